@@ -1,0 +1,1 @@
+"""Distributions: families, combinators and numerical inversion."""

@@ -1,0 +1,1 @@
+"""Samples, estimates and their diagnostics."""

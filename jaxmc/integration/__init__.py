@@ -1,0 +1,1 @@
+"""Integrators: each turns an integrand into an Estimate."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the numerical tools that the other layers share."""

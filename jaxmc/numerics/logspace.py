@@ -1,0 +1,42 @@
+"""Sums and differences of numbers that are held as logarithms."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.numerics.gradients import frozen
+
+LOG_HALF = -math.log(2)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x <= 0."""
+    near = x > LOG_HALF
+    # Each branch gets a harmless input where it is unused, or its gradient would be NaN.
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+    )
+
+
+def log_difference(larger: Array, smaller: Array) -> Array:
+    """log(exp(larger) - exp(smaller)); -inf where the difference is not positive."""
+    empty = smaller >= larger
+    return jnp.where(empty, -jnp.inf, larger + log1mexp(jnp.where(empty, -1, smaller - larger)))
+
+
+def finite_max(x: Array, axis: int | None = None) -> Array:
+    """A constant shift that keeps `exp(x - shift)` in range; 0 if there is none."""
+    top = frozen(jnp.max(x, axis=axis, keepdims=axis is not None))
+    return jnp.where(jnp.isfinite(top), top, 0)
+
+
+def normalize(log_weights: Array, axis: int = 0) -> tuple[Array, Array]:
+    """Log weights that sum to one along `axis`, and the log of their former sum."""
+    top = finite_max(log_weights, axis)
+    # Subtracting the full log sum in one step would round every weight at the shift's size.
+    shifted = log_weights - top
+    log_sum = jnp.log(jnp.sum(jnp.exp(shifted), axis=axis, keepdims=True))
+    return shifted - log_sum, jnp.squeeze(top + log_sum, axis)

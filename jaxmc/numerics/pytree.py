@@ -1,0 +1,97 @@
+"""Frozen dataclasses as pytrees, and small helpers over the leaves of draws."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declares a field that is part of the pytree's structure, not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a class a frozen dataclass and registers it with JAX.
+
+    A class may check its arguments in an `__init__` of its own. JAX then rebuilds it
+    without that call, because it rebuilds pytrees from tracers and placeholders.
+    """
+    own_init = "__init__" in vars(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not own_init)(cls)
+    if not own_init:
+        return jax.tree_util.register_dataclass(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    data = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, n) for n in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip([*fixed, *data], [*structure, *children], strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def take(tree: T, index: Any) -> T:
+    """Indexes the leading axis of every leaf."""
+    taken: T = jax.tree.map(lambda x: x[index], tree)
+    return taken
+
+
+def along(vector: Array, leaf: Array) -> Array:
+    """`vector` with trailing axes added, to broadcast along the leading axes of `leaf`."""
+    return jnp.reshape(vector, jnp.shape(vector) + (1,) * (jnp.ndim(leaf) - jnp.ndim(vector)))
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    """`jnp.where` on every leaf, with `condition` on the leading axes."""
+    chosen: T = jax.tree.map(lambda a, b: jnp.where(along(condition, a), a, b), yes, no)
+    return chosen
+
+
+def spec_of(tree: PyTree, drop: int = 0) -> PyTree:
+    """The shapes and dtypes of `tree`, without its first `drop` axes."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[drop:], x.dtype), tree)
+
+
+def vmap_over(function: Callable[..., T], axes: int, in_axes: Any = 0) -> Callable[..., T]:
+    """Maps `function` over that many leading axes."""
+    for _ in range(axes):
+        function = jax.vmap(function, in_axes)
+    return function
+
+
+def as_columns(tree: PyTree, dtype: Any) -> tuple[Array, Callable[[Array], PyTree]]:
+    """Lays a batch of pytrees out as a matrix with one row a draw.
+
+    Returns:
+        The matrix, and the function that turns rows (on the last axis) back into pytrees.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    blocks = [jnp.reshape(x, (x.shape[0], -1)).astype(dtype) for x in leaves]
+
+    def restore(row: Array) -> PyTree:
+        parts, start = [], 0
+        for leaf, block in zip(leaves, blocks, strict=True):
+            stop = start + block.shape[1]
+            parts.append(row[..., start:stop].reshape(row.shape[:-1] + leaf.shape[1:]))
+            start = stop
+        return structure.unflatten(parts)
+
+    return jnp.concatenate(blocks, axis=1), restore

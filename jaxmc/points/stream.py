@@ -1,0 +1,87 @@
+"""Random bits, addressed by counter.
+
+`jax.random` lowers Threefry to a rolled loop on a CPU, which fuses with nothing. The same
+cipher written out in `jax.numpy` fuses with the code that uses its bits.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.numerics.pytree import pytree
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_FORK_BLOCK = np.uint32(0xFFFFFFFF)
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
+    keys = (key0, key1, key0 ^ key1 ^ _PARITY)
+    a, b = a + key0, b + key1
+    for group in range(5):
+        for shift in _ROTATIONS[group % 2]:
+            a = a + b
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
+    return a, b
+
+
+def fraction(high: Array, low: Array, dtype: Any) -> Array:
+    """64 bits as a number strictly inside (0, 1), finely spaced near 0 in any precision."""
+    u = (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+    return jnp.minimum(u, 1 - jnp.finfo(dtype).epsneg)
+
+
+@pytree
+class Stream:
+    """A private source of random bits.
+
+    Calls with different `block` numbers are independent, as are different forks. The same
+    block gives the same bits, so a loop passes its round number as the block.
+    """
+
+    key0: Array
+    key1: Array
+
+    @staticmethod
+    def from_key(key: Array) -> "Stream":
+        """Consumes a JAX key of any implementation."""
+        words = jax.random.bits(key, (2,), jnp.uint32)
+        return Stream(words[0], words[1])
+
+    def fork(self, index: ArrayLike) -> "Stream":
+        """An independent stream for each index."""
+        counter = jnp.asarray(index).astype(jnp.uint32)
+        return Stream(*threefry(self.key0, self.key1, jnp.asarray(_FORK_BLOCK), counter))
+
+    def key(self) -> Array:
+        """A JAX key for code outside jaxmc. Use the stream for nothing else."""
+        words = jnp.stack([self.key0, self.key1], axis=-1)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def bits(self, shape: tuple[int, ...], block: ArrayLike = 0) -> tuple[Array, Array]:
+        """Two arrays of 32 random bits."""
+        if math.prod(shape) > 2**32:
+            raise ValueError(
+                f"Cannot draw {math.prod(shape):.3g} numbers at once: the limit is 2^32. "
+                "Use `expectation`, which streams its draws."
+            )
+        counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return self.bits_at(counter, block)
+
+    def bits_at(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
+        """The entries of `bits` at the flat positions `counter`."""
+        words = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
+        pair: tuple[Array, Array] = threefry(self.key0, self.key1, *words)
+        return pair
+
+    def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
+        """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""
+        return fraction(*self.bits(shape, block), dtype)

@@ -1,0 +1,1 @@
+"""Samplers: each turns a key and a target into a Sample."""
