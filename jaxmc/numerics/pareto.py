@@ -1,0 +1,131 @@
+"""The generalised Pareto law, fitted to the upper tail of a set of draws.
+
+Its shape k says how many moments are finite: those of order below 1/k. The fit is Zhang
+and Stephens' (2009) posterior mean, with the weak prior on k of Vehtari, Simpson, Gelman,
+Yao and Gabry (2024). Tails are held largest first.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.numerics.gradients import frozen
+from jaxmc.status import is_concrete
+
+MIN_TAIL = 5
+
+_PRIOR_DRAWS, _PRIOR_K = 10, 0.5
+_FEW_VALUES = 8
+# A tail with k = 1/2 has its largest term below 1.5 times the tenth once in 200 samples.
+_FLAT_RATIO, _FLAT_RANK = 1.5, 10
+
+
+class ParetoFit(NamedTuple):
+    """A fitted tail. `k` is +inf where the tail spans more than the dtype can hold."""
+
+    k: Array
+    scale: Array
+
+
+def tail_length(draws: int, r_eff: Any = 1.0) -> Any:
+    """How many of the largest draws make the tail: ceil(min(S / 5, 3 sqrt(S / r_eff))).
+
+    Returns:
+        An `int` for a concrete scalar `r_eff`, and otherwise integers shaped like it.
+    """
+    most = math.ceil(0.2 * draws)
+    if not is_concrete(r_eff):
+        return jnp.minimum(most, jnp.ceil(3 * jnp.sqrt(draws / frozen(r_eff)))).astype(jnp.int32)
+    length = np.minimum(most, np.ceil(3 * np.sqrt(draws / np.asarray(r_eff, float))))
+    return length.astype(np.int32) if length.ndim else int(length)
+
+
+def lower_quartile_index(count: Any) -> Any:
+    """The place of the lower quartile in a tail of `count` entries."""
+    return count - (count + 2) // 4
+
+
+def fit_pareto(excesses: Array, count: Any) -> ParetoFit:
+    """Fits the first `count` of `excesses`: the tail less its cutoff, largest first.
+
+    `count` may be traced. It is at least `MIN_TAIL`, and the lower quartile is positive.
+    """
+    dtype = excesses.dtype
+    quartile = excesses[lower_quartile_index(count)]
+    # The margin keeps the square of the ratio, which gradients hold, in range in float32.
+    in_range = quartile > excesses[0] * float(jnp.finfo(dtype).tiny) ** 0.45
+    top = jnp.where(in_range, excesses[0], 1)
+    x = jnp.where(jnp.arange(excesses.size) < count, jnp.where(in_range, excesses, 1) / top, 0)
+    n = jnp.asarray(count, dtype)
+
+    # theta is -k / scale. Given theta, the likeliest k and scale have a closed form.
+    j = jnp.arange(1, 31 + math.isqrt(excesses.size), dtype=dtype)
+    points = 30 + jnp.floor(jnp.sqrt(n + 0.5))
+    step = 1 - jnp.sqrt(points / (jnp.minimum(j, points) - 0.5))
+    thetas = 1 + step / (3 * x[lower_quartile_index(count)])
+    scales = _likeliest_scale(thetas, x, n)
+    profile = n * (thetas * scales - jnp.log(scales))
+    theta = jnp.sum(jax.nn.softmax(jnp.where(j <= points, profile, -jnp.inf)) * thetas)
+
+    scale = _likeliest_scale(theta[None], x, n)[0]
+    k = (-n * theta * scale + _PRIOR_DRAWS * _PRIOR_K) / (n + _PRIOR_DRAWS)
+    return ParetoFit(jnp.where(in_range, k, jnp.inf), scale * top)
+
+
+def _likeliest_scale(thetas: Array, x: Array, n: Array) -> Array:
+    """mean(log1p(-theta x)) / -theta for each theta, with 0 <= x <= 1."""
+    # The quotient is 0 / 0 at theta = 0, and its slope is lost to rounding nearby.
+    near = jnp.abs(thetas) < float(jnp.finfo(x.dtype).eps) ** 0.25
+    small, large = jnp.where(near, thetas, 0), jnp.where(near, -1, thetas)
+    series = jnp.zeros_like(thetas)
+    for power in (4, 3, 2, 1):
+        series = series * small + jnp.sum(x**power) / power
+    direct = jnp.sum(jnp.log1p(-large[:, None] * x[None, :]), axis=1) / -large
+    return jnp.where(near, series, direct) / n
+
+
+def pareto_upper_quantile(log_p: Array, fit: ParetoFit) -> Array:
+    """The excess that is passed with probability exp(log_p)."""
+    z = -fit.k * log_p
+    near = jnp.abs(z) < float(jnp.finfo(z.dtype).eps) ** (1 / 3)
+    safe = jnp.where(near, 1, z)
+    return -fit.scale * log_p * jnp.where(near, 1 + z / 2 + z**2 / 6, jnp.expm1(safe) / safe)
+
+
+def is_few_valued(tail: Array, count: Any) -> Array:
+    """Whether the first `count` entries of `tail` only repeat a few values."""
+    steps = (tail[:-1] > tail[1:]) & (jnp.arange(1, tail.size) < count)
+    return 1 + jnp.sum(steps) <= jnp.minimum(_FEW_VALUES, count // 2)
+
+
+def tail_index(terms: Array) -> Array:
+    """The Pareto k of the upper tail of a vector of non-negative terms, as a diagnostic.
+
+    It is computed in float32 and has no gradient.
+
+    Returns:
+        A scalar. It is -inf where there is no tail to fit: the largest terms are constant,
+        take only a few values, or are flat at the top. It is NaN for too few terms (20 or
+        fewer) or a term that is not finite.
+    """
+    dtype = jnp.promote_types(terms.dtype, jnp.float32)
+    length = tail_length(terms.size)
+    if length < MIN_TAIL:
+        return jnp.full((), jnp.nan, dtype)
+    terms = frozen(terms).astype(dtype)
+    top = jnp.max(terms)
+    scaled = (terms / jnp.where(top > 0, top, 1)).astype(jnp.float32)
+    # Gathered, since slicing top_k's own values makes XLA fall back on a full sort.
+    tail = scaled[jax.lax.top_k(scaled, length + 1)[1]]
+    excesses = tail[:-1] - tail[-1]
+    # Terms tied with the cutoff would look like a spike at zero, and so like a heavy tail.
+    count = jnp.sum(excesses > 0)
+    flat = tail[0] < _FLAT_RATIO * tail[min(_FLAT_RANK - 1, length)]
+    no_tail = flat | (count < MIN_TAIL) | is_few_valued(tail, length)
+    k = fit_pareto(excesses, jnp.maximum(count, MIN_TAIL)).k
+    k = jnp.where(no_tail, -jnp.inf, k)
+    return jnp.where(jnp.all(jnp.isfinite(terms)), k, jnp.nan).astype(dtype)
