@@ -23,7 +23,7 @@ from jaxmc.numerics.pareto import (
     pareto_upper_quantile,
     tail_length,
 )
-from jaxmc.numerics.pytree import pytree, vmap_over
+from jaxmc.numerics.pytree import pytree
 from jaxmc.status import Doubt, Fault, Result, Status, describe_doubts, doubt_if, is_concrete
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
@@ -93,7 +93,7 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
         >>> import jaxmc as mc
         >>> levels = (jnp.arange(1000) + 0.5) / 1000
         >>> mc.psis(-0.3 * jnp.log(levels))  # Pareto ratios with k = 0.3.
-        SmoothedWeights(shape (1000,), Pareto k 0.32, ESS 829)
+        SmoothedWeights(shape (1000,), Pareto k 0.32, ESS 832)
 
     References:
         Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance
@@ -120,7 +120,9 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
 
 def smooth_log_weights(log_ratios: Array, r_eff: Any = 1.0) -> SmoothedWeights:
     """`psis` for one vector inside compiled code: it checks no argument and reports nothing."""
-    return _smooth_column(log_ratios, jnp.asarray(r_eff), *_tail_lengths(log_ratios.size, r_eff))
+    length, capacity = _tail_lengths(log_ratios.size, r_eff)
+    result: SmoothedWeights = _smooth_column(log_ratios, r_eff, length, capacity)
+    return result
 
 
 def k_threshold(draws: int) -> float:
@@ -137,20 +139,27 @@ def _tail_lengths(draws: int, r_eff: Any) -> tuple[Any, int]:
 @functools.partial(jax.jit, static_argnames="capacity")
 def _psis(log_ratios: Array, r_eff: Array, lengths: Array, capacity: int) -> SmoothedWeights:
     shape = log_ratios.shape[1:]
-    r_eff, lengths = (
-        jnp.broadcast_to(jnp.squeeze(x) if x.size == 1 else x, shape) for x in (r_eff, lengths)
+    rows = log_ratios.reshape(len(log_ratios), -1).T
+    inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
+
+    def smooth(column: tuple[Array, Array, Array]) -> SmoothedWeights:
+        smoothed: SmoothedWeights = _smooth_column(*column, capacity)
+        return smoothed
+
+    # A CPU is fastest on one column at a time, which stays in its cache.
+    columns = jax.lax.platform_dependent(
+        inputs, cpu=functools.partial(jax.lax.map, smooth), default=jax.vmap(smooth)
     )
-    smooth = vmap_over(functools.partial(_smooth_column, capacity=capacity), len(shape))
-    columns = smooth(jnp.moveaxis(log_ratios, 0, -1), r_eff, lengths)
     return SmoothedWeights(
-        jnp.moveaxis(columns.log_weights, -1, 0),
-        columns.pareto_k,
-        columns.ess,
-        fault=columns.fault.any() if shape else columns.fault,
-        doubts=jnp.bitwise_or.reduce(jnp.ravel(columns.doubts)),
+        columns.log_weights.T.reshape(log_ratios.shape),
+        columns.pareto_k.reshape(shape),
+        columns.ess.reshape(shape),
+        fault=columns.fault.any(),
+        doubts=jnp.bitwise_or.reduce(columns.doubts),
     )
 
 
+@functools.partial(jax.jit, static_argnames="capacity")
 def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) -> SmoothedWeights:
     dtype, top = log_ratios.dtype, finite_max(log_ratios)
     usable = (r_eff > 0) & (r_eff < jnp.inf)

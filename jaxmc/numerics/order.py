@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import finite_max
+from jaxmc.numerics.loops import when
 
 # Candidates beyond those asked for, in case rounding ties the last of them with the next.
 _SPARE = 4
@@ -59,10 +60,9 @@ def _proved(x: Array, indices: Array) -> Array:
     ahead = (x > values[-1]) | ((x == values[-1]) & (position > indices[-1]))
     right = in_order & (jnp.sum(ahead, dtype=jnp.int32) == indices.size - 1)
 
-    def sort(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sort(wrong: Array) -> Array:
         # Tied to the loop's state, or XLA could hoist the sort out and always pay for it.
-        entries = jnp.where(state[0], 0, x)
-        return jnp.bool_(True), x.size - 1 - _top_indices(entries[::-1], indices.size)
+        entries = jnp.where(wrong[0] < x.size, x, 0)
+        return x.size - 1 - _top_indices(entries[::-1], indices.size)
 
-    # A loop of at most one step: under vmap, `cond` would run the sort every time.
-    return jax.lax.while_loop(lambda state: ~state[0], sort, (right, indices))[1]
+    return when(~right, sort, indices)
