@@ -1,0 +1,1 @@
+"""jaxmc beside its peers, on the same work: `python -m benchmarks [row ...]`."""

@@ -1,0 +1,75 @@
+"""Measurements as Markdown, with the machine and the versions that gave them."""
+
+import os
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from benchmarks.harness import Measurement
+
+_COLUMNS = (
+    "job", "peer", "peer's time", "jaxmc's time", "ratio", "ratio, float32", "must", "aim",
+    "verdict", "first call", "peak memory",
+)  # fmt: skip
+_LEGEND = (
+    "A ratio is the peer's best time over jaxmc's. All is in float64 but the float32 ratio, "
+    "which changes jaxmc's side alone. The first call includes tracing and compiling. Peak "
+    "memory is XLA's count of outputs and scratch space."
+)
+
+
+def report(measurements: Sequence[Measurement]) -> str:
+    """The table, its legend and the set-up."""
+    lines = [_COLUMNS, ["---"] * len(_COLUMNS), *map(_cells, measurements)]
+    table = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+    peers = sorted({m.row.peer_package for m in measurements if m.peer is not None})
+    packages = dict.fromkeys(["jaxmc", "jax", "jaxlib", "numpy", *peers])
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    return f"{table}\n\n{_LEGEND}\n\n{_device()}; Python {platform.python_version()}, {versions}."
+
+
+def _cells(measurement: Measurement) -> list[str]:
+    row, float64, float32, peer = measurement
+    peer_name = row.peer_name
+    if row.peer_share != 1:
+        peer_name += f"; timed on {row.peer_share:.0%} of the work and scaled"
+    if peer is None:
+        peer_time, ratios, verdict = "-", ["-", "-"], f"skipped: no {row.peer_package}"
+    else:
+        ratio = peer / float64.best
+        peer_time, ratios = _duration(peer), [f"{ratio:.2f}x", f"{peer / float32.best:.2f}x"]
+        verdict = "aim met" if ratio >= row.aim else "must met" if ratio >= row.must else "TOO SLOW"
+    return [
+        row.job,
+        peer_name,
+        peer_time,
+        _duration(float64.best),
+        *ratios,
+        f"{row.must:g}x",
+        f"{row.aim:g}x",
+        verdict,
+        _duration(float64.first),
+        f"{float64.memory / 1e6:.1f} MB",
+    ]
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.1f} ms"
+
+
+def _device() -> str:
+    device = jax.devices()[0]
+    host = f"{_processor()}, {os.cpu_count()} cores"
+    return f"CPU: {host}" if device.platform == "cpu" else f"{device.device_kind}; peers on {host}"
+
+
+def _processor() -> str:
+    # On Linux, platform.processor() gives only the architecture.
+    cpuinfo = Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else ():
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
