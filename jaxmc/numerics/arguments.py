@@ -104,6 +104,15 @@ def require(holds: Any, message: str) -> None:
         raise ValueError(message)
 
 
+def as_probability(p: Any, name: str) -> Array:
+    """Floats in [0, 1]. Traced values outside it become NaN."""
+    (p,) = as_floats(**{name: p})
+    valid = (p >= 0) & (p <= 1)
+    require(valid, f"{name} must lie in [0, 1].")
+    checked: Array = p * jnp.where(valid, 1, jnp.nan).astype(p.dtype)
+    return checked
+
+
 def as_support(support: Any, name: str = "support") -> tuple[Array, Array]:
     """A pair of scalar bounds, either of which may be infinite or None."""
     try:

@@ -40,3 +40,15 @@ def normalize(log_weights: Array, axis: int = 0) -> tuple[Array, Array]:
     shifted = log_weights - top
     log_sum = jnp.log(jnp.sum(jnp.exp(shifted), axis=axis, keepdims=True))
     return shifted - log_sum, jnp.squeeze(top + log_sum, axis)
+
+
+def safe_log(x: Array) -> Array:
+    """log(x), with a zero gradient in place of NaN where x is 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def log_of_tails(cdf: Array, sf: Array) -> tuple[Array, Array]:
+    """The logs of two probabilities that sum to one, both taken from the smaller."""
+    small = jnp.where(sf < cdf, sf, cdf)
+    log_small, log_large = safe_log(small), jnp.log1p(-small)
+    return jnp.where(sf < cdf, log_large, log_small), jnp.where(sf < cdf, log_small, log_large)

@@ -1,8 +1,9 @@
 """Frozen dataclasses as pytrees, and small helpers over the leaves of draws."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def static(**options: Any) -> Any:
@@ -46,6 +48,20 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """Lets `function` broadcast parameters against draws, even if the user forbids it.
+
+    Distributions broadcast by contract, so `jax_numpy_rank_promotion` must not stop them.
+    """
+
+    @functools.wraps(function)
+    def allowed(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return allowed
 
 
 def take(tree: T, index: Any) -> T:

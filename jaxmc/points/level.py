@@ -108,9 +108,14 @@ class Level:
         return self.mirrored().log_cdf
 
     @property
+    def absolute_normal(self) -> Array:
+        """The size of the standard normal quantile of u."""
+        if self.form == "log":
+            return normal.upper_quantile_from_log(self.value)
+        return self.value if self.form == "normal" else normal.upper_quantile(self.value)
+
+    @property
     def normal(self) -> Array:
         """The standard normal quantile of u."""
-        z = self.value
-        if self.form != "normal":
-            z = (normal.upper_quantile if self.form == "tail" else normal.upper_quantile_from_log)(z)
+        z = self.absolute_normal
         return jnp.where(self.upper, z, -z)

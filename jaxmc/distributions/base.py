@@ -1,0 +1,218 @@
+"""The Distribution protocol.
+
+Public methods check their arguments and mark failures. A subclass supplies the private
+methods, which the samplers call too: they take arrays and assume valid parameters.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.numerics.arguments import as_floats, as_key, as_probability, as_shape, as_tree, float_dtype, require
+from jaxmc.numerics.pytree import PyTree, broadcasting, static, vmap_over
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+from jaxmc.status import Checked, Fault, Status, is_concrete
+
+
+class Edge(NamedTuple):
+    """Points on a bound of the support, for the gradient terms of a bound that moves.
+
+    As it moves, E[f] gains the sum of `density * d position * f(points)`. The density
+    is negative on a lower bound.
+    """
+
+    points: PyTree
+    position: Array
+    density: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Distribution(Checked):
+    """Says what to draw. An immutable pytree.
+
+    A parameter out of range raises `ValueError`. If it is traced, `status` is
+    `Status.INVALID_PARAMETER` and every method returns NaN instead. A distribution
+    returned from `jax.vmap` has one status a lane, and the lanes lead its draws' axes.
+    """
+
+    # The rank of the first leaf when built. Any axes beyond it were added by vmap.
+    _rank: int = static()
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
+        """Independent draws, with `shape` in front of the shape of one draw."""
+        return _sample(self._unbatched(), as_key(key), as_shape(shape))
+
+    def log_prob(self, x: PyTree) -> Array:
+        """The normalised log density or log mass at `x`; -inf outside the support."""
+        dist = self._unbatched()
+        value: Array = dist._call("_log_probs", dist._conform(x))
+        return value
+
+    @property
+    def uniform_dim(self) -> int:
+        """How many uniforms `from_uniform` turns into one draw."""
+        return self._unbatched()._dim
+
+    def from_uniform(self, u: Any) -> PyTree:
+        """The draw at a point of the open unit cube, of shape `(..., uniform_dim)`."""
+        level = Level.from_uniform(as_probability(self._coordinates(u, "u"), "u"))
+        return self._unbatched()._call("_from_levels", level)
+
+    def from_normal(self, z: Any) -> PyTree:
+        """`from_uniform` of the normal CDF of `z`, without rounding in either tail."""
+        level = Level.from_normal(self._coordinates(z, "z"))
+        return self._unbatched()._call("_from_levels", level)
+
+    def __repr__(self) -> str:
+        names = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        shown = (f"{name}={_brief(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    # What a subclass supplies.
+
+    @property
+    def _spec(self) -> PyTree:
+        """The shapes and dtypes of one draw."""
+        raise NotImplementedError
+
+    @property
+    def _dim(self) -> int:
+        """`uniform_dim`. Raises `TypeError` if there is no map from uniforms."""
+        raise NotImplementedError
+
+    def _log_prob(self, x: PyTree) -> Array:
+        """The log density of one draw, or terms that sum to it."""
+        raise NotImplementedError
+
+    def _from_level(self, level: Level) -> PyTree:
+        """One draw from levels of shape `(uniform_dim,)`."""
+        raise NotImplementedError
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        """Conditions on the parameters, each with the words for its breach."""
+        return []
+
+    # What a subclass may refine.
+
+    @property
+    def _float(self) -> Any:
+        """The working precision."""
+        return float_dtype(self._spec)
+
+    @property
+    def _pathwise(self) -> bool:
+        """Whether to differentiate an expectation through the draws, not by the score."""
+        return True
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        return self._from_levels(Level.random(stream, (*shape, self._dim), self._float))
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        """The bounds of the support, sampled with about `n` points where they are not points."""
+        return []
+
+    def _problem(self) -> Fault:
+        """The failure of one lane, including those of any parts."""
+        valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
+        return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
+
+    def _spoil(self, output: PyTree) -> PyTree:
+        return self._problem().spoil(output)
+
+    def _conform(self, x: PyTree) -> PyTree:
+        """Checks a user's point, or batch of points, against the shape of a draw."""
+        x, spec = as_tree(x, "x"), self._spec
+        shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
+        batch = shapes[0][: self._batch_axes(x)] if shapes else ()
+        wanted = [batch + leaf.shape for leaf in jax.tree.leaves(spec)]
+        if jax.tree.structure(x) != jax.tree.structure(spec) or shapes != wanted:
+            raise ValueError(
+                f"x must be shaped like draws of {type(self).__name__}, "
+                f"{jax.tree.map(jnp.shape, spec)}, not {jax.tree.map(jnp.shape, x)}."
+            )
+        return x
+
+    def _log_probs(self, x: PyTree) -> Array:
+        return vmap_over(self._log_prob, self._batch_axes(x))(x)
+
+    def _from_levels(self, level: Level) -> PyTree:
+        return vmap_over(self._from_level, level.value.ndim - 1)(level.astype(self._float))
+
+    # Shared machinery.
+
+    def _store(self, **fields: Any) -> None:
+        """Ends `__init__`: sets the fields, and checks them if they are concrete."""
+        vars(self).update(fields, _rank=0)
+        leaves = jax.tree.leaves(self)
+        vars(self).update(_rank=np.ndim(leaves[0]) if leaves else 0)
+        for holds, message in broadcasting(self._requirements)():
+            require(holds, f"{type(self).__name__}: {message}.")
+
+    def _log_density(self, x: PyTree) -> Array:
+        """The joint log density of one draw."""
+        return jnp.sum(self._log_prob(x))
+
+    def _batch_axes(self, x: PyTree) -> int:
+        leaf, spec = jax.tree.leaves(x)[0], jax.tree.leaves(self._spec)[0]
+        return int(max(leaf.ndim - spec.ndim, 0))
+
+    def _coordinates(self, point: Any, name: str) -> Array:
+        (point,), dim = as_floats(**{name: point}), self.uniform_dim
+        if point.shape[-1:] != (dim,) and (point.ndim, dim) != (0, 1):
+            raise ValueError(f"{name} must have shape (..., {dim}), not {point.shape}.")
+        array: Array = jnp.atleast_1d(point)
+        return array
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        """A private method, compiled, with its output marked if this distribution failed."""
+        return _call(self, method, *arguments)
+
+    @property
+    def _lanes(self) -> tuple[int, ...]:
+        leaves = jax.tree.leaves(self)
+        shape = np.shape(leaves[0]) if leaves else ()
+        return shape[: max(len(shape) - self._rank, 0)]
+
+    def _unbatched(self) -> "Distribution":
+        """Itself or, if it came out of `vmap`, the product of its lanes."""
+        if not self._lanes:
+            return self
+        from jaxmc.distributions.lanes import product_of_lanes  # noqa: PLC0415 (a subclass)
+
+        return product_of_lanes(self)
+
+    @property
+    def _fault(self) -> Fault:
+        fault: Fault = _faults(self)
+        return fault
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@broadcasting
+def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
+    return dist._spoil(getattr(dist, method)(*arguments))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
+    return dist._spoil(dist._draw(Stream.from_key(key), shape))
+
+
+@jax.jit
+def _faults(dist: Distribution) -> Fault:
+    return vmap_over(lambda lane: lane._problem(), len(dist._lanes))(dist)  # type: ignore[no-any-return]
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, jax.Array | np.ndarray) or not is_concrete(value):
+        return repr(value)
+    if math.prod(value.shape) > 9:
+        return f"<array of shape {value.shape}>"
+    return " ".join(np.array2string(np.asarray(value), precision=5, separator=", ").split())

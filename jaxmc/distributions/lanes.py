@@ -1,0 +1,141 @@
+"""A distribution that came out of `vmap`, seen as the product of its lanes."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.arguments import as_tree
+from jaxmc.numerics.gradients import refusing
+from jaxmc.numerics.pytree import PyTree, pytree, spec_of
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+from jaxmc.status import Fault
+
+
+def product_of_lanes(stacked: Distribution) -> Distribution:
+    """The law whose draws have one entry a lane on their first axis."""
+    return UnivariateLanes(stacked) if isinstance(stacked, Univariate) else Lanes(stacked)
+
+
+@pytree
+class Lanes(Distribution):
+    """Independent laws of one kind. A lane that failed spoils only its own entries."""
+
+    stacked: Distribution
+
+    def __init__(self, stacked: Distribution) -> None:
+        self._store(stacked=stacked)
+
+    @property
+    def _count(self) -> int:
+        return self.stacked._lanes[0]
+
+    @property
+    def _lane(self) -> Any:
+        """One lane, with shapes in place of its arrays."""
+        return spec_of(self.stacked, drop=1)._unbatched()
+
+    def _each(self, method: Callable[..., Any], *arguments: Any, axis: int = 0) -> Any:
+        def of_lane(lane: Distribution, *inputs: Any) -> Any:
+            lane = lane._unbatched()
+            return lane._spoil(method(lane, *inputs))
+
+        return jax.vmap(of_lane, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
+
+    def _spoil(self, output: PyTree) -> PyTree:
+        return output
+
+    def _problem(self) -> Fault:
+        return self.stacked._fault.any()
+
+    @property
+    def _spec(self) -> PyTree:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self._count, *x.shape), x.dtype), self._lane._spec
+        )
+
+    @property
+    def _dim(self) -> int:
+        return cast(int, self._count * self._lane._dim)
+
+    @property
+    def _float(self) -> Any:
+        return self._lane._float
+
+    @property
+    def _pathwise(self) -> bool:
+        return cast(bool, self._lane._pathwise)
+
+    def _conform(self, x: PyTree) -> PyTree:
+        def widen(leaf: Array, spec: jax.ShapeDtypeStruct) -> Array:
+            return jnp.broadcast_to(leaf, jnp.broadcast_shapes(leaf.shape, spec.shape))
+
+        return jax.tree.map(widen, as_tree(x, "x"), self._spec)
+
+    def _log_prob(self, x: PyTree) -> Array:
+        return cast(Array, self._each(lambda lane, x: lane._log_probs(x), x))
+
+    def _from_level(self, level: Level) -> PyTree:
+        level = level.map(lambda x: x.reshape(self._count, -1))
+        return self._each(lambda lane, level: lane._from_levels(level), level)
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        streams = jax.vmap(stream.fork)(jnp.arange(self._count))
+        draws = self._each(lambda lane, stream: lane._draw(stream, shape), streams)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(shape)), draws)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        positions = self._each(lambda lane: [edge.position for edge in lane._edges(stream, 1)])
+        refusing(positions, "Differentiate the lanes of this distribution inside jax.vmap.")
+        return []
+
+
+@pytree
+class UnivariateLanes(Lanes, Univariate):
+    """Univariate lanes, which behave like parameters that broadcast."""
+
+    def __init__(self, stacked: Distribution) -> None:
+        self._store(stacked=stacked)
+
+    _conform = Univariate._conform
+    _draw = Univariate._draw
+    _from_level = Univariate._from_level
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self._count, *self._lane._shape)
+
+    @property
+    def _discrete(self) -> bool:
+        return cast(bool, self._lane._discrete)
+
+    def _elementwise(self, method: str, argument: Any) -> Any:
+        shape = jax.tree.leaves(argument)[0].shape
+        axis = len(shape) - len(self._shape)
+        return self._each(lambda lane, x: getattr(lane, method)(x), argument, axis=axis)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return cast(tuple[Array, Array], self._each(lambda lane: lane._support()))
+
+    def _log_prob(self, x: Array) -> Array:
+        return cast(Array, self._elementwise("_log_prob", x))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return cast(tuple[Array, Array], self._elementwise("_tails", x))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return cast(tuple[Array, Array], self._elementwise("_log_tails", x))
+
+    def _level(self, p: Array) -> Level:
+        return cast(Level, self._lane._level(p))
+
+    def _invert(self, level: Level) -> Array:
+        return cast(Array, self._elementwise("_invert", level))
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        return cast(Array, Lanes._draw(self, stream, shape[: len(shape) - len(self._shape)]))

@@ -1,0 +1,248 @@
+"""What every law on the real line or the integers has."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.numerics.arguments import as_array, as_floats, as_probability
+from jaxmc.numerics.floats import inside
+from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.pytree import broadcasting
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+
+
+class Univariate(Distribution):
+    """A law of one variable, or an array of independent ones if parameters broadcast.
+
+    Every method works elementwise, and is accurate in relative terms in both tails.
+    """
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x)."""
+        return self._at("_cdf", x)
+
+    def sf(self, x: Any) -> Array:
+        """P(X > x)."""
+        return self._at("_sf", x)
+
+    def log_cdf(self, x: Any) -> Array:
+        """log P(X <= x)."""
+        return self._at("_log_cdf", x)
+
+    def log_sf(self, x: Any) -> Array:
+        """log P(X > x)."""
+        return self._at("_log_sf", x)
+
+    def quantile(self, p: Any) -> Array:
+        """The least x with `cdf(x) >= p`; the support's bounds at 0 and 1."""
+        x: Array = self._unbatched()._call("_lower_quantile", as_probability(p, "p"))
+        return x
+
+    def upper_quantile(self, p: Any) -> Array:
+        """The least x with `sf(x) <= p`."""
+        x: Array = self._unbatched()._call("_upper_quantile", as_probability(p, "p"))
+        return x
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The lower and upper bound, inclusive."""
+        bounds: tuple[Array, Array] = self._unbatched()._call("_support")
+        return bounds
+
+    # What a subclass supplies, with `_log_prob`. Arguments have the shape of a draw behind
+    # any leading axes.
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        raise NotImplementedError
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """`log_cdf` and `log_sf`."""
+        raise NotImplementedError
+
+    def _invert(self, level: Level) -> Array:
+        """The quantile at a level strictly inside (0, 1)."""
+        raise NotImplementedError
+
+    # What a subclass may refine.
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return -jnp.inf, jnp.inf
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        log_cdf, log_sf = self._log_tails(x)
+        return jnp.exp(log_cdf), jnp.exp(log_sf)
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        """Draws of the full `shape`, for a law with something faster than inversion."""
+        return self._invert(Level.random(stream, shape, self._float))
+
+    def _level(self, p: Array) -> Level:
+        """The level of a user's probability."""
+        return Level.from_uniform(p)
+
+    # Shared machinery.
+
+    @property
+    def _float(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _spec(self) -> jax.ShapeDtypeStruct:
+        dtype = jnp.result_type(int) if self._discrete else self._float
+        return jax.ShapeDtypeStruct(self._shape, dtype)
+
+    @property
+    def _dim(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def _pathwise(self) -> bool:
+        return not self._discrete
+
+    def _support(self) -> tuple[Array, Array]:
+        def full(bound: Any) -> Array:
+            exact = self._discrete and jnp.issubdtype(jnp.result_type(bound), jnp.integer)
+            return jnp.full(self._shape, bound, int if exact else self._float)
+
+        low, high = self._bounds()
+        return full(low), full(high)
+
+    def _conform(self, x: Any) -> Array:
+        point = as_array(x, "x")
+        try:
+            jnp.broadcast_shapes(point.shape, self._shape)
+        except ValueError as error:
+            raise ValueError(
+                f"x has shape {point.shape}, which does not broadcast with the parameters' "
+                f"{self._shape}."
+            ) from error
+        return point
+
+    def _widen(self, x: Array) -> Array:
+        """`x` with the shape of a draw, and the working precision unless it is a count."""
+        counts = self._discrete and not jnp.issubdtype(x.dtype, jnp.floating)
+        x = x.astype(int if counts else jnp.promote_types(x.dtype, self._float))
+        return jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self._shape))
+
+    def _at(self, method: str, x: Any) -> Array:
+        dist = self._unbatched()
+        value: Array = dist._call(method, dist._conform(x))
+        return value
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tails(self._widen(x))[0]
+
+    def _sf(self, x: Array) -> Array:
+        return self._tails(self._widen(x))[1]
+
+    def _log_cdf(self, x: Array) -> Array:
+        return self._log_tails(self._widen(x))[0]
+
+    def _log_sf(self, x: Array) -> Array:
+        return self._log_tails(self._widen(x))[1]
+
+    @broadcasting
+    def _log_probs(self, x: Array) -> Array:
+        return self._log_prob(self._widen(x))
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.sum(self._log_probs(x))
+
+    def _lower_quantile(self, p: Array) -> Array:
+        return self._quantile(self._level(self._widen(p)))
+
+    def _upper_quantile(self, p: Array) -> Array:
+        return self._quantile(self._level(self._widen(p)).mirrored())
+
+    def _quantile(self, level: Level) -> Array:
+        """`_invert`, closed at 0 and 1."""
+        at_end = level.value == {"tail": 0, "log": -jnp.inf, "normal": jnp.inf}[level.form]
+        harmless = {"tail": 0.25, "log": -1, "normal": 1}[level.form]
+        x = self._invert(Level(jnp.where(at_end, harmless, level.value), level.upper, level.form))
+        # A cast to integers saturates, so an infinite bound becomes the largest one.
+        low, high = (bound.astype(x.dtype) for bound in self._support())
+        x = jnp.where(at_end, jnp.where(level.upper, high, low), x)
+        missing = jnp.iinfo(x.dtype).min if self._discrete else jnp.nan
+        return jnp.where(jnp.isnan(level.value), missing, x)
+
+    def _inside(self, x: Array) -> Array:
+        return x if self._discrete else inside(x, *self._support())
+
+    @broadcasting
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        return self._inside(self._generate(stream, shape + self._shape))
+
+    def _from_level(self, level: Level) -> Array:
+        return self._from_levels(level)
+
+    @broadcasting
+    def _from_levels(self, level: Level) -> Array:
+        level = level.map(lambda x: x.reshape(x.shape[:-1] + self._shape))
+        return self._inside(self._quantile(level.astype(self._float)))
+
+    @broadcasting
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        if self._discrete:
+            return []
+        low, high = self._support()
+        rim = [jnp.exp(self._log_prob(self._inside(bound))) for bound in (low, high)]
+        return self._edges_at(stream, n, [(low, -rim[0]), (high, rim[1])])
+
+    def _edges_at(self, stream: Stream, n: int, jumps: list[tuple[Array, Array]]) -> list[Edge]:
+        """Edges from each coordinate's (position, density). Each point moves one coordinate."""
+        repeats = 1 if self._dim == 1 else -(-n // self._dim)
+        row = jnp.arange(repeats * self._dim)
+        column = row % self._dim
+        draws = frozen(self._draw(stream, row.shape)).reshape(len(row), self._dim)
+        edges = []
+        for position, density in jumps:
+            at = jnp.ravel(frozen(self._inside(position)))[column]
+            points = draws.at[row, column].set(at).reshape(len(row), *self._shape)
+            density = jnp.where(jnp.isfinite(position), density, 0) / repeats
+            edges.append(Edge(points, jnp.ravel(position)[column], jnp.ravel(density)[column]))
+        return edges
+
+
+class Family(Univariate):
+    """A univariate law whose leaves are its parameters."""
+
+    def _parameters(self, **named: Any) -> None:
+        """Ends `__init__` with the parameters as floats of one precision."""
+        arrays = dict(zip(named, as_floats(**named), strict=True))
+        try:
+            jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
+        except ValueError as error:
+            shapes = {name: array.shape for name, array in arrays.items()}
+            raise ValueError(
+                f"{type(self).__name__}: the parameters' shapes do not broadcast: {shapes}."
+            ) from error
+        self._store(**arrays)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+
+    @property
+    def _float(self) -> Any:
+        return jnp.result_type(*jax.tree.leaves(self), float)
+
+
+def finite(value: Array, name: str) -> tuple[Array, str]:
+    """The requirement that a parameter be finite."""
+    return jnp.isfinite(value), f"{name} must be finite"
+
+
+def positive(value: Array, name: str) -> tuple[Array, str]:
+    """The requirement that a parameter be positive and finite."""
+    return (value > 0) & (value < jnp.inf), f"{name} must be positive and finite"

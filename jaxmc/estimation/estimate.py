@@ -1,0 +1,85 @@
+"""An answer with its error bar."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimation.printing import has_values, tree_text, verdict
+from jaxmc.numerics import normal
+from jaxmc.numerics.arguments import as_floats, require
+from jaxmc.numerics.pytree import PyTree, pytree, static
+from jaxmc.status import Result
+
+
+@pytree
+class Estimate(Result):
+    """A value with its Monte Carlo standard error. An immutable pytree.
+
+    It prints only the digits that its MCSE supports, and says when it is unreliable.
+    Only `value` has a gradient; the other fields are diagnostics and count as constants.
+
+    Attributes:
+        value: Shaped like the output of the function that was averaged.
+        mcse: The standard error of each entry; for a deterministic rule, its likely error.
+        ess: How many independent draws from the target would be as accurate.
+        df: The degrees of freedom of each MCSE, which `interval` allows for.
+    """
+
+    value: PyTree
+    mcse: PyTree
+    ess: PyTree
+    df: PyTree
+    # Which leaves are probabilities.
+    _proportions: tuple[bool, ...] = static(default=())
+
+    def interval(self, level: Any = 0.95) -> tuple[PyTree, PyTree]:
+        """A confidence interval `(low, high)`: Student's, or Wilson's for a probability."""
+        with jax.ensure_compile_time_eval():
+            (level,) = as_floats(level=level)
+            require((level > 0) & (level < 1), "level must lie strictly between 0 and 1.")
+        bounds: tuple[PyTree, PyTree] = _interval(self, level)
+        return bounds
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"Estimate(value={self.value!r}, mcse={self.mcse!r})"
+        note = verdict(self)
+        return tree_text(self.value, self.mcse) + (f" ({note})" if note else "")
+
+
+@jax.jit
+def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
+    values, structure = jax.tree.flatten(estimate.value)
+    proportions = estimate._proportions or (False,) * len(values)
+    parts = map(jax.tree.leaves, (estimate.mcse, estimate.ess, estimate.df))
+    bounds = []
+    for value, mcse, ess, df, proportion in zip(values, *parts, proportions, strict=True):
+        t = _student_multiplier(level.astype(value.dtype), df)
+        bounds.append(_wilson(value, ess, t) if proportion else (value - t * mcse, value + t * mcse))
+    return structure.unflatten(b[0] for b in bounds), structure.unflatten(b[1] for b in bounds)
+
+
+def _student_multiplier(level: Array, df: Array) -> Array:
+    """Student's quantile by its series in 1 / df; within 1% from df = 2 at the 95% level."""
+    z = normal.upper_quantile((1 - level) / 2)
+    s = z * z
+    terms = (
+        (s + 1) / 4,
+        ((5 * s + 16) * s + 3) / 96,
+        (((3 * s + 19) * s + 17) * s - 15) / 384,
+        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+    )
+    return z * (1 + sum(term / df ** (power + 1) for power, term in enumerate(terms)))
+
+
+def _wilson(p: Array, ess: Array, t: Array) -> tuple[Array, Array]:
+    pull = t**2 / ess
+    half = jnp.sqrt(pull) * jnp.sqrt(p * (1 - p) + pull / 4)
+    return jnp.clip((p + pull / 2 - half) / (1 + pull), 0, p), jnp.clip(
+        (p + pull / 2 + half) / (1 + pull), p, 1
+    )

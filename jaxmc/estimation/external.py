@@ -1,0 +1,58 @@
+"""Draws that were made elsewhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimation.assembly import equally_weighted, weighted
+from jaxmc.estimation.sample import Sample
+from jaxmc.numerics.arguments import as_floats, as_tree
+from jaxmc.numerics.pytree import PyTree
+from jaxmc.status import Fault, Status
+
+
+def as_sample(values: PyTree, log_weights: Any = None, *, throw: bool = True) -> Sample:
+    """Wraps draws made elsewhere, so that they give estimates with error bars.
+
+    Gradients pass through `values` and `log_weights` as they are.
+
+    Args:
+        values: An array, a pytree of arrays or a data frame, with draws on the first axis.
+        log_weights: One for each draw, up to a constant; -inf is a zero weight.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: A log weight is NaN or +inf, all are -inf, or a draw is NaN.
+
+    Examples:
+        >>> import numpy as np, jaxmc as mc
+        >>> mc.as_sample(np.linspace(0, 1, 900)).expectation()
+        0.50 ± 0.01
+    """
+    values = as_tree(values, "values")
+    lengths = {x.shape[:1] for x in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "values must hold the same number of draws, at least one, on the first axis of "
+            f"every array, not shapes {jax.tree.map(jnp.shape, values)}."
+        )
+    if log_weights is not None:
+        (log_weights,) = as_floats(log_weights=log_weights)
+        if {log_weights.shape} != lengths:
+            raise ValueError(
+                f"log_weights must have shape {lengths.pop()}, one a draw, not {log_weights.shape}."
+            )
+    sample: Sample = _as_sample(values, log_weights)
+    return sample.reported(throw)
+
+
+@jax.jit
+def _as_sample(values: PyTree, log_weights: Array | None) -> Sample:
+    leaves = jax.tree.leaves(values)
+    missing = jnp.any(jnp.stack([jnp.isnan(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
+    if log_weights is None:
+        return equally_weighted(values, Fault.first(missing, Status.NONFINITE_VALUE))
+    fault = Fault.first(missing & (log_weights > -jnp.inf), Status.NONFINITE_VALUE)
+    return weighted(values, log_weights, fault)[0]

@@ -1,0 +1,165 @@
+"""Averages over a Sample, with their errors, diagnostics and gradients."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimation.designs import Design
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.numerics.arguments import float_dtype
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.gradients import frozen, refusing, with_derivatives
+from jaxmc.numerics.pareto import MIN_TAIL, tail_index, tail_length
+from jaxmc.numerics.pytree import PyTree, as_columns
+from jaxmc.numerics.tracing import Traced
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+# Above this Pareto k the variance is infinite.
+K_LIMIT = 0.5
+
+_MOVING_JUMP = (
+    "Cannot differentiate in what an event, or a boolean or integer f, closes over: the jump "
+    "moves and every draw's gradient is zero. Move the parameter into the distribution, or "
+    "smooth the jump."
+)
+_NO_LAW = (
+    "The score function is needed here, but the density behind these draws is not known. "
+    "Make them with `draw`, `importance` or another of jaxmc's samplers."
+)
+
+
+class Error(NamedTuple):
+    """The accuracy of each column's average."""
+
+    mcse: Array
+    ess: Array
+    df: Array
+
+
+def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
+    """`f` at every draw, as a matrix with one row a draw."""
+    return as_columns(jax.vmap(f)(values), dtype)[0]
+
+
+def nonfinite_fault(rows: Array, values: PyTree) -> Fault:
+    """A failure at the first draw whose row is not finite."""
+    return Fault.first(~jnp.all(jnp.isfinite(rows), axis=1), Status.NONFINITE_VALUE, values)
+
+
+def column_error(design: Design, weights: Array, deviations: Array, terms: Array) -> Error:
+    """The error of sums of `terms`, for columns that stray from their mean by `deviations`."""
+    # Rescaled, since the squares of a rare event's terms underflow in float32.
+    size = jnp.max(jnp.abs(terms), axis=0)
+    size = jnp.where(size > 0, size, 1)
+    variance, df = design.error(terms / size[None], weights[:, None])
+    spread = jnp.sum((jnp.sqrt(weights)[:, None] * deviations / size[None]) ** 2, axis=0)
+    count = 1 / jnp.sum(weights**2)
+    ess = spread / jnp.maximum(1 - 1 / count, eps(spread)) / variance
+    mcse = jnp.where(len(terms) > 1, jnp.sqrt(variance) * size, jnp.inf)
+    return Error(mcse, jnp.where((variance > 0) & (spread > 0), ess, count), df)
+
+
+def tail_doubts(terms: Array) -> Array:
+    """Doubts about the variance of sums of `terms`, one column a sum."""
+    length = tail_length(len(terms))
+    if length < MIN_TAIL:
+        return doubt_if(True, Doubt.TOO_FEW_DRAWS)
+    # The k of a short tail is noisy; without this margin light tails would raise alarms.
+    margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
+    return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > K_LIMIT + margin, Doubt.HEAVY_TERMS)
+
+
+def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
+    """Whether differentiating through the draws would be wrong or useless."""
+    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec)):
+        refusing(f, _MOVING_JUMP)
+    elif gradient != "score":
+        return sample._origin is not None and not sample._origin.law._pathwise
+    if sample._origin is None:
+        refusing(sample.values, _NO_LAW)
+    return sample._origin is not None
+
+
+@functools.partial(jax.jit, static_argnames="gradient")
+def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
+    """The average of `f` over one lane of a Sample."""
+    dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
+    values, weights = sample._usable_values(), sample._weights(dtype)
+    rows, restore = as_columns(jax.vmap(f)(values), dtype)
+    # The second pass removes the rounding of the first.
+    rough = frozen(jnp.sum(weights[:, None] * rows, axis=0))
+    mean = rough + jnp.sum(weights[:, None] * (rows - rough[None]), axis=0)
+    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(dtype)
+    value = mass * mean
+    if needs_score(sample, f, gradient):
+        value = with_derivatives(value, _reweighted_mean, (sample, f, frozen(mean)))
+
+    rows, weights, mean, mass = frozen((rows, weights, mean, mass))
+    deviations = rows - mean[None]
+    if sample._log_mass is None:
+        terms = weights[:, None] * deviations
+    else:
+        terms = mass * (weights[:, None] * rows - mean[None] / len(rows))
+    mcse, ess, df = column_error(sample._design, weights, deviations, terms)
+
+    leaves = jax.tree.leaves(f.output_spec)
+    events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
+    blank = jnp.all(rows == 0, axis=0)
+    unanimous = events & (blank | jnp.all(rows == 1, axis=0)) & (blank | (sample._log_mass is None))
+    # Twice this is the 95% bound of about 3 / n on what no draw has shown.
+    mcse = jnp.where(unanimous, 1.5 / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
+    if sample.log_weights is None:  # Wilson's interval already allows for few hits.
+        df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
+
+    doubts = sample.doubts | tail_doubts(terms) | doubt_if(blank, Doubt.NO_HITS)
+    fault = sample.fault | nonfinite_fault(rows, values)
+    proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
+    value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
+    value, mcse, ess, df = map(restore, fault.spoil([value, mcse, ess, df]))
+    return Estimate(value, mcse, ess, df, proportions, fault=fault, doubts=doubts)
+
+
+def _at_most_one(p: Array) -> Array:
+    """Undoes rounding beyond [0, 1] without touching the gradient."""
+    return with_derivatives(jnp.clip(p, 0, 1), lambda p: p, p)
+
+
+def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
+    sample, f, mean = params
+    assert sample._origin is not None
+    plain = sample._log_mass is not None
+    exact = sample.log_weights is None
+    total, mass = sample._origin.totals(
+        sample._usable_values(),
+        sample._weights(mean.dtype),
+        lambda x: evaluate(f, x, mean.dtype) - (0 if plain else mean[None]),
+        sample._design.baseline_scale(sample._size) if exact else 1.0,
+    )
+    if sample._log_mass is None:
+        return total / mass
+    return total * jnp.exp(frozen(sample._log_mass)).astype(total.dtype)
+
+
+def with_log_mass_gradient(log_normalizer: Array, sample: Sample) -> Array:
+    """`log_normalizer`, with the gradient E[score] and the terms of moving bounds."""
+    return with_derivatives(log_normalizer, _log_mass, (sample, frozen(log_normalizer)))
+
+
+def _log_mass(params: tuple[Sample, Array]) -> Array:
+    sample, dtype = params[0], params[1].dtype
+    assert sample._origin is not None
+
+    def no_rows(x: PyTree) -> Array:
+        return jnp.zeros((len(jax.tree.leaves(x)[0]), 0), dtype)
+
+    return jnp.log(sample._origin.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1])

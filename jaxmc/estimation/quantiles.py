@@ -1,0 +1,121 @@
+"""Quantiles of a Sample, with their errors and implicit gradients."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.means import column_error, evaluate, needs_score, nonfinite_fault
+from jaxmc.numerics.arguments import float_dtype
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.gradients import first_order, frozen, refusing, with_derivatives
+from jaxmc.numerics.pytree import as_columns
+from jaxmc.numerics.tracing import Traced
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+# With fewer effective draws than this beyond a quantile, its error cannot be judged.
+_LEAST_BEYOND = 5
+
+_DISCRETE = "A quantile of discrete values moves in jumps, so it has no gradient."
+_SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
+
+
+@jax.jit
+def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
+    """The generalised inverse of the weighted empirical CDF of each output of `f`."""
+    dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
+    values, weights = frozen((sample._usable_values(), sample._weights(dtype)))
+    rows, restore = as_columns(jax.vmap(frozen(f))(values), dtype)
+    inverse = _EmpiricalQuantile(rows, None if sample.log_weights is None else weights)
+    levels = jnp.broadcast_to(q.astype(dtype).reshape(-1, 1), (q.size, rows.shape[1]))
+    p = frozen(levels)
+    value = inverse(p)
+
+    def indicator_ess(point: Array) -> Array:
+        below = (rows <= point[None]).astype(dtype)
+        deviations = below - jnp.sum(weights[:, None] * below, axis=0, keepdims=True)
+        return column_error(sample._design, weights, deviations, weights[:, None] * deviations).ess
+
+    # The level at which the true quantile lies is about Beta(ess p + 1, ess (1 - p) + 1).
+    ess = jax.lax.map(indicator_ess, value)
+    centre = (ess * p + 1) / (ess + 2)
+    sd = jnp.sqrt(centre * (1 - centre) / (ess + 3))
+    # However even the points, the quantile is not known more finely than their spacing.
+    sd = jnp.maximum(sd, jnp.sum(weights**2))
+    near, wide = ((inverse(centre + z * sd) - inverse(centre - z * sd)) / (2 * z) for z in (1, 2))
+    mcse = jnp.hypot(jnp.where(near > 0, near, wide), eps(value) * value)
+
+    count = jnp.minimum(ess, 1 / jnp.sum(weights**2))
+    reach = jnp.minimum(count ** (-1 / 3) * jnp.sqrt(p * (1 - p)), jnp.minimum(p, 1 - p) / 2)
+    window = inverse(p - reach), inverse(p + reach)
+    value = with_derivatives(value, _linearised, (sample, f, levels, value, window, reach))
+
+    fault = sample.fault | nonfinite_fault(rows, values)
+    fault |= Fault.when(jnp.any(jnp.isnan(q)), Status.INVALID_PARAMETER)
+    thin = doubt_if(ess * jnp.minimum(p, 1 - p) < _LEAST_BEYOND, Doubt.TOO_FEW_DRAWS)
+    # The spacing rests on 2 * sd * count gaps between draws.
+    parts = fault.spoil([value, mcse, ess, jnp.maximum(sd * count, 2)])
+    value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
+    return Estimate(value, mcse, ess, df, fault=fault, doubts=sample.doubts | thin)
+
+
+class _EmpiricalQuantile:
+    """The quantile function of each column, from one sort."""
+
+    def __init__(self, rows: Array, weights: Array | None) -> None:
+        self.cumulative: Array | None = None
+        if weights is None:
+            self.ordered = jnp.sort(rows, axis=0, stable=False)
+        else:
+            both = rows, jnp.broadcast_to(weights[:, None], rows.shape)
+            self.ordered, mass = jax.lax.sort(both, dimension=0, is_stable=False)
+            self.cumulative = jnp.cumsum(mass, axis=0)
+
+    def __call__(self, p: Array) -> Array:
+        """Takes one row of levels for each quantile."""
+        p = p * (1 - eps(p))  # A level that rounding put just above a step stays on it.
+        if self.cumulative is None:
+            index = jnp.ceil(p * len(self.ordered)).astype(jnp.int32) - 1
+        else:
+            index = jax.vmap(jnp.searchsorted, 1, 1)(self.cumulative, p * self.cumulative[-1:])
+        return jnp.take_along_axis(self.ordered, jnp.clip(index, 0, len(self.ordered) - 1), 0)
+
+
+def _linearised(params: tuple[Sample, Traced, Array, Array, tuple[Array, Array], Array]) -> Array:
+    """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
+    sample, f, levels = params[:3]
+    value, (low, high), reach = frozen(params[3:])
+    leaves = jax.tree.leaves((f.output_spec, sample.values))
+    if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(sample.values)) or (
+        not jnp.issubdtype(leaves[0].dtype, jnp.floating)
+    ):
+        refusing((sample, f, levels), _DISCRETE)
+    values, weights = sample._usable_values(), sample._weights(value.dtype)
+
+    def below(x: object) -> Array:
+        rows = frozen(evaluate(f, x, value.dtype))
+        return (rows[:, None] <= value[None]).reshape(len(rows), -1).astype(value.dtype)
+
+    if needs_score(sample, f, "auto"):
+        assert sample._origin is not None
+        values = frozen(values)
+        total, mass = sample._origin.totals(values, weights, below)
+        share = total / mass
+    else:
+        share = jnp.sum(weights[:, None] * below(values), axis=0)
+
+    rows = evaluate(f, values, value.dtype)[:, None]
+    nearby = frozen(weights[:, None, None] * ((rows >= low[None]) & (rows <= high[None])))
+    drift = jnp.sum(nearby * rows, axis=0) / jnp.sum(nearby, axis=0)
+    # At an atom the window has no width, and the implicit formula does not hold.
+    sparsity = jnp.where(high > low, (high - low) / (2 * reach), jnp.nan)
+    moved = drift + (levels - share.reshape(value.shape)) * sparsity
+    unit = jnp.ones((1,), value.dtype)
+    return jnp.vectorize(lambda x: first_order(x[None], unit, _SECOND_ORDER))(moved)

@@ -1,0 +1,206 @@
+"""Draws that know how to answer questions about their target."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimation.designs import Design, Independent
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.means import mean_estimate
+from jaxmc.estimation.printing import has_values, span, verdict
+from jaxmc.estimation.psis import smooth_log_weights
+from jaxmc.estimation.quantiles import quantile_estimate
+from jaxmc.estimation.score import Origin
+from jaxmc.numerics.arguments import as_probability, as_tree, one_of
+from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
+from jaxmc.numerics.tracing import Traced, require_callable, trace
+from jaxmc.status import Result, is_concrete
+
+R = TypeVar("R", bound=Result)
+
+
+class Info(types.SimpleNamespace):
+    """A method's own figures, as attributes. Each sampler's docstring lists them."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"This info has no {name!r}; it has: {', '.join(vars(self))}.")
+
+
+jax.tree_util.register_pytree_with_keys(
+    Info,
+    lambda info: ([(jax.tree_util.GetAttrKey(k), v) for k, v in vars(info).items()], (*vars(info),)),
+    lambda names, values: Info(**dict(zip(names, values, strict=True))),
+)
+
+
+class Evidence(Protocol):
+    """Computes log Z on demand, for a method to which it is extra work."""
+
+    def _log_normalizer(self) -> Estimate: ...
+
+
+def identity(x: PyTree) -> PyTree:
+    """The draw itself."""
+    return x
+
+
+@pytree
+class Sample(Result):
+    """Draws from a target, perhaps weighted. An immutable pytree.
+
+    It knows how its draws depend on each other, and picks the error formula itself. A
+    Sample returned from `jax.vmap` has its lanes in front of every field, and its methods
+    answer for each lane. Methods pass on a failure that the Sample carries without raising it.
+
+    Attributes:
+        values: The draws, on the leading axis of every leaf.
+        log_weights: Normalised; None where the draws weigh the same.
+        ess: The effective sample size.
+        pareto_k: The tail index of the weights, or None without weights. It is -inf where
+            they have no tail, and NaN where there are too few to tell.
+        info: The method's own figures, as attributes.
+    """
+
+    values: PyTree
+    log_weights: Array | None
+    ess: Array
+    pareto_k: Array | None = None
+    info: Info = dataclasses.field(default_factory=Info)
+    _design: Design = dataclasses.field(default_factory=Independent)
+    _origin: Origin | None = None
+    _evidence: Estimate | Evidence | None = None
+    # The log of the mean raw weight, if averages are not to be self-normalised.
+    _log_mass: Array | None = None
+
+    @property
+    def log_normalizer(self) -> Estimate | None:
+        """An Estimate of log Z, the integral of the density; None if the method gives none."""
+        if self._evidence is None or isinstance(self._evidence, Estimate):
+            return self._evidence
+        return self._ask(_log_normalizer, throw=False)
+
+    def expectation(
+        self, f: Callable[[PyTree], PyTree] = identity, *, gradient: str = "auto", throw: bool = True
+    ) -> Estimate:
+        """Estimates E[f(X)].
+
+        Args:
+            f: Takes one draw and returns any pytree of arrays.
+            gradient: "auto" differentiates through the draws where that is right, and by the
+                score function elsewhere. A jump inside a float-valued `f` cannot be seen:
+                pass "score" for one.
+            throw: Whether an eager call raises if `f` is not finite at a draw.
+        """
+        one_of(gradient, ("auto", "score"), "gradient")
+        estimate = functools.partial(mean_estimate, gradient=gradient)
+        return self._ask(estimate, self._trace(f, "f"), throw=throw)
+
+    def probability(self, event: Callable[[PyTree], PyTree], *, throw: bool = True) -> Estimate:
+        """Estimates P(event(X)), for an `event` that returns booleans.
+
+        With no hit it is unreliable, and its interval is an upper bound.
+        """
+        traced = self._trace(event, "event")
+        if any(x.dtype != bool for x in jax.tree.leaves(traced.output_spec)):
+            raise TypeError("event must return booleans, as in `lambda x: x > 0`.")
+        return self._ask(functools.partial(mean_estimate, gradient="score"), traced, throw=throw)
+
+    def quantile(
+        self, q: Any, f: Callable[[PyTree], PyTree] = identity, *, throw: bool = True
+    ) -> Estimate:
+        """Estimates quantiles of each output of `f`; the axes of `q` come first.
+
+        The gradient is the implicit one, with the density estimated from nearby draws.
+        """
+        levels = as_probability(q, "q")
+        return self._ask(quantile_estimate, levels, self._trace(f, "f"), throw=throw)
+
+    def smooth(self) -> "Sample":
+        """The same draws with Pareto-smoothed weights. The diagnostics stay the raw weights'."""
+        if self.log_weights is None:
+            return self
+        smoothed: Sample = vmap_over(_smooth, self._lane_axes)(self)
+        return smoothed
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"Sample(values={self.values!r})"
+        parts = [f"{self._size:,} {self._design.describe()}", f"ESS {span(self.ess, ',.0f')}"]
+        if self._lane_axes:
+            parts[0] = f"{' x '.join(map(str, self.status.shape))} lanes of {parts[0]}"
+        if self.pareto_k is not None:
+            parts.append(f"Pareto k {span(self.pareto_k, '.2f')}")
+        return f"Sample({', '.join(filter(None, [*parts, verdict(self)]))})"
+
+    @property
+    def _lane_axes(self) -> int:
+        return self.status.ndim
+
+    @property
+    def _size(self) -> int:
+        return int(jax.tree.leaves(self.values)[0].shape[self._lane_axes])
+
+    def _trace(self, f: Callable[[PyTree], PyTree], name: str) -> Traced:
+        return trace_output(f, spec_of(self.values, self._lane_axes + 1), name)
+
+    def _ask(self, question: Callable[..., R], *arguments: Any, throw: bool) -> R:
+        """Puts a compiled question to every lane, and reports what is new in the answer."""
+        answer = vmap_over(question, self._lane_axes, (0, *[None] * len(arguments)))(self, *arguments)
+        sound = is_concrete(self.status) and not self._lane_axes and not np.any(self.status)
+        return answer.reported(throw and sound)
+
+    def _weights(self, dtype: Any) -> Array:
+        if self.log_weights is None:
+            return jnp.full(self._size, 1 / self._size, dtype)
+        return jnp.exp(self.log_weights).astype(dtype)
+
+    def _usable_values(self) -> PyTree:
+        """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
+        if self.log_weights is None:
+            return self.values
+        void, best = self.log_weights == -jnp.inf, jnp.argmax(self.log_weights)
+        return jax.tree.map(lambda x: jnp.where(along(void, x), x[best][None], x), self.values)
+
+
+def trace_output(f: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
+    """Traces a function from one draw to the numbers that are to be averaged."""
+    require_callable(f, name)
+    traced = trace(lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name)
+    if not sum(x.size for x in jax.tree.leaves(traced.output_spec)):
+        raise ValueError(f"{name} returned no numbers. Does it lack a `return`?")
+    return traced
+
+
+@jax.jit
+def _log_normalizer(sample: Sample) -> Estimate:
+    assert sample._evidence is not None and not isinstance(sample._evidence, Estimate)
+    estimate = sample._evidence._log_normalizer()
+    fault = sample.fault | estimate.fault
+    value, mcse = fault.spoil((estimate.value, estimate.mcse))
+    return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
+
+
+@jax.jit
+def _smooth(sample: Sample) -> Sample:
+    assert sample.log_weights is not None
+    smoothed = smooth_log_weights(sample.log_weights)
+    log_mass = sample._log_mass
+    if log_mass is not None:
+        # Smoothing changes the total. Weights below the tail change only by renormalising.
+        change = frozen(sample.log_weights - smoothed.log_weights)
+        body = jnp.argmin(jnp.where(jnp.isfinite(change), sample.log_weights, jnp.inf))
+        log_mass += change[body]
+    return dataclasses.replace(
+        sample, log_weights=smoothed.log_weights, ess=smoothed.ess, _log_mass=log_mass
+    )

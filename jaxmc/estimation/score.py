@@ -1,0 +1,96 @@
+"""Score-function gradients of averages.
+
+The draws stay where they are and are reweighted by p(x; theta) / p(x; theta0). The
+derivative of that self-normalised average is E[df] + Cov(f, score), with the mean as its
+baseline, and its higher derivatives are right too. A moving bound adds the flow of
+probability across it, to first order.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.numerics.gradients import first_order, frozen
+from jaxmc.numerics.pytree import PyTree, pytree
+from jaxmc.numerics.tracing import Traced
+from jaxmc.points.stream import Stream
+
+# A fork that no sampler uses.
+_OWN_FORK = 2**31 - 1
+_SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
+
+
+class Law(Protocol):
+    """What the draws stand for. A Distribution is one; its density need not be normalised."""
+
+    @property
+    def _pathwise(self) -> bool: ...
+
+    def _log_density(self, x: PyTree) -> Array: ...
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]: ...
+
+
+@pytree
+class Reweighted:
+    """A target seen through a proposal, whose bounds cut it off."""
+
+    target: Traced
+    proposal: Distribution
+    log_normalizer: Array
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def _log_density(self, x: PyTree) -> Array:
+        value: Array = self.target(x)
+        return value
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        def ratio(x: PyTree) -> Array:
+            log_ratio = self.target(x) - self.proposal._log_density(x)
+            return jnp.exp(log_ratio - self.log_normalizer)
+
+        return [
+            Edge(points, position, jnp.where(density == 0, 0, density * jax.vmap(ratio)(points)))
+            for points, position, density in self.proposal._edges(stream, n)
+        ]
+
+
+@pytree
+class Origin:
+    """The law behind a Sample, with random bits of its own for points on the law's bounds."""
+
+    law: Law
+    stream: Stream
+
+    @staticmethod
+    def of(law: Law, stream: Stream) -> "Origin":
+        """The origin of draws that were made with `stream`."""
+        return Origin(law, stream.fork(_OWN_FORK))
+
+    def totals(
+        self, values: PyTree, weights: Array, rows: Callable[[PyTree], Array], scale: float = 1.0
+    ) -> tuple[Array, Array]:
+        """The weighted sums of `rows(values)` and of 1, as functions of the law's parameters.
+
+        Args:
+            values: The draws, all of positive density.
+            weights: Their normalised weights.
+            rows: Maps a batch of draws to a matrix.
+            scale: Multiplies the score.
+        """
+        values, weights = frozen((values, weights))
+        log_density = jax.vmap(self.law._log_density)(values).astype(weights.dtype)
+        weights = weights * jnp.exp(scale * (log_density - frozen(log_density)))
+        total, mass = jnp.sum(weights[:, None] * rows(values), axis=0), jnp.sum(weights)
+        for points, position, density in self.law._edges(self.stream, len(weights)):
+            rate = jnp.where(density[:, None] == 0, 0, density[:, None] * rows(points))
+            total += first_order(position, rate.T.astype(total.dtype), _SECOND_ORDER)
+            mass += first_order(position, density.astype(mass.dtype), _SECOND_ORDER)
+        return total, mass

@@ -1,0 +1,204 @@
+"""Finds the mass of a log-concave density from its values alone, at any location and scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.numerics.floats import eps
+from jaxmc.status import Fault, Status
+
+GRID = 17
+
+_GROWTH = 16
+_BLIND_ROUNDS = 48
+# Enough to cross the whole range of float64 outwards and then inwards.
+_ROUNDS = 700
+# A window must hold this many floats, and the density's values this fine a grain.
+_LEAST_FLOATS, COARSEST_VALUES = 64, 0.05
+# Bounds and cliffs are approached to within this share of the window.
+_SLIVER = 2.0**-20
+
+
+class Window(NamedTuple):
+    """An interval outside which the density is negligible, and the support as far as known."""
+
+    left: Array
+    right: Array
+    low: Array
+    high: Array
+    evaluations: Array
+    fault: Fault
+
+
+class _Search(NamedTuple):
+    left: Array
+    right: Array
+    best: Array
+    peak: Array
+    # The two ends of the last grid's core, and the points just outside them.
+    inner: Array
+    outer: Array
+    outer_values: Array
+    rounds: Array
+    done: Array
+    fault: Fault
+
+
+def find_window(
+    log_density: Callable[[Array], Array], low: Array, high: Array, start: Array, depth: float
+) -> Window:
+    """Zooms a grid in or out until a third of it lies within `depth` of the peak.
+
+    Args:
+        log_density: Maps a vector of points to their values.
+        low: The lower bound of the support. Bounds are never evaluated.
+        high: Its upper bound.
+        start: The two ends of the first grid.
+        depth: How far the log density has fallen at the window's ends, at least.
+    """
+    nothing = jnp.full_like(low, -jnp.inf)
+    valid = low < high
+    first = _Search(
+        *start, start[0], nothing, start, start, start, jnp.int32(0), ~valid,
+        Fault.when(~valid, Status.INVALID_PARAMETER),
+    )  # fmt: skip
+    found = jax.lax.while_loop(
+        lambda search: ~search.done,
+        lambda search: _zoom(log_density, low, high, start, depth, search),
+        first,
+    )
+    ends, bounds, steps, fault = _trim(log_density, jnp.stack([low, high]), depth, found)
+    coarse = eps(low) * jnp.abs(found.peak) > COARSEST_VALUES
+    fault = found.fault | fault | Fault.when(coarse, Status.PRECISION_LIMIT, found.best)
+    return Window(*ends, *bounds, GRID * found.rounds + 2 * steps, fault)
+
+
+def default_start(low: Array, high: Array) -> Array:
+    """A first grid round the point of the support that is nearest to 0."""
+    centre = jnp.clip(0, low, high)
+    reach = jnp.maximum(8, 1e3 * eps(low) * jnp.abs(centre))
+    return jnp.stack([jnp.maximum(low, centre - reach), jnp.minimum(high, centre + reach)])
+
+
+def _zoom(
+    log_density: Callable[[Array], Array],
+    low: Array,
+    high: Array,
+    start: Array,
+    depth: float,
+    search: _Search,
+) -> _Search:
+    left, right, width = search.left, search.right, search.right - search.left
+    x = _grid(search, low, high)
+    raw = log_density(x)
+    # A NaN far from the mass is usually an overflow. `_trim` reports one that borders on it.
+    values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
+    peak, best = jnp.max(values), x[jnp.argmax(values)]
+    blind = peak == -jnp.inf
+    core = values >= peak - depth - 16 * eps(x) * jnp.abs(peak)
+    first, last = jnp.argmax(core), GRID - 1 - jnp.argmax(core[::-1])
+    outside = jnp.clip(jnp.stack([first - 1, last + 1]), 0, GRID - 1)
+    open_left, open_right = (first == 0) & (left > low), (last == GRID - 1) & (right < high)
+    settled = ~blind & ~open_left & ~open_right & (last - first >= GRID // 3)
+
+    left = jnp.where(first == 0, left - _GROWTH * width, x[outside[0]])
+    right = jnp.where(last == GRID - 1, right + _GROWTH * width, x[outside[1]])
+    # With no finite value to follow, try ever wider and ever narrower grids by turns.
+    turn = search.rounds + 2
+    factor = jnp.asarray(3, x.dtype) ** jnp.where(turn % 2 == 0, turn // 2, -(turn // 2))
+    anchor = jnp.clip(0, start[0], start[1])
+    left = jnp.maximum(low, jnp.where(blind, anchor - factor * (start[1] - start[0]), left))
+    right = jnp.minimum(high, jnp.where(blind, anchor + factor * (start[1] - start[0]), right))
+
+    size = jnp.maximum(jnp.abs(left), jnp.abs(right))
+    floats = (right - left) / jnp.maximum(eps(x) * size, jnp.finfo(x.dtype).tiny / _SLIVER)
+    lost = blind & (search.rounds >= _BLIND_ROUNDS)
+    endless = ~blind & (open_left | open_right) & (size > float(jnp.finfo(x.dtype).max) ** 0.9)
+    sag, place = _worst_sag(x, values, core)
+    status = jnp.select(
+        [
+            peak == jnp.inf,
+            lost & jnp.any(jnp.isnan(raw)),
+            lost,
+            ~blind & (sag > 0),
+            endless,
+            ~blind & (floats < _LEAST_FLOATS),
+            search.rounds >= _ROUNDS,
+        ],
+        [
+            Status.INFINITE_DENSITY,
+            Status.NAN_DENSITY,
+            Status.NO_MASS,
+            Status.NOT_LOG_CONCAVE,
+            Status.NOT_INTEGRABLE,
+            Status.PRECISION_LIMIT,
+            Status.NO_MASS,
+        ],
+    )
+    place = jnp.where(status == Status.NOT_LOG_CONCAVE, place, best)
+    return _Search(
+        left, right, best, peak, x[jnp.stack([first, last])], x[outside], raw[outside],
+        search.rounds + 1, settled | (status != 0), Fault.when(True, status, place, sag),
+    )  # fmt: skip
+
+
+def _grid(search: _Search, low: Array, high: Array) -> Array:
+    """Even points strictly inside the support, with the best point so far among them."""
+    width = search.right - search.left
+    x = search.left + width * jnp.linspace(0, 1, GRID, dtype=low.dtype)
+    nearest = jnp.clip(jnp.round((search.best - search.left) / width * (GRID - 1)), 1, GRID - 2)
+    keep = (search.peak > -jnp.inf) & (search.best > x[0]) & (search.best < x[-1])
+    x = jnp.where(keep & (jnp.arange(GRID) == nearest), search.best, x)
+    margin = jnp.maximum(_SLIVER * width, 2 * eps(x) * jnp.abs(x))
+    return jnp.minimum(jnp.maximum(x, low + margin), high - margin)
+
+
+def _worst_sag(x: Array, values: Array, core: Array) -> tuple[Array, Array]:
+    """How far a point near the peak lies below its neighbours' chord, if grossly, and where."""
+    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    sag = values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1]
+    allowed = 0.25 + 64 * eps(x) * jnp.abs(jnp.max(values))
+    sag = jnp.where((core[:-2] | core[2:]) & (sag > allowed), sag, 0)
+    # A hole between two points of the core is a sag too, however wide.
+    index = jnp.arange(GRID)
+    between = (index > jnp.argmax(core)) & (index < GRID - 1 - jnp.argmax(core[::-1]))
+    sag = jnp.where((between & (values == -jnp.inf))[1:-1], jnp.inf, sag)
+    return jnp.max(sag), x[1 + jnp.argmax(sag)]
+
+
+def _trim(
+    log_density: Callable[[Array], Array], bounds: Array, depth: float, found: _Search
+) -> tuple[Array, Array, Array, Fault]:
+    """Pulls in an end that lies over a cliff. A sheer cliff is a bound that was not declared."""
+    floor = found.peak - 4 * depth
+    sliver = jnp.maximum(
+        _SLIVER * (found.right - found.left), 2 * eps(bounds) * jnp.abs(found.outer)
+    )
+
+    def unsettled(inner: Array, outer: Array, values: Array) -> Array:
+        return ~(values >= floor) & (jnp.abs(outer - inner) > sliver) & found.fault.ok
+
+    def bisect(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        inner, outer, values, steps = state
+        middle, active = inner + (outer - inner) / 2, unsettled(inner, outer, values)
+        value = log_density(middle)
+        high_up = value >= found.peak - depth
+        return (
+            jnp.where(active & high_up, middle, inner),
+            jnp.where(active & ~high_up, middle, outer),
+            jnp.where(active & ~high_up, value, values),
+            steps + 1,
+        )
+
+    inner, outer, values, steps = jax.lax.while_loop(
+        lambda state: jnp.any(unsettled(*state[:3])) & (state[3] < 32),
+        bisect,
+        (found.inner, found.outer, found.outer_values, jnp.int32(0)),
+    )
+    sheer = ~(values >= floor)
+    # NaN where the density has not yet died away: the user meant a bound, or has a fault.
+    fault = Fault.first(jnp.isnan(values), Status.NAN_DENSITY, outer)
+    return jnp.where(sheer, inner, outer), jnp.where(sheer, outer, bounds), steps, fault

@@ -1,0 +1,1 @@
+"""Adaptive rejection sampling: its hulls, its two schedules and its gradients."""

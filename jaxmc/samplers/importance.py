@@ -1,0 +1,97 @@
+"""Importance sampling with a given proposal."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.foreign import as_distribution
+from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.sample import Info, Sample
+from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.numerics.arguments import as_count, as_key, one_of
+from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.pytree import PyTree
+from jaxmc.numerics.tracing import Traced, trace_scalar
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.targets import density_fault
+
+
+def importance(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    proposal: Any,
+    n: int,
+    *,
+    points: str = "random",
+    target_normalized: bool = False,
+    proposal_normalized: bool = True,
+    throw: bool = True,
+) -> Sample:
+    """Draws from `proposal`, weighted by `exp(log_density(x) - proposal.log_prob(x))`.
+
+    The proposal must cover the target and should have heavier tails. The Sample is not
+    `.reliable` if the weights' Pareto k is above 0.5 or their ESS is tiny. Estimates and
+    log Z are differentiable in whatever the density closes over.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one draw of the proposal; -inf where there is no mass.
+        proposal: A distribution.
+        n: The number of draws.
+        points: As for `draw`.
+        target_normalized: If the density integrates to one, averages divide by `n`, not by
+            the sum of the weights. That is unbiased, and better for rare events.
+        proposal_normalized: Pass False if `proposal.log_prob` lacks its constant. There is
+            then no `log_normalizer`.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A weighted Sample; `info` has `num_evaluations` and the `proposal`.
+
+    Raises:
+        SamplingError: The density is NaN or +inf at a draw, or zero at all of them.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.importance(jax.random.key(0), lambda x: -x**4 / 4, mc.Normal(0, 1), 10_000)
+        >>> draws.log_normalizer
+        0.941 ± 0.004
+
+    References:
+        Owen (2013). Monte Carlo theory, methods and examples, chapter 9.
+    """
+    one_of(points, ("random",), "points")
+    if target_normalized and not proposal_normalized:
+        raise ValueError("target_normalized=True needs a normalised proposal too.")
+    dist = as_distribution(proposal, "proposal")
+    target = trace_scalar(log_density, dist._spec)
+    sample: Sample = importance_sample(
+        as_key(key), target, dist, as_count(n), bool(target_normalized), bool(proposal_normalized)
+    )
+    return sample.reported(throw)
+
+
+@functools.partial(jax.jit, static_argnames=("n", "plain", "evidence"))
+def importance_sample(
+    key: Array, target: Traced, proposal: Distribution, n: int, plain: bool, evidence: bool
+) -> Sample:
+    """The compiled core of `importance`."""
+    stream = Stream.from_key(key)
+    source = proposal if proposal._pathwise else frozen(proposal)
+    values = source._draw(stream, (n,))
+    log_target = jax.vmap(target)(values)
+    log_ratios = log_target - jax.vmap(source._log_density)(values)
+    log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
+
+    fault = proposal._problem() | density_fault(log_target, values)
+    info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
+    sample, log_mean = weighted(values, log_ratios, fault, info=info)
+    origin = Origin.of(Reweighted(target, proposal, frozen(log_mean)), stream)
+    sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
+    return with_mean_weight_as_evidence(sample, log_mean) if evidence else sample
