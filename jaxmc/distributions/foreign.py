@@ -47,7 +47,7 @@ class Foreign(Distribution):
             name=f"{name}.sample",
         )
         spec = sample.output_spec
-        density = trace_scalar(lambda x: jnp.sum(dist.log_prob(x)), spec, f"{name}.log_prob")
+        density = trace_scalar(lambda x: _log_prob_once(dist, x), spec, f"{name}.log_prob")
         uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
         limits = tuple(jnp.asarray(getattr(dist, a)) for a in ("low", "high") if hasattr(dist, a))
@@ -108,3 +108,15 @@ def _sample_once(dist: Any, key: Array) -> PyTree:
         return dist.sample(seed=key)
     required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     return dist.sample(key, ()) if len(required) > 1 else dist.sample(key)
+
+
+def _log_prob_once(dist: Any, x: PyTree) -> Array:
+    value = jnp.sum(dist.log_prob(x))
+    # NumPyro's formulas run on beyond the support, which it gives as a test of points.
+    support = getattr(dist, "support", None)
+    if not hasattr(support, "feasible_like"):
+        return value
+    try:
+        return jnp.where(jnp.all(dist.support(x)), value, -jnp.inf)
+    except (NotImplementedError, ValueError):  # A support that cannot be tested.
+        return value

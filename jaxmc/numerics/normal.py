@@ -5,8 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import special
 
+from jaxmc.numerics.elementary import log, polynomial
 from jaxmc.numerics.gradients import frozen, implicit
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -15,6 +15,25 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # erfc does not underflow in float32.
 _FAR = 12.0
 _SERIES = [(-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(14, -1, -1)]
+
+# The quantile over -log(2p), as a ratio of polynomials in sqrt(-log p), down to the smallest
+# float. tools/fit_normal_quantile.py makes them. All are positive, so nothing cancels.
+# fmt: off
+_QUANTILE_32 = (
+    (1.4142686103602644, 39.65662463679272, 226.5623751295926, 308.1105136531292,
+     49.31561990980569),
+    (1.0, 28.04885291039199, 162.31641777854, 250.89645073362436, 115.9283019745415,
+     10.152108563655155),
+)
+_QUANTILE_64 = (
+    (1.4142152117961573, 303.69278593110903, 18656.576940108564, 455435.3439856155,
+     5076898.172957331, 28287638.551581193, 86132857.12851427, 151815004.32245633,
+     141461566.2956104, 53852380.6413703, 6992739.7606808655, 198780.30708877114),
+    (1.0, 214.74443917257992, 13195.256758373322, 322528.57237885566, 3613040.826493768,
+     20433619.686806962, 64447179.074603714, 121345090.46441735, 129807446.29645754,
+     71553850.34539971, 18007407.94489961, 1677763.8766196296, 34113.496972921974),
+)
+# fmt: on
 
 
 def sf(z: Array) -> Array:
@@ -32,9 +51,22 @@ def log_sf(z: Array) -> Array:
     return jnp.where(z > _FAR, asymptotic, near)
 
 
+@jax.custom_jvp
 def upper_quantile(p: Array) -> Array:
-    """The z with P(Z > z) = p."""
-    return -special.ndtri(p)
+    """The z with P(Z > z) = p, to a few ulp.
+
+    One formula serves centre and tails; vector code would pay for every branch of several.
+    """
+    depth = -log(2 * jnp.minimum(p, 1 - p))
+    root = jnp.sqrt(jnp.where(depth == jnp.inf, 0, depth) + math.log(2))
+    top, bottom = _QUANTILE_64 if depth.dtype == jnp.float64 else _QUANTILE_32
+    return jnp.where(p > 0.5, -depth, depth) * polynomial(top, root) / polynomial(bottom, root)
+
+
+@upper_quantile.defjvp
+def _upper_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = upper_quantile(primals[0])
+    return z, -tangents[0] * jnp.exp(0.5 * z * z + LOG_SQRT_2PI)
 
 
 def upper_quantile_from_log(log_p: Array) -> Array:

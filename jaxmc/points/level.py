@@ -52,7 +52,10 @@ class Level:
         """The level at the binary fraction 0.high low, never 0 or 1."""
         upper = high >= jnp.uint32(2**31)
         high, low = jnp.where(upper, ~high, high), jnp.where(upper, ~low, low)
-        return Level(fraction(high, low, dtype), upper, "tail")
+        # XLA recomputes cheap operations, the whole cipher included, in every kernel that uses
+        # them, but it stores a quotient. So both fields pass through one.
+        signed = fraction(high, low, dtype) / jnp.where(upper, -1, 1).astype(dtype)
+        return Level(jnp.abs(signed), signed < 0, "tail")
 
     @staticmethod
     def random(stream: Stream, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> "Level":
