@@ -1,6 +1,14 @@
+import os
+
 import jax
 import numpy as np
 import pytest
+
+# Compiling takes most of the suite's time, and LLVM's optimiser most of that. Set XLA_FLAGS to
+# anything, even nothing, to test optimised code; the tour and the benchmarks always run it.
+if "XLA_FLAGS" not in os.environ:
+    old_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + old_emitters
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

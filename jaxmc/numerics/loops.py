@@ -1,13 +1,17 @@
 """Control flow that stays cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.numerics.pytree import PyTree
+
 T = TypeVar("T")
+
+_LANES_AT_ONCE = 256
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -21,3 +25,40 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
         return jnp.zeros_like(carry[0]), update(carry[1])
 
     return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
+
+
+def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, state: T) -> T:
+    """`update(inputs, state)` if `condition`, else `state`. Not differentiable.
+
+    Under `vmap` the lanes that need it are gathered into small blocks, so that neither
+    the time nor the memory of `update` is spent on the others. It must close over no array.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def one_lane(condition: Array, inputs: PyTree, state: T) -> T:
+        return when(condition, lambda state: update(inputs, state), state)
+
+    @one_lane.def_vmap
+    def many_lanes(count: int, batched: Any, condition: Array, inputs: PyTree, state: T) -> Any:
+        def widen(x: Array, has_lanes: bool) -> Array:
+            return x if has_lanes else jnp.broadcast_to(x, (count, *x.shape))
+
+        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[1])
+
+        def block(carry: tuple[Array, T]) -> tuple[Array, T]:
+            pending, state = carry
+            (lanes,) = jnp.nonzero(pending, size=min(count, _LANES_AT_ONCE), fill_value=count)
+            # Spare places repeat a lane that needs the work anyway, and are then dropped.
+            source = jnp.where(lanes < count, lanes, lanes[0])
+            picked = jax.tree.map(lambda x, has: x[source] if has else x, inputs, batched[1])
+            new = jax.vmap(update, (axes, 0))(picked, jax.tree.map(lambda x: x[source], state))
+            return jax.tree.map(
+                lambda x, y: x.at[lanes].set(y, mode="drop"), (pending, state), (False, new)
+            )
+
+        start = jax.tree.map(widen, (condition, state), (batched[0], batched[2]))
+        end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]
+        return end, jax.tree.map(lambda _: True, end)
+
+    result: T = one_lane(condition, inputs, state)
+    return result

@@ -158,6 +158,8 @@ def _grid(search: _Search, low: Array, high: Array) -> Array:
 
 def _worst_sag(x: Array, values: Array, core: Array) -> tuple[Array, Array]:
     """How far a point near the peak lies below its neighbours' chord, if grossly, and where."""
+    # Some write -1e10 for -inf, and a flat stretch down there is no sign of convexity.
+    values = jnp.where(values < jnp.max(values) - 1e6, -jnp.inf, values)
     share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     sag = values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1]
     allowed = 0.25 + 64 * eps(x) * jnp.abs(jnp.max(values))

@@ -1,7 +1,8 @@
 """Random bits, addressed by counter.
 
-`jax.random` lowers Threefry to a rolled loop on a CPU, which fuses with nothing. The same
-cipher written out in `jax.numpy` fuses with the code that uses its bits.
+`jax.random` lowers Threefry to a slow, rolled loop on a CPU. The same
+cipher written out in `jax.numpy` is one vectorised kernel. It is kept `apart`, or XLA
+would copy it into everything that uses its bits.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmc.numerics.kernels import apart
 from jaxmc.numerics.pytree import pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -59,7 +61,7 @@ class Stream:
     def fork(self, index: ArrayLike) -> "Stream":
         """An independent stream for each index."""
         counter = jnp.asarray(index).astype(jnp.uint32)
-        return Stream(*threefry(self.key0, self.key1, jnp.asarray(_FORK_BLOCK), counter))
+        return Stream(*apart(lambda: self.bits_at(counter, _FORK_BLOCK)))
 
     def key(self) -> Array:
         """A JAX key for code outside jaxmc. Use the stream for nothing else."""
@@ -84,4 +86,4 @@ class Stream:
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""
-        return fraction(*self.bits(shape, block), dtype)
+        return apart(lambda: fraction(*self.bits(shape, block), dtype))

@@ -15,7 +15,7 @@ from jaxmc.estimation.sample import Info, Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.numerics.arguments import as_count, as_floats, as_key, as_support, one_of, require
 from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.loops import when
+from jaxmc.numerics.loops import rarely
 from jaxmc.numerics.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptive_rejection.construction import build_envelope
@@ -95,7 +95,9 @@ def _ars(
     stream = Stream.from_key(key)
     run = run_ars(stream, *frozen((target, low, high, knots)), n, method)
     law = HullLaw(target, low, high, run.hull)
-    rate, bounds = run.fault.spoil((n / (n + run.rejections.astype(low.dtype)), run.hull._log_bounds()))
+    rate, bounds = run.fault.spoil(
+        (n / (n + run.rejections.astype(low.dtype)), run.hull._log_bounds())
+    )
     info = Info(
         acceptance_rate=rate,
         num_evaluations=run.evaluations,
@@ -108,23 +110,33 @@ def _ars(
 
 
 def run_ars(
-    stream: Stream, target: Traced, low: Array, high: Array, knots: Array | None, n: int, method: str
+    stream: Stream,
+    target: Traced,
+    low: Array,
+    high: Array,
+    knots: Array | None,
+    n: int,
+    method: str,
 ) -> Run:
     """Picks the schedule for `n` draws and runs it. Not differentiable."""
     if n > _FEW or method == "secant" or knots is not None:
         return draw_many(stream, target, build_envelope(target, low, high, knots, n, method), n)
     attempt = draw_few(stream, target, low, high, n)
+    inputs = stream, target, low, high, attempt.suspect
+    return rarely(attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none()))
 
-    def thoroughly(first: Run) -> Run:
-        envelope = build_envelope(target, low, high, None, n, method)
-        hull = envelope.hull
-        x = jnp.where(jnp.isnan(attempt.suspect), hull.knots[1], attempt.suspect)[None]
-        limits = (limit(x) - hull._peak for limit in (hull.log_envelope, hull.log_squeeze))
-        fault = envelope.fault | violation(envelope, x, jax.vmap(target)(x), *limits)
-        run = draw_many(stream.fork(0), target, envelope._replace(fault=fault), n)
-        return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
 
-    return when(attempt.odd, thoroughly, Run(*attempt[:4], Fault.none()))
+def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run) -> Run:
+    """The general schedule, after the quick one met something odd, perhaps at `suspect`."""
+    stream, target, low, high, suspect = inputs
+    n = len(first.values)
+    envelope = build_envelope(target, low, high, None, n, "tangent")
+    hull = envelope.hull
+    x = jnp.where(jnp.isnan(suspect), hull.knots[1], suspect)[None]
+    limits = (limit(x) - hull._peak for limit in (hull.log_envelope, hull.log_squeeze))
+    fault = envelope.fault | violation(envelope, x, jax.vmap(target)(x), *limits)
+    run = draw_many(stream.fork(0), target, envelope._replace(fault=fault), n)
+    return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
 
 
 def _three_knots(hull: Hull) -> Hull:
@@ -133,5 +145,9 @@ def _three_knots(hull: Hull) -> Hull:
     kept = jnp.stack([0, jnp.clip(jnp.argmax(hull.values), 1, last - 1), last])
     slopes = hull.left_slopes[kept]
     return dataclasses.replace(
-        hull, knots=hull.knots[kept], values=hull.values[kept], left_slopes=slopes, right_slopes=slopes
+        hull,
+        knots=hull.knots[kept],
+        values=hull.values[kept],
+        left_slopes=slopes,
+        right_slopes=slopes,
     )

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.floats import eps, next_towards
+from jaxmc.numerics.kernels import apart
 from jaxmc.numerics.pytree import select
 from jaxmc.numerics.tracing import Traced
 from jaxmc.numerics.window import COARSEST_VALUES
@@ -19,6 +20,8 @@ from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptive_rejection.hull import Hull, Piece, crossing
 
 _ROUNDS = 40
+# Under vmap all lanes wait for the unluckiest, so the last few are handed on.
+_TRIES = 4
 # Three tangents accept most where the outer two have fallen by about 1 from the peak.
 _LEAST_FALL, _MOST_FALL = 0.3, 4.0
 _PROBE_DISTANCE = 16
@@ -94,20 +97,26 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
         & _covers_tail(target, right, mode, low, high)
     )
 
+    interior = apart(lambda: (next_towards(low, high), next_towards(high, low)))
+
     def propose(trial: _Trial) -> _Trial:
         u, v = (stream.uniform((n,), low.dtype, 2 * trial.rounds + i) for i in (0, 1))
         position = u * sum(masses)
         first, last = position < masses[0], position > masses[0] + masses[1]
-        piece = Piece(*(jnp.where(first, a, jnp.where(last, c, b)) for a, b, c in zip(*pieces, strict=True)))
+        piece = Piece(
+            *(jnp.where(first, a, jnp.where(last, c, b)) for a, b, c in zip(*pieces, strict=True))
+        )
         # What is left of u after picking the piece is uniform still, and sets the height.
         height = jnp.where(
             first,
             position / masses[0],
             jnp.where(last, (1 - u) * sum(masses) / masses[2], (position - masses[0]) / masses[1]),
         )
-        x = inside(piece.quantile(v), low, high)
+        x = apart(lambda: jnp.clip(piece.quantile(v), *interior))
         value, roof = jax.vmap(target)(x) - mode.value, piece.height(x)
-        flank_x, flank_value = (jnp.where(x < mode.x, a, b) for a, b in zip(left[:2], right[:2], strict=True))
+        flank_x, flank_value = (
+            jnp.where(x < mode.x, a, b) for a, b in zip(left[:2], right[:2], strict=True)
+        )
         share = (x - mode.x) / (flank_x - mode.x)
         floor = jnp.where(share <= 1, share * (flank_value - mode.value), -jnp.inf)
         pending = jnp.isnan(trial.values)
@@ -124,9 +133,14 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
         return jnp.any(jnp.isnan(trial.values))
 
     trial = jax.lax.while_loop(
-        lambda t: sound & unfinished(t) & (t.suspect == -jnp.inf) & (t.rounds < _ROUNDS),
+        lambda t: sound & unfinished(t) & (t.suspect == -jnp.inf) & (t.rounds < _TRIES + n),
         propose,
-        _Trial(jnp.full(n, jnp.nan, low.dtype), jnp.int32(0), jnp.full_like(low, -jnp.inf), jnp.int32(0)),
+        _Trial(
+            jnp.full(n, jnp.nan, low.dtype),
+            jnp.int32(0),
+            jnp.full_like(low, -jnp.inf),
+            jnp.int32(0),
+        ),
     )
     x, values, slopes = (jnp.stack(part) for part in zip(left, mode, right, strict=True))
     return Attempt(
@@ -197,9 +211,11 @@ def _find_flanks(target: Traced, climb: _Climb, low: Array, high: Array) -> _Fla
 
     def adjust(flank: _Tangent, room: Array) -> _Tangent:
         offset, fall = flank.x - mode.x, mode.value - flank.value
-        # Exact for a parabola. The limits keep other shapes from overshooting for ever.
-        factor = jnp.where(fall > 0, jnp.clip(jax.lax.rsqrt(fall), 0.3, 2.5), 2.5)
-        return place(offset * jnp.where(settled(flank, room), 1, jnp.where(_usable(flank), factor, 0.3)), room)
+        # Newton's step inwards cannot overshoot a concave density, but it crawls down a cliff.
+        newton = 1 + (fall - 1.2) / (flank.slope * offset)
+        inwards = jnp.where(_usable(flank) & (fall < 50), jnp.clip(newton, 0.1, 0.95), 0.45)
+        factor = jnp.where(_usable(flank) & (fall < _MOST_FALL), 2, inwards)
+        return place(offset * jnp.where(settled(flank, room), 1, factor), room)
 
     def unsettled(flanks: _Flanks) -> Array:
         done = settled(flanks.left, room[0]) & settled(flanks.right, room[1])
@@ -217,7 +233,10 @@ def _concave(a: _Tangent, b: _Tangent, tolerance: Array) -> Array:
 
 
 def _covers_tail(target: Traced, flank: _Tangent, mode: _Tangent, low: Array, high: Array) -> Array:
-    """One look far out, where a heavy tail or a second mode would rise above the hull."""
+    """One look far out, where a heavy tail or a second mode would show."""
     x = mode.x + _PROBE_DISTANCE * (flank.x - mode.x)
     x = jnp.where((x > low) & (x < high), x, flank.x)
-    return ~(target(x) - mode.value > 0.99 * (flank.at(x) - mode.value) + 1)
+    far = _tangent(target, x)
+    # Overflow and rounding are common this far out, so only a gross breach counts.
+    slack = 1 + 0.01 * jnp.abs(far.value - mode.value)
+    return ~((far.value > flank.at(x) + slack) | (flank.value > far.at(flank.x) + slack))

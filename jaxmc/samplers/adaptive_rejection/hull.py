@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.numerics.elementary import log1p
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.pytree import pytree, take
 
@@ -45,7 +46,7 @@ class Piece(NamedTuple):
 
     def quantile(self, share: Array) -> Array:
         """The point with that share of the mass between it and the higher end."""
-        distance = -jnp.log1p(share * jnp.expm1(-self.decay)) * self.length
+        distance = -log1p(share * jnp.expm1(-self.decay)) * self.length
         return self.start + self.direction * jnp.minimum(distance, self.width)
 
     def height(self, x: Array) -> Array:

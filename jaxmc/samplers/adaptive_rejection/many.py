@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.elementary import log1p
+from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.kernels import apart, in_blocks, lookup
 from jaxmc.numerics.pytree import take
 from jaxmc.numerics.tracing import Traced
 from jaxmc.points.stream import Stream
@@ -94,7 +96,9 @@ def draw_many(stream: Stream, target: Traced, envelope: Envelope, n: int) -> Run
         repair,
         _Repair(values, slots, slots >= 0, zero, zero, zero, envelope.fault),
     )
-    return Run(end.values, hull, end.rejections, envelope.evaluations + batch * end.rounds, end.fault)
+    return Run(
+        end.values, hull, end.rejections, envelope.evaluations + batch * end.rounds, end.fault
+    )
 
 
 def violation(envelope: Envelope, x: Array, value: Array, roof: Array, floor: Array) -> Fault:
@@ -106,17 +110,18 @@ def violation(envelope: Envelope, x: Array, value: Array, roof: Array, floor: Ar
     spacing = jnp.minimum(hull.knots[1] - hull.knots[0], hull.knots[-1] - hull.knots[-2])
     beyond = jnp.abs(x - jnp.clip(x, hull.knots[0], hull.knots[-1]))
     allowed = envelope.tolerance * (2 + jnp.where(beyond > 0, beyond / spacing, 0))
-    return density_fault(value, x) | Fault.first(excess > allowed, Status.NOT_LOG_CONCAVE, x, excess)
+    return density_fault(value, x) | Fault.first(
+        excess > allowed, Status.NOT_LOG_CONCAVE, x, excess
+    )
 
 
 def _next_slots(last: Array, u: Array, chance: Array, n: int) -> Array:
     """The next slots after `last` that each get picked with that chance; `n` once past the end."""
     skips = jnp.floor(jnp.log(u) / jnp.log1p(-chance))
-    steps = jnp.where(skips < n, skips, n).astype(jnp.uint32) + 1
-    # The sum saturates, since skips past the end could wrap round.
-    steps = jnp.minimum(steps, jnp.uint32(n))  + (skips >= n)
-    reach = jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, jnp.uint32(n + 1)), steps)
-    return jnp.minimum(last.astype(jnp.uint32) + reach, jnp.uint32(n)).astype(jnp.int32)
+    steps = jnp.where((skips >= 0) & (skips < n), skips, n).astype(jnp.uint32) + 1
+    slots = last.astype(jnp.uint32) + jnp.cumsum(steps)
+    # Once past the end the sum may wrap round.
+    return jnp.where(jnp.cumsum(slots >= n) > 0, n, slots).astype(jnp.int32)
 
 
 def _draw_sure(stream: Stream, pieces: Piece, mass: Array, guide_bits: int, n: int) -> Array:
@@ -126,18 +131,27 @@ def _draw_sure(stream: Stream, pieces: Piece, mass: Array, guide_bits: int, n: i
     ticks = ticks.at[jnp.argmax(ticks)].add(2**_TICK_BITS - jnp.sum(ticks, dtype=jnp.int32))
     (order,) = jnp.nonzero(ticks > 0, size=len(ticks))
     pieces, ticks = take((pieces, ticks), order)
-    ends = jnp.minimum(jnp.cumsum(jnp.where(jnp.diff(order, prepend=-1) > 0, ticks, 0)), 2**_TICK_BITS)
+    ends = jnp.minimum(
+        jnp.cumsum(jnp.where(jnp.diff(order, prepend=-1) > 0, ticks, 0)), 2**_TICK_BITS
+    )
     shift = _TICK_BITS - guide_bits
-    guide = jnp.searchsorted(ends, jnp.arange(2**guide_bits, dtype=jnp.int32) << shift, side="right")
-    guide = jnp.minimum(guide, len(ticks) - 2)
+    first_cells = (ends + (2**shift - 1)) >> shift
+    guide = jnp.cumsum(jnp.zeros(2**guide_bits, jnp.int32).at[first_cells].add(1, mode="drop"))
+    guide = jnp.clip(guide, 0, len(ticks) - 2)
 
-    def get(table: Array, index: Array) -> Array:
-        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    slopes, lengths = jnp.expm1(-pieces.decay) / ticks, pieces.direction * pieces.length
+    tables = apart(lambda: (guide, ends, slopes, lengths, pieces.start))
+    return in_blocks(lambda slots: _invert(stream, slots, shift, *tables), n)
 
-    high, low = stream.bits((n,))
+
+def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
+    guide, ends, slopes, lengths, starts = tables
+    high, low = apart(lambda: stream.bits_at(slots))
     tick = (high >> (32 - _TICK_BITS)).astype(jnp.int32)
-    index = get(guide, tick >> shift)
-    index += tick >= get(ends, index)
-    left = (get(ends, index) - tick).astype(mass.dtype) - (low.astype(mass.dtype) + 0.5) * 2.0**-32
-    fall = jnp.log1p(left * get(jnp.expm1(-pieces.decay) / ticks, index))
-    return get(pieces.start, index) - fall * get(pieces.direction * pieces.length, index)
+    cell = lookup(guide, tick >> shift)
+    index = cell + (tick >= lookup(ends, cell))
+    part = (low.astype(starts.dtype) + 0.5) * 2.0**-32
+    # Rounding must not take the share of a steep piece up to 1.
+    drop = ((lookup(ends, index) - tick).astype(starts.dtype) - part) * lookup(slopes, index)
+    fall = apart(lambda: log1p(jnp.maximum(drop, eps(drop) / 2 - 1)))
+    return lookup(starts, index) - fall * lookup(lengths, index)

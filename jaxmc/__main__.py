@@ -1,0 +1,118 @@
+"""A tour of jaxmc: `python -m jaxmc`."""
+
+import argparse
+import importlib.util
+import pathlib
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxmc as mc
+
+# Four groups of five animals (Gelman et al., Bayesian Data Analysis, table 3.1).
+LOG_DOSE, DEATHS = np.array([-0.86, -0.30, -0.05, 0.73]), np.array([0.0, 1.0, 3.0, 5.0])
+DENSITIES = 100_000
+
+
+def quartic(x: Array) -> Array:
+    """A log density that no library has a sampler for."""
+    return -(x**4) / 4
+
+
+def bioassay(theta: Array) -> Array:
+    """The log posterior of a logistic regression's intercept and slope, under a flat prior."""
+    logits = theta[0] + theta[1] * LOG_DOSE
+    return jnp.sum(DEATHS * logits - 5 * jax.nn.softplus(logits))
+
+
+def exact_draws(key: Array) -> mc.Sample:
+    """Adaptive rejection sampling."""
+    print("\n1. Exact draws from exp(-x^4 / 4), by adaptive rejection")
+    draws = mc.ars(key, quartic, 1_000_000)
+    print(f"   1,000,000 draws took {int(draws.info.num_evaluations):,} evaluations of the density")
+    print(f"   E[x^2] = {draws.expectation(jnp.square)}")
+    return draws
+
+
+def posterior(key: Array) -> None:
+    """Importance sampling, with a proposal that fails its diagnostics and one that passes."""
+    print("\n2. The bioassay posterior, by importance sampling")
+
+    @jax.jit
+    def laplace() -> tuple[Array, Array]:
+        def newton(_: Array, theta: Array) -> Array:
+            step: Array = jnp.linalg.solve(jax.hessian(bioassay)(theta), jax.grad(bioassay)(theta))
+            return theta - step
+
+        mode = jax.lax.fori_loop(0, 20, newton, jnp.zeros(2))
+        return mode, jnp.linalg.inv(-jax.hessian(bioassay)(mode))
+
+    mode, cov = laplace()
+    # Under jit a doubt is carried in the result, without a warning.
+    fit = jax.jit(lambda proposal: mc.importance(key, bioassay, proposal, 100_000))
+    print(f"   normal approximation: {fit(mc.MultivariateNormal(mode, cov))}")
+    draws = fit(mc.MultivariateStudentT(3, mode, 2 * cov))
+    print(f"   Student-t proposal:   {draws}")
+    print(f"   mean of (alpha, beta): {draws.expectation()}")
+    ld50 = draws.quantile([0.025, 0.5, 0.975], lambda theta: -theta[0] / theta[1])
+    print(f"   LD50 = -alpha / beta, at its 2.5%, 50% and 97.5% points: {ld50}")
+
+
+def many_densities(key: Array) -> None:
+    """One draw from each of many densities, under vmap."""
+    print(f"\n3. One draw from each of {DENSITIES:,} different densities, in one call")
+
+    @jax.jit
+    @jax.vmap
+    def log_rates(key: Array, count: Array, prior_mean: Array) -> Array:
+        draws = mc.ars(key, lambda x: count * x - jnp.exp(x) - (x - prior_mean) ** 2 / 2, 1)
+        value: Array = draws.values[0]
+        return value
+
+    inputs = (
+        jax.random.split(key, DENSITIES),
+        np.arange(DENSITIES) % 12,
+        np.linspace(-2, 2, DENSITIES),
+    )
+    log_rates(*inputs).block_until_ready()
+    start = time.perf_counter()
+    log_rates(*inputs).block_until_ready()
+    print(f"   {DENSITIES / (time.perf_counter() - start):,.0f} densities a second, once compiled")
+
+
+def save_figure(draws: mc.Sample, path: pathlib.Path) -> None:
+    """The draws against their density."""
+    from matplotlib.figure import Figure
+
+    assert draws.log_normalizer is not None
+    x = jnp.linspace(-2.5, 2.5, 200)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    ax.hist(draws.values, 100, density=True, alpha=0.5, label="draws")
+    ax.plot(x, jnp.exp(quartic(x) - draws.log_normalizer.value), label="target")
+    ax.legend()
+    figure.savefig(path)
+    print(f"\nSaved a figure to {path.resolve()}")
+
+
+def main() -> None:
+    """Runs the tour."""
+    parser = argparse.ArgumentParser(prog="python -m jaxmc", description="A tour of jaxmc.")
+    parser.add_argument("--figure", type=pathlib.Path, default="jaxmc-tour.png", help="its path")
+    figure = parser.parse_args().figure
+    print(f"jaxmc on {jax.devices()[0].device_kind}, with JAX {jax.__version__}")
+    keys = jax.random.split(jax.random.key(0), 3)
+    draws = exact_draws(keys[0])
+    posterior(keys[1])
+    many_densities(keys[2])
+    if importlib.util.find_spec("matplotlib"):
+        save_figure(draws, figure)
+    else:
+        print("\nInstall the `plot` extra to get a figure too.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Shapes hot elementwise code for XLA's CPU compiler. On other devices it changes nothing.
+
+On a CPU, XLA copies a cheap producer into each of its consumers, and does not vectorise a
+loop that holds a table lookup or a call to the C library. Random bits then get computed
+several times over, one at a time. Large temporaries also cost a page fault each 4 kB.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+_BLOCK = 2**16
+
+
+def apart(stage: Callable[[], T]) -> T:
+    """`stage()`, compiled as a kernel of its own whose inputs and outputs are in memory."""
+    once = jax.jit(stage)
+    shapes = jax.eval_shape(once)
+    # A barrier alone is removed before fusion; a branch on a hidden constant is not.
+    always = jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.optimization_barrier(jnp.array(True)), default=lambda: jnp.array(True)
+    )
+    result: T = jax.lax.cond(always, once, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return result
+
+
+def in_blocks(compute: Callable[[Array], Array], n: int) -> Array:
+    """`compute(arange(n))` for an elementwise function of unsigned positions, block by block."""
+
+    def whole() -> Array:
+        return compute(jax.lax.iota(jnp.uint32, n))
+
+    def blocks() -> Array:
+        def fill(number: Array, output: Array) -> Array:
+            # The last block overlaps the one before, and computes the same values again.
+            start = jnp.minimum(number.astype(jnp.uint32) * _BLOCK, n - _BLOCK)
+            block = compute(start + jax.lax.iota(jnp.uint32, _BLOCK))
+            return jax.lax.dynamic_update_slice_in_dim(output, block, start, 0)
+
+        empty = jnp.zeros(n, jax.eval_shape(once).dtype)
+        filled: Array = jax.lax.fori_loop(0, -(-n // _BLOCK), fill, empty)
+        return filled
+
+    if n <= 4 * _BLOCK:
+        return whole()
+    once = jax.jit(whole)
+    result: Array = jax.lax.platform_dependent(cpu=blocks, default=once)
+    return result
+
+
+def lookup(table: Array, index: Any) -> Array:
+    """`table[index]` for indices that are known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

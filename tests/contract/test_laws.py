@@ -1,0 +1,59 @@
+"""The five promises, for every distribution. Each test runs in both precisions."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.contract.laws import LAWS, A
+from tests.oracles import assert_mean, compilations
+
+pytestmark = pytest.mark.parametrize("name", LAWS)
+
+
+def failed(leaf):
+    return np.isnan(leaf) if leaf.dtype.kind == "f" else leaf == np.iinfo(leaf.dtype).min
+
+
+def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
+    law = LAWS[name]
+    lanes = jax.jit(jax.vmap(law.make))(jnp.array([A, jnp.nan]))
+    assert lanes.ok.tolist() == [True, False]
+    with pytest.raises(mc.SamplingError, match="1 of 2 lanes failed"):
+        lanes.check()
+    draws = lanes.sample(key, 20_000)
+    assert all(failed(np.asarray(leaf)[:, 1]).all() for leaf in jax.tree.leaves(draws))
+    assert_mean(jax.vmap(law.statistic)(jax.tree.map(lambda x: x[:, 0], draws)), law.mean)
+
+
+def test_new_parameters_compile_nothing_and_bad_ones_raise(name, key, dtype):
+    law = LAWS[name]
+    first = law.make(A).sample(key, 50)
+    with compilations() as compiled:
+        second = law.make(0.9 * A).sample(key, 50)
+    assert len(compiled) == 0
+    assert any(map(np.any, jax.tree.leaves(jax.tree.map(np.not_equal, first, second))))
+    assert all(x.dtype == dtype or x.dtype.kind == "i" for x in jax.tree.leaves(first))
+    with pytest.raises((ValueError, mc.SamplingError)):
+        law.make(np.nan)
+
+
+def test_expectations_have_the_right_gradient(name, key):
+    law = LAWS[name]
+    slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)
+    slopes = jax.jit(jax.vmap(slope, (None, 0)))(A, jax.random.split(key, 200))
+    assert_mean(slopes, law.slope)
+    assert np.std(slopes) < abs(law.slope)
+
+
+def test_lowers_for_accelerators(name, key, dtype):
+    def use(key, a):
+        dist = LAWS[name].make(a)
+        return dist.log_prob(dist.sample(key, 10))
+
+    text = jax.jit(use).trace(key, A).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)

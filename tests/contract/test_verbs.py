@@ -1,0 +1,73 @@
+"""The five promises, for every sampler and estimator. Each test runs in both precisions."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.contract.verbs import VERBS, A
+from tests.oracles import assert_covers, assert_mean, compilations
+
+pytestmark = pytest.mark.parametrize("name", VERBS)
+
+
+def answer(name, key, a):
+    return VERBS[name].ask(VERBS[name].run(key, a))
+
+
+def assert_same(a, b, mcse):
+    """Rounding can flip an acceptance, which moves an estimate by far less than its error."""
+    assert abs(a - b) < 0.2 * mcse
+
+
+def test_eager_calls_are_fresh_compiled_once_and_loud(name, key, dtype):
+    first = answer(name, key, A)
+    assert first.reliable and first.status == mc.Status.OK
+    assert first.value.dtype == first.mcse.dtype == dtype
+    with compilations() as compiled:
+        moved = answer(name, key, 0.9 * A)
+        legacy = answer(name, jax.random.key_data(key), A)
+    assert moved.value != first.value == legacy.value
+    assert len(compiled) == 0
+    with pytest.raises((mc.SamplingError, ValueError)):
+        answer(name, key, np.nan)
+
+
+def test_lanes_cover_the_truth_and_fail_alone(name, key):
+    verb = VERBS[name]
+    keys = jax.random.split(key, verb.runs + 1)
+    results = jax.jit(jax.vmap(verb.run))(keys, jnp.full(len(keys), A).at[-1].set(jnp.nan))
+    estimate = verb.ask(results)
+    assert estimate.ok[:-1].all() and np.mean(estimate.reliable) > 0.97
+    assert not results.ok[-1] and not estimate.reliable[-1] and np.isnan(estimate.value[-1])
+    with pytest.raises(mc.SamplingError, match=rf"1 of {len(keys)} lanes failed"):
+        estimate.check()
+    low, high = estimate.interval()
+    assert_covers(low[:-1], high[:-1], verb.truth, verb.most_coverage)
+    assert_same(estimate.value[1], answer(name, keys[1], A).value, estimate.mcse[1])
+
+
+def test_gradients_are_right_inside_scan(name, key):
+    verb, keys = VERBS[name], jax.random.split(key, 100)
+    both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)
+    if verb.slope is None:
+        with pytest.raises(TypeError, match="differentiate"):
+            both(A, key)
+        return
+    values, slopes = jax.lax.map(lambda key: both(A, key), keys)
+    assert_mean(slopes, verb.slope)
+    assert np.std(slopes) < abs(verb.slope)
+    assert_same(values[0], (eager := answer(name, keys[0], A)).value, eager.mcse)
+
+
+def test_lowers_for_accelerators_and_uses_its_key_once(name, key, dtype):
+    compiled = jax.jit(lambda key, a: answer(name, key, a))
+    text = compiled.trace(key, A).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)
+    if dtype is np.float32:  # The key's use does not depend on the precision.
+        with jax.debug_key_reuse(True):
+            jax.eval_shape(jax.jit(lambda key: VERBS[name].run(key, A).status), key)

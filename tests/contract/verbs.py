@@ -1,0 +1,71 @@
+"""One problem for every public sampler and estimator. The contract suite runs them all."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+import jaxmc as mc
+
+A = 2.5
+
+
+@dataclasses.dataclass
+class Verb:
+    """`run(key, a)` returns a result, from which `ask` gets an Estimate of `truth` at a = A.
+
+    A NaN `a` must fail. `slope` is the truth's derivative in `a`; None if that must raise.
+    """
+
+    run: Callable
+    truth: float
+    slope: float | None
+    ask: Callable = lambda result: result.expectation()
+    most_coverage: float = 0.97
+    runs: int = 2000
+
+
+def log_gamma_of_log(a):
+    """The log of a Gamma(a) variable: skewed, with E[exp(x)] = a."""
+    return lambda x: a * x - jnp.exp(x)
+
+
+def mean_of_exp(sample):
+    return sample.expectation(jnp.exp)
+
+
+def smoothed_sample(key, a):
+    x = mc.Exponential(1).sample(key, 1000)
+    return mc.as_sample(x, mc.psis((1 - a) * x).log_weights)
+
+
+VERBS = {
+    "draw": Verb(lambda key, a: mc.draw(key, mc.Exponential(a), 1000), 1 / A, -1 / A**2),
+    "probability": Verb(
+        lambda key, a: mc.draw(key, mc.Uniform(1, a), 1000),
+        (A - 2) / (A - 1),
+        1 / (A - 1) ** 2,
+        lambda sample: sample.probability(lambda x: x > 2),
+    ),
+    "quantile": Verb(
+        lambda key, a: mc.draw(key, mc.Exponential(a), 1000),
+        math.log(5) / A,
+        -math.log(5) / A**2,
+        lambda sample: sample.quantile(0.8),
+    ),
+    "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
+    "ars": Verb(lambda key, a: mc.ars(key, log_gamma_of_log(a), 1000), A, 1, mean_of_exp),
+    "rejection": Verb(
+        lambda key, a: mc.rejection(key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000, log_bound=1.1),
+        A,
+        1,
+        mean_of_exp,
+    ),
+    "importance": Verb(
+        lambda key, a: mc.importance(key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000),
+        A,
+        1,
+        lambda sample: mean_of_exp(sample.smooth()),
+    ),
+}

@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmc.numerics.tracing import scalar_spec, trace_scalar
+from tests.oracles import compilations
+
+SETTING = 1.0
+
+
+@jax.jit
+def value_and_slope(function, x):
+    return jax.value_and_grad(function)(x)
+
+
+def run(function):
+    return tuple(map(float, value_and_slope(trace_scalar(function, scalar_spec(float)), 1.0)))
+
+
+def reads_global(x):
+    return SETTING * x
+
+
+@jax.custom_jvp
+def rule_reads_global(x):
+    return x
+
+
+rule_reads_global.defjvp(lambda x, t: (rule_reads_global(*x), SETTING * t[0]))
+
+
+@jax.custom_vjp
+def backward_reads_global(x):
+    return x
+
+
+backward_reads_global.defvjp(lambda x: (x, None), lambda _, t: (SETTING * t,))
+
+
+def nested_constant(x):
+    table = np.full(2, SETTING)
+    return jax.jit(lambda y: jnp.mean(y * table))(x)
+
+
+def looped_literal(x):
+    return jax.lax.fori_loop(0, 1, lambda _, y: y * SETTING, x)
+
+
+def exponent(x):
+    return x**SETTING
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        reads_global,
+        rule_reads_global,
+        backward_reads_global,
+        nested_constant,
+        looped_literal,
+        exponent,
+    ],
+)
+def test_a_rebound_global_is_never_stale(function, monkeypatch):
+    assert run(function)[1] == 1
+    monkeypatch.setitem(globals(), "SETTING", 3.0)
+    assert run(function)[1] == 3
+
+
+def test_an_array_changed_in_place_is_seen_by_new_calls_only():
+    data = np.ones(3)
+    before = trace_scalar(lambda x: jnp.sum(x * data), scalar_spec(float))
+    data[:] = 2
+    assert before(1.0) == 3 and run(lambda x: jnp.sum(x * data))[0] == 6
+
+
+def test_fresh_lambdas_with_new_numbers_compile_once():
+    def model(number, array, data):
+        special = jax.scipy.special
+        return lambda x: (
+            jnp.sum(jax.nn.softplus(x * data)) + special.xlogy(number, x) + jax.nn.relu(array * x)
+        )
+
+    inputs = [(n, jnp.asarray(n), n * np.arange(3.0)) for n in (1.0, 2.0)]
+    with compilations() as first:
+        run(model(*inputs[0]))
+    with compilations() as second:
+        value = run(model(*inputs[1]))[0]
+    assert first and not second
+    assert value == pytest.approx(np.logaddexp(0, [0, 2, 4]).sum() + 2)
+
+
+def test_a_traced_closure_can_leave_jit():
+    made = jax.jit(lambda a: trace_scalar(lambda x: jnp.array([a * x]), scalar_spec(float)))(4.0)
+    assert made(2.0) == 8

@@ -1,0 +1,86 @@
+"""Statistical assertions, each with a stated false-alarm rate."""
+
+import contextlib
+
+import jax
+import numpy as np
+from scipy import stats
+
+# Of one assertion, on correct code. Keys are fixed, so a pass is repeatable.
+FALSE_ALARM = 1e-5
+Z = stats.norm.isf(FALSE_ALARM / 2)
+
+
+def assert_law(draws, cdf):
+    """Kolmogorov's test, and a chi-squared test whose bins reach into both tails."""
+    u = np.asarray(cdf(np.asarray(draws, float).ravel()))
+    assert stats.kstest(u, "uniform").pvalue > FALSE_ALARM / 2
+    tail = np.geomspace(min(20 / len(u), 0.02), 0.05, 6)
+    edges = np.concatenate([[0], tail, np.linspace(0.1, 0.9, 17), 1 - tail[::-1], [1]])
+    counts = np.histogram(u, edges)[0]
+    assert stats.chisquare(counts, len(u) * np.diff(edges)).pvalue > FALSE_ALARM / 2
+
+
+def assert_counts(draws, probabilities):
+    """A chi-squared test of draws from 0, 1, ..., with the thin cells pooled."""
+    draws = np.asarray(draws).ravel()
+    counts = np.bincount(draws, minlength=len(probabilities))
+    expected = np.asarray(probabilities, float) * len(draws)
+    assert len(counts) == len(expected)
+    assert not counts[expected == 0].any()
+    thin = expected < 10
+    counts = np.append(counts[~thin], counts[thin].sum())
+    expected = np.append(expected[~thin], max(expected[thin].sum(), 1))
+    assert stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), len(counts) - 1) > FALSE_ALARM
+
+
+def assert_near(estimate, truth, slack=0.0):
+    """The truth is within the estimate's own error. `slack` is the truth's."""
+    for value, mcse, df, right in zip(
+        *map(jax.tree.leaves, (estimate.value, estimate.mcse, estimate.df)),
+        jax.tree.leaves(truth, is_leaf=lambda x: isinstance(x, list)),
+        strict=True,
+    ):
+        value, mcse, df = (np.asarray(x, float) for x in (value, mcse, df))
+        allowed = stats.t.isf(FALSE_ALARM / 2, np.minimum(df, 1e6)) * mcse + slack
+        assert np.all(np.abs(value - right) <= allowed), f"{estimate} is not {truth}"
+
+
+def assert_mean(runs, truth, slack=0.0):
+    """Independent runs, on the first axis, average to the truth."""
+    runs = np.asarray(runs, float)
+    error = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    allowed = stats.t.isf(FALSE_ALARM / 2, len(runs) - 1) * error + slack
+    assert np.all(np.abs(runs.mean(axis=0) - truth) <= allowed), (runs.mean(axis=0), error, truth)
+
+
+def assert_covers(low, high, truth, at_most=0.97):
+    """The coverage of 95% intervals, one a run, is not significantly outside [0.93, at_most]."""
+    hits = ((np.asarray(low, float) <= truth) & (truth <= np.asarray(high, float))).sum(axis=0)
+    runs = len(low)
+    assert np.all(hits >= stats.binom.ppf(0.01, runs, 0.93)), hits / runs
+    assert np.all(hits <= stats.binom.isf(0.01, runs, at_most)), hits / runs
+
+
+def numerical_cdf(log_density, low, high):
+    """The CDF of a NumPy log density, by the trapezoid rule on a fine grid."""
+    x = np.linspace(low, high, 200_001)
+    density = np.exp(log_density(x) - np.max(log_density(x)))
+    cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
+    return lambda points: np.interp(points, x, cumulative / cumulative[-1])
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an entry for every program that is lowered for compilation."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
