@@ -4,15 +4,30 @@ Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 """
 
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.continuous import Cauchy, Exponential, Normal, Uniform
+from jaxmc.distributions.continuous import Cauchy, Exponential, Logistic, LogNormal, Normal, Uniform
+from jaxmc.distributions.joint import Joint
+from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.distributions.textbook import (
+    beta_from_exponentials,
+    binomial_from_bernoullis,
+    box_muller,
+    coins_from_uniform,
+    gamma_from_exponentials,
+    rough_normal_quantile,
+)
+from jaxmc.distributions.transformed import Transformed
+from jaxmc.distributions.truncated import Truncated
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.external import as_sample
 from jaxmc.estimation.psis import SmoothedWeights, psis
 from jaxmc.estimation.sample import Sample
+from jaxmc.samplers.ars import ars
+from jaxmc.samplers.conditioning import likelihood_weighting
 from jaxmc.samplers.direct import draw
 from jaxmc.samplers.importance import importance
+from jaxmc.samplers.rejection import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 __all__ = [
@@ -21,6 +36,10 @@ __all__ = [
     "Doubt",
     "Estimate",
     "Exponential",
+    "Joint",
+    "LogNormal",
+    "Logistic",
+    "Mixture",
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
@@ -29,10 +48,21 @@ __all__ = [
     "SamplingError",
     "SmoothedWeights",
     "Status",
+    "Transformed",
+    "Truncated",
     "Uniform",
     "Univariate",
+    "ars",
     "as_sample",
+    "beta_from_exponentials",
+    "binomial_from_bernoullis",
+    "box_muller",
+    "coins_from_uniform",
     "draw",
+    "gamma_from_exponentials",
     "importance",
+    "likelihood_weighting",
     "psis",
+    "rejection",
+    "rough_normal_quantile",
 ]

@@ -57,15 +57,15 @@ class Doubt(enum.IntFlag):
 _FAILURES = {
     Status.INVALID_PARAMETER: (
         "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
-        "Make the same call outside jit and vmap to see which."
+        "Make the same call outside jit and vmap to see which. In a Joint, look for a "
+        "parent whose draws can put its child's parameter out of range."
     ),
     Status.NAN_DENSITY: (
         "the log density or its slope is NaN{at}. If that point lies outside the "
         "density's domain, declare `support=(low, high)` or return -inf there."
     ),
     Status.INFINITE_DENSITY: (
-        "the log density is +inf{at}. Look for an overflow, or put a pole at a bound "
-        "of `support`."
+        "the log density is +inf{at}. Look for an overflow, or put a pole at a bound of `support`."
     ),
     Status.NO_MASS: (
         "no mass found: the density or weight is zero (log -inf) at every point tried. "
@@ -113,9 +113,7 @@ _FAILURES = {
 
 _DOUBTS = {
     Doubt.TOO_FEW_DRAWS: "too few draws to judge the error; use more",
-    Doubt.LOW_ESS: (
-        "the effective sample size (ESS) is tiny; use more draws or a better proposal"
-    ),
+    Doubt.LOW_ESS: ("the effective sample size (ESS) is tiny; use more draws or a better proposal"),
     Doubt.HEAVY_WEIGHTS: (
         "the weights are heavy-tailed (high Pareto k); use a proposal with heavier "
         "tails, closer to the target"

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.arguments import as_floats, as_key, as_probability, as_shape, as_tree, float_dtype, require
+from jaxmc.numerics.arguments import (
+    as_floats,
+    as_key,
+    as_probability,
+    as_shape,
+    as_tree,
+    float_dtype,
+    require,
+)
 from jaxmc.numerics.pytree import PyTree, broadcasting, static, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
@@ -208,6 +216,17 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
 @jax.jit
 def _faults(dist: Distribution) -> Fault:
     return vmap_over(lambda lane: lane._problem(), len(dist._lanes))(dist)  # type: ignore[no-any-return]
+
+
+def draws_fault(values: PyTree) -> Fault:
+    """A failure if any draw is marked as failed."""
+
+    def marked(x: Array) -> Array:
+        return jnp.any(x == jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else x != x)
+
+    return Fault.when(
+        jnp.any(jnp.stack(list(map(marked, jax.tree.leaves(values))))), Status.INVALID_PARAMETER
+    )
 
 
 def _brief(value: Any) -> str:

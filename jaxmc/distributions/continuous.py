@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.distributions.univariate import Family, finite, positive
 from jaxmc.numerics import normal
-from jaxmc.numerics.logspace import log1mexp, log_of_tails
+from jaxmc.numerics.logspace import log1mexp, log_of_tails, safe_log
 from jaxmc.numerics.pytree import pytree
 from jaxmc.points.level import Level
 
@@ -172,7 +173,9 @@ class Cauchy(Symmetric):
     def _standard_log_prob(self, z: Array) -> Array:
         far = jnp.abs(z) > 1  # There z ** 2 may overflow.
         outer = jnp.where(far, jnp.abs(z), 1)
-        return -math.log(math.pi) - 2 * jnp.log(outer) - jnp.log1p(jnp.where(far, 1 / outer, z) ** 2)
+        return (
+            -math.log(math.pi) - 2 * jnp.log(outer) - jnp.log1p(jnp.where(far, 1 / outer, z) ** 2)
+        )
 
     def _standard_log_sf(self, z: Array) -> Array:
         angle = jnp.arctan(jnp.where(z > 1, 1 / jnp.where(z > 1, z, 1), z))
@@ -182,3 +185,69 @@ class Cauchy(Symmetric):
         p = level.tail
         slope = jnp.tan(math.pi * jnp.where(p < 0.25, p, 0.5 - p))
         return jnp.where(p < 0.25, 1 / jnp.where(p < 0.25, slope, 1), slope)
+
+
+@pytree
+class Logistic(Symmetric):
+    """The logistic law, whose CDF is the sigmoid of (x - loc) / scale.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> float(mc.Logistic(0, 1).log_cdf(-1000))
+        -1000.0
+    """
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._parameters(loc=loc, scale=scale)
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+
+    def _standard_log_sf(self, z: Array) -> Array:
+        return jax.nn.log_sigmoid(-z)
+
+    def _standard_quantile(self, level: Level) -> Array:
+        # Near the median, log(1 - p) - log(p) would cancel.
+        p = level.tail
+        central = jnp.log1p((1 - 2 * p) / jnp.where(p > 0.25, p, 1))
+        return jnp.where(p > 0.25, central, jnp.log1p(-p) - level.log_tail)
+
+
+@pytree
+class LogNormal(Family):
+    """The law of exp(Y), for a normal Y with mean `loc` and standard deviation `scale`.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> float(mc.LogNormal(0, 2).quantile(0.5))
+        1.0
+    """
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._parameters(loc=loc, scale=scale)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [finite(self.loc, "loc"), positive(self.scale, "scale")]
+
+    def _bounds(self) -> tuple[float, float]:
+        return 0.0, jnp.inf
+
+    @property
+    def _logs(self) -> Normal:
+        return Normal(self.loc, self.scale)
+
+    def _log_prob(self, x: Array) -> Array:
+        y = jnp.log(jnp.where(x <= 0, 1, x))
+        return jnp.where(x <= 0, -jnp.inf, self._logs._log_prob(y) - y)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._logs._log_tails(safe_log(jnp.where(x < 0, 0, x)))
+
+    def _invert(self, level: Level) -> Array:
+        return jnp.exp(self._logs._invert(level))

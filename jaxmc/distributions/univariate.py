@@ -1,7 +1,7 @@
 """What every law on the real line or the integers has."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jax import Array
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.numerics.arguments import as_array, as_floats, as_probability
 from jaxmc.numerics.floats import inside
-from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.gradients import frozen, implicit
 from jaxmc.numerics.pytree import broadcasting
+from jaxmc.numerics.roots import least_where
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 
@@ -191,27 +192,73 @@ class Univariate(Distribution):
         level = level.map(lambda x: x.reshape(x.shape[:-1] + self._shape))
         return self._inside(self._quantile(level.astype(self._float)))
 
-    @broadcasting
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        if self._discrete:
-            return []
+    def _solve(self, level: Level) -> Array:
+        """`_invert` for a law that has only its tails, by bisection."""
+        law, target = frozen((self, level))
+
+        def reached(x: Array) -> Array:
+            # In the level's own form, so that a quantile undoes the rounded CDF exactly.
+            if target.form == "tail":
+                (below, above), tail = law._tails(x), target.tail
+            else:
+                (below, above), tail = law._log_tails(x), target.log_tail
+            return jnp.where(target.upper, above <= tail, below >= tail)
+
+        shape, dtype = level.value.shape, self._spec.dtype
+        x = least_where(reached, *(jnp.full(shape, b.astype(dtype)) for b in law._support()))
+        return x if self._discrete else implicit(x, _shortfall, (self, level.upper, level.log_tail))
+
+    def _moving(self, x: Array) -> Array:
+        """Continuous draws, however they were made, with the derivatives of inversion."""
+        return implicit(x, _own_tail, self)
+
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        """The places where the density jumps, each with the density lost on passing it."""
         low, high = self._support()
         rim = [jnp.exp(self._log_prob(self._inside(bound))) for bound in (low, high)]
-        return self._edges_at(stream, n, [(low, -rim[0]), (high, rim[1])])
+        return [(low, -rim[0]), (high, rim[1])]
 
-    def _edges_at(self, stream: Stream, n: int, jumps: list[tuple[Array, Array]]) -> list[Edge]:
-        """Edges from each coordinate's (position, density). Each point moves one coordinate."""
+    @broadcasting
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        """Each point is a draw with one of its coordinates moved onto a jump."""
+        if self._discrete:
+            return []
         repeats = 1 if self._dim == 1 else -(-n // self._dim)
         row = jnp.arange(repeats * self._dim)
         column = row % self._dim
-        draws = frozen(self._draw(stream, row.shape)).reshape(len(row), self._dim)
+        draws = jnp.zeros((1, 1), self._float)
+        if self._dim > 1:
+            draws = frozen(self)._draw(stream, row.shape).reshape(len(row), self._dim)
         edges = []
-        for position, density in jumps:
+        for position, density in self._jumps():
             at = jnp.ravel(frozen(self._inside(position)))[column]
             points = draws.at[row, column].set(at).reshape(len(row), *self._shape)
             density = jnp.where(jnp.isfinite(position), density, 0) / repeats
             edges.append(Edge(points, jnp.ravel(position)[column], jnp.ravel(density)[column]))
         return edges
+
+
+@broadcasting
+def _shortfall(params: tuple[Univariate, Array, Array], x: Array) -> Array:
+    law, upper, log_tail = params
+    log_cdf, log_sf = law._log_tails(x)
+    return jnp.where(upper, log_sf, log_cdf) - log_tail
+
+
+@broadcasting
+def _own_tail(law: Univariate, x: Array) -> Array:
+    log_cdf, log_sf = law._log_tails(x)
+    return jnp.where(log_sf < log_cdf, log_sf, log_cdf)
+
+
+def as_univariate(dist: Any, name: str) -> Univariate:
+    """One of jaxmc's univariate laws, of one lane."""
+    if not isinstance(dist, Univariate):
+        raise TypeError(
+            f"{name} must be one of jaxmc's univariate distributions, not {type(dist).__name__}. "
+            "`from_log_density(dist.log_prob)` makes one from any other."
+        )
+    return cast(Univariate, dist._unbatched())
 
 
 class Family(Univariate):

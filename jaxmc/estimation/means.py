@@ -121,7 +121,8 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     if sample.log_weights is None:  # Wilson's interval already allows for few hits.
         df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
 
-    doubts = sample.doubts | tail_doubts(terms) | doubt_if(blank, Doubt.NO_HITS)
+    unseen = (blank & events) | jnp.all(blank)
+    doubts = sample.doubts | tail_doubts(terms) | doubt_if(unseen, Doubt.NO_HITS)
     fault = sample.fault | nonfinite_fault(rows, values)
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
@@ -162,4 +163,6 @@ def _log_mass(params: tuple[Sample, Array]) -> Array:
     def no_rows(x: PyTree) -> Array:
         return jnp.zeros((len(jax.tree.leaves(x)[0]), 0), dtype)
 
-    return jnp.log(sample._origin.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1])
+    return jnp.log(
+        sample._origin.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1]
+    )

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.distributions.base import draws_fault
+from jaxmc.distributions.joint import draw_conditional, trace_conditional
 from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.means import mean_estimate
@@ -18,10 +20,11 @@ from jaxmc.estimation.printing import has_values, span, verdict
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_probability, as_tree, one_of
-from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.arguments import as_key, as_probability, as_tree, one_of
+from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
 from jaxmc.numerics.tracing import Traced, require_callable, trace
+from jaxmc.points.stream import Stream
 from jaxmc.status import Result, is_concrete
 
 R = TypeVar("R", bound=Result)
@@ -39,7 +42,10 @@ class Info(types.SimpleNamespace):
 
 jax.tree_util.register_pytree_with_keys(
     Info,
-    lambda info: ([(jax.tree_util.GetAttrKey(k), v) for k, v in vars(info).items()], (*vars(info),)),
+    lambda info: (
+        [(jax.tree_util.GetAttrKey(k), v) for k, v in vars(info).items()],
+        (*vars(info),),
+    ),
     lambda names, values: Info(**dict(zip(names, values, strict=True))),
 )
 
@@ -91,7 +97,11 @@ class Sample(Result):
         return self._ask(_log_normalizer, throw=False)
 
     def expectation(
-        self, f: Callable[[PyTree], PyTree] = identity, *, gradient: str = "auto", throw: bool = True
+        self,
+        f: Callable[[PyTree], PyTree] = identity,
+        *,
+        gradient: str = "auto",
+        throw: bool = True,
     ) -> Estimate:
         """Estimates E[f(X)].
 
@@ -133,6 +143,20 @@ class Sample(Result):
         smoothed: Sample = vmap_over(_smooth, self._lane_axes)(self)
         return smoothed
 
+    def predict(
+        self, key: Array, conditional: Callable[[PyTree], Any], *, throw: bool = True
+    ) -> "Sample":
+        """Replaces each draw by one from `conditional(draw)`, keeping the weights.
+
+        For a posterior, that is the posterior predictive. Gradients pass through
+        continuous draws; where the score function would be needed, they raise.
+        """
+        spec = spec_of(self.values, self._lane_axes + 1)
+        traced = trace_conditional(conditional, [spec], "conditional")
+        keys = jax.random.split(as_key(key), self.status.shape)
+        predicted = vmap_over(_predict, self._lane_axes, (0, 0, None))(self, keys, traced)
+        return self._report(predicted, throw)
+
     def __repr__(self) -> str:
         if not has_values(self):
             return f"Sample(values={self.values!r})"
@@ -156,7 +180,12 @@ class Sample(Result):
 
     def _ask(self, question: Callable[..., R], *arguments: Any, throw: bool) -> R:
         """Puts a compiled question to every lane, and reports what is new in the answer."""
-        answer = vmap_over(question, self._lane_axes, (0, *[None] * len(arguments)))(self, *arguments)
+        answer = vmap_over(question, self._lane_axes, (0, *[None] * len(arguments)))(
+            self, *arguments
+        )
+        return self._report(answer, throw)
+
+    def _report(self, answer: R, throw: bool) -> R:
         sound = is_concrete(self.status) and not self._lane_axes and not np.any(self.status)
         return answer.reported(throw and sound)
 
@@ -189,6 +218,19 @@ def _log_normalizer(sample: Sample) -> Estimate:
     fault = sample.fault | estimate.fault
     value, mcse = fault.spoil((estimate.value, estimate.mcse))
     return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
+
+
+@jax.jit
+def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
+    values, origin = sample._usable_values(), sample._origin
+    refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
+    if not conditional.output_spec._pathwise:
+        refusing((conditional, values), refusal)
+    if origin is not None and not origin.law._pathwise and sample.log_weights is None:
+        refusing(origin, refusal)
+    draws = draw_conditional(Stream.from_key(key), conditional, [values])
+    fault = sample.fault | draws_fault(draws)
+    return dataclasses.replace(sample, values=fault.spoil(draws), fault=fault, _origin=None)
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.numerics.gradients import first_order, frozen
-from jaxmc.numerics.pytree import PyTree, pytree
+from jaxmc.numerics.pytree import PyTree, pytree, static
 from jaxmc.numerics.tracing import Traced
 from jaxmc.points.stream import Stream
 
@@ -42,6 +42,8 @@ class Reweighted:
     target: Traced
     proposal: Distribution
     log_normalizer: Array
+    # Whether `target` is the ratio to the proposal's density, not a density itself.
+    tilted: bool = static(default=False)
 
     @property
     def _pathwise(self) -> bool:
@@ -49,11 +51,11 @@ class Reweighted:
 
     def _log_density(self, x: PyTree) -> Array:
         value: Array = self.target(x)
-        return value
+        return value + self.proposal._log_density(x) if self.tilted else value
 
     def _edges(self, stream: Stream, n: int) -> list[Edge]:
         def ratio(x: PyTree) -> Array:
-            log_ratio = self.target(x) - self.proposal._log_density(x)
+            log_ratio = self._log_density(x) - self.proposal._log_density(x)
             return jnp.exp(log_ratio - self.log_normalizer)
 
         return [

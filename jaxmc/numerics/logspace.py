@@ -52,3 +52,17 @@ def log_of_tails(cdf: Array, sf: Array) -> tuple[Array, Array]:
     small = jnp.where(sf < cdf, sf, cdf)
     log_small, log_large = safe_log(small), jnp.log1p(-small)
     return jnp.where(sf < cdf, log_large, log_small), jnp.where(sf < cdf, log_small, log_large)
+
+
+def log_sum(terms: Array) -> Array:
+    """logsumexp along the first axis, with a zero gradient where every term is -inf."""
+    top = finite_max(terms, 0)
+    return top[0] + safe_log(jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def from_smaller(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    """Recomputes the larger of two log tails from the smaller, which is the accurate one."""
+    upper = log_sf < log_cdf
+    small = jnp.where(upper, log_sf, log_cdf)
+    large = jnp.log1p(-jnp.exp(small))
+    return jnp.where(upper, large, small), jnp.where(upper, small, large)

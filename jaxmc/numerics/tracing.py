@@ -92,3 +92,8 @@ def trace_scalar(
 def scalar_spec(dtype: Any) -> jax.ShapeDtypeStruct:
     """The spec of one number."""
     return jax.ShapeDtypeStruct((), dtype)
+
+
+def elementwise(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """A function of one scalar, applied to every entry of an array."""
+    return lambda x: jax.tree.map(lambda y: y.reshape(x.shape), jax.vmap(function)(x.ravel()))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.sample import Sample
@@ -42,4 +42,6 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
 def _draw(key: Array, dist: Distribution, n: int) -> Sample:
     stream = Stream.from_key(key)
     values = dist._draw(stream, (n,))
-    return equally_weighted(values, dist._problem(), _origin=Origin.of(dist, stream))
+    return equally_weighted(
+        values, dist._problem() | draws_fault(values), _origin=Origin.of(dist, stream)
+    )

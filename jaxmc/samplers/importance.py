@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
 from jaxmc.estimation.sample import Info, Sample
@@ -71,27 +71,34 @@ def importance(
         raise ValueError("target_normalized=True needs a normalised proposal too.")
     dist = as_distribution(proposal, "proposal")
     target = trace_scalar(log_density, dist._spec)
-    sample: Sample = importance_sample(
-        as_key(key), target, dist, as_count(n), bool(target_normalized), bool(proposal_normalized)
-    )
+    options = {"plain": bool(target_normalized), "evidence": bool(proposal_normalized)}
+    sample: Sample = importance_sample(as_key(key), target, dist, as_count(n), **options)
     return sample.reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "plain", "evidence"))
+@functools.partial(jax.jit, static_argnames=("n", "plain", "evidence", "tilted"))
 def importance_sample(
-    key: Array, target: Traced, proposal: Distribution, n: int, plain: bool, evidence: bool
+    key: Array,
+    target: Traced,
+    proposal: Distribution,
+    n: int,
+    *,
+    plain: bool = False,
+    evidence: bool = True,
+    tilted: bool = False,
 ) -> Sample:
-    """The compiled core of `importance`."""
+    """The compiled core of `importance`. If `tilted`, `target` is the log ratio itself."""
     stream = Stream.from_key(key)
     source = proposal if proposal._pathwise else frozen(proposal)
     values = source._draw(stream, (n,))
-    log_target = jax.vmap(target)(values)
-    log_ratios = log_target - jax.vmap(source._log_density)(values)
-    log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
+    log_ratios = log_target = jax.vmap(target)(values)
+    if not tilted:
+        log_ratios = log_target - jax.vmap(source._log_density)(values)
+        log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
 
-    fault = proposal._problem() | density_fault(log_target, values)
+    fault = proposal._problem() | draws_fault(values) | density_fault(log_target, values)
     info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
     sample, log_mean = weighted(values, log_ratios, fault, info=info)
-    origin = Origin.of(Reweighted(target, proposal, frozen(log_mean)), stream)
+    origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
     sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
     return with_mean_weight_as_evidence(sample, log_mean) if evidence else sample

@@ -1,6 +1,7 @@
 """One instance of every public distribution. The contract suite runs them all."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -27,7 +28,25 @@ def matrix(a):
     return jnp.array([[a, 1.0], [1.0, 2.0]])
 
 
+def chain(a):
+    return mc.Joint({"y": lambda x: mc.Normal(x, 1), "x": mc.Exponential(1 / a)})
+
+
 LAWS = {
+    "Logistic": Law(lambda a: mc.Logistic(a, 0.5), A, 1),
+    "LogNormal": Law(lambda a: mc.LogNormal(0, a / 5), math.exp(1 / 8), math.exp(1 / 8) / 10),
+    "Truncated": Law(lambda a: mc.Truncated(mc.Exponential(1), a, jnp.inf), A + 1, 1),
+    "Transformed": Law(
+        lambda a: mc.Transformed(mc.Uniform(1, 2), lambda x: a / x, lambda y: a / y),
+        A * math.log(2),
+        math.log(2),
+    ),
+    "Mixture": Law(
+        lambda a: mc.Mixture([a, 1], [mc.Uniform(0, a), mc.Normal(-30, 1)]),
+        (A**2 / 2 - 30) / (A + 1),
+        (A**2 / 2 + A + 30) / (A + 1) ** 2,
+    ),
+    "Joint": Law(chain, A, 1, lambda x: x["y"]),
     "Uniform": Law(lambda a: mc.Uniform(1, a), (1 + A) / 2, 0.5),
     "Normal": Law(lambda a: mc.Normal(1, a), 1 + A**2, 2 * A, jnp.square),
     "Exponential": Law(lambda a: mc.Exponential(a), 1 / A, -1 / A**2),

@@ -40,7 +40,15 @@ def smoothed_sample(key, a):
     return mc.as_sample(x, mc.psis((1 - a) * x).log_weights)
 
 
+def posterior(key, a):
+    model = mc.Joint({"rate": mc.Exponential(1), "wait": lambda rate: mc.Exponential(rate)})
+    return mc.likelihood_weighting(key, model, {"wait": a}, 1000)
+
+
 VERBS = {
+    "likelihood_weighting": Verb(
+        posterior, 2 / (1 + A), -2 / (1 + A) ** 2, lambda s: s.expectation(lambda x: x["rate"])
+    ),
     "draw": Verb(lambda key, a: mc.draw(key, mc.Exponential(a), 1000), 1 / A, -1 / A**2),
     "probability": Verb(
         lambda key, a: mc.draw(key, mc.Uniform(1, a), 1000),
