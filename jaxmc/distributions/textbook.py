@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics.arguments import as_count, as_probability
-from jaxmc.numerics.elementary import horner
 
 
 def _rows(u: Any) -> Array:
@@ -105,6 +104,7 @@ def rough_normal_quantile(p: Any) -> Array:
     """
     level = as_probability(p, "p")
     t = jnp.sqrt(-2 * jnp.log(jnp.where(level > 0.5, 1 - level, level)))
-    z = t - horner((0.010328, 0.802853, 2.515517), t) / horner((0.001308, 0.189269, 1.432788, 1), t)
+    top, bottom = 2.515517 + t * (0.802853 + t * 0.010328), 1.432788 + t * (0.189269 + t * 0.001308)
+    z = t - top / (1 + t * bottom)
     z = jnp.where(t == jnp.inf, jnp.inf, z)
     return jnp.where(level > 0.5, z, -z)
