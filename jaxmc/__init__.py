@@ -4,10 +4,17 @@ Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 """
 
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.beta import Beta
+from jaxmc.distributions.binomial import Binomial
+from jaxmc.distributions.categorical import Categorical
 from jaxmc.distributions.continuous import Cauchy, Exponential, Logistic, LogNormal, Normal, Uniform
+from jaxmc.distributions.discrete import Bernoulli
+from jaxmc.distributions.gamma import Gamma
 from jaxmc.distributions.joint import Joint
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.distributions.poisson import Poisson
+from jaxmc.distributions.student import StudentT
 from jaxmc.distributions.textbook import (
     beta_from_exponentials,
     binomial_from_bernoullis,
@@ -22,6 +29,7 @@ from jaxmc.distributions.univariate import Univariate
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.external import as_sample
 from jaxmc.estimation.psis import SmoothedWeights, psis
+from jaxmc.estimation.resampling import resample
 from jaxmc.estimation.sample import Sample
 from jaxmc.samplers.ars import ars
 from jaxmc.samplers.conditioning import likelihood_weighting
@@ -31,11 +39,16 @@ from jaxmc.samplers.rejection import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 __all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
     "Cauchy",
     "Distribution",
     "Doubt",
     "Estimate",
     "Exponential",
+    "Gamma",
     "Joint",
     "LogNormal",
     "Logistic",
@@ -43,11 +56,13 @@ __all__ = [
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
+    "Poisson",
     "ReliabilityWarning",
     "Sample",
     "SamplingError",
     "SmoothedWeights",
     "Status",
+    "StudentT",
     "Transformed",
     "Truncated",
     "Uniform",
@@ -64,5 +79,6 @@ __all__ = [
     "likelihood_weighting",
     "psis",
     "rejection",
+    "resample",
     "rough_normal_quantile",
 ]

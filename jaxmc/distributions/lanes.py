@@ -131,8 +131,14 @@ class UnivariateLanes(Lanes, Univariate):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return cast(tuple[Array, Array], self._elementwise("_log_tails", x))
 
-    def _level(self, p: Array) -> Level:
-        return cast(Level, self._lane._level(p))
+    def _level(self, p: Array, upper: bool) -> Level:
+        return cast(Level, self._lane._level(p, upper))
+
+    def _lower_quantile(self, p: Array) -> Array:
+        return cast(Array, self._elementwise("_lower_quantile", self._widen(p)))
+
+    def _upper_quantile(self, p: Array) -> Array:
+        return cast(Array, self._elementwise("_upper_quantile", self._widen(p)))
 
     def _invert(self, level: Level) -> Array:
         return cast(Array, self._elementwise("_invert", level))

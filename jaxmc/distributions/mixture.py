@@ -152,8 +152,8 @@ class UnivariateMixture(Mixture, Univariate):
     def _discrete(self) -> bool:
         return self.components[0]._discrete
 
-    def _level(self, p: Array) -> Level:
-        return self.components[0]._level(p)
+    def _level(self, p: Array, upper: bool) -> Level:
+        return self.components[0]._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
         lows, highs = map(jnp.stack, zip(*(p._support() for p in self.components), strict=True))

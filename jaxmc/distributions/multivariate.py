@@ -1,19 +1,20 @@
 """The multivariate normal and Student-t laws."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
+from jaxmc.distributions import gamma_draws
 from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.student import log_constant
 from jaxmc.distributions.univariate import finite, positive
+from jaxmc.numerics import incomplete_gamma
 from jaxmc.numerics.arguments import as_floats
 from jaxmc.numerics.cholesky import Factor, factorize, matmul
 from jaxmc.numerics.normal import LOG_SQRT_2PI
-from jaxmc.numerics.pytree import along, pytree
+from jaxmc.numerics.pytree import along, pytree, take
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 
@@ -43,9 +44,9 @@ class Elliptical(Distribution):
 
     @property
     def _matrix(self) -> Array:
-        root = jnp.vectorize(lambda *parts: Factor(*parts).matrix, signature="(d,d),(d),(d),()->(d,d)")(
-            *jax.tree.leaves(self._factor)
-        )
+        root = jnp.vectorize(
+            lambda *parts: Factor(*parts).matrix, signature="(d,d),(d),(d),()->(d,d)"
+        )(*jax.tree.leaves(self._factor))
         return matmul(root, jnp.swapaxes(root, -1, -2))
 
     @property
@@ -147,11 +148,21 @@ class MultivariateStudentT(Elliptical):
     def _log_prob(self, x: Array) -> Array:
         distance = self._factor.squared_distance(x.astype(self._float), self.loc)
         df, rank = self.df, jnp.sum(self._factor.kept, dtype=self._float)
-        constant = gammaln((df + rank) / 2) - gammaln(df / 2) - rank / 2 * jnp.log(df * math.pi)
-        return constant - self._factor.log_det - (df + rank) / 2 * jnp.log1p(distance / df)
+        constant = log_constant(df, rank) - self._factor.log_det
+        return constant - (df + rank) / 2 * jnp.log1p(distance / df)
+
+    @property
+    def _dim(self) -> int:
+        return len(self.loc) + 1
+
+    def _from_level(self, level: Level) -> Array:
+        z, last = take(level, slice(-1)).normal, take(level, -1)
+        # At an end of the interval the gamma variate is 0 or infinite, and so is its log.
+        odds = last.log_cdf - last.log_sf
+        u = incomplete_gamma.inverse(self.df / 2, jnp.where(jnp.isinf(odds), 0, odds))
+        return self._place(z * jnp.exp(-jnp.where(jnp.isinf(odds), odds, u) / 2))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         z = Level.random(stream, shape + self.loc.shape, self._float).normal
-        half = self.df / 2
-        gamma = jax.random.gamma(stream.fork(0).key(), half, shape, self._float)
-        return self._place(z * along(jnp.sqrt(half / gamma), z))
+        u = gamma_draws.log_ratios(stream.fork(0), self.df / 2, shape)
+        return self._place(z * along(jnp.exp(-u / 2), z))

@@ -97,8 +97,8 @@ class Truncated(Univariate):
     def _pathwise(self) -> bool:
         return self.dist._pathwise
 
-    def _level(self, p: Array) -> Level:
-        return self.dist._level(p)
+    def _level(self, p: Array, upper: bool) -> Level:
+        return self.dist._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
         # A discrete law is cut just below its first value.

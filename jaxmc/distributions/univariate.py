@@ -88,9 +88,9 @@ class Univariate(Distribution):
         """Draws of the full `shape`, for a law with something faster than inversion."""
         return self._invert(Level.random(stream, shape, self._float))
 
-    def _level(self, p: Array) -> Level:
-        """The level of a user's probability."""
-        return Level.from_uniform(p)
+    def _level(self, p: Array, upper: bool) -> Level:
+        """The level with a user's probability below it or, if `upper`, above it."""
+        return Level.from_uniform(p).mirrored() if upper else Level.from_uniform(p)
 
     # Shared machinery.
 
@@ -161,10 +161,10 @@ class Univariate(Distribution):
         return jnp.sum(self._log_probs(x))
 
     def _lower_quantile(self, p: Array) -> Array:
-        return self._quantile(self._level(self._widen(p)))
+        return self._quantile(self._level(self._widen(p), upper=False))
 
     def _upper_quantile(self, p: Array) -> Array:
-        return self._quantile(self._level(self._widen(p)).mirrored())
+        return self._quantile(self._level(self._widen(p), upper=True))
 
     def _quantile(self, level: Level) -> Array:
         """`_invert`, closed at 0 and 1."""
@@ -266,7 +266,10 @@ class Family(Univariate):
 
     def _parameters(self, **named: Any) -> None:
         """Ends `__init__` with the parameters as floats of one precision."""
-        arrays = dict(zip(named, as_floats(**named), strict=True))
+        self._broadcastable(**dict(zip(named, as_floats(**named), strict=True)))
+
+    def _broadcastable(self, **arrays: Array) -> None:
+        """Ends `__init__` with parameters that are arrays already."""
         try:
             jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
         except ValueError as error:
@@ -293,3 +296,12 @@ def finite(value: Array, name: str) -> tuple[Array, str]:
 def positive(value: Array, name: str) -> tuple[Array, str]:
     """The requirement that a parameter be positive and finite."""
     return (value > 0) & (value < jnp.inf), f"{name} must be positive and finite"
+
+
+def closed(log_tails: tuple[Array, Array], below: Array, above: Array) -> tuple[Array, Array]:
+    """`log_cdf` and `log_sf`, replaced where x is below or above all of the mass."""
+    log_cdf, log_sf = log_tails
+    return (
+        jnp.where(below, -jnp.inf, jnp.where(above, 0, log_cdf)),
+        jnp.where(below, 0, jnp.where(above, -jnp.inf, log_sf)),
+    )

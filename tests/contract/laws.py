@@ -53,6 +53,12 @@ LAWS = {
     "Cauchy": Law(
         lambda a: mc.Cauchy(0, a), 1 / (1 + A), -1 / (1 + A) ** 2, lambda x: 1 / (1 + x**2)
     ),
+    "Gamma": Law(lambda a: mc.Gamma(a, 2), A / 2, 0.5),
+    "Beta": Law(lambda a: mc.Beta(a, 0.5), A / (A + 0.5), 0.5 / (A + 0.5) ** 2),
+    "StudentT": Law(lambda a: mc.StudentT(4 * A, 1, a), 1 + 1.25 * A**2, 2.5 * A, jnp.square),
+    "Bernoulli": Law(lambda a: mc.Bernoulli(a / 10), A / 10, 0.1),
+    "Binomial": Law(lambda a: mc.Binomial(60, a / 10), 6 * A, 6),
+    "Poisson": Law(lambda a: mc.Poisson(a), A, 1),
     "MultivariateNormal": Law(
         lambda a: mc.MultivariateNormal([1, 0], matrix(a)), A + 5, 1, lambda x: x.sum() ** 2
     ),

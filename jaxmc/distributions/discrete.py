@@ -1,0 +1,165 @@
+"""What laws on the integers share, and the simplest of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.univariate import Family, Univariate, closed
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.pytree import pytree
+from jaxmc.points.level import Level
+
+# The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
+_SLACK = 8
+
+
+def forgiving_level(p: Array, upper: bool) -> Level:
+    """The level with `p` below it (above it, if `upper`), lowered by what rounding can add.
+
+    The quantile jumps exactly at `cdf(k)`. Without this, rounding would pick k or k + 1.
+    """
+    p = frozen(p)
+    level = Level.from_uniform(p).mirrored() if upper else Level.from_uniform(p)
+    tail = level.value
+    relative = _SLACK * eps(p) * (1 - jnp.log(tail))
+    absolute = jnp.where(p > 0.5, eps(p) / 4, 0)
+    sign = jnp.where(level.upper, 1, -1).astype(p.dtype)
+    moved = tail * (1 + sign * relative) + sign * absolute
+    return Level(jnp.where(tail > 0, moved, tail), level.upper, "tail")
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    probe: Array
+    stride: Array
+
+
+class Discrete(Univariate):
+    """A law on the integers from 0 up.
+
+    `cdf` rounds x down, and `log_prob` is -inf between integers. The quantiles give k back
+    from `cdf(k)` and `sf(k)` wherever these differ from their neighbours by more than rounding.
+    """
+
+    # What a subclass supplies, with `_bounds`. A count k is an integer or a whole float.
+
+    def _log_mass(self, k: Array) -> Array:
+        """log P(X = k), for k in the support."""
+        raise NotImplementedError
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        """`log_cdf` and `log_sf`, for k in the support and below its top."""
+        raise NotImplementedError
+
+    def _guess(self, level: Level) -> Array:
+        """A float near the quantile."""
+        raise NotImplementedError
+
+    # Shared machinery.
+
+    @property
+    def _discrete(self) -> bool:
+        return True
+
+    def _level(self, p: Array, upper: bool) -> Level:
+        return forgiving_level(p, upper)
+
+    def _count(self, x: Array) -> tuple[Array, Array, Array]:
+        """`x` rounded down, or 0 outside the support; and where it is below and above it."""
+        k = frozen(x if jnp.issubdtype(x.dtype, jnp.integer) else jnp.floor(x))
+        below, above = k < 0, (k > self._bounds()[1]) | jnp.isposinf(k)
+        return jnp.where(below | above | jnp.isnan(k), 0, k), below, above
+
+    def _log_prob(self, x: Array) -> Array:
+        k = self._count(x)[0]
+        return _keep_nan(x, jnp.where(k == x, self._log_mass(k), -jnp.inf))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        k, below, above = self._count(x)
+        above |= ~below & (k == self._bounds()[1])
+        log_cdf, log_sf = closed(self._log_tails_at(jnp.where(above, 0, k)), below, above)
+        return _keep_nan(x, log_cdf), _keep_nan(x, log_sf)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        # The larger tail is rounded once, which is all that `forgiving_level` allows for.
+        log_cdf, log_sf = self._log_tails(x)
+        upper = log_sf < log_cdf
+        small = jnp.exp(jnp.where(upper, log_sf, log_cdf))
+        return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
+
+    def _invert(self, level: Level) -> Array:
+        """Strides out from the guess in doubling steps, then bisects."""
+        law, level = frozen((self, level))
+        goal, guess = level.log_tail, law._guess(level)
+        top = jnp.broadcast_to(law._support()[1].astype(int), guess.shape)
+        # Each turn narrows the bracket, and either doubles the stride or halves the bracket.
+        high = jnp.where(jnp.isnan(guess), 0, jnp.maximum(top, 0))
+
+        def narrow(bracket: _Bracket) -> _Bracket:
+            low, high, probe, stride = bracket
+            log_cdf, log_sf = law._log_tails_at(probe)
+            enough = jnp.where(level.upper, log_sf <= goal, log_cdf >= goal) | (low == high)
+            low, high = jnp.where(enough, low, probe + 1), jnp.where(enough, probe, high)
+            stride = jnp.minimum(stride, (high - low) // 2)
+            probe = jnp.where(enough, jnp.maximum(high - 1 - stride, low), low + stride)
+            return _Bracket(low, high, probe, 2 * stride + 1)
+
+        zero = jnp.zeros_like(high)
+        start = _Bracket(zero, high, jnp.maximum(jnp.minimum(guess.astype(int), high - 1), 0), zero)
+        return jax.lax.while_loop(lambda b: jnp.any(b.low < b.high), narrow, start).high
+
+
+def _keep_nan(x: Array, value: Array) -> Array:
+    return jnp.where(jnp.isnan(x), jnp.nan, value)
+
+
+def probability(value: Array, name: str) -> tuple[Array, str]:
+    """The requirement that a parameter lie in [0, 1]."""
+    return (value >= 0) & (value <= 1), f"{name} must lie in [0, 1]"
+
+
+def log_complement(p: Array) -> Array:
+    """log(1 - p), with a zero gradient in place of NaN where p is 1."""
+    return jnp.where(p == 1, -jnp.inf, jnp.log1p(-jnp.where(p == 1, 0, p)))
+
+
+@pytree
+class Bernoulli(Discrete, Family):
+    """The integer 1 with probability p, and otherwise 0.
+
+    Draws compare p with 64 random bits, so p = 1e-10 is honoured in float32 too.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> mc.Bernoulli(0.25).quantile([0.75, 0.76]).tolist()
+        [0, 1]
+    """
+
+    p: Array
+
+    def __init__(self, p: Any) -> None:
+        self._parameters(p=p)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [probability(self.p, "p")]
+
+    def _bounds(self) -> tuple[int, int]:
+        return 0, 1
+
+    def _log_mass(self, k: Array) -> Array:
+        return jnp.where(k == 1, safe_log(self.p), log_complement(self.p))
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        return log_complement(self.p), safe_log(self.p)
+
+    def _invert(self, level: Level) -> Array:
+        if level.form == "tail":
+            return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
+        goal = level.log_tail
+        one = jnp.where(level.upper, goal < safe_log(self.p), goal > log_complement(self.p))
+        return one.astype(int)
