@@ -151,7 +151,7 @@ def _walk(law: Counts, level: Level) -> Array:
 
 
 def skewed_guess(mean: Array, variance: Array, skew: Array | float, level: Level) -> Array:
-    """A quantile by Cornish and Fisher's expansion; `skew` is the third cumulant over the second."""
+    """A quantile by Cornish and Fisher's expansion; `skew` is cumulant 3 over cumulant 2."""
     z, sd = level.normal, jnp.sqrt(variance)
     # Beyond a few sd of score, the parabola would turn back.
     bent = jnp.minimum(jnp.abs(z), 3 * sd + 1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.distributions.univariate import Family, Univariate, closed
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.pytree import pytree
@@ -96,7 +96,7 @@ class Discrete(Univariate):
         """Strides out from the guess in doubling steps, then bisects."""
         law, level = frozen((self, level))
         goal, guess = level.log_tail, law._guess(level)
-        top = jnp.broadcast_to(law._support()[1].astype(int), guess.shape)
+        top = jnp.broadcast_to(saturating_cast(law._support()[1], int), guess.shape)
         # Each turn narrows the bracket, and either doubles the stride or halves the bracket.
         high = jnp.where(jnp.isnan(guess), 0, jnp.maximum(top, 0))
 

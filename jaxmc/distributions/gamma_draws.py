@@ -40,14 +40,19 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
         log_u = apart(lambda: log(fraction(*stream.bits_at(position, 2 * tries + 1), a.dtype)))
         return _candidate(*entries(params, position), z, log_u)
 
-    def log_factor() -> Array:
-        # The log of a level is fine near 0, where 1 / a magnifies it.
-        level = Level.random(stream.fork(0), shape, a.dtype)
-        log_u = jnp.where(level.upper, log1p(-level.tail), log(level.tail))
-        return jnp.where(jnp.broadcast_to(a < 1, shape), log_u / jnp.broadcast_to(a, shape), 0)
-
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)
-    return Variate(base, jax.lax.cond(jnp.any(a < 1), log_factor, lambda: jnp.zeros_like(base)))
+    log_factor = jax.lax.cond(
+        jnp.any(a < 1), lambda: _log_factor(stream, a, shape), lambda: jnp.zeros_like(base)
+    )
+    return Variate(base, log_factor)
+
+
+def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
+    a = jnp.broadcast_to(a, shape)
+    # Unlike a plain uniform, a level is fine near 1 too, where 1 / a magnifies its log.
+    level = Level.random(stream.fork(0), shape, a.dtype)
+    log_u = jnp.where(level.upper, log1p(-level.tail), log(level.tail))
+    return jnp.where(a < 1, log_u / a, 0)
 
 
 def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
@@ -69,17 +74,21 @@ def log_ratios(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
 
 def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Array:
     """Gamma(a, rate) draws, differentiable in both; `a` is shaped as for `variates`."""
-    variate = variates(stream, a, shape)
-    a, rate = jnp.broadcast_to(a, shape), jnp.broadcast_to(rate, shape)
+    variate, fixed = variates(stream, a, shape), frozen(a)
 
-    def shrink(x: Array) -> Array:
-        root = jnp.exp(0.5 * variate.log_factor)  # In halves, as a small rate may undo underflow.
-        return x * root * root
+    def scaled() -> Array:
+        return variate.base / jnp.broadcast_to(frozen(rate), shape)
+
+    def shrunk() -> Array:
+        # Computed afresh, so that without a derivative no array of factors is ever stored,
+        # and applied in halves, since a small rate may undo its underflow.
+        root = jnp.exp(0.5 * _log_factor(stream, fixed, shape))
+        return scaled() * root * root
 
     def moving(params: tuple[Array, Array, Variate]) -> Array:
-        a, rate, variate = params
-        u = incomplete_gamma.at_fixed_level(a, variate.log_ratio(frozen(a)))
+        a, rate = (jnp.broadcast_to(x, shape) for x in params[:2])
+        u = incomplete_gamma.at_fixed_level(a, params[2].log_ratio(frozen(a)))
         return jnp.exp(u + log(a / rate))
 
-    x = jax.lax.cond(jnp.any(a < 1), shrink, lambda x: x, variate.base / frozen(rate))
+    x: Array = jax.lax.cond(jnp.any(fixed < 1), shrunk, scaled)
     return with_derivatives(x, moving, (a, rate, variate))

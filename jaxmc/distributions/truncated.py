@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.arguments import as_array
 from jaxmc.numerics.cells import gauss_rule
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.numerics.pytree import along, broadcasting, pytree
@@ -172,7 +172,8 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[_Cut, _Cut, Array, 
         dtype = dist._spec.dtype
         # Casts saturate, so an infinite bound becomes the extreme integer.
         low, high = jnp.ceil(low).astype(dtype), jnp.floor(high).astype(dtype)
-        first, last = jnp.maximum(first.astype(dtype), jnp.iinfo(dtype).min + 2), last.astype(dtype)
+        first = jnp.maximum(saturating_cast(first, dtype), jnp.iinfo(dtype).min + 2)
+        last = saturating_cast(last, dtype)
     else:
         low, high = low.astype(dist._float), high.astype(dist._float)
     low, high, first, last = jnp.broadcast_arrays(low, high, first, last)

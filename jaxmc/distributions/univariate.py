@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.numerics.arguments import as_array, as_floats, as_probability
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.floats import inside, saturating_cast
 from jaxmc.numerics.gradients import frozen, implicit
 from jaxmc.numerics.pytree import broadcasting
 from jaxmc.numerics.roots import least_where
@@ -171,8 +171,7 @@ class Univariate(Distribution):
         at_end = level.value == {"tail": 0, "log": -jnp.inf, "normal": jnp.inf}[level.form]
         harmless = {"tail": 0.25, "log": -1, "normal": 1}[level.form]
         x = self._invert(Level(jnp.where(at_end, harmless, level.value), level.upper, level.form))
-        # A cast to integers saturates, so an infinite bound becomes the largest one.
-        low, high = (bound.astype(x.dtype) for bound in self._support())
+        low, high = (saturating_cast(bound, x.dtype) for bound in self._support())
         x = jnp.where(at_end, jnp.where(level.upper, high, low), x)
         missing = jnp.iinfo(x.dtype).min if self._discrete else jnp.nan
         return jnp.where(jnp.isnan(level.value), missing, x)
@@ -205,7 +204,8 @@ class Univariate(Distribution):
             return jnp.where(target.upper, above <= tail, below >= tail)
 
         shape, dtype = level.value.shape, self._spec.dtype
-        x = least_where(reached, *(jnp.full(shape, b.astype(dtype)) for b in law._support()))
+        bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in law._support())
+        x = least_where(reached, *bounds)
         return x if self._discrete else implicit(x, _shortfall, (self, level.upper, level.log_tail))
 
     def _moving(self, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmc.numerics.gradients import frozen, with_derivatives
 
@@ -32,3 +33,15 @@ def inside(x: Array, low: Array, high: Array) -> Array:
 def broadcast_like(x: Array, *arrays: Array) -> list[Array]:
     """The arrays broadcast to the shape of `x`."""
     return [jnp.broadcast_to(array, jnp.shape(x)) for array in arrays]
+
+
+def saturating_cast(x: Array, dtype: DTypeLike) -> Array:
+    """`x.astype(dtype)`, in which +inf becomes the largest integer and -inf the lowest.
+
+    XLA's cast does that, but JAX hands a constant to NumPy's, which does not.
+    """
+    if not (jnp.issubdtype(dtype, jnp.integer) and jnp.issubdtype(x.dtype, jnp.floating)):
+        return x.astype(dtype)
+    whole = jnp.where(jnp.isinf(x), 0, x).astype(dtype)
+    limits = jnp.iinfo(whole.dtype)
+    return jnp.where(x == jnp.inf, limits.max, jnp.where(x == -jnp.inf, limits.min, whole))
