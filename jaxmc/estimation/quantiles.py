@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.means import column_error, evaluate, needs_score, nonfinite_fault
+from jaxmc.estimation.resampled import counting_parent
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import first_order, frozen, refusing, with_derivatives
@@ -28,6 +29,7 @@ _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 
 
 @jax.jit
+@counting_parent
 def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)

@@ -1,4 +1,4 @@
-"""Counting and packing the true entries of a mask."""
+"""Prefix sums, and counting and packing the true entries of a mask."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,27 @@ from jax import Array
 from jaxmc.numerics.pytree import PyTree
 
 _WORD = 32
+# Below this length a loop costs more to compile than it saves.
+_LONG = 4096
+
+
+def running_sum(x: Array) -> Array:
+    """The inclusive prefix sums of a vector of integers, which wrap round on overflow."""
+    if len(x) < _LONG:
+        return _running_sum_by_tree(x)
+    sums: Array = jax.lax.platform_dependent(
+        x, cpu=_running_sum_in_turn, default=_running_sum_by_tree
+    )
+    return sums
+
+
+def _running_sum_by_tree(x: Array) -> Array:
+    return jnp.cumsum(x, dtype=x.dtype)
+
+
+def _running_sum_in_turn(x: Array) -> Array:
+    """Several times faster than `cumsum` on a CPU, and hopeless on an accelerator."""
+    return jax.lax.scan(lambda total, term: (total + term,) * 2, x.dtype.type(0), x, unroll=8)[1]
 
 
 def ranks(mask: Array) -> tuple[Array, Array]:

@@ -1,0 +1,127 @@
+"""Samples made by resampling, whose estimates still count their parent's error.
+
+An estimate from them strays from the parent's estimate by the noise of resampling, and
+that strays from the truth. The two errors are uncorrelated, so their variances add. The
+parent is kept whole and asked the same question, which works whatever its own design.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimation.designs import Design, Independent
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.resampling import draw_indices
+from jaxmc.numerics.gradients import frozen, with_derivatives
+from jaxmc.numerics.pytree import pytree, take
+from jaxmc.points.stream import Stream
+from jaxmc.status import Doubt, doubt_if
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+Estimator = TypeVar("Estimator", bound=Callable[..., Estimate])
+
+# A bias of this many standard errors takes the coverage of a 95% interval to 94%.
+_TOLERABLE_BIAS = 0.3
+
+
+@pytree
+class Resampled(Design):
+    """Draws picked from `parent`. It has no `error`: estimators use `counting_parent`."""
+
+    parent: Sample
+
+    def describe(self) -> str:
+        return f"draws resampled from {self.parent._size:,}"
+
+
+@functools.partial(jax.jit, static_argnames=("n", "method"))
+def resampled(sample: Sample, key: Array, n: int, method: str) -> Sample:
+    """One lane of `Sample.resample`."""
+    stream, size = Stream.from_key(key), sample._size
+    log_weights = jnp.zeros(size) if sample.log_weights is None else sample.log_weights
+    if method == "systematic" and not isinstance(sample._design, Independent):
+        # Even steps can keep time with a pattern: every other Sobol point is in one half.
+        order = jax.random.permutation(stream.fork(0).key(), size)
+        places, fault = draw_indices(stream, log_weights[order], n, method)
+        indices = order[places]
+    else:
+        indices, fault = draw_indices(stream, log_weights, n, method)
+
+    fault, doubts = sample.fault | fault, sample.doubts
+    ess = 1 / (1 / frozen(sample.ess) + 1 / n)
+    if method == "without_replacement" and sample.log_weights is not None:
+        bias = _depletion_bias(frozen(jnp.exp(sample.log_weights)), n)
+        doubts |= doubt_if(bias * jnp.sqrt(ess) > _TOLERABLE_BIAS, Doubt.DEPLETED_WEIGHTS)
+    values, ess = fault.spoil((take(sample.values, indices), ess))
+    return dataclasses.replace(
+        sample,
+        values=values,
+        log_weights=None,
+        ess=ess,
+        pareto_k=None,
+        fault=fault,
+        doubts=doubts,
+        # Equal weights sum to one, so it is the self-normalised parent that they follow.
+        _design=Resampled(dataclasses.replace(sample, _log_mass=None)),
+        _origin=None,
+        _log_mass=None,
+    )
+
+
+def _depletion_bias(weights: Array, n: int) -> Array:
+    """The worst bias of a mean of `n` draws without replacement, in standard deviations.
+
+    To first order, a draw of weight w is picked too rarely by the fraction n w / 2. The bias
+    is then n Cov(w, f) / 2 under the target, which the Cauchy-Schwarz inequality bounds.
+    """
+    return n / 2 * jnp.sqrt(jnp.sum(weights * (weights - jnp.sum(weights**2)) ** 2))
+
+
+def counting_parent(estimator: Estimator) -> Estimator:
+    """Makes `estimator(sample, ...)` right for a resampled Sample too."""
+
+    @functools.wraps(estimator)
+    def estimate(sample: Sample, *arguments: Any, **options: Any) -> Estimate:
+        if not isinstance(sample._design, Resampled):
+            return estimator(sample, *arguments, **options)
+        # Multinomial noise is that of independent draws. The other methods have less.
+        alone = dataclasses.replace(sample, _design=Independent())
+        own = estimator(frozen(alone), *arguments, **options)
+        return _combined(own, estimate(sample._design.parent, *arguments, **options))
+
+    return cast(Estimator, estimate)
+
+
+def _combined(own: Estimate, parent: Estimate) -> Estimate:
+    """The value of `own`, with both errors and with the parent's gradient.
+
+    The choice of indices has no derivative, so only the parent sees the weights move.
+    """
+
+    def moving(value: Array, source: Array) -> Array:
+        return with_derivatives(value, lambda x: x, source.astype(value.dtype))
+
+    def welch(mcse: Array, df: Array, other_mcse: Array, other_df: Array) -> Array:
+        share = jnp.nan_to_num((mcse / jnp.hypot(mcse, other_mcse)) ** 2, nan=0.5)
+        return 1 / (share**2 / df + (1 - share) ** 2 / other_df)
+
+    value = jax.tree.map(moving, own.value, parent.value)
+    mcse = jax.tree.map(jnp.hypot, own.mcse, parent.mcse)
+    ess = jax.tree.map(lambda a, b: 1 / (1 / a + 1 / b), own.ess, parent.ess)
+    df = jax.tree.map(welch, own.mcse, own.df, parent.mcse, parent.df)
+    fault = own.fault | parent.fault
+    # Repeated draws distort a fitted tail, and the parent has judged the same one.
+    doubts = (own.doubts & ~int(Doubt.HEAVY_TERMS)) | parent.doubts
+    value, mcse, ess, df = fault.spoil((value, mcse, ess, df))
+    return dataclasses.replace(
+        own, value=value, mcse=mcse, ess=ess, df=df, fault=fault, doubts=doubts
+    )
