@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics import tails
-from jaxmc.numerics.elementary import log, log1p
+from jaxmc.numerics.elementary import log1p
 from jaxmc.numerics.gradients import frozen, implicit
 from jaxmc.numerics.pytree import select
 from jaxmc.numerics.stirling import (
@@ -45,15 +45,19 @@ class Point(NamedTuple):
     def at(a: Array, b: Array, x: Array, excess: Array) -> "Point":
         """The point x."""
         y, over_a, over_b = 1 - x, 1 + b / a, 1 + a / b
-        log_ratio_x = log_product(x, over_a, log(x) + log(over_a))
-        return Point(a, b, x, y, excess, log_ratio_x, log(y * over_b))
+        log_ratio_x = log_product(x, over_a, jnp.log(x) + jnp.log(over_a))
+        return Point(a, b, x, y, excess, log_ratio_x, jnp.log(y * over_b))
 
     @staticmethod
     def from_log_ratio(a: Array, b: Array, u: Array) -> "Point":
         """The point with odds x / y = exp(u) a / b."""
         down, up = jnp.where(u < 0, u, 0), jnp.where(u < 0, 0, -u)
         left, right = a * jnp.exp(down), b * jnp.exp(up)
-        x, y, gain = left / (left + right), right / (left + right), log((a + b) / (left + right))
+        x, y, gain = (
+            left / (left + right),
+            right / (left + right),
+            jnp.log((a + b) / (left + right)),
+        )
         excess = jnp.where(u < 0, a * y, -b * x) * jnp.expm1(down + up)
         return Point(a, b, x, y, excess, down + gain, up + gain)
 
@@ -69,7 +73,7 @@ def _log_peak(a: Array, b: Array) -> Array:
 
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b)."""
-    value: Array = -a * log1p(b / a) - b * log1p(a / b) - _log_peak(a, b)
+    value: Array = -a * jnp.log1p(b / a) - b * jnp.log1p(a / b) - _log_peak(a, b)
     return value
 
 
@@ -100,11 +104,11 @@ def _tail_of_left_half(point: Point) -> tails.Tail:
 
     small = jnp.where(near, x, 0)
     series = tails.log_series(a, lambda k: (k - b) * small / k, by_precision(x, 21, 48))
-    log_y_power = b * log1p(-small)
+    log_y_power = b * jnp.log1p(-small)
     # For a tiny a, I is nearly 1, and 1 - I needs log I with an error in proportion to a.
-    log_bx = log_product(x, b, log_ratio_x + log(a / (1 + a / b)))
+    log_bx = log_product(x, b, log_ratio_x + jnp.log(a / (1 + a / b)))
     power = a * log_bx + log_rising(b, a) - log_rising(jnp.ones_like(a), a)
-    by_series = jnp.where(a < 1, power, kernel - log_y_power - log(a)) + series
+    by_series = jnp.where(a < 1, power, kernel - log_y_power - jnp.log(a)) + series
 
     upper = ~near & (excess >= 0)
     sign = jnp.where(upper, 1, -1).astype(x.dtype)
@@ -112,11 +116,12 @@ def _tail_of_left_half(point: Point) -> tails.Tail:
 
     def bend(s: Array) -> Array:
         # n (log(y + x e^s) - x s), as a sum of positive terms.
+        # Only this log is worth vectorising; each such one adds to the time to compile.
         rise: Array = log1p(y * exp_remainder(-x * sign * s) + x * exp_remainder(y * sign * s))
         return n * rise
 
     integral = tails.log_integral(jnp.where(near, 1, sign * excess), n * x * y, bend)
-    log_slope = jnp.where(near, log(a) + log_y_power - series, -integral)
+    log_slope = jnp.where(near, jnp.log(a) + log_y_power - series, -integral)
     return tails.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
 
 
@@ -142,7 +147,7 @@ def _miss(params: tuple[Array, Array, Array | int], u: Array) -> Array:
 
 def _power_bound(a: Array, b: Array, log_p: Array) -> Array:
     """A lower bound on u: I is at most (x / y)^a / (a B), and close to that for small x."""
-    bound: Array = (log_p + log_rising(jnp.ones_like(a), a) - log_rising(b, a)) / a - log(a)
+    bound: Array = (log_p + log_rising(jnp.ones_like(a), a) - log_rising(b, a)) / a - jnp.log(a)
     return bound
 
 
@@ -150,10 +155,10 @@ def _search_lower_tail(a: Array, b: Array, log_odds: Array) -> Array:
     log_p, log_q = tails.log_probability(log_odds), tails.log_probability(-log_odds)
     # For a large a the tail falls like a gamma's upper one long before the power law sets in.
     most = tails.chernoff_bound(b, log_p)
-    by_deviance = jnp.log1p(jnp.maximum((b - most) / a, -1)) - log(most / b)
+    by_deviance = jnp.log1p(jnp.maximum((b - most) / a, -1)) - jnp.log(most / b)
     low = jnp.maximum(_power_bound(a, b, log_p), by_deviance)
     high = -_power_bound(b, a, log_q)
     gaussian = -tails.rough_score(log_p) * jnp.sqrt(1 / a + 1 / b)
-    near_one = high + log(a / b) > log1p(a)
+    near_one = high + jnp.log(a / b) > jnp.log1p(a)
     start = jnp.where(near_one, high, jnp.clip(gaussian, low, high))
     return tails.solve(lambda u: _tail(Point.from_log_ratio(a, b, u)), log_odds, start, low, high)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics import tails
-from jaxmc.numerics.elementary import log
 from jaxmc.numerics.gradients import frozen, implicit
 from jaxmc.numerics.stirling import (
     by_precision,
@@ -30,7 +29,7 @@ class Point(NamedTuple):
     @staticmethod
     def at(a: Array, x: Array, excess: Array, log_x: Array) -> "Point":
         """The point x. Its log stands in for it where it has underflowed."""
-        return Point(a, x, excess, log_product(x, 1 / a, log_x - log(a)))
+        return Point(a, x, excess, log_product(x, 1 / a, log_x - jnp.log(a)))
 
     @staticmethod
     def from_log_ratio(a: Array, u: Array) -> "Point":
@@ -58,16 +57,16 @@ def _tail(point: Point) -> tails.Tail:
     small = jnp.where(near, x, 0)
     series = tails.log_series(a, lambda k: -small / k, by_precision(x, 12, 21))
     # For a tiny shape P is nearly 1, and Q needs log P with an error in proportion to a.
-    log_x = log_product(x, jnp.ones_like(x), log_ratio + log(a))
+    log_x = log_product(x, jnp.ones_like(x), log_ratio + jnp.log(a))
     power = a * log_x - log_rising(jnp.ones_like(a), a)
-    by_series = jnp.where(a < 1, power, kernel + small - log(a)) + series
+    by_series = jnp.where(a < 1, power, kernel + small - jnp.log(a)) + series
 
     upper = ~near & (excess >= 0)
     sign, large = jnp.where(upper, 1, -1).astype(x.dtype), jnp.where(near, 2, x)
     slope = jnp.where(near, 1, sign * excess)
     integral = tails.log_integral(slope, large, lambda s: large * exp_remainder(sign * s))
 
-    log_slope = jnp.where(near, log(a) - small - series, -integral)
+    log_slope = jnp.where(near, jnp.log(a) - small - series, -integral)
     return tails.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
 
 
@@ -91,8 +90,8 @@ def _miss(params: tuple[Array, Array | int], u: Array) -> Array:
 def _search(a: Array, log_odds: Array) -> Array:
     log_p, log_q = tails.log_probability(log_odds), tails.log_probability(-log_odds)
     # P is at most x^a / Gamma(a + 1), and close to that for small x.
-    low = (log_p + log_rising(jnp.ones_like(a), a)) / a - log(a)
-    high = log(tails.chernoff_bound(a, log_q)) - log(a)
+    low = (log_p + log_rising(jnp.ones_like(a), a)) / a - jnp.log(a)
+    high = jnp.log(tails.chernoff_bound(a, log_q)) - jnp.log(a)
     # The cube root of X is nearly normal (Wilson and Hilferty 1931).
     z = jnp.sign(log_odds) * tails.rough_score(jnp.minimum(log_p, log_q))
     cubic = 3 * jnp.log1p(jnp.maximum(z / (3 * jnp.sqrt(a)) - 1 / (9 * a), -1))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.elementary import log, log1p, polynomial
+from jaxmc.numerics.elementary import polynomial
 from jaxmc.numerics.normal import LOG_SQRT_2PI
 
 # B(2k) / (2k (2k - 1)) for k = 2, 3, ...: Stirling's series after its first term, 1 / 12a.
@@ -39,13 +39,13 @@ def stirling_error(a: Array) -> Array:
     low = jnp.where(a < shift, a, 1)
     raised = jnp.where(a < shift, a + shift, a)
     product = math.prod(low + k for k in range(1, shift)) / (low + shift) ** (shift - 1)
-    descent = (low + 0.5) * log(1 + shift / low) - shift - log(product)
+    descent = (low + 0.5) * jnp.log(1 + shift / low) - shift - jnp.log(product)
     return 1 / (12 * raised) + _later_terms(raised) + jnp.where(a < shift, descent, 0)
 
 
 def log_peak(a: Array) -> Array:
     """log(a^a exp(-a) / Gamma(a))."""
-    value: Array = 0.5 * log(a) - LOG_SQRT_2PI - stirling_error(a)
+    value: Array = 0.5 * jnp.log(a) - LOG_SQRT_2PI - stirling_error(a)
     return value
 
 
@@ -57,8 +57,8 @@ def log_rising(b: Array, a: Array) -> Array:
     c = b + shift
     errors = _later_terms(c + a) - _later_terms(c) - a / (c + a) / (12 * c)
     steps = jax.lax.broadcasted_iota(a.dtype, (shift, *a.shape), 0)
-    descent = a * log1p(shift / b) - jnp.sum(log1p(a[None] / (b[None] + steps)), axis=0)
-    return (c + a - 0.5) * log1p(a / c) - a + errors + descent
+    descent = a * jnp.log1p(shift / b) - jnp.sum(jnp.log1p(a[None] / (b[None] + steps)), axis=0)
+    return (c + a - 0.5) * jnp.log1p(a / c) - a + errors + descent
 
 
 @jax.jit
@@ -66,7 +66,7 @@ def deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
     """x - a - a log(x / a), given x - a and log(x / a)."""
     near = (excess > -0.5 * a) & (excess < a)
     gap = jnp.where(near, excess, 0)
-    v = gap / (2 * a + gap)  # log(x / a) is 2 atanh(v), whose first term cancels.
+    v = gap / (2 * a + gap)  # jnp.log(x / a) is 2 atanh(v), whose first term cancels.
     odd = [2 / (2 * k + 1) for k in range(by_precision(v, 7, 16), 0, -1)]
     series = v * (gap - a * v * v * polynomial(odd, v * v))
     return jnp.where(near, series, excess - a * log_ratio)
@@ -76,7 +76,7 @@ def log_product(x: Array, factor: Array, fallback: Array) -> Array:
     """log(x factor), or `fallback`, a rougher value of it, where the product nears its limits."""
     limit = math.sqrt(jnp.finfo(x.dtype).tiny)
     safe = (x > limit) & (x * factor > limit) & (x * factor < 1 / limit)
-    return jnp.where(safe, log(jnp.where(safe, x * factor, 1)), fallback)
+    return jnp.where(safe, jnp.log(jnp.where(safe, x * factor, 1)), fallback)
 
 
 def exp_remainder(x: Array) -> Array:

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc.numerics import normal
-from jaxmc.numerics.elementary import log, log1p
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import log1mexp
@@ -61,7 +60,7 @@ def log_series(a: Array, factor: Callable[[Array], Array], terms: int) -> Array:
 
     start = jnp.ones_like(a), jnp.zeros_like(a)
     total = jax.lax.scan(add, start, jnp.arange(1, terms + 1, dtype=a.dtype))[0][1]
-    return log1p(total)
+    return jnp.log1p(total)
 
 
 def log_integral(slope: Array, curvature: Array, bend: Callable[[Array], Array]) -> Array:
@@ -82,7 +81,7 @@ def log_integral(slope: Array, curvature: Array, bend: Callable[[Array], Array])
     # By convexity every Newton step ends at or beyond the point where the integrand vanishes.
     half = 0.5 * slope
     parabolic = depth / (half + jnp.hypot(half, jnp.sqrt(curvature) * math.sqrt(depth / 2)))
-    length = frozen(jax.lax.fori_loop(0, 3, towards_depth, log1p(frozen(parabolic))))
+    length = frozen(jax.lax.fori_loop(0, 3, towards_depth, jnp.log1p(frozen(parabolic))))
 
     def add(total: Array, point: Array) -> tuple[Array, None]:
         return total + point[1] * jnp.exp(-fall(length * point[0])), None
@@ -91,12 +90,12 @@ def log_integral(slope: Array, curvature: Array, bend: Callable[[Array], Array])
     rule = jnp.asarray(np.stack([nodes + 1, weights], axis=1) / 2, slope.dtype)
     # Without the checkpoint, reverse mode would store every temporary at every node.
     total = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros_like(slope), rule)[0]
-    return log(length * total)
+    return jnp.log(length * total)
 
 
 def log_probability(log_odds: Array) -> Array:
     """log p, from log(p / (1 - p))."""
-    return jnp.minimum(log_odds, 0) - log1p(jnp.exp(-jnp.abs(log_odds)))
+    return jnp.minimum(log_odds, 0) - jnp.log1p(jnp.exp(-jnp.abs(log_odds)))
 
 
 def rough_score(log_tail: Array) -> Array:
