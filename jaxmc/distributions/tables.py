@@ -26,8 +26,8 @@ _STRETCH = 32
 
 def build_table(weights: Array) -> "Ladder | AliasTable":
     """The table for each row of valid, constant weights."""
-    kind = Ladder if weights.shape[-1] <= SHORT else AliasTable
-    table: Ladder | AliasTable = vmap_over(kind.build, weights.ndim - 1)(weights)
+    build: Any = Ladder.build if weights.shape[-1] <= SHORT else AliasTable.build
+    table: Ladder | AliasTable = vmap_over(build, weights.ndim - 1)(weights)
     return table
 
 

@@ -40,6 +40,7 @@ class Resampled(Design):
     parent: Sample
 
     def describe(self) -> str:
+        """The draws, in words."""
         return f"draws resampled from {self.parent._size:,}"
 
 

@@ -27,7 +27,9 @@ def _running_sum_by_tree(x: Array) -> Array:
 
 def _running_sum_in_turn(x: Array) -> Array:
     """Several times faster than `cumsum` on a CPU, and hopeless on an accelerator."""
-    return jax.lax.scan(lambda total, term: (total + term,) * 2, x.dtype.type(0), x, unroll=8)[1]
+    sums: Array
+    _, sums = jax.lax.scan(lambda total, term: (total + term,) * 2, x.dtype.type(0), x, unroll=8)
+    return sums
 
 
 def ranks(mask: Array) -> tuple[Array, Array]:
