@@ -1,7 +1,7 @@
 """How a computation says that it failed, or that its answer is in doubt.
 
 Compiled code cannot raise, so it records a `Fault` and a set of `Doubt` bits as
-arrays. The public wrapper calls `Result.reported`, which turns them into an
+arrays. The public wrapper calls `reported`, which turns them into an
 exception or a warning when they are concrete.
 """
 
@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 11
     INVALID_WEIGHTS = 12
     NONFINITE_VALUE = 13
+    TOO_FEW_WEIGHTS = 14
+    BEYOND_REACH = 15
 
 
 class Doubt(enum.IntFlag):
@@ -50,7 +52,9 @@ class Doubt(enum.IntFlag):
     HEAVY_WEIGHTS = enum.auto()
     HEAVY_TERMS = enum.auto()
     NO_HITS = enum.auto()
+    TOLERANCE_MISSED = enum.auto()
     PRECISION_LIMIT = enum.auto()
+    DEPLETED_WEIGHTS = enum.auto()
 
 
 # `{at}` becomes " at x = ..." where a point was recorded; `{amount}` is the Fault's figure.
@@ -105,9 +109,18 @@ _FAILURES = {
         "a weight is NaN, infinite or negative (log weight NaN or +inf; the first is at "
         "index {amount:.0f}). Mend the code that computes the weights."
     ),
+    Status.BEYOND_REACH: (
+        "the masses are not summable, or reach beyond {amount:.3g}, where floats skip "
+        "integers. Bound them with `support`, or use float64 with "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
     Status.NONFINITE_VALUE: (
         "a draw or the function's value is NaN or infinite{at}. Check the function's "
         "domain; if it overflows, work on the log scale."
+    ),
+    Status.TOO_FEW_WEIGHTS: (
+        "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
+        "n, or use another method."
     ),
 }
 
@@ -122,6 +135,10 @@ _DOUBTS = {
         "the averaged terms are heavy-tailed (Pareto k above 0.5), so their variance "
         "may be infinite and the MCSE too small"
     ),
+    Doubt.TOLERANCE_MISSED: (
+        "the tolerance was not reached; allow more draws or cells, give a table its "
+        "`breakpoints`, or if rounding is the cause set jax_enable_x64"
+    ),
     Doubt.NO_HITS: (
         "no hit: no draw reached the event, so only an upper bound is known; use more "
         "draws or `rare_event`"
@@ -129,6 +146,10 @@ _DOUBTS = {
     Doubt.PRECISION_LIMIT: (
         "rounding is large beside the answer's error; use float64 with "
         "jax.config.update('jax_enable_x64', True)"
+    ),
+    Doubt.DEPLETED_WEIGHTS: (
+        "drawing this many without replacement uses up the heavy draws, which biases "
+        "estimates; keep n far below the ESS, or use another method"
     ),
 }
 
@@ -244,7 +265,7 @@ def describe_doubts(doubts: ArrayLike) -> str:
 
 
 class Checked:
-    """Anything that can carry a failure: a distribution or a result."""
+    """Anything that can carry a failure or a doubt: a distribution or a result."""
 
     @property
     def _fault(self) -> Fault:
@@ -271,10 +292,31 @@ class Checked:
             raise error
         return self
 
+    @property
+    def _doubts(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def reliable(self) -> Array:
+        """True where nothing failed and no diagnostic raised a `Doubt`."""
+        return self.ok & (self._doubts == 0)
+
+    def reported(self, throw: bool) -> Self:
+        """Raises a failure (if `throw`) and warns of doubts, unless they are traced."""
+        status, doubts = self._fault.status, self._doubts
+        if not is_concrete((status, doubts)):
+            return self
+        if throw:
+            self.check()
+        if (standing := np.where(np.asarray(status) == 0, doubts, 0)).any():
+            message = f"This {type(self).__name__} is unreliable: {describe_doubts(standing)}."
+            warnings.warn(message, ReliabilityWarning, stacklevel=_user_stack_level())
+        return self
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result(Checked):
-    """What a verb returns: it can have failed, and it can be in doubt."""
+    """What a verb returns. `doubts` holds the bits of `Doubt`."""
 
     fault: Fault
     doubts: Array
@@ -284,20 +326,8 @@ class Result(Checked):
         return self.fault
 
     @property
-    def reliable(self) -> Array:
-        """True where nothing failed and no diagnostic raised a `Doubt`."""
-        return self.ok & (self.doubts == 0)
-
-    def reported(self, throw: bool) -> Self:
-        """Raises a failure (if `throw`) and warns of doubts, unless they are traced."""
-        if not is_concrete((self.fault.status, self.doubts)):
-            return self
-        if throw:
-            self.check()
-        if (doubts := np.where(np.asarray(self.fault.status) == 0, self.doubts, 0)).any():
-            message = f"This {type(self).__name__} is unreliable: {describe_doubts(doubts)}."
-            warnings.warn(message, ReliabilityWarning, stacklevel=_user_stack_level())
-        return self
+    def _doubts(self) -> Array:
+        return self.doubts
 
 
 def _user_stack_level() -> int:

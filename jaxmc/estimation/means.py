@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs import Design
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.resampled import counting_parent
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing, with_derivatives
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 # Above this Pareto k the variance is infinite.
 K_LIMIT = 0.5
+# A plain average is in doubt if one term is more than the inverse of this share of it.
+_LEAST_TERMS = 5
 
 _MOVING_JUMP = (
     "Cannot differentiate in what an event, or a boolean or integer f, closes over: the jump "
@@ -91,6 +95,7 @@ def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
+@counting_parent
 def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
@@ -103,6 +108,8 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     value = mass * mean
     if needs_score(sample, f, gradient):
         value = with_derivatives(value, _reweighted_mean, (sample, f, frozen(mean)))
+    elif sample._origin is not None and getattr(sample._origin.law, "_may_separate", False):
+        value = with_derivatives(value, _reweighted_if_separated, (sample, f, frozen(mean), value))
 
     rows, weights, mean, mass = frozen((rows, weights, mean, mass))
     deviations = rows - mean[None]
@@ -123,6 +130,10 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
 
     unseen = (blank & events) | jnp.all(blank)
     doubts = sample.doubts | tail_doubts(terms) | doubt_if(unseen, Doubt.NO_HITS)
+    if sample._log_mass is not None:
+        sizes = jnp.abs(weights[:, None] * rows)
+        lopsided = jnp.sum(sizes, axis=0) < _LEAST_TERMS * jnp.max(sizes, axis=0)
+        doubts |= doubt_if(lopsided, Doubt.LOW_ESS)
     fault = sample.fault | nonfinite_fault(rows, values)
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
@@ -149,6 +160,12 @@ def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
     if sample._log_mass is None:
         return total / mass
     return total * jnp.exp(frozen(sample._log_mass)).astype(total.dtype)
+
+
+def _reweighted_if_separated(params: tuple[Sample, Traced, Array, Array]) -> Array:
+    origin, pathwise = params[0]._origin, params[3]
+    assert origin is not None and isinstance(origin.law, Distribution)
+    return jnp.where(frozen(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
 
 
 def with_log_mass_gradient(log_normalizer: Array, sample: Sample) -> Array:

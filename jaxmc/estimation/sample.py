@@ -19,6 +19,8 @@ from jaxmc.estimation.means import mean_estimate
 from jaxmc.estimation.printing import has_values, span, verdict
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
+from jaxmc.estimation.resampled import Resampled, resampled
+from jaxmc.estimation.resampling import checked_count
 from jaxmc.estimation.score import Origin
 from jaxmc.numerics.arguments import as_key, as_probability, as_tree, one_of
 from jaxmc.numerics.gradients import frozen, refusing
@@ -143,6 +145,25 @@ class Sample(Result):
         smoothed: Sample = vmap_over(_smooth, self._lane_axes)(self)
         return smoothed
 
+    def resample(
+        self, key: Array, n: int, *, method: str = "systematic", throw: bool = True
+    ) -> "Sample":
+        """`n` equally weighted draws, picked from these by a method of `jaxmc.resample`.
+
+        They are not new information. Their `ess` and every MCSE count this Sample's error
+        as well as the noise of resampling, which is taken to be multinomial and so is
+        overstated for the other methods. Estimates have the gradient of this Sample's; the
+        bare `values` do not see the weights move. The draws may come in sorted runs, so a
+        slice of them is not a fair subset.
+
+        Without replacement, heavy draws are picked too rarely. The result is not
+        `.reliable` unless `n` is so far below the ESS that the bias is lost in the MCSE.
+        """
+        pick = functools.partial(resampled, n=checked_count(n, method, self._size), method=method)
+        keys = jax.random.split(as_key(key), self.status.shape)
+        picked: Sample = vmap_over(pick, self._lane_axes)(self, keys)
+        return self._report(picked, throw)
+
     def predict(
         self, key: Array, conditional: Callable[[PyTree], Any], *, throw: bool = True
     ) -> "Sample":
@@ -186,8 +207,9 @@ class Sample(Result):
         return self._report(answer, throw)
 
     def _report(self, answer: R, throw: bool) -> R:
-        sound = is_concrete(self.status) and not self._lane_axes and not np.any(self.status)
-        return answer.reported(throw and sound)
+        if self._lane_axes:  # As under vmap, each lane carries its own verdict.
+            return answer
+        return answer.reported(throw and is_concrete(self.status) and not np.any(self.status))
 
     def _weights(self, dtype: Any) -> Array:
         if self.log_weights is None:
@@ -222,6 +244,11 @@ def _log_normalizer(sample: Sample) -> Estimate:
 
 @jax.jit
 def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
+    if isinstance(sample._design, Resampled):
+        # The parent is asked the same questions, so it must hold predictions too.
+        key, other = jax.random.split(key)
+        parent = _predict(sample._design.parent, other, conditional)
+        sample = dataclasses.replace(sample, _design=Resampled(parent))
     values, origin = sample._usable_values(), sample._origin
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
     if not conditional.output_spec._pathwise:

@@ -27,8 +27,8 @@ def _running_sum_by_tree(x: Array) -> Array:
 
 def _running_sum_in_turn(x: Array) -> Array:
     """Several times faster than `cumsum` on a CPU, and hopeless on an accelerator."""
-    sums: Array
-    _, sums = jax.lax.scan(lambda total, term: (total + term,) * 2, x.dtype.type(0), x, unroll=8)
+    zero = jnp.zeros((), x.dtype)
+    sums: Array = jax.lax.scan(lambda total, term: (total + term,) * 2, zero, x, unroll=8)[1]
     return sums
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
 import jaxmc as mc
@@ -45,6 +46,19 @@ def posterior(key, a):
     return mc.likelihood_weighting(key, model, {"wait": a}, 1000)
 
 
+def resampled_by_hand(key, a):
+    """Indices have no gradient, so they toss coins that double or drop exponential draws."""
+    first, second = jax.random.split(key)
+    coins = mc.resample(first, jnp.array([a, a]), 1000, method="multinomial")
+    return mc.as_sample(2 * coins * mc.Exponential(a).sample(second, 1000))
+
+
+def resampled_sample(key, a):
+    first, second = jax.random.split(key)
+    draws = mc.importance(first, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000)
+    return draws.resample(second, 500, method="multinomial")
+
+
 VERBS = {
     "likelihood_weighting": Verb(
         posterior, 2 / (1 + A), -2 / (1 + A) ** 2, lambda s: s.expectation(lambda x: x["rate"])
@@ -63,6 +77,8 @@ VERBS = {
         lambda sample: sample.quantile(0.8),
     ),
     "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
+    "resample": Verb(resampled_by_hand, 1 / A, -1 / A**2),
+    "Sample.resample": Verb(resampled_sample, A, 1, mean_of_exp),
     "ars": Verb(lambda key, a: mc.ars(key, log_gamma_of_log(a), 1000), A, 1, mean_of_exp),
     "rejection": Verb(
         lambda key, a: mc.rejection(key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000, log_bound=1.1),
