@@ -3,11 +3,15 @@
 import argparse
 import sys
 
-from benchmarks import ars, gamma, psis, rejection, tables
+from benchmarks import ars, gamma, inversion, psis, rejection, tables
 from benchmarks.harness import measure
 from benchmarks.report import report
 
-ROWS = {row.name: row for topic in (ars, rejection, gamma, tables, psis) for row in topic.ROWS}
+ROWS = {
+    row.name: row
+    for topic in (ars, rejection, inversion, gamma, tables, psis)
+    for row in topic.ROWS
+}
 
 
 def main() -> None:

@@ -10,11 +10,14 @@ from jaxmc.distributions.categorical import Categorical
 from jaxmc.distributions.continuous import Cauchy, Exponential, Logistic, LogNormal, Normal, Uniform
 from jaxmc.distributions.discrete import Bernoulli
 from jaxmc.distributions.gamma import Gamma
+from jaxmc.distributions.given import from_cdf, from_quantile
 from jaxmc.distributions.joint import Joint
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.poisson import Poisson
 from jaxmc.distributions.student import StudentT
+from jaxmc.distributions.summed import from_log_pmf
+from jaxmc.distributions.tabulated import from_log_density
 from jaxmc.distributions.textbook import (
     beta_from_exponentials,
     binomial_from_bernoullis,
@@ -74,6 +77,10 @@ __all__ = [
     "box_muller",
     "coins_from_uniform",
     "draw",
+    "from_cdf",
+    "from_log_density",
+    "from_log_pmf",
+    "from_quantile",
     "gamma_from_exponentials",
     "importance",
     "likelihood_weighting",

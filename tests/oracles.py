@@ -48,9 +48,10 @@ def assert_near(estimate, truth, slack=0.0):
 
 def assert_mean(runs, truth, slack=0.0):
     """Independent runs, on the first axis, average to the truth."""
+    rounding = 16 * np.finfo(np.result_type(np.asarray(runs).dtype, np.float32)).eps * np.abs(truth)
     runs = np.asarray(runs, float)
     error = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
-    allowed = stats.t.isf(FALSE_ALARM / 2, len(runs) - 1) * error + slack
+    allowed = stats.t.isf(FALSE_ALARM / 2, len(runs) - 1) * error + slack + rounding
     assert np.all(np.abs(runs.mean(axis=0) - truth) <= allowed), (runs.mean(axis=0), error, truth)
 
 

@@ -131,6 +131,21 @@ class Distribution(Checked):
         valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
         return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
 
+    def _concerns(self) -> Array:
+        """The doubts of one lane; by default those of its parts."""
+        return functools.reduce(
+            jnp.bitwise_or, (part._concerns() for part in self._parts), jnp.int32(0)
+        )
+
+    @property
+    def _may_separate(self) -> bool:
+        """Whether only the numbers can tell if the mass lies in separate pieces."""
+        return any(part._may_separate for part in self._parts)
+
+    def _separated(self) -> Array:
+        """Whether it does. No draw's gradient shows mass moving between pieces; the score does."""
+        return jnp.any(jnp.array([part._separated() for part in self._parts], bool))
+
     def _spoil(self, output: PyTree) -> PyTree:
         return self._problem().spoil(output)
 
@@ -167,6 +182,13 @@ class Distribution(Checked):
         """The joint log density of one draw."""
         return jnp.sum(self._log_prob(x))
 
+    @property
+    def _parts(self) -> list["Distribution"]:
+        nodes = jax.tree.leaves(
+            self, lambda node: node is not self and isinstance(node, Distribution)
+        )
+        return [node for node in nodes if isinstance(node, Distribution)]
+
     def _batch_axes(self, x: PyTree) -> int:
         leaf, spec = jax.tree.leaves(x)[0], jax.tree.leaves(self._spec)[0]
         return int(max(leaf.ndim - spec.ndim, 0))
@@ -198,8 +220,13 @@ class Distribution(Checked):
 
     @property
     def _fault(self) -> Fault:
-        fault: Fault = _faults(self)
+        fault: Fault = _per_lane(self, "_problem")
         return fault
+
+    @property
+    def _doubts(self) -> Array:
+        doubts: Array = _per_lane(self, "_concerns")
+        return doubts
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -213,9 +240,9 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
     return dist._spoil(dist._draw(Stream.from_key(key), shape))
 
 
-@jax.jit
-def _faults(dist: Distribution) -> Fault:
-    return vmap_over(lambda lane: lane._problem(), len(dist._lanes))(dist)  # type: ignore[no-any-return]
+@functools.partial(jax.jit, static_argnums=1)
+def _per_lane(dist: Distribution, method: str) -> Any:
+    return vmap_over(lambda lane: getattr(lane, method)(), len(dist._lanes))(dist)
 
 
 def draws_fault(values: PyTree) -> Fault:

@@ -53,6 +53,12 @@ class Lanes(Distribution):
     def _problem(self) -> Fault:
         return self.stacked._fault.any()
 
+    def _concerns(self) -> Array:
+        return jnp.bitwise_or.reduce(jnp.ravel(self.stacked._doubts))
+
+    def _separated(self) -> Array:
+        return jnp.any(jax.vmap(lambda lane: lane._unbatched()._separated())(self.stacked))
+
     @property
     def _spec(self) -> PyTree:
         return jax.tree.map(

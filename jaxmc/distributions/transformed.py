@@ -213,12 +213,10 @@ class UnivariateTransformed(Transformed, Univariate):
         return self._inside(Transformed._draw(self, stream, shape))
 
     def _jumps(self) -> list[tuple[Array, Array]]:
-        jumps = []
+        jumps, (low, high) = super()._jumps(), self.dist._support()
         for x, lost in self.dist._jumps():
-            slope = jax.grad(frozen(self._forward))(frozen(self.dist._inside(x)))
-            jumps.append(
-                (self._image(x), jnp.where(jnp.isfinite(x) & (lost != 0), lost / slope, 0))
-            )
+            slope = jax.grad(frozen(self._forward))(frozen(x))
+            jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
         return jumps
 
 

@@ -113,8 +113,8 @@ def as_probability(p: Any, name: str) -> Array:
     return checked
 
 
-def as_support(support: Any, name: str = "support") -> tuple[Array, Array]:
-    """A pair of scalar bounds, either of which may be infinite or None."""
+def as_support(support: Any, name: str = "support", *, point: bool = False) -> tuple[Array, Array]:
+    """A pair of scalar bounds, either of which may be infinite or None; equal only if `point`."""
     try:
         low, high = support
     except (TypeError, ValueError) as error:
@@ -125,7 +125,7 @@ def as_support(support: Any, name: str = "support") -> tuple[Array, Array]:
         )
         if low.ndim or high.ndim:
             raise ValueError(f"{name} must hold two scalars. Map over bounds with jax.vmap.")
-        require(low < high, f"{name} needs low < high, not {support!r}.")
+        require(low <= high if point else low < high, f"{name} needs low < high, not {support!r}.")
     return low, high
 
 

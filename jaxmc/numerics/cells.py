@@ -1,22 +1,20 @@
-"""Gauss quadrature on a fixed partition, and the motion of draws that it implies.
+"""Cells that cover the line, each measured by the log of its distance from an anchor.
 
-The draws of any exact sampler can be given the gradient of inversion: each moves so that
-its CDF keeps its value (Figurnov, Mohamed and Mnih 2018). All draws share one table.
+On that scale power laws are exponentials, so heavy tails and poles at the anchors are as
+easy as anything else. A cell that touches its anchor or infinity is a cap: the density
+there is taken to be the power law that it follows next to the cap's other edge.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.elementary import log
 
-LogDensity = Callable[[Array], Array]
-
-NODES = 6
+# A cap's power is measured over this stretch of log distance.
+CAP_SPAN = 2.0
 
 
 def gauss_rule(count: int, dtype: Any) -> tuple[Array, Array]:
@@ -25,26 +23,87 @@ def gauss_rule(count: int, dtype: Any) -> tuple[Array, Array]:
     return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)
 
 
-def integrate_cells(
-    log_density: LogDensity, left: Array, right: Array, shift: Array, nodes: int = NODES
-) -> Array:
-    """The integral of `exp(log_density - shift)` from each `left` to its `right`."""
-    places, weights = gauss_rule(nodes, left.dtype)
-    x = left[None] + places[:, None] * (right - left)[None]
-    values = jax.vmap(jax.vmap(log_density))(x)
-    return jnp.sum(weights[:, None] * jnp.exp(values - shift), axis=0) * (right - left)
+class Cells(NamedTuple):
+    """Intervals, each on one side of its anchor. Elementwise.
 
-
-def tail_residual(log_density: LogDensity, edges: Array, shift: Array, x: Array) -> Array:
-    """The CDF at `x`, or minus the survival function where that is smaller.
-
-    Each is summed from its own end, so the far tails keep their relative accuracy.
+    A point's coordinate t is the log of its distance from the anchor over that of `base`.
     """
-    masses = integrate_cells(log_density, edges[:-1], edges[1:], shift)
-    below = jnp.append(0, jnp.cumsum(masses))
-    above = jnp.append(jnp.cumsum(masses[::-1])[::-1], 0)
-    cell = jnp.searchsorted(frozen(edges[1:-1]), frozen(x), method="scan_unrolled")
-    upper = above[cell] < below[cell + 1] + below[cell] - above[cell + 1]
-    start = cell + upper
-    beyond = jnp.where(upper, -above[start], below[start])
-    return (beyond + integrate_cells(log_density, edges[start], x, shift)) / below[-1]
+
+    left: Array
+    right: Array
+    anchor: Array
+
+    @property
+    def outer(self) -> Array:
+        """Where the cell reaches infinity."""
+        return jnp.isinf(self.left) | jnp.isinf(self.right)
+
+    @property
+    def cap(self) -> Array:
+        """Where the cell reaches infinity or its anchor."""
+        return self.outer | (self.left == self.anchor) | (self.right == self.anchor)
+
+    @property
+    def base(self) -> Array:
+        """The edge at t = 0: the left one, unless that is a cap's far end."""
+        return jnp.where(jnp.isinf(self.left) | (self.left == self.anchor), self.right, self.left)
+
+    @property
+    def radius(self) -> Array:
+        """The signed distance of `base` from the anchor."""
+        return self.base - self.anchor
+
+    @property
+    def span(self) -> Array:
+        """The t of the right edge; `CAP_SPAN` for a cap."""
+        other = jnp.where(self.cap, self.base, self.right)
+        return jnp.where(self.cap, CAP_SPAN, self.coordinate(other))
+
+    def place(self, t: Array) -> Array:
+        """The point at t, from whichever of anchor and base loses nothing to cancellation."""
+        near, far = self.anchor + self.radius * jnp.exp(t), self.base + self.radius * jnp.expm1(t)
+        return jnp.where(t < -0.5, near, far)
+
+    def coordinate(self, x: Array) -> Array:
+        """The t of a point."""
+        growth = (x - self.base) / self.radius
+        shrunk = growth < -0.5
+        ratio = jnp.where(shrunk, (x - self.anchor) / self.radius, 1)
+        return jnp.where(shrunk, log(ratio), jnp.log1p(jnp.where(shrunk, 0, growth)))
+
+
+class Partition(NamedTuple):
+    """Consecutive cells in fixed storage. Those past `count` are empty."""
+
+    edges: Array
+    anchors: Array
+    count: Array
+
+    @property
+    def cells(self) -> Cells:
+        """All the cells."""
+        return Cells(self.edges[:-1], self.edges[1:], self.anchors)
+
+    def find(self, x: Array) -> Array:
+        """The cell that holds each point."""
+        index = jnp.searchsorted(self.edges[1:-1], x, side="right", method="scan_unrolled")
+        return jnp.minimum(index, self.count - 1)
+
+
+def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:
+    """Lays out cells that are each cut into that many pieces.
+
+    Returns:
+        For each new cell its parent and its rank among the parent's pieces, and their count.
+    """
+    ends = jnp.cumsum(pieces, dtype=jnp.int32)
+    parent = jnp.cumsum(jnp.zeros(capacity, jnp.int32).at[ends].add(1, mode="drop"))
+    parent = jnp.minimum(parent, len(pieces) - 1)
+    return parent, jnp.arange(capacity, dtype=jnp.int32) - (ends - pieces)[parent], ends[-1]
+
+
+def ration(extra: Array, room: Array) -> Array:
+    """Scales requests for extra cells down, if need be, so that they sum to at most `room`."""
+    asked = jnp.cumsum(extra, dtype=jnp.int32)
+    given = jnp.minimum(jnp.floor(asked * (room / jnp.maximum(asked[-1], 1))), room)
+    return jnp.where(asked[-1] <= room, extra, jnp.diff(given.astype(jnp.int32), prepend=0))

@@ -112,8 +112,10 @@ def _first_order(message: str, position: Array, rate: Array) -> Array:
 @functools.partial(_first_order.defjvp, symbolic_zeros=True)
 def _first_order_jvp(message: str, primals: Any, tangents: Any) -> Any:
     position, rate = primals
-    refusing(position, message)
+    # Both outputs depend on the refusal, or it would be dropped as dead code.
+    mark = jnp.where(jnp.any(jnp.isnan(refusing(position, message))), jnp.nan, 0)
     zero = jnp.zeros(rate.shape[:-1], rate.dtype)
     if not _is_moving(tangents[0]):
-        return zero, zero
-    return zero, refusing(rate, message) @ tangents[0].astype(rate.dtype)
+        return zero + mark, zero
+    flow = (refusing(rate, message) + mark) * jnp.broadcast_to(tangents[0], rate.shape)
+    return zero + mark, jnp.sum(flow, axis=-1, dtype=rate.dtype)

@@ -62,3 +62,39 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
 
     result: T = one_lane(condition, inputs, state)
     return result
+
+
+def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size: int) -> T:
+    """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
+
+    That axis is a multiple of `size` long. Entries past the last chunk are zero.
+    """
+    once, length = jax.jit(compute), jax.tree.leaves(inputs)[0].shape[-1]
+
+    def chunk(number: Array | int) -> PyTree:
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size, -1), inputs
+        )
+
+    def fill(number: Array, outputs: T) -> T:
+        def write(old: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(old, new, number * size, -1)
+
+        written: T = jax.tree.map(write, outputs, once(chunk(number)))
+        return written
+
+    shapes = jax.eval_shape(once, chunk(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
+    filled: T = jax.lax.fori_loop(0, (count + size - 1) // size, fill, empty)
+    return filled
+
+
+def lane_by_lane(compute: Callable[..., T], *inputs: PyTree) -> T:
+    """`compute(*inputs)`, with the lanes of `vmap` taken in turn on a CPU. Not differentiable.
+
+    For heavy work of uneven length: each lane then fits the cache and waits for no other.
+    """
+    once = jax.jit(compute)
+    in_turn = jax.custom_batching.sequential_vmap(once)
+    result: T = jax.lax.platform_dependent(*inputs, cpu=in_turn, default=once)
+    return result

@@ -43,5 +43,8 @@ def _draw(key: Array, dist: Distribution, n: int) -> Sample:
     stream = Stream.from_key(key)
     values = dist._draw(stream, (n,))
     return equally_weighted(
-        values, dist._problem() | draws_fault(values), _origin=Origin.of(dist, stream)
+        values,
+        dist._problem() | draws_fault(values),
+        doubts=dist._concerns(),
+        _origin=Origin.of(dist, stream),
     )

@@ -20,6 +20,7 @@ from jaxmc.numerics.pytree import PyTree
 from jaxmc.numerics.tracing import Traced, trace_scalar
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.targets import density_fault
+from jaxmc.status import Doubt
 
 
 def importance(
@@ -46,7 +47,8 @@ def importance(
         n: The number of draws.
         points: As for `draw`.
         target_normalized: If the density integrates to one, averages divide by `n`, not by
-            the sum of the weights. That is unbiased, and better for rare events.
+            the sum of the weights. That is unbiased, and better for rare events. Each
+            Estimate is then judged on weight times `f`, not on the weights alone.
         proposal_normalized: Pass False if `proposal.log_prob` lacks its constant. There is
             then no `log_normalizer`.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
@@ -101,4 +103,8 @@ def importance_sample(
     sample, log_mean = weighted(values, log_ratios, fault, info=info)
     origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
     sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
-    return with_mean_weight_as_evidence(sample, log_mean) if evidence else sample
+    if evidence:
+        sample = with_mean_weight_as_evidence(sample, log_mean)
+    # A plain average never sums the weights alone, so each is judged on its own terms.
+    ignored = int(Doubt.HEAVY_WEIGHTS | Doubt.LOW_ESS) if plain else 0
+    return dataclasses.replace(sample, doubts=sample.doubts & ~ignored)

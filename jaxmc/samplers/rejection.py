@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.tabulated import with_inversion_gradient
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.means import with_log_mass_gradient
@@ -65,7 +67,8 @@ def rejection(
     A proposal x is accepted with probability
     `exp(log_density(x) - proposal.log_prob(x) - log_bound)`. Every evaluation is checked
     against the bound. Estimates and log Z have score-function gradients in whatever the
-    density closes over.
+    density closes over. Continuous scalar draws are differentiable themselves, as inversion
+    would move them.
 
     Args:
         key: A PRNG key.
@@ -197,7 +200,10 @@ def rejection_sample(
         log_bound=outcome.log_bound,
     )
     origin = Origin.of(Reweighted(target, proposal, log_z), stream)
-    sample = equally_weighted(outcome.values, fault, info=info, doubts=doubts, _origin=origin)
+    values = outcome.values
+    if isinstance(proposal, Univariate) and not proposal._discrete and proposal._shape == ():
+        values = with_inversion_gradient(values, target, *proposal._support())
+    sample = equally_weighted(values, fault, info=info, doubts=doubts, _origin=origin)
     log_z, mcse = fault.spoil((with_log_mass_gradient(log_z, sample), mcse))
     df = jnp.full_like(mcse, _DF_PER_DRAW * n)
     evidence = Estimate(log_z, mcse, sample.ess, df, fault=fault, doubts=doubts)

@@ -33,6 +33,12 @@ def chain(a):
 
 
 LAWS = {
+    "from_log_density": Law(
+        lambda a: mc.from_log_density(lambda x: a * x - jnp.exp(x)), A, 1, jnp.exp
+    ),
+    "from_log_pmf": Law(lambda a: mc.from_log_pmf(lambda k: -k * jnp.log1p(1 / a)), A, 1),
+    "from_cdf": Law(lambda a: mc.from_cdf(lambda x: -jnp.expm1(-x / a), support=(0, None)), A, 1),
+    "from_quantile": Law(lambda a: mc.from_quantile(lambda u: a * u**2), A / 3, 1 / 3),
     "Logistic": Law(lambda a: mc.Logistic(a, 0.5), A, 1),
     "LogNormal": Law(lambda a: mc.LogNormal(0, a / 5), math.exp(1 / 8), math.exp(1 / 8) / 10),
     "Truncated": Law(lambda a: mc.Truncated(mc.Exponential(1), a, jnp.inf), A + 1, 1),
@@ -58,6 +64,7 @@ LAWS = {
     "StudentT": Law(lambda a: mc.StudentT(4 * A, 1, a), 1 + 1.25 * A**2, 2.5 * A, jnp.square),
     "Bernoulli": Law(lambda a: mc.Bernoulli(a / 10), A / 10, 0.1),
     "Binomial": Law(lambda a: mc.Binomial(60, a / 10), 6 * A, 6),
+    "Categorical": Law(lambda a: mc.Categorical([1, 0, a]), 2 * A / (1 + A), 2 / (1 + A) ** 2),
     "Poisson": Law(lambda a: mc.Poisson(a), A, 1),
     "MultivariateNormal": Law(
         lambda a: mc.MultivariateNormal([1, 0], matrix(a)), A + 5, 1, lambda x: x.sum() ** 2

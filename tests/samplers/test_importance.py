@@ -97,7 +97,7 @@ def test_failures_name_their_cause(key):
     assert np.isnan(carried.values).all() and "failed" in repr(carried)
     for estimate in carried.expectation(), carried.log_normalizer:
         assert estimate.status == mc.Status.NAN_DENSITY and np.isnan(estimate.value)
-    assert run(-1.0, 1.0, proposal_normalized=False, throw=False).log_normalizer is None
+    assert run(-1.0, 1e3, proposal_normalized=False, throw=False).log_normalizer is None
 
 
 def test_gradients_see_the_target_and_the_bounds_but_not_the_proposal(key):

@@ -18,6 +18,7 @@ from jaxmc.numerics.floats import eps, inside
 from jaxmc.numerics.kernels import apart, in_blocks, lookup
 from jaxmc.numerics.pytree import take
 from jaxmc.numerics.tracing import Traced
+from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptive_rejection.construction import Envelope
 from jaxmc.samplers.adaptive_rejection.hull import Hull, Piece
@@ -65,7 +66,7 @@ def draw_many(stream: Stream, target: Traced, envelope: Envelope, n: int) -> Run
     def repair(state: _Repair) -> _Repair:
         u = stream.uniform((5, batch), dtype, block=state.rounds + 1)
         fresh = ~jnp.any(state.pending)
-        slots = jnp.where(fresh, _next_slots(state.slots[-1], u[0], gap, n), state.slots)
+        slots = jnp.where(fresh, next_slots(state.slots[-1], u[0], gap, n), state.slots)
         pending = jnp.where(fresh, slots < n, state.pending)
 
         index = jnp.minimum(jnp.searchsorted(gap_ends, u[1] * gap_ends[-1]), len(mass) - 1)
@@ -113,15 +114,6 @@ def violation(envelope: Envelope, x: Array, value: Array, roof: Array, floor: Ar
     return density_fault(value, x) | Fault.first(
         excess > allowed, Status.NOT_LOG_CONCAVE, x, excess
     )
-
-
-def _next_slots(last: Array, u: Array, chance: Array, n: int) -> Array:
-    """The next slots after `last` that each get picked with that chance; `n` once past the end."""
-    skips = jnp.floor(jnp.log(u) / jnp.log1p(-chance))
-    steps = jnp.where((skips >= 0) & (skips < n), skips, n).astype(jnp.uint32) + 1
-    slots = last.astype(jnp.uint32) + jnp.cumsum(steps)
-    # Once past the end the sum may wrap round.
-    return jnp.where(jnp.cumsum(slots >= n) > 0, n, slots).astype(jnp.int32)
 
 
 def _draw_sure(stream: Stream, pieces: Piece, mass: Array, guide_bits: int, n: int) -> Array:
