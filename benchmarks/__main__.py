@@ -3,13 +3,13 @@
 import argparse
 import sys
 
-from benchmarks import ars, gamma, inversion, psis, rejection, tables
+from benchmarks import ars, gamma, inversion, psis, rejection, sobol, tables
 from benchmarks.harness import measure
 from benchmarks.report import report
 
 ROWS = {
     row.name: row
-    for topic in (ars, rejection, inversion, gamma, tables, psis)
+    for topic in (ars, rejection, inversion, gamma, tables, sobol, psis)
     for row in topic.ROWS
 }
 
