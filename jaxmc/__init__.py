@@ -29,15 +29,22 @@ from jaxmc.distributions.textbook import (
 from jaxmc.distributions.transformed import Transformed
 from jaxmc.distributions.truncated import Truncated
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.estimate import Estimate, draws_needed
 from jaxmc.estimation.external import as_sample
 from jaxmc.estimation.psis import SmoothedWeights, psis
 from jaxmc.estimation.resampling import resample
 from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.summary import Summary
+from jaxmc.integration.expectation import expectation, integrate
+from jaxmc.integration.rare import rare_event
+from jaxmc.points.sobol import sobol
+from jaxmc.samplers.adaptive_importance import adaptive_importance
 from jaxmc.samplers.ars import ars
 from jaxmc.samplers.conditioning import likelihood_weighting
 from jaxmc.samplers.direct import draw
+from jaxmc.samplers.fitting import FittedProposal, fit_proposal
 from jaxmc.samplers.importance import importance
+from jaxmc.samplers.laplace import Laplace, laplace
 from jaxmc.samplers.rejection import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
@@ -51,8 +58,10 @@ __all__ = [
     "Doubt",
     "Estimate",
     "Exponential",
+    "FittedProposal",
     "Gamma",
     "Joint",
+    "Laplace",
     "LogNormal",
     "Logistic",
     "Mixture",
@@ -66,10 +75,12 @@ __all__ = [
     "SmoothedWeights",
     "Status",
     "StudentT",
+    "Summary",
     "Transformed",
     "Truncated",
     "Uniform",
     "Univariate",
+    "adaptive_importance",
     "ars",
     "as_sample",
     "beta_from_exponentials",
@@ -77,15 +88,22 @@ __all__ = [
     "box_muller",
     "coins_from_uniform",
     "draw",
+    "draws_needed",
+    "expectation",
+    "fit_proposal",
     "from_cdf",
     "from_log_density",
     "from_log_pmf",
     "from_quantile",
     "gamma_from_exponentials",
     "importance",
+    "integrate",
+    "laplace",
     "likelihood_weighting",
     "psis",
+    "rare_event",
     "rejection",
     "resample",
     "rough_normal_quantile",
+    "sobol",
 ]

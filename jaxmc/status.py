@@ -42,6 +42,8 @@ class Status(enum.IntEnum):
     NONFINITE_VALUE = 13
     TOO_FEW_WEIGHTS = 14
     BEYOND_REACH = 15
+    BAD_START = 16
+    NO_MODE = 17
 
 
 class Doubt(enum.IntFlag):
@@ -52,6 +54,9 @@ class Doubt(enum.IntFlag):
     HEAVY_WEIGHTS = enum.auto()
     HEAVY_TERMS = enum.auto()
     NO_HITS = enum.auto()
+    NEEDS_MCMC = enum.auto()
+    NOT_QUADRATIC = enum.auto()
+    WRONG_MEAN = enum.auto()
     TOLERANCE_MISSED = enum.auto()
     PRECISION_LIMIT = enum.auto()
     DEPLETED_WEIGHTS = enum.auto()
@@ -114,6 +119,15 @@ _FAILURES = {
         "integers. Bound them with `support`, or use float64 with "
         "jax.config.update('jax_enable_x64', True)."
     ),
+    Status.BAD_START: (
+        "the start has zero density (log -inf){at}. Start where the density is positive, "
+        "and declare bounds with `support`."
+    ),
+    Status.NO_MODE: (
+        "no mode found: the search ended{at}, where the density still rises or is flat. The "
+        "posterior may be improper, which needs a prior, or have a funnel, which needs "
+        "another parametrisation or MCMC."
+    ),
     Status.NONFINITE_VALUE: (
         "a draw or the function's value is NaN or infinite{at}. Check the function's "
         "domain; if it overflows, work on the log scale."
@@ -138,6 +152,17 @@ _DOUBTS = {
     Doubt.TOLERANCE_MISSED: (
         "the tolerance was not reached; allow more draws or cells, give a table its "
         "`breakpoints`, or if rounding is the cause set jax_enable_x64"
+    ),
+    Doubt.WRONG_MEAN: (
+        "the draws belie a control variate's stated mean, or a conditional expectation; "
+        "check its formula"
+    ),
+    Doubt.NEEDS_MCMC: (
+        "no good proposal was found, as happens in a funnel, in many dimensions or with an "
+        "improper posterior; reparametrise, or use MCMC (`gibbs`, NumPyro, BlackJAX)"
+    ),
+    Doubt.NOT_QUADRATIC: (
+        "the log density is far from quadratic at its mode; use `adaptive_importance`"
     ),
     Doubt.NO_HITS: (
         "no hit: no draw reached the event, so only an upper bound is known; use more "

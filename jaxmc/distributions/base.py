@@ -23,7 +23,7 @@ from jaxmc.numerics.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.numerics.pytree import PyTree, broadcasting, static, vmap_over
+from jaxmc.numerics.pytree import PyTree, broadcasting, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 from jaxmc.status import Checked, Fault, Status, is_concrete
@@ -51,7 +51,7 @@ class Distribution(Checked):
     """
 
     # The rank of the first leaf when built. Any axes beyond it were added by vmap.
-    _rank: int = static()
+    _rank: int = dataclasses.field(metadata={"static": True})
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Independent draws, with `shape` in front of the shape of one draw."""

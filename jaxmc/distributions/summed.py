@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.distributions.discrete import Discrete
 from jaxmc.numerics.arguments import as_count, as_support
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.lattice import Runs, cover, log_geometric_sum, log_masses
 from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
@@ -168,7 +168,7 @@ class Summed(Discrete):
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(void, -jnp.inf, value))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        k = jnp.floor(frozen(x)).astype(int)
+        k = saturating_cast(jnp.floor(frozen(x)), int)
         first, width = self._runs
         last = jnp.sum(width > 0) - 1
         index = jnp.clip(

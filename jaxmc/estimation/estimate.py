@@ -1,15 +1,17 @@
 """An answer with its error bar."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimation.info import Info
 from jaxmc.estimation.printing import has_values, tree_text, verdict
 from jaxmc.numerics import normal
 from jaxmc.numerics.arguments import as_floats, require
-from jaxmc.numerics.pytree import PyTree, pytree, static
+from jaxmc.numerics.pytree import PyTree, along, pytree, static
 from jaxmc.status import Result
 
 
@@ -25,6 +27,7 @@ class Estimate(Result):
         mcse: The standard error of each entry; for a deterministic rule, its likely error.
         ess: How many independent draws from the target would be as accurate.
         df: The degrees of freedom of each MCSE, which `interval` allows for.
+        info: The method's own figures, such as `num_draws` and `variance_saved`.
     """
 
     value: PyTree
@@ -33,6 +36,7 @@ class Estimate(Result):
     df: PyTree
     # Which leaves are probabilities.
     _proportions: tuple[bool, ...] = static(default=())
+    info: Info = dataclasses.field(default_factory=Info)
 
     def interval(self, level: Any = 0.95) -> tuple[PyTree, PyTree]:
         """A confidence interval `(low, high)`: Student's, or Wilson's for a probability."""
@@ -41,6 +45,16 @@ class Estimate(Result):
             require((level > 0) & (level < 1), "level must lie strictly between 0 and 1.")
         bounds: tuple[PyTree, PyTree] = _interval(self, level)
         return bounds
+
+    def draws_needed(self, mcse: Any) -> PyTree:
+        """About how many draws, made in the same way, would bring each MCSE down to `mcse`.
+
+        It assumes the Monte Carlo rate, so Sobol points will need fewer.
+        """
+        count = self.info.num_draws
+        return jax.tree.map(
+            lambda error: draws_needed(mcse, sd=error * jnp.sqrt(along(count, error))), self.mcse
+        )
 
     def __float__(self) -> float:
         return float(self.value)
@@ -52,6 +66,24 @@ class Estimate(Result):
         return tree_text(self.value, self.mcse) + (f" ({note})" if note else "")
 
 
+def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
+    """How many independent draws give a mean this MCSE, as a float.
+
+    Args:
+        mcse: The wanted standard error.
+        sd: The standard deviation of one draw. The default is the worst for a probability.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> int(mc.draws_needed(0.01))
+        2500
+    """
+    error, spread = as_floats(mcse=mcse, sd=sd)
+    require(error > 0, "mcse must be positive.")
+    require(~(spread < 0), "sd must not be negative.")
+    return jnp.ceil(jnp.square(spread / error) * (1 - 4 * jnp.finfo(error.dtype).eps))
+
+
 @jax.jit
 def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
     values, structure = jax.tree.flatten(estimate.value)
@@ -60,7 +92,9 @@ def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
     bounds = []
     for value, mcse, ess, df, proportion in zip(values, *parts, proportions, strict=True):
         t = _student_multiplier(level.astype(value.dtype), df)
-        bounds.append(_wilson(value, ess, t) if proportion else (value - t * mcse, value + t * mcse))
+        bounds.append(
+            _wilson(value, ess, t) if proportion else (value - t * mcse, value + t * mcse)
+        )
     return structure.unflatten(b[0] for b in bounds), structure.unflatten(b[1] for b in bounds)
 
 

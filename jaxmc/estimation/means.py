@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution
-from jaxmc.estimation.designs import Design
+from jaxmc.estimation.designs import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
 from jaxmc.estimation.resampled import counting_parent
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
@@ -66,6 +67,10 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
     size = jnp.max(jnp.abs(terms), axis=0)
     size = jnp.where(size > 0, size, 1)
     variance, df = design.error(terms / size[None], weights[:, None])
+    if design.unseen:
+        jump = jump_of(extremes(jnp.where(weights[:, None] > 0, deviations, jnp.nan)))
+        # The draws at the jump may weigh far less than others, as in a rare event's estimate.
+        variance += (design.unseen * jnp.minimum(jump * jnp.sum(weights**2) / size, 1)) ** 2
     spread = jnp.sum((jnp.sqrt(weights)[:, None] * deviations / size[None]) ** 2, axis=0)
     count = 1 / jnp.sum(weights**2)
     ess = spread / jnp.maximum(1 - 1 / count, eps(spread)) / variance
@@ -83,11 +88,21 @@ def tail_doubts(terms: Array) -> Array:
     return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > K_LIMIT + margin, Doubt.HEAVY_TERMS)
 
 
+def is_discontinuous(f: Traced) -> bool:
+    """Whether any output is boolean or integer."""
+    return not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec))
+
+
+def refuse_moving_jump(f: Traced) -> None:
+    """Raises if a boolean or integer `f` is being differentiated in what it closes over."""
+    if is_discontinuous(f):
+        refusing(f, _MOVING_JUMP)
+
+
 def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
     """Whether differentiating through the draws would be wrong or useless."""
-    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec)):
-        refusing(f, _MOVING_JUMP)
-    elif gradient != "score":
+    refuse_moving_jump(f)
+    if gradient != "score" and not is_discontinuous(f):
         return sample._origin is not None and not sample._origin.law._pathwise
     if sample._origin is None:
         refusing(sample.values, _NO_LAW)
@@ -123,8 +138,7 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
     blank = jnp.all(rows == 0, axis=0)
     unanimous = events & (blank | jnp.all(rows == 1, axis=0)) & (blank | (sample._log_mass is None))
-    # Twice this is the 95% bound of about 3 / n on what no draw has shown.
-    mcse = jnp.where(unanimous, 1.5 / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
+    mcse = jnp.where(unanimous, UNSEEN / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
     if sample.log_weights is None:  # Wilson's interval already allows for few hits.
         df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
 
@@ -138,7 +152,8 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
     value, mcse, ess, df = map(restore, fault.spoil([value, mcse, ess, df]))
-    return Estimate(value, mcse, ess, df, proportions, fault=fault, doubts=doubts)
+    info = Info(num_draws=jnp.asarray(len(rows), dtype))
+    return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
 
 
 def _at_most_one(p: Array) -> Array:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -13,16 +12,25 @@ from jax import Array
 
 from jaxmc.distributions.base import draws_fault
 from jaxmc.distributions.joint import draw_conditional, trace_conditional
+from jaxmc.estimation.controls import (
+    Controls,
+    ControlVariates,
+    conditioned_estimate,
+    controlled_estimate,
+)
 from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import mean_estimate
 from jaxmc.estimation.printing import has_values, span, verdict
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import Resampled, resampled
 from jaxmc.estimation.resampling import checked_count
+from jaxmc.estimation.running import running_estimate
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_key, as_probability, as_tree, one_of
+from jaxmc.estimation.summary import Summary, summarize
+from jaxmc.numerics.arguments import as_count, as_key, as_probability, as_tree, one_of
 from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
 from jaxmc.numerics.tracing import Traced, require_callable, trace
@@ -30,26 +38,6 @@ from jaxmc.points.stream import Stream
 from jaxmc.status import Result, is_concrete
 
 R = TypeVar("R", bound=Result)
-
-
-class Info(types.SimpleNamespace):
-    """A method's own figures, as attributes. Each sampler's docstring lists them."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"This info has no {name!r}; it has: {', '.join(vars(self))}.")
-
-
-jax.tree_util.register_pytree_with_keys(
-    Info,
-    lambda info: (
-        [(jax.tree_util.GetAttrKey(k), v) for k, v in vars(info).items()],
-        (*vars(info),),
-    ),
-    lambda names, values: Info(**dict(zip(names, values, strict=True))),
-)
 
 
 class Evidence(Protocol):
@@ -102,6 +90,7 @@ class Sample(Result):
         self,
         f: Callable[[PyTree], PyTree] = identity,
         *,
+        control_variates: ControlVariates | None = None,
         gradient: str = "auto",
         throw: bool = True,
     ) -> Estimate:
@@ -109,14 +98,55 @@ class Sample(Result):
 
         Args:
             f: Takes one draw and returns any pytree of arrays.
+            control_variates: Pairs `(g, known_mean)`. The estimate is corrected by regression
+                on each `g`, with an MCSE that allows for the fit, and is in doubt if the
+                draws belie a mean. Its `info` has `variance_saved`, as a share, and the
+                `coefficients`.
             gradient: "auto" differentiates through the draws where that is right, and by the
                 score function elsewhere. A jump inside a float-valued `f` cannot be seen:
                 pass "score" for one.
             throw: Whether an eager call raises if `f` is not finite at a draw.
         """
         one_of(gradient, ("auto", "score"), "gradient")
-        estimate = functools.partial(mean_estimate, gradient=gradient)
+        controls = Controls.of(control_variates, self._spec)
+        if controls is None:
+            estimate = functools.partial(mean_estimate, gradient=gradient)
+            return self._ask(estimate, self._trace(f, "f"), throw=throw)
+        estimate = functools.partial(controlled_estimate, gradient=gradient)
+        return self._ask(estimate, self._trace(f, "f"), controls, throw=throw)
+
+    def rao_blackwellize(
+        self,
+        conditional: Callable[[PyTree], PyTree],
+        f: Callable[[PyTree], PyTree],
+        *,
+        throw: bool = True,
+    ) -> Estimate:
+        """Estimates E[f(X)] by averaging `conditional`, the expectation of `f` given part of X.
+
+        Its `info.variance_saved` is the share of the plain estimate's variance that this
+        removes. It is in doubt if the two averages disagree.
+        """
+        traced = self._trace(conditional, "conditional"), self._trace(f, "f")
+        shapes = [jax.tree.map(lambda x: x.shape, t.output_spec) for t in traced]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"conditional returns shape {shapes[0]}, but f returns {shapes[1]}.")
+        return self._ask(conditioned_estimate, *traced, throw=throw)
+
+    def running(
+        self, f: Callable[[PyTree], PyTree] = identity, *, steps: int = 40, throw: bool = True
+    ) -> Estimate:
+        """The estimate of E[f(X)] as it stood after more and more of the draws.
+
+        Every field gains a first axis of up to `steps` entries. `info.num_draws` holds the
+        counts, and `info.weights_ess` the running ESS of the weights.
+        """
+        estimate = functools.partial(running_estimate, steps=as_count(steps, "steps", least=2))
         return self._ask(estimate, self._trace(f, "f"), throw=throw)
+
+    def summary(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """A table of each coordinate's mean, MCSE, sd, quantiles at `levels`, and diagnostics."""
+        return summarize(self, np.ravel(as_probability(levels, "levels")).tolist())
 
     def probability(self, event: Callable[[PyTree], PyTree], *, throw: bool = True) -> Estimate:
         """Estimates P(event(X)), for an `event` that returns booleans.
@@ -196,8 +226,12 @@ class Sample(Result):
     def _size(self) -> int:
         return int(jax.tree.leaves(self.values)[0].shape[self._lane_axes])
 
+    @property
+    def _spec(self) -> PyTree:
+        return spec_of(self.values, self._lane_axes + 1)
+
     def _trace(self, f: Callable[[PyTree], PyTree], name: str) -> Traced:
-        return trace_output(f, spec_of(self.values, self._lane_axes + 1), name)
+        return trace_output(f, self._spec, name)
 
     def _ask(self, question: Callable[..., R], *arguments: Any, throw: bool) -> R:
         """Puts a compiled question to every lane, and reports what is new in the answer."""
@@ -220,7 +254,7 @@ class Sample(Result):
         """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
         if self.log_weights is None:
             return self.values
-        void, best = self.log_weights == -jnp.inf, jnp.argmax(self.log_weights)
+        void, best = jnp.exp(self.log_weights) == 0, jnp.argmax(self.log_weights)
         return jax.tree.map(lambda x: jnp.where(along(void, x), x[best][None], x), self.values)
 
 

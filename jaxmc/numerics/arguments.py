@@ -129,6 +129,19 @@ def as_support(support: Any, name: str = "support", *, point: bool = False) -> t
     return low, high
 
 
+def as_box(low: Any, high: Any) -> tuple[Array, Array]:
+    """The corners of a box, broadcast to the shape of its points."""
+    with jax.ensure_compile_time_eval():
+        low, high = as_floats(low=low, high=high)
+        if low.ndim and high.ndim and low.shape != high.shape:
+            raise ValueError(f"low and high must have one shape, not {low.shape} and {high.shape}.")
+        low, high = jnp.broadcast_arrays(low, high)
+        require(low < high, "low must be below high in every coordinate.")
+    if not low.size:
+        raise ValueError("The box has no coordinates.")
+    return low, high
+
+
 def one_of(value: Any, options: Collection[str], name: str) -> str:
     """Checks a named option."""
     if not isinstance(value, str) or value not in options:

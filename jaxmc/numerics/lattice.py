@@ -109,11 +109,18 @@ def _judge(values: Array, width: Array) -> tuple[Array, Array]:
     values -= jnp.where(jnp.isfinite(top), top, 0)
     start, middle, end = values
     count = width.astype(values.dtype)
-    most = jnp.exp(jnp.max(values, axis=0)) * count
+    # Where some integers have no mass, three probes can misjudge a run; its neighbours tell.
+    hole = jnp.any(values == -jnp.inf, axis=0) & (width > 0)
+    holey = hole | jnp.roll(hole, 1) | jnp.roll(hole, -1)
+    height = jnp.max(values, axis=0)
+    height = jnp.where(
+        height > -jnp.inf, height, jnp.maximum(jnp.roll(end, 1), jnp.roll(start, -1))
+    )
+    most = jnp.exp(height) * count
     total = jnp.maximum(jnp.sum(jnp.exp(log_masses(values, width)[0])), 1)
     bow = jnp.abs(middle - start - (end - start) * ((width - 1) // 2) / jnp.maximum(count - 1, 1))
     bow = jnp.where(bow < 1, jnp.maximum(bow - 4 * eps(values) * (1 + jnp.abs(top) - middle), 0), 1)
-    bow = jnp.where((width > 2) | ((width == 2) & (jnp.minimum(start, end) == -jnp.inf)), bow, 0)
+    bow = jnp.where(holey & (width > 1), 1, jnp.where(width > 2, bow, 0))
     error = bow * most / total
 
     flat = values.T.ravel()
@@ -127,7 +134,7 @@ def _judge(values: Array, width: Array) -> tuple[Array, Array]:
     hidden = (hope > -depth) & (width > 1)
     # Cutting a run in m leaves error / m^2, so the best m goes as the error's cube root. The
     # floor keeps some pieces for the far tails, which hold no mass to speak of.
-    alive = jnp.max(values, axis=0) > -depth
+    alive = height > -depth
     need = jnp.cbrt(error + jnp.where(alive, 1e-9 * jnp.sum(error) * bow, 0)) * (bow > 0)
     need = jnp.where(alive & (bow > 0), need + 1e-12, 0)
     room = len(width) - jnp.sum(width > 0, dtype=jnp.int32)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.estimation.assembly import equally_weighted
-from jaxmc.estimation.sample import Info, Sample
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.numerics.arguments import as_count, as_floats, as_key, as_support, one_of, require
 from jaxmc.numerics.gradients import frozen

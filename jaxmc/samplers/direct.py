@@ -11,8 +11,9 @@ from jaxmc.distributions.foreign import as_distribution
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_count, as_key, one_of
+from jaxmc.numerics.arguments import as_count, as_key
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.designs import check_points, draw_at
 
 
 def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool = True) -> Sample:
@@ -25,7 +26,10 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
         dist: A jaxmc, NumPyro or Distrax distribution, or any object with `sample` and
             `log_prob`.
         n: The number of draws.
-        points: "random", for independent draws.
+        points: "random" gives independent draws. "sobol", "halton" and "latin" give 32
+            independently randomised sets, whose spread is the error; Sobol sets are most
+            even when `n` is a power of two. "antithetic" pairs each u with 1 - u. "midpoint"
+            takes evenly spaced quantiles of one variable, and ignores the key.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Examples:
@@ -33,18 +37,15 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
         >>> mc.draw(jax.random.key(0), mc.Exponential(2.0), 100_000).expectation()
         0.500 ± 0.002
     """
-    one_of(points, ("random",), "points")
-    sample: Sample = _draw(as_key(key), as_distribution(dist, "dist"), as_count(n))
+    law, count = as_distribution(dist, "dist"), as_count(n)
+    sample: Sample = draw_sample(as_key(key), law, count, check_points(points, law, count))
     return sample.reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def _draw(key: Array, dist: Distribution, n: int) -> Sample:
+@functools.partial(jax.jit, static_argnames=("n", "points"))
+def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
+    """The compiled core of `draw`."""
     stream = Stream.from_key(key)
-    values = dist._draw(stream, (n,))
-    return equally_weighted(
-        values,
-        dist._problem() | draws_fault(values),
-        doubts=dist._concerns(),
-        _origin=Origin.of(dist, stream),
-    )
+    values, design = draw_at(stream, dist, n, points)
+    fault, origin = dist._problem() | draws_fault(values), Origin.of(dist, stream)
+    return equally_weighted(values, fault, doubts=dist._concerns(), _design=design, _origin=origin)

@@ -12,13 +12,15 @@ from jax import Array
 from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
-from jaxmc.estimation.sample import Info, Sample
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin, Reweighted
-from jaxmc.numerics.arguments import as_count, as_key, one_of
+from jaxmc.numerics.arguments import as_count, as_key
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree
 from jaxmc.numerics.tracing import Traced, trace_scalar
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.designs import check_points, draw_at
 from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Doubt
 
@@ -68,23 +70,28 @@ def importance(
     References:
         Owen (2013). Monte Carlo theory, methods and examples, chapter 9.
     """
-    one_of(points, ("random",), "points")
     if target_normalized and not proposal_normalized:
         raise ValueError("target_normalized=True needs a normalised proposal too.")
     dist = as_distribution(proposal, "proposal")
     target = trace_scalar(log_density, dist._spec)
-    options = {"plain": bool(target_normalized), "evidence": bool(proposal_normalized)}
-    sample: Sample = importance_sample(as_key(key), target, dist, as_count(n), **options)
+    count = as_count(n)
+    options = {
+        "points": check_points(points, dist, count),
+        "plain": bool(target_normalized),
+        "evidence": bool(proposal_normalized),
+    }
+    sample: Sample = importance_sample(as_key(key), target, dist, count, **options)
     return sample.reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "plain", "evidence", "tilted"))
+@functools.partial(jax.jit, static_argnames=("n", "points", "plain", "evidence", "tilted"))
 def importance_sample(
     key: Array,
     target: Traced,
     proposal: Distribution,
     n: int,
     *,
+    points: str = "random",
     plain: bool = False,
     evidence: bool = True,
     tilted: bool = False,
@@ -92,7 +99,7 @@ def importance_sample(
     """The compiled core of `importance`. If `tilted`, `target` is the log ratio itself."""
     stream = Stream.from_key(key)
     source = proposal if proposal._pathwise else frozen(proposal)
-    values = source._draw(stream, (n,))
+    values, design = draw_at(stream, source, n, points)
     log_ratios = log_target = jax.vmap(target)(values)
     if not tilted:
         log_ratios = log_target - jax.vmap(source._log_density)(values)
@@ -100,11 +107,11 @@ def importance_sample(
 
     fault = proposal._problem() | draws_fault(values) | density_fault(log_target, values)
     info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
-    sample, log_mean = weighted(values, log_ratios, fault, info=info)
+    sample, log_mean = weighted(values, log_ratios, fault, design, info=info)
     origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
     sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
     if evidence:
         sample = with_mean_weight_as_evidence(sample, log_mean)
     # A plain average never sums the weights alone, so each is judged on its own terms.
     ignored = int(Doubt.HEAVY_WEIGHTS | Doubt.LOW_ESS) if plain else 0
-    return dataclasses.replace(sample, doubts=sample.doubts & ~ignored)
+    return dataclasses.replace(sample, doubts=(sample.doubts & ~ignored) | proposal._concerns())

@@ -16,8 +16,9 @@ from jaxmc.distributions.tabulated import with_inversion_gradient
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import with_log_mass_gradient
-from jaxmc.estimation.sample import Info, Sample
+from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin, Reweighted
 from jaxmc.numerics import stragglers
 from jaxmc.numerics.arguments import as_count, as_floats, as_key, require

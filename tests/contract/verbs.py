@@ -59,7 +59,51 @@ def resampled_sample(key, a):
     return draws.resample(second, 500, method="multinomial")
 
 
+def through_laplace(key, a):
+    return mc.importance(
+        key, log_gamma_of_log(a), mc.laplace(log_gamma_of_log(a), 0.0).proposal(), 500
+    )
+
+
+def through_fitting(key, a):
+    key, other = jax.random.split(key)
+    fit = mc.fit_proposal(
+        other, log_gamma_of_log(a), lambda loc: mc.Cauchy(loc, 1), 0.0, 32, steps=20
+    )
+    return mc.importance(key, log_gamma_of_log(a), fit.proposal, 500)
+
+
 VERBS = {
+    "adaptive_importance": Verb(
+        lambda key, a: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024),
+        A,
+        1,
+        mean_of_exp,
+        most_coverage=1,
+        runs=200,
+    ),
+    "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=500),
+    "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=500),
+    "rare_event": Verb(
+        lambda key, a: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000),
+        math.exp(-8 * A),
+        -8 * math.exp(-8 * A),
+        lambda estimate: estimate,
+        runs=100,
+    ),
+    "expectation": Verb(
+        lambda key, a: mc.expectation(key, jnp.square, mc.Exponential(a), 2000, batch_size=512),
+        2 / A**2,
+        -4 / A**3,
+        lambda estimate: estimate,
+    ),
+    "integrate": Verb(
+        lambda key, a: mc.integrate(key, jnp.sqrt, 0, a, 512),
+        A**1.5 / 1.5,
+        A**0.5,
+        lambda estimate: estimate,
+        most_coverage=1,
+    ),
     "likelihood_weighting": Verb(
         posterior, 2 / (1 + A), -2 / (1 + A) ** 2, lambda s: s.expectation(lambda x: x["rate"])
     ),

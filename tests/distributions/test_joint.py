@@ -66,8 +66,8 @@ def test_the_asia_network_gives_its_published_probabilities(key):
     prior = mc.draw(key, model, 200_000).probability(lambda x: (x["tub"] == 1, x["lung"] == 1))
     assert_near(prior, (0.0104, 0.055))
     posterior = mc.likelihood_weighting(key, model, {"asia": 1, "dysp": 1}, 200_000)
-    sick = posterior.probability(lambda x: [x[name] == 1 for name in ("tub", "lung", "bronc")])
-    assert_near(sick, [0.08775, 0.09953, 0.8114], slack=5e-5)
+    sick = posterior.probability(lambda x: tuple(x[name] == 1 for name in ("tub", "lung", "bronc")))
+    assert_near(sick, (0.08775, 0.09953, 0.8114), slack=5e-5)
     assert_near(posterior.log_normalizer, np.log(0.004501375))
 
 

@@ -43,6 +43,8 @@ class Tabulation(NamedTuple):
         rounding: How much of that rounding explains.
         unresolved: Whether a peak or a tail was still being refined when the room ran out.
         separated: Whether a deep valley divides the mass.
+        shares: The probability between each cell's stops, which lie on the first axis.
+        powers: How fast each cap's mass dies away.
         fault: The failure, if any.
     """
 
@@ -53,6 +55,8 @@ class Tabulation(NamedTuple):
     rounding: Array
     unresolved: Array
     separated: Array
+    shares: Array
+    powers: Array
     fault: Fault
 
 
@@ -216,6 +220,7 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
     spacing = jnp.max(jnp.where(real & ~cells.cap & (outside > math.log(1e-3)), step, 0)) / 2
     u_error, rounding = u_error + spacing, rounding + spacing
     unresolved = jnp.any((last.extra > 0) & (last.urgent | (inside > -70)))
+    parts = jnp.where(share[None] > 0, found.parts * (share / found.parts.sum(axis=0))[None], 0)
     typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
     fault = _diagnose(last, share, marks, typical)
     return Tabulation(
@@ -226,6 +231,8 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
         rounding,
         unresolved,
         _has_valley(cells, share),
+        parts,
+        found.power,
         fault,
     )
 

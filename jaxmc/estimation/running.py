@@ -1,0 +1,56 @@
+"""How an estimate settles as draws are added."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.means import mean_estimate
+from jaxmc.numerics.arguments import float_dtype
+from jaxmc.numerics.gradients import refusing
+from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.pytree import PyTree, along, spec_of
+from jaxmc.numerics.tracing import Traced, trace
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def running_estimate(sample: Sample, f: Traced, steps: int) -> Estimate:
+    """The estimates from the first draws, at about `steps` counts that rise geometrically."""
+    sample, f = refusing((sample, f), "Cannot differentiate a running estimate.")
+    n, dtype = sample._size, float_dtype(sample.values, sample.log_weights)
+    order, stride = sample._design.arrival(n)
+    counts = (
+        np.unique(np.ceil(np.geomspace(min(max(20, 2 * stride), n), n, steps) / stride - 1e-9))
+        * stride
+    )
+    sizes = jnp.asarray(np.minimum(counts, n), jnp.int32)
+    log_weights = jnp.zeros(n, dtype) if sample.log_weights is None else sample.log_weights
+    outputs: PyTree = jax.vmap(f)(sample._usable_values())
+    own = log_weights
+    if sample._log_mass is not None:  # A plain average is an unweighted one of weight times f.
+        ratios = n * jnp.exp(log_weights + sample._log_mass)
+        outputs, own = jax.tree.map(lambda x: along(ratios, x) * x, outputs), jnp.zeros(n, dtype)
+    same = trace(lambda x: x, spec_of(outputs, 1), name="f")
+
+    def up_to(size: Array) -> tuple[Estimate, Array]:
+        early = [normalize(jnp.where(order < size, x, -jnp.inf))[0] for x in (own, log_weights)]
+        part = dataclasses.replace(
+            sample, values=outputs, log_weights=early[0], _log_mass=None, _origin=None
+        )
+        return mean_estimate(part, same, "auto"), 1 / jnp.sum(jnp.exp(2 * early[1]))
+
+    path, ess = jax.lax.map(up_to, sizes)
+    whole = mean_estimate(sample, f, "auto")
+    info = Info(num_draws=sizes, weights_ess=ess)
+    return dataclasses.replace(path, info=info, fault=whole.fault, doubts=whole.doubts)

@@ -1,0 +1,295 @@
+"""Distributions of points for integrating over a box that may be unbounded."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.continuous import Uniform
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.cells import Partition
+from jaxmc.numerics.floats import inside
+from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.logspace import log_sum, safe_log
+from jaxmc.numerics.loops import when
+from jaxmc.numerics.pytree import PyTree, as_columns, pytree, take
+from jaxmc.numerics.tabulation.refinement import Tabulation, tabulate
+from jaxmc.numerics.tabulation.survey import STOPS
+from jaxmc.numerics.tracing import Traced, scalar_spec, trace_scalar
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+from jaxmc.status import Fault, is_concrete
+
+# The table only places the points: the weights are exact whatever its error.
+_TOLERANCE, _CELLS = 1e-5, 512
+_SWEEPS = 3
+# This share of the points is spread evenly over the cells, for outputs that are small beside others.
+_DEFENSIVE = 0.2
+
+
+def covering(
+    f: Traced, low: Array, high: Array, log: bool, proposal: Distribution | None
+) -> Distribution:
+    """Where to put the points."""
+    if proposal is not None:
+        return Walled(proposal, low, high)
+    if is_concrete((low, high)) and np.all(np.isfinite(low) & np.isfinite(high)):
+        return Uniform(low, high)
+    found: Distribution = _search(frozen(f), low, high, log)
+    return found
+
+
+@functools.partial(jax.jit, static_argnames="log")
+def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
+    def log_size(x: Array) -> Array:
+        row = as_columns(take(f(x), None), low.dtype)[0][0]
+        return log_sum(row if log else safe_log(jnp.abs(row)))
+
+    lows, highs = frozen((low.ravel(), high.ravel()))
+    open_ended = jnp.isinf(lows) | jnp.isinf(highs)
+
+    @jax.jit
+    def along_axis(point: Array, axis: Array) -> Tabulation:
+        section = trace_scalar(
+            lambda x: log_size(point.at[axis].set(x).reshape(low.shape)), scalar_spec(low.dtype)
+        )
+        return tabulate(
+            section,
+            jnp.stack([lows[axis], highs[axis]]),
+            jnp.asarray(_TOLERANCE, low.dtype),
+            _CELLS,
+        )
+
+    margin = jnp.minimum(1, highs / 2 - lows / 2)
+    # Not 0 itself, where many integrands vanish.
+    start = jnp.clip(0.1, lows + margin, highs - margin)
+    if low.size == 1:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(along_axis, start, 0))
+        made = when(open_ended[0], lambda _: along_axis(start, 0), blank)
+        several = sum(leaf.size for leaf in jax.tree.leaves(f.output_spec)) > 1
+        return Histogram(low, high, made, _DEFENSIVE if several else 0)
+
+    def visit(state: tuple[Array, Array, Array, Fault]) -> tuple[Array, Array, Array, Fault]:
+        turn, point, scale, fault = state
+        axis = turn % low.size
+        made = along_axis(point, axis)
+        levels = jnp.array([0.05, 0.5, 0.95], low.dtype)
+        first, median, last = made.table.quantile(jnp.log(levels), jnp.log1p(-levels))
+        # The median may lie on a zero of `f`, through which the other axes would see nothing.
+        place = jnp.where(
+            turn >= (_SWEEPS - 1) * low.size, median + 1e-3 * (last - first), made.typical
+        )
+        point = point.at[axis].set(jnp.where(made.fault.ok, place, point[axis]))
+        final = (turn >= (_SWEEPS - 1) * low.size) & open_ended[axis]
+        fault |= Fault(jnp.where(final, made.fault.status, 0), made.fault.where, made.fault.amount)
+        return turn + 1, point, scale.at[axis].set((last - first) / 4), fault
+
+    _, centre, scale, fault = jax.lax.while_loop(
+        lambda state: jnp.any(open_ended) & (state[0] < _SWEEPS * low.size),
+        visit,
+        (jnp.int32(0), start, jnp.ones_like(start), Fault.none()),
+    )
+    return HeavyTailed(low, high, centre.reshape(low.shape), scale.reshape(low.shape), fault)
+
+
+class Box(Univariate):
+    """Uniform along finite ranges; a subclass says what happens along the others."""
+
+    low: Array
+    high: Array
+    _failure: Fault
+
+    def _open_log_prob(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _open_quantile(self, level: Level) -> Array:
+        raise NotImplementedError
+
+    def _problem(self) -> Fault:
+        return self._failure
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    @property
+    def _float(self) -> Any:
+        return self.low.dtype
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _closed(self) -> tuple[Array, Uniform]:
+        finite = jnp.isfinite(self.low) & jnp.isfinite(self.high)
+        return finite, Uniform(jnp.where(finite, self.low, 0), jnp.where(finite, self.high, 1))
+
+    def _log_prob(self, x: Array) -> Array:
+        finite, uniform = self._closed()
+        return jnp.where(finite, uniform._log_prob(x), frozen(self)._open_log_prob(x))
+
+    def _invert(self, level: Level) -> Array:
+        finite, uniform = self._closed()
+        return jnp.where(finite, uniform._invert(level), frozen(self)._open_quantile(level))
+
+
+@pytree
+class HeavyTailed(Box):
+    """Student's t with two degrees of freedom, whose CDF is algebraic, cut to the box."""
+
+    low: Array
+    high: Array
+    centre: Array
+    scale: Array
+    _failure: Fault
+
+    def __init__(self, low: Array, high: Array, centre: Array, scale: Array, fault: Fault) -> None:
+        self._store(low=low, high=high, centre=centre, scale=scale, _failure=fault)
+
+    def _cut_off(self) -> tuple[Array, Array]:
+        distances = ((self.centre - self.low) / self.scale, (self.high - self.centre) / self.scale)
+        below, above = (1 / (2 + z**2 + z * jnp.sqrt(2 + z**2)) for z in distances)
+        return below, above
+
+    def _open_log_prob(self, x: Array) -> Array:
+        z = (x - self.centre) / self.scale
+        return -1.5 * jnp.log(2 + z**2) - jnp.log(self.scale * (1 - sum(self._cut_off())))
+
+    def _open_quantile(self, level: Level) -> Array:
+        below, above = self._cut_off()
+        p = jnp.where(level.upper, above, below) + level.tail * (1 - below - above)
+        return self.centre + jnp.where(level.upper, self.scale, -self.scale) * (
+            1 - 2 * p
+        ) / jnp.sqrt(2 * p * (1 - p))
+
+
+@pytree
+class Histogram(Box):
+    """The stretches between a table's stops, each with its share of the points spread evenly."""
+
+    low: Array
+    high: Array
+    _partition: Partition
+    _shares: Array
+    _powers: Array
+    _failure: Fault
+
+    def __init__(self, low: Array, high: Array, made: Tabulation, defensive: float) -> None:
+        alive = jnp.any(made.shares > 0, axis=0) & ~made.table.partition.cells.cap
+        even = (
+            jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
+            * alive[None]
+            / jnp.maximum(jnp.sum(alive), 1)
+        )
+        # Some go everywhere in a live cell, whose nodes may have missed where `f` is not zero.
+        share = (
+            0.98 * made.shares
+            + 0.02
+            * jnp.sum(made.shares, axis=0)[None]
+            * jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
+        )
+        shares = (share + defensive * even).T.ravel()
+        # Half the power, so that the points' tail is the heavier.
+        powers = jnp.where(
+            made.powers > 0, jnp.maximum(made.powers / 2, jnp.minimum(made.powers, 0.5)), 1
+        )
+        shares = (shares / jnp.sum(shares)).astype(low.dtype)
+        self._store(
+            low=low,
+            high=high,
+            _partition=made.table.partition,
+            _shares=shares,
+            _powers=powers,
+            _failure=made.fault,
+        )
+
+    def _open_log_prob(self, x: Array) -> Array:
+        index = self._partition.find(x)
+        cells, power = take(self._partition.cells, index), self._powers[index]
+        t = cells.coordinate(x)
+        within = jnp.where(
+            cells.cap, jnp.log(power) - power * jnp.abs(t), -jnp.log(jnp.abs(cells.span))
+        )
+        stops = jnp.asarray(STOPS, x.dtype)
+        part = jnp.where(
+            cells.cap, 0, jnp.searchsorted(stops[1:-1], t / cells.span, method="compare_all")
+        )
+        share = self._shares[index * (len(STOPS) - 1) + part] / jnp.diff(stops)[part]
+        return jnp.log(share) + within - jnp.log(jnp.abs(x - cells.anchor))
+
+    def _open_quantile(self, level: Level) -> Array:
+        def from_end(shares: Array) -> tuple[Array, Array]:
+            ends = jax.lax.cummax(jnp.cumsum(shares))
+            index = jnp.minimum(
+                jnp.searchsorted(ends, level.tail, method="scan_unrolled"), len(ends) - 1
+            )
+            return index, jnp.clip(
+                (level.tail - jnp.append(0, ends)[index]) / shares[index], 1e-12, 1
+            )
+
+        (first, rising), (last, falling) = from_end(self._shares), from_end(self._shares[::-1])
+        index = jnp.where(level.upper, len(self._shares) - 1 - last, first)
+        index, part = jnp.divmod(index, len(STOPS) - 1)
+        cells, stops = take(self._partition.cells, index), jnp.asarray(STOPS, self._float)
+        from_left = stops[part] + jnp.diff(stops)[part] * jnp.where(
+            level.upper, 1 - falling, rising
+        )
+        from_right = (
+            1
+            - stops[part + 1]
+            + jnp.diff(stops)[part] * jnp.where(level.upper, falling, 1 - rising)
+        )
+        from_far_end = jnp.maximum(
+            jnp.where(cells.base == cells.left, from_right, from_left), 1e-12
+        )
+        in_cap = jnp.where(cells.outer, -1, 1) * jnp.log(from_far_end) / self._powers[index]
+        return cells.place(jnp.where(cells.cap, in_cap, from_left * cells.span))
+
+
+@pytree
+class Walled(Distribution):
+    """A user's proposal, with the box's walls as the edges that a gradient must follow."""
+
+    proposal: Distribution
+    low: Array
+    high: Array
+
+    def __init__(self, proposal: Distribution, low: Array, high: Array) -> None:
+        self._store(proposal=frozen(proposal), low=low, high=high)
+
+    def _problem(self) -> Fault:
+        return self.proposal._problem()
+
+    @property
+    def _spec(self) -> PyTree:
+        return self.proposal._spec
+
+    @property
+    def _dim(self) -> int:
+        return self.proposal._dim
+
+    def _log_prob(self, x: Array) -> Array:
+        return self.proposal._log_density(x)
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        return self.proposal._draw(stream, shape)
+
+    def _from_levels(self, level: Level) -> PyTree:
+        return self.proposal._from_levels(level)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        if self.low.size > 1:
+            refusing(
+                (self.low, self.high),
+                "Cannot differentiate in the bounds with a proposal of several dimensions.",
+            )
+            return []
+        walls = jnp.stack([self.low, self.high])
+        points = frozen(
+            inside(jnp.where(jnp.isfinite(walls), walls, 0), self.low[None], self.high[None])
+        )
+        density = jnp.exp(jax.vmap(self._log_density)(points)) * jnp.array([-1, 1])
+        return [Edge(points, walls.ravel(), jnp.where(jnp.isfinite(walls.ravel()), density, 0))]

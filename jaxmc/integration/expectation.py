@@ -1,0 +1,210 @@
+"""Expectations under a distribution, and integrals over boxes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, Mesh
+
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.foreign import as_distribution
+from jaxmc.estimation.controls import Controls, ControlVariates
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.sample import trace_output
+from jaxmc.integration.boxes import covering
+from jaxmc.integration.midpoints import midpoint_estimate
+from jaxmc.integration.plan import MOST_DRAWS, Plan
+from jaxmc.integration.streaming import Integral, streamed_estimate
+from jaxmc.numerics.arguments import as_box, as_count, as_floats, as_key, one_of, require
+from jaxmc.numerics.pytree import PyTree, spec_of
+from jaxmc.numerics.tracing import trace_scalar
+from jaxmc.samplers.designs import check_points
+from jaxmc.status import Fault, Status
+
+
+def expectation(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    dist: Any,
+    n: int,
+    *,
+    points: str = "random",
+    proposal: Any = None,
+    control_variates: ControlVariates | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    log: bool = False,
+    gradient: str = "auto",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """Estimates E[f(X)] for X from `dist`, without holding the draws in memory.
+
+    The value is differentiable in whatever `f` and `dist` close over, also in fixed memory.
+
+    Args:
+        key: A PRNG key.
+        f: Takes one draw and returns any pytree of arrays; each entry gets its own error.
+        dist: A distribution.
+        n: The number of draws, up to 2^37; with a tolerance, the most. Replicated points use
+            32 to 63 sets whose size is a power of two, which leaves up to 3% unused.
+        points: As for `draw`.
+        proposal: Draw from this instead, and weight by the ratio of the two densities.
+        control_variates: Pairs `(g, known_mean)`, as for `Sample.expectation`.
+        tol: Stop once every MCSE is below this. If `n` comes first, it is not `.reliable`.
+        rtol: The same, relative to each value. With both, the looser one counts.
+        log: `f` returns the log of the integrand, and the Estimate is of the log of its mean.
+        gradient: "score" for an `f` with a hidden jump, as for `Sample.expectation`.
+        batch_size: About how many draws are in memory at once. From 256 up it changes the
+            answer only by rounding, and by where a run with a tolerance stops.
+        mesh: A `jax.sharding.Mesh` whose devices share each batch. With several hosts, all
+            make the same call.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate, whose `info.num_draws` says how many draws it used.
+
+    Raises:
+        SamplingError: `f` is NaN or infinite at a draw, or the distribution failed.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> mc.expectation(jax.random.key(0), jnp.cos, mc.Normal(0, 1), 2**16, points="sobol")
+        0.6065... ± 0.0000...
+    """
+    law = as_distribution(dist, "dist")
+    source, target = law, None
+    if proposal is not None:
+        source = _as_proposal(proposal, law._spec)
+        target = trace_scalar(lambda x: law._spoil(law._log_density(x)), source._spec)
+    if log and control_variates:
+        raise ValueError("control_variates cannot be combined with log=True.")
+    integral = Integral(
+        trace_output(f, source._spec, "f"),
+        source,
+        target,
+        Controls.of(control_variates, source._spec),
+        law._problem(),
+        bool(log),
+        one_of(gradient, ("auto", "score"), "gradient"),
+    )
+    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh).reported(throw)
+
+
+def integrate(
+    key: Array,
+    f: Callable[[Array], PyTree],
+    low: Any,
+    high: Any,
+    n: int,
+    *,
+    points: str = "sobol",
+    proposal: Any = None,
+    tol: Any = None,
+    rtol: Any = None,
+    log: bool = False,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """Estimates the integral of `f` over the box from `low` to `high`.
+
+    Points are spread evenly over finite ranges. Along an infinite range the mass of |f| is
+    searched for, as `from_log_density` would. In several dimensions that search goes one axis
+    at a time and finds one region of mass; give a `proposal` if there may be more.
+    The value is differentiable in the bounds and in whatever a continuous `f` closes over.
+
+    Args:
+        key: A PRNG key.
+        f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
+        low: A scalar or an array; entries may be -inf.
+        high: Likewise; entries may be inf.
+        n: As for `expectation`, like the other options.
+        points: As for `draw`.
+        proposal: The distribution of the points. It must cover the part of the box where `f`
+            is not zero.
+        tol: Stop once every MCSE is below this.
+        rtol: The same, relative to each value.
+        log: `f` returns the log of the integrand, and the Estimate is of the log integral.
+        batch_size: About how many points are in memory at once.
+        mesh: A `jax.sharding.Mesh` whose devices share each batch.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: `f` is NaN or infinite at a point or, on an infinite range, no mass is
+            found or |f| is not integrable.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> mc.integrate(jax.random.key(0), lambda x: x @ x < 1, [-1, -1], [1, 1], 2**16)
+        3.14... ± 0.00...
+    """
+    low, high = as_box(low, high)
+    source = None if proposal is None else _as_proposal(proposal, spec_of(low))
+    integrand = trace_output(f, spec_of(low), "f")
+    target = trace_scalar(
+        lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
+    )
+    fault = Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
+    source = covering(integrand, low, high, bool(log), source)
+    integral = Integral(integrand, source, target, None, fault, bool(log))
+    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh).reported(throw)
+
+
+def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:
+    source = as_distribution(proposal, "proposal")
+    kinds = [
+        jax.tree.map(lambda x: f"{'float' if x.dtype.kind == 'f' else 'int'}{list(x.shape)}", s)
+        for s in (spec, source._spec)
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"The proposal must draw {kinds[0]}, not {kinds[1]}.")
+    return source
+
+
+def _estimate(
+    key: Array,
+    integral: Integral,
+    n: int,
+    points: str,
+    tol: Any,
+    rtol: Any,
+    batch_size: int | None,
+    mesh: Mesh | None,
+) -> Estimate:
+    n, tolerances = as_count(n, most=MOST_DRAWS), None
+    if tol is not None or rtol is not None:
+        with jax.ensure_compile_time_eval():
+            given = as_floats(tol=0 if tol is None else tol, rtol=0 if rtol is None else rtol)
+            if given[0].ndim or given[1].ndim:
+                raise ValueError("tol and rtol must be scalars.")
+            require(
+                (jnp.minimum(*given) >= 0) & (jnp.maximum(*given) > 0),
+                "tol and rtol must be positive.",
+            )
+        # An error in a log is a relative error already.
+        tolerances = (jnp.maximum(*given), 0 * given[1]) if integral.log else (given[0], given[1])
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
+        # Arrays typed by explicit axes could not be used outside `jax.set_mesh`.
+        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    if check_points(points, integral.source, n) == "midpoint":
+        estimate: Estimate = midpoint_estimate(integral, tolerances, as_count(n))
+        return estimate
+    numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
+    batch = None if batch_size is None else as_count(batch_size, "batch_size")
+    plan = Plan.of(
+        points,
+        n,
+        batch,
+        numbers,
+        1 if mesh is None else math.prod(mesh.axis_sizes),
+        tolerances is not None,
+    )
+    estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh)
+    return estimate

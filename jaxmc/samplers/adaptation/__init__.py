@@ -1,0 +1,1 @@
+"""Finding a proposal for importance sampling."""

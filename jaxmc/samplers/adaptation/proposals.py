@@ -1,0 +1,145 @@
+"""The family of proposals that is fitted: Student-t mixtures in a frame."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxmc.distributions.base import Distribution
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.elementary import log, log1p
+from jaxmc.numerics.logspace import log_sum, safe_log
+from jaxmc.numerics.pytree import PyTree, pytree, vmap_over
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.adaptation.frame import Frame
+from jaxmc.status import Fault
+
+# Even degrees of freedom make the chi-squared a sum of exponentials, with no quantile to solve.
+DF, DEFENSIVE_DF = 8, 2
+# Shares are multiples of 1 / _GRAIN, so that Sobol points fill each component exactly.
+_GRAIN, _DEFENSIVE_GRAINS = 64, 4
+
+
+@pytree
+class StudentMixture(Distribution):
+    """Student-t components. The last is defensive: it spans the others, with heavier tails."""
+
+    weights: Array
+    means: Array
+    roots: Array
+    _inverses: Array
+
+    def __init__(self, weights: Array, means: Array, roots: Array) -> None:
+        identity = jnp.broadcast_to(jnp.eye(means.shape[1], dtype=means.dtype), roots.shape)
+        self._store(
+            weights=weights,
+            means=means,
+            roots=roots,
+            _inverses=solve_triangular(roots, identity, lower=True),
+        )
+
+    @staticmethod
+    def defended(
+        shares: Array, means: Array, roots: Array, *, whole: bool = True
+    ) -> "StudentMixture":
+        """These components and a defensive one; their shares are rounded to grains if `whole`."""
+        centre = matmul(shares, means)
+        offsets = means - centre[None]
+        spreads = matmul(roots, jnp.swapaxes(roots, 1, 2)) + offsets[:, :, None] * offsets[:, None]
+        wide = jnp.linalg.cholesky(jnp.sum(shares[:, None, None] * spreads, axis=0))
+        grains = shares * (_GRAIN - _DEFENSIVE_GRAINS)
+        if whole:
+            grains = jnp.diff(jnp.round(jnp.cumsum(grains)), prepend=0)
+        weights = jnp.append(grains, _DEFENSIVE_GRAINS) / _GRAIN
+        return StudentMixture(
+            weights, jnp.vstack([means, centre]), jnp.concatenate([roots, wide[None]])
+        )
+
+    @property
+    def _spec(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.means.shape[1:], self.means.dtype)
+
+    @property
+    def _dim(self) -> int:
+        return self.means.shape[1] + 1 + DF // 2
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def squared_distances(self, x: Array) -> Array:
+        """From each component (first axis) to each row of `x`."""
+        offsets = x[None] - self.means[:, None]
+        return jnp.sum(matmul(offsets, jnp.swapaxes(self._inverses, 1, 2)) ** 2, axis=-1)
+
+    def log_parts(self, distances: Array) -> Array:
+        """Each component's weight times its density, in logs."""
+        dim, dtype = self.means.shape[1], self.means.dtype
+        df = np.append(np.full(len(self.means) - 1, DF), DEFENSIVE_DF)
+        constants = [
+            math.lgamma((v + dim) / 2) - math.lgamma(v / 2) - dim / 2 * math.log(v * math.pi)
+            for v in df
+        ]
+        log_dets = jnp.sum(jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)), axis=1)
+        heights = safe_log(self.weights) + jnp.asarray(constants, dtype) - log_dets
+        freedom = jnp.asarray(df, dtype)[:, None]
+        return heights[:, None] - (freedom + dim) / 2 * log1p(distances / freedom)
+
+    def _log_prob(self, x: Array) -> Array:
+        return log_sum(self.log_parts(self.squared_distances(x[None])))[0]
+
+    def _from_level(self, level: Level) -> Array:
+        dim = self.means.shape[1]
+        # The pick and the radius come first, since Sobol's first coordinates are its best.
+        pick, radial, z = (
+            level.map(lambda x, s=s: x[s]) for s in (0, slice(1, -dim), slice(-dim, None))
+        )  # type: ignore[misc]
+        index = jnp.sum(pick.cdf >= jnp.cumsum(self.weights)[:-1])
+        exponentials = -log(radial.cdf) + jnp.where(radial.cdf == 1, radial.tail, 0)
+        precision = jnp.where(index == len(self.means) - 1, exponentials[0], jnp.mean(exponentials))
+        points = self.means + matmul(self.roots, z.normal) * jax.lax.rsqrt(precision)
+        return jnp.sum(jnp.where((jnp.arange(len(points)) == index)[:, None], points, 0), axis=0)
+
+
+@pytree
+class Framed(Distribution):
+    """A law of vectors, carried by a frame to the user's own parameters and bounds."""
+
+    base: Distribution
+    _frame: Frame
+
+    def __init__(self, base: Distribution, frame: Frame) -> None:
+        self._store(base=base, _frame=frame)
+
+    @property
+    def _spec(self) -> PyTree:
+        layout = self._frame.coordinates
+        return layout.structure.unflatten(
+            jax.ShapeDtypeStruct(s, self.base._float) for s in layout.shapes
+        )
+
+    @property
+    def _dim(self) -> int:
+        return self.base._dim
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def _problem(self) -> Fault:
+        return self.base._problem()
+
+    def _log_prob(self, x: PyTree) -> Array:
+        z = self._frame.vector(x)
+        value = self.base._log_density(z) - self._frame.point(z)[1]
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    def _from_level(self, level: Level) -> PyTree:
+        return self._frame.point(self.base._from_levels(level))[0]
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        return vmap_over(self._frame.point, len(shape))(self.base._draw(stream, shape))[0]

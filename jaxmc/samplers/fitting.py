@@ -1,0 +1,142 @@
+"""Fits any parametrised proposal to a target."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.joint import trace_conditional
+from jaxmc.estimation.printing import has_values, span, verdict
+from jaxmc.numerics.arguments import as_count, as_key, float_dtype
+from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.pytree import PyTree, pytree, spec_of
+from jaxmc.numerics.tracing import Traced, trace, trace_scalar
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.adaptation.descent import as_optimizer, effective_size, step, tempered
+from jaxmc.samplers.supports import as_start
+from jaxmc.samplers.targets import density_fault
+from jaxmc.status import Doubt, Fault, Result, Status, doubt_if
+
+# Below this ESS a draw, the weights are tempered while fitting, and the end result is in doubt.
+_LEAST_EFFICIENCY = 0.1
+
+
+@pytree
+class FittedProposal(Result):
+    """What `fit_proposal` returns.
+
+    Attributes:
+        proposal: The fitted distribution.
+        params: Its parameters.
+        efficiency: The ESS a draw at each step, which shows whether the fit has settled.
+    """
+
+    proposal: Distribution
+    params: PyTree
+    efficiency: Array
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"FittedProposal(params={self.params!r})"
+        parts = [
+            repr(self.proposal),
+            f"ESS a draw {span(self.efficiency[..., -1], '.2f')}",
+            verdict(self),
+        ]
+        return f"FittedProposal({', '.join(filter(None, parts))})"
+
+
+def fit_proposal(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    family: Callable[[PyTree], Any],
+    init: PyTree,
+    n: int = 512,
+    *,
+    steps: int = 500,
+    optimizer: Any = None,
+    throw: bool = True,
+) -> FittedProposal:
+    """Fits `family(params)` to a density by stochastic gradient steps. Not differentiable.
+
+    Each step raises the likelihood of the proposal's own draws, weighted towards the target.
+    That lowers KL(target || proposal), which favours covering all of the mass, as importance
+    sampling needs. It uses no gradient of the density, so that may be discrete.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one draw of the proposal.
+        family: Maps unconstrained parameters to a distribution. They must not move its support.
+        init: The first parameters: any pytree.
+        n: The number of draws a step.
+        steps: The number of steps.
+        optimizer: From Optax; by default Adam, with a rate that falls from 0.1.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: The density is NaN or never positive, or a parameter left its range.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def family(p):
+        ...     return mc.Normal(p[0], jnp.exp(p[1]))
+        >>> fit = mc.fit_proposal(jax.random.key(0), lambda x: -((x - 5) ** 2) / 8, family, [0, 0])
+        >>> print(f"{fit.proposal.loc:.1f} {fit.proposal.scale:.1f}")
+        5.0 2.0
+    """
+    start = as_start(init)
+    start = jax.tree.map(lambda x: x.astype(float_dtype(start)), start)
+    make = trace_conditional(family, [spec_of(start)], "family")
+    target = trace_scalar(log_density, make.output_spec._spec)
+    size, count = as_count(n, least=2), as_count(steps, "steps")
+    run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), target, make, size, count)
+    # The optimiser is a closure too, so the whole run is traced afresh.
+    fitted: FittedProposal = _run(
+        trace(run, spec_of(as_key(key)), spec_of(start), name="optimizer"), as_key(key), start
+    )
+    return fitted.reported(throw)
+
+
+@jax.jit
+def _run(fit: Traced, key: Array, start: PyTree) -> FittedProposal:
+    refusing(fit, "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient.")
+    fitted: FittedProposal = frozen(fit)(key, frozen(start))
+    return fitted
+
+
+def _fit(
+    optimizer: Any, target: Traced, make: Traced, n: int, steps: int, key: Array, start: PyTree
+) -> FittedProposal:
+    stream = Stream.from_key(key)
+
+    def advance(
+        carry: tuple[PyTree, PyTree, Fault], number: Array
+    ) -> tuple[tuple[PyTree, PyTree, Fault], Array]:
+        params, state, fault = carry
+        proposal = make(params)
+        x = proposal._draw(stream.fork(number), (n,))
+        log_target = jax.vmap(target)(x)
+        log_ratios = log_target - jax.vmap(proposal._log_density)(x)
+        # The proposal's own score has mean zero; taking it off removes most of the noise.
+        weights = tempered(log_ratios, _LEAST_EFFICIENCY * n) - 1 / n * jnp.any(
+            log_ratios > -jnp.inf
+        )
+
+        def loss(params: PyTree) -> Array:
+            return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
+
+        fault |= proposal._problem() | draws_fault(x) | density_fault(log_target, x)
+        return (*step(optimizer, loss, params, state), fault), effective_size(log_ratios) / n
+
+    first = start, optimizer.init(start), Fault.none()
+    (params, _, fault), efficiency = jax.lax.scan(advance, first, jnp.arange(steps))
+    fault |= Fault.when(jnp.all(efficiency == 0), Status.NO_MASS)
+    poor = jnp.mean(efficiency[-10:]) < _LEAST_EFFICIENCY
+    params = fault.spoil(params)
+    return FittedProposal(
+        make(params), params, efficiency, fault=fault, doubts=doubt_if(poor, Doubt.LOW_ESS)
+    )

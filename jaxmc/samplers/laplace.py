@@ -1,0 +1,100 @@
+"""The mode of a density, and the normal approximation there."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.estimation.printing import has_values, verdict
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.normal import LOG_SQRT_2PI
+from jaxmc.numerics.pytree import PyTree, pytree, spec_of, vmap_over
+from jaxmc.numerics.tracing import Traced, trace_scalar
+from jaxmc.samplers.adaptation.frame import Frame, find_frame
+from jaxmc.samplers.adaptation.proposals import Framed
+from jaxmc.samplers.supports import Coordinates
+from jaxmc.status import Doubt, Result, doubt_if
+
+
+@pytree
+class Laplace(Result):
+    """A normal approximation. Bounded entries are normal on the log or logit scale.
+
+    Attributes:
+        mode: Shaped like the start. For a bounded entry it is the mode on that scale,
+            mapped back.
+        cov: The inverse of minus the Hessian, over all entries in the order of their leaves.
+        log_normalizer: Laplace's approximation of log Z.
+    """
+
+    mode: PyTree
+    cov: Array
+    log_normalizer: Array
+    _frame: Frame
+
+    def proposal(self, df: Any = 4, scale: Any = 1) -> Distribution:
+        """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
+
+        def of_lane(lane: Laplace) -> Distribution:
+            zero = lane.fault.spoil(jnp.zeros_like(lane._frame.mode))
+            matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
+            base = (
+                MultivariateNormal(zero, matrix)
+                if df is None
+                else MultivariateStudentT(df, zero, matrix)
+            )
+            return Framed(base, lane._frame)
+
+        return vmap_over(of_lane, self.status.ndim)(self)
+
+    def __repr__(self) -> str:
+        note = verdict(self) if has_values(self) else ""
+        return f"Laplace(mode={self.mode!r}{', ' * bool(note)}{note})"
+
+
+def laplace(
+    log_density: Callable[[PyTree], Any], init: PyTree, *, support: Any = None, throw: bool = True
+) -> Laplace:
+    """Finds the mode by L-BFGS, and the normal approximation there. Not differentiable.
+
+    It is not `.reliable` if the density is far from quadratic within one standard deviation;
+    `cov` is then stretched to where the density does fall.
+
+    Args:
+        log_density: Takes one point shaped like `init`.
+        init: A rough start, of positive density.
+        support: As for `adaptive_importance`.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: The start has no density, or there is no mode.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> fit = mc.laplace(lambda x: -((x - 800) / 3) ** 2 / 2, 0.0)
+        >>> print(f"{fit.mode:.1f} {fit.cov[0, 0]:.1f}")
+        800.0 9.0
+    """
+    coordinates, start = Coordinates.of(init, support)
+    result: Laplace = _laplace(trace_scalar(log_density, spec_of(start)), coordinates, start)
+    return result.reported(throw)
+
+
+@jax.jit
+def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace:
+    refusing(
+        (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."
+    )
+    target, coordinates, start = frozen((target, coordinates, start))
+    frame, quadratic, fault = find_frame(target, coordinates, start)
+    zero = jnp.zeros_like(frame.mode)
+    log_z = frame.log_density(target, zero) + len(zero) * LOG_SQRT_2PI
+    mode, cov, log_z = fault.spoil((frame.point(zero)[0], matmul(frame.root, frame.root.T), log_z))
+    return Laplace(
+        mode, cov, log_z, frame, fault=fault, doubts=doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
+    )

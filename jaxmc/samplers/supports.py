@@ -1,0 +1,113 @@
+"""A starting point with its bounds, and the map that makes the bounds disappear."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.numerics.arguments import as_array, as_tree, float_dtype, require
+from jaxmc.numerics.floats import inside
+from jaxmc.numerics.pytree import PyTree, pytree, static
+
+
+def as_start(init: PyTree, name: str = "init") -> PyTree:
+    """A pytree of at least one number, in which Python's numbers and lists are arrays."""
+    start = as_tree(init, name)
+    if not sum(leaf.size for leaf in jax.tree.leaves(start)):
+        raise ValueError(f"{name} holds no numbers.")
+    return start
+
+
+def bounds_like(
+    start: PyTree, support: Any, dtype: Any, name: str = "init"
+) -> tuple[PyTree, PyTree]:
+    """The lower and upper bound of every entry of `start`, from a pair or a dict of pairs."""
+    if isinstance(support, Mapping):
+        if not isinstance(start, Mapping) or (unknown := [k for k in support if k not in start]):
+            names = (
+                f"names {unknown}, which are not in"
+                if isinstance(start, Mapping)
+                else "is a dict, unlike"
+            )
+            raise ValueError(f"support {names} {name}.")
+        pairs = {
+            k: bounds_like(v, support.get(k), dtype, f"{name}[{k!r}]") for k, v in start.items()
+        }
+        return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
+    if support is not None and (not isinstance(support, tuple | list) or len(support) != 2):
+        raise TypeError(f"The support of {name} must be a pair (low, high), not {support!r}.")
+
+    def spread(bound: Any, default: float) -> PyTree:
+        given = as_array(default if bound is None else bound, "support").astype(dtype)
+        return jax.tree.map(lambda x: jnp.broadcast_to(given, x.shape), start)
+
+    with jax.ensure_compile_time_eval():
+        low, high = map(spread, support or (None, None), (-np.inf, np.inf))
+        for a, b in zip(*map(jax.tree.leaves, (low, high)), strict=True):
+            require(a < b, f"The support of {name} needs low < high.")
+    return low, high
+
+
+@pytree
+class Coordinates:
+    """Maps unconstrained vectors to points within bounds: by exp if one is finite, by the sigmoid if both."""
+
+    low: Array
+    high: Array
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    @staticmethod
+    def of(init: PyTree, support: Any) -> tuple["Coordinates", PyTree]:
+        """The coordinates for a user's start, and that start as floats."""
+        start = as_start(init)
+        dtype = float_dtype(start)
+        start = jax.tree.map(lambda x: x.astype(dtype), start)
+        low, high = bounds_like(start, support, dtype)
+        for (path, x), a, b in zip(
+            jax.tree.leaves_with_path(start), *map(jax.tree.leaves, (low, high)), strict=True
+        ):
+            require(
+                (x > a) & (x < b),
+                f"init{jax.tree_util.keystr(path)} must be finite and strictly inside its support.",
+            )
+        shapes = tuple(x.shape for x in jax.tree.leaves(start))
+        return Coordinates(_flat(low), _flat(high), jax.tree.structure(start), shapes), start
+
+    def constrain(self, y: Array) -> tuple[PyTree, Array]:
+        """The point for `y`, and the log of the map's Jacobian determinant."""
+        has_low, has_high, low, high = self._sides()
+        both, bounded = has_low & has_high, has_low | has_high
+        # Further out, squares of the point would overflow.
+        reach = 0.45 * float(np.log(jnp.finfo(y.dtype).max))
+        t = jnp.clip(y, -reach, reach)
+        width = jnp.where(both, high - low, 1)
+        between = jnp.where(
+            t > 0, high - width * jax.nn.sigmoid(-t), low + width * jax.nn.sigmoid(t)
+        )
+        x = jnp.select([both, has_low, has_high], [between, low + jnp.exp(t), high - jnp.exp(t)], y)
+        slope = jnp.where(both, jnp.log(width) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t), t)
+        slope = jnp.where(bounded, jnp.where(t == y, slope, -jnp.inf), 0)
+        sizes = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
+        parts = jnp.split(inside(x, self.low, self.high), sizes)
+        return self.structure.unflatten(map(jnp.reshape, parts, self.shapes)), jnp.sum(slope)
+
+    def unconstrain(self, point: PyTree) -> Array:
+        """The vector for a point; not finite if that lies outside the bounds."""
+        x, (has_low, has_high, low, high) = _flat(point).astype(self.low.dtype), self._sides()
+        above, below = (
+            jnp.log(jnp.where(has_low, x - low, 1)),
+            jnp.log(jnp.where(has_high, high - x, 1)),
+        )
+        return jnp.select([has_low, has_high], [above - below, below], x)
+
+    def _sides(self) -> tuple[Array, Array, Array, Array]:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+
+
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])

@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.oracles import assert_covers, assert_mean, assert_near
+
+
+def four_branches(x):
+    bowl, along, across = 3 + 0.1 * (x[0] - x[1]) ** 2, (x[0] + x[1]) / 2**0.5, x[0] - x[1]
+    return jnp.min(
+        jnp.array([bowl + along, bowl - along, 7 / 2**0.5 + across, 7 / 2**0.5 - across])
+    )
+
+
+def standard(dim):
+    return lambda: mc.Normal(jnp.zeros(dim), 1)
+
+
+CASES = {
+    "four branches": (four_branches, standard(2), 2.222795e-3),
+    "wedge": (
+        lambda x: jnp.maximum(x[0] ** 2 - 8 * x[1] + 16, -16 * x[0] + x[1] + 32),
+        standard(2),
+        4.148566e-5,
+    ),
+    "product": (
+        lambda x: x[0] * x[1] - 146.14,
+        lambda: mc.Normal([78064, 0.0104], [11710, 0.00156]),
+        1.453295e-7,
+    ),
+    "exponentials": (lambda x: x.sum() - 8.951, lambda: mc.Exponential(jnp.ones(20)), 9.90603e-4),
+    "ten dimensions": (lambda x: 5 * 10**0.5 - x.sum(), standard(10), 2.866516e-7),
+    "seven sd": (lambda x: 7 - x, standard(()), 1.279813e-12),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_published_rare_events(key, name):
+    margin, dist, truth = CASES[name]
+    runs = jax.lax.map(
+        lambda key: mc.rare_event(key, margin, dist(), 100_000), jax.random.split(key, 8)
+    )
+    assert np.all(runs.reliable) and np.all(runs.mcse < 0.03 * truth)
+    assert_near(runs, truth)
+    assert_mean(runs.value, truth)
+    assert_covers(*runs.interval(), truth, at_most=1)
+
+
+def test_a_joint_model_with_a_discrete_node(key):
+    model = mc.Joint(
+        {"storm": mc.Bernoulli(0.5), "load": lambda storm: mc.Exponential(2.0 - storm)}
+    )
+    assert_near(
+        mc.rare_event(key, lambda x: 20 - x["load"], model, 20_000), (np.exp(-20) + np.exp(-40)) / 2
+    )
+
+
+def test_an_event_never_reached_a_nan_and_a_boolean_are_reported(key):
+    def run(shift):
+        return mc.rare_event(key, lambda x: 1 + jnp.sqrt(x**2 + shift), mc.Normal(0, 1), 1000)
+
+    with pytest.warns(mc.ReliabilityWarning, match="no draw reached"):
+        estimate = run(1.0)
+    assert estimate.value == 0 < estimate.mcse and estimate.info.threshold >= 2
+    with pytest.raises(mc.SamplingError, match="NaN"):
+        run(-1.0)
+    with pytest.raises(TypeError, match="not a boolean"):
+        mc.rare_event(key, lambda x: x > 7, mc.Normal(0, 1), 1000)
+    with pytest.raises(TypeError, match="Cannot differentiate"):
+        jax.eval_shape(jax.grad(lambda shift: run(shift).value), 1.0)
