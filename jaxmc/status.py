@@ -44,6 +44,10 @@ class Status(enum.IntEnum):
     BEYOND_REACH = 15
     BAD_START = 16
     NO_MODE = 17
+    TOO_FEW_ACCEPTED = 18
+    BAD_UPDATE = 19
+    NOT_INDEPENDENT = 20
+    INVALID_LIKELIHOOD = 21
 
 
 class Doubt(enum.IntFlag):
@@ -60,6 +64,11 @@ class Doubt(enum.IntFlag):
     TOLERANCE_MISSED = enum.auto()
     PRECISION_LIMIT = enum.auto()
     DEPLETED_WEIGHTS = enum.auto()
+    INFLUENTIAL_OBSERVATION = enum.auto()
+    HIGH_R_HAT = enum.auto()
+    STUCK_CHAIN = enum.auto()
+    UNRESOLVED = enum.auto()
+    MASS_AT_EDGE = enum.auto()
 
 
 # `{at}` becomes " at x = ..." where a point was recorded; `{amount}` is the Fault's figure.
@@ -128,9 +137,23 @@ _FAILURES = {
         "posterior may be improper, which needs a prior, or have a funnel, which needs "
         "another parametrisation or MCMC."
     ),
+    Status.BAD_UPDATE: "an update drew a value outside the support{at}. Check its formula.",
+    Status.NOT_INDEPENDENT: (
+        "the entries of an 'independent' block depend on each other (entry {amount:.0f} "
+        "does). Leave it out of `updates`, so that they are drawn in turn."
+    ),
     Status.NONFINITE_VALUE: (
         "a draw or the function's value is NaN or infinite{at}. Check the function's "
         "domain; if it overflows, work on the log scale."
+    ),
+    Status.TOO_FEW_ACCEPTED: (
+        "fewer than n of the proposals were accepted (acceptance rate {amount:.3g}). Raise "
+        "`max_proposals` well above n over that rate, or use a tighter bound."
+    ),
+    Status.INVALID_LIKELIHOOD: (
+        "the log likelihood of observation {amount:.0f} is NaN or infinite at a draw of "
+        "positive weight. Look for missing data or an overflow, and check that the draws "
+        "come from the posterior of these observations."
     ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
@@ -172,6 +195,23 @@ _DOUBTS = {
         "rounding is large beside the answer's error; use float64 with "
         "jax.config.update('jax_enable_x64', True)"
     ),
+    Doubt.UNRESOLVED: (
+        "the points are too far apart for the function (a narrow peak, fast swings or a "
+        "strong pole); raise n, or narrow the bounds"
+    ),
+    Doubt.MASS_AT_EDGE: (
+        "mass lies at the edge of the grid; widen the bounds or, if the density ends there, "
+        "declare `support=(low, high)`"
+    ),
+    Doubt.INFLUENTIAL_OBSERVATION: (
+        "leaving out an observation moves the posterior too far (high Pareto k); fit again "
+        "without each such observation, or use a model that expects outliers"
+    ),
+    Doubt.HIGH_R_HAT: (
+        "the chains, or their halves, disagree (high R-hat); run them for longer, "
+        "reparametrise, or look for separated modes"
+    ),
+    Doubt.STUCK_CHAIN: "a chain never moved; check its start and its updates",
     Doubt.DEPLETED_WEIGHTS: (
         "drawing this many without replacement uses up the heavy draws, which biases "
         "estimates; keep n far below the ESS, or use another method"
@@ -208,6 +248,9 @@ class Fault:
     status: Array
     where: Array
     amount: Array
+    # For a method with named variables: which of them it happened in, or -1.
+    culprit: Array | None = None
+    names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @staticmethod
     def when(
@@ -239,7 +282,13 @@ class Fault:
 
     def __or__(self, other: "Fault") -> "Fault":
         """This fault if there is one, else the other."""
-        merged: Fault = jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), self, other)
+        ours, theirs = self, other
+        if names := self.names or other.names:
+            ours, theirs = (
+                f if f.names else dataclasses.replace(f, culprit=jnp.int32(-1), names=names)
+                for f in (self, other)
+            )
+        merged: Fault = jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), ours, theirs)
         return merged
 
     def any(self) -> "Fault":
@@ -273,6 +322,8 @@ class Fault:
         text = _FAILURES[status].format(
             at=f" at x = {point}" if shown else "", amount=float(np.asarray(self.amount)[lane])
         )
+        if self.culprit is not None and (index := int(np.asarray(self.culprit)[lane])) >= 0:
+            text = f"in variable {self.names[index]!r}, {text}"
         if lane:
             text += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed, first {list(lane)})"
         return SamplingError(f"{status.name}: {text}", status)

@@ -160,7 +160,7 @@ def conditioned_estimate(sample: Sample, conditional: Traced, f: Traced) -> Esti
     return compared(dataclasses.replace(better, doubts=better.doubts | stray), plain)
 
 
-def compared(better: Estimate, plain: Estimate, **figures: Any) -> Estimate:
+def compared(better: Estimate, plain: Estimate, /, **figures: Any) -> Estimate:
     """`better`, with the share of `plain`'s variance that it saves, and the ESS that implies."""
     ratio = jax.tree.map(lambda new, old: (new / old) ** 2, better.mcse, plain.mcse)
     saved = jax.tree.map(lambda r: 1 - r, ratio)

@@ -34,6 +34,16 @@ class Design:
         """The error, in draws' weights, that a jump in `f` can hide between very even points."""
         return 0.0
 
+    @property
+    def deterministic(self) -> bool:
+        """Whether the error is one of discretisation, to which no sampling theory applies."""
+        return False
+
+    @property
+    def serial(self) -> bool:
+        """Whether neighbouring draws are alike, so that extremes come in clusters."""
+        return False
+
     def arrival(self, n: int) -> tuple[Array, int]:
         """The order in which the draws came, and how many make a balanced round."""
         raise TypeError(f"There is no running estimate for {self.describe()}.")

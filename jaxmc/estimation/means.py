@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 K_LIMIT = 0.5
 # A plain average is in doubt if one term is more than the inverse of this share of it.
 _LEAST_TERMS = 5
+# A grid has not resolved f if its error is above this share of f's mean deviation.
+_GROSS_ERROR = 0.3
 
 _MOVING_JUMP = (
     "Cannot differentiate in what an event, or a boolean or integer f, closes over: the jump "
@@ -78,14 +80,20 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
     return Error(mcse, jnp.where((variance > 0) & (spread > 0), ess, count), df)
 
 
-def tail_doubts(terms: Array) -> Array:
-    """Doubts about the variance of sums of `terms`, one column a sum."""
+def serial_margin(n: int, ess: Array) -> Array:
+    """Three times what a chain's repeats and clusters add to the standard error of its k."""
+    return 3 * (jnp.sqrt(jnp.fmax(n / ess, 1)) - 1) / math.sqrt(tail_length(n))
+
+
+def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
+    """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
     length = tail_length(len(terms))
     if length < MIN_TAIL:
         return doubt_if(True, Doubt.TOO_FEW_DRAWS)
     # The k of a short tail is noisy; without this margin light tails would raise alarms.
     margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
-    return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > K_LIMIT + margin, Doubt.HEAVY_TERMS)
+    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
+    return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > limit, Doubt.HEAVY_TERMS)
 
 
 def is_discontinuous(f: Traced) -> bool:
@@ -138,12 +146,20 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
     blank = jnp.all(rows == 0, axis=0)
     unanimous = events & (blank | jnp.all(rows == 1, axis=0)) & (blank | (sample._log_mass is None))
+    serial = sample._design.serial
+    if serial:  # A constant shows no autocorrelation, but its chain has some.
+        ess = jnp.where(unanimous, jnp.minimum(ess, frozen(sample.ess).astype(dtype)), ess)
     mcse = jnp.where(unanimous, UNSEEN / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
-    if sample.log_weights is None:  # Wilson's interval already allows for few hits.
+    if sample.log_weights is None and not serial:  # Wilson's interval already allows for few hits.
         df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
 
     unseen = (blank & events) | jnp.all(blank)
-    doubts = sample.doubts | tail_doubts(terms) | doubt_if(unseen, Doubt.NO_HITS)
+    doubts = sample.doubts | doubt_if(unseen, Doubt.NO_HITS)
+    if sample._design.deterministic:
+        tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
+        doubts |= doubt_if(~unanimous & (mcse > tolerable), Doubt.UNRESOLVED)
+    else:
+        doubts |= tail_doubts(terms, ess if serial else None)
     if sample._log_mass is not None:
         sizes = jnp.abs(weights[:, None] * rows)
         lopsided = jnp.sum(sizes, axis=0) < _LEAST_TERMS * jnp.max(sizes, axis=0)

@@ -49,21 +49,29 @@ def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
     ess = jax.lax.map(indicator_ess, value)
     centre = (ess * p + 1) / (ess + 2)
     sd = jnp.sqrt(centre * (1 - centre) / (ess + 3))
-    # However even the points, the quantile is not known more finely than their spacing.
-    sd = jnp.maximum(sd, jnp.sum(weights**2))
+    gridded = sample._design.deterministic
+    if not gridded:  # A grid's error counts the spacing already.
+        # However even the points, the quantile is not known more finely than their spacing.
+        sd = jnp.maximum(sd, jnp.sum(weights**2))
     near, wide = ((inverse(centre + z * sd) - inverse(centre - z * sd)) / (2 * z) for z in (1, 2))
     mcse = jnp.hypot(jnp.where(near > 0, near, wide), eps(value) * value)
 
     count = jnp.minimum(ess, 1 / jnp.sum(weights**2))
     reach = jnp.minimum(count ** (-1 / 3) * jnp.sqrt(p * (1 - p)), jnp.minimum(p, 1 - p) / 2)
+    if gridded:
+        reach = jnp.minimum(2 * sd, jnp.minimum(p, 1 - p) / 2)
     window = inverse(p - reach), inverse(p + reach)
+    if gridded:  # The window's ends are the middles of whole cells, so measure what it holds.
+        sides = [jnp.sign(rows[:, None] - end[None]) for end in window]
+        reach = jnp.sum(weights[:, None, None] * (sides[0] - sides[1]), axis=0) / 4
     value = with_derivatives(value, _linearised, (sample, f, levels, value, window, reach))
 
     fault = sample.fault | nonfinite_fault(rows, values)
     fault |= Fault.when(jnp.any(jnp.isnan(q)), Status.INVALID_PARAMETER)
     thin = doubt_if(ess * jnp.minimum(p, 1 - p) < _LEAST_BEYOND, Doubt.TOO_FEW_DRAWS)
     # The spacing rests on 2 * sd * count gaps between draws.
-    parts = fault.spoil([value, mcse, ess, jnp.maximum(sd * count, 2)])
+    df = jnp.full_like(sd, jnp.inf) if gridded else jnp.maximum(sd * count, 2)
+    parts = fault.spoil([value, mcse, ess, df])
     value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
     return Estimate(value, mcse, ess, df, fault=fault, doubts=sample.doubts | thin)
 

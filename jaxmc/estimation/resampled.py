@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.resampling import draw_indices
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.pytree import pytree, take
@@ -44,8 +45,8 @@ class Resampled(Design):
         return f"draws resampled from {self.parent._size:,}"
 
 
-@functools.partial(jax.jit, static_argnames=("n", "method"))
-def resampled(sample: Sample, key: Array, n: int, method: str) -> Sample:
+@functools.partial(jax.jit, static_argnames=("n", "method", "jitter"))
+def resampled(sample: Sample, key: Array, n: int, method: str, jitter: bool = False) -> Sample:
     """One lane of `Sample.resample`."""
     stream, size = Stream.from_key(key), sample._size
     log_weights = jnp.zeros(size) if sample.log_weights is None else sample.log_weights
@@ -62,7 +63,11 @@ def resampled(sample: Sample, key: Array, n: int, method: str) -> Sample:
     if method == "without_replacement" and sample.log_weights is not None:
         bias = _depletion_bias(frozen(jnp.exp(sample.log_weights)), n)
         doubts |= doubt_if(bias * jnp.sqrt(ess) > _TOLERABLE_BIAS, Doubt.DEPLETED_WEIGHTS)
-    values, ess = fault.spoil((take(sample.values, indices), ess))
+    values = take(sample.values, indices)
+    if jitter:
+        values, design = cast(Grid, sample._design).jitter(stream.fork(1), values)
+        sample = dataclasses.replace(sample, _design=design)
+    values, ess = fault.spoil((values, ess))
     return dataclasses.replace(
         sample,
         values=values,

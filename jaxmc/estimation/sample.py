@@ -20,6 +20,7 @@ from jaxmc.estimation.controls import (
 )
 from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import mean_estimate
 from jaxmc.estimation.printing import has_values, span, verdict
@@ -170,13 +171,19 @@ class Sample(Result):
 
     def smooth(self) -> "Sample":
         """The same draws with Pareto-smoothed weights. The diagnostics stay the raw weights'."""
-        if self.log_weights is None:
+        if self.log_weights is None or self._design.deterministic:
             return self
         smoothed: Sample = vmap_over(_smooth, self._lane_axes)(self)
         return smoothed
 
     def resample(
-        self, key: Array, n: int, *, method: str = "systematic", throw: bool = True
+        self,
+        key: Array,
+        n: int,
+        *,
+        method: str = "systematic",
+        jitter: bool = False,
+        throw: bool = True,
     ) -> "Sample":
         """`n` equally weighted draws, picked from these by a method of `jaxmc.resample`.
 
@@ -188,8 +195,16 @@ class Sample(Result):
 
         Without replacement, heavy draws are picked too rarely. The result is not
         `.reliable` unless `n` is so far below the ESS that the bias is lost in the MCSE.
+
+        With `jitter`, each draw from a `grid` is moved uniformly within its cell.
         """
-        pick = functools.partial(resampled, n=checked_count(n, method, self._size), method=method)
+        if jitter and not isinstance(self._design, Grid):
+            raise ValueError(
+                "jitter=True needs the cells of a Sample made by `grid`, but these are "
+                f"{self._design.describe()}."
+            )
+        count = checked_count(n, method, self._size)
+        pick = functools.partial(resampled, n=count, method=method, jitter=bool(jitter))
         keys = jax.random.split(as_key(key), self.status.shape)
         picked: Sample = vmap_over(pick, self._lane_axes)(self, keys)
         return self._report(picked, throw)
@@ -283,6 +298,8 @@ def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
         key, other = jax.random.split(key)
         parent = _predict(sample._design.parent, other, conditional)
         sample = dataclasses.replace(sample, _design=Resampled(parent))
+    elif sample._design.deterministic:  # Fresh draws bring chance back.
+        sample = dataclasses.replace(sample, _design=Independent())
     values, origin = sample._usable_values(), sample._origin
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
     if not conditional.output_spec._pathwise:

@@ -1,0 +1,184 @@
+"""An expectation from all the proposals of a rejection run, the rejected ones too."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.foreign import as_distribution
+from jaxmc.estimation.assembly import equally_weighted
+from jaxmc.estimation.controls import compared
+from jaxmc.estimation.designs import Design, satterthwaite
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.means import mean_estimate
+from jaxmc.estimation.sample import Sample, trace_output
+from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.numerics.arguments import as_count, as_floats, as_key, require
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.inclusion import inclusion_probabilities
+from jaxmc.numerics.logspace import log1mexp, normalize
+from jaxmc.numerics.pytree import PyTree, pytree, static, take
+from jaxmc.numerics.scans import pack, ranks
+from jaxmc.numerics.tracing import Traced, trace_scalar
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.ratios import Ratio
+from jaxmc.samplers.rejection import propose
+from jaxmc.samplers.targets import density_fault
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+_PROPOSALS_A_DRAW, _SPARE_PROPOSALS = 16, 256
+_MOST_PROPOSALS = 2**27
+# A spacing of the log density's floats that puts the acceptance probabilities in doubt.
+_DOUBTFUL_GRAIN = 0.01
+
+
+def casella_robert(
+    key: Array,
+    f: Callable[[PyTree], PyTree],
+    log_density: Callable[[PyTree], Any],
+    proposal: Any,
+    n: int,
+    *,
+    log_bound: Any,
+    max_proposals: int | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """Estimates E[f(X)] by rejection sampling, with the accept step averaged out.
+
+    Proposals are made until `n` are accepted. Each then counts by the probability that it was
+    accepted, given all the proposals and their number. Like the plain mean of the accepted
+    draws this is unbiased, and its variance is never larger. Importance sampling on the same
+    proposals usually has less still, but is biased. Time and memory are linear in
+    `max_proposals`. The value has a score-function gradient in whatever the density closes
+    over, and is differentiable in what a continuous `f` does.
+
+    Args:
+        key: A PRNG key.
+        f: Takes one draw and returns any pytree of arrays.
+        log_density: Takes one draw of the proposal; -inf where there is no mass.
+        proposal: A distribution that covers the target.
+        n: The number of acceptances.
+        log_bound: At least `log_density(x) - proposal.log_prob(x)` for every x. `rejection`
+            finds one, and gives it as `info.log_bound`.
+        max_proposals: How many proposals are made and held, needed or not. The default,
+            16 n + 256, serves acceptance rates down to about 8%.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate. Its `info` has two more from the same run, `plain` and `importance`, which
+        count as constants; `variance_saved`, as a share of the plain mean's; and
+        `num_proposals`, the count up to the last acceptance.
+
+    Raises:
+        SamplingError: The bound is exceeded, the density or `f` is NaN or infinite, or
+            `max_proposals` gave fewer than `n` acceptances.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> estimate = mc.casella_robert(
+        ...     jax.random.key(0), jnp.square, lambda x: -x**4 / 4, mc.Normal(0, 1), 1000,
+        ...     log_bound=2.0,
+        ... )
+        >>> bool(estimate.mcse < estimate.info.plain.mcse)
+        True
+
+    References:
+        Casella and Robert (1996). Rao-Blackwellisation of sampling schemes. Biometrika 83.
+    """
+    dist = as_distribution(proposal, "proposal")
+    target, integrand = trace_scalar(log_density, dist._spec), trace_output(f, dist._spec, "f")
+    with jax.ensure_compile_time_eval():
+        (bound,) = as_floats(log_bound=log_bound)
+        if bound.size != 1:
+            raise ValueError(f"log_bound must be one number, not shape {bound.shape}.")
+        require(jnp.isfinite(bound), "log_bound must be finite.")
+    n = as_count(n)
+    if max_proposals is None:
+        max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS
+    size = as_count(max_proposals, "max_proposals", least=n, most=_MOST_PROPOSALS)
+    estimate: Estimate = _casella_robert(as_key(key), integrand, target, dist, bound, n, size)
+    return estimate.reported(throw)
+
+
+@pytree
+class _Recycled(Design):
+    """Proposals, each weighted by its chance of being one of the `accepted`, over that count."""
+
+    accepted: int = static()
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        # Beside the proposals' own noise there is that of their number. A run that ends early
+        # raises each chance in proportion to its variance, and the estimate moves with them.
+        chance = jnp.minimum(self.accepted * weights, 1)
+        variances = chance * (1 - chance)
+        slope = jnp.sum((1 - chance) * terms, axis=0) / jnp.maximum(jnp.sum(variances), 1)
+        squares = terms**2 / jnp.maximum(1 - weights, eps(terms)) + slope[None] ** 2 * variances
+        return jnp.sum(squares, axis=0), satterthwaite(squares)
+
+    def describe(self) -> str:
+        return "proposals of a rejection run"
+
+
+def acceptance_chances(log_accept: Array, last: Array, n: int) -> Array:
+    """The chance that each proposal was accepted, given that number `last` was the n-th."""
+    index = jnp.arange(len(log_accept))
+    logits = jnp.where(index < last, log_accept - log1mexp(log_accept), -jnp.inf)
+    return jnp.where(index == last, 1, inclusion_probabilities(logits, n - 1))
+
+
+@functools.partial(jax.jit, static_argnames=("n", "size"))
+def _casella_robert(
+    key: Array, f: Traced, target: Traced, proposal: Distribution, bound: Array, n: int, size: int
+) -> Estimate:
+    stream, source, dtype = Stream.from_key(key), frozen(proposal), target.output_spec.dtype
+    bound = frozen(bound).reshape(()).astype(dtype)
+    points, uniforms = propose(stream.fork(0), jnp.int32(0), source, size, dtype)
+    ratio = Ratio(jax.vmap(frozen(target))(points), jax.vmap(source._log_density)(points))
+    log_accept = jnp.minimum(ratio.log - bound, 0)
+    accepted = uniforms < jnp.exp(log_accept)
+    before, count = ranks(accepted)
+    used = before < n
+    proposals = jnp.sum(used, dtype=jnp.int32)
+
+    fault = source._problem() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
+    fault |= draws_fault(points) | _ratio_fault(ratio, bound, points)
+    fault |= Fault.when(count < n, Status.TOO_FEW_ACCEPTED, amount=count / size)
+    grain = eps(ratio.above) * jnp.max(jnp.where(accepted, jnp.abs(ratio.above), 0))
+    doubts = source._concerns() | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+
+    draws = pack(take(points, slice(n)), jnp.int32(0), points, accepted)[0]
+    plain = mean_estimate(equally_weighted(draws, fault, doubts=doubts), frozen(f), "auto")
+
+    def average(f: Traced, log_weights: Array, **fields: Any) -> Estimate:
+        log_weights = normalize(log_weights)[0]
+        ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
+        sample = Sample(points, log_weights, ess, fault=fault, doubts=doubts, **fields)
+        estimate: Estimate = mean_estimate(sample, f, "auto")
+        # Unused proposals distort a fitted tail. With bounded weights it is no heavier than
+        # that of the accepted draws, which also know how few they are.
+        kept = estimate.doubts & (plain.doubts | ~int(Doubt.HEAVY_TERMS))
+        return dataclasses.replace(estimate, doubts=kept | plain.doubts & int(Doubt.TOO_FEW_DRAWS))
+
+    log_z = bound + jnp.log(n / proposals.astype(dtype))
+    origin = Origin.of(Reweighted(target, proposal, log_z), stream)
+    chances = acceptance_chances(log_accept, proposals - 1, n)
+    better = average(f, jnp.log(chances), _design=_Recycled(n), _origin=origin)
+    importance = average(frozen(f), jnp.where(used, log_accept, -jnp.inf))
+    better = dataclasses.replace(better, info=plain.info)
+    return compared(better, plain, plain=plain, importance=importance, num_proposals=proposals)
+
+
+def _ratio_fault(ratio: Ratio, bound: Array, points: PyTree) -> Fault:
+    """A broken density, or the worst excess over the bound, at any of the proposals."""
+    fault = density_fault(jnp.where(jnp.isnan(ratio.log), jnp.nan, ratio.above), points)
+    exceeded = ratio.exceeds(bound)
+    worst = jnp.argmax(jnp.where(exceeded, ratio.log, -jnp.inf))
+    point = take(points, worst)
+    fault |= Fault.when(exceeded[worst], Status.BOUND_EXCEEDED, point, ratio.log[worst])
+    return fault | Fault.when(jnp.all(ratio.above == -jnp.inf), Status.NO_MASS)

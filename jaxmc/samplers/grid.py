@@ -1,0 +1,265 @@
+"""A density evaluated on a regular grid."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.distributions.base import Edge
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.gridded import Grid, midpoint_error
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.means import with_log_mass_gradient
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Origin
+from jaxmc.numerics.arguments import as_box, as_count, as_floats, require
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.gradients import frozen, with_derivatives
+from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.pytree import along, pytree, spec_of, static
+from jaxmc.numerics.rules import digits_of, require_size
+from jaxmc.numerics.tracing import Traced, trace_scalar
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.targets import density_fault
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+# The values of a grid hold at most this many numbers.
+_MOST_NUMBERS = 2**28
+# A density that sums over data needs memory for all of them at every point of a batch.
+_BATCH = 2**14
+# The share of the mass beyond one face that puts a grid in doubt: a normal law cut at 3.1 sd.
+_MOST_BEYOND = 1e-3
+# The relative error of Z along one axis that does so: a normal law with cells of about 1 sd.
+_MOST_ERROR = 0.1
+_DOUBTFUL_GRAIN = 0.01
+
+
+def grid(
+    log_density: Callable[[Array], Any],
+    low: Any,
+    high: Any,
+    n: int,
+    *,
+    support: Any = None,
+    throw: bool = True,
+) -> Sample:
+    """The midpoints of `n` equal cells an axis, weighted by the density.
+
+    The MCSE of an Estimate is here the error of the discretisation, plus what the mass
+    outside the box would change, judging by the density's decay at the faces. A probability
+    or a quantile is known to about half a cell. The Sample is not `.reliable` if the cells are
+    too wide for the density, or if over 0.1% of the mass seems to lie beyond a face. A mode
+    outside the box, or one that falls between the points, goes unseen.
+
+    Estimates and log Z are differentiable in the bounds and in whatever the density closes
+    over, unless that moves a jump of the density. `resample(key, n, jitter=True)` gives
+    equally weighted draws that fill the cells.
+
+    Args:
+        log_density: Takes one point, shaped like the bounds; -inf where there is no mass.
+        low: A finite scalar, or an array of d numbers.
+        high: Likewise.
+        n: The number of cells on each axis.
+        support: A pair `(low, high)` of the density's true bounds, which may be infinite. No
+            mass is sought beyond a face that lies on them. That is needless where the density
+            falls to zero on the face, or is -inf or NaN just outside it.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A weighted Sample with a `log_normalizer`. Its values have shape (n^d, d), with the
+        last axis running fastest, or (n,) for scalar bounds. `info.axes` holds the midpoints
+        on each axis and `info.marginals` their probabilities, both of shape (d, n) or (n,);
+        `info.mass_beyond` estimates the share of the mass that the box leaves out.
+
+    Raises:
+        SamplingError: The density is NaN or +inf at a midpoint, or zero at all of them.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> posterior = mc.grid(lambda p: 6 * jnp.log(p) + 13 * jnp.log1p(-p), 0, 1, 200)
+        >>> print(f"{posterior.expectation().value:.5f}")
+        0.33333
+
+    References:
+        Gelman et al. (2013). Bayesian Data Analysis, sections 3.7 and 10.3.
+    """
+    low, high = as_box(low, high)
+    with jax.ensure_compile_time_eval():
+        require(
+            jnp.isfinite(low) & jnp.isfinite(high),
+            "grid needs finite bounds. Give a box that holds the mass, or use `importance` "
+            "or `from_log_density`.",
+        )
+        closed = _on_support(support, low, high)
+    n = as_count(n, most=2**1000)
+    way_out = "use `importance`, whose memory does not grow like that with the dimension"
+    require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
+    box = _Box(trace_scalar(log_density, spec_of(low)), low, high, n)
+    sample: Sample = _grid(box, closed)
+    return sample.reported(throw)
+
+
+def _on_support(support: Any, low: Array, high: Array) -> Array:
+    """For each axis and end, whether the box reaches the density's own bound."""
+    try:
+        first, last = (None, None) if support is None else support
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"support must be a pair (low, high), not {support!r}.") from error
+    bounds = as_floats(
+        support=-np.inf if first is None else first, high=np.inf if last is None else last
+    )
+    if any(x.shape not in ((), low.shape) for x in bounds):
+        raise ValueError(f"The bounds in support must be scalars or have shape {low.shape}.")
+    least, most = (x.astype(low.dtype) for x in bounds)
+    require((least <= low) & (high <= most), "The box must lie within support.")
+    return jnp.stack([(low <= least).ravel(), (high >= most).ravel()], axis=1)
+
+
+@pytree
+class _Box:
+    """A density cut to a box of cells."""
+
+    target: Traced
+    low: Array
+    high: Array
+    n: int = static()
+
+    @property
+    def widths(self) -> Array:
+        return (self.high - self.low).ravel() / self.n
+
+    @property
+    def axes(self) -> Array:
+        middles = jnp.arange(self.n, dtype=self.low.dtype) + 0.5
+        return self.low.reshape(-1, 1) + middles[None] * self.widths[:, None]
+
+    def points(self, digits: Array) -> Array:
+        chosen = self.axes[jnp.arange(self.low.size)[None], digits]
+        return chosen.reshape(-1, *self.low.shape)
+
+    def faces(self, positions: Array) -> Array:
+        """For each axis, the midpoints of a face across it at that axis's position."""
+        d = self.low.size
+        digits = digits_of(jnp.arange(self.n ** (d - 1), dtype=jnp.int32), self.n, d)
+
+        def face(axis: Array) -> Array:
+            own = (jnp.arange(d) == axis).reshape(1, *self.low.shape)
+            return jnp.where(own, positions[axis], self.points(jnp.roll(digits, axis, axis=1)))
+
+        return jax.vmap(face)(jnp.arange(d))
+
+    def evaluate(self, points: Array) -> Array:
+        """The log density at points on any leading axes."""
+        flat = points.reshape(-1, *self.low.shape)
+        if len(flat) <= _BATCH:
+            values = jax.vmap(self.target)(flat)
+        else:
+            values = jax.lax.map(self.target, flat, batch_size=_BATCH)
+        return jnp.reshape(values, points.shape[: points.ndim - self.low.ndim])
+
+
+@pytree
+class _Law:
+    """The law behind a grid. Its score, unlike the moving cells, is right across a jump."""
+
+    box: _Box
+    log_total: Array  # Of the density at the midpoints.
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def _log_density(self, x: Array) -> Array:
+        value: Array = self.box.target(x)
+        return value
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        box, edges = frozen(self.box), []
+        for sign, corner in ((-1, self.box.low.ravel()), (1, self.box.high.ravel())):
+            points = box.faces(frozen(corner))
+            density = jnp.exp(box.evaluate(points) - self.log_total) / box.widths[:, None]
+            # A formula such as 0 * log(p) is NaN on the bound alone.
+            density = jnp.where(jnp.isnan(density), 0, sign * density)
+            position = jnp.repeat(corner, points.shape[1])
+            edges.append(Edge(points.reshape(-1, *box.low.shape), position, density.ravel()))
+        return edges
+
+
+@jax.jit
+def _grid(box: _Box, closed: Array) -> Sample:
+    n, d, still = box.n, box.low.size, frozen(box)
+    values = box.points(digits_of(jnp.arange(n**d, dtype=jnp.int32), n, d))
+    logs = still.evaluate(frozen(values))
+    fault = Fault.when(
+        ~jnp.all((box.widths > 0) & jnp.isfinite(box.widths)), Status.INVALID_PARAMETER
+    )
+    fault |= density_fault(logs, values) | Fault.when(jnp.max(logs) == -jnp.inf, Status.NO_MASS)
+    log_weights, log_total = normalize(with_derivatives(logs, _where_alive, (box, values, logs)))
+    weights, log_total = jnp.exp(log_weights)[:, None], frozen(log_total)
+
+    design = Grid(still.low, still.high, jnp.zeros((d, 2)), n, d)
+    lines = [design.lines(weights, axis) for axis in range(d)]
+    marginals = jnp.stack([jnp.sum(x, axis=(1, 2)) for x in lines])
+    ends = frozen(jnp.stack([marginals[:, 0], marginals[:, -1]], axis=1))
+    beyond = jnp.where(closed, 0, _mass_beyond(still, ends, log_total))
+    design = dataclasses.replace(design, beyond=beyond / jnp.where(ends > 0, ends, 1))
+
+    coarse = jnp.stack([midpoint_error(x) for x in frozen(lines)]) > _MOST_ERROR
+    doubts = doubt_if(coarse, Doubt.UNRESOLVED) | doubt_if(
+        beyond > _MOST_BEYOND, Doubt.MASS_AT_EDGE
+    )
+    reach = jnp.maximum(jnp.abs(still.low), jnp.abs(still.high)).ravel()
+    blurred = jnp.any(eps(reach) * reach > still.widths)
+    blurred |= eps(logs) * jnp.abs(log_total) > _DOUBTFUL_GRAIN
+    doubts |= doubt_if(blurred, Doubt.PRECISION_LIMIT)
+
+    axes, marginals = (x.reshape(*box.low.shape, n) for x in (box.axes, marginals))
+    info = fault.spoil(Info(axes=axes, marginals=marginals, mass_beyond=jnp.sum(beyond)))
+    ess, k = 1 / jnp.sum(frozen(weights) ** 2), jnp.full((), -jnp.inf, logs.dtype)
+    values, log_weights, ess, k = fault.spoil((values, log_weights, ess, k))
+    # The faces need no random bits.
+    origin = Origin.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))
+    sample = Sample(values, log_weights, ess, k, info, design, origin, fault=fault, doubts=doubts)
+    log_z = log_total + jnp.sum(jnp.log(still.widths))
+    return dataclasses.replace(sample, _evidence=_evidence(sample, log_z))
+
+
+def _where_alive(params: tuple[_Box, Array, Array]) -> Array:
+    """The log density with the points of no mass replaced, since its slope may be NaN there."""
+    box, values, logs = params
+    return box.evaluate(
+        jnp.where(along(logs > -jnp.inf, values), values, values[jnp.argmax(logs)][None])
+    )
+
+
+def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> Array:
+    """The mass past each face, if the density kept falling as it does over the last half cell.
+
+    Args:
+        box: The density and its cells.
+        ends: The mass in the cells at each end of each axis.
+        log_total: The log of the sum of the density at the midpoints.
+    """
+    low, high, step = box.low.ravel(), box.high.ravel(), box.widths / 2
+
+    def mass(positions: Array) -> Array:
+        return jnp.nansum(jnp.exp(box.evaluate(box.faces(positions)) - log_total), axis=1)
+
+    found = jax.lax.map(mass, jnp.stack([low, high, low - step, high + step]))
+    on, outside = found[:2].T, found[2:].T
+    decay = jnp.maximum(2 * jnp.log(ends / on), 1 / box.n)
+    return jnp.where((on > 0) & (outside > 0), jnp.minimum(on / decay, 1), 0)
+
+
+def _evidence(sample: Sample, log_z: Array) -> Estimate:
+    """Log Z, whose error is the relative error of the sum of the weights."""
+    weights = frozen(sample._weights(log_z.dtype))[:, None]
+    variance, df = sample._design.error(weights, weights)
+    mcse = jnp.sqrt(variance[0]) + 2 * eps(log_z) * (1 + jnp.abs(log_z) + math.log(len(weights)))
+    value, mcse, df = sample.fault.spoil((with_log_mass_gradient(log_z, sample), mcse, df[0]))
+    return Estimate(value, mcse, sample.ess, df, fault=sample.fault, doubts=sample.doubts)
