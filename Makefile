@@ -9,7 +9,7 @@ demo: .venv/installed-plot
 	$(BIN)/python -m jaxmc
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup $(ARGS)
 
 # With the plot extra, because mypy follows imports into matplotlib.
 lint: .venv/installed-dev .venv/installed-plot

@@ -31,18 +31,24 @@ from jaxmc.distributions.truncated import Truncated
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.estimation.estimate import Estimate, draws_needed
 from jaxmc.estimation.external import as_sample
+from jaxmc.estimation.loo import LeaveOneOut, compare, loo
 from jaxmc.estimation.psis import SmoothedWeights, psis
 from jaxmc.estimation.resampling import resample
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.summary import Summary
+from jaxmc.integration.casella_robert import casella_robert
 from jaxmc.integration.expectation import expectation, integrate
+from jaxmc.integration.quadrature import quadrature
 from jaxmc.integration.rare import rare_event
 from jaxmc.points.sobol import sobol
 from jaxmc.samplers.adaptive_importance import adaptive_importance
+from jaxmc.samplers.arms import Step, arms, arms_step
 from jaxmc.samplers.ars import ars
 from jaxmc.samplers.conditioning import likelihood_weighting
 from jaxmc.samplers.direct import draw
 from jaxmc.samplers.fitting import FittedProposal, fit_proposal
+from jaxmc.samplers.gibbs import GibbsState, gibbs
+from jaxmc.samplers.grid import grid
 from jaxmc.samplers.importance import importance
 from jaxmc.samplers.laplace import Laplace, laplace
 from jaxmc.samplers.rejection import rejection
@@ -60,8 +66,10 @@ __all__ = [
     "Exponential",
     "FittedProposal",
     "Gamma",
+    "GibbsState",
     "Joint",
     "Laplace",
+    "LeaveOneOut",
     "LogNormal",
     "Logistic",
     "Mixture",
@@ -74,6 +82,7 @@ __all__ = [
     "SamplingError",
     "SmoothedWeights",
     "Status",
+    "Step",
     "StudentT",
     "Summary",
     "Transformed",
@@ -81,12 +90,16 @@ __all__ = [
     "Uniform",
     "Univariate",
     "adaptive_importance",
+    "arms",
+    "arms_step",
     "ars",
     "as_sample",
     "beta_from_exponentials",
     "binomial_from_bernoullis",
     "box_muller",
+    "casella_robert",
     "coins_from_uniform",
+    "compare",
     "draw",
     "draws_needed",
     "expectation",
@@ -96,11 +109,15 @@ __all__ = [
     "from_log_pmf",
     "from_quantile",
     "gamma_from_exponentials",
+    "gibbs",
+    "grid",
     "importance",
     "integrate",
     "laplace",
     "likelihood_weighting",
+    "loo",
     "psis",
+    "quadrature",
     "rare_event",
     "rejection",
     "resample",

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,17 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + old_emitters
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Gives each precision a worker of its own, since the two share no compiled code."""
+    for item in items:
+        precision = getattr(item, "callspec", None) and item.callspec.params.get("dtype")
+        item.add_marker(pytest.mark.xdist_group("double" if precision is np.float64 else "single"))
+    # Tracing makes many small objects, and the collector would keep walking JAX's caches.
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, params=[np.float32, np.float64], ids=["f32", "f64"])

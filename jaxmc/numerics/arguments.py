@@ -21,7 +21,7 @@ def as_key(key: Any) -> Array:
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim > 0:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(
             f"key must be a JAX PRNG key, such as jax.random.key(0), not {type(key).__name__}."
         )

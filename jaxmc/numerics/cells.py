@@ -73,11 +73,11 @@ class Cells(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """Consecutive cells in fixed storage. Those past `count` are empty."""
+    """Consecutive cells in fixed storage. Those past `used` are empty."""
 
     edges: Array
     anchors: Array
-    count: Array
+    used: Array
 
     @property
     def cells(self) -> Cells:
@@ -87,7 +87,7 @@ class Partition(NamedTuple):
     def find(self, x: Array) -> Array:
         """The cell that holds each point."""
         index = jnp.searchsorted(self.edges[1:-1], x, side="right", method="scan_unrolled")
-        return jnp.minimum(index, self.count - 1)
+        return jnp.minimum(index, self.used - 1)
 
 
 def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmc.numerics.pytree import PyTree
+from jaxmc.numerics.pytree import PyTree, flatten
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ def _is_moving(tangent: Any) -> bool:
 
 def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> T:
     """The JVP in the moving leaves alone; a zero tangent times an infinite slope is NaN."""
-    leaves, structure = jax.tree.flatten(params)
+    leaves, structure = flatten(params)
     moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if _is_moving(t)}
 
     def of_moving(values: dict[int, Array]) -> T:

@@ -52,9 +52,8 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
             source = jnp.where(lanes < count, lanes, lanes[0])
             picked = jax.tree.map(lambda x, has: x[source] if has else x, inputs, batched[1])
             new = jax.vmap(update, (axes, 0))(picked, jax.tree.map(lambda x: x[source], state))
-            return jax.tree.map(
-                lambda x, y: x.at[lanes].set(y, mode="drop"), (pending, state), (False, new)
-            )
+            state = jax.tree.map(lambda x, y: x.at[lanes].set(y, mode="drop"), state, new)
+            return pending.at[lanes].set(False, mode="drop"), state
 
         start = jax.tree.map(widen, (condition, state), (batched[0], batched[2]))
         end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]

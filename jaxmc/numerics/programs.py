@@ -6,7 +6,7 @@ different, which costs a compilation and never gives a stale answer.
 
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -48,13 +48,13 @@ def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ..
     jaxpr = closed.jaxpr
     variables = list(jaxpr.constvars)
     # NumPy arrays are copied: their owner may write to them later.
-    captured = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed.consts]
+    captured: list[Any] = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed.consts]
 
     def lift(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
         variables.append(core.Var(atom.aval))
-        captured.append(np.array(atom.val, atom.aval.dtype))
+        captured.append(np.array(atom.val, cast(Any, atom.aval).dtype))
         return variables[-1]
 
     def lift_inputs(step: Any) -> Any:
@@ -158,4 +158,4 @@ def _value_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    return type(value).__name__, value

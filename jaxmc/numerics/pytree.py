@@ -36,11 +36,11 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     data = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def split(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, name) for name in data], tuple(getattr(node, n) for n in fixed)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children, structure = flatten(node)
+        children, structure = split(node)
         return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
     def unflatten(structure: Any, children: Any) -> T:
@@ -48,7 +48,7 @@ def pytree(cls: type[T]) -> type[T]:
         vars(node).update(zip([*fixed, *data], [*structure, *children], strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, split)
     return cls
 
 
@@ -64,6 +64,11 @@ def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return allowed
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure type checkers cannot see into."""
+    return jax.tree.flatten(tree)
 
 
 def take(tree: T, index: Any) -> T:
@@ -101,7 +106,7 @@ def as_columns(tree: PyTree, dtype: Any) -> tuple[Array, Callable[[Array], PyTre
     Returns:
         The matrix, and the function that turns rows (on the last axis) back into pytrees.
     """
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     blocks = [jnp.reshape(x, (x.shape[0], -1)).astype(dtype) for x in leaves]
 
     def restore(row: Array) -> PyTree:

@@ -4,6 +4,8 @@ The draws of any exact sampler can be given the gradient of inversion: each move
 its CDF keeps its value (Figurnov, Mohamed and Mnih 2018). All draws share one table.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,8 +133,12 @@ class Quadrature:
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
         x, law = frozen((x, self))
-        logs = elementwise(law.target)(x) + jnp.log(jnp.abs(x) + jnp.abs(law.typical) + eps(x))
-        return jnp.isfinite(logs) & (logs - law.log_total > depth * np.log(jnp.finfo(x.dtype).tiny))
+        logs: Array = elementwise(law.target)(x) + jnp.log(
+            jnp.abs(x) + jnp.abs(law.typical) + eps(x)
+        )
+        return jnp.isfinite(logs) & (
+            logs - law.log_total > depth * math.log(jnp.finfo(x.dtype).tiny)
+        )
 
     def _pulled_back(self, x: Array) -> Array:
         moved, log_stretch = self._carry(x)

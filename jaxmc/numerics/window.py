@@ -62,7 +62,7 @@ def find_window(
     nothing = jnp.full_like(low, -jnp.inf)
     valid = low < high
     first = _Search(
-        *start, start[0], nothing, start, start, start, jnp.int32(0), ~valid,
+        start[0], start[1], start[0], nothing, start, start, start, jnp.int32(0), ~valid,
         Fault.when(~valid, Status.INVALID_PARAMETER),
     )  # fmt: skip
     found = jax.lax.while_loop(
@@ -73,7 +73,7 @@ def find_window(
     ends, bounds, steps, fault = _trim(log_density, jnp.stack([low, high]), depth, found)
     coarse = eps(low) * jnp.abs(found.peak) > COARSEST_VALUES
     fault = found.fault | fault | Fault.when(coarse, Status.PRECISION_LIMIT, found.best)
-    return Window(*ends, *bounds, GRID * found.rounds + 2 * steps, fault)
+    return Window(ends[0], ends[1], bounds[0], bounds[1], GRID * found.rounds + 2 * steps, fault)
 
 
 def default_start(low: Array, high: Array) -> Array:

@@ -66,7 +66,8 @@ class Stream:
     def key(self) -> Array:
         """A JAX key for code outside jaxmc. Use the stream for nothing else."""
         words = jnp.stack([self.key0, self.key1], axis=-1)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        key: Array = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return key
 
     def bits(self, shape: tuple[int, ...], block: ArrayLike = 0) -> tuple[Array, Array]:
         """Two arrays of 32 random bits."""

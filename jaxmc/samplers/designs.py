@@ -45,9 +45,9 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
     size = -(-n // count)
 
     def replicate(index: jax.Array) -> Level:
-        return replicate_levels(
-            points, stream.fork(index), jnp.uint32(0), size, size, dist._dim, dist._float
-        )
+        own, start = stream.fork(index), jnp.uint32(0)
+        level: Level = replicate_levels(points, own, start, size, size, dist._dim, dist._float)
+        return level
 
     levels = jax.vmap(replicate, out_axes=1)(jnp.arange(count))
     return dist._from_levels(levels.map(lambda x: x.reshape(size * count, -1)[:n])), Replicates(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.numerics.arguments import as_array, as_tree, float_dtype, require
+from jaxmc.numerics.elementary import log1p
 from jaxmc.numerics.floats import inside
 from jaxmc.numerics.pytree import PyTree, pytree, static
 
@@ -53,7 +54,7 @@ def bounds_like(
 
 @pytree
 class Coordinates:
-    """Maps unconstrained vectors to points within bounds: by exp if one is finite, by the sigmoid if both."""
+    """Maps unconstrained vectors to pytrees within bounds."""
 
     low: Array
     high: Array
@@ -79,34 +80,44 @@ class Coordinates:
 
     def constrain(self, y: Array) -> tuple[PyTree, Array]:
         """The point for `y`, and the log of the map's Jacobian determinant."""
-        has_low, has_high, low, high = self._sides()
-        both, bounded = has_low & has_high, has_low | has_high
-        # Further out, squares of the point would overflow.
-        reach = 0.45 * float(np.log(jnp.finfo(y.dtype).max))
-        t = jnp.clip(y, -reach, reach)
-        width = jnp.where(both, high - low, 1)
-        between = jnp.where(
-            t > 0, high - width * jax.nn.sigmoid(-t), low + width * jax.nn.sigmoid(t)
-        )
-        x = jnp.select([both, has_low, has_high], [between, low + jnp.exp(t), high - jnp.exp(t)], y)
-        slope = jnp.where(both, jnp.log(width) + jax.nn.log_sigmoid(t) + jax.nn.log_sigmoid(-t), t)
-        slope = jnp.where(bounded, jnp.where(t == y, slope, -jnp.inf), 0)
+        x, log_slopes = to_bounded(y, self.low, self.high)
         sizes = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
-        parts = jnp.split(inside(x, self.low, self.high), sizes)
-        return self.structure.unflatten(map(jnp.reshape, parts, self.shapes)), jnp.sum(slope)
+        parts = map(jnp.reshape, jnp.split(x, sizes), self.shapes)
+        return self.structure.unflatten(parts), jnp.sum(log_slopes)
 
     def unconstrain(self, point: PyTree) -> Array:
         """The vector for a point; not finite if that lies outside the bounds."""
-        x, (has_low, has_high, low, high) = _flat(point).astype(self.low.dtype), self._sides()
-        above, below = (
-            jnp.log(jnp.where(has_low, x - low, 1)),
-            jnp.log(jnp.where(has_high, high - x, 1)),
-        )
-        return jnp.select([has_low, has_high], [above - below, below], x)
+        return to_free(_flat(point).astype(self.low.dtype), self.low, self.high)
 
-    def _sides(self) -> tuple[Array, Array, Array, Array]:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return has_low, has_high, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+
+def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Maps the line into bounds, by exp or the sigmoid; also the log slope. Elementwise."""
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    both, bounded = has_low & has_high, has_low | has_high
+    # Further out, squares of the point would overflow, so there is no mass there.
+    reach = 0.45 * float(np.log(jnp.finfo(y.dtype).max))
+    t = jnp.where(jnp.abs(y) > reach, jnp.sign(y) * reach, y)
+    first, last = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+    width = jnp.where(both, last - first, 1)
+    # From the nearer bound, so that a point close to it keeps its digits.
+    mirrored = both & (t > 0)
+    t = jnp.where(mirrored, -t, t)
+    growth = jnp.exp(t)
+    crowding = jnp.where(both, growth, 0)
+    distance = width * growth / (1 + crowding)
+    x = jnp.where(has_low & ~mirrored, first + distance, last - distance)
+    slope = jnp.where(jnp.abs(y) > reach, -jnp.inf, jnp.log(width) + t - 2 * log1p(crowding))
+    return jnp.where(bounded, inside(x, low, high), y), jnp.where(bounded, slope, 0)
+
+
+def to_free(x: Array, low: Array, high: Array) -> Array:
+    """The inverse of `to_bounded`."""
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    above, below = (
+        jnp.log(jnp.where(has_low, x - low, 1)),
+        jnp.log(jnp.where(has_high, high - x, 1)),
+    )
+    return jnp.where(has_low, above - below, jnp.where(has_high, below, x))
 
 
 def _flat(tree: PyTree) -> Array:

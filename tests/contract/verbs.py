@@ -73,7 +73,75 @@ def through_fitting(key, a):
     return mc.importance(key, log_gamma_of_log(a), fit.proposal, 500)
 
 
+def shifted_quadrature(key, a):
+    """A rule has no key, so the key moves a kink whose integral is known."""
+    kink = jax.random.uniform(key)
+    area = (kink**2 + (1 - kink) ** 2) / 2
+    return mc.quadrature(lambda x: a * jnp.abs(x - kink) / area, 0, 1, 30)
+
+
+def shifted_grid(key, a):
+    """The box leaves out less mass than float64 can see, so the truth is the whole line's."""
+    shift = jax.random.uniform(key)
+    return mc.grid(log_gamma_of_log(a), shift - 18, shift + 4, 160)
+
+
+def left_out(key, a):
+    """Ten observations, of mean zero, from N(mean, 1) with the prior N(a, 1)."""
+    means = mc.Normal(a / 11, 11**-0.5).sample(key, (1000, 1))
+    return mc.loo(mc.Normal(means, 1).log_prob(jnp.linspace(-0.9, 0.9, 10)[None]))
+
+
+def elpd_of(fit):
+    ess = fit.ess.min(axis=-1)
+    return mc.Estimate(fit.elpd, fit.joint_mcse, ess, ess, fault=fit.fault, doubts=fit.doubts)
+
+
+def through_steps(key, a):
+    def step(x, key):
+        return (move := mc.arms_step(key, log_gamma_of_log(a), x)).value, move.value
+
+    return mc.as_sample(jax.lax.scan(step, jnp.zeros(()), jax.random.split(key, 400))[1], chains=1)
+
+
+def through_gibbs(key, a):
+    def log_density(p):
+        return log_gamma_of_log(a)(p["x"]) - (p["y"] - p["x"]) ** 2
+
+    return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 500, warmup=30)
+
+
 VERBS = {
+    "arms": Verb(
+        lambda key, a: mc.arms(key, log_gamma_of_log(a), 0, 1000), A, None, mean_of_exp, runs=200
+    ),
+    "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=100),
+    "gibbs": Verb(
+        through_gibbs, A, None, lambda s: s.expectation(lambda p: jnp.exp(p["x"])), runs=100
+    ),
+    "loo": Verb(
+        left_out,
+        -5 * math.log(2.2 * math.pi) - (1.21 * 3.3 + A**2 / 10) / 2.2,
+        -A / 11,
+        elpd_of,
+        runs=400,
+    ),
+    "quadrature": Verb(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
+    "grid": Verb(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
+    "casella_robert": Verb(
+        lambda key, a: mc.casella_robert(
+            key,
+            jnp.exp,
+            log_gamma_of_log(a),
+            mc.Cauchy(1, 1),
+            300,
+            log_bound=1.1,
+            max_proposals=1024,
+        ),
+        A,
+        1,
+        lambda estimate: estimate,
+    ),
     "adaptive_importance": Verb(
         lambda key, a: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024),
         A,

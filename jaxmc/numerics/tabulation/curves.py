@@ -28,7 +28,8 @@ class Curve(NamedTuple):
             found.append(y[0])
         return Curve(x[:-1], jnp.stack(found))
 
-    def __call__(self, x: Array) -> Array:
+    def at(self, x: Array) -> Array:
+        """The value for each cell."""
         value = self.differences[-1]
         for order in reversed(range(DEGREE)):
             value = self.differences[order] + (x - self.nodes[order]) * value
@@ -79,8 +80,8 @@ def fit(parts: Array, beyond: Array, straight: Array) -> Fit:
 
     slope = (shares[2::2] - shares[:-2:2]) / (stops[2::2] - stops[:-2:2])
     miss = jnp.maximum(
-        jnp.abs(jax.vmap(forward)(stops[1::2]) - shares[1::2]),
-        jnp.abs(jax.vmap(inverse)(shares[1::2]) - stops[1::2]) * slope,
+        jnp.abs(jax.vmap(forward.at)(stops[1::2]) - shares[1::2]),
+        jnp.abs(jax.vmap(inverse.at)(shares[1::2]) - stops[1::2]) * slope,
     )
     usable = jnp.all(miss < 0.05, axis=0) & ~straight
     miss = jnp.where(usable[None], miss, 1) * rise[None]

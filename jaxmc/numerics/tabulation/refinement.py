@@ -97,7 +97,7 @@ def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabula
 
     def unfinished(state: tuple[Array, _Round]) -> Array:
         number, last = state
-        wanted = jnp.any(last.extra > 0) & (last.partition.count < capacity) & (number < _ROUNDS)
+        wanted = jnp.any(last.extra > 0) & (last.partition.used < capacity) & (number < _ROUNDS)
         return (number == 0) | wanted
 
     def refine(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
@@ -118,7 +118,7 @@ def _floor(x: Array) -> float:
 
 
 def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
-    cells, count = partition.cells, partition.count
+    cells, count = partition.cells, partition.used
     index = jnp.arange(len(cells.left))
     real = index < count
     found = in_chunks(functools.partial(survey, target), cells, count, CHUNK)
@@ -175,10 +175,10 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
 def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     """Cuts cells evenly in their coordinate. The tails wait until the bulk is settled."""
     capacity, high = len(extra), partition.edges[-1]
-    room = capacity - partition.count
+    room = capacity - partition.used
     crowded = (2 * jnp.sum(extra) > room) & jnp.any(urgent & (extra > 0))
     extra = ration(jnp.where(crowded & ~urgent, 0, extra), room)
-    pieces = (jnp.arange(capacity) < partition.count) + extra
+    pieces = (jnp.arange(capacity) < partition.used) + extra
     parent, rank, count = subdivide(pieces, capacity)
     cells: Cells = take(partition.cells, parent)
     cut = cells.place(cells.span * rank.astype(high.dtype) / pieces[parent].astype(high.dtype))
@@ -189,7 +189,7 @@ def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
 def _finish(last: _Round, marks: Array) -> Tabulation:
     partition, found, upper, curves = last.partition, last.found, last.upper, last.curves
     cells, index, lift = partition.cells, jnp.arange(len(upper)), _lift(last.mass)
-    real, end = index < partition.count, (index == 0) | (index == partition.count - 1)
+    real, end = index < partition.used, (index == 0) | (index == partition.used - 1)
     share = last.mass * math.exp(-lift)
 
     def log_share(mass: Array) -> Array:
@@ -239,7 +239,7 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
 
 def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault:
     found, cells = last.found, last.partition.cells
-    real = jnp.arange(len(share)) < last.partition.count
+    real = jnp.arange(len(share)) < last.partition.used
     top = jnp.max(found.top)
     heavy = found.top + found.log_size - last.log_total > -_NEGLIGIBLE
     alive = (found.top - found.top[jnp.argmax(share)] > -_NEGLIGIBLE) | heavy

@@ -41,7 +41,8 @@ def _section(low: Array, high: Array, steps: int) -> tuple[Array, Array]:
         near = jnp.maximum(4 * eps(low) * jnp.abs(anchor), jnp.minimum(1 / reach, 1e-6 * far))
         ends = jnp.log(jnp.stack([jnp.minimum(near, far / 8), far]))
         centre = jnp.clip(0, *ends)
-        even = jnp.linspace(*jnp.arcsinh((ends - centre) / _GRADING), steps)
+        first, last = jnp.arcsinh((ends - centre) / _GRADING)
+        even = jnp.linspace(first, last, steps)
         return jnp.where(half > 0, jnp.exp(centre + _GRADING * jnp.sinh(even)), 0)
 
     up = jnp.append(low, low + distances(low))

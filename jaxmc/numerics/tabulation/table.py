@@ -49,7 +49,7 @@ class Table:
         own = jnp.where(upper, log_sf, log_cdf)
         key = jnp.where(upper, -own, own)
         index = jnp.searchsorted(self.keys[1:], key, side="right", method="scan_unrolled")
-        index = jnp.minimum(index, self.partition.count - 1)
+        index = jnp.minimum(index, self.partition.used - 1)
         rise, cells = self.rise[index], self._cells(index)
         share = self._read(
             self.inverse, index, jnp.where(rise > 0, (own - self.log_tail[index]) / rise, 0)
@@ -64,5 +64,5 @@ class Table:
 
     def _read(self, curve: Curve, index: Array, share: Array) -> Array:
         own: Curve = jax.tree.map(lambda x: x[:, index], curve)
-        end = (index == 0) | (index == self.partition.count - 1)
-        return jnp.where(end, jnp.minimum(share, 1), jnp.clip(own(jnp.clip(share, 0, 1)), 0, 1))
+        end = (index == 0) | (index == self.partition.used - 1)
+        return jnp.where(end, jnp.minimum(share, 1), jnp.clip(own.at(jnp.clip(share, 0, 1)), 0, 1))

@@ -18,9 +18,9 @@ from jaxmc.numerics.tracing import Traced
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptation.descent import as_optimizer, effective_size, step, tempered
 from jaxmc.samplers.adaptation.frame import Frame
-from jaxmc.samplers.adaptation.proposals import DF, StudentMixture
+from jaxmc.samplers.adaptation.proposals import DF, GUARDS, StudentMixture
 
-_COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 4, 40
+_COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
 # With this ESS a draw, a richer proposal would not pay for its fitting.
 _GOOD = 0.7
@@ -77,9 +77,13 @@ def adapt(stream: Stream, target: Traced, frame: Frame, polish: Any, skip: Array
         efficiency = jnp.maximum(efficiency, state.efficiency)
 
         # A tiny ESS is too noisy to show progress, so the search is then more patient.
-        stuck = stalls >= jnp.where(efficiency < 0.05, 8, 2)
+        stuck = stalls >= jnp.where(
+            efficiency < 0.05, 8 if dim <= _MOST_DIMENSIONS_TO_SPLIT else 3, 2
+        )
         onwards = stuck | (state.stage == _POLISHED) | (efficiency > _GOOD)
         stage = state.stage + onwards
+        if dim > _MOST_DIMENSIONS_TO_SPLIT:  # There the draws cannot pin a richer proposal down.
+            stage = jnp.where(onwards, _DONE, stage)
         last = _POLISHED if isinstance(polish, Traced) else _DONE
         stage = jnp.where(efficiency > _GOOD, jnp.maximum(stage, last), stage)
         weights = tempered(log_ratios, min(max(10.0 * dim, 100.0), size / 8))
@@ -108,15 +112,15 @@ def _refit(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture
     """One weighted EM step, shrunk towards the old components where few draws speak."""
     dim = z.shape[1]
     distances = proposal.squared_distances(z)
-    owned = jax.nn.softmax(proposal.log_parts(distances)[:-1], axis=0) * weights[None]
+    owned = jax.nn.softmax(proposal.log_parts(distances)[:-GUARDS], axis=0) * weights[None]
     owned = jnp.where(weights[None] > 0, owned, 0)
     mass = jnp.sum(owned, axis=1)
     count = mass**2 / jnp.maximum(jnp.sum(owned**2, axis=1), 1e-30)
     trust = count / (count + 2 * dim)
     # Far draws count less, as Student's likelihood has it.
-    pull = owned * (DF + dim) / (DF + distances[:-1])
+    pull = owned * (DF + dim) / (DF + distances[:-GUARDS])
     pull /= jnp.maximum(jnp.sum(pull, axis=1, keepdims=True), 1e-30)
-    old_means, old_roots = proposal.means[:-1], proposal.roots[:-1]
+    old_means, old_roots = proposal.means[:-GUARDS], proposal.roots[:-GUARDS]
     means = old_means + trust[:, None] * (matmul(pull, z) - old_means)
     offsets = z[None] - means[:, None]
     seen = matmul(jnp.swapaxes(offsets * pull[..., None], 1, 2), offsets)
@@ -128,8 +132,8 @@ def _refit(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture
 
 def _split(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture:
     """Spreads the components along the direction in which the target is most skewed."""
-    mean, root, count = proposal.means[-1], proposal.roots[-1], len(proposal.means) - 1
-    white = matmul(z - mean[None], proposal._inverses[-1].T)
+    mean, root, count = proposal.means[0], proposal.roots[0], len(proposal.means) - GUARDS
+    white = matmul(z - mean[None], proposal._inverses[0].T)
     white = jnp.clip(white - matmul(weights, white)[None], -6, 6)
     thirds = jnp.sum(weights[:, None] * white * jnp.sum(white**2, axis=1, keepdims=True), axis=0)
     direction = matmul(root, thirds / jnp.linalg.norm(thirds))
@@ -145,7 +149,7 @@ def polished(
 ) -> StudentMixture:
     """Gradient steps on the log of the weights' second moment, estimated from given draws."""
     optimizer = as_optimizer(optimizer, 0.3 / (5 + z.shape[1]), _POLISH_STEPS)
-    means, roots = proposal.means[:-1], proposal.roots[:-1]
+    means, roots = proposal.means[:-GUARDS], proposal.roots[:-GUARDS]
     identity = jnp.eye(z.shape[1], dtype=z.dtype)[None]
     heights = log_target - finite_max(log_target) + log_ratios - finite_max(log_ratios)
 
@@ -162,7 +166,11 @@ def polished(
         mixture = changed(params)
         return log_sum(heights - log_sum(mixture.log_parts(mixture.squared_distances(z))))
 
-    params = jnp.log(proposal.weights[:-1] + 1e-3), jnp.zeros_like(means), jnp.zeros_like(roots)
+    params = (
+        jnp.log(proposal.weights[:-GUARDS] + 1e-3),
+        jnp.zeros_like(means),
+        jnp.zeros_like(roots),
+    )
     start = params, optimizer.init(params)
     params = jax.lax.fori_loop(
         0, _POLISH_STEPS, lambda _, state: step(optimizer, loss, *state), start

@@ -12,21 +12,29 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.elementary import log, log1p
 from jaxmc.numerics.logspace import log_sum, safe_log
-from jaxmc.numerics.pytree import PyTree, pytree, vmap_over
+from jaxmc.numerics.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptation.frame import Frame
 from jaxmc.status import Fault
 
 # Even degrees of freedom make the chi-squared a sum of exponentials, with no quantile to solve.
-DF, DEFENSIVE_DF = 8, 2
+DF, DEFENSIVE_DF = 6, 2
 # Shares are multiples of 1 / _GRAIN, so that Sobol points fill each component exactly.
-_GRAIN, _DEFENSIVE_GRAINS = 64, 4
+_GRAIN = 64
+# The shares of the Laplace approximation, of a bridge from it to the bulk, and of the wide component.
+_GUARD_GRAINS = (2, 6, 4)
+GUARDS = len(_GUARD_GRAINS)
+_WIDENING = 1.5
 
 
 @pytree
 class StudentMixture(Distribution):
-    """Student-t components. The last is defensive: it spans the others, with heavier tails."""
+    """Student-t components in a frame, of which the last `GUARDS` are not fitted but defensive.
+
+    The very last spans the others, with heavier tails. The two before it lie towards the
+    mode, where the ratio peaks if the bulk is elsewhere, as in a hierarchical model.
+    """
 
     weights: Array
     means: Array
@@ -46,17 +54,21 @@ class StudentMixture(Distribution):
     def defended(
         shares: Array, means: Array, roots: Array, *, whole: bool = True
     ) -> "StudentMixture":
-        """These components and a defensive one; their shares are rounded to grains if `whole`."""
+        """These components and the guards; their shares are rounded to grains if `whole`."""
         centre = matmul(shares, means)
         offsets = means - centre[None]
         spreads = matmul(roots, jnp.swapaxes(roots, 1, 2)) + offsets[:, :, None] * offsets[:, None]
-        wide = jnp.linalg.cholesky(jnp.sum(shares[:, None, None] * spreads, axis=0))
-        grains = shares * (_GRAIN - _DEFENSIVE_GRAINS)
+        root = jnp.linalg.cholesky(jnp.sum(shares[:, None, None] * spreads, axis=0))
+        identity = jnp.eye(len(centre), dtype=centre.dtype)
+        grains = shares * (_GRAIN - sum(_GUARD_GRAINS))
         if whole:
             grains = jnp.diff(jnp.round(jnp.cumsum(grains)), prepend=0)
-        weights = jnp.append(grains, _DEFENSIVE_GRAINS) / _GRAIN
         return StudentMixture(
-            weights, jnp.vstack([means, centre]), jnp.concatenate([roots, wide[None]])
+            jnp.append(grains, jnp.asarray(_GUARD_GRAINS, grains.dtype)) / _GRAIN,
+            jnp.vstack([means, 0 * centre, centre / 2, centre]),
+            jnp.concatenate(
+                [roots, jnp.stack([identity, (identity + root) / 2, _WIDENING * root])]
+            ),
         )
 
     @property
@@ -96,8 +108,10 @@ class StudentMixture(Distribution):
         dim = self.means.shape[1]
         # The pick and the radius come first, since Sobol's first coordinates are its best.
         pick, radial, z = (
-            level.map(lambda x, s=s: x[s]) for s in (0, slice(1, -dim), slice(-dim, None))
-        )  # type: ignore[misc]
+            take(level, 0),
+            take(level, slice(1, -dim)),
+            take(level, slice(-dim, None)),
+        )
         index = jnp.sum(pick.cdf >= jnp.cumsum(self.weights)[:-1])
         exponentials = -log(radial.cdf) + jnp.where(radial.cdf == 1, radial.tail, 0)
         precision = jnp.where(index == len(self.means) - 1, exponentials[0], jnp.mean(exponentials))

@@ -1,0 +1,46 @@
+"""A progress bar for a compiled loop. It is the only host callback, and is never on by default."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_UPDATES = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """Shows how many of `total` steps a loop has made."""
+
+    label: str
+    total: int
+    _open: list[Any] = dataclasses.field(default_factory=list, compare=False)
+
+    @staticmethod
+    def wanted(shown: bool, label: str, total: int) -> "Progress | None":
+        """A bar if one was asked for."""
+        if not shown:
+            return None
+        try:
+            import tqdm  # noqa: F401
+        except ImportError as error:
+            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+        return Progress(label, total)
+
+    def tick(self, done: Array, last: Array | bool = False) -> None:
+        """Reports, now and then, that `done` steps are complete. `last` ends the bar early."""
+        last = jnp.asarray(last) | (done == self.total)
+        due = (done % max(self.total // _UPDATES, 1) == 0) | last
+        jax.lax.cond(due, lambda: jax.debug.callback(self._show, done, last), lambda: None)
+
+    def _show(self, done: Any, last: Any) -> None:
+        from tqdm.auto import tqdm
+
+        if not self._open:
+            self._open.append(tqdm(total=self.total, desc=self.label))
+        bar = self._open[0]
+        bar.update(max(int(done) - bar.n, 0))
+        if last:
+            self._open.pop().close()

@@ -1,0 +1,1 @@
+"""The parts of ARMS and of the Gibbs sampler."""

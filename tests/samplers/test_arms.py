@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc as mc
+from tests.oracles import assert_law, assert_near
+
+INF = np.inf
+
+SHAPES = {
+    "bimodal": lambda x: jnp.logaddexp(
+        np.log(0.3 / 0.4) - ((x + 3) / 0.4) ** 2 / 2 - np.log(2 * np.pi) / 2,
+        np.log(0.7) - (x - 1) - jnp.exp(1 - x),
+    ),
+    "far apart": lambda x: jnp.logaddexp(-((x + 30) ** 2) / 2, -((x - 30) ** 2) / 2),
+    "cauchy": lambda x: -jnp.log1p(x**2),
+    "poles": lambda x: -jnp.log(x * (1 - x)) / 2,
+    "gumbel": lambda x: x - 800 - jnp.exp(x - 800),
+    "linear": lambda x: -x,
+    "walled": lambda x: jnp.where(x < 0, -jnp.inf, -x),
+    "nan": lambda x: jnp.sqrt(x) - x,
+}
+
+
+def target(index):
+    return lambda x: jax.lax.switch(index, list(SHAPES.values()), x)
+
+
+class Blend:
+    def __init__(self, share, first, second):
+        self.share, self.parts = share, (first, second)
+
+    def cdf(self, x):
+        return self.share * self.parts[0].cdf(x) + (1 - self.share) * self.parts[1].cdf(x)
+
+    def rvs(self, size, random_state):
+        first, second = (part.rvs(size=size, random_state=random_state) for part in self.parts)
+        return np.where(random_state.random(size) < self.share, first, second)
+
+
+LAWS = {
+    "bimodal": (Blend(0.3, stats.norm(-3, 0.4), stats.gumbel_r(1)), (-INF, INF)),
+    "far apart": (Blend(0.5, stats.norm(-30), stats.norm(30)), (-INF, INF)),
+    "cauchy": (stats.cauchy, (-INF, INF)),
+    "poles": (stats.beta(0.5, 0.5), (0.0, 1.0)),
+    "gumbel": (stats.gumbel_l(800), (-INF, INF)),
+    "linear": (stats.expon, (0.0, INF)),
+    "walled": (stats.expon, (-INF, INF)),
+}
+LOG_CONCAVE = {"gumbel", "linear", "walled"}
+
+
+@jax.jit
+def step_all(key, index, x, support):
+    return jax.vmap(lambda key, x: mc.arms_step(key, target(index), x, support=support))(
+        jax.random.split(key, len(x)), x
+    )
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_one_step_leaves_exact_draws_with_their_law(key, dtype, name):
+    law, support = LAWS[name]
+    x = law.rvs(
+        size=100_000 if name == "bimodal" else 10_000, random_state=np.random.default_rng(0)
+    )
+    x = np.clip(x, support[0] + 1e-30, support[1] - 1e-7).astype(dtype)
+    step = step_all(key, list(SHAPES).index(name), x, support).check()
+    assert_law(step.value, law.cdf)
+    assert np.mean(step.accepted) == 1 if name in LOG_CONCAVE else np.mean(step.accepted) > 0.8
+    assert np.mean(step.value != x) > 0.8
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_chain_has_the_law_and_an_error_to_match(key, name):
+    law, support = LAWS[name]
+    sample = mc.arms(
+        key,
+        target(list(SHAPES).index(name)),
+        799 if name == "gumbel" else 0.5,
+        50_000,
+        support=support,
+    )
+    assert_law(sample.values[::2], law.cdf)
+    edge = float(np.quantile(sample.values[:100], 0.3))
+    assert_near(sample.probability(lambda x: x < edge), law.cdf(edge))
+    assert (
+        sample.info.acceptance_rate == 1
+        if name in LOG_CONCAVE
+        else sample.info.acceptance_rate > 0.99
+    )
+    assert sample.ess > 0.8 * 50_000
+
+
+def test_failures_are_named(key, dtype):
+    for name, init, message in [
+        ("walled", -1, "zero density"),
+        ("nan", 1, "NaN.*support"),
+        ("linear", 0, "not integrable"),
+    ]:
+        index = list(SHAPES).index(name)
+        with pytest.raises(mc.SamplingError, match=message):
+            mc.arms(key, target(index), init, 50_000)
+        with pytest.raises(mc.SamplingError, match=message):
+            step_all(key, index, np.full(10_000, init, dtype), (-INF, INF)).check()
+    with pytest.raises(ValueError, match="point of the support"):
+        mc.arms(key, jnp.sin, 2, 10, support=(0, 1))

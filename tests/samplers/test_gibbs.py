@@ -1,0 +1,184 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxmc as mc
+from tests import models
+from tests.datasets import data_file
+from tests.oracles import assert_counts, assert_law, assert_mean, assert_near
+
+INF = np.inf
+
+
+def test_the_joint_distribution_is_kept(key):
+    """Geweke (2004): sweeps and fresh data, by turns, must leave the prior as it is."""
+    model = mc.Joint({
+        "scale": mc.Gamma(2, 2),
+        "k": mc.Binomial(2, 0.3),
+        "mu": lambda k: mc.Normal(k, 1),
+        "b": lambda mu, scale: mc.StudentT(4, mu * jnp.ones(3), scale),
+        "y": lambda b: mc.Cauchy(b, 0.5),
+    })  # fmt: skip
+    options = {
+        "support": {"scale": (0, INF), "k": (0, 2)},
+        "updates": {"k": "enumerate", "b": "independent"},
+    }
+
+    def log_density(p, y):
+        prior = (
+            jnp.log(p["scale"]) - 2 * p["scale"] + jnp.log(jnp.array([0.49, 0.42, 0.09]))[p["k"]]
+        )
+        effects = -2.5 * jnp.log1p(((p["b"] - p["mu"]) / p["scale"]) ** 2 / 4) - jnp.log(p["scale"])
+        return (
+            prior
+            - (p["mu"] - p["k"]) ** 2 / 2
+            + jnp.sum(effects - jnp.log1p(4 * (y - p["b"]) ** 2))
+        )
+
+    def turn(x, key):
+        first, second = jax.random.split(key)
+        y = mc.Cauchy(x["b"], 0.5).sample(first)
+        sample = mc.gibbs(second, lambda p: log_density(p, y), x, 1, chains=1, warmup=0, **options)
+        return jax.tree.map(lambda v: v[0], sample.values), None
+
+    def walk(key):
+        first, second = jax.random.split(key)
+        start = {name: x for name, x in model.sample(first).items() if name != "y"}
+        return start, jax.lax.scan(turn, start, jax.random.split(second, 5))[0]
+
+    start, end = jax.device_get(jax.lax.map(walk, jax.random.split(key, 4000)))
+    assert_law(end["scale"], stats.gamma(2, scale=0.5).cdf)
+    assert_counts(end["k"], stats.binom(2, 0.3).pmf(range(3)))
+    assert_law(end["mu"] - end["k"], stats.norm.cdf)
+    assert_law((end["b"] - end["mu"][:, None]) / end["scale"][:, None], stats.t(4).cdf)
+    assert np.mean(end["b"] != start["b"]) > 0.99 and np.mean(end["k"] != start["k"]) > 0.2
+
+
+def run_published(key, model, file, with_updates, n):
+    data = pd.read_csv(data_file(file))
+    log_density, init, support, updates = model(*data.to_numpy(float).T)
+    return mc.gibbs(
+        key,
+        log_density,
+        init,
+        n,
+        warmup=200,
+        support=support,
+        updates=updates if with_updates else None,
+    ), data
+
+
+def assert_moments(sample, f, means, sds, slack):
+    assert_near(sample.expectation(f), means, slack)
+    variance = sample.expectation(lambda p: (f(p) - np.array(means)) ** 2)
+    assert_near(variance, [sd**2 for sd in sds], 2 * np.array(sds) * slack)
+
+
+@pytest.mark.parametrize("with_updates", [False, True])
+def test_pumps(key, with_updates):
+    sample, data = run_published(key, models.pumps, "pumps.csv", with_updates, 1500)
+    assert_moments(
+        sample,
+        lambda p: jnp.stack([p["alpha"], p["beta"]]),
+        [0.6972, 0.9268],
+        [0.2708, 0.5428],
+        1e-4,
+    )
+    t, x = data.to_numpy(float).T
+    better = sample.rao_blackwellize(
+        lambda p: (p["alpha"] + x) / (p["beta"] + t), lambda p: p["theta"]
+    )
+    assert np.all(better.mcse < sample.expectation(lambda p: p["theta"]).mcse)
+
+
+@pytest.mark.parametrize("with_updates", [False, True])
+def test_seeds(key, with_updates):
+    sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 4000)
+    means, sds = [-0.548, 0.060, 1.36, -0.834, 0.354], [0.214, 0.348, 0.308, 0.485, 0.149]
+    # Twice the published MCSE.
+    assert_moments(sample, lambda p: jnp.append(p["alpha"], p["sigma"]), means, sds, 0.012)
+
+
+def pair(correlation, gap=0.0, limit=INF):
+    def log_density(p):
+        def bell(x, y):
+            return -(x**2 - 2 * correlation * x * y + y**2) / (2 * (1 - correlation**2))
+
+        twins = jnp.logaddexp(bell(p["x"] - gap, p["y"] - gap), bell(p["x"] + gap, p["y"] + gap))
+        return twins + jnp.where(p["y"] > limit, jnp.nan, 0) + jnp.where(p["x"] < -100, -jnp.inf, 0)
+
+    return log_density
+
+
+def test_a_run_continues_from_its_last_state(key):
+    first = mc.gibbs(key, pair(0.8), {"x": 50.0, "y": 50.0}, 1000, chains=8)
+    np.testing.assert_array_equal(first.info.state.position["x"], first.values["x"][999::1000])
+    second = mc.gibbs(jax.random.key(1), pair(0.8), first, 1000, warmup=0)
+    assert_near(second.expectation(lambda p: p["x"] * p["y"]), 0.8)
+    x = np.asarray(second.values["x"]).reshape(8, 1000)
+    # A sweep of exact draws makes x an autoregression with coefficient 0.8^2.
+    assert_mean(np.mean(x[:, 1:] * x[:, :-1], axis=1), 0.64)
+    assert second.info.acceptance_rate["x"] == 1
+
+
+def test_chains_that_disagree_are_flagged_and_failures_name_the_variable(key):
+    def run(log_density, x=0.0):
+        return mc.gibbs(key, log_density, {"x": x, "y": 0.0}, 1000, chains=8)
+
+    with pytest.warns(mc.ReliabilityWarning, match="R-hat"):
+        assert run(pair(0.0, gap=8.0)).info.r_hat["x"] > 1.2
+    with pytest.raises(mc.SamplingError, match="variable 'x'.*zero density"):
+        run(pair(0.0), x=-200.0)
+    with pytest.raises(mc.SamplingError, match="variable 'y'.*NaN"):
+        run(pair(0.0, limit=2.5))
+
+
+def test_a_block_that_is_not_independent_is_caught(key, capsys):
+    with pytest.raises(mc.SamplingError, match="variable 'b'.*depend on each other"):
+        mc.gibbs(
+            key, lambda p: -jnp.sum(p["b"] ** 2) - jnp.sum(p["b"]) ** 2, {"b": np.zeros(4)}, 30,
+            warmup=0, updates={"b": "independent"}, progress=True,
+        )  # fmt: skip
+    assert "30/30" in capsys.readouterr().err
+
+
+def test_the_program_does_not_grow_with_the_arrays_or_the_run(key):
+    def lines(size, n):
+        def run(key):
+            init = {"a": jnp.zeros(size), "b": jnp.zeros(size)}
+            return mc.gibbs(
+                key,
+                lambda p: -p["a"] @ p["a"] - p["b"] @ p["b"],
+                init,
+                n,
+                updates={"b": "independent"},
+            ).values
+
+        return len(jax.jit(run).lower(key).as_text().splitlines())
+
+    assert lines(500, 100_000) < 1.05 * lines(5, 100)
+
+
+@pytest.mark.parametrize(
+    ("init", "options", "error", "message"),
+    [
+        ([0.0], {}, TypeError, "must be a dict"),
+        ({"z": np.zeros(3, int)}, {}, TypeError, "enumerate"),
+        ({"z": 0}, {"updates": {"z": "enumerate"}}, ValueError, "fixed support"),
+        ({"z": 0}, {"updates": {"w": "ars"}}, ValueError, "'w'"),
+        ({"z": 0}, {"updates": {"z": "slice"}}, ValueError, "'independent'"),
+        (
+            {"z": 0},
+            {"updates": {"z": lambda key, p: jnp.zeros(2)}},
+            ValueError,
+            "must return shape",
+        ),
+        ({"z": 0}, {"support": {"z": (0, 1)}}, ValueError, r"init\['z'\].*inside"),
+    ],
+)
+def test_wrong_arguments(key, init, options, error, message):
+    with pytest.raises(error, match=message):
+        mc.gibbs(key, lambda p: -jnp.sum(p["z"] ** 2), init, 10, **options)
