@@ -102,20 +102,25 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
     (ratios,) = as_floats(log_ratios=log_ratios)
     if ratios.ndim == 0 or ratios.size == 0:
         raise ValueError(f"log_ratios needs draws on its first axis, not shape {ratios.shape}.")
+    tails = checked_efficiency(r_eff, ratios.shape, "log_ratios")
+    result: SmoothedWeights = smooth_columns(ratios, *tails)
+    return result.reported(throw)
+
+
+def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[Array, Any, int]:
+    """`r_eff` for an array of that shape, its tails' lengths, and a static bound on them."""
     with jax.ensure_compile_time_eval():
         (efficiency,) = as_floats(r_eff=r_eff)
-    if efficiency.shape not in ((), (1,), ratios.shape[1:]):
+    if efficiency.shape not in ((), (1,), shape[1:]):
         raise ValueError(
-            f"r_eff must be a scalar or have shape {ratios.shape[1:]}, one for each column of "
-            f"log_ratios, not {efficiency.shape}."
+            f"r_eff must be a scalar or have shape {shape[1:]}, one for each column of "
+            f"{name}, not {efficiency.shape}."
         )
     if is_concrete(efficiency):
         # From the argument itself: rounding it to float32 could change the tail's length.
         exact = np.asarray(r_eff, float)
         require((exact > 0) & (exact < np.inf), f"r_eff must be positive and finite, not {r_eff}.")
-    lengths, capacity = _tail_lengths(len(ratios), r_eff if is_concrete(efficiency) else efficiency)
-    result: SmoothedWeights = _psis(ratios, efficiency, lengths, capacity)
-    return result.reported(throw)
+    return efficiency, *_tail_lengths(shape[0], r_eff if is_concrete(efficiency) else efficiency)
 
 
 def smooth_log_weights(log_ratios: Array, r_eff: Any = 1.0) -> SmoothedWeights:
@@ -137,7 +142,10 @@ def _tail_lengths(draws: int, r_eff: Any) -> tuple[Any, int]:
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
-def _psis(log_ratios: Array, r_eff: Array, lengths: Array, capacity: int) -> SmoothedWeights:
+def smooth_columns(
+    log_ratios: Array, r_eff: Array, lengths: Array, capacity: int
+) -> SmoothedWeights:
+    """The compiled core of `psis`, which takes the results of `checked_efficiency`."""
     shape = log_ratios.shape[1:]
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
