@@ -3,13 +3,13 @@
 import argparse
 import sys
 
-from benchmarks import ars, gamma, inversion, psis, rejection, sobol, tables
+from benchmarks import ars, gamma, gibbs, inversion, posteriors, psis, rejection, sobol, tables
 from benchmarks.harness import measure
 from benchmarks.report import report
 
 ROWS = {
     row.name: row
-    for topic in (ars, rejection, inversion, gamma, tables, sobol, psis)
+    for topic in (ars, rejection, inversion, gamma, tables, sobol, psis, posteriors, gibbs)
     for row in topic.ROWS
 }
 

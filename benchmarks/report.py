@@ -2,13 +2,14 @@
 
 import os
 import platform
+import subprocess
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
 import jax
 
-from benchmarks.harness import Measurement
+from benchmarks.harness import ERROR_RUNS, Measurement
 
 _COLUMNS = (
     "job", "peer", "peer's time", "jaxmc's time", "ratio", "ratio, float32", "must", "aim",
@@ -17,7 +18,10 @@ _COLUMNS = (
 _LEGEND = (
     "A ratio is the peer's best time over jaxmc's. All is in float64 but the float32 ratio, "
     "which changes jaxmc's side alone. The first call includes tracing and compiling. Peak "
-    "memory is XLA's count of outputs and scratch space."
+    "memory is XLA's count of outputs and scratch space. In a row of error x time, each "
+    f"side's mean time over {ERROR_RUNS} runs is multiplied by its worst parameter's mean squared "
+    "error (MSE), against exact values and in posterior variances; such a ratio is good to a "
+    "factor of about two."
 )
 
 
@@ -27,26 +31,34 @@ def report(measurements: Sequence[Measurement]) -> str:
     table = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
     peers = sorted({m.row.peer_package for m in measurements if m.peer is not None})
     packages = dict.fromkeys(["jaxmc", "jax", "jaxlib", "numpy", *peers])
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    versions = ", ".join(f"{name} {_version(name)}" for name in packages)
     return f"{table}\n\n{_LEGEND}\n\n{_device()}; Python {platform.python_version()}, {versions}."
 
 
+def _version(name: str) -> str:
+    if name != "jags":
+        return metadata.version(name)
+    banner = subprocess.run(["jags"], input="", capture_output=True, text=True, check=False).stdout
+    return banner.partition("JAGS ")[2].split()[0]
+
+
 def _cells(measurement: Measurement) -> list[str]:
-    row, float64, float32, peer = measurement
+    row, float64, float32, peer, peer_error = measurement
     peer_name = row.peer_name
     if row.peer_share != 1:
         peer_name += f"; timed on {row.peer_share:.0%} of the work and scaled"
     if peer is None:
         peer_time, ratios, verdict = "-", ["-", "-"], f"skipped: no {row.peer_package}"
     else:
-        ratio = peer / float64.best
-        peer_time, ratios = _duration(peer), [f"{ratio:.2f}x", f"{peer / float32.best:.2f}x"]
+        ratio, single = (peer * peer_error / (x.best * x.error) for x in (float64, float32))
+        peer_time = _cost(peer, peer_error)
+        ratios = [f"{x:,.{2 if x < 1000 else 0}f}x" for x in (ratio, single)]
         verdict = "aim met" if ratio >= row.aim else "must met" if ratio >= row.must else "TOO SLOW"
     return [
         row.job,
         peer_name,
         peer_time,
-        _duration(float64.best),
+        _cost(float64.best, float64.error),
         *ratios,
         f"{row.must:g}x",
         f"{row.aim:g}x",
@@ -54,6 +66,10 @@ def _cells(measurement: Measurement) -> list[str]:
         _duration(float64.first),
         f"{float64.memory / 1e6:.1f} MB",
     ]
+
+
+def _cost(seconds: float, error: float) -> str:
+    return _duration(seconds) + (f", MSE {error:.1e}" if error != 1 else "")
 
 
 def _duration(seconds: float) -> str:
