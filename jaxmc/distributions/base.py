@@ -23,7 +23,7 @@ from jaxmc.numerics.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.numerics.pytree import PyTree, broadcasting, vmap_over
+from jaxmc.numerics.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 from jaxmc.status import Checked, Fault, Status, is_concrete
@@ -133,9 +133,15 @@ class Distribution(Checked):
 
     def _concerns(self) -> Array:
         """The doubts of one lane; by default those of its parts."""
-        return functools.reduce(
-            jnp.bitwise_or, (part._concerns() for part in self._parts), jnp.int32(0)
-        )
+        doubts = jnp.zeros((), jnp.int32)
+        for part in self._parts:
+            doubts |= part._concerns()
+        return doubts
+
+    @property
+    def _may_have_atoms(self) -> bool:
+        """Whether single points may hold mass although the draws are floats."""
+        return any(part._may_have_atoms for part in self._parts)
 
     @property
     def _may_separate(self) -> bool:
@@ -155,7 +161,7 @@ class Distribution(Checked):
         shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
         batch = shapes[0][: self._batch_axes(x)] if shapes else ()
         wanted = [batch + leaf.shape for leaf in jax.tree.leaves(spec)]
-        if jax.tree.structure(x) != jax.tree.structure(spec) or shapes != wanted:
+        if flatten(x)[1] != flatten(spec)[1] or shapes != wanted:
             raise ValueError(
                 f"x must be shaped like draws of {type(self).__name__}, "
                 f"{jax.tree.map(jnp.shape, spec)}, not {jax.tree.map(jnp.shape, x)}."
@@ -214,7 +220,7 @@ class Distribution(Checked):
         """Itself or, if it came out of `vmap`, the product of its lanes."""
         if not self._lanes:
             return self
-        from jaxmc.distributions.lanes import product_of_lanes  # noqa: PLC0415 (a subclass)
+        from jaxmc.distributions.lanes import product_of_lanes  # A subclass, so not at the top.
 
         return product_of_lanes(self)
 
@@ -251,8 +257,14 @@ def draws_fault(values: PyTree) -> Fault:
     def marked(x: Array) -> Array:
         return jnp.any(x == jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else x != x)
 
-    return Fault.when(
-        jnp.any(jnp.stack(list(map(marked, jax.tree.leaves(values))))), Status.INVALID_PARAMETER
+    failed = jnp.stack([marked(leaf) for leaf in jax.tree.leaves(values)])
+    return Fault.when(jnp.any(failed), Status.INVALID_PARAMETER)
+
+
+def draw_kind(spec: PyTree) -> PyTree:
+    """The shape and type of each leaf of a draw, in words and whatever its precision."""
+    return jax.tree.map(
+        lambda x: f"{'float' if x.dtype.kind == 'f' else 'int'}{list(x.shape)}", spec
     )
 
 

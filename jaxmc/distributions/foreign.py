@@ -1,10 +1,12 @@
 """Distributions from NumPyro, Distrax or the user, without importing any of them."""
 
 import inspect
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution, Edge
@@ -50,7 +52,7 @@ class Foreign(Distribution):
         density = trace_scalar(lambda x: _log_prob_once(dist, x), spec, f"{name}.log_prob")
         uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
-        limits = tuple(jnp.asarray(getattr(dist, a)) for a in ("low", "high") if hasattr(dist, a))
+        limits = _declared_bounds(dist)
         continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
         self._store(
             _sample=sample,
@@ -102,11 +104,20 @@ class Foreign(Distribution):
         return []
 
 
+def _declared_bounds(dist: Any) -> tuple[Array, ...]:
+    """Its `low` and `high`, where those are numbers."""
+    bounds = (getattr(dist, name, None) for name in ("low", "high"))
+    return tuple(
+        jnp.asarray(x) for x in bounds if isinstance(x, jax.Array | np.ndarray | numbers.Real)
+    )
+
+
 def _sample_once(dist: Any, key: Array) -> PyTree:
     parameters = inspect.signature(dist.sample).parameters
     if "seed" in parameters:
         return dist.sample(seed=key)
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    required = [p for p in positional if p.default is p.empty]
     return dist.sample(key, ()) if len(required) > 1 else dist.sample(key)
 
 

@@ -76,12 +76,11 @@ class FromCdf(Univariate):
         self._store(_rising=_is_cdf(frozen(self)))
 
     def _requirements(self) -> list[tuple[Array, str]]:
-        return [
-            (
-                self._rising,
-                "cdf must rise from 0 to 1 without NaN, and sf be 1 - cdf; if they hold only on part of the line, give `support`",
-            )
-        ]
+        message = (
+            "cdf must rise from 0 to 1 without NaN, and sf be 1 - cdf; if they hold only on part "
+            "of the line, give `support`"
+        )
+        return [(self._rising, message)]
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -97,21 +96,16 @@ class FromCdf(Univariate):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x = x.astype(self._float)
         below, above = (x < self.low) | (x == -jnp.inf), x >= self.high
-        middle = frozen(
-            jnp.clip(
-                0,
-                self.low + jnp.minimum(1, self.high / 2 - self.low / 2),
-                self.high - jnp.minimum(1, self.high / 2 - self.low / 2),
-            )
-        )
+        margin = jnp.minimum(1, self.high / 2 - self.low / 2)
+        middle = frozen(jnp.clip(0, self.low + margin, self.high - margin))
         inner = jnp.where(below | above, middle, x)
         cdf = elementwise(self._below)(inner)
         sf = 1 - cdf if self._above is None else elementwise(self._above)(inner)
         lost = jnp.isnan(cdf + sf) & (jnp.abs(x) > _HUGE)
         below, above = below | (lost & (x < 0)), above | (lost & (x > 0))
-        return jnp.where(below, 0, jnp.where(above, 1, cdf)), jnp.where(
-            below, 1, jnp.where(above, 0, sf)
-        )
+        cdf = jnp.where(below, 0, jnp.where(above, 1, cdf))
+        sf = jnp.where(below, 1, jnp.where(above, 0, sf))
+        return cdf, sf
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return log_of_tails(*self._tails(x))
@@ -148,8 +142,13 @@ class FromCdf(Univariate):
         # An atom on a bound moves with it, which the score function cannot follow.
         on_bounds = frozen(self)._step(frozen(jnp.stack([self.low, self.high])))[2]
         return [
-            (bound, jnp.where(on_bounds[i], jnp.nan, 0)) for i, bound in enumerate(self._bounds())
+            (bound, jnp.where(atom, jnp.nan, lost))
+            for (bound, lost), atom in zip(super()._jumps(), on_bounds, strict=True)
         ]
+
+    @property
+    def _may_have_atoms(self) -> bool:
+        return True
 
     @property
     def _may_separate(self) -> bool:
@@ -157,15 +156,12 @@ class FromCdf(Univariate):
 
     def _separated(self) -> Array:
         law = frozen(self)
-        x = law._still_quantile(
-            Level.from_uniform((jnp.arange(_CHECKS, dtype=self._float) + 0.5) / _CHECKS)
-        )
-        gaps = jnp.diff(x)
+        levels = (jnp.arange(_CHECKS, dtype=self._float) + 0.5) / _CHECKS
+        x = law._still_quantile(Level.from_uniform(levels))
+        gaps, atom = jnp.diff(x), law._step(x)[2][:-1]
         slope = law._step(x[:-1] + gaps / 2)[1]
-        return jnp.any(
-            (gaps > 0) & (slope * gaps * _CHECKS < 0.02) & ~law._step(x)[2][:-1]
-            | (gaps > 0) & (slope == 0)
-        )
+        valley = (slope * gaps * _CHECKS < 0.02) & ~atom
+        return jnp.any((gaps > 0) & (valley | (slope == 0)))
 
 
 def _moved_on_cdf(params: tuple[FromCdf, Array, Level]) -> Array:
@@ -247,6 +243,10 @@ class FromQuantile(Univariate):
         return not jnp.issubdtype(self._map.output_spec.dtype, jnp.floating)
 
     @property
+    def _may_have_atoms(self) -> bool:
+        return True
+
+    @property
     def _function(self) -> Callable[[Array], Array]:
         if self._discrete:
             return elementwise(
@@ -270,14 +270,10 @@ class FromQuantile(Univariate):
     def _invert(self, level: Level) -> Array:
         u = level.cdf.astype(self._float)
         x = self._function(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2))
+        if self._discrete:
+            return x
         # Moving a jump moves mass that no draw's slope shows.
-        return (
-            x
-            if self._discrete
-            else with_derivatives(
-                x, lambda p: p[0] * jnp.where(p[1], jnp.nan, 1), (x, self._gapped)
-            )
-        )
+        return with_derivatives(x, lambda p: p[0] * jnp.where(p[1], jnp.nan, 1), (x, self._gapped))
 
     def _reached(self, x: Array) -> Array:
         """The greatest u whose quantile is at most `x`."""

@@ -4,6 +4,7 @@ import functools
 import graphlib
 import inspect
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -38,7 +39,7 @@ class Joint(Distribution):
         >>> import jax, jaxmc as mc
         >>> model = mc.Joint({"rate": mc.Exponential(1), "wait": lambda rate: mc.Exponential(rate)})
         >>> mc.draw(jax.random.key(0), model, 10_000).probability(lambda x: x["wait"] > 1)
-        0.498 ± 0.005
+        0.503 ± 0.005
     """
 
     # Both in ancestral order: a root is a Distribution, and any other node makes one.
@@ -100,6 +101,10 @@ class Joint(Distribution):
 
     @property
     def _pathwise(self) -> bool:
+        # Whether a conditional law lies in pieces depends on its parents, so it may at any draw.
+        conditionals = [_outline(node) for node in self._nodes if isinstance(node, Traced)]
+        if any(law._may_separate for law in conditionals):
+            return False
         return all(node._pathwise for node in self._outlines.values())
 
     def _given(self, index: int, values: Values) -> Distribution:
@@ -129,11 +134,7 @@ class Joint(Distribution):
         start = 0
         for index, (name, _) in enumerate(self._graph):
             law = self._given(index, values)
-            own = level.map(
-                functools.partial(
-                    jax.lax.slice_in_dim, start_index=start, limit_index=start + law._dim
-                )
-            )
+            own = level.map(operator.itemgetter(slice(start, start + law._dim)))
             values[name], start = law._spoil(law._from_levels(own)), start + law._dim
         return values
 
@@ -161,9 +162,7 @@ class Joint(Distribution):
         streams = jax.vmap(stream.fork(1).fork)(jnp.arange(n))
         edges = []
         for index, (name, _) in enumerate(self._graph):
-            own = jax.vmap(lambda s, x, index=index: self._given(index, x)._edges(s, 1))(
-                streams, draws
-            )  # type: ignore[misc]
+            own = jax.vmap(functools.partial(self._node_edges, index))(streams, draws)
             if not own:
                 continue
             # Put the node on its bound, keep its ancestors, and draw the rest again.
@@ -177,6 +176,9 @@ class Joint(Distribution):
             )
             edges.append(Edge(points, edge.position, edge.density / n))
         return edges
+
+    def _node_edges(self, index: int, stream: Stream, values: Values) -> list[Edge]:
+        return self._given(index, values)._edges(stream, 1)
 
 
 def trace_conditional(make: Callable[..., Any], specs: list[PyTree], name: str) -> Traced:

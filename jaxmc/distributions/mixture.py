@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import Distribution, Edge, draw_kind
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.arguments import as_floats
@@ -56,12 +56,13 @@ class Mixture(Distribution):
                 f"Mixture: weights must have shape ({len(parts)},), one a component, not "
                 f"{weights.shape}."
             )
-        kinds = [jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", p._spec) for p in parts]
+        kinds = [draw_kind(part._spec) for part in parts]
         if any(kind != kinds[0] for kind in kinds):
             raise ValueError(
                 f"Mixture: the components' draws must have one shape and type, not {kinds}."
             )
-        self._store(weights=weights.astype(parts[0]._float), components=parts)
+        dtype = jnp.result_type(*(part._float for part in parts))
+        self._store(weights=weights.astype(dtype), components=parts)
 
     def _requirements(self) -> list[tuple[Array, str]]:
         return [
@@ -78,11 +79,14 @@ class Mixture(Distribution):
 
     @property
     def _spec(self) -> PyTree:
-        return self.components[0]._spec
+        def widest(*leaves: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaves[0].shape, jnp.result_type(*leaves))
+
+        return jax.tree.map(widest, *(part._spec for part in self.components))
 
     @property
     def _float(self) -> Any:
-        return self.components[0]._float
+        return self.weights.dtype
 
     @property
     def _dim(self) -> int:
@@ -117,9 +121,10 @@ class Mixture(Distribution):
         return picked
 
     def _from_level(self, level: Level) -> PyTree:
-        draws = [
-            p._from_levels(level.map(lambda x, p=p: x[1 : 1 + p._dim])) for p in self.components
-        ]  # type: ignore[misc]
+        def draw_from(part: Distribution) -> PyTree:
+            return part._from_levels(level.map(lambda x: x[1 : 1 + part._dim]))
+
+        draws = [draw_from(part) for part in self.components]
         return self._pick(level.map(lambda x: x[0]), draws)
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
@@ -158,9 +163,9 @@ class UnivariateMixture(Mixture, Univariate):
     def _bounds(self) -> tuple[Array, Array]:
         lows, highs = map(jnp.stack, zip(*(p._support() for p in self.components), strict=True))
         used = self.weights > 0
-        return lows[jnp.argmin(jnp.where(used, lows, jnp.inf))], highs[
-            jnp.argmax(jnp.where(used, highs, -jnp.inf))
-        ]
+        lowest = jnp.argmin(jnp.where(used, lows, jnp.inf))
+        highest = jnp.argmax(jnp.where(used, highs, -jnp.inf))
+        return lows[lowest], highs[highest]
 
     def _log_prob(self, x: Array) -> Array:
         return self._blend([part._log_prob(x) for part in self.components])

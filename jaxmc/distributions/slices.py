@@ -38,18 +38,13 @@ def draw_by_slices(
 
     def from_easy(slots: Array) -> Array:
         # The product of 64 random bits and `count` is an index and a fraction, both uniform.
-        high, low = stream.bits_at(slots)
         if dtype == jnp.float64:
-            position = apart(lambda: (high + (low >> 11) * 2.0**-21) * (count * 2.0**-32))
+            position = apart(lambda: _wide_fraction(*stream.bits_at(slots)) * count)
             index = position.astype(jnp.int32)
             share = position - index
         else:
-            index, share = apart(
-                lambda: (
-                    ((high >> 16) * count + ((high & 0xFFFF) * count >> 16)) >> 16,
-                    low * 2.0**-32,
-                )
-            )
+            high, low = stream.bits_at(slots)
+            index, share = apart(lambda: (_high_product(high, count), low * 2.0**-32))
         value = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * share - 1) * value
@@ -69,6 +64,17 @@ def draw_by_slices(
 
     start = in_blocks(from_easy, n), jnp.int32(-1), jnp.int32(1)
     return jax.lax.while_loop(lambda state: state[1] < n - 1, from_hard, start)[0]
+
+
+def _wide_fraction(high: Array, low: Array) -> Array:
+    """52 of the bits as a float64 in [0, 1), by filling the mantissa of a number in [1, 2)."""
+    bits = (high.astype(jnp.uint64) << 20) | (low >> 12) | jnp.uint64(0x3FF << 52)
+    return jax.lax.bitcast_convert_type(bits, jnp.float64) - 1
+
+
+def _high_product(word: Array, factor: Array) -> Array:
+    """The upper 32 bits of the product of a 32-bit `word` and a `factor` below 2^16."""
+    return ((word >> 16) * factor + ((word & 0xFFFF) * factor >> 16)) >> 16
 
 
 def _level(index: Array, outwards: Array) -> Level:

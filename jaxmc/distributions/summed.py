@@ -97,28 +97,22 @@ class Summed(Discrete):
         k = runs.ends()
         seen = frozen(elementwise(target)(k))
         alive = (seen > -jnp.inf) & (runs.width > 0)[None]
-        top, typical = (
-            finite_max(jnp.where(alive, seen, -jnp.inf)),
-            k.ravel()[jnp.argmax(jnp.where(alive, seen, -jnp.inf))],
-        )
+        usable = jnp.where(alive, seen, -jnp.inf)
+        top, typical = finite_max(usable), k.ravel()[jnp.argmax(usable)]
         values = jnp.where(alive, elementwise(target)(jnp.where(alive, k, typical)) - top, -jnp.inf)
         logs, slopes = log_masses(values, runs.width)
         log_total = log_sum(logs)
         share = jnp.exp(logs - log_total)
-        before, after = (
-            jnp.append(0, jnp.cumsum(share)[:-1]),
-            jnp.append(jnp.cumsum(share[::-1])[::-1][1:], 0),
-        )
+        before = jnp.append(0, jnp.cumsum(share)[:-1])
+        after = jnp.append(jnp.cumsum(share[::-1])[::-1][1:], 0)
 
         # What lies beyond reach is judged by the outer half of what lies within it.
-        outer = ((runs.first > reach / 2) & (high > reach)) | (
-            (runs.first < -reach / 2) & (low < -reach)
-        )
-        spill = frozen(jnp.sum(jnp.where(outer, share, 0)))
+        far_below = (runs.first < -reach / 2) & (low < -reach)
+        far_above = (runs.first > reach / 2) & (high > reach)
+        spill = frozen(jnp.sum(jnp.where(far_below | far_above, share, 0)))
         heavy = jnp.any(alive & (seen > top - 40), axis=0)
-        near = (
-            (heavy | jnp.roll(heavy, 1) | jnp.roll(heavy, -1) | ~jnp.any(alive)) & (runs.width > 0)
-        )[None]
+        beside_mass = heavy | jnp.roll(heavy, 1) | jnp.roll(heavy, -1)
+        near = ((beside_mass | ~jnp.any(alive)) & (runs.width > 0))[None]
         fault = (
             Fault.when(~(low <= high), Status.INVALID_PARAMETER)
             | Fault.first((seen == jnp.inf).ravel(), Status.INFINITE_DENSITY, k.ravel())
@@ -175,9 +169,8 @@ class Summed(Discrete):
             jnp.searchsorted(first, k, side="right", method="scan_unrolled") - 1, 0, last
         )
         count = width[index].astype(self._float)
-        taken = (
-            jnp.clip(k, first[index] - 1, first[index] + width[index] - 1) - first[index] + 1
-        ).astype(self._float)
+        previous = first[index] - 1
+        taken = (jnp.clip(k, previous, previous + width[index]) - previous).astype(self._float)
         share, before, after = (table[index] for table in self._shares)
         slope = self._slopes[index]
         cdf = before + share * _leading_share(slope, taken, count)

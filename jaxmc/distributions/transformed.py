@@ -1,5 +1,6 @@
 """The image of a distribution under an invertible map."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self, cast
 
@@ -10,11 +11,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.distributions.foreign import as_distribution
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import Univariate, closed
 from jaxmc.numerics.arguments import as_tree
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing
-from jaxmc.numerics.pytree import PyTree, as_columns, pytree, take, vmap_over
+from jaxmc.numerics.pytree import PyTree, as_columns, flatten, pytree, take, vmap_over
 from jaxmc.numerics.tracing import Traced, elementwise, require_callable, trace
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
@@ -23,6 +24,12 @@ from jaxmc.status import Fault
 # Fixed draws on which the two maps are checked against each other.
 _TRIALS = 32
 
+_NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
+_NOT_MONOTONE = (
+    "forward must be monotone, and not NaN, out to both ends of the support. Cut the distribution "
+    "with Truncated or, if the map overflows, use a stable form such as jax.nn.sigmoid"
+)
+
 
 @pytree
 class Transformed(Distribution):
@@ -30,7 +37,8 @@ class Transformed(Distribution):
 
     Both maps take one draw, which may be a vector or a pytree. They are checked against each
     other on a few draws. The image of a continuous scalar law is `Univariate`, and `forward`
-    may then rise or fall. The image of a discrete law has no Jacobian.
+    may then rise or fall, but must do so over the whole support. Discrete coordinates have no
+    Jacobian.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -45,6 +53,7 @@ class Transformed(Distribution):
     # A point of the support, to stand in where a map is undefined.
     _typical: PyTree
     _invertible: Array
+    _monotone: Array
     _rising: Array
 
     def __new__(cls, dist: Any = None, forward: Any = None, inverse: Any = None) -> Self:
@@ -72,20 +81,20 @@ class Transformed(Distribution):
                 "Transformed: forward must keep the number of coordinates and inverse must undo "
                 "it, but the shapes go {} -> {} -> {}.".format(*shapes)
             )
-        typical, invertible, rising = _try_maps(*frozen((dist, there, back)))
+        scalar = isinstance(self, Univariate)
+        typical, invertible, monotone, rising = _try_maps(*frozen((dist, there, back)), scalar)
         self._store(
             dist=dist,
             _forward=there,
             _inverse=back,
             _typical=typical,
             _invertible=invertible,
+            _monotone=monotone,
             _rising=rising,
         )
 
     def _requirements(self) -> list[tuple[Array, str]]:
-        return [
-            (self._invertible, "forward must be one-to-one on the support, and inverse undo it")
-        ]
+        return [(self._invertible, _NOT_INVERTIBLE), (self._monotone, _NOT_MONOTONE)]
 
     def _problem(self) -> Fault:
         return self.dist._problem() | super()._problem()
@@ -108,9 +117,7 @@ class Transformed(Distribution):
 
     @property
     def _counts(self) -> bool:
-        return not all(
-            jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(self.dist._spec)
-        )
+        return not all(map(_is_float, jax.tree.leaves(self.dist._spec)))
 
     def _from_level(self, level: Level) -> PyTree:
         return self._forward(self.dist._from_levels(level))
@@ -119,15 +126,10 @@ class Transformed(Distribution):
         return vmap_over(self._forward, len(shape))(self.dist._draw(stream, shape))
 
     def _log_prob(self, y: PyTree) -> Array:
-        flat, restore = ravel_pytree(
-            jax.tree.map(lambda y, s: y.astype(jnp.result_type(y, s)), y, self._typical)
-        )
+        y = jax.tree.map(lambda y, like: y.astype(jnp.result_type(y, like)), y, self._typical)
         if self._counts:
-            x = _rounded_like(self._inverse(y), self.dist._spec)
-            hit = jnp.allclose(
-                ravel_pytree(self._forward(x))[0], flat, rtol=8 * jnp.finfo(self._float).eps, atol=0
-            )
-            return jnp.where(hit, self.dist._log_density(x), -jnp.inf)
+            return self._log_prob_with_counts(y)
+        flat, restore = ravel_pytree(y)
 
         def back(flat: Array) -> Array:
             return ravel_pytree(self._inverse(restore(flat)))[0]
@@ -137,6 +139,18 @@ class Transformed(Distribution):
         value = self.dist._log_density(self._inverse(restore(flat)))
         value += jnp.linalg.slogdet(jax.jacfwd(back)(flat))[1]
         return jnp.where(outside, -jnp.inf, value)
+
+    def _log_prob_with_counts(self, y: PyTree) -> Array:
+        """Continuous coordinates of the source get a Jacobian; the rest must be hit exactly."""
+        x = _rounded_like(self._inverse(y), self.dist._spec)
+        hits = ravel_pytree(jax.tree.map(_matches, self._forward(x), y))[0]
+        value = self.dist._log_density(x)
+        if any(map(_is_float, jax.tree.leaves(x))):
+            slopes = _continuous_slopes(self._forward, x)
+            hits |= jnp.any(slopes != 0, axis=1)
+            value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(slopes)[1]))))
+        inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
+        return jnp.where(jnp.all(hits) & inverted, value, -jnp.inf)
 
     def _edges(self, stream: Stream, n: int) -> list[Edge]:
         if self._counts:
@@ -170,13 +184,10 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _image(self, x: Array) -> Array:
         """`forward` at a bound, which may be infinite or a pole of the map."""
-        far = float(jnp.finfo(x.dtype).max) ** 0.4
-        limit, near = frozen(self._forward(x)), jnp.clip(x, -far, far)
+        limit, near = frozen(_limit(self._forward, x)), _within_reach(x)
         steady = jnp.isfinite(frozen(self._forward(near))) & ~jnp.isinf(limit)
         moving = self._forward(jnp.where(steady, near, frozen(self._inverse(self._typical))))
-        return jnp.where(jnp.isnan(limit), frozen(self._forward(near)), limit) + jnp.where(
-            steady, moving - frozen(moving), 0
-        )
+        return limit + jnp.where(steady, moving - frozen(moving), 0)
 
     def _bounds(self) -> tuple[Array, Array]:
         first, last = map(self._image, self.dist._support())
@@ -196,14 +207,9 @@ class UnivariateTransformed(Transformed, Univariate):
         below, above = y <= low, y >= high
         x = elementwise(self._inverse)(jnp.where(below | above, self._typical, y))
         first, second = self.dist._log_tails(x)
-        log_cdf, log_sf = (
-            jnp.where(self._rising, first, second),
-            jnp.where(self._rising, second, first),
-        )
-        return (
-            jnp.where(below, -jnp.inf, jnp.where(above, 0, log_cdf)),
-            jnp.where(above, -jnp.inf, jnp.where(below, 0, log_sf)),
-        )
+        log_cdf = jnp.where(self._rising, first, second)
+        log_sf = jnp.where(self._rising, second, first)
+        return closed((log_cdf, log_sf), below, above)
 
     def _invert(self, level: Level) -> Array:
         level = Level(level.value, level.upper == self._rising, level.form)
@@ -225,18 +231,53 @@ def _trace_map(function: Callable[[PyTree], PyTree], spec: PyTree, name: str) ->
     return trace(lambda x: as_tree(function(x), f"the value of {name}"), spec, name=name)
 
 
+def _is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def _rounded_like(x: PyTree, spec: PyTree) -> PyTree:
     def cast_leaf(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
-        return (leaf if jnp.issubdtype(like.dtype, jnp.floating) else jnp.round(leaf)).astype(
-            like.dtype
-        )
+        return (leaf if _is_float(like) else jnp.round(leaf)).astype(like.dtype)
 
     return jax.tree.map(cast_leaf, x, spec)
 
 
-@jax.jit
-def _try_maps(dist: Distribution, forward: Traced, inverse: Traced) -> tuple[PyTree, Array, Array]:
-    """A typical image point, whether `inverse` undoes `forward`, and whether that rises."""
+def _matches(image: Array, y: Array) -> Array:
+    """Equality, up to rounding if the map returns floats."""
+    return jnp.isclose(image, y, rtol=8 * eps(image), atol=0) if _is_float(image) else image == y
+
+
+def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
+    """The Jacobian of every output of `forward` in the float coordinates of `x`."""
+    leaves, structure = flatten(x)
+    point, restore = ravel_pytree({i: leaf for i, leaf in enumerate(leaves) if _is_float(leaf)})
+
+    def image(point: Array) -> Array:
+        moved = restore(point)
+        source = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return ravel_pytree(forward(source))[0]
+
+    slopes: Array = jax.jacfwd(image)(point)
+    return slopes
+
+
+def _within_reach(x: Array) -> Array:
+    """`x`, or in place of infinity a large number whose square does not overflow."""
+    far = float(jnp.finfo(x.dtype).max) ** 0.4
+    return jnp.clip(x, -far, far)
+
+
+def _limit(forward: Traced, bound: Array) -> Array:
+    """`forward` at a bound or, where that is NaN (inf / inf, say), on the way to it."""
+    value = forward(bound)
+    return jnp.where(jnp.isnan(value), forward(_within_reach(bound)), value)
+
+
+@functools.partial(jax.jit, static_argnames="scalar")
+def _try_maps(
+    dist: Distribution, forward: Traced, inverse: Traced, scalar: bool
+) -> tuple[PyTree, Array, Array, Array]:
+    """A typical image point, and whether `forward` is undone, is monotone, and rises."""
     draws = dist._draw(Stream(jnp.uint32(0), jnp.uint32(0)), (_TRIALS,))
     images = jax.vmap(forward)(draws)
     x, y = as_columns(draws, dist._float)[0], as_columns(images, dist._float)[0]
@@ -256,5 +297,12 @@ def _try_maps(dist: Distribution, forward: Traced, inverse: Traced) -> tuple[PyT
     )
     wrong = (jnp.abs(back - x) > allowed) | jnp.isnan(y) | (jnp.isnan(back) & jnp.isfinite(y))
     order = jnp.argsort(x[:, 0])
-    invertible = ~jnp.any(wrong) | ~dist._problem().ok
-    return take(images, order[_TRIALS // 2]), invertible, y[order[-1], 0] > y[order[0], 0]
+    rising, monotone = y[order[-1], 0] > y[order[0], 0], jnp.array(True)
+    if scalar and isinstance(dist, Univariate):
+        # The bounds count too: a pole or a fold in a far tail would give a false support.
+        first, last = (_limit(forward, bound)[None] for bound in dist._support())
+        path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
+        monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
+    # A failed distribution reports itself, and its draws say nothing about the maps.
+    excused = ~dist._problem().ok
+    return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.arguments import as_array
 from jaxmc.numerics.cells import gauss_rule
-from jaxmc.numerics.floats import eps, saturating_cast
+from jaxmc.numerics.floats import eps, next_towards, saturating_cast
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.numerics.pytree import along, broadcasting, pytree
@@ -49,6 +49,8 @@ class Truncated(Univariate):
     dist: Univariate
     low: Array
     high: Array
+    # The least value. The cut at `_start` lies just below it if it can hold mass.
+    _first: Array
     _start: _Cut
     _end: _Cut
     _log_mass: Array
@@ -64,8 +66,10 @@ class Truncated(Univariate):
                 f"Truncated: bounds of shapes {low.shape} and {high.shape} do not broadcast "
                 f"with draws of shape {dist._shape}."
             ) from error
-        start, end, log_mass, fault = _cut(dist, low, high)
-        self._store(dist=dist, low=low, high=high, _start=start, _end=end, _log_mass=log_mass)
+        first, start, end, log_mass, fault = _cut(dist, low, high)
+        self._store(
+            dist=dist, low=low, high=high, _first=first, _start=start, _end=end, _log_mass=log_mass
+        )
         if is_concrete(fault) and (error_found := fault.error()):
             raise error_found
 
@@ -101,8 +105,10 @@ class Truncated(Univariate):
         return self.dist._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
-        # A discrete law is cut just below its first value.
-        return self._start.x + int(self._discrete), self._end.x
+        return self._first, self._end.x
+
+    def _inside(self, x: Array) -> Array:
+        return x if self._may_have_atoms else super()._inside(x)
 
     def _log_prob(self, x: Array) -> Array:
         value = self.dist._log_prob(x) - self._log_mass
@@ -110,8 +116,7 @@ class Truncated(Univariate):
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         start, end = self._start, self._end
-        below, above = x < start.x + int(self._discrete), x >= end.x
-        below |= x == start.x
+        below, above = (x < self._first) | (x == start.x), x >= end.x
         inner = jnp.where(below | above, _between(start.x, end.x).astype(x.dtype), x)
         cut = _Cut(inner, *self.dist._log_tails(inner))
         log_cdf = _log_mass_between(self.dist, start, cut) - self._log_mass
@@ -130,7 +135,7 @@ class Truncated(Univariate):
             jnp.logaddexp(end.log_sf, level.log_sf + self._log_mass),
         )
         x = self._near_bound(level, self.dist._invert(uncut))
-        return with_derivatives(jnp.clip(x, start.x, end.x), lambda x: x, x)
+        return with_derivatives(jnp.clip(x, self._first, end.x), lambda x: x, x)
 
     def _near_bound(self, level: Level, x: Array) -> Array:
         """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
@@ -139,15 +144,15 @@ class Truncated(Univariate):
             self.dist._log_prob(jnp.where(jnp.isfinite(c.x), c.x, _between(start.x, end.x)))
             for c in (start, end)
         ]
-        *bound, log_cdf, log_sf, rim = (
-            jnp.where(level.upper, b, a)
-            for a, b in zip((*start, rims[0]), (*end, rims[1]), strict=True)
+        bound, log_cdf, log_sf = (
+            jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)
         )
+        rim = jnp.where(level.upper, rims[1], rims[0])
         log_tail, log_step = frozen(jnp.minimum(log_cdf, log_sf)), level.log_tail + self._log_mass
         # Inversion loses eps / change, and the midpoint rule change^2.
         limit = jnp.cbrt(eps(x) * (1 + jnp.abs(log_tail)))
         near = jnp.isfinite(log_tail) & jnp.isfinite(rim) & (log_step - log_tail < jnp.log(limit))
-        origin, inwards = jnp.where(near, bound[0], frozen(x)), jnp.where(level.upper, -1, 1)
+        origin, inwards = jnp.where(near, bound, frozen(x)), jnp.where(level.upper, -1, 1)
         rough = inwards * jnp.exp(jnp.where(near, log_step - rim, -jnp.inf))
         middle = self.dist._log_prob(origin + rough / 2)
         near &= jnp.abs(middle - rim) < 4 * limit
@@ -166,7 +171,7 @@ class Truncated(Univariate):
 
 @jax.jit
 @broadcasting
-def _cut(dist: Univariate, low: Array, high: Array) -> tuple[_Cut, _Cut, Array, Fault]:
+def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, Array, Fault]:
     first, last = dist._support()
     if dist._discrete:
         dtype = dist._spec.dtype
@@ -178,8 +183,8 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[_Cut, _Cut, Array, 
         low, high = low.astype(dist._float), high.astype(dist._float)
     low, high, first, last = jnp.broadcast_arrays(low, high, first, last)
     whole_below, whole_above = low <= first, high >= last
-    left = jnp.where(low < first, first, low) - int(dist._discrete)
-    right = jnp.where(high > last, last, high)
+    least = jnp.where(low < first, first, low)
+    left, right = _cut_below(dist, least), jnp.where(high > last, last, high)
 
     def at(x: Array, uncut: Array, log_cdf: float, log_sf: float) -> _Cut:
         # On its own bounds a law's tails have no finite derivatives.
@@ -188,7 +193,16 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[_Cut, _Cut, Array, 
 
     start, end = at(left, whole_below, -jnp.inf, 0), at(right, whole_above, 0, -jnp.inf)
     log_mass = jnp.where(left >= right, -jnp.inf, _log_mass_between(dist, start, end))
-    return start, end, log_mass, _precision_fault(log_mass, low)
+    return least, start, end, log_mass, _precision_fault(log_mass, low)
+
+
+def _cut_below(dist: Univariate, x: Array) -> Array:
+    """The point whose CDF is P(X < x)."""
+    if dist._discrete:
+        return x - 1
+    if not dist._may_have_atoms:
+        return x
+    return with_derivatives(next_towards(x, jnp.full_like(x, -jnp.inf)), lambda x: x, x)
 
 
 def _precision_fault(log_mass: Array, low: Array) -> Fault:

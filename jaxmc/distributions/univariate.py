@@ -215,7 +215,7 @@ class Univariate(Distribution):
     def _jumps(self) -> list[tuple[Array, Array]]:
         """The places where the density jumps, each with the density lost on passing it."""
         low, high = self._support()
-        rim = [jnp.exp(self._log_prob(self._inside(bound))) for bound in (low, high)]
+        rim = [jnp.exp(self._log_prob(inside(bound, low, high))) for bound in (low, high)]
         return [(low, -rim[0]), (high, rim[1])]
 
     @broadcasting
@@ -230,10 +230,10 @@ class Univariate(Distribution):
         if self._dim > 1:
             draws = frozen(self)._draw(stream, row.shape).reshape(len(row), self._dim)
         edges = []
-        for position, density in self._jumps():
-            at = jnp.ravel(frozen(self._inside(position)))[column]
+        for position, lost in self._jumps():
+            at = jnp.ravel(frozen(inside(position, *self._support())))[column]
             points = draws.at[row, column].set(at).reshape(len(row), *self._shape)
-            density = jnp.where(jnp.isfinite(position), density, 0) / repeats
+            density = jnp.where(jnp.isfinite(position), lost, 0) / repeats
             edges.append(Edge(points, jnp.ravel(position)[column], jnp.ravel(density)[column]))
         return edges
 
@@ -242,7 +242,8 @@ class Univariate(Distribution):
 def _shortfall(params: tuple[Univariate, Array, Array], x: Array) -> Array:
     law, upper, log_tail = params
     log_cdf, log_sf = law._log_tails(x)
-    return jnp.where(upper, log_sf, log_cdf) - log_tail
+    # The level may be finer than the law, and the root's tangent must have the root's type.
+    return (jnp.where(upper, log_sf, log_cdf) - log_tail).astype(x.dtype)
 
 
 @broadcasting

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.means import K_LIMIT, column_error, with_log_mass_gradient
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.means import column_error, weight_doubts, with_log_mass_gradient
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights import weights_fault
@@ -18,12 +19,7 @@ from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import normalize
 from jaxmc.numerics.pytree import PyTree
-from jaxmc.status import Doubt, Fault, doubt_if
-
-# The normal approximation to a weighted average needs about this many effective draws.
-_LEAST_ESS = 30
-# Weights are bounded, whatever their k, if this many come within a factor 1.5 of the largest.
-_CROWD = 10
+from jaxmc.status import Doubt, Fault
 
 
 def equally_weighted(values: PyTree, fault: Fault, **fields: Any) -> Sample:
@@ -41,15 +37,12 @@ def weighted(
     log_weights, log_total = normalize(log_ratios)
     ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
     tail = smooth_log_weights(frozen(log_ratios))
-    bounded = jnp.sum(log_weights > jnp.max(log_weights) - math.log(1.5)) >= _CROWD
-    doubts = (
-        (tail.doubts & ~int(Doubt.HEAVY_WEIGHTS))
-        | doubt_if((tail.pareto_k > K_LIMIT) & ~bounded, Doubt.HEAVY_WEIGHTS)
-        | doubt_if(ess < min(_LEAST_ESS, len(log_ratios) / 2), Doubt.LOW_ESS)
-    )
+    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
+    doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
     values, log_weights, ess, k = fault.spoil((values, log_weights, ess, tail.pareto_k))
+    design = design or Independent()
     sample = Sample(
-        values, log_weights, ess, k, _design=design or Independent(), fault=fault, doubts=doubts, **fields
+        values, log_weights, ess, k, _design=design, fault=fault, doubts=doubts, **fields
     )
     return sample, log_total - math.log(len(log_ratios))
 
@@ -64,5 +57,6 @@ def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     if sample._origin is not None:
         log_mean = with_log_mass_gradient(log_mean, sample)
     value, mcse, ess, df = sample.fault.spoil((log_mean, mcse, frozen(sample.ess), error.df[0]))
-    evidence = Estimate(value, mcse, ess, df, fault=sample.fault, doubts=sample.doubts)
+    info = Info(num_draws=jnp.asarray(n, value.dtype))
+    evidence = Estimate(value, mcse, ess, df, info=info, fault=sample.fault, doubts=sample.doubts)
     return dataclasses.replace(sample, _evidence=evidence)

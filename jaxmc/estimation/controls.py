@@ -62,6 +62,7 @@ class Controls:
         return Controls(functions, jnp.concatenate(means, dtype=float_dtype(means)))
 
     def __call__(self, x: PyTree) -> Array:
+        """How far each control is above its mean at one draw."""
         return jnp.concatenate([g.ravel() for g in self.functions(x)]) - self.means
 
 
@@ -74,6 +75,7 @@ class Controlled:
     coefficients: Array
 
     def __call__(self, x: PyTree) -> PyTree:
+        """The corrected output of `f` at one draw."""
         row, restore = as_columns(take(self.f(x), None), self.coefficients.dtype)
         return restore(row[0] - matmul(self.controls(x).astype(row.dtype), self.coefficients))
 
@@ -151,10 +153,8 @@ def conditioned_estimate(sample: Sample, conditional: Traced, f: Traced) -> Esti
     gap = mean_estimate(
         frozen(sample), trace(difference, spec_of(sample.values, 1), name="f"), "auto"
     )
-    better, plain = (
-        mean_estimate(sample, conditional, "auto"),
-        mean_estimate(*frozen((sample, f)), "auto"),
-    )
+    better = mean_estimate(sample, conditional, "auto")
+    plain = mean_estimate(frozen(sample), frozen(f), "auto")
     # With no hit of a rare `f`, the difference has lost its variance and proves nothing.
     stray = _strays(dataclasses.replace(gap, mcse=jax.tree.map(jnp.maximum, gap.mcse, plain.mcse)))
     return compared(dataclasses.replace(better, doubts=better.doubts | stray), plain)

@@ -11,7 +11,7 @@ from jaxmc.estimation.info import Info
 from jaxmc.estimation.printing import has_values, tree_text, verdict
 from jaxmc.numerics import normal
 from jaxmc.numerics.arguments import as_floats, require
-from jaxmc.numerics.pytree import PyTree, along, pytree, static
+from jaxmc.numerics.pytree import PyTree, along, flatten, pytree, static
 from jaxmc.status import Result
 
 
@@ -86,7 +86,7 @@ def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
 
 @jax.jit
 def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
-    values, structure = jax.tree.flatten(estimate.value)
+    values, structure = flatten(estimate.value)
     proportions = estimate._proportions or (False,) * len(values)
     parts = map(jax.tree.leaves, (estimate.mcse, estimate.ess, estimate.df))
     bounds = []
@@ -114,6 +114,5 @@ def _student_multiplier(level: Array, df: Array) -> Array:
 def _wilson(p: Array, ess: Array, t: Array) -> tuple[Array, Array]:
     pull = t**2 / ess
     half = jnp.sqrt(pull) * jnp.sqrt(p * (1 - p) + pull / 4)
-    return jnp.clip((p + pull / 2 - half) / (1 + pull), 0, p), jnp.clip(
-        (p + pull / 2 + half) / (1 + pull), p, 1
-    )
+    low, high = (p + pull / 2 - half) / (1 + pull), (p + pull / 2 + half) / (1 + pull)
+    return jnp.clip(low, 0, p), jnp.clip(high, p, 1)

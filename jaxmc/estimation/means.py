@@ -31,6 +31,10 @@ if TYPE_CHECKING:
 K_LIMIT = 0.5
 # A plain average is in doubt if one term is more than the inverse of this share of it.
 _LEAST_TERMS = 5
+# The normal approximation to a weighted average needs about this many effective draws.
+_LEAST_ESS = 30
+# Weights are bounded, whatever their k, if this many come within a factor 1.5 of the largest.
+_CROWD = 10
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
 
@@ -96,6 +100,13 @@ def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
     return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > limit, Doubt.HEAVY_TERMS)
 
 
+def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
+    """Doubts about any answer that divides by the sum of the weights."""
+    bounded = jnp.sum(log_weights > jnp.max(log_weights) - math.log(1.5)) >= _CROWD
+    heavy = doubt_if((pareto_k > K_LIMIT) & ~bounded, Doubt.HEAVY_WEIGHTS)
+    return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
+
+
 def is_discontinuous(f: Traced) -> bool:
     """Whether any output is boolean or integer."""
     return not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec))
@@ -145,7 +156,8 @@ def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
     leaves = jax.tree.leaves(f.output_spec)
     events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
     blank = jnp.all(rows == 0, axis=0)
-    unanimous = events & (blank | jnp.all(rows == 1, axis=0)) & (blank | (sample._log_mass is None))
+    certain = jnp.all(rows == 1, axis=0) & (sample._log_mass is None)
+    unanimous = events & (blank | certain)
     serial = sample._design.serial
     if serial:  # A constant shows no autocorrelation, but its chain has some.
         ess = jnp.where(unanimous, jnp.minimum(ess, frozen(sample.ess).astype(dtype)), ess)
@@ -195,7 +207,8 @@ def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
 
 def _reweighted_if_separated(params: tuple[Sample, Traced, Array, Array]) -> Array:
     origin, pathwise = params[0]._origin, params[3]
-    assert origin is not None and isinstance(origin.law, Distribution)
+    assert origin is not None
+    assert isinstance(origin.law, Distribution)
     return jnp.where(frozen(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
 
 

@@ -56,7 +56,7 @@ def tree_text(values: Any, errors: Any) -> str:
             pairs,
             separator=", ",
             threshold=50,
-            formatter={"all": lambda pair: plus_minus(pair.real, pair.imag)},
+            formatter={"complex_kind": lambda pair: plus_minus(float(pair.real), float(pair.imag))},
         )
         return _Verbatim(text)
 

@@ -9,12 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.means import column_error, evaluate, needs_score, nonfinite_fault
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.means import (
+    column_error,
+    evaluate,
+    is_discontinuous,
+    needs_score,
+    nonfinite_fault,
+)
 from jaxmc.estimation.resampled import counting_parent
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import first_order, frozen, refusing, with_derivatives
-from jaxmc.numerics.pytree import as_columns
+from jaxmc.numerics.pytree import PyTree, as_columns
 from jaxmc.numerics.tracing import Traced
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
@@ -32,6 +39,7 @@ _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 @counting_parent
 def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
+    sample = sample._self_normalized()
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
     values, weights = frozen((sample._usable_values(), sample._weights(dtype)))
     rows, restore = as_columns(jax.vmap(frozen(f))(values), dtype)
@@ -73,7 +81,8 @@ def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
     df = jnp.full_like(sd, jnp.inf) if gridded else jnp.maximum(sd * count, 2)
     parts = fault.spoil([value, mcse, ess, df])
     value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
-    return Estimate(value, mcse, ess, df, fault=fault, doubts=sample.doubts | thin)
+    info = Info(num_draws=jnp.asarray(len(rows), dtype))
+    return Estimate(value, mcse, ess, df, info=info, fault=fault, doubts=sample.doubts | thin)
 
 
 class _EmpiricalQuantile:
@@ -102,10 +111,7 @@ def _linearised(params: tuple[Sample, Traced, Array, Array, tuple[Array, Array],
     """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
     sample, f, levels = params[:3]
     value, (low, high), reach = frozen(params[3:])
-    leaves = jax.tree.leaves((f.output_spec, sample.values))
-    if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(sample.values)) or (
-        not jnp.issubdtype(leaves[0].dtype, jnp.floating)
-    ):
+    if is_discontinuous(f) or not _has_floats(sample.values):
         refusing((sample, f, levels), _DISCRETE)
     values, weights = sample._usable_values(), sample._weights(value.dtype)
 
@@ -128,4 +134,9 @@ def _linearised(params: tuple[Sample, Traced, Array, Array, tuple[Array, Array],
     sparsity = jnp.where(high > low, (high - low) / (2 * reach), jnp.nan)
     moved = drift + (levels - share.reshape(value.shape)) * sparsity
     unit = jnp.ones((1,), value.dtype)
-    return jnp.vectorize(lambda x: first_order(x[None], unit, _SECOND_ORDER))(moved)
+    linear: Array = jnp.vectorize(lambda x: first_order(x[None], unit, _SECOND_ORDER))(moved)
+    return linear
+
+
+def _has_floats(tree: PyTree) -> bool:
+    return any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(tree))

@@ -48,6 +48,8 @@ class Resampled(Design):
 @functools.partial(jax.jit, static_argnames=("n", "method", "jitter"))
 def resampled(sample: Sample, key: Array, n: int, method: str, jitter: bool = False) -> Sample:
     """One lane of `Sample.resample`."""
+    # Equal weights sum to one, so it is the self-normalised parent that they follow.
+    sample = sample._self_normalized()
     stream, size = Stream.from_key(key), sample._size
     log_weights = jnp.zeros(size) if sample.log_weights is None else sample.log_weights
     if method == "systematic" and not isinstance(sample._design, Independent):
@@ -76,10 +78,8 @@ def resampled(sample: Sample, key: Array, n: int, method: str, jitter: bool = Fa
         pareto_k=None,
         fault=fault,
         doubts=doubts,
-        # Equal weights sum to one, so it is the self-normalised parent that they follow.
-        _design=Resampled(dataclasses.replace(sample, _log_mass=None)),
+        _design=Resampled(sample),
         _origin=None,
-        _log_mass=None,
     )
 
 

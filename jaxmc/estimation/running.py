@@ -30,10 +30,8 @@ def running_estimate(sample: Sample, f: Traced, steps: int) -> Estimate:
     sample, f = refusing((sample, f), "Cannot differentiate a running estimate.")
     n, dtype = sample._size, float_dtype(sample.values, sample.log_weights)
     order, stride = sample._design.arrival(n)
-    counts = (
-        np.unique(np.ceil(np.geomspace(min(max(20, 2 * stride), n), n, steps) / stride - 1e-9))
-        * stride
-    )
+    fewest = min(max(20, 2 * stride), n)
+    counts = stride * np.unique(np.ceil(np.geomspace(fewest, n, steps) / stride - 1e-9))
     sizes = jnp.asarray(np.minimum(counts, n), jnp.int32)
     log_weights = jnp.zeros(n, dtype) if sample.log_weights is None else sample.log_weights
     outputs: PyTree = jax.vmap(f)(sample._usable_values())
@@ -53,4 +51,5 @@ def running_estimate(sample: Sample, f: Traced, steps: int) -> Estimate:
     path, ess = jax.lax.map(up_to, sizes)
     whole = mean_estimate(sample, f, "auto")
     info = Info(num_draws=sizes, weights_ess=ess)
-    return dataclasses.replace(path, info=info, fault=whole.fault, doubts=whole.doubts)
+    run: Estimate = dataclasses.replace(path, info=info, fault=whole.fault, doubts=whole.doubts)
+    return run

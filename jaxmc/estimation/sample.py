@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.distributions.base import draws_fault
+from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.joint import draw_conditional, trace_conditional
 from jaxmc.estimation.controls import (
     Controls,
@@ -22,14 +22,14 @@ from jaxmc.estimation.designs import Design, Independent
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import mean_estimate
+from jaxmc.estimation.means import mean_estimate, weight_doubts
 from jaxmc.estimation.printing import has_values, span, verdict
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import Resampled, resampled
 from jaxmc.estimation.resampling import checked_count
 from jaxmc.estimation.running import running_estimate
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import Law, Origin
 from jaxmc.estimation.summary import Summary, summarize
 from jaxmc.numerics.arguments import as_count, as_key, as_probability, as_tree, one_of
 from jaxmc.numerics.gradients import frozen, refusing
@@ -215,12 +215,12 @@ class Sample(Result):
         """Replaces each draw by one from `conditional(draw)`, keeping the weights.
 
         For a posterior, that is the posterior predictive. Gradients pass through
-        continuous draws; where the score function would be needed, they raise.
+        continuous draws; where the score function may be needed, they raise.
         """
         spec = spec_of(self.values, self._lane_axes + 1)
         traced = trace_conditional(conditional, [spec], "conditional")
         keys = jax.random.split(as_key(key), self.status.shape)
-        predicted = vmap_over(_predict, self._lane_axes, (0, 0, None))(self, keys, traced)
+        predicted: Sample = vmap_over(_predict, self._lane_axes, (0, 0, None))(self, keys, traced)
         return self._report(predicted, throw)
 
     def __repr__(self) -> str:
@@ -248,11 +248,10 @@ class Sample(Result):
     def _trace(self, f: Callable[[PyTree], PyTree], name: str) -> Traced:
         return trace_output(f, self._spec, name)
 
-    def _ask(self, question: Callable[..., R], *arguments: Any, throw: bool) -> R:
+    def _ask(self, question: Callable[..., Estimate], *arguments: Any, throw: bool) -> Estimate:
         """Puts a compiled question to every lane, and reports what is new in the answer."""
-        answer = vmap_over(question, self._lane_axes, (0, *[None] * len(arguments)))(
-            self, *arguments
-        )
+        in_axes = (0, *[None] * len(arguments))
+        answer = vmap_over(question, self._lane_axes, in_axes)(self, *arguments)
         return self._report(answer, throw)
 
     def _report(self, answer: R, throw: bool) -> R:
@@ -264,6 +263,13 @@ class Sample(Result):
         if self.log_weights is None:
             return jnp.full(self._size, 1 / self._size, dtype)
         return jnp.exp(self.log_weights).astype(dtype)
+
+    def _self_normalized(self) -> "Sample":
+        """These draws with weights that sum to one, and the doubts a plain average is spared."""
+        if self._log_mass is None or self.log_weights is None or self.pareto_k is None:
+            return self
+        doubts = self.doubts | weight_doubts(self.log_weights, self.ess, self.pareto_k)
+        return dataclasses.replace(self, _log_mass=None, doubts=doubts)
 
     def _usable_values(self) -> PyTree:
         """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
@@ -284,7 +290,8 @@ def trace_output(f: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Trac
 
 @jax.jit
 def _log_normalizer(sample: Sample) -> Estimate:
-    assert sample._evidence is not None and not isinstance(sample._evidence, Estimate)
+    assert sample._evidence is not None
+    assert not isinstance(sample._evidence, Estimate)
     estimate = sample._evidence._log_normalizer()
     fault = sample.fault | estimate.fault
     value, mcse = fault.spoil((estimate.value, estimate.mcse))
@@ -302,19 +309,27 @@ def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
         sample = dataclasses.replace(sample, _design=Independent())
     values, origin = sample._usable_values(), sample._origin
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
-    if not conditional.output_spec._pathwise:
+    if _may_need_score(conditional.output_spec):
         refusing((conditional, values), refusal)
-    if origin is not None and not origin.law._pathwise and sample.log_weights is None:
+    if origin is not None and _may_need_score(origin.law) and sample.log_weights is None:
         refusing(origin, refusal)
     draws = draw_conditional(Stream.from_key(key), conditional, [values])
     fault = sample.fault | draws_fault(draws)
-    return dataclasses.replace(sample, values=fault.spoil(draws), fault=fault, _origin=None)
+    # The old `info` described other variables.
+    fields = {"values": fault.spoil(draws), "info": Info(), "fault": fault, "_origin": None}
+    return dataclasses.replace(sample, **fields)
+
+
+def _may_need_score(law: Law) -> bool:
+    return not law._pathwise or (isinstance(law, Distribution) and law._may_separate)
 
 
 @jax.jit
 def _smooth(sample: Sample) -> Sample:
     assert sample.log_weights is not None
     smoothed = smooth_log_weights(sample.log_weights)
+    # Scaled, not replaced: for chains it also counts their autocorrelation.
+    ess = sample.ess * smoothed.ess * jnp.sum(jnp.exp(2 * sample.log_weights))
     log_mass = sample._log_mass
     if log_mass is not None:
         # Smoothing changes the total. Weights below the tail change only by renormalising.
@@ -322,5 +337,5 @@ def _smooth(sample: Sample) -> Sample:
         body = jnp.argmin(jnp.where(jnp.isfinite(change), sample.log_weights, jnp.inf))
         log_mass += change[body]
     return dataclasses.replace(
-        sample, log_weights=smoothed.log_weights, ess=smoothed.ess, _log_mass=log_mass
+        sample, log_weights=smoothed.log_weights, ess=ess, _log_mass=log_mass
     )

@@ -44,6 +44,8 @@ class Reweighted:
     log_normalizer: Array
     # Whether `target` is the ratio to the proposal's density, not a density itself.
     tilted: bool = static(default=False)
+    # The distribution whose density `target` is, if it is one. Its bounds may move too.
+    bounded: Distribution | None = None
 
     @property
     def _pathwise(self) -> bool:
@@ -58,10 +60,14 @@ class Reweighted:
             log_ratio = self._log_density(x) - self.proposal._log_density(x)
             return jnp.exp(log_ratio - self.log_normalizer)
 
-        return [
+        edges = [
             Edge(points, position, jnp.where(density == 0, 0, density * jax.vmap(ratio)(points)))
             for points, position, density in self.proposal._edges(stream, n)
         ]
+        if self.bounded is not None:
+            own, scale = self.bounded._edges(stream.fork(0), n), jnp.exp(-self.log_normalizer)
+            edges += [edge._replace(density=edge.density * scale) for edge in own]
+        return edges
 
 
 @pytree

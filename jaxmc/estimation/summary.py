@@ -41,9 +41,9 @@ class Summary:
 
     def to_pandas(self) -> Any:
         """The unrounded numbers as a data frame."""
-        import pandas
+        import pandas as pd
 
-        return pandas.DataFrame(self.columns, index=self.names)
+        return pd.DataFrame(self.columns, index=self.names)
 
     def _rows(self) -> list[list[str]]:
         rows = [
@@ -109,6 +109,7 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
     lanes = sample._lane_axes
     # Under jit nothing warns: the table's note says what is in doubt.
     mean, sd, sd_error, quantiles = _moments_and_quantiles(sample, jnp.asarray(levels, float))
+    names = list(entry_names(mean.value, lanes))
     values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
     errors = {"mean": values["mcse"], "sd": flat(sd_error)}
     for index, level in enumerate(levels):
@@ -122,11 +123,10 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
         heading: held_digits(x, errors[heading]) if heading in errors else []
         for heading, x in values.items()
     }
-    cells["mcse"], cells["ess"] = (
-        held_digits(values["mean"], values["mcse"], 1),
-        [f"{x:,.0f}" for x in values["ess"]],
-    )
-    if "r_hat" in vars(sample.info):
+    cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
+    cells["ess"] = [f"{x:,.0f}" for x in values["ess"]]
+    # After `predict`, the chains' R-hat is of other variables than the table's.
+    if "r_hat" in vars(sample.info) and list(entry_names(sample.info.r_hat, lanes)) == names:
         values["r_hat"] = flat(sample.info.r_hat)
         cells["r_hat"] = [f"{x:.2f}" for x in values["r_hat"]]
     note = (
@@ -134,7 +134,7 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
         if verdict(sample) or not verdict(mean)
         else f"{sample!r}; means are {verdict(mean)}"
     )
-    return Summary(list(entry_names(mean.value, lanes)), values, cells, note)
+    return Summary(names, values, cells, note)
 
 
 @jax.jit

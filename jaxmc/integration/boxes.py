@@ -27,7 +27,7 @@ from jaxmc.status import Fault, is_concrete
 # The table only places the points: the weights are exact whatever its error.
 _TOLERANCE, _CELLS = 1e-5, 512
 _SWEEPS = 3
-# This share of the points is spread evenly over the cells, for outputs that are small beside others.
+# This share of the points is spread evenly over the cells, for outputs far smaller than others.
 _DEFENSIVE = 0.2
 
 
@@ -161,9 +161,8 @@ class HeavyTailed(Box):
     def _open_quantile(self, level: Level) -> Array:
         below, above = self._cut_off()
         p = jnp.where(level.upper, above, below) + level.tail * (1 - below - above)
-        return self.centre + jnp.where(level.upper, self.scale, -self.scale) * (
-            1 - 2 * p
-        ) / jnp.sqrt(2 * p * (1 - p))
+        distance = (1 - 2 * p) / jnp.sqrt(2 * p * (1 - p))
+        return self.centre + jnp.where(level.upper, self.scale, -self.scale) * distance
 
 
 @pytree
@@ -179,18 +178,10 @@ class Histogram(Box):
 
     def __init__(self, low: Array, high: Array, made: Tabulation, defensive: float) -> None:
         alive = jnp.any(made.shares > 0, axis=0) & ~made.table.partition.cells.cap
-        even = (
-            jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
-            * alive[None]
-            / jnp.maximum(jnp.sum(alive), 1)
-        )
+        widths = jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
+        even = widths * alive[None] / jnp.maximum(jnp.sum(alive), 1)
         # Some go everywhere in a live cell, whose nodes may have missed where `f` is not zero.
-        share = (
-            0.98 * made.shares
-            + 0.02
-            * jnp.sum(made.shares, axis=0)[None]
-            * jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
-        )
+        share = 0.98 * made.shares + 0.02 * jnp.sum(made.shares, axis=0)[None] * widths
         shares = (share + defensive * even).T.ravel()
         # Half the power, so that the points' tail is the heavier.
         powers = jnp.where(
@@ -234,14 +225,9 @@ class Histogram(Box):
         index = jnp.where(level.upper, len(self._shares) - 1 - last, first)
         index, part = jnp.divmod(index, len(STOPS) - 1)
         cells, stops = take(self._partition.cells, index), jnp.asarray(STOPS, self._float)
-        from_left = stops[part] + jnp.diff(stops)[part] * jnp.where(
-            level.upper, 1 - falling, rising
-        )
-        from_right = (
-            1
-            - stops[part + 1]
-            + jnp.diff(stops)[part] * jnp.where(level.upper, falling, 1 - rising)
-        )
+        width = jnp.diff(stops)[part]
+        from_left = stops[part] + width * jnp.where(level.upper, 1 - falling, rising)
+        from_right = 1 - stops[part + 1] + width * jnp.where(level.upper, falling, 1 - rising)
         from_far_end = jnp.maximum(
             jnp.where(cells.base == cells.left, from_right, from_left), 1e-12
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AxisType, Mesh
 
-from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.estimation.controls import Controls, ControlVariates
 from jaxmc.estimation.estimate import Estimate
@@ -19,6 +19,7 @@ from jaxmc.integration.midpoints import midpoint_estimate
 from jaxmc.integration.plan import MOST_DRAWS, Plan
 from jaxmc.integration.streaming import Integral, streamed_estimate
 from jaxmc.numerics.arguments import as_box, as_count, as_floats, as_key, one_of, require
+from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree, spec_of
 from jaxmc.numerics.tracing import trace_scalar
 from jaxmc.samplers.designs import check_points
@@ -79,7 +80,8 @@ def expectation(
     law = as_distribution(dist, "dist")
     source, target = law, None
     if proposal is not None:
-        source = _as_proposal(proposal, law._spec)
+        # The expectation does not depend on a proposal that covers `dist`, nor on its bounds.
+        source = frozen(_as_proposal(proposal, law._spec))
         target = trace_scalar(lambda x: law._spoil(law._log_density(x)), source._spec)
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
@@ -91,6 +93,7 @@ def expectation(
         law._problem(),
         bool(log),
         one_of(gradient, ("auto", "score"), "gradient"),
+        None if proposal is None else law,
     )
     return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh).reported(throw)
 
@@ -157,12 +160,9 @@ def integrate(
 
 def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:
     source = as_distribution(proposal, "proposal")
-    kinds = [
-        jax.tree.map(lambda x: f"{'float' if x.dtype.kind == 'f' else 'int'}{list(x.shape)}", s)
-        for s in (spec, source._spec)
-    ]
-    if kinds[0] != kinds[1]:
-        raise ValueError(f"The proposal must draw {kinds[0]}, not {kinds[1]}.")
+    wanted, given = draw_kind(spec), draw_kind(source._spec)
+    if wanted != given:
+        raise ValueError(f"The proposal must draw {wanted}, not {given}.")
     return source
 
 
@@ -198,13 +198,7 @@ def _estimate(
         return estimate
     numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
-    plan = Plan.of(
-        points,
-        n,
-        batch,
-        numbers,
-        1 if mesh is None else math.prod(mesh.axis_sizes),
-        tolerances is not None,
-    )
-    estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh)
-    return estimate
+    devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
+    plan = Plan.of(points, n, batch, numbers, devices, stops=tolerances is not None)
+    streamed: Estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh)
+    return streamed

@@ -1,4 +1,4 @@
-"""An integral at the midpoints of a distribution's quantiles, whose error needs them all at once."""
+"""An integral at the midpoints of a distribution's quantiles, whose error needs all of them."""
 
 import dataclasses
 import functools
@@ -10,10 +10,12 @@ from jax import Array
 from jaxmc.estimation.controls import controlled_estimate
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.means import evaluate, mean_estimate
+from jaxmc.estimation.score import Origin
 from jaxmc.integration.streaming import Integral
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.numerics.tracing import trace
+from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import draw_sample
 from jaxmc.samplers.importance import importance_sample
 from jaxmc.status import Doubt, doubt_if
@@ -31,6 +33,8 @@ def midpoint_estimate(
         sample = importance_sample(
             unused, integral.target, integral.source, n, points="midpoint", plain=True
         )
+        origin = Origin.of(integral.reweighted(frozen(sample._log_mass)), Stream.from_key(unused))
+        sample = dataclasses.replace(sample, _origin=origin, doubts=sample.doubts | integral.doubts)
     sample = dataclasses.replace(sample, fault=integral.fault | sample.fault)
     if integral.controls is not None:
         estimate = controlled_estimate(sample, f, integral.controls, integral.gradient)

@@ -98,17 +98,11 @@ class Plan:
             return dist._from_levels(mirrored_pairs(stream.fork(unit), self.unit, dist))
         start = (unit // self.replicates).astype(jnp.uint32) * self.unit
         own = stream.fork(unit % self.replicates)
-        return dist._from_levels(
-            replicate_levels(
-                self.points,
-                own,
-                start & jnp.uint32(self.size - 1),
-                self.unit,
-                self.size,
-                dist._dim,
-                dist._float,
-            )
+        start &= jnp.uint32(self.size - 1)
+        levels = replicate_levels(
+            self.points, own, start, self.unit, self.size, dist._dim, dist._float
         )
+        return dist._from_levels(levels)
 
     def may_stop(self, batches: Array) -> Array:
         """Whether the replicates are balanced after that many batches."""

@@ -60,52 +60,38 @@ class Reading(NamedTuple):
 
 def read_tally(tally: Tally, plan: Plan, events: Array, log: bool, weighted: bool) -> Reading:
     """The estimate so far. `events` marks the boolean outputs."""
-    outputs, n = len(events), tally.count
-    mean, (variance, df) = (
-        tally.mean,
-        _error(tally, plan, tally.sums + tally.carries, tally.squares),
-    )
+    outputs, n = len(events), tally.size
+    mean, sums = tally.mean, tally.sums + tally.carries
+    variance, df = _error(tally, plan, sums, tally.squares)
     spread = tally.squares / jnp.maximum(n - 1, 1)
     blank = jnp.all(jnp.nan_to_num(tally.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)
     doubts = doubt_if((blank & (events | log)) | jnp.all(blank), Doubt.NO_HITS)
     coefficients = saved = None
     if len(tally.cross):
-        stray = jnp.abs(mean) > WRONG_MEAN_Z * jnp.sqrt(
-            jnp.maximum(variance, spread / n)
-        ) + 8 * eps(n)
+        error = jnp.sqrt(jnp.maximum(variance, spread / n))
+        stray = jnp.abs(mean) > WRONG_MEAN_Z * error + 8 * eps(n)
         doubts |= doubt_if(stray[outputs:], Doubt.WRONG_MEAN)
         products = tally.cross / n**2
         fit = regress(products[:, outputs:], products[:, :outputs], mean[outputs:], n)
-        sums = tally.sums + tally.carries
         sums = sums[:, :outputs] - matmul(sums[:, outputs:], fit.coefficients)
         # A near-perfect fit leaves less than the rounding of this difference.
-        left = tally.squares[:outputs] - jnp.sum(
-            tally.cross[:, :outputs] * fit.coefficients, axis=0
-        )
-        left = jnp.maximum(left, 16 * eps(n) * tally.squares[:outputs])
+        squares = tally.squares[:outputs]
+        explained = jnp.sum(tally.cross[:, :outputs] * fit.coefficients, axis=0)
+        left = jnp.maximum(squares - explained, 16 * eps(n) * squares)
         controlled, df = _error(tally, plan, sums, left)
         saved = 1 - controlled * fit.inflation / variance[:outputs]
-        mean, variance = (
-            mean[:outputs] - matmul(mean[outputs:], fit.coefficients),
-            controlled * fit.inflation,
-        )
-        coefficients = jnp.ldexp(
-            fit.coefficients,
-            jnp.clip(tally.exponent[None, :outputs] - tally.exponent[outputs:, None], -4096, 4096),
-        )
+        mean = mean[:outputs] - matmul(mean[outputs:], fit.coefficients)
+        variance = controlled * fit.inflation
+        exponents = tally.exponent[None, :outputs] - tally.exponent[outputs:, None]
+        coefficients = jnp.ldexp(fit.coefficients, jnp.clip(exponents, -4096, 4096))
 
     draws, spread = n * plan.per_term, spread[:outputs]
     ess = jnp.where((variance > 0) & (spread > 0), spread / variance, draws)
     mcse = jnp.where(n > 1, jnp.hypot(jnp.sqrt(variance), eps(n) * mean), jnp.inf)
     if weighted or log:
-        doubts |= doubt_if(
-            ~blank
-            & (
-                _largest(tally)[:outputs] * _LEAST_TERMS
-                > n * jnp.abs(mean) + jnp.sqrt(n * spread) * 3
-            ),
-            Doubt.LOW_ESS,
-        )
+        total = n * jnp.abs(mean) + 3 * jnp.sqrt(n * spread)
+        lopsided = _largest(tally)[:outputs] * _LEAST_TERMS > total
+        doubts |= doubt_if(~blank & lopsided, Doubt.LOW_ESS)
     if log:
         value = jnp.log(mean) + tally.log_unit()
         mcse = jnp.where(blank, jnp.inf, jnp.hypot(mcse / mean, 2 * eps(n) * value))
@@ -122,7 +108,7 @@ def _largest(tally: Tally) -> Array:
 
 def _error(tally: Tally, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:
     """The variance of the means of the first columns, and its degrees of freedom."""
-    n, columns = tally.count, len(squares)
+    n, columns = tally.size, len(squares)
     unseen = (
         0 if plan.points == "random" else (UNSEEN * jump_of(tally.extremes[:, :columns]) / n) ** 2
     )

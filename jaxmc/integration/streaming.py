@@ -22,7 +22,7 @@ from jaxmc.estimation.means import (
     tail_doubts,
 )
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.score import Law, Origin, Reweighted
 from jaxmc.integration.plan import Plan
 from jaxmc.integration.reading import Reading, read_tally
 from jaxmc.integration.tally import Tally
@@ -50,6 +50,8 @@ class Integral:
     fault: Fault
     log: bool = static(default=False)
     gradient: str = static(default="auto")
+    # The distribution whose density `target` is, if it is one.
+    law: Distribution | None = None
 
     @property
     def dtype(self) -> Any:
@@ -65,6 +67,17 @@ class Integral:
     def control_count(self) -> int:
         """How many controls there are."""
         return 0 if self.controls is None else len(self.controls.means)
+
+    @property
+    def doubts(self) -> Array:
+        """Those of the distributions."""
+        doubts = self.source._concerns()
+        return doubts if self.law is None else doubts | self.law._concerns()
+
+    def reweighted(self, log_mass: Array) -> Reweighted:
+        """What weighted draws stand for, given the log of their mean weight."""
+        assert self.target is not None
+        return Reweighted(self.target, self.source, log_mass, bounded=self.law)
 
     def restore(self, row: Array) -> PyTree:
         """A vector with one entry for each output, shaped like the output."""
@@ -105,9 +118,8 @@ def streamed_estimate(
     reading, batches, fault, doubts = run(stream, *frozen((integral, tolerances)))
     moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
     value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
-    return reading._replace(value=value).estimate(
-        integral.restore, _is_probability(integral), fault, doubts
-    )
+    moved: Reading = reading._replace(value=value)
+    return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
 
 
 def _is_probability(integral: Integral) -> tuple[bool, ...]:
@@ -194,9 +206,8 @@ def _run(
         tally, batches = progress.tally.merged(tally), progress.batches + 1
         met = progress.met
         if tolerances is not None:
-            met = read(tally).meets(*tolerances) & (
-                plan.may_stop(batches) | (batches == plan.batches)
-            )
+            balanced = plan.may_stop(batches) | (batches == plan.batches)
+            met = read(tally).meets(*tolerances) & balanced
         first = progress.first_terms.at[progress.batches].set(terms, mode="drop")
         return _Progress(batches, tally, first, fault, met)
 
@@ -214,27 +225,21 @@ def _run(
     )
 
     reading = read(end.tally)
-    doubts = (
-        reading.doubts
-        | integral.source._concerns()
-        | _tail_doubts(end, reading, plan, integral.outputs)
-    )
+    doubts = reading.doubts | integral.doubts | _tail_doubts(end, reading, plan, integral.outputs)
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     return reading, end.batches, end.fault, doubts
 
 
 def _tail_doubts(end: _Progress, reading: Reading, plan: Plan, outputs: int) -> Array:
-    rows, logs = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])[
-        :, : plan.replicates * plan.size
-    ]
+    stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
+    rows, logs = stacked[:, : plan.replicates * plan.size]
     top = jnp.max(logs, axis=0, keepdims=True)
     terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top), 0)
     if reading.coefficients is not None:
         terms = terms[:, :outputs] - terms[:, outputs:] @ reading.coefficients
     seen = (logs > -jnp.inf)[:, :outputs]
-    centre = jnp.sum(terms, axis=0, keepdims=True) / jnp.maximum(
-        jnp.sum(seen, axis=0, keepdims=True), 1
-    )
+    count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
+    centre = jnp.sum(terms, axis=0, keepdims=True) / count
     return tail_doubts(jnp.where(seen, terms - centre, 0))
 
 
@@ -289,11 +294,11 @@ def _batch_sample(
     # A batch with no weight at all still needs weights that sum to one.
     void = jnp.all(ratios == -jnp.inf)
     log_weights, log_total = normalize(jnp.where(void, 0, ratios))
-    law: Any = integral.source
+    law: Law = integral.source
     log_mass = None
     if integral.target is not None:
         log_mass = log_total - jnp.log(jnp.maximum(count, 1))
-        law = Reweighted(integral.target, integral.source, log_mass)
+        law = integral.reweighted(log_mass)
     sample = Sample(
         values,
         log_weights,

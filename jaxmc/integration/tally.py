@@ -20,7 +20,7 @@ class Tally(NamedTuple):
     Each column is held in units of 2^exponent, so nothing under- or overflows.
 
     Attributes:
-        count: The number of rows.
+        size: The number of rows.
         exponent: Of each column's unit.
         sums: Each column's sum within each replicate.
         carries: What rounding has dropped from those. Without it, a float32 sum stalls.
@@ -30,7 +30,7 @@ class Tally(NamedTuple):
         extremes: The two least and the two greatest distinct values.
     """
 
-    count: Array
+    size: Array
     exponent: Array
     sums: Array
     carries: Array
@@ -62,20 +62,14 @@ class Tally(NamedTuple):
         top = jnp.max(jnp.where(live, log_factor, -jnp.inf), axis=(0, 1))
         shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
         rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
-        size = jnp.max(jnp.abs(rows), axis=(0, 1))
-        own = jnp.clip(
-            jnp.frexp(size)[1], jnp.finfo(size.dtype).minexp + 2, jnp.finfo(size.dtype).maxexp - 2
-        )
-        rows *= _power_of_two(-own, size)[None, None]
-        exponent = jnp.where(size > 0, own + shift.astype(jnp.int32), _EMPTY)
+        largest, limits = jnp.max(jnp.abs(rows), axis=(0, 1)), jnp.finfo(rows.dtype)
+        own = jnp.clip(jnp.frexp(largest)[1], limits.minexp + 2, limits.maxexp - 2)
+        rows *= _power_of_two(-own, largest)[None, None]
+        exponent = jnp.where(largest > 0, own + shift.astype(jnp.int32), _EMPTY)
 
         count, totals = jnp.sum(used, dtype=rows.dtype), jnp.sum(rows, axis=1)
-        sums = jnp.sum(
-            jnp.where(
-                (replicate[None] == jnp.arange(replicates)[:, None])[..., None], totals[None], 0
-            ),
-            axis=1,
-        )
+        member = replicate[None] == jnp.arange(replicates)[:, None]
+        sums = jnp.sum(jnp.where(member[..., None], totals[None], 0), axis=1)
         mean = jnp.sum(totals, axis=0) / jnp.maximum(count, 1)
         flat, kept = rows.reshape(-1, rows.shape[-1]), used.reshape(-1, 1)
         deviations = jnp.where(kept, flat - mean[None], 0)
@@ -99,18 +93,17 @@ class Tally(NamedTuple):
     @property
     def mean(self) -> Array:
         """Each column's mean, in its unit."""
-        return (jnp.sum(self.sums, axis=0) + jnp.sum(self.carries, axis=0)) / jnp.maximum(
-            self.count, 1
-        )
+        total = jnp.sum(self.sums, axis=0) + jnp.sum(self.carries, axis=0)
+        return total / jnp.maximum(self.size, 1)
 
     def merged(self, other: "Tally") -> "Tally":
         """The tally of both sets of rows (Chan, Golub and LeVeque 1983)."""
         exponent = jnp.maximum(self.exponent, other.exponent)
         a, b = self._in_units(exponent), other._in_units(exponent)
-        sums, count = a.sums + b.sums, a.count + b.count
+        sums, count = a.sums + b.sums, a.size + b.size
         virtual = sums - a.sums
         dropped = (a.sums - (sums - virtual)) + (b.sums - virtual)
-        gap, weight = b.mean - a.mean, a.count * b.count / jnp.maximum(count, 1)
+        gap, weight = b.mean - a.mean, a.size * b.size / jnp.maximum(count, 1)
         return Tally(
             count,
             exponent,
@@ -133,7 +126,7 @@ class Tally(NamedTuple):
     def _in_units(self, exponent: Array) -> "Tally":
         ratio = _power_of_two(self.exponent - exponent, self.sums)
         return Tally(
-            self.count,
+            self.size,
             exponent,
             self.sums * ratio[None],
             self.carries * ratio[None],

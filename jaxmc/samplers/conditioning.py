@@ -10,6 +10,7 @@ from jax import Array
 from jaxmc.distributions.joint import Joint, Values
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.arguments import as_count, as_key, as_tree
+from jaxmc.numerics.pytree import PyTree
 from jaxmc.numerics.tracing import trace_scalar
 from jaxmc.samplers.importance import importance_sample
 
@@ -41,7 +42,7 @@ def likelihood_weighting(
         >>> import jax, jaxmc as mc
         >>> model = mc.Joint({"mu": mc.Normal(0, 1), "y": lambda mu: mc.Normal(mu, 1)})
         >>> mc.likelihood_weighting(jax.random.key(0), model, {"y": [1, 2]}, 10_000).expectation()
-        {'mu': 1.00 ± 0.01}
+        {'mu': 0.995 ± 0.008}
 
     References:
         Fung and Chang (1989). Weighing and integrating evidence for stochastic simulation
@@ -65,19 +66,30 @@ def _with_data(joint: Joint, data: Values) -> Joint:
         raise ValueError(f"observed names {unknown}, but the nodes are {list(specs)}.")
     if len(data) == len(specs):
         raise ValueError("Every node is observed, so there is nothing to draw. Use log_prob.")
-    for name in {parent for _, parents in joint._graph for parent in parents} & set(data):
-        shapes = [jax.tree.map(lambda x: x.shape, x) for x in (specs[name], data[name])]
-        if shapes[0] != shapes[1]:
-            raise ValueError(
-                f"observed[{name!r}] has children, so its shape must be {shapes[0]}, not {shapes[1]}."
-            )
+    parents = {parent for _, own in joint._graph for parent in own}
+    for name, value in data.items():
+        _check_shape(name, value, specs[name], repeats=name not in parents)
 
     def law(index: int, hidden: list[str], *values: Any) -> Any:
         return joint._given(index, {**data, **dict(zip(hidden, values, strict=True))})
 
     nodes = {}
-    for index, (name, parents) in enumerate(joint._graph):
-        hidden = [parent for parent in parents if parent not in data]
+    for index, (name, own) in enumerate(joint._graph):
+        hidden = [parent for parent in own if parent not in data]
         if name not in data:
             nodes[name] = hidden, functools.partial(law, index, hidden)
     return Joint(nodes)
+
+
+def _check_shape(name: str, value: PyTree, spec: PyTree, repeats: bool) -> None:
+    """Refuses data that would broadcast: a column against a vector counts every pair."""
+    given, wanted = (jax.tree.map(lambda x: x.shape, x) for x in (value, spec))
+    if not repeats and given != wanted:
+        raise ValueError(
+            f"observed[{name!r}] has children, so its shape must be {wanted}, not {given}."
+        )
+    for leaf, like in zip(jax.tree.leaves(value), jax.tree.leaves(spec), strict=False):
+        if like.ndim and leaf.shape[-like.ndim :] != like.shape:
+            raise ValueError(
+                f"observed[{name!r}] must have a shape that ends in {wanted}, not {given}."
+            )

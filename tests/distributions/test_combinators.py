@@ -62,6 +62,36 @@ def test_maps_that_do_not_undo_each_other_are_refused(forward, inverse):
         mc.Transformed(mc.Normal(0, 1), forward, inverse)
 
 
+@pytest.mark.parametrize(
+    ("forward", "inverse"), [(jnp.reciprocal, jnp.reciprocal), (jnp.log, jnp.exp)]
+)
+def test_a_map_that_breaks_only_in_a_far_tail_is_refused(forward, inverse):
+    with pytest.raises(ValueError, match="monotone"):
+        mc.Transformed(mc.Normal(10, 1), forward, inverse)
+
+
+def test_only_the_continuous_coordinates_of_a_mixed_law_get_a_jacobian():
+    dist = mc.Transformed(
+        mc.Joint({"k": mc.Bernoulli(0.25), "z": mc.Normal(0, 1)}),
+        lambda x: jnp.stack([x["k"] / 2, jnp.exp(x["z"] + x["k"])]),
+        lambda y: {"k": 2 * y[0], "z": jnp.log(y[1]) - 2 * y[0]},
+    )
+    expected = np.log(0.25) + stats.lognorm(1, scale=np.e).logpdf(3)
+    np.testing.assert_allclose(
+        dist.log_prob([[0.5, 3], [0.4, 3], [0.5, -1]]), [expected, -np.inf, -np.inf], rtol=1e-5
+    )
+
+
+def test_float32_components_mix_with_others_and_meet_finer_levels():
+    narrow = mc.Logistic(np.float32(0), np.float32(1))
+    np.testing.assert_allclose(mc.Mixture([1, 1], [narrow, mc.Logistic(0, 1)]).cdf(0), 0.5, 1e-6)
+
+    def quantile(loc):
+        return mc.Mixture([1], [mc.Logistic(loc, np.float32(1))]).quantile(0.3)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(quantile))(np.float32(0)), 1, rtol=1e-5)
+
+
 def test_a_mixture_of_different_families(key):
     weights, peers = (
         np.array([0.2, 0, 0.8]),

@@ -126,3 +126,20 @@ def test_a_heavy_tail_is_followed_and_a_divergent_one_refused():
 def test_a_pmf_may_index_a_table():
     dist = mc.from_log_pmf(lambda k: jnp.log(jnp.array([1.0, 0.0, 3.0]))[k], support=(0, 2))
     np.testing.assert_allclose(dist.cdf([0, 1, 2]), [0.25, 0.25, 1], rtol=1e-6)
+
+
+def test_truncation_keeps_an_atom_on_its_lower_bound():
+    inflated = mc.from_cdf(lambda x: jnp.where(x < 0, 0, 1 - jnp.exp(-x) / 2))
+    cut = mc.Truncated(inflated, 0, np.log(2))
+    np.testing.assert_allclose(cut.cdf([-1, 0]), [0, 2 / 3], rtol=1e-5)
+    assert cut.from_uniform(0.5) == 0
+
+
+def test_the_score_follows_a_moving_bound_of_a_cdf(key):
+    def chance(top):
+        uniform = mc.from_cdf(lambda x: x / top, support=(0, top))
+        return mc.draw(key, uniform, n).probability(lambda x: x < 1).value
+
+    # The estimate is -p / top, for a share p whose standard deviation is 1 / (2 sqrt(n)).
+    n = 4096
+    np.testing.assert_allclose(jax.jit(jax.grad(chance))(2.0), -0.25, atol=4.4 / 4 / np.sqrt(n))

@@ -14,9 +14,13 @@ FOUR_OF_SEVEN = 0.2035539
 
 
 def trials():
-    return mc.Joint({
-        "new": lambda p: mc.Binomial(7, p), "old": (("p",), lambda x: mc.Binomial(19, x)), "p": mc.Uniform(0, 1)
-    })  # fmt: skip
+    return mc.Joint(
+        {
+            "new": lambda p: mc.Binomial(7, p),
+            "old": (("p",), lambda x: mc.Binomial(19, x)),
+            "p": mc.Uniform(0, 1),
+        }
+    )
 
 
 def test_student_t_as_a_gamma_mixture_of_normals(key):
@@ -99,3 +103,22 @@ def test_faults_of_the_graph_and_of_its_nodes_are_named(key):
         mc.likelihood_weighting(
             key, mc.Joint({"a": mc.Uniform(0, 1), "b": lambda a: mc.Uniform(0, a)}), {"b": 2}, 100
         )
+
+
+def test_a_column_of_data_is_not_broadcast_against_a_vector(key):
+    model = mc.Joint({"b": mc.Normal(0, 1), "y": lambda b: mc.Normal(b * jnp.arange(3), 1)})
+    with pytest.raises(ValueError, match=r"ends in \(3,\), not \(3, 1\)"):
+        mc.likelihood_weighting(key, model, {"y": np.ones((3, 1))}, 100)
+
+
+def test_gradients_see_mass_move_between_the_pieces_of_a_conditional_law(key):
+    def coin(p):
+        return mc.from_cdf(lambda x: jnp.where(x < 0, 0, jnp.where(x < 1, 1 - p, 1)))
+
+    def heads(top):
+        model = mc.Joint({"u": mc.Uniform(0, 1), "side": lambda u: coin(top * u)})
+        return mc.draw(key, model, n).expectation(lambda x: x["side"]).value
+
+    # The terms are (side - 1/4) * score, whose variance is below 1.
+    n = 4096
+    np.testing.assert_allclose(jax.jit(jax.grad(heads))(0.5), 0.5, atol=4.4 / np.sqrt(n))

@@ -92,5 +92,6 @@ def test_the_summary_as_numbers_text_and_html():
     np.testing.assert_allclose(
         table.to_pandas().loc["v[1]", "95%"], 5 + np.sort(X)[1899], rtol=1e-6
     )
-    assert repr(table).splitlines()[2].split()[:3] == ["v[0]", f"{100 * X.mean():.1f}", "0.6"]
+    mean, error = f"{100 * X.mean():.1f}", f"{100 * stats.sem(X):.1f}"
+    assert repr(table).splitlines()[2].split()[:3] == ["v[0]", mean, error]
     assert "&lt;u&gt;" in table._repr_html_() and "<u>" not in table._repr_html_()

@@ -114,7 +114,8 @@ def test_logs_of_an_unbounded_integral_that_would_underflow(key):
     run = jax.jit(lambda low, high: mc.integrate(key, log_f, low, high, 8192, log=True))
     estimate = run(jnp.array([-INF, 0, 0]), jnp.array([INF, INF, 1]))
     assert_near(estimate, exact)
-    assert estimate.reliable and estimate.mcse < 0.01
+    assert estimate.reliable
+    assert estimate.mcse < 0.01
     assert run(jnp.ones(3), jnp.zeros(3)).status == mc.Status.INVALID_PARAMETER
 
 
@@ -126,7 +127,8 @@ def test_a_tolerance_stops_the_run_or_is_reported_as_missed(key, points):
     tol = 5e-3 if points == "random" else 5e-4
     estimate = run(tol)
     assert_near(estimate, np.exp(0.5))
-    assert tol / 3 < estimate.mcse <= tol and estimate.info.num_draws < 2**20
+    assert tol / 3 < estimate.mcse <= tol
+    assert estimate.info.num_draws < 2**20
     with pytest.warns(mc.ReliabilityWarning, match="tolerance"):
         assert run(1e-9).info.num_draws == 2**21
 
@@ -148,6 +150,25 @@ def test_a_proposal_reaches_a_far_tail_in_any_batches(key):
     value, slope = jax.jit(jax.value_and_grad(lambda loc: tail(loc, 1024).value))(0.0)
     np.testing.assert_allclose(value, whole.value, rtol=1e-5)
     np.testing.assert_allclose(slope, stats.norm.pdf(9), rtol=5 * whole.mcse / whole.value)
+
+
+@pytest.mark.parametrize("points", ["random", "midpoint"])
+def test_a_proposal_does_not_hide_the_moving_bounds_of_the_distribution(key, points):
+    def mean(top):
+        dist, wider = mc.Uniform(0, top), mc.Uniform(0, 2 * top)
+        return mc.expectation(key, lambda x: x, dist, n, proposal=wider, points=points).value
+
+    # The bound's term is exact, and the score's terms -2 x [x < 1] have variance 5 / 12.
+    n = 1024
+    np.testing.assert_allclose(jax.jit(jax.grad(mean))(1.0), 0.5, atol=4.4 * np.sqrt(5 / 12 / n))
+
+
+def test_a_hundred_million_draws_do_not_hit_a_chance_of_1e_minus_10(key):
+    def hits(key):
+        return 1e8 * mc.expectation(key, lambda k: k, mc.Bernoulli(1e-10), 1e8).value
+
+    # Here running takes longer than compiling, so the optimiser is worth its time.
+    assert jax.jit(hits, compiler_options={"xla_backend_optimization_level": 2})(key) < 2.5
 
 
 def test_gradients_in_the_bounds_see_no_jump_inside(key):
@@ -178,7 +199,7 @@ def test_sums_stay_right_far_past_two_to_the_31(dtype):
     )
     big = jax.lax.fori_loop(0, 7, lambda _, tally: tally.merged(tally), one)
     total = jax.lax.fori_loop(1, 100_000, lambda _, tally: tally.merged(big), big)
-    assert total.count == 1024.0 * 128 * 100_000 > 2**33
+    assert total.size == 1024.0 * 128 * 100_000 > 2**33
     np.testing.assert_allclose(
         total.unscaled(total.mean), rows.mean(dtype=float), rtol=8 * np.finfo(dtype).eps
     )

@@ -58,6 +58,17 @@ def test_plain_estimate_of_a_far_tail_is_unbiased_and_covers(key):
     assert np.mean(estimates.reliable) > 0.97
 
 
+def test_answers_that_must_normalise_plain_weights_are_judged_on_them(key):
+    target = mc.Normal(0, 1).log_prob
+    sample = mc.importance(key, target, mc.Normal(2, 0.5), 2000, target_normalized=True)
+    with pytest.warns(mc.ReliabilityWarning, match="weights are heavy-tailed"):
+        median = sample.quantile(0.5)
+    with pytest.warns(mc.ReliabilityWarning, match="weights are heavy-tailed"):
+        sample.resample(key, 100)
+    for estimate in median, sample.log_normalizer:
+        assert estimate.draws_needed(estimate.mcse / 2) == pytest.approx(8000, abs=1)
+
+
 def test_light_tailed_proposals_are_flagged_and_heavy_ones_silent(key):
     def reliable(key):
         normal, cauchy = mc.Normal(0, 1), mc.Cauchy(0, 1)
@@ -65,7 +76,8 @@ def test_light_tailed_proposals_are_flagged_and_heavy_ones_silent(key):
         return light.reliable, mc.importance(key, normal.log_prob, cauchy, N).expectation().reliable
 
     light, heavy = jax.jit(jax.vmap(reliable))(jax.random.split(key, 100))
-    assert np.mean(light) < 0.2 and heavy.all()
+    assert np.mean(light) < 0.2
+    assert heavy.all()
 
 
 def test_bioassay_flags_its_normal_approximation_and_not_a_heavy_tailed_one(key):
@@ -94,9 +106,11 @@ def test_failures_name_their_cause(key):
         with pytest.raises(mc.SamplingError, match=message):
             run(bad, above)
     carried = run(np.nan, 1.0, throw=False)
-    assert np.isnan(carried.values).all() and "failed" in repr(carried)
+    assert np.isnan(carried.values).all()
+    assert "failed" in repr(carried)
     for estimate in carried.expectation(), carried.log_normalizer:
-        assert estimate.status == mc.Status.NAN_DENSITY and np.isnan(estimate.value)
+        assert estimate.status == mc.Status.NAN_DENSITY
+        assert np.isnan(estimate.value)
     assert run(-1.0, 1e3, proposal_normalized=False, throw=False).log_normalizer is None
 
 
