@@ -316,8 +316,9 @@ def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
     draws = draw_conditional(Stream.from_key(key), conditional, [values])
     fault = sample.fault | draws_fault(draws)
     # The old `info` described other variables.
-    fields = {"values": fault.spoil(draws), "info": Info(), "fault": fault, "_origin": None}
-    return dataclasses.replace(sample, **fields)
+    return dataclasses.replace(
+        sample, values=fault.spoil(draws), info=Info(), fault=fault, _origin=None
+    )
 
 
 def _may_need_score(law: Law) -> bool:

@@ -125,8 +125,7 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
     }
     cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
     cells["ess"] = [f"{x:,.0f}" for x in values["ess"]]
-    # After `predict`, the chains' R-hat is of other variables than the table's.
-    if "r_hat" in vars(sample.info) and list(entry_names(sample.info.r_hat, lanes)) == names:
+    if "r_hat" in vars(sample.info):
         values["r_hat"] = flat(sample.info.r_hat)
         cells["r_hat"] = [f"{x:.2f}" for x in values["r_hat"]]
     note = (
