@@ -1,5 +1,6 @@
 """Gibbs sampling on the Seeds model, beside JAGS."""
 
+import functools
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -25,7 +26,7 @@ MEANS, SDS = (
     np.array([-0.548, 0.06, 1.36, -0.834, 0.354]),
     np.array([0.214, 0.348, 0.308, 0.485, 0.149]),
 )
-CHAINS, DRAWS, WARMUP = 4, 10_000, 500
+CHAINS, DRAWS, WARMUP = 16, 3000, 200
 
 _MODEL = """model {
   for (i in 1:21) {
@@ -45,10 +46,10 @@ def _log_density(p: dict[str, Array]) -> Array:
     return fit + effects - jnp.sum(p["alpha"] ** 2) / 2e6
 
 
-def _ours() -> tuple[Any, ...]:
+def _ours(method: str) -> tuple[Any, ...]:
     def run(key: Array) -> Array:
         start = {"alpha": np.zeros(4), "b": np.zeros(21), "sigma": 1.0}
-        options = {"support": {"sigma": (0, 10)}, "updates": {"b": "independent"}}
+        options = {"support": {"sigma": (0, 10)}, "updates": {"b": "independent"}, "method": method}
         draws = mc.gibbs(
             key, _log_density, start, DRAWS, chains=CHAINS, warmup=WARMUP, **options
         ).values
@@ -101,9 +102,9 @@ def _check(draws: Any) -> None:
 
 ROWS = [
     Row(
-        name="gibbs",
-        job="Gibbs on Seeds, 4 chains of 10,000: worst bulk ESS a second",
-        ours=_ours,
+        name=name,
+        job=f"Gibbs on Seeds, method={method!r}, 16 chains of 3,000: worst ESS a second",
+        ours=functools.partial(_ours, method),
         peer=_jags,
         peer_name="JAGS (its default samplers)",
         peer_package="jags",
@@ -112,4 +113,5 @@ ROWS = [
         must=1,
         aim=5,
     )
+    for name, method in (("gibbs", "student"), ("gibbs-arms", "arms"))
 ]

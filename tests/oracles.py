@@ -36,12 +36,12 @@ def assert_counts(draws, probabilities):
 
 def assert_near(estimate, truth, slack=0.0):
     """The truth is within the estimate's own error. `slack` is the truth's."""
-    for value, mcse, df, right in zip(
+    for *fields, right in zip(
         *map(jax.tree.leaves, (estimate.value, estimate.mcse, estimate.df)),
         jax.tree.leaves(truth, is_leaf=lambda x: isinstance(x, list)),
         strict=True,
     ):
-        value, mcse, df = (np.asarray(x, float) for x in (value, mcse, df))
+        value, mcse, df = (np.asarray(x, float) for x in fields)
         allowed = stats.t.isf(FALSE_ALARM / 2, np.minimum(df, 1e6)) * mcse + slack
         assert np.all(np.abs(value - right) <= allowed), f"{estimate} is not {truth}"
 

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=[
 def python(folder, *arguments):
     environment = {**os.environ, "XLA_FLAGS": ""}
     command = [sys.executable, "-W", "error", *arguments]
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

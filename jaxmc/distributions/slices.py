@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.kernels import apart, in_blocks, lookup
+from jaxmc.numerics.kernels import apart, lookup
 from jaxmc.points.level import Level
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
@@ -23,7 +23,7 @@ from jaxmc.points.stream import Stream
 # Below this many draws, fitting the slices costs more than it saves.
 WORTHWHILE = 2**16
 
-_SLICES, _BATCH = 2048, 2048
+_SLICES, _BATCH = 1024, 4096
 
 
 def draw_by_slices(
@@ -62,7 +62,7 @@ def draw_by_slices(
             block + 1,
         )
 
-    start = in_blocks(from_easy, n), jnp.int32(-1), jnp.int32(1)
+    start = from_easy(jax.lax.iota(jnp.uint32, n)), jnp.int32(-1), jnp.int32(1)
     return jax.lax.while_loop(lambda state: state[1] < n - 1, from_hard, start)[0]
 
 
@@ -88,7 +88,7 @@ def _fit_slices(quantile: Callable[[Level], Array], tol: Array, dtype: Any) -> t
     """Each slice's polynomial on [-1, 1], lowest power first, and whether it is good enough."""
     terms = 5 if dtype == jnp.float64 else 3
     nodes = (1 - np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
-    tests = np.array([0.0, (nodes[0] + nodes[1]) / 2, (nodes[-2] + nodes[-1]) / 2, 1.0])
+    tests = np.array([0.0, (nodes[1] + nodes[2]) / 2, 1.0])
     shares = jnp.asarray(np.append(nodes, tests), dtype)[:, None] + jnp.zeros((1, _SLICES), dtype)
     x = quantile(_level(jnp.arange(_SLICES)[None], shares))
 

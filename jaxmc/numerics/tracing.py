@@ -33,6 +33,7 @@ class Traced:
     output: Any = static()
 
     def __call__(self, *arguments: PyTree) -> Any:
+        """Evaluates the function, casting its arguments to the types that it was traced with."""
         leaves = jax.tree.leaves(arguments)
         wanted = [v.aval for v in self.program.jaxpr.invars[len(self.captured) :]]
         cast = [_cast(x, aval.dtype) for x, aval in zip(leaves, wanted, strict=True)]

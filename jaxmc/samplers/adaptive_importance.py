@@ -83,7 +83,8 @@ def adaptive_importance(
         >>> def log_density(p):
         ...     return 2 * jnp.log(p["rate"]) - p["rate"] - (p["mu"] - p["rate"]) ** 2 / 2
         >>> start, support = {"mu": 0, "rate": 1}, {"rate": (0, jnp.inf)}
-        >>> draws = mc.adaptive_importance(jax.random.key(0), log_density, start, 2**14, support=support)
+        >>> key = jax.random.key(0)
+        >>> draws = mc.adaptive_importance(key, log_density, start, 2**14, support=support)
         >>> print(f"{draws.expectation().value['mu']:.1f} {draws.log_normalizer.value:.2f}")
         3.0 1.61
 

@@ -26,7 +26,7 @@ from jaxmc.status import Fault, Status
 
 # Starts are scattered this far on the unbounded scale, or less if they have no density there.
 _SCATTER, _SCATTER_TRIES = 2.0, 12
-_CONTINUOUS = ("arms", "ars", "independent")
+_CONTINUOUS = ("default", "ars", "independent")
 
 
 @pytree
@@ -53,6 +53,7 @@ def gibbs(
     warmup: int = 500,
     support: Mapping[str, tuple[Any, Any]] | None = None,
     updates: Mapping[str, Any] | None = None,
+    method: str = "arms",
     progress: bool = False,
     throw: bool = True,
 ) -> Sample:
@@ -75,6 +76,9 @@ def gibbs(
             conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
             finite `support`; or "independent", for a smooth, continuous block whose entries are
             independent given the rest, which are then all drawn at once, in linear time.
+        method: "student" replaces ARMS by an overrelaxed Metropolis step on a Student-t fit
+            to each conditional. It is several times faster where those are roughly normal on the log
+            or logit scale, and needs its warm-up; watch `acceptance_rate`.
         progress: Whether to show a progress bar, through a host callback.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
@@ -100,10 +104,10 @@ def gibbs(
     """
     state = vars(init.info).get("state") if isinstance(init, Sample) else init
     if isinstance(state, GibbsState):
-        scheme, _ = as_scheme(log_density, take(state.position, 0), support, updates)
+        scheme, _ = as_scheme(log_density, take(state.position, 0), support, updates, method)
         chains = len(jax.tree.leaves(state)[0])
     else:
-        scheme, state = as_scheme(log_density, state, support, updates)
+        scheme, state = as_scheme(log_density, state, support, updates, method)
     n, warmup, chains = as_count(n), as_count(warmup, "warmup", least=0), as_count(chains, "chains")
     as_count(chains * (n + warmup), "chains * (n + warmup)")
     bar = Progress.wanted(progress, "gibbs", n + warmup)
@@ -188,12 +192,14 @@ def _sweep(stream: Stream, scheme: Scheme, chain: _Chain, number: Array, warmup:
                 scheme.draws[name](take(streams, index).key(), position).astype(x.dtype), low, high
             )
         elif kind == "independent":
-            new = moves.all_at_once(take(streams, index), given)
+            new = moves.all_at_once(scheme.method, take(streams, index), given)
         else:
-            entry = {"arms": moves.by_arms, "ars": moves.by_ars}.get(
-                kind, functools.partial(moves.by_enumeration, options)
-            )
-            new = moves.entry_by_entry(entry, take(streams, index), given)
+            entries: dict[str, moves.EntryUpdate] = {
+                "default": functools.partial(moves.by_metropolis, scheme.method),
+                "ars": moves.by_ars,
+                "enumerate": functools.partial(moves.by_enumeration, options),
+            }
+            new = moves.entry_by_entry(entries[kind], take(streams, index), given)
         culprit, fault = jnp.where(fault.ok, index, culprit), fault | new.fault
         position[name] = jnp.where(fault.ok, new.x.reshape(x.shape), x)
         accepted[name] += jnp.where(number >= warmup, new.accepted, 0)

@@ -99,7 +99,7 @@ def test_posteriordb_references(key, name):
     assert mean.reliable and variance.reliable
     error, sd = np.array(reference["mcse_mean"]), np.array(reference["sd"])
     assert np.all(np.abs(mean.value - np.array(reference["mean"])) < Z * np.hypot(mean.mcse, error))
-    # An sd's error is sqrt((kurtosis - 1) / 4) of the mean's; eight schools has a kurtosis of up to 9.
+    # An sd's error is sqrt((kurtosis - 1) / 4) of the mean's; the schools' kurtosis is up to 9.
     factor = 2**0.5 if name == "eight_schools" else 0.5**0.5
     assert np.all(
         np.abs(np.sqrt(variance.value) - sd)

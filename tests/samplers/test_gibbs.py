@@ -13,7 +13,8 @@ from tests.oracles import assert_counts, assert_law, assert_mean, assert_near
 INF = np.inf
 
 
-def test_the_joint_distribution_is_kept(key):
+@pytest.mark.parametrize("method", ["arms", "student"])
+def test_the_joint_distribution_is_kept(key, method):
     """Geweke (2004): sweeps and fresh data, by turns, must leave the prior as it is."""
     model = mc.Joint({
         "scale": mc.Gamma(2, 2),
@@ -41,7 +42,9 @@ def test_the_joint_distribution_is_kept(key):
     def turn(x, key):
         first, second = jax.random.split(key)
         y = mc.Cauchy(x["b"], 0.5).sample(first)
-        sample = mc.gibbs(second, lambda p: log_density(p, y), x, 1, chains=1, warmup=0, **options)
+        sample = mc.gibbs(
+            second, lambda p: log_density(p, y), x, 1, chains=1, warmup=0, method=method, **options
+        )
         return jax.tree.map(lambda v: v[0], sample.values), None
 
     def walk(key):
@@ -54,7 +57,7 @@ def test_the_joint_distribution_is_kept(key):
     assert_counts(end["k"], stats.binom(2, 0.3).pmf(range(3)))
     assert_law(end["mu"] - end["k"], stats.norm.cdf)
     assert_law((end["b"] - end["mu"][:, None]) / end["scale"][:, None], stats.t(4).cdf)
-    assert np.mean(end["b"] != start["b"]) > 0.99 and np.mean(end["k"] != start["k"]) > 0.2
+    assert np.mean(end["b"] != start["b"]) > 0.9 and np.mean(end["k"] != start["k"]) > 0.2
 
 
 def run_published(key, model, file, with_updates, n):

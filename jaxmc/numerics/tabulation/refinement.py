@@ -18,7 +18,7 @@ from jaxmc.numerics.loops import in_chunks, lane_by_lane
 from jaxmc.numerics.pytree import take
 from jaxmc.numerics.tabulation.curves import Fit, fit
 from jaxmc.numerics.tabulation.search import first_partition
-from jaxmc.numerics.tabulation.survey import DEGREE, Survey, peak_bound, survey
+from jaxmc.numerics.tabulation.survey import Survey, peak_bound, survey
 from jaxmc.numerics.tabulation.table import Table
 from jaxmc.numerics.tracing import Traced
 from jaxmc.numerics.window import COARSEST_VALUES
@@ -81,7 +81,7 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 
 def default_capacity(breakpoints: int) -> int:
     """How many cells a table has room for."""
-    return 768 + 96 * breakpoints
+    return 512 + 96 * breakpoints
 
 
 def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
@@ -160,7 +160,8 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
         found.hope, jnp.maximum(jnp.append(joint, -jnp.inf), jnp.append(-jnp.inf, joint))
     )
     hidden = hope - top > _floor(top)
-    pieces = jnp.where(ratio > 1, jnp.ceil(1.15 * ratio ** (1 / DEGREE)), 1)
+    # The error falls as the eighth power of a cell's width.
+    pieces = jnp.where(ratio > 1, jnp.ceil(1.2 * jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))), 1)
     pieces = jnp.clip(jnp.where(hidden, jnp.maximum(pieces, 3), pieces), 1, _MOST_PIECES)
     floats = (cells.right - cells.left) / (
         eps(top) * jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right))

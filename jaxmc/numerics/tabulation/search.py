@@ -6,11 +6,13 @@ from jax import Array
 
 from jaxmc.numerics.cells import Cells, Partition, subdivide
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.loops import in_chunks
+from jaxmc.numerics.pytree import take
 from jaxmc.numerics.tracing import Traced, elementwise
 
 # Cells are finest at a distance of 1 from their anchor, and widen this slowly in log distance.
 _GRADING = 4.0
-_SCAN = 256
+_SCAN, _SCANNED_AT_ONCE = 256, 25
 
 
 def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
@@ -20,10 +22,13 @@ def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
     edges, owners = jax.vmap(lambda a, b: _section(a, b, steps))(anchors[:-1], anchors[1:])
     edges = jax.lax.cummax(jnp.append(edges.ravel(), marks[-1]))
     cells = Cells(edges[:-1], edges[1:], owners.ravel())
-    bump = _bumps(target, cells)
-    pieces = (cells.right > cells.left).astype(jnp.int32) + (
-        (bump > cells.left) & (bump < cells.right)
-    )
+    # About half of these are empty, so they are dropped before the scan.
+    size = _SCANNED_AT_ONCE * -(-len(cells.left) // _SCANNED_AT_ONCE)
+    kept, _, used = subdivide((cells.right > cells.left).astype(jnp.int32), size)
+    cells = take(cells, kept)
+    bump = in_chunks(lambda chunk: _bumps(target, chunk), cells, used, _SCANNED_AT_ONCE)
+    split = (bump > cells.left) & (bump < cells.right)
+    pieces = jnp.where(jnp.arange(size) < used, 1 + split.astype(jnp.int32), 0)
     parent, rank, count = subdivide(pieces, capacity)
     lefts = jnp.where(rank == 0, cells.left[parent], bump[parent])
     lefts = jnp.where(jnp.arange(capacity) < count, lefts, marks[-1])

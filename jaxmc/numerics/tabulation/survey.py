@@ -9,7 +9,6 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmc.numerics.cells import CAP_SPAN, Cells
-from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.kernels import apart
 from jaxmc.numerics.tracing import Traced, elementwise
@@ -130,11 +129,20 @@ def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
     def constant(array: Any) -> Array:
         return jnp.asarray(array, logs.dtype)
 
-    finite = jnp.where(broken[None], 0, logs)
-    ripple = jnp.sum(jnp.abs(matmul(constant(_TO_SERIES[-2:]), finite)), axis=0)
+    def combined(matrix: Any, rows: Array) -> Any:
+        # Written out, a small product fuses with what follows; a library call costs ten times more.
+        return sum(constant(matrix[:, j, None]) * rows[j][None] for j in range(len(rows)))
+
+    finite = apart(lambda: jnp.where(broken[None], 0, logs))
+    ripple = sum(jnp.abs(combined(_TO_SERIES[-2:], finite)))
     rough = broken | ~(ripple < 0.1)
-    inner = jnp.exp(matmul(constant(_TO_INNER), jnp.where(rough[None], 0, finite)))
-    parts = jnp.sum(constant(_INNER_WEIGHTS) * inner.reshape(*_INNER.shape, -1), axis=0)
+    smooth = apart(lambda: jnp.where(rough[None], 0, finite))
+    parts = sum(
+        constant(weights) * jnp.exp(combined(to_points, smooth))
+        for weights, to_points in zip(
+            _INNER_WEIGHTS, np.split(_TO_INNER, len(_POINTS)), strict=True
+        )
+    )
     # Where no polynomial fits, each node stands for the stretches on either side of it.
     steps = jnp.repeat(jnp.exp(logs), 2, axis=0)[1:-1] * constant(np.diff(STOPS))[:, None]
     # The error term of three-point Gauss quadrature, for an exponential.

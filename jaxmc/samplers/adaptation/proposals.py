@@ -22,7 +22,7 @@ from jaxmc.status import Fault
 DF, DEFENSIVE_DF = 6, 2
 # Shares are multiples of 1 / _GRAIN, so that Sobol points fill each component exactly.
 _GRAIN = 64
-# The shares of the Laplace approximation, of a bridge from it to the bulk, and of the wide component.
+# The shares of the Laplace approximation, a bridge from it to the bulk, and the wide component.
 _GUARD_GRAINS = (2, 6, 4)
 GUARDS = len(_GUARD_GRAINS)
 _WIDENING = 1.5

@@ -52,7 +52,9 @@ def build_envelope(
         fault |= finer_fault | _concavity_fault(hull, tolerance)
         evaluations += size
     endless = ~jnp.isfinite(jnp.sum(hull._pieces().mass))
-    return Envelope(hull, tolerance, evaluations, fault | Fault.when(endless, Status.NOT_INTEGRABLE))
+    return Envelope(
+        hull, tolerance, evaluations, fault | Fault.when(endless, Status.NOT_INTEGRABLE)
+    )
 
 
 def _evaluate(target: Traced, x: Array, low: Array, high: Array, method: str) -> tuple[Hull, Fault]:
@@ -98,7 +100,9 @@ def _survey(target: Traced, hull: Hull, low: Array, high: Array) -> tuple[Array,
     rising = jnp.diff(far, prepend=jnp.full((2, 1), jnp.inf, x.dtype)) > 1 + 1e-3 * jnp.abs(far)
     missed = (above & (rising | (far > -_NEGLIGIBLE))).ravel()
     fault = Fault.first(missed, Status.NOT_LOG_CONCAVE, probes.ravel(), (far - line).ravel())
-    return tolerance, fault | Fault.when(noise > 10 * COARSEST_VALUES, Status.PRECISION_LIMIT, origin)
+    return tolerance, fault | Fault.when(
+        noise > 10 * COARSEST_VALUES, Status.PRECISION_LIMIT, origin
+    )
 
 
 def _split(hull: Hull, size: int) -> Array:

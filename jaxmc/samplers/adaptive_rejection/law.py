@@ -61,7 +61,7 @@ class HullLaw:
         return Estimate(value, error, endless, endless, fault=fault, doubts=jnp.int32(0))
 
     def _quadrature(self) -> Quadrature:
-        """Its cells end at the envelope's quantiles: even in the bulk, geometric towards a bound."""
+        """Cells between the envelope's quantiles: even in the bulk, geometric at a bound."""
         hull, low, high = frozen((self.hull, self.low, self.high))
         logits = 1.2 * jnp.sinh(4.2 * jnp.linspace(-1, 1, _CELLS + 1, dtype=low.dtype))
         edges = hull._quantile(jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits))

@@ -28,6 +28,7 @@ class Scheme:
         low: The lower bounds.
         high: The upper bounds.
         draws: The user's own updates.
+        method: The step for continuous variables.
         sweep: In order, each variable's name, its kind of update, and how many values
             there are to enumerate.
     """
@@ -36,11 +37,12 @@ class Scheme:
     low: Position
     high: Position
     draws: dict[str, Traced]
+    method: str = static()
     sweep: tuple[tuple[str, str, int], ...] = static()
 
 
 def as_scheme(
-    log_density: Callable[[Position], Any], init: Any, support: Any, updates: Any
+    log_density: Callable[[Position], Any], init: Any, support: Any, updates: Any, method: str
 ) -> tuple[Scheme, Position]:
     """The scheme, and the start with each variable in its proper type."""
     if not isinstance(init, Mapping) or not init or not all(isinstance(name, str) for name in init):
@@ -50,7 +52,7 @@ def as_scheme(
         raise TypeError("updates must be a dict from names to updates.")
     if unknown := [name for name in updates if name not in init]:
         raise ValueError(f"updates names {unknown}, which are not in init.")
-    kinds = {name: _kind(name, updates.get(name, "arms")) for name in init}
+    kinds = {name: _kind(name, updates.get(name)) for name in init}
     start = {name: as_array(value, f"init[{name!r}]") for name, value in init.items()}
     dtype = float_dtype(start)
     for name, value in init.items():
@@ -81,16 +83,19 @@ def as_scheme(
         for n in sorted(start)
     )
     return Scheme(
-        trace_scalar(log_density, spec_of(start), dtype=dtype), low, high, draws, sweep
+        trace_scalar(log_density, spec_of(start), dtype=dtype),
+        low,
+        high,
+        draws,
+        one_of(method, ("arms", "student"), "method"),
+        sweep,
     ), start
 
 
 def _kind(name: str, update: Any) -> str:
-    return (
-        "draw"
-        if callable(update)
-        else one_of(update, ("arms", "ars", "independent", "enumerate"), f"updates[{name!r}]")
-    )
+    if update is None or callable(update):
+        return "default" if update is None else "draw"
+    return one_of(update, ("ars", "independent", "enumerate"), f"updates[{name!r}]")
 
 
 def _typed(name: str, x: Array, kind: str, explicit: bool, dtype: Any) -> Array:

@@ -40,6 +40,10 @@ class Line(NamedTuple):
         """The line of one variable."""
         return Line(jax.vmap(log_density), lambda x, _: jax.vmap(log_density)(x))
 
+    def around(self, centre: Array, step: Array) -> Array:
+        """Its values on a grid of three points."""
+        return self.on_grid(jnp.stack([centre - step, centre, centre + step], axis=-1))
+
 
 class Move(NamedTuple):
     """Where the variables went, whether they moved, and the rise of their log densities."""

@@ -14,7 +14,8 @@ from jaxmc.numerics.pytree import along
 from jaxmc.numerics.tracing import scalar_spec, trace_scalar
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars import run_ars
-from jaxmc.samplers.markov.step import GRID, Line, arms_move
+from jaxmc.samplers.markov.step import Line, Move, arms_move
+from jaxmc.samplers.markov.student import student_move
 from jaxmc.samplers.supports import to_bounded, to_free
 from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Fault, Status
@@ -22,6 +23,8 @@ from jaxmc.status import Fault, Status
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0
 _NODES = 4
+# A block leans less: its sum of squares, on which a variance depends, would mix slowly.
+_LEAN, _BLOCK_LEAN = 0.75, 0.25
 
 
 class Conditional(NamedTuple):
@@ -78,10 +81,14 @@ def entry_by_entry(update: EntryUpdate, stream: Stream, given: Conditional) -> O
     return outcome
 
 
-def by_arms(
-    stream: Stream, log_density: Callable[[Array], Array], given: Conditional, index: Array
+def by_metropolis(
+    method: str,
+    stream: Stream,
+    log_density: Callable[[Array], Array],
+    given: Conditional,
+    index: Array,
 ) -> Outcome:
-    """ARMS on the log or logit scale, where a pole at a bound is an ordinary tail."""
+    """A step of `method` on the log or logit scale, where a pole at a bound is an ordinary tail."""
     x, low, high, centre, spread = (a[index] for a in given[1:6])
 
     def free(y: Array) -> Array:
@@ -91,7 +98,7 @@ def by_arms(
         )
 
     y, accepted, _, fault = _free_move(
-        stream, Line.of(free), to_free(x, low, high), centre, spread, given.skip
+        method, stream, Line.of(free), to_free(x, low, high), centre, spread, given.skip
     )
     fault = Fault.when(True, fault.status, to_bounded(fault.where[0].astype(x.dtype), low, high)[0])
     return Outcome(
@@ -134,8 +141,8 @@ def by_enumeration(
     )
 
 
-def all_at_once(stream: Stream, given: Conditional) -> Outcome:
-    """ARMS on all of a block of conditionally independent entries, in linear time.
+def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
+    """A step for a whole block of conditionally independent entries, in linear time.
 
     The joint density gives only the sum of the entries' log densities, but its gradient
     gives each one's slope. Their values are integrated from those. A last Metropolis test,
@@ -156,11 +163,12 @@ def all_at_once(stream: Stream, given: Conditional) -> Outcome:
     def on_grid(y: Array) -> Array:
         rises = slopes((y[:, 1:] + y[:, :-1]) / 2) * jnp.diff(y)
         # Outwards from the middle, so that an overflow spoils only what lies beyond it.
-        values = {GRID // 2: jnp.zeros_like(y[:, 0])}
-        for index in range(GRID // 2, GRID - 1):
-            values[index + 1] = values[index] + rises[:, index]
-            values[GRID - 2 - index] = values[GRID - 1 - index] - rises[:, GRID - 2 - index]
-        return jnp.stack([values[index] for index in range(GRID)], axis=1)
+        half = y.shape[1] // 2
+        values = {half: jnp.zeros_like(y[:, 0])}
+        for out in range(half):
+            values[half + out + 1] = values[half + out] + rises[:, half + out]
+            values[half - out - 1] = values[half - out] - rises[:, half - out - 1]
+        return jnp.stack([values[index] for index in sorted(values)], axis=1)
 
     def at(y: Array, centre: Array) -> Array:
         places, weights = gauss_rule(_NODES, y.dtype)
@@ -170,7 +178,7 @@ def all_at_once(stream: Stream, given: Conditional) -> Outcome:
 
     old = to_free(x, low, high)
     new, accepted, rise, fault = _free_move(
-        stream.fork(0), Line(on_grid, at), old, given.centre, given.spread, given.skip
+        method, stream.fork(0), Line(on_grid, at), old, given.centre, given.spread, given.skip
     )
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5
@@ -195,8 +203,10 @@ def all_at_once(stream: Stream, given: Conditional) -> Outcome:
 
 
 def _free_move(
-    stream: Stream, line: Line, y: Array, centre: Array, spread: Array, skip: Array
-) -> tuple[Array, Array, Array, Fault]:
+    method: str, stream: Stream, line: Line, y: Array, centre: Array, spread: Array, skip: Array
+) -> Move:
+    if method == "student":
+        return student_move(stream, line, y, centre, spread, _BLOCK_LEAN if y.ndim else _LEAN)
     endless = jnp.full_like(y, jnp.inf)
     start = centre - _REACH * spread, centre + _REACH * spread
     return arms_move(stream, line, y, (-endless, endless), start, scouts=0, spare=_SPARE, skip=skip)

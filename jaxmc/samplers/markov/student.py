@@ -1,0 +1,63 @@
+"""A cheap Metropolis step for conditionals that are roughly normal.
+
+A Student-t is fitted to the conditional by parabolas; like the hull of ARMS, the fit does not
+depend on the current point. The candidate comes from a move that keeps that law, and can
+lean to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.numerics.elementary import log, log1p
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.window import COARSEST_VALUES
+from jaxmc.points.level import Level
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.markov.step import Line, Move
+from jaxmc.status import Fault, Status
+
+# Odd, so that the precision given a point is a sum of exponentials.
+_DF = 11
+_FITS, _BLOCK_FITS = 3, 2
+
+
+def student_move(
+    stream: Stream, line: Line, x: Array, centre: Array, spread: Array, lean: float
+) -> Move:
+    """Moves every variable once, on the whole line, from a guess at where its mass lies.
+
+    `lean` is minus the correlation of the candidate with the current point.
+    """
+    for _ in range(_BLOCK_FITS if x.ndim else _FITS):
+        centre, spread = _refit(line, centre, spread)
+    u = stream.uniform((2 + (_DF + 1) // 2, *x.shape), x.dtype)
+    # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
+    now = (x - centre) / spread
+    precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
+    noise = Level.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
+    candidate = centre + spread * (noise - lean * now)
+
+    both = jnp.stack([x, candidate], axis=-1)
+    values = line.at(both, centre)
+    z = (both - centre[..., None]) / spread[..., None]
+    ratios = values + (_DF + 1) / 2 * log1p(z**2 / _DF)
+    accepted = (values[..., 1] < jnp.inf) & (u[0] < jnp.exp(ratios[..., 1] - ratios[..., 0]))
+    # Far out, a NaN is taken for an overflow.
+    broken = jnp.isnan(values[..., 0]) | (~(values[..., 1] < jnp.inf) & (jnp.abs(z[..., 1]) < 4))
+    coarse = eps(x) * jnp.abs(values[..., 0]) > COARSEST_VALUES
+    coarse &= jnp.abs(values[..., 1] - values[..., 0]) < 1
+    status = jnp.where(jnp.any(broken), Status.NAN_DENSITY, Status.PRECISION_LIMIT)
+    fault = Fault.first((broken | coarse).ravel(), status, candidate.ravel())
+    rise = jnp.where(accepted, values[..., 1] - values[..., 0], 0)
+    return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
+
+
+def _refit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """The mean and sd of the parabola through three points, within a few spreads of them."""
+    left, middle, right = jnp.moveaxis(line.around(centre, spread), -1, 0)
+    slope, bend = (right - left) / 2, 2 * middle - left - right
+    usable = jnp.isfinite(slope) & jnp.isfinite(bend)
+    bend = jnp.maximum(bend, 1 / 9)
+    shift = jnp.where(usable, jnp.clip(slope / bend, -6, 6), 0)
+    return centre + shift * spread, spread * jnp.where(usable, jax.lax.rsqrt(bend), 0.25)
