@@ -67,7 +67,7 @@ def rare_event(
         value = as_array(margin(x), "the value of margin")
         if value.dtype == bool:
             raise TypeError(
-                "margin must return a number that is negative in the event, as in `7 - x`, not a boolean."
+                "margin must return a number, negative in the event as in `7 - x`, not a boolean."
             )
         return value
 

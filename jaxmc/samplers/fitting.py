@@ -93,23 +93,23 @@ def fit_proposal(
     make = trace_conditional(family, [spec_of(start)], "family")
     target = trace_scalar(log_density, make.output_spec._spec)
     size, count = as_count(n, least=2), as_count(steps, "steps")
-    run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), target, make, size, count)
+    run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), size, count)
     # The optimiser is a closure too, so the whole run is traced afresh.
-    fitted: FittedProposal = _run(
-        trace(run, spec_of(as_key(key)), spec_of(start), name="optimizer"), as_key(key), start
-    )
+    inputs = target, make, as_key(key), start
+    fitted: FittedProposal = _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)
     return fitted.reported(throw)
 
 
 @jax.jit
-def _run(fit: Traced, key: Array, start: PyTree) -> FittedProposal:
-    refusing(fit, "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient.")
-    fitted: FittedProposal = frozen(fit)(key, frozen(start))
+def _run(fit: Traced, inputs: tuple[Traced, Traced, Array, PyTree]) -> FittedProposal:
+    refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
+    fit, inputs = frozen(refusing((fit, inputs), refusal))
+    fitted: FittedProposal = fit(*inputs)
     return fitted
 
 
 def _fit(
-    optimizer: Any, target: Traced, make: Traced, n: int, steps: int, key: Array, start: PyTree
+    optimizer: Any, n: int, steps: int, target: Traced, make: Traced, key: Array, start: PyTree
 ) -> FittedProposal:
     stream = Stream.from_key(key)
 

@@ -76,9 +76,9 @@ def gibbs(
             conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
             finite `support`; or "independent", for a smooth, continuous block whose entries are
             independent given the rest, which are then all drawn at once, in linear time.
-        method: "student" replaces ARMS by an overrelaxed Metropolis step on a Student-t fit
-            to each conditional. It is several times faster where those are roughly normal on the log
-            or logit scale, and needs its warm-up; watch `acceptance_rate`.
+        method: "student" replaces ARMS by an overrelaxed Metropolis step on a Student-t fit to
+            each conditional. It is several times faster where those are roughly normal on the
+            log or logit scale, and needs its warm-up; watch `acceptance_rate`.
         progress: Whether to show a progress bar, through a host callback.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 

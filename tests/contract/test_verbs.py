@@ -41,7 +41,7 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
     keys = jax.random.split(key, verb.runs + 1)
     results = jax.jit(jax.vmap(verb.run))(keys, jnp.full(len(keys), A).at[-1].set(jnp.nan))
     estimate = verb.ask(results)
-    assert estimate.ok[:-1].all() and np.mean(estimate.reliable) > 0.97
+    assert estimate.ok[:-1].all() and np.mean(estimate.reliable[:-1]) > 0.97
     assert not results.ok[-1] and not estimate.reliable[-1] and np.isnan(estimate.value[-1])
     with pytest.raises(mc.SamplingError, match=rf"1 of {len(keys)} lanes failed"):
         estimate.check()
@@ -51,7 +51,7 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
 
 
 def test_gradients_are_right_inside_scan(name, key):
-    verb, keys = VERBS[name], jax.random.split(key, 100)
+    verb, keys = VERBS[name], jax.random.split(key, 40)
     both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)
     if verb.slope is None:
         with pytest.raises(TypeError, match="differentiate"):

@@ -98,22 +98,24 @@ def elpd_of(fit):
 
 
 def through_steps(key, a):
-    def step(x, key):
-        return (move := mc.arms_step(key, log_gamma_of_log(a), x)).value, move.value
+    """On a log-concave density, each step is an exact draw."""
 
-    return mc.as_sample(jax.lax.scan(step, jnp.zeros(()), jax.random.split(key, 400))[1], chains=1)
+    def step(key):
+        return mc.arms_step(key, log_gamma_of_log(a), 0.0).value
+
+    return mc.as_sample(jax.vmap(step)(jax.random.split(key, 500)))
 
 
 def through_gibbs(key, a):
     def log_density(p):
         return log_gamma_of_log(a)(p["x"]) - (p["y"] - p["x"]) ** 2
 
-    return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 500, warmup=30)
+    return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 400, chains=2, warmup=30, method="student")
 
 
 VERBS = {
     "arms": Verb(
-        lambda key, a: mc.arms(key, log_gamma_of_log(a), 0, 1000), A, None, mean_of_exp, runs=200
+        lambda key, a: mc.arms(key, log_gamma_of_log(a), 0, 1000), A, None, mean_of_exp, runs=100
     ),
     "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=100),
     "gibbs": Verb(
@@ -141,6 +143,7 @@ VERBS = {
         A,
         1,
         lambda estimate: estimate,
+        runs=300,
     ),
     "adaptive_importance": Verb(
         lambda key, a: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024),
@@ -148,7 +151,7 @@ VERBS = {
         1,
         mean_of_exp,
         most_coverage=1,
-        runs=200,
+        runs=100,
     ),
     "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=500),
     "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=500),

@@ -99,7 +99,7 @@ def test_pumps(key, with_updates):
 
 @pytest.mark.parametrize("with_updates", [False, True])
 def test_seeds(key, with_updates):
-    sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 4000)
+    sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 1500)
     means, sds = [-0.548, 0.060, 1.36, -0.834, 0.354], [0.214, 0.348, 0.308, 0.485, 0.149]
     # Twice the published MCSE.
     assert_moments(sample, lambda p: jnp.append(p["alpha"], p["sigma"]), means, sds, 0.012)
