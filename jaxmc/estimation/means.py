@@ -97,7 +97,12 @@ def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
     # The k of a short tail is noisy; without this margin light tails would raise alarms.
     margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
     limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
-    return doubt_if(jax.vmap(tail_index, 1)(jnp.abs(terms)) > limit, Doubt.HEAVY_TERMS)
+    sizes = jnp.abs(terms)
+    heavy = jax.vmap(tail_index, 1)(sizes) > limit
+    # Under an infinite variance one term holds a good share of the sum of squares. A bounded
+    # side that ends near the tail's cutoff raises k too, but not that share.
+    squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
+    return doubt_if(heavy & (squares < max(math.sqrt(len(terms)) / 3, 5)), Doubt.HEAVY_TERMS)
 
 
 def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
