@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.numerics.cells import ration, subdivide
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.loops import lane_by_lane
+from jaxmc.numerics.loops import lanes_in_groups
 from jaxmc.numerics.tabulation.survey import peak_bound
 from jaxmc.numerics.tracing import Traced, elementwise
 
@@ -55,7 +55,7 @@ def log_geometric_sum(slope: Array, count: Array) -> Array:
 
 def cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:
     """Runs from `low` to `high`, and the error in probability that is left. Not differentiable."""
-    return lane_by_lane(functools.partial(_cover, capacity=capacity), log_pmf, low, high)
+    return lanes_in_groups(functools.partial(_cover, capacity=capacity), log_pmf, low, high)
 
 
 def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:

@@ -11,7 +11,7 @@ from jaxmc.numerics.pytree import PyTree
 
 T = TypeVar("T")
 
-_LANES_AT_ONCE = 256
+_LANES_AT_ONCE, _GROUP = 256, 8
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -66,7 +66,7 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
 def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size: int) -> T:
     """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
 
-    That axis is a multiple of `size` long. Entries past the last chunk are zero.
+    That axis is a multiple of `size` long. Entries past `count` hold anything.
     """
     once, length = jax.jit(compute), jax.tree.leaves(inputs)[0].shape[-1]
 
@@ -84,16 +84,43 @@ def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size
 
     shapes = jax.eval_shape(once, chunk(0))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
-    filled: T = jax.lax.fori_loop(0, (count + size - 1) // size, fill, empty)
+    filled: T = jax.lax.fori_loop(0, (_most_of_any_lane(count) + size - 1) // size, fill, empty)
     return filled
 
 
-def lane_by_lane(compute: Callable[..., T], *inputs: PyTree) -> T:
-    """`compute(*inputs)`, with the lanes of `vmap` taken in turn on a CPU. Not differentiable.
+@jax.custom_batching.custom_vmap
+def _most_of_any_lane(count: Array) -> Array:
+    """Keeps a loop's counter common to the lanes, so that its slices stay slices."""
+    return count
 
-    For heavy work of uneven length: each lane then fits the cache and waits for no other.
+
+@_most_of_any_lane.def_vmap
+def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return _most_of_any_lane(jnp.max(count)), False
+
+
+def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree) -> T:
+    """`compute(*inputs)`, with the lanes of `vmap` taken a few at a time on a CPU.
+
+    For heavy work of uneven length: a group fits the cache and waits for no other. It is not
+    differentiable.
     """
     once = jax.jit(compute)
-    in_turn = jax.custom_batching.sequential_vmap(once)
-    result: T = jax.lax.platform_dependent(*inputs, cpu=in_turn, default=once)
+    grouped = jax.custom_batching.custom_vmap(once)
+
+    @grouped.def_vmap
+    def group_by_group(count: int, batched: Any, *inputs: PyTree) -> Any:
+        size = min(count, _GROUP)
+        lanes = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+        def one(lane: Array) -> T:
+            own = jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
+            output: T = once(*own)
+            return output
+
+        groups = jax.lax.map(jax.vmap(one), lanes)
+        outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    result: T = jax.lax.platform_dependent(*inputs, cpu=grouped, default=once)
     return result

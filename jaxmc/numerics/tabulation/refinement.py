@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmc.numerics.cells import Cells, Partition, ration, subdivide
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.loops import in_chunks, lane_by_lane
+from jaxmc.numerics.loops import in_chunks, lanes_in_groups
 from jaxmc.numerics.pytree import take
 from jaxmc.numerics.tabulation.curves import Fit, fit
 from jaxmc.numerics.tabulation.search import first_partition
@@ -87,7 +87,7 @@ def default_capacity(breakpoints: int) -> int:
 def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
     """Tabulates a density between the first and last of `marks`. Not differentiable."""
     size = CHUNK * math.ceil(max(capacity, 100 * len(marks)) / CHUNK)
-    return lane_by_lane(functools.partial(_tabulate, capacity=size), target, marks, tol)
+    return lanes_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
 
 
 def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
