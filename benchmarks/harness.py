@@ -87,7 +87,7 @@ def _time_ours(row: Row, repeats: int) -> Timing:
     row.check(output)
     memory = compiled.memory_analysis()
     if row.squared_errors is None:
-        best, error = _best_time(lambda: compiled(*inputs), repeats), _error(row, output)
+        best, error = best_time(lambda: compiled(*inputs), repeats), _error(row, output)
     else:
         best, error = _time_and_error(lambda key: compiled(key, *inputs[1:]), row.squared_errors)
     return Timing(best, first, memory.temp_size_in_bytes + memory.output_size_in_bytes, error)
@@ -101,7 +101,7 @@ def _time_peer(row: Row, repeats: int) -> tuple[float | None, float]:
     row.check(output)
     if row.squared_errors is not None:
         return _time_and_error(call, row.squared_errors)
-    return _best_time(call, repeats) / row.peer_share, _error(row, output)
+    return best_time(call, repeats) / row.peer_share, _error(row, output)
 
 
 def _error(row: Row, output: Any) -> float:
@@ -120,7 +120,7 @@ def _time_and_error(
     return seconds, float(np.mean([squared_errors(x) for x in outputs], axis=0).max())
 
 
-def _best_time(call: Callable[[], Any], repeats: int) -> float:
+def best_time(call: Callable[[], Any], repeats: int) -> float:
     """The least of several times: other work on the machine only ever adds to one."""
     times = []
     for _ in range(repeats):

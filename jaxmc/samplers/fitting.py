@@ -95,13 +95,13 @@ def fit_proposal(
     size, count = as_count(n, least=2), as_count(steps, "steps")
     run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), size, count)
     # The optimiser is a closure too, so the whole run is traced afresh.
-    inputs = target, make, as_key(key), start
+    inputs = target, make, Stream.from_key(as_key(key)), start
     fitted: FittedProposal = _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)
     return fitted.reported(throw)
 
 
 @jax.jit
-def _run(fit: Traced, inputs: tuple[Traced, Traced, Array, PyTree]) -> FittedProposal:
+def _run(fit: Traced, inputs: tuple[Traced, Traced, Stream, PyTree]) -> FittedProposal:
     refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
     fit, inputs = frozen(refusing((fit, inputs), refusal))
     fitted: FittedProposal = fit(*inputs)
@@ -109,10 +109,8 @@ def _run(fit: Traced, inputs: tuple[Traced, Traced, Array, PyTree]) -> FittedPro
 
 
 def _fit(
-    optimizer: Any, n: int, steps: int, target: Traced, make: Traced, key: Array, start: PyTree
+    optimizer: Any, n: int, steps: int, target: Traced, make: Traced, stream: Stream, start: PyTree
 ) -> FittedProposal:
-    stream = Stream.from_key(key)
-
     def advance(
         carry: tuple[PyTree, PyTree, Fault], number: Array
     ) -> tuple[tuple[PyTree, PyTree, Fault], Array]:

@@ -124,7 +124,8 @@ def test_roaches_need_a_negative_binomial(key):
     allowed = 0.05 + Z * 2**0.5 * negative_binomial.mcse
     assert abs(negative_binomial.elpd + 895.6) < allowed
     assert abs(negative_binomial.se - 37.7) < allowed
-    assert np.argmax(negative_binomial.pareto_k) == 92
+    # The vignette finds row 93 the most influential by its k, which here is the proposal's too.
+    assert np.argmax(negative_binomial.pointwise_p_loo) == 92
     assert poisson.ok
     assert not poisson.reliable
     assert np.sum(poisson.pareto_k > 0.7) > 5

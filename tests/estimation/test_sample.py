@@ -169,3 +169,13 @@ def test_second_derivatives_that_are_not_offered_raise(key):
 )
 def test_only_the_digits_that_hold_are_printed(value, mcse, text):
     assert plus_minus(value, mcse) == text
+
+
+def test_evidence_stays_finite_where_densities_over_or_underflow(key):
+    twice = mc.importance(key, lambda k: 800.0 + 0 * k, mc.Bernoulli(0.5), 100)
+    np.testing.assert_allclose(twice.log_normalizer.value, 800.6931, rtol=1e-7)
+    y = np.random.default_rng(0).normal(size=600)
+    posterior = mc.Normal(y.mean(), 600**-0.5)
+    product = mc.importance(key, lambda m: jnp.sum(mc.Normal(m, 1).log_prob(y)), posterior, 100)
+    exact = stats.norm(y.mean()).logpdf(y).sum() + np.log(2 * np.pi / 600) / 2
+    np.testing.assert_allclose(product.log_normalizer.value, exact, rtol=1e-6)

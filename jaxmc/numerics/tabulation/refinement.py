@@ -117,6 +117,12 @@ def _floor(x: Array) -> float:
     return math.log(jnp.finfo(x.dtype).tiny) - 50
 
 
+def _floats(cells: Cells) -> Array:
+    """About how many floats each cell holds."""
+    size = jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right))
+    return (cells.right - cells.left) / (eps(size) * size)
+
+
 def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     cells, count = partition.cells, partition.used
     index = jnp.arange(len(cells.left))
@@ -163,10 +169,7 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     # The error falls as the eighth power of a cell's width.
     pieces = jnp.where(ratio > 1, jnp.ceil(1.2 * jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))), 1)
     pieces = jnp.clip(jnp.where(hidden, jnp.maximum(pieces, 3), pieces), 1, _MOST_PIECES)
-    floats = (cells.right - cells.left) / (
-        eps(top) * jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right))
-    )
-    pieces = jnp.minimum(pieces, jnp.maximum(jnp.floor(floats / 8), 1))
+    pieces = jnp.minimum(pieces, jnp.maximum(jnp.floor(_floats(cells) / 8), 1))
     extra = jnp.where(real & ~cells.cap & jnp.isfinite(log_sum), pieces - 1, 0).astype(jnp.int32)
     return _Round(
         partition, found, top + log_sum, mass, beyond, upper, curves, extra, hidden | (in_u > 1)
@@ -219,7 +222,9 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
     # A quantile is a float. Next to a pole at 1 that costs more, however good the table.
     step = share * eps(share) * jnp.abs(cells.base) / (cells.right - cells.left)
     spacing = jnp.max(jnp.where(real & ~cells.cap & (outside > math.log(1e-3)), step, 0)) / 2
-    u_error, rounding = u_error + spacing, rounding + spacing
+    # Nor can a jump be placed more finely than the narrowest cell.
+    smeared = jnp.sum(jnp.where((_floats(cells) < 16) & (share > 0), share * found.error, 0))
+    u_error, rounding = u_error + spacing, rounding + spacing + smeared
     unresolved = jnp.any((last.extra > 0) & (last.urgent | (inside > -70)))
     parts = jnp.where(share[None] > 0, found.parts * (share / found.parts.sum(axis=0))[None], 0)
     typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
@@ -253,8 +258,10 @@ def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault
         & ~found.broken
         & (found.top + found.log_size - last.log_total > _floor(top))
     )
-    floats = (cells.right - cells.left) / (eps(top) * jnp.abs(cells.base))
-    crammed = jnp.sum(jnp.where(~cells.cap & (floats < 16) & (found.error > 0.01), share, 0)) > 0.05
+    crammed = (
+        jnp.sum(jnp.where(~cells.cap & (_floats(cells) < 16) & (found.error > 0.01), share, 0))
+        > 0.05
+    )
     coarse = (
         jnp.sum(jnp.where(share > 0, share * jnp.abs(found.top), 0)) * eps(top) > COARSEST_VALUES
     )
