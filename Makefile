@@ -3,13 +3,17 @@ PYTHON ?= python3
 WORKERS ?= 2
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/installed-plot
 	$(BIN)/python -m jaxmc
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup -m "not slow" $(ARGS)
+
+# Coverage by repetition, published posteriors, and several devices and hosts.
+test-slow: .venv/installed-test
+	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup -m slow $(ARGS)
 
 # With the plot extra, because mypy follows imports into matplotlib.
 lint: .venv/installed-dev .venv/installed-plot

@@ -19,7 +19,8 @@ def pytest_collection_modifyitems(items):
     """Gives each precision a worker of its own, since the two share no compiled code."""
     for item in items:
         precision = getattr(item, "callspec", None) and item.callspec.params.get("dtype")
-        item.add_marker(pytest.mark.xdist_group("double" if precision is np.float64 else "single"))
+        if precision:
+            item.add_marker(pytest.mark.xdist_group(precision.__name__))
     # Tracing makes many small objects, and the collector would keep walking JAX's caches.
     gc.freeze()
     gc.set_threshold(100_000, 50, 100)
@@ -30,6 +31,14 @@ def dtype(request):
     """Runs every test in both precisions, and gives it JAX's default float type."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each compiled kernel holds memory mappings, and Linux allows a process only 65,530."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ def failed(leaf):
     return np.isnan(leaf) if leaf.dtype.kind == "f" else leaf == np.iinfo(leaf.dtype).min
 
 
+@pytest.mark.slow
 def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
     law = LAWS[name]
     lanes = jax.jit(jax.vmap(law.make))(jnp.array([A, jnp.nan]))
@@ -41,6 +42,7 @@ def test_new_parameters_compile_nothing_and_bad_ones_raise(name, key, dtype):
         law.make(np.nan)
 
 
+@pytest.mark.slow
 def test_expectations_have_the_right_gradient(name, key):
     law = LAWS[name]
     slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)

@@ -36,6 +36,7 @@ def test_eager_calls_are_fresh_compiled_once_and_loud(name, key, dtype):
         answer(name, key, np.nan)
 
 
+@pytest.mark.slow
 def test_lanes_cover_the_truth_and_fail_alone(name, key):
     verb = VERBS[name]
     keys = jax.random.split(key, verb.runs + 1)
@@ -50,6 +51,7 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
     assert_same(estimate.value[1], answer(name, keys[1], A).value, estimate.mcse[1])
 
 
+@pytest.mark.slow
 def test_gradients_are_right_inside_scan(name, key):
     verb, keys = VERBS[name], jax.random.split(key, 40)
     both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)

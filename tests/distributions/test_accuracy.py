@@ -15,6 +15,7 @@ ROUNDINGS = 64
 
 
 @pytest.mark.parametrize("name", ["Gamma", "Beta", "StudentT", "Poisson", "Binomial", "Bernoulli"])
+@pytest.mark.slow
 def test_errors_are_those_of_rounding(name, dtype):
     found = accuracy.errors(name, dtype)
     assert len(found["cdf"]) >= 4 * len(accuracy.FAMILIES[name][1])

@@ -59,6 +59,7 @@ def test_diagnostics_are_those_of_r(chains, length, dtype):
 
 
 @pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.slow
 def test_intervals_cover(chains):
     @jax.jit
     def intervals(x):
@@ -76,6 +77,7 @@ def test_intervals_cover(chains):
         assert 0.85 < np.median(mcse) / np.sqrt((1 + rho) / (1 - rho) / 1000) < 1.15
 
 
+@pytest.mark.slow
 def test_alarms_sound_for_bad_chains_alone():
     def doubts(x):
         return mc.Doubt(int(wrap(x.reshape(len(x), -1).T, chains=4).doubts))

@@ -98,6 +98,7 @@ def test_bad_input_is_named():
         mc.compare({"one": failed, "two": jax.tree.map(lambda x: x[None], failed)})
 
 
+@pytest.mark.slow
 def test_roaches_need_a_negative_binomial(key):
     data = pd.read_csv(data_file("roaches.csv"))
     x = data[["roach1", "treatment", "senior"]].to_numpy(float)

@@ -24,6 +24,7 @@ def awkward(z):
 
 
 @pytest.mark.parametrize("points", ["random", "sobol", "halton", "latin", "antithetic"])
+@pytest.mark.slow
 def test_every_kind_of_points_covers_streamed_or_held(key, points):
     def intervals(key):
         dist = mc.Normal(jnp.zeros(2), 1)
@@ -84,6 +85,7 @@ def test_pytrees_of_outputs_and_the_disc(key):
     assert 0.97 * 50_000 < estimate.info.num_draws <= 50_000
 
 
+@pytest.mark.slow
 def test_an_infinite_range_finds_its_mass_or_says_that_it_cannot(key):
     def integral(loc, scale, power=0.0, low=-INF):
         def f(x):
@@ -171,6 +173,7 @@ def test_a_hundred_million_draws_do_not_hit_a_chance_of_1e_minus_10(key):
     assert jax.jit(hits, compiler_options={"xla_backend_optimization_level": 2})(key) < 2.5
 
 
+@pytest.mark.slow
 def test_gradients_in_the_bounds_see_no_jump_inside(key):
     def area(params):
         return mc.integrate(
@@ -192,6 +195,7 @@ def test_memory_follows_the_batch_also_under_grad(key):
     assert scratch(2**30) < 200 * 2**16
 
 
+@pytest.mark.slow
 def test_sums_stay_right_far_past_two_to_the_31(dtype):
     rows = np.random.default_rng(0).exponential(size=(4, 256, 1)).astype(dtype)
     one = Tally.of(

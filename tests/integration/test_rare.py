@@ -37,6 +37,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_published_rare_events(key, name):
     margin, dist, truth = CASES[name]
     runs = jax.lax.map(

@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxmc as mc
 
@@ -43,10 +44,12 @@ def assert_single_device_answer(processes, dtype):
             process.communicate()
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_single_device_answer(dtype):
     assert_single_device_answer([launch(dtype)], dtype)
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_single_device_answer(dtype):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -90,6 +90,7 @@ def moments(sample, f):
 
 
 @pytest.mark.parametrize("name", POSTERIORS)
+@pytest.mark.slow
 def test_posteriordb_references(key, name):
     log_density, init, f = POSTERIORS[name](
         json.loads(data_file(f"posteriordb/{name}.json").read_text())
@@ -122,6 +123,7 @@ def test_kilpisjarvi_summers(key):
     assert np.all(np.abs(np.sqrt(variance.value[1:]) - sd) < [5e-5, 5e-4] + Z * sd / 2000**0.5)
 
 
+@pytest.mark.slow
 def test_bioassay_with_any_optimizer_and_the_proposal_reused(key):
     sample = mc.adaptive_importance(
         key, models.bioassay, [0, 0], N, optimizer=optax.sgd(0.05, momentum=0.5)
@@ -186,6 +188,7 @@ def hard(key, index):
 
 
 @pytest.mark.parametrize("name", ["funnel", "flat direction", "separated", "slow tails"])
+@pytest.mark.slow
 def test_what_cannot_work_points_to_mcmc(key, name):
     for own in jax.random.split(key, 3):
         sample = hard(own, list(HARD).index(name))
@@ -198,6 +201,7 @@ def test_a_flat_top_works_and_an_undeclared_bound_is_named(key):
         hard(key, list(HARD).index("walled")).check()
 
 
+@pytest.mark.slow
 def test_hundreds_of_skewed_dimensions_are_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="MCMC"):
         mc.adaptive_importance(key, lambda x: jnp.sum(x - jnp.exp(x)), jnp.zeros(200), 2**12)

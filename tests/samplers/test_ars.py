@@ -191,6 +191,7 @@ def test_secants_need_no_derivative_and_knots_only_start_the_search(key):
 
 
 @pytest.mark.parametrize(("n", "method"), [(3, "tangent"), (12, "secant")])
+@pytest.mark.slow
 def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, method):
     def draws(key):
         return mc.ars(key, lambda x: x - jnp.exp(x), n, method=method).values
