@@ -33,14 +33,6 @@ def dtype(request):
         yield request.param
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _free_compiled_code():
-    """Each compiled kernel holds memory mappings, and Linux allows a process only 65,530."""
-    yield
-    jax.clear_caches()
-    gc.collect()
-
-
 @pytest.fixture
 def key():
     return jax.random.key(0)
