@@ -29,8 +29,8 @@ def box_muller(u: Any) -> Array:
 
     Examples:
         >>> import jaxmc as mc
-        >>> print(mc.box_muller([0.5, 0.125]).round(3))
-        [0.833 0.833]
+        >>> print(*(f"{z:.3f}" for z in mc.box_muller([0.5, 0.125])))
+        0.833 0.833
     """
     uniforms = _rows(u)
     if uniforms.shape[-1] != 2:

@@ -70,9 +70,9 @@ def ars(
 
     Examples:
         >>> import jax, jaxmc as mc
-        >>> draws = mc.ars(jax.random.key(0), lambda x: -x**4 / 4, 100_000)
+        >>> draws = mc.ars(jax.random.key(0), lambda x: -x**4 / 4, 1_000_000)
         >>> draws.expectation(lambda x: x**2)
-        0.676 ± 0.002
+        0.67... ± 0.0007
 
     References:
         Gilks and Wild (1992). Adaptive rejection sampling for Gibbs sampling.

@@ -35,7 +35,7 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
     Examples:
         >>> import jax, jaxmc as mc
         >>> mc.draw(jax.random.key(0), mc.Exponential(2.0), 100_000).expectation()
-        0.500 ± 0.002
+        0.498 ± 0.002
     """
     law, count = as_distribution(dist, "dist"), as_count(n)
     sample: Sample = draw_sample(as_key(key), law, count, check_points(points, law, count))

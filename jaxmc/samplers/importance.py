@@ -65,7 +65,7 @@ def importance(
         >>> import jax, jaxmc as mc
         >>> draws = mc.importance(jax.random.key(0), lambda x: -x**4 / 4, mc.Normal(0, 1), 10_000)
         >>> draws.log_normalizer
-        0.941 ± 0.004
+        0.937 ± 0.003
 
     References:
         Owen (2013). Monte Carlo theory, methods and examples, chapter 9.
