@@ -59,9 +59,8 @@ def main() -> None:
     print("| --- | --- | --- | --- | --- |")
     for name in SAMPLERS:
         print(_row(name))
-    print(
-        f"\n`import jax` takes {_import_time('jax'):.2f} s, and `import jaxmc` {_import_time('jaxmc'):.2f} s."
-    )
+    alone, both = _import_time("jax"), _import_time("jaxmc")
+    print(f"\n`import jax` takes {alone:.2f} s, and `import jaxmc` {both:.2f} s.")
 
 
 if __name__ == "__main__":
