@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.estimation.printing import span
 from jaxmc.estimation.weights import weights_fault
 from jaxmc.numerics.arguments import as_floats, require
 from jaxmc.numerics.gradients import frozen
@@ -55,14 +56,9 @@ class SmoothedWeights(Result):
         shape = f"shape {self.log_weights.shape}"
         if error := self.fault.error():
             return f"SmoothedWeights({shape}, failed: {error})"
-        k, ess = _span(self.pareto_k, ".2f"), _span(self.ess, ".0f")
+        k, ess = span(self.pareto_k, ".2f"), span(self.ess, ".0f")
         doubts = f"; unreliable: {describe_doubts(self.doubts)}" if np.any(self.doubts) else ""
         return f"SmoothedWeights({shape}, Pareto k {k}, ESS {ess}{doubts})"
-
-
-def _span(values: Array, style: str) -> str:
-    low, high = format(np.min(np.asarray(values)), style), format(np.max(np.asarray(values)), style)
-    return low if low == high else f"{low} to {high}"
 
 
 def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWeights:
