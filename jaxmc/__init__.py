@@ -42,7 +42,7 @@ from jaxmc.integration.quadrature import quadrature
 from jaxmc.integration.rare import rare_event
 from jaxmc.points.sobol import sobol
 from jaxmc.samplers.adaptive_importance import adaptive_importance
-from jaxmc.samplers.arms import Step, arms, arms_step
+from jaxmc.samplers.arms import ArmsStep, arms, arms_step
 from jaxmc.samplers.ars import ars
 from jaxmc.samplers.conditioning import likelihood_weighting
 from jaxmc.samplers.direct import draw
@@ -50,11 +50,12 @@ from jaxmc.samplers.fitting import FittedProposal, fit_proposal
 from jaxmc.samplers.gibbs import GibbsState, gibbs
 from jaxmc.samplers.grid import grid
 from jaxmc.samplers.importance import importance
-from jaxmc.samplers.laplace import Laplace, laplace
+from jaxmc.samplers.laplace import LaplaceApproximation, laplace
 from jaxmc.samplers.rejection import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 __all__ = [
+    "ArmsStep",
     "Bernoulli",
     "Beta",
     "Binomial",
@@ -68,7 +69,7 @@ __all__ = [
     "Gamma",
     "GibbsState",
     "Joint",
-    "Laplace",
+    "LaplaceApproximation",
     "LeaveOneOut",
     "LogNormal",
     "Logistic",
@@ -82,7 +83,6 @@ __all__ = [
     "SamplingError",
     "SmoothedWeights",
     "Status",
-    "Step",
     "StudentT",
     "Summary",
     "Transformed",

@@ -377,7 +377,7 @@ class Checked:
         """True where nothing failed and no diagnostic raised a `Doubt`."""
         return self.ok & (self._doubts == 0)
 
-    def reported(self, throw: bool) -> Self:
+    def _reported(self, throw: bool) -> Self:
         """Raises a failure (if `throw`) and warns of doubts, unless they are traced."""
         status, doubts = self._fault.status, self._doubts
         if not is_concrete((status, doubts)):

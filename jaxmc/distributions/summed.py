@@ -62,7 +62,7 @@ def from_log_pmf(
     except (TypeError, IndexError):
         target = trace_scalar(log_pmf, scalar_spec(jnp.result_type(int)), "log_pmf", low.dtype)
     dist: Summed = _summed(target, low, high, as_count(max_cells, "max_cells", least=256))
-    return dist.reported(throw)
+    return dist._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="cells")

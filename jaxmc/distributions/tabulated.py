@@ -81,7 +81,7 @@ def from_log_density(
     cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
     dist: Tabulated = _tabulated(target, low, high, points, tolerance, cells)
-    return dist.reported(throw)
+    return dist._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="cells")

@@ -65,7 +65,7 @@ def as_sample(
                 "(chains, draws, ...) needs x.reshape(-1, *x.shape[2:])."
             )
     sample: Sample = _as_sample(values, log_weights, chains)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="chains")

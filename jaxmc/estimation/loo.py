@@ -157,7 +157,7 @@ def loo(
         )
     tails = checked_efficiency(r_eff, logs.shape, "log_likelihood")
     result: LeaveOneOut = _loo(logs, log_weights, *tails)
-    return result.reported(throw)
+    return result._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -248,7 +248,7 @@ def compare(models: Mapping[str, LeaveOneOut]) -> Summary:
             "compare needs at least one model, each a single lane with the same observations, "
             f"not pointwise shapes {shapes}."
         )
-    names = sorted(models, key=lambda name: -float(models[name].reported(True).elpd))
+    names = sorted(models, key=lambda name: -float(models[name]._reported(True).elpd))
     pointwise = np.array([models[name].pointwise for name in names], float)
     gaps, count = pointwise - pointwise[0], pointwise.shape[1]
     columns = {

@@ -100,7 +100,7 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
         raise ValueError(f"log_ratios needs draws on its first axis, not shape {ratios.shape}.")
     tails = checked_efficiency(r_eff, ratios.shape, "log_ratios")
     result: SmoothedWeights = smooth_columns(ratios, *tails)
-    return result.reported(throw)
+    return result._reported(throw)
 
 
 def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[Array, Any, int]:

@@ -145,9 +145,9 @@ class Sample(Result):
         estimate = functools.partial(running_estimate, steps=as_count(steps, "steps", least=2))
         return self._ask(estimate, self._trace(f, "f"), throw=throw)
 
-    def summary(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
-        """A table of each coordinate's mean, MCSE, sd, quantiles at `levels`, and diagnostics."""
-        return summarize(self, np.ravel(as_probability(levels, "levels")).tolist())
+    def summary(self, q: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """A table of each coordinate's mean, MCSE, sd, quantiles at `q`, and diagnostics."""
+        return summarize(self, np.ravel(as_probability(q, "q")).tolist())
 
     def probability(self, event: Callable[[PyTree], PyTree], *, throw: bool = True) -> Estimate:
         """Estimates P(event(X)), for an `event` that returns booleans.
@@ -257,7 +257,7 @@ class Sample(Result):
     def _report(self, answer: R, throw: bool) -> R:
         if self._lane_axes:  # As under vmap, each lane carries its own verdict.
             return answer
-        return answer.reported(throw and is_concrete(self.status) and not np.any(self.status))
+        return answer._reported(throw and is_concrete(self.status) and not np.any(self.status))
 
     def _weights(self, dtype: Any) -> Array:
         if self.log_weights is None:

@@ -103,7 +103,7 @@ def casella_robert(
         max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS
     size = as_count(max_proposals, "max_proposals", least=n, most=_MOST_PROPOSALS)
     estimate: Estimate = _casella_robert(as_key(key), integrand, target, dist, bound, n, size)
-    return estimate.reported(throw)
+    return estimate._reported(throw)
 
 
 @pytree

@@ -95,7 +95,7 @@ def expectation(
         one_of(gradient, ("auto", "score"), "gradient"),
         None if proposal is None else law,
     )
-    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh).reported(throw)
+    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh)._reported(throw)
 
 
 def integrate(
@@ -155,7 +155,7 @@ def integrate(
     fault = Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
     source = covering(integrand, low, high, bool(log), source)
     integral = Integral(integrand, source, target, None, fault, bool(log))
-    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh).reported(throw)
+    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh)._reported(throw)
 
 
 def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:

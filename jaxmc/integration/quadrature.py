@@ -102,7 +102,7 @@ def quadrature(
     dtype = float_dtype(low, integrand.output_spec)
     rules = make_rule(rule, n, dtype), Audit.of(rule, n, low.size, dtype)
     estimate: Estimate = _quadrature(integrand, low, high, *rules, bool(log))
-    return estimate.reported(throw)
+    return estimate._reported(throw)
 
 
 class _Sum(NamedTuple):

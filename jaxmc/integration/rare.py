@@ -73,7 +73,7 @@ def rare_event(
 
     traced = trace_scalar(number, law._spec, "margin")
     estimate: Estimate = _rare_event(as_key(key), traced, law, as_count(n))
-    return estimate.reported(throw)
+    return estimate._reported(throw)
 
 
 @pytree

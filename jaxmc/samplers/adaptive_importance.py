@@ -98,7 +98,7 @@ def adaptive_importance(
     sample: Sample = _adaptive_importance(
         as_key(key), target, coordinates, start, polish, as_count(n)
     )
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 def _trace_polish(optimizer: Any, vector: Array) -> Traced:

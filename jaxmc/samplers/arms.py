@@ -75,18 +75,18 @@ def arms(
         Gilks, Best and Tan (1995). Adaptive rejection Metropolis sampling within Gibbs sampling.
     """
     sample: Sample = _arms(as_key(key), *_checked(log_density, init, support, "init"), as_count(n))
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 @pytree
-class Step(Result):
+class ArmsStep(Result):
     """What `arms_step` returns: the new `value`, and whether the candidate was `accepted`."""
 
     value: Array
     accepted: Array
 
     def __repr__(self) -> str:
-        return f"Step(value={self.value}, accepted={self.accepted}, status={self.status})"
+        return f"ArmsStep(value={self.value}, accepted={self.accepted}, status={self.status})"
 
 
 def arms_step(
@@ -97,7 +97,7 @@ def arms_step(
     support: tuple[Any, Any] = (-np.inf, np.inf),
     window: tuple[Any, Any] | None = None,
     throw: bool = True,
-) -> Step:
+) -> ArmsStep:
     """One step of ARMS from `x`, as a kernel for `lax.scan` or a BlackJAX loop.
 
     It builds a small hull afresh, so the density may change from step to step. Points that
@@ -124,8 +124,8 @@ def arms_step(
     """
     target, x, low, high = _checked(log_density, x, support, "x")
     start = None if window is None else jnp.stack(as_support(window, "window")).astype(low.dtype)
-    step: Step = _arms_step(as_key(key), target, x, low, high, start)
-    return step.reported(throw)
+    step: ArmsStep = _arms_step(as_key(key), target, x, low, high, start)
+    return step._reported(throw)
 
 
 def _checked(
@@ -158,7 +158,7 @@ def start_fault(value: Array, x: Any) -> Fault:
 @jax.jit
 def _arms_step(
     key: Array, target: Traced, x: Array, low: Array, high: Array, start: Array | None
-) -> Step:
+) -> ArmsStep:
     target, x, low, high, start = frozen(refusing((target, x, low, high, start), NO_CHAIN_GRADIENT))
     left, right = default_start(low, high) if start is None else start
     fault = start_fault(jnp.where((x < low) | (x > high), -jnp.inf, target(x)), x)
@@ -177,7 +177,7 @@ def _arms_step(
         skip=~fault.ok,
     )
     fault |= move.fault
-    return Step(fault.spoil(move.x), move.accepted, fault=fault, doubts=jnp.int32(0))
+    return ArmsStep(fault.spoil(move.x), move.accepted, fault=fault, doubts=jnp.int32(0))
 
 
 class _Candidates(NamedTuple):

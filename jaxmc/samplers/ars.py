@@ -86,7 +86,7 @@ def ars(
         require(jnp.all(within) & (knots.size > 0), "knots must be finite points of the support.")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
     sample: Sample = _ars(as_key(key), target, low, high, knots, as_count(n), method)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames=("n", "method"))

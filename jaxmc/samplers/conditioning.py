@@ -56,7 +56,7 @@ def likelihood_weighting(
     prior = _with_data(joint, data)
     likelihood = trace_scalar(lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec)
     sample: Sample = importance_sample(as_key(key), likelihood, prior, as_count(n), tilted=True)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 def _with_data(joint: Joint, data: Values) -> Joint:

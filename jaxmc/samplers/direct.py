@@ -39,7 +39,7 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
     """
     law, count = as_distribution(dist, "dist"), as_count(n)
     sample: Sample = draw_sample(as_key(key), law, count, check_points(points, law, count))
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames=("n", "points"))

@@ -97,7 +97,7 @@ def fit_proposal(
     # The optimiser is a closure too, so the whole run is traced afresh.
     inputs = target, make, Stream.from_key(as_key(key)), start
     fitted: FittedProposal = _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)
-    return fitted.reported(throw)
+    return fitted._reported(throw)
 
 
 @jax.jit

@@ -112,7 +112,7 @@ def gibbs(
     as_count(chains * (n + warmup), "chains * (n + warmup)")
     bar = Progress.wanted(progress, "gibbs", n + warmup)
     sample: Sample = _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 class _Chain(NamedTuple):

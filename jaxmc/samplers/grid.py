@@ -101,7 +101,7 @@ def grid(
     require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
     box = _Box(trace_scalar(log_density, spec_of(low)), low, high, n)
     sample: Sample = _grid(box, closed)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 def _on_support(support: Any, low: Array, high: Array) -> Array:

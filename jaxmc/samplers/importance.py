@@ -81,7 +81,7 @@ def importance(
         "evidence": bool(proposal_normalized),
     }
     sample: Sample = importance_sample(as_key(key), target, dist, count, **options)
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames=("n", "points", "plain", "evidence", "tilted"))

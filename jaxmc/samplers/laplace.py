@@ -22,7 +22,7 @@ from jaxmc.status import Doubt, Result, doubt_if
 
 
 @pytree
-class Laplace(Result):
+class LaplaceApproximation(Result):
     """A normal approximation. Bounded entries are normal on the log or logit scale.
 
     Attributes:
@@ -37,10 +37,10 @@ class Laplace(Result):
     log_normalizer: Array
     _frame: Frame
 
-    def proposal(self, df: Any = 4, scale: Any = 1) -> Distribution:
+    def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
         """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
 
-        def of_lane(lane: Laplace) -> Distribution:
+        def of_lane(lane: LaplaceApproximation) -> Distribution:
             zero = lane.fault.spoil(jnp.zeros_like(lane._frame.mode))
             matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
             base = (
@@ -54,12 +54,12 @@ class Laplace(Result):
 
     def __repr__(self) -> str:
         note = verdict(self) if has_values(self) else ""
-        return f"Laplace(mode={self.mode!r}{', ' * bool(note)}{note})"
+        return f"LaplaceApproximation(mode={self.mode!r}{', ' * bool(note)}{note})"
 
 
 def laplace(
     log_density: Callable[[PyTree], Any], init: PyTree, *, support: Any = None, throw: bool = True
-) -> Laplace:
+) -> LaplaceApproximation:
     """Finds the mode by L-BFGS, and the normal approximation there. Not differentiable.
 
     It is not `.reliable` if the density is far from quadratic within one standard deviation;
@@ -81,12 +81,14 @@ def laplace(
         800.0 9.0
     """
     coordinates, start = Coordinates.of(init, support)
-    result: Laplace = _laplace(trace_scalar(log_density, spec_of(start)), coordinates, start)
-    return result.reported(throw)
+    result: LaplaceApproximation = _laplace(
+        trace_scalar(log_density, spec_of(start)), coordinates, start
+    )
+    return result._reported(throw)
 
 
 @jax.jit
-def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace:
+def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
     refusing(
         (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."
     )
@@ -95,6 +97,6 @@ def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace
     zero = jnp.zeros_like(frame.mode)
     log_z = frame.log_density(target, zero) + len(zero) * LOG_SQRT_2PI
     mode, cov, log_z = fault.spoil((frame.point(zero)[0], matmul(frame.root, frame.root.T), log_z))
-    return Laplace(
+    return LaplaceApproximation(
         mode, cov, log_z, frame, fault=fault, doubts=doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
     )

@@ -113,7 +113,7 @@ def rejection(
     bound = None if log_bound is None else _as_bound(log_bound)
     tries = float(as_count(max_tries, "max_tries", most=2**63))
     sample: Sample = rejection_sample(as_key(key), target, dist, squeeze, bound, tries, as_count(n))
-    return sample.reported(throw)
+    return sample._reported(throw)
 
 
 def _as_bound(log_bound: Any) -> Array:

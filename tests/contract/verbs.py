@@ -61,7 +61,7 @@ def resampled_sample(key, a):
 
 def through_laplace(key, a):
     return mc.importance(
-        key, log_gamma_of_log(a), mc.laplace(log_gamma_of_log(a), 0.0).proposal(), 500
+        key, log_gamma_of_log(a), mc.laplace(log_gamma_of_log(a), 0.0).as_proposal(), 500
     )
 
 

@@ -213,7 +213,7 @@ def test_the_laplace_approximation():
     np.testing.assert_allclose(fit.cov, cov, rtol=1e-2)
     peer = stats.multivariate_normal(fit.mode, fit.cov)
     np.testing.assert_allclose(
-        fit.proposal(df=None).log_prob([0, 5]), peer.logpdf([0, 5]), rtol=1e-4
+        fit.as_proposal(df=None).log_prob([0, 5]), peer.logpdf([0, 5]), rtol=1e-4
     )
     np.testing.assert_allclose(
         fit.log_normalizer, models.bioassay(fit.mode) - peer.logpdf(fit.mode), rtol=1e-4
@@ -225,7 +225,7 @@ def test_bounds_of_every_kind(key):
         return 2 * jnp.log(p["share"] - 1) + jnp.log(3 - p["share"]) + p["below"]
 
     support = {"share": (1, 3), "below": (None, 2)}
-    proposal = mc.laplace(log_density, {"share": 2, "below": 0}, support=support).proposal()
+    proposal = mc.laplace(log_density, {"share": 2, "below": 0}, support=support).as_proposal()
     sample = mc.importance(key, log_density, proposal, 20_000)
     assert_near(sample.expectation(), {"share": 2.2, "below": 1})
     assert_near(sample.log_normalizer, 2 + np.log(4 / 3))
