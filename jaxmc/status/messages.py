@@ -1,0 +1,150 @@
+"""What the user is told of each failure and doubt: the cause, and the remedy."""
+
+from jaxmc.status.codes import Doubt, Status
+
+# `{at}` becomes " at x = ..." where a point was recorded; `{amount}` is the Fault's figure.
+FAILURES = {
+    Status.INVALID_PARAMETER: (
+        "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
+        "Make the same call outside jit and vmap to see which. In a Joint, look for a "
+        "parent whose draws can put its child's parameter out of range."
+    ),
+    Status.NAN_DENSITY: (
+        "the log density or its slope is NaN{at}. If that point lies outside the "
+        "density's domain, declare `support=(low, high)` or return -inf there."
+    ),
+    Status.INFINITE_DENSITY: (
+        "the log density is +inf{at}. Look for an overflow, or put a pole at a bound of `support`."
+    ),
+    Status.NO_MASS: (
+        "no mass found: the density or weight is zero (log -inf) at every point tried. "
+        "Give a `support`, start or proposal that covers the mass."
+    ),
+    Status.NOT_INTEGRABLE: (
+        "the density is not integrable: it does not decay{at}. Check the sign of the "
+        "log density, or bound it with `support`."
+    ),
+    Status.NOT_LOG_CONCAVE: (
+        "the density is not log-concave{at} (off by {amount:.3g} on the log scale). "
+        "Use `from_log_density`, `rejection` or `arms` instead."
+    ),
+    Status.BOUND_EXCEEDED: (
+        "bound exceeded: log_density - proposal.log_prob is {amount:.6g}{at}, above "
+        "`log_bound`. Raise `log_bound`, or pass None to have one found."
+    ),
+    Status.SQUEEZE_EXCEEDED: (
+        "the squeeze is above the density: log_squeeze - log_density is "
+        "{amount:.6g}{at}. Lower `log_squeeze`, or leave it out."
+    ),
+    Status.UNBOUNDED_RATIO: (
+        "the ratio of density to proposal is unbounded (its log reached "
+        "{amount:.6g}{at}): the proposal's tails are too light. Use a proposal with "
+        "heavier tails, such as a Cauchy or Student-t."
+    ),
+    Status.LOOP_CAP: (
+        "loop cap reached before enough draws were accepted (acceptance rate "
+        "{amount:.3g}). Use a proposal closer to the target, or a tighter bound."
+    ),
+    Status.PRECISION_LIMIT: (
+        "floating point cannot resolve the density{at}: it is too narrow for its "
+        "location, or its values are too large for their differences. Use float64 with "
+        "jax.config.update('jax_enable_x64', True), or centre and scale the problem."
+    ),
+    Status.INVALID_WEIGHTS: (
+        "a weight is NaN, infinite or negative (log weight NaN or +inf; the first is at "
+        "index {amount:.0f}). Mend the code that computes the weights."
+    ),
+    Status.BEYOND_REACH: (
+        "the masses are not summable, or reach beyond {amount:.3g}, where floats skip "
+        "integers. Bound them with `support`, or use float64 with "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.BAD_START: (
+        "the start has zero density (log -inf){at}. Start where the density is positive, "
+        "and declare bounds with `support`."
+    ),
+    Status.NO_MODE: (
+        "no mode found: the search ended{at}, where the density still rises or is flat. The "
+        "posterior may be improper, which needs a prior, or have a funnel, which needs "
+        "another parametrisation or MCMC."
+    ),
+    Status.BAD_UPDATE: "an update drew a value outside the support{at}. Check its formula.",
+    Status.NOT_INDEPENDENT: (
+        "the entries of an 'independent' block depend on each other (entry {amount:.0f} "
+        "does). Leave it out of `updates`, so that they are drawn in turn."
+    ),
+    Status.NONFINITE_VALUE: (
+        "a draw or the function's value is NaN or infinite{at}. Check the function's "
+        "domain; if it overflows, work on the log scale."
+    ),
+    Status.TOO_FEW_ACCEPTED: (
+        "fewer than n of the proposals were accepted (acceptance rate {amount:.3g}). Raise "
+        "`max_proposals` well above n over that rate, or use a tighter bound."
+    ),
+    Status.INVALID_LIKELIHOOD: (
+        "the log likelihood of observation {amount:.0f} is NaN or infinite at a draw of "
+        "positive weight. Look for missing data or an overflow, and check that the draws "
+        "come from the posterior of these observations."
+    ),
+    Status.TOO_FEW_WEIGHTS: (
+        "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
+        "n, or use another method."
+    ),
+}
+
+DOUBTS = {
+    Doubt.TOO_FEW_DRAWS: "too few draws to judge the error; use more",
+    Doubt.LOW_ESS: ("the effective sample size (ESS) is tiny; use more draws or a better proposal"),
+    Doubt.HEAVY_WEIGHTS: (
+        "the weights are heavy-tailed (high Pareto k); use a proposal with heavier "
+        "tails, closer to the target"
+    ),
+    Doubt.HEAVY_TERMS: (
+        "the averaged terms are heavy-tailed (Pareto k above 0.5), so their variance "
+        "may be infinite and the MCSE too small"
+    ),
+    Doubt.TOLERANCE_MISSED: (
+        "the tolerance was not reached; allow more draws or cells, give a table its "
+        "`breakpoints`, or if rounding is the cause set jax_enable_x64"
+    ),
+    Doubt.WRONG_MEAN: (
+        "the draws belie a control variate's stated mean, or a conditional expectation; "
+        "check its formula"
+    ),
+    Doubt.NEEDS_MCMC: (
+        "no good proposal was found, as happens in a funnel, in many dimensions or with an "
+        "improper posterior; reparametrise, or use MCMC (`gibbs`, NumPyro, BlackJAX)"
+    ),
+    Doubt.NOT_QUADRATIC: (
+        "the log density is far from quadratic at its mode; use `adaptive_importance`"
+    ),
+    Doubt.NO_HITS: (
+        "no hit: no draw reached the event, so only an upper bound is known; use more "
+        "draws or `rare_event`"
+    ),
+    Doubt.PRECISION_LIMIT: (
+        "rounding is large beside the answer's error; use float64 with "
+        "jax.config.update('jax_enable_x64', True)"
+    ),
+    Doubt.UNRESOLVED: (
+        "the points are too far apart for the function (a narrow peak, fast swings or a "
+        "strong pole); raise n, or narrow the bounds"
+    ),
+    Doubt.MASS_AT_EDGE: (
+        "mass lies at the edge of the grid; widen the bounds or, if the density ends there, "
+        "declare `support=(low, high)`"
+    ),
+    Doubt.INFLUENTIAL_OBSERVATION: (
+        "leaving out an observation moves the posterior too far (high Pareto k); fit again "
+        "without each such observation, or use a model that expects outliers"
+    ),
+    Doubt.HIGH_R_HAT: (
+        "the chains, or their halves, disagree (high R-hat); run them for longer, "
+        "reparametrise, or look for separated modes"
+    ),
+    Doubt.STUCK_CHAIN: "a chain never moved; check its start and its updates",
+    Doubt.DEPLETED_WEIGHTS: (
+        "drawing this many without replacement uses up the heavy draws, which biases "
+        "estimates; keep n far below the ESS, or use another method"
+    ),
+}

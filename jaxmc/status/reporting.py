@@ -1,0 +1,216 @@
+"""Carries failures and doubts through compiled code, and raises or warns of them outside it."""
+
+import dataclasses
+import os
+import sys
+import warnings
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.status.codes import Doubt, Status
+from jaxmc.status.messages import DOUBTS, FAILURES
+
+T = TypeVar("T")
+
+_SHOWN_COORDINATES = 4
+
+
+class SamplingError(RuntimeError):
+    """A computation failed. The message gives the cause, the place and the remedy.
+
+    Attributes:
+        status: The `Status` of the failure.
+    """
+
+    def __init__(self, message: str, status: Status | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class ReliabilityWarning(UserWarning):
+    """A result was computed, but its diagnostics say not to trust it."""
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fault:
+    """A status, with the leading coordinates of the point and the figure behind it."""
+
+    status: Array
+    where: Array
+    amount: Array
+    # For a method with named variables: which of them it happened in, or -1.
+    culprit: Array | None = None
+    names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @staticmethod
+    def when(
+        failed: ArrayLike, status: ArrayLike, where: Any = (), amount: ArrayLike = np.nan
+    ) -> "Fault":
+        """`status` if the scalar `failed` holds, else OK. `where` is any pytree."""
+        parts = [jnp.ravel(x)[:_SHOWN_COORDINATES] for x in jax.tree.leaves(where)]
+        padding = jnp.full(_SHOWN_COORDINATES, jnp.nan, float)
+        point = jnp.concatenate([*parts, padding], dtype=float)[:_SHOWN_COORDINATES]
+        code = jnp.where(failed, jnp.asarray(status, jnp.int32), 0)
+        return jax.lax.stop_gradient(Fault(code, point, jnp.asarray(amount, float)))
+
+    @staticmethod
+    def none() -> "Fault":
+        """No failure."""
+        return Fault.when(False, Status.OK)
+
+    @staticmethod
+    def first(failed: Array, status: ArrayLike, where: Any = (), amount: Any = None) -> "Fault":
+        """`when` for a batch: reports the first entry of the vector `failed` that holds."""
+        index = jnp.argmax(failed)
+        point = jax.tree.map(lambda x: x[index], where)
+        return Fault.when(failed[index], status, point, index if amount is None else amount[index])
+
+    @property
+    def ok(self) -> Array:
+        """True where nothing failed."""
+        return self.status == 0
+
+    def __or__(self, other: "Fault") -> "Fault":
+        """This fault if there is one, else the other."""
+        ours, theirs = self, other
+        if names := self.names or other.names:
+            ours, theirs = (
+                f if f.names else dataclasses.replace(f, culprit=jnp.int32(-1), names=names)
+                for f in (self, other)
+            )
+        merged: Fault = jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), ours, theirs)
+        return merged
+
+    def any(self) -> "Fault":
+        """The first failure in a batch of faults, as one fault."""
+        index = jnp.unravel_index(jnp.argmax(~self.ok), self.status.shape)
+        picked: Fault = jax.tree.map(lambda x: x[index], self)
+        return picked
+
+    def spoil(self, tree: T) -> T:
+        """Marks every leaf as failed if this is a failure: NaN, or the lowest integer."""
+
+        def mark(x: Array) -> Array:
+            if jnp.issubdtype(x.dtype, jnp.inexact):
+                # A product, since selecting NaN would leave a believable zero gradient.
+                return x * jnp.where(self.ok, 1, jnp.nan).astype(x.dtype)
+            return jnp.where(self.ok, x, False if x.dtype == bool else jnp.iinfo(x.dtype).min)
+
+        spoiled: T = jax.tree.map(mark, tree)
+        return spoiled
+
+    def error(self) -> SamplingError | None:
+        """The exception for the first failed lane of a concrete fault, if any."""
+        codes = np.asarray(self.status)
+        if not codes.any():
+            return None
+        lane = tuple(int(i) for i in np.argwhere(codes)[0])
+        status = Status(int(codes[lane]))
+        shown = [f"{x:.7g}" for x in np.asarray(self.where)[lane] if not np.isnan(x)]
+        shown += ["..."] * (len(shown) == _SHOWN_COORDINATES)
+        point = shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
+        text = FAILURES[status].format(
+            at=f" at x = {point}" if shown else "", amount=float(np.asarray(self.amount)[lane])
+        )
+        if self.culprit is not None and (index := int(np.asarray(self.culprit)[lane])) >= 0:
+            text = f"in variable {self.names[index]!r}, {text}"
+        if lane:
+            text += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed, first {list(lane)})"
+        return SamplingError(f"{status.name}: {text}", status)
+
+
+def doubt_if(condition: ArrayLike, doubt: Doubt) -> Array:
+    """The bit of `doubt` if any entry of `condition` holds, else 0. Combine with `|`."""
+    return jnp.where(jnp.any(condition), jnp.int32(doubt), jnp.int32(0))
+
+
+def describe_doubts(doubts: ArrayLike) -> str:
+    """The doubts of all lanes, in words."""
+    found = Doubt(int(np.bitwise_or.reduce(np.ravel(np.asarray(doubts)))))
+    return ". Also, ".join(DOUBTS[doubt] for doubt in found)
+
+
+class Checked:
+    """Anything that can carry a failure or a doubt: a distribution or a result."""
+
+    @property
+    def _fault(self) -> Fault:
+        raise NotImplementedError
+
+    @property
+    def status(self) -> Array:
+        """An integer array to compare with `Status`; one entry a lane after `vmap`."""
+        return self._fault.status
+
+    @property
+    def ok(self) -> Array:
+        """True where `status` is `Status.OK`."""
+        return self._fault.ok
+
+    def check(self) -> Self:
+        """Raises `SamplingError` if any lane failed, and otherwise returns this object."""
+        fault = self._fault
+        if not is_concrete(fault.status):
+            raise TypeError(
+                "check() cannot raise inside jit or vmap. Return the result and check it outside."
+            )
+        if error := fault.error():
+            raise error
+        return self
+
+    @property
+    def _doubts(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def reliable(self) -> Array:
+        """True where nothing failed and no diagnostic raised a `Doubt`."""
+        return self.ok & (self._doubts == 0)
+
+    def _reported(self, throw: bool) -> Self:
+        """Raises a failure (if `throw`) and warns of doubts, unless they are traced."""
+        status, doubts = self._fault.status, self._doubts
+        if not is_concrete((status, doubts)):
+            return self
+        if throw:
+            self.check()
+        if (standing := np.where(np.asarray(status) == 0, doubts, 0)).any():
+            message = f"This {type(self).__name__} is unreliable: {describe_doubts(standing)}."
+            warnings.warn(message, ReliabilityWarning, stacklevel=_user_stack_level())
+        return self
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Checked):
+    """What a verb returns. `doubts` holds the bits of `Doubt`."""
+
+    fault: Fault
+    doubts: Array
+
+    @property
+    def _fault(self) -> Fault:
+        return self.fault
+
+    @property
+    def _doubts(self) -> Array:
+        return self.doubts
+
+
+def _user_stack_level() -> int:
+    """The `stacklevel` at which a warning points at the caller of jaxmc."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level
