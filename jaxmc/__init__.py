@@ -3,6 +3,9 @@
 Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.beta import Beta
 from jaxmc.distributions.binomial import Binomial
@@ -124,3 +127,13 @@ __all__ = [
     "rough_normal_quantile",
     "sobol",
 ]
+
+if _typing.TYPE_CHECKING:
+    from jaxmc import plot as plot
+else:
+    # Hidden from type checkers, which would otherwise accept any misspelt name.
+    def __getattr__(name: str) -> object:
+        """Imports `jaxmc.plot`, and with it matplotlib, when it is first used."""
+        if name == "plot":
+            return _importlib.import_module("jaxmc.plot")
+        raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")

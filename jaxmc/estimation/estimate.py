@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimation.display import Displayed, Rows, entry_table
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.printing import has_values, tree_text, verdict
+from jaxmc.estimation.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics import normal
 from jaxmc.numerics.arguments import as_floats, require
 from jaxmc.numerics.pytree import PyTree, along, flatten, pytree, static
-from jaxmc.status import Result
 
 
 @pytree
-class Estimate(Result):
+class Estimate(Displayed):
     """A value with its Monte Carlo standard error. An immutable pytree.
 
     It prints only the digits that its MCSE supports, and says when it is unreliable.
@@ -59,11 +59,24 @@ class Estimate(Result):
     def __float__(self) -> float:
         return float(self.value)
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return f"Estimate(value={self.value!r}, mcse={self.mcse!r})"
+    def _text(self) -> str:
         note = verdict(self)
         return tree_text(self.value, self.mcse) + (f" ({note})" if note else "")
+
+    def _caption(self) -> str:
+        return tree_text(self.value, self.mcse) if self._is_number else self._lanes()
+
+    def _table(self) -> Rows:
+        def cells(value: float, mcse: float, ess: float) -> list[str]:
+            centre, spread, exponent = rounded(value, mcse)
+            return [centre + exponent, spread + exponent, count_text(ess)]
+
+        columns = {"value": self.value, "mcse": self.mcse, "ess": self.ess}
+        return [] if self._is_number else entry_table(columns, cells, self.status.ndim)
+
+    @property
+    def _is_number(self) -> bool:
+        return getattr(self.value, "shape", None) == ()
 
 
 def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimation.printing import has_values, rounded, verdict
+from jaxmc.estimation.columns import has_values
+from jaxmc.estimation.display import Displayed, Rows
+from jaxmc.estimation.printing import rounded, verdict
 from jaxmc.estimation.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.estimation.summary import Summary, held_digits
 from jaxmc.estimation.weights import weights_fault
@@ -18,14 +20,14 @@ from jaxmc.numerics.arguments import as_floats
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import log_sum, normalize
 from jaxmc.numerics.pytree import pytree, static
-from jaxmc.status import Doubt, Fault, Result, Status, doubt_if
+from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 _NORMAL_SCORES = 1000
 _NAMED_OBSERVATIONS = 8
 
 
 @pytree
-class LeaveOneOut(Result):
+class LeaveOneOut(Displayed):
     """How well a model predicts each observation from the others. An immutable pytree.
 
     Attributes:
@@ -97,11 +99,11 @@ class LeaveOneOut(Result):
             f"The Monte Carlo error of elpd is {error}{exponent}."
         )
 
-    def __repr__(self) -> str:
-        return repr(self.summary()) if has_values(self) else f"LeaveOneOut(elpd={self.elpd!r})"
+    def _table(self) -> Rows:
+        return self.summary()._rows()
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _text(self) -> str:
+        return repr(self.summary())
 
 
 def loo(

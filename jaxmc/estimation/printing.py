@@ -9,14 +9,6 @@ import numpy as np
 from jaxmc.status import Result, describe_doubts
 
 
-def has_values(tree: Any) -> bool:
-    """Whether the leaves are numbers, not tracers or JAX's placeholders."""
-    return all(
-        isinstance(x, jax.Array | np.ndarray | np.generic) and not isinstance(x, jax.core.Tracer)
-        for x in jax.tree.leaves(tree)
-    )
-
-
 def rounded(value: float, error: float) -> tuple[str, str, str]:
     """The value and its error, cut at the error's first digit, and their common exponent."""
     if not (math.isfinite(value) and 0 < error < math.inf):
@@ -37,6 +29,11 @@ def plus_minus(value: float, error: float) -> str:
     return f"({centre} ± {spread}){exponent}" if exponent else f"{centre} ± {spread}"
 
 
+def count_text(count: float) -> str:
+    """A count such as an ESS, which for Sobol points can have too many digits to read."""
+    return f"{count:,.0f}" if count < 1e9 else f"{count:.1e}"
+
+
 class _Verbatim(str):
     """Text that a container prints without quotes."""
 
@@ -46,31 +43,39 @@ class _Verbatim(str):
         return str(self)
 
 
-def tree_text(values: Any, errors: Any) -> str:
-    """A pytree of values with their errors; long arrays are abridged."""
+def tree_text(values: Any, errors: Any = None) -> str:
+    """A pytree of values, with their errors if they have any; long arrays are abridged."""
+
+    def pair_text(pair: Any) -> str:
+        value, error = float(pair.real), float(pair.imag)
+        return f"{value:.6g}" if errors is None else plus_minus(value, error)
 
     def leaf_text(value: Any, error: Any) -> _Verbatim:
         pairs = np.empty(np.shape(value), complex)
         pairs.real, pairs.imag = value, error
         text = np.array2string(
-            pairs,
-            separator=", ",
-            threshold=50,
-            formatter={"complex_kind": lambda pair: plus_minus(float(pair.real), float(pair.imag))},
+            pairs, separator=", ", threshold=50, formatter={"complex_kind": pair_text}
         )
         return _Verbatim(text)
 
-    return repr(jax.tree.map(leaf_text, values, errors))
+    return repr(jax.tree.map(leaf_text, values, values if errors is None else errors))
 
 
 def verdict(result: Result) -> str:
     """Why a result is not to be trusted; empty if it is."""
-    if error := result.fault.error():
-        return f"failed: {error}"
-    return f"unreliable: {describe_doubts(result.doubts)}" if np.any(result.doubts) else ""
+    parts = [f"failed: {error}"] if (error := result.fault.error()) else []
+    doubts = np.where(np.asarray(result.status) == 0, result.doubts, 0)
+    if doubts.any():
+        lanes = f" in {np.count_nonzero(doubts):,} of {doubts.size:,} lanes" if doubts.ndim else ""
+        parts.append(f"unreliable{lanes}: {describe_doubts(doubts)}")
+    return "; ".join(parts)
 
 
-def span(values: Any, style: str) -> str:
-    """One number, or the range of several."""
-    low, high = (format(pick(np.asarray(values)), style) for pick in (np.min, np.max))
-    return low if low == high else f"{low} to {high}"
+def span(label: str, values: Any, style: str) -> str:
+    """A label with one number, or the range of several. Empty if all are NaN, as on failure."""
+    numbers = np.asarray(values, float)
+    numbers = numbers[~np.isnan(numbers)]
+    if not numbers.size:
+        return ""
+    low, high = format(numbers.min(), style), format(numbers.max(), style)
+    return f"{label} {low}" if low == high else f"{label} {low} to {high}"

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.estimation.printing import span
+from jaxmc.estimation.display import Displayed, Rows, entry_table
+from jaxmc.estimation.printing import count_text, span
 from jaxmc.estimation.weights import weights_fault
 from jaxmc.numerics.arguments import as_floats, require
 from jaxmc.numerics.gradients import frozen
@@ -25,7 +26,7 @@ from jaxmc.numerics.pareto import (
     tail_length,
 )
 from jaxmc.numerics.pytree import pytree
-from jaxmc.status import Doubt, Fault, Result, Status, describe_doubts, doubt_if, is_concrete
+from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
 _TINY_ESS = 5
@@ -34,7 +35,7 @@ _COARSE_ROUNDING = 0.01
 
 
 @pytree
-class SmoothedWeights(Result):
+class SmoothedWeights(Displayed):
     """Pareto-smoothed importance weights, with their diagnostics.
 
     Attributes:
@@ -49,16 +50,15 @@ class SmoothedWeights(Result):
     pareto_k: Array
     ess: Array
 
-    def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if not is_concrete(self) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
-            return f"SmoothedWeights(log_weights={self.log_weights!r})"
-        shape = f"shape {self.log_weights.shape}"
-        if error := self.fault.error():
-            return f"SmoothedWeights({shape}, failed: {error})"
-        k, ess = span(self.pareto_k, ".2f"), span(self.ess, ".0f")
-        doubts = f"; unreliable: {describe_doubts(self.doubts)}" if np.any(self.doubts) else ""
-        return f"SmoothedWeights({shape}, Pareto k {k}, ESS {ess}{doubts})"
+    def _facts(self) -> list[str]:
+        shape = f"shape {self.log_weights.shape[self.status.ndim :]}"
+        return [shape, span("Pareto k", self.pareto_k, ".2f"), span("ESS", self.ess, ",.0f")]
+
+    def _table(self) -> Rows:
+        if not self.ess.ndim:
+            return []
+        columns = {"Pareto k": {"column": self.pareto_k}, "ess": self.ess}
+        return entry_table(columns, lambda k, ess: [f"{k:.2f}", count_text(ess)], self.status.ndim)
 
 
 def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWeights:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.joint import draw_conditional, trace_conditional
+from jaxmc.estimation.columns import named_leaves
 from jaxmc.estimation.controls import (
     Controls,
     ControlVariates,
@@ -19,11 +20,13 @@ from jaxmc.estimation.controls import (
     controlled_estimate,
 )
 from jaxmc.estimation.designs import Design, Independent
+from jaxmc.estimation.display import Displayed, Rows, abridged
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.export import data_frame, inference_data
 from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import mean_estimate, weight_doubts
-from jaxmc.estimation.printing import has_values, span, verdict
+from jaxmc.estimation.printing import span
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import Resampled, resampled
@@ -53,7 +56,7 @@ def identity(x: PyTree) -> PyTree:
 
 
 @pytree
-class Sample(Result):
+class Sample(Displayed):
     """Draws from a target, perhaps weighted. An immutable pytree.
 
     It knows how its draws depend on each other, and picks the error formula itself. A
@@ -223,15 +226,40 @@ class Sample(Result):
         predicted: Sample = vmap_over(_predict, self._lane_axes, (0, 0, None))(self, keys, traced)
         return self._report(predicted, throw)
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return f"Sample(values={self.values!r})"
-        parts = [f"{self._size:,} {self._design.describe()}", f"ESS {span(self.ess, ',.0f')}"]
-        if self._lane_axes:
-            parts[0] = f"{' x '.join(map(str, self.status.shape))} lanes of {parts[0]}"
-        if self.pareto_k is not None:
-            parts.append(f"Pareto k {span(self.pareto_k, '.2f')}")
-        return f"Sample({', '.join(filter(None, [*parts, verdict(self)]))})"
+    def to_pandas(self) -> Any:
+        """The draws as a data frame, with a column for each coordinate, named as in `summary`.
+
+        Chains are indexed by `(chain, draw)`. Weighted draws get a last column, `log_weight`,
+        whose exponentials sum to one. The frame's own `mean()` and plots do not use it.
+
+        Raises:
+            SamplingError: The Sample carries a failure.
+            ValueError: It has lanes from `vmap`.
+        """
+        return data_frame(self)
+
+    def to_arviz(self) -> Any:
+        """The draws as the `posterior` of an `InferenceData`, or from ArviZ 1.0 a `DataTree`.
+
+        Chains stay chains, and other draws make one chain. ArviZ takes any draws for a Markov
+        chain, so its ESS and MCSE do not hold for Sobol points or after `resample`.
+
+        Raises:
+            SamplingError: The Sample carries a failure.
+            ValueError: It has lanes from `vmap`, or weights, which ArviZ would ignore:
+                `resample` it first.
+        """
+        return inference_data(self)
+
+    def _facts(self) -> list[str]:
+        facts = [f"{self._size:,} {self._design.describe()}", span("ESS", self.ess, ",.0f")]
+        if self.pareto_k is not None and not self._design.deterministic:
+            facts.append(span("Pareto k", self.pareto_k, ".2f"))
+        return facts
+
+    def _table(self) -> Rows:
+        rows = [[name, str(x.shape), str(x.dtype)] for name, x in named_leaves(self._spec)]
+        return abridged(["shape of a draw", "dtype"], len(rows), rows.__getitem__)
 
     @property
     def _lane_axes(self) -> int:

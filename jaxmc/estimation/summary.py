@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.estimation.printing import has_values, rounded, verdict
-from jaxmc.numerics.pytree import PyTree
+from jaxmc.estimation.columns import entry_names, flat, has_values
+from jaxmc.estimation.display import Rows, abridged, as_html, as_text
+from jaxmc.estimation.export import optional_library
+from jaxmc.estimation.printing import count_text, rounded, verdict
 
 if TYPE_CHECKING:
     from jaxmc.estimation.sample import Sample
-
-_MOST_ROWS = 60
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,55 +40,20 @@ class Summary:
 
     def to_pandas(self) -> Any:
         """The unrounded numbers as a data frame."""
-        import pandas as pd
-
+        pd = optional_library("pandas", "to_pandas()")
         return pd.DataFrame(self.columns, index=self.names)
 
-    def _rows(self) -> list[list[str]]:
-        rows = [
-            [name, *(cells[i] for cells in self.cells.values())]
-            for i, name in enumerate(self.names)
-        ]
-        if len(rows) > _MOST_ROWS:
-            rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["..."] * len(rows[0])]
-        return [["", *self.cells], *rows]
+    def _rows(self) -> Rows:
+        def row(index: int) -> list[str]:
+            return [self.names[index], *(cells[index] for cells in self.cells.values())]
+
+        return abridged(list(self.cells), len(self.names), row)
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
-        return "\n".join(filter(None, [*lines, self.note]))
+        return as_text(self._rows(), self.note)
 
     def _repr_html_(self) -> str:
-        head, *body = ([html.escape(cell) for cell in row] for row in self._rows())
-        lines = ["<tr>" + "".join(f"<th>{cell}</th>" for cell in head) + "</tr>"]
-        lines += [
-            f"<tr><th>{row[0]}</th>" + "".join(f"<td>{c}</td>" for c in row[1:]) + "</tr>"
-            for row in body
-        ]
-        return f"<table>{''.join(lines)}</table><p>{html.escape(self.note)}</p>"
-
-
-def entry_names(tree: PyTree, lane_axes: int = 0) -> Iterator[str]:
-    """A name for every number in a pytree, such as `beta[2]`, in the order of `flat`."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem and not stem[0].isdigit() else f"x{'.' * bool(stem)}{stem}"
-        for index in np.ndindex(np.shape(leaf)):
-            lane, own = index[:lane_axes], index[lane_axes:]
-            yield (
-                (f"lane {', '.join(map(str, lane))}: " if lane else "")
-                + stem
-                + (str(list(own)) if own else "")
-            )
-
-
-def flat(tree: PyTree) -> np.ndarray:
-    """Every number in a pytree, as one vector."""
-    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+        return as_html(self._rows(), self.note)
 
 
 def held_digits(values: np.ndarray, errors: np.ndarray, part: int = 0) -> list[str]:
@@ -109,7 +73,7 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
     lanes = sample._lane_axes
     # Under jit nothing warns: the table's note says what is in doubt.
     mean, sd, sd_error, quantiles = _moments_and_quantiles(sample, jnp.asarray(levels, float))
-    names = list(entry_names(mean.value, lanes))
+    names = entry_names(mean.value, lanes)
     values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
     errors = {"mean": values["mcse"], "sd": flat(sd_error)}
     for index, level in enumerate(levels):
@@ -124,7 +88,7 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
         for heading, x in values.items()
     }
     cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
-    cells["ess"] = [f"{x:,.0f}" for x in values["ess"]]
+    cells["ess"] = [count_text(x) for x in values["ess"]]
     if "r_hat" in vars(sample.info):
         values["r_hat"] = flat(sample.info.r_hat)
         cells["r_hat"] = [f"{x:.2f}" for x in values["r_hat"]]

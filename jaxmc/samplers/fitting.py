@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution, draws_fault
 from jaxmc.distributions.joint import trace_conditional
-from jaxmc.estimation.printing import has_values, span, verdict
+from jaxmc.estimation.display import Displayed, Rows, entry_table
+from jaxmc.estimation.printing import span
 from jaxmc.numerics.arguments import as_count, as_key, float_dtype
 from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.pytree import PyTree, pytree, spec_of
@@ -19,14 +21,14 @@ from jaxmc.points.stream import Stream
 from jaxmc.samplers.adaptation.descent import as_optimizer, effective_size, step, tempered
 from jaxmc.samplers.supports import as_start
 from jaxmc.samplers.targets import density_fault
-from jaxmc.status import Doubt, Fault, Result, Status, doubt_if
+from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 # Below this ESS a draw, the weights are tempered while fitting, and the end result is in doubt.
 _LEAST_EFFICIENCY = 0.1
 
 
 @pytree
-class FittedProposal(Result):
+class FittedProposal(Displayed):
     """What `fit_proposal` returns.
 
     Attributes:
@@ -39,15 +41,12 @@ class FittedProposal(Result):
     params: PyTree
     efficiency: Array
 
-    def __repr__(self) -> str:
-        if not has_values(self):
-            return f"FittedProposal(params={self.params!r})"
-        parts = [
-            repr(self.proposal),
-            f"ESS a draw {span(self.efficiency[..., -1], '.2f')}",
-            verdict(self),
-        ]
-        return f"FittedProposal({', '.join(filter(None, parts))})"
+    def _facts(self) -> list[str]:
+        last = np.where(self.ok, np.asarray(self.efficiency)[..., -1], np.nan)
+        return [repr(self.proposal), span("ESS a draw", last, ".2f")]
+
+    def _table(self) -> Rows:
+        return entry_table({"params": self.params}, lambda x: [f"{x:.4g}"], self.status.ndim)
 
 
 def fit_proposal(

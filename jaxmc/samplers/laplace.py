@@ -1,15 +1,18 @@
 """The mode of a density, and the normal approximation there."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
-from jaxmc.estimation.printing import has_values, verdict
+from jaxmc.estimation.display import Displayed, Rows, entry_table
+from jaxmc.estimation.printing import span, tree_text
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.normal import LOG_SQRT_2PI
@@ -18,11 +21,11 @@ from jaxmc.numerics.tracing import Traced, trace_scalar
 from jaxmc.samplers.adaptation.frame import Frame, find_frame
 from jaxmc.samplers.adaptation.proposals import Framed
 from jaxmc.samplers.supports import Coordinates
-from jaxmc.status import Doubt, Result, doubt_if
+from jaxmc.status import Doubt, doubt_if
 
 
 @pytree
-class LaplaceApproximation(Result):
+class LaplaceApproximation(Displayed):
     """A normal approximation. Bounded entries are normal on the log or logit scale.
 
     Attributes:
@@ -52,9 +55,18 @@ class LaplaceApproximation(Result):
 
         return vmap_over(of_lane, self.status.ndim)(self)
 
-    def __repr__(self) -> str:
-        note = verdict(self) if has_values(self) else ""
-        return f"LaplaceApproximation(mode={self.mode!r}{', ' * bool(note)}{note})"
+    def _facts(self) -> list[str]:
+        return [f"mode {tree_text(self.mode)}", span("log Z", self.log_normalizer, ".2f")]
+
+    def _caption(self) -> str:
+        return ", ".join(filter(None, [self._lanes(), *self._facts()[1:]]))
+
+    def _table(self) -> Rows:
+        lanes = self.status.ndim
+        sizes = [math.prod(x.shape[lanes:]) for x in jax.tree.leaves(self.mode)]
+        sd = np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
+        columns = {"mode": self.mode, "sd (unbounded scale)": np.split(sd, np.cumsum(sizes), -1)}
+        return entry_table(columns, lambda mode, sd: [f"{mode:.6g}", f"{sd:.3g}"], lanes)
 
 
 def laplace(
