@@ -1,15 +1,14 @@
 """Distributions from NumPyro, Distrax or the user, without importing any of them."""
 
 import inspect
-import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.foreign_supports import bounds_of, follows_its_bounds, within_support
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.gradients import refusing
 from jaxmc.numerics.pytree import PyTree, pytree, static
@@ -52,16 +51,16 @@ class Foreign(Distribution):
         density = trace_scalar(lambda x: _log_prob_once(dist, x), spec, f"{name}.log_prob")
         uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
-        limits = _declared_bounds(dist)
         continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
         self._store(
             _sample=sample,
             _density=density,
             _map=trace(dist.from_uniform, point, name=f"{name}.from_uniform") if uniforms else None,
-            _limits=limits,
+            _limits=bounds_of(dist, sample.captured),
             _uniforms=uniforms,
             # Unless the draws are known to be reparametrised, the score function is the safe rule.
-            _reparametrised=continuous and bool(getattr(dist, "has_rsample", limits)),
+            _reparametrised=continuous
+            and bool(getattr(dist, "has_rsample", follows_its_bounds(dist))),
             label=type(dist).__name__,
         )
 
@@ -104,14 +103,6 @@ class Foreign(Distribution):
         return []
 
 
-def _declared_bounds(dist: Any) -> tuple[Array, ...]:
-    """Its `low` and `high`, where those are numbers."""
-    bounds = (getattr(dist, name, None) for name in ("low", "high"))
-    return tuple(
-        jnp.asarray(x) for x in bounds if isinstance(x, jax.Array | np.ndarray | numbers.Real)
-    )
-
-
 def _sample_once(dist: Any, key: Array) -> PyTree:
     parameters = inspect.signature(dist.sample).parameters
     if "seed" in parameters:
@@ -122,12 +113,4 @@ def _sample_once(dist: Any, key: Array) -> PyTree:
 
 
 def _log_prob_once(dist: Any, x: PyTree) -> Array:
-    value = jnp.sum(dist.log_prob(x))
-    # NumPyro's formulas run on beyond the support, which it gives as a test of points.
-    support = getattr(dist, "support", None)
-    if not hasattr(support, "feasible_like"):
-        return value
-    try:
-        return jnp.where(jnp.all(dist.support(x)), value, -jnp.inf)
-    except (NotImplementedError, ValueError):  # A support that cannot be tested.
-        return value
+    return jnp.where(within_support(dist, x), jnp.sum(dist.log_prob(x)), -jnp.inf)
