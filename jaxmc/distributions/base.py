@@ -23,6 +23,7 @@ from jaxmc.numerics.arguments import (
     float_dtype,
     require,
 )
+from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
@@ -139,9 +140,25 @@ class Distribution(Checked):
         return doubts
 
     @property
+    def _has_conditionals(self) -> bool:
+        """Whether some of its laws are built only as it is drawn."""
+        return any(part._has_conditionals for part in self._parts)
+
+    def _conditional_concerns(self, x: PyTree) -> Array:
+        """The doubts of those laws, at one draw. By default its parts draw the same things."""
+        doubts = jnp.zeros((), jnp.int32)
+        for part in self._parts:
+            doubts |= part._concerns_at(x)
+        return doubts
+
+    @property
     def _may_have_atoms(self) -> bool:
         """Whether single points may hold mass although the draws are floats."""
         return any(part._may_have_atoms for part in self._parts)
+
+    def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        """One draw, moved onto any atom within `radius`, and which coordinates are on atoms."""
+        return x, jax.tree.map(lambda a, b: jnp.full(a.shape, b.dtype.kind != "f"), x, self._spec)
 
     @property
     def _may_separate(self) -> bool:
@@ -187,6 +204,13 @@ class Distribution(Checked):
     def _log_density(self, x: PyTree) -> Array:
         """The joint log density of one draw."""
         return jnp.sum(self._log_prob(x))
+
+    def _concerns_at(self, x: PyTree) -> Array:
+        """All of its doubts, those of conditional laws at a batch of draws included."""
+        if not self._has_conditionals:
+            return self._concerns()
+        each = vmap_over(frozen(self)._conditional_concerns, self._batch_axes(x))(frozen(x))
+        return self._concerns() | jnp.bitwise_or.reduce(jnp.ravel(each))
 
     @property
     def _parts(self) -> list["Distribution"]:

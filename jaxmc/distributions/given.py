@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.distributions.atoms import just_below, unfollowed
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.arguments import as_array, as_support
 from jaxmc.numerics.floats import eps, next_towards
@@ -113,7 +114,7 @@ class FromCdf(Univariate):
     def _step(self, x: Array) -> tuple[Array, Array, Array]:
         """The mass and the slope at `x`, and whether that mass is an atom."""
         x = x.astype(self._float)
-        before = next_towards(x, jnp.full_like(x, -jnp.inf)) + (x - frozen(x))
+        before = just_below(x)
         (cdf, sf), (slope, _) = jax.jvp(self._tails, (x,), (jnp.ones_like(x),))
         earlier = self._tails(before)
         mass = jnp.where(sf < cdf, earlier[1] - sf, cdf - earlier[0])
@@ -135,16 +136,14 @@ class FromCdf(Univariate):
         x = self._still_quantile(level)
         return with_derivatives(x, _moved_on_cdf, (self, x, level.astype(self._float)))
 
-    def _inside(self, x: Array) -> Array:
-        return x  # A bound may be an atom.
-
-    def _jumps(self) -> list[tuple[Array, Array]]:
-        # An atom on a bound moves with it, which the score function cannot follow.
-        on_bounds = frozen(self)._step(frozen(jnp.stack([self.low, self.high])))[2]
-        return [
-            (bound, jnp.where(atom, jnp.nan, lost))
-            for (bound, lost), atom in zip(super()._jumps(), on_bounds, strict=True)
-        ]
+    def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        law, low, high = frozen((self, x - radius, x + radius))
+        # An atom has nearly all the mass of so short a range, and so holds its median.
+        cdf, sf = (jnp.mean(p, axis=0) for p in law._tails(jnp.stack([just_below(low), high])))
+        median = law._still_quantile(Level(jnp.minimum(cdf, sf), sf < cdf, "tail"))
+        median = jnp.clip(median, low, high).astype(x.dtype)
+        atom = law._step(median)[2]
+        return jnp.where(atom, median, x), atom
 
     @property
     def _may_have_atoms(self) -> bool:
@@ -264,9 +263,6 @@ class FromQuantile(Univariate):
         bounds = with_derivatives(jnp.where(jnp.isnan(limits), near, limits), lambda x: x, near)
         return bounds[0], bounds[1]
 
-    def _inside(self, x: Array) -> Array:
-        return x  # A bound may be an atom.
-
     def _invert(self, level: Level) -> Array:
         u = level.cdf.astype(self._float)
         x = self._function(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2))
@@ -306,11 +302,25 @@ class FromQuantile(Univariate):
         inner = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2)
         reached, slope = jax.jvp(self._function, (inner,), (jnp.ones_like(inner),))
         in_gap = x - reached > 64 * eps(u) * (slope * inner + jnp.abs(x))
-        atom = frozen(
-            u - self._reached(next_towards(x.astype(u.dtype), jnp.full_like(u, -jnp.inf)))
-        )
-        value = jnp.where(slope > 0, -jnp.log(jnp.where(slope > 0, slope, 1)), safe_log(atom))
-        return jnp.where((x < low) | (x > high) | in_gap, -jnp.inf, value)
+        value = -jnp.log(jnp.where(slope > 0, slope, 1))
+        value = jnp.where((x < low) | (x > high) | in_gap | ~(slope > 0), -jnp.inf, value)
+        _, mass, atom = frozen(self)._flat_stretch(frozen(x), frozen(x))
+        return unfollowed(jnp.where(atom, safe_log(mass), value), atom, self._map)
+
+    def _flat_stretch(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The median and the mass of a short range, and whether an atom holds them."""
+        ends = jnp.stack([just_below(low.astype(self._float)), high.astype(self._float)])
+        first, last = self._reached(ends)
+        # Not at an end of the stretch, where the slope is that of a kink.
+        middle = (first + last) / 2
+        median, slope = jax.jvp(self._function, (middle,), (jnp.ones_like(middle),))
+        return median, last - first, (last > first) & (slope == 0)
+
+    def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        if self._discrete:
+            return x, jnp.full(x.shape, True)
+        median, _, atom = frozen(self)._flat_stretch(*frozen((x - radius, x + radius)))
+        return jnp.where(atom, median, x), atom
 
 
 @jax.jit

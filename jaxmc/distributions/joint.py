@@ -107,6 +107,29 @@ class Joint(Distribution):
             return False
         return all(node._pathwise for node in self._outlines.values())
 
+    @property
+    def _has_conditionals(self) -> bool:
+        return any(isinstance(node, Traced) or node._has_conditionals for node in self._nodes)
+
+    def _conditional_concerns(self, x: Values) -> Array:
+        doubts = jnp.zeros((), jnp.int32)
+        for index, (name, _) in enumerate(self._graph):
+            law = self._given(index, x)
+            # A law that failed, at parents outside their support, has nothing to doubt.
+            doubts |= jnp.where(law._problem().ok, law._concerns_at(x[name]), 0)
+        return doubts
+
+    @property
+    def _may_have_atoms(self) -> bool:
+        return any(node._may_have_atoms for node in self._outlines.values())
+
+    def _atom_near(self, x: Values, radius: Values) -> tuple[Values, Values]:
+        moved: Values = {}
+        atoms: Values = {}
+        for index, (name, _) in enumerate(self._graph):
+            moved[name], atoms[name] = self._given(index, moved)._atom_near(x[name], radius[name])
+        return moved, atoms
+
     def _given(self, index: int, values: Values) -> Distribution:
         """The law of a node, given one value of each of its parents."""
         node, parents = self._nodes[index], self._graph[index][1]

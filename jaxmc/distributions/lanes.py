@@ -56,6 +56,15 @@ class Lanes(Distribution):
     def _concerns(self) -> Array:
         return jnp.bitwise_or.reduce(jnp.ravel(self.stacked._doubts))
 
+    def _conditional_concerns(self, x: PyTree) -> Array:
+        each = jax.vmap(lambda lane, x: lane._unbatched()._concerns_at(x))(self.stacked, x)
+        return jnp.bitwise_or.reduce(each)
+
+    def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        return cast(
+            tuple[PyTree, PyTree], self._each(lambda lane, *a: lane._atom_near(*a), x, radius)
+        )
+
     def _separated(self) -> Array:
         return jnp.any(jax.vmap(lambda lane: lane._unbatched()._separated())(self.stacked))
 
@@ -124,6 +133,11 @@ class UnivariateLanes(Lanes, Univariate):
         shape = jax.tree.leaves(argument)[0].shape
         axis = len(shape) - len(self._shape)
         return self._each(lambda lane, x: getattr(lane, method)(x), argument, axis=axis)
+
+    def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        axis = x.ndim - len(self._shape)
+        found = self._each(lambda lane, *a: lane._atom_near(*a), x, radius, axis=axis)
+        return cast(tuple[Array, Array], found)
 
     def _bounds(self) -> tuple[Array, Array]:
         return cast(tuple[Array, Array], self._each(lambda lane: lane._support()))

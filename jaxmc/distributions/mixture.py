@@ -105,7 +105,34 @@ class Mixture(Distribution):
         return log_sum(terms + along(safe_log(self._shares), terms))
 
     def _log_prob(self, x: PyTree) -> Array:
-        return self._blend([part._log_density(x) for part in self.components])
+        return self._blend(self._masses_first(x, [p._log_density(x) for p in self.components]))
+
+    def _masses_first(self, x: PyTree, logs: list[Array]) -> list[Array]:
+        """The components' log densities, without those that another's atom at `x` outweighs."""
+        if not self._may_have_atoms:
+            return logs
+        law, x = frozen((self, x))
+        exact = jax.tree.map(jnp.zeros_like, x)
+        ranks = law._ranks([part._atom_near(x, exact)[1] for part in law.components], logs)
+        top = jnp.max(ranks, axis=0)
+        return [jnp.where(rank < top, -jnp.inf, log) for rank, log in zip(ranks, logs, strict=True)]
+
+    def _ranks(self, atoms: list[PyTree], logs: list[Array]) -> Array:
+        """How many coordinates each component has on atoms; -1 if it has no density there."""
+        shape = logs[0].shape
+        counts = [sum(x.reshape(*shape, -1).sum(-1) for x in jax.tree.leaves(a)) for a in atoms]
+        terms = jnp.stack(logs)
+        absent = (terms == -jnp.inf) | along(self.weights == 0, terms)
+        return jnp.where(absent, -1, jnp.stack(counts))
+
+    def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        found = [part._atom_near(x, radius) for part in self.components]
+        density = "_log_prob" if isinstance(self, Univariate) else "_log_density"
+        logs = [getattr(p, density)(at) for p, (at, _) in zip(self.components, found, strict=True)]
+        best, picked = jnp.argmax(self._ranks([atoms for _, atoms in found], logs), 0), found[0]
+        for index in range(1, len(found)):
+            picked = select(best == index, found[index], picked)
+        return picked
 
     @broadcasting
     def _pick(self, level: Level, draws: Sequence[PyTree]) -> PyTree:
@@ -168,7 +195,7 @@ class UnivariateMixture(Mixture, Univariate):
         return lows[lowest], highs[highest]
 
     def _log_prob(self, x: Array) -> Array:
-        return self._blend([part._log_prob(x) for part in self.components])
+        return self._blend(self._masses_first(x, [p._log_prob(x) for p in self.components]))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         log_cdfs, log_sfs = zip(*(part._log_tails(x) for part in self.components), strict=True)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxmc.distributions.atoms import just_below, unfollowed
 from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.discrete import forgiving_level
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.distributions.univariate import Univariate, closed
-from jaxmc.numerics.arguments import as_tree
+from jaxmc.numerics.arguments import as_tree, float_dtype
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.gradients import frozen, refusing, with_derivatives
 from jaxmc.numerics.pytree import PyTree, as_columns, flatten, pytree, take, vmap_over
 from jaxmc.numerics.tracing import Traced, elementwise, require_callable, trace
 from jaxmc.points.level import Level
@@ -23,6 +25,8 @@ from jaxmc.status import Fault
 
 # Fixed draws on which the two maps are checked against each other.
 _TRIALS = 32
+# The rounding that a map is allowed.
+_ULPS = 8
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
 _NOT_MONOTONE = (
@@ -37,8 +41,8 @@ class Transformed(Distribution):
 
     Both maps take one draw, which may be a vector or a pytree. They are checked against each
     other on a few draws. The image of a continuous scalar law is `Univariate`, and `forward`
-    may then rise or fall, but must do so over the whole support. Discrete coordinates have no
-    Jacobian.
+    may then rise or fall, but must do so over the whole support. Discrete coordinates and
+    atoms keep their mass, with no Jacobian.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -119,6 +123,29 @@ class Transformed(Distribution):
     def _counts(self) -> bool:
         return not all(map(_is_float, jax.tree.leaves(self.dist._spec)))
 
+    @property
+    def _may_have_atoms(self) -> bool:
+        floats = any(map(_is_float, jax.tree.leaves(self._spec)))
+        return self.dist._may_have_atoms or (self._counts and floats)
+
+    def _conditional_concerns(self, y: PyTree) -> Array:
+        return self.dist._concerns_at(_rounded_like(self._inverse(y), self.dist._spec))
+
+    def _source(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        """The preimage, and which of its coordinates are on atoms. `inverse` alone misses them."""
+        x = _rounded_like(self._inverse(y), self.dist._spec)
+        return self.dist._atom_near(x, _reach(*frozen((self._inverse, y, radius))))
+
+    def _atom_near(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        x, atoms = self._source(y, radius)
+        image, free = self._forward(x), jnp.any(_free_slopes(self._forward, x, atoms) != 0, axis=1)
+        flat, restore = _as_vector(y)
+        near = jnp.abs(_as_vector(image)[0] - flat) <= _as_vector(radius)[0] + _ULPS * eps(
+            flat
+        ) * jnp.abs(flat)
+        fixed = jax.tree.map(lambda a: a > 0, restore((~free & near).astype(flat.dtype)))
+        return jax.tree.map(jnp.where, fixed, image, y), fixed
+
     def _from_level(self, level: Level) -> PyTree:
         return self._forward(self.dist._from_levels(level))
 
@@ -127,8 +154,8 @@ class Transformed(Distribution):
 
     def _log_prob(self, y: PyTree) -> Array:
         y = jax.tree.map(lambda y, like: y.astype(jnp.result_type(y, like)), y, self._typical)
-        if self._counts:
-            return self._log_prob_with_counts(y)
+        if self._counts or self.dist._may_have_atoms:
+            return self._log_prob_with_atoms(y)
         flat, restore = ravel_pytree(y)
 
         def back(flat: Array) -> Array:
@@ -140,15 +167,18 @@ class Transformed(Distribution):
         value += jnp.linalg.slogdet(jax.jacfwd(back)(flat))[1]
         return jnp.where(outside, -jnp.inf, value)
 
-    def _log_prob_with_counts(self, y: PyTree) -> Array:
+    def _log_prob_with_atoms(self, y: PyTree) -> Array:
         """Continuous coordinates of the source get a Jacobian; the rest must be hit exactly."""
-        x = _rounded_like(self._inverse(y), self.dist._spec)
+        x, atoms = self._source(y, jax.tree.map(jnp.zeros_like, y))
         hits = ravel_pytree(jax.tree.map(_matches, self._forward(x), y))[0]
         value = self.dist._log_density(x)
         if any(map(_is_float, jax.tree.leaves(x))):
-            slopes = _continuous_slopes(self._forward, x)
+            slopes, fixed = _free_slopes(self._forward, x, atoms), _of_floats(atoms, x)
             hits |= jnp.any(slopes != 0, axis=1)
-            value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(slopes)[1]))))
+            # A unit row for each atom leaves the volume that the other columns span.
+            padded = jnp.vstack([slopes, jnp.diag(fixed).astype(slopes.dtype)])
+            value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(padded)[1]))))
+            value = unfollowed(value, jnp.any(fixed), self._forward)
         inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
         return jnp.where(jnp.all(hits) & inverted, value, -jnp.inf)
 
@@ -193,23 +223,56 @@ class UnivariateTransformed(Transformed, Univariate):
         first, last = map(self._image, self.dist._support())
         return jnp.where(self._rising, first, last), jnp.where(self._rising, last, first)
 
+    def _atom_near(self, y: Array, radius: Array) -> tuple[Array, Array]:
+        _, image, atom = self._nearest_atom(y, radius)
+        atom &= jnp.abs(image - y) <= radius + _ULPS * eps(y) * jnp.abs(y)
+        return jnp.where(atom, image, y), atom
+
+    def _nearest_atom(self, y: Array, radius: Array) -> tuple[Array, Array, Array]:
+        """The preimage and the image of an atom near `y`, and whether there is one."""
+        law, y, radius = frozen((self, y, radius))
+        x, atom = jax.vmap(law._source)(y.ravel(), radius.ravel())
+        x, atom = x.reshape(y.shape), atom.reshape(y.shape)
+        return x, elementwise(law._forward)(x), atom
+
     def _log_prob(self, y: Array) -> Array:
         low, high = self._support()
         outside = (y < low) | (y > high) | jnp.isinf(frozen(elementwise(self._inverse)(y)))
+        if self._may_have_atoms:
+            source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
+            atom &= _matches(image, y)
+            outside |= atom
         x, slope = elementwise(jax.value_and_grad(self._inverse))(
             jnp.where(outside, self._typical, y)
         )
         value = self.dist._log_prob(x)
-        return jnp.where(outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(slope)))
+        value = jnp.where(outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(slope)))
+        if not self._may_have_atoms:
+            return value
+        mass = self.dist._log_prob(jnp.where(atom, source, frozen(x)))
+        return unfollowed(jnp.where(atom, mass, value), atom, self._forward)
 
     def _log_tails(self, y: Array) -> tuple[Array, Array]:
         low, high = self._support()
         below, above = y <= low, y >= high
         x = elementwise(self._inverse)(jnp.where(below | above, self._typical, y))
+        if self._may_have_atoms:
+            source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
+            # The atom belongs to the lower tail of the image from its own place on.
+            cut = jnp.where((y >= image) == self._rising, source, just_below(source))
+            x, below = jnp.where(atom, cut, x), below & ~atom
         first, second = self.dist._log_tails(x)
         log_cdf = jnp.where(self._rising, first, second)
         log_sf = jnp.where(self._rising, second, first)
         return closed((log_cdf, log_sf), below, above)
+
+    def _level(self, p: Array, upper: bool) -> Level:
+        level = super()._level(p, upper)
+        if not self._may_have_atoms:
+            return level
+        # Where the CDF is flat at p, a falling map would give the far end of the stretch.
+        value = with_derivatives(forgiving_level(p, upper).value, lambda x: x, level.value)
+        return Level(value, level.upper, level.form)
 
     def _invert(self, level: Level) -> Array:
         level = Level(level.value, level.upper == self._rising, level.form)
@@ -244,7 +307,38 @@ def _rounded_like(x: PyTree, spec: PyTree) -> PyTree:
 
 def _matches(image: Array, y: Array) -> Array:
     """Equality, up to rounding if the map returns floats."""
-    return jnp.isclose(image, y, rtol=8 * eps(image), atol=0) if _is_float(image) else image == y
+    return (
+        jnp.isclose(image, y, rtol=_ULPS * eps(image), atol=0) if _is_float(image) else image == y
+    )
+
+
+def _as_vector(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    dtype = float_dtype(tree)
+    return ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), tree))
+
+
+def _of_floats(tree: PyTree, like: PyTree) -> Array:
+    """The entries of `tree` where `like` has floats, as a vector."""
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+    return ravel_pytree([leaf for leaf, other in pairs if _is_float(other)])[0]
+
+
+def _reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
+    """How far the preimage can move when `y` moves by `radius`, or is rounded."""
+    x, restore = _as_vector(inverse(y))
+    reach = _ULPS * eps(x) * jnp.abs(x)
+    if any(map(_is_float, jax.tree.leaves(y))):
+        moves = _of_floats(radius, y) + _ULPS * eps(x) * jnp.abs(_of_floats(y, y))
+        shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
+        reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
+    return restore(jnp.nan_to_num(reach, posinf=0))
+
+
+def _free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
+    """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
+    if not any(map(_is_float, jax.tree.leaves(x))):
+        return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
+    return jnp.where(_of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
 
 
 def _continuous_slopes(forward: Traced, x: PyTree) -> Array:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.arguments import as_array
 from jaxmc.numerics.cells import gauss_rule
-from jaxmc.numerics.floats import eps, next_towards, saturating_cast
+from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.numerics.pytree import along, broadcasting, pytree
@@ -105,10 +106,18 @@ class Truncated(Univariate):
         return self.dist._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
-        return self._first, self._end.x
+        if not self._discrete:
+            return self._first, self._end.x
+        # The cuts are integers, which cannot be infinite.
+        first, last = self.dist._support()
+        return _open_if_both(self._first, first, self.low), _open_if_both(
+            self._end.x, last, self.high
+        )
 
-    def _inside(self, x: Array) -> Array:
-        return x if self._may_have_atoms else super()._inside(x)
+    def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        moved, atom = self.dist._atom_near(x, radius)
+        atom &= (moved >= self.low) & (moved <= self.high)
+        return jnp.where(atom, moved, x), atom
 
     def _log_prob(self, x: Array) -> Array:
         value = self.dist._log_prob(x) - self._log_mass
@@ -196,13 +205,19 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, 
     return least, start, end, log_mass, _precision_fault(log_mass, low)
 
 
+def _open_if_both(cut: Array, own: Array, given: Array) -> Array:
+    """An integer cut, or infinity where the law's own bound and the given one both are."""
+    if not (jnp.issubdtype(own.dtype, jnp.floating) and jnp.issubdtype(given.dtype, jnp.floating)):
+        return cut
+    own, given = (jnp.broadcast_to(frozen(x), cut.shape) for x in (own, given))
+    return jnp.where(jnp.isinf(own) & jnp.isinf(given), own, cut)
+
+
 def _cut_below(dist: Univariate, x: Array) -> Array:
     """The point whose CDF is P(X < x)."""
     if dist._discrete:
         return x - 1
-    if not dist._may_have_atoms:
-        return x
-    return with_derivatives(next_towards(x, jnp.full_like(x, -jnp.inf)), lambda x: x, x)
+    return just_below(x) if dist._may_have_atoms else x
 
 
 def _precision_fault(log_mass: Array, low: Array) -> Fault:

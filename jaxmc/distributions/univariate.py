@@ -177,7 +177,8 @@ class Univariate(Distribution):
         return jnp.where(jnp.isnan(level.value), missing, x)
 
     def _inside(self, x: Array) -> Array:
-        return x if self._discrete else inside(x, *self._support())
+        may_rest_on_a_bound = self._discrete or self._may_have_atoms
+        return x if may_rest_on_a_bound else inside(x, *self._support())
 
     @broadcasting
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
@@ -216,6 +217,11 @@ class Univariate(Distribution):
         """The places where the density jumps, each with the density lost on passing it."""
         low, high = self._support()
         rim = [jnp.exp(self._log_prob(inside(bound, low, high))) for bound in (low, high)]
+        if self._may_have_atoms:
+            # An atom on a bound moves with it, which the score function cannot follow.
+            ends = frozen(jnp.stack([low, high]))
+            atoms = frozen(self)._atom_near(ends, jnp.zeros_like(ends))[1]
+            rim = list(jnp.where(atoms, jnp.nan, jnp.stack(rim)))
         return [(low, -rim[0]), (high, rim[1])]
 
     @broadcasting

@@ -150,7 +150,7 @@ def _casella_robert(
     fault |= draws_fault(points) | _ratio_fault(ratio, bound, points)
     fault |= Fault.when(count < n, Status.TOO_FEW_ACCEPTED, amount=count / size)
     grain = eps(ratio.above) * jnp.max(jnp.where(accepted, jnp.abs(ratio.above), 0))
-    doubts = source._concerns() | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts = source._concerns_at(points) | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
 
     draws = pack(take(points, slice(n)), jnp.int32(0), points, accepted)[0]
     plain = mean_estimate(equally_weighted(draws, fault, doubts=doubts), frozen(f), "auto")

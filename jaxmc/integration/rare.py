@@ -124,7 +124,8 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         _origin=Origin.of(_Tilted(dist), stream),
         _log_mass=log_total - jnp.log(float(n)),
         fault=fault,
-        doubts=dist._concerns() | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
+        doubts=dist._concerns_at(values)
+        | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
     )
     estimate = mean_estimate(
         sample, trace(lambda x: margin(x) < 0, dist._spec, name="margin"), "score"

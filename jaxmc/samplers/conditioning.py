@@ -1,15 +1,18 @@
 """Conditioning a Joint on data, by likelihood weighting."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.distributions.joint import Joint, Values
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.arguments import as_count, as_key, as_tree
+from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree
 from jaxmc.numerics.tracing import trace_scalar
 from jaxmc.samplers.importance import importance_sample
@@ -56,7 +59,21 @@ def likelihood_weighting(
     prior = _with_data(joint, data)
     likelihood = trace_scalar(lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec)
     sample: Sample = importance_sample(as_key(key), likelihood, prior, as_count(n), tilted=True)
-    return sample._reported(throw)
+    doubted: Sample = _with_doubts(sample, joint, data)
+    return doubted._reported(throw)
+
+
+@jax.jit
+def _with_doubts(sample: Sample, joint: Joint, data: Values) -> Sample:
+    """Adds the doubts of every node's law, observed or not, at the draws."""
+
+    def at(x: Values) -> Array:
+        return frozen(joint)._conditional_concerns(frozen({**x, **data}))
+
+    doubts = sample.doubts | jnp.bitwise_or.reduce(jax.vmap(at)(sample.values))
+    assert sample.log_normalizer is not None
+    evidence = dataclasses.replace(sample.log_normalizer, doubts=doubts)
+    return dataclasses.replace(sample, doubts=doubts, _evidence=evidence)
 
 
 def _with_data(joint: Joint, data: Values) -> Joint:

@@ -48,4 +48,5 @@ def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
     stream = Stream.from_key(key)
     values, design = draw_at(stream, dist, n, points)
     fault, origin = dist._problem() | draws_fault(values), Origin.of(dist, stream)
-    return equally_weighted(values, fault, doubts=dist._concerns(), _design=design, _origin=origin)
+    doubts = dist._concerns_at(values)
+    return equally_weighted(values, fault, doubts=doubts, _design=design, _origin=origin)

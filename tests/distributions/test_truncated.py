@@ -90,3 +90,15 @@ def test_impossible_cuts_are_named(dtype):
         mc.Truncated(stats.norm(), 0, 1)
     with pytest.raises(mc.SamplingError, match="jax_enable_x64"):
         normal(1e4 if dtype is np.float32 else 1e9, INF)
+
+
+def test_an_unbounded_discrete_law_stays_unbounded():
+    counts = mc.Truncated(mc.Poisson(3.0), 2)
+    assert [float(x) for x in counts.support] == [2, np.inf]
+    assert [float(x) for x in mc.Truncated(counts, None, 7.5).support] == [2, 7]
+    assert mc.Truncated(mc.Poisson(3.0), 1, [4.0, np.inf]).support[1].tolist() == [4, np.inf]
+    two_sided = mc.from_log_pmf(lambda k: -jnp.abs(k), support=(-np.inf, np.inf))
+    below = mc.Truncated(two_sided, None, 0)
+    assert [float(x) for x in below.support] == [-np.inf, 0]
+    # P(X <= -k) = exp(-k).
+    assert below.quantile([0.1, 0.2, 0.5]).tolist() == [-2, -1, 0]
