@@ -20,6 +20,7 @@ from jaxmc.integration.plan import MOST_DRAWS, Plan
 from jaxmc.integration.streaming import Integral, streamed_estimate
 from jaxmc.numerics.arguments import as_box, as_count, as_floats, as_key, one_of, require
 from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.progress import Progress
 from jaxmc.numerics.pytree import PyTree, spec_of
 from jaxmc.numerics.tracing import trace_scalar
 from jaxmc.samplers.designs import check_points
@@ -41,6 +42,7 @@ def expectation(
     gradient: str = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> Estimate:
     """Estimates E[f(X)] for X from `dist`, without holding the draws in memory.
@@ -64,6 +66,8 @@ def expectation(
             answer only by rounding, and by where a run with a tolerance stops.
         mesh: A `jax.sharding.Mesh` whose devices share each batch. With several hosts, all
             make the same call.
+        progress: Whether to show a bar that counts batches, through a host callback. It needs
+            tqdm.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -95,7 +99,8 @@ def expectation(
         one_of(gradient, ("auto", "score"), "gradient"),
         None if proposal is None else law,
     )
-    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh)._reported(throw)
+    estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
+    return estimate._reported(throw)
 
 
 def integrate(
@@ -112,6 +117,7 @@ def integrate(
     log: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
     throw: bool = True,
 ) -> Estimate:
     """Estimates the integral of `f` over the box from `low` to `high`.
@@ -135,6 +141,8 @@ def integrate(
         log: `f` returns the log of the integrand, and the Estimate is of the log integral.
         batch_size: About how many points are in memory at once.
         mesh: A `jax.sharding.Mesh` whose devices share each batch.
+        progress: Whether to show a bar that counts batches, through a host callback. It needs
+            tqdm.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:
@@ -155,7 +163,8 @@ def integrate(
     fault = Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
     source = covering(integrand, low, high, bool(log), source)
     integral = Integral(integrand, source, target, None, fault, bool(log))
-    return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh)._reported(throw)
+    estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
+    return estimate._reported(throw)
 
 
 def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:
@@ -175,6 +184,7 @@ def _estimate(
     rtol: Any,
     batch_size: int | None,
     mesh: Mesh | None,
+    progress: bool,
 ) -> Estimate:
     n, tolerances = as_count(n, most=MOST_DRAWS), None
     if tol is not None or rtol is not None:
@@ -200,5 +210,6 @@ def _estimate(
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     plan = Plan.of(points, n, batch, numbers, devices, stops=tolerances is not None)
-    streamed: Estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh)
+    bar = Progress.wanted(progress, "batches", plan.batches)
+    streamed: Estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh, bar)
     return streamed

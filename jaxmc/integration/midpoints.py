@@ -34,7 +34,8 @@ def midpoint_estimate(
             unused, integral.target, integral.source, n, points="midpoint", plain=True
         )
         origin = Origin.of(integral.reweighted(frozen(sample._log_mass)), Stream.from_key(unused))
-        sample = dataclasses.replace(sample, _origin=origin, doubts=sample.doubts | integral.doubts)
+        doubts = sample.doubts | integral.doubts(sample.values)
+        sample = dataclasses.replace(sample, _origin=origin, doubts=doubts)
     sample = dataclasses.replace(sample, fault=integral.fault | sample.fault)
     if integral.controls is not None:
         estimate = controlled_estimate(sample, f, integral.controls, integral.gradient)

@@ -20,6 +20,8 @@ from jaxmc.samplers.designs import REPLICATED, REPLICATES, mirrored_pairs
 MOST_DRAWS = 2**37
 
 _UNIT = 256
+# Units are numbered with 32-bit integers, with room for loops to overshoot.
+_MOST_UNITS = 2**30
 # By default a device's batch holds about this many numbers: on a CPU it then fits the cache.
 _BATCH_NUMBERS = {"cpu": 2**17}
 _ACCELERATOR_NUMBERS = 2**23
@@ -60,6 +62,11 @@ class Plan:
             batch_size = min(budget // numbers, 2**13) if stops else devices * budget // numbers
         unit = min(_UNIT, _power_of_two_in(batch_size), size)
         units = replicates * -(-size // unit)
+        if units > _MOST_UNITS:
+            raise ValueError(
+                f"{n:,} draws in batches of {batch_size} make more than {_MOST_UNITS:,} batches. "
+                f"Pass a batch_size of at least {_UNIT}, or lower n."
+            )
         per_batch = _power_of_two_in(batch_size // unit)
         if not stops:  # Equal batches waste less in the last one.
             per_batch = -(-units // -(-units // per_batch))

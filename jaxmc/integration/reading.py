@@ -61,7 +61,7 @@ class Reading(NamedTuple):
 def read_tally(tally: Tally, plan: Plan, events: Array, log: bool, weighted: bool) -> Reading:
     """The estimate so far. `events` marks the boolean outputs."""
     outputs, n = len(events), tally.size
-    mean, sums = tally.mean, tally.sums + tally.carries
+    mean, sums = tally.mean, tally.sums
     variance, df = _error(tally, plan, sums, tally.squares)
     spread = tally.squares / jnp.maximum(n - 1, 1)
     blank = jnp.all(jnp.nan_to_num(tally.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)

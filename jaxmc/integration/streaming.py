@@ -23,12 +23,14 @@ from jaxmc.estimation.means import (
 )
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Origin, Reweighted
+from jaxmc.integration.nested import nested_sum
 from jaxmc.integration.plan import Plan
 from jaxmc.integration.reading import Reading, read_tally
 from jaxmc.integration.tally import Tally
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.progress import Progress
 from jaxmc.numerics.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.numerics.tracing import Traced, trace
 from jaxmc.points.stream import Stream
@@ -68,11 +70,10 @@ class Integral:
         """How many controls there are."""
         return 0 if self.controls is None else len(self.controls.means)
 
-    @property
-    def doubts(self) -> Array:
-        """Those of the distributions."""
-        doubts = self.source._concerns()
-        return doubts if self.law is None else doubts | self.law._concerns()
+    def doubts(self, values: PyTree) -> Array:
+        """Those of the distributions, at these draws."""
+        doubts = self.source._concerns_at(values)
+        return doubts if self.law is None else doubts | self.law._concerns_at(values)
 
     def reweighted(self, log_mass: Array) -> Reweighted:
         """What weighted draws stand for, given the log of their mean weight."""
@@ -95,26 +96,28 @@ class Integral:
         return ratios.astype(self.dtype), draws_fault(values) | density_fault(ratios, values)
 
 
-class _Progress(NamedTuple):
+class _State(NamedTuple):
     batches: Array
     tally: Tally
     first_terms: Array
     fault: Fault
+    doubts: Array
     met: Array
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "mesh"))
+@functools.partial(jax.jit, static_argnames=("plan", "mesh", "bar"))
 def streamed_estimate(
     key: Array,
     integral: Integral,
     tolerances: tuple[Array, Array] | None,
     plan: Plan,
     mesh: Mesh | None,
+    bar: Progress | None,
 ) -> Estimate:
     """The compiled core of `expectation` and `integrate`."""
     stream = Stream.from_key(key)
     refuse_moving_jump(integral.f)
-    run = _on_every_device(functools.partial(_run, plan=plan, mesh=mesh), mesh)
+    run = _on_every_device(functools.partial(_run, plan=plan, mesh=mesh, bar=bar), mesh)
     reading, batches, fault, doubts = run(stream, *frozen((integral, tolerances)))
     moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
     value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
@@ -135,20 +138,23 @@ def _on_every_device(function: Callable[..., Any], mesh: Mesh | None) -> Callabl
     )
 
 
+def _device(mesh: Mesh | None) -> Array:
+    return jnp.int32(0) if mesh is None else jax.lax.axis_index(mesh.axis_names)
+
+
 def _batch(
     stream: Stream, source: Distribution, plan: Plan, mesh: Mesh | None, number: Array
 ) -> tuple[PyTree, Array, Array]:
     """This device's draws of a batch, their units, and which terms count."""
-    device = jnp.int32(0) if mesh is None else jax.lax.axis_index(mesh.axis_names)
-    units, used = plan.share(number, device)
+    units, used = plan.share(number, _device(mesh))
     draws = jax.vmap(lambda unit: plan.draws(stream, source, unit))(units)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws), units, used
 
 
 def _tally(
     stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
-) -> tuple[Tally, Array, Fault]:
-    """The tally of a batch over all devices, some of its terms, and its failure."""
+) -> tuple[Tally, Array, Fault, Array]:
+    """The tally of a batch over all devices, some of its terms, its failure and its doubts."""
     values, units, used = _batch(stream, integral.source, plan, mesh, number)
     log_ratios, fault = integral.log_ratios(values)
     rows, log_factor = evaluate(integral.f, values, integral.dtype), log_ratios[:, None]
@@ -175,11 +181,15 @@ def _tally(
     )
     logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
     terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
+    doubts = integral.doubts(values)
     if mesh is None:
-        return tally, terms, fault
-    tallies, terms, faults = jax.lax.all_gather((tally, terms, fault), mesh.axis_names)
+        return tally, terms, fault, doubts
+    tallies, terms, faults, doubts = jax.lax.all_gather(
+        (tally, terms, fault, doubts), mesh.axis_names
+    )
     tally = jax.lax.scan(lambda a, b: (a.merged(b), None), Tally.empty(tally), tallies)[0]
-    return tally, jnp.concatenate(list(terms), axis=1)[:, :_TAIL_DRAWS], faults.any()
+    terms = jnp.concatenate(list(terms), axis=1)[:, :_TAIL_DRAWS]
+    return tally, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
 
 
 def _run(
@@ -189,9 +199,10 @@ def _run(
     *,
     plan: Plan,
     mesh: Mesh | None,
+    bar: Progress | None,
 ) -> tuple[Reading, Array, Fault, Array]:
     measure = jax.jit(functools.partial(_tally, stream, integral, plan, mesh))
-    like, terms, _ = jax.eval_shape(measure, jnp.int32(0))
+    like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
     length, columns = terms.shape[1:]
     kept = min(plan.batches, math.ceil(min(_TAIL_DRAWS, _TAIL_NUMBERS // columns + 32) / length))
     events = jnp.concatenate(
@@ -201,23 +212,26 @@ def _run(
     def read(tally: Tally) -> Reading:
         return read_tally(tally, plan, events, integral.log, integral.target is not None)
 
-    def add_batch(progress: _Progress) -> _Progress:
-        tally, terms, fault = measure(progress.batches)
-        tally, batches = progress.tally.merged(tally), progress.batches + 1
-        met = progress.met
+    def add_batch(state: _State) -> _State:
+        tally, terms, fault, doubts = measure(state.batches)
+        tally, batches = state.tally.merged(tally), state.batches + 1
+        met = state.met
         if tolerances is not None:
             balanced = plan.may_stop(batches) | (batches == plan.batches)
             met = read(tally).meets(*tolerances) & balanced
-        first = progress.first_terms.at[progress.batches].set(terms, mode="drop")
-        return _Progress(batches, tally, first, fault, met)
+        if bar is not None:
+            bar.tick(batches, last=met | ~fault.ok, shown=_device(mesh) == 0)
+        first = state.first_terms.at[state.batches].set(terms, mode="drop")
+        return _State(batches, tally, first, fault, state.doubts | doubts, met)
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
     first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
-    start = _Progress(
+    start = _State(
         jnp.int32(0),
         Tally.empty(like),
         first,
         integral.fault | integral.source._problem(),
+        jnp.int32(0),
         jnp.array(False),
     )
     end = jax.lax.while_loop(
@@ -225,12 +239,12 @@ def _run(
     )
 
     reading = read(end.tally)
-    doubts = reading.doubts | integral.doubts | _tail_doubts(end, reading, plan, integral.outputs)
+    doubts = reading.doubts | end.doubts | _tail_doubts(end, reading, plan, integral.outputs)
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     return reading, end.batches, end.fault, doubts
 
 
-def _tail_doubts(end: _Progress, reading: Reading, plan: Plan, outputs: int) -> Array:
+def _tail_doubts(end: _State, reading: Reading, plan: Plan, outputs: int) -> Array:
     stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
     rows, logs = stacked[:, : plan.replicates * plan.size]
     top = jnp.max(logs, axis=0, keepdims=True)
@@ -260,8 +274,6 @@ def _moving_value(
 
     traced = trace(row, integral.source._spec, name="f")
 
-    # Recomputed in the backward pass, so that memory follows the batch there too.
-    @jax.checkpoint
     def part(number: Array) -> Array:
         def compute() -> Array:
             sample, count = _batch_sample(stream, integral, plan, mesh, number)
@@ -273,11 +285,7 @@ def _moving_value(
         )
         return share
 
-    total = jax.lax.scan(
-        lambda s, number: (s + part(number), None),
-        jnp.zeros_like(reading.value),
-        jnp.arange(plan.batches, dtype=jnp.int32),
-    )[0]
+    total = nested_sum(part, plan.batches, jnp.zeros_like(reading.value))
     total = total if mesh is None else jax.lax.psum(total, mesh.axis_names)
     return jnp.log(total) if integral.log else total
 

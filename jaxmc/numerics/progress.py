@@ -26,18 +26,25 @@ class Progress:
         try:
             import tqdm  # noqa: F401
         except ImportError as error:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+            raise ImportError(
+                "progress=True needs tqdm. Install it, or jaxmc's `progress` extra."
+            ) from error
         return Progress(label, total)
 
-    def tick(self, done: Array, last: Array | bool = False) -> None:
-        """Reports, now and then, that `done` steps are complete. `last` ends the bar early."""
-        last = jnp.asarray(last) | (done == self.total)
-        due = (done % max(self.total // _UPDATES, 1) == 0) | last
-        jax.lax.cond(due, lambda: jax.debug.callback(self._show, done, last), lambda: None)
+    def tick(self, done: Array, last: Array | bool = False, shown: Array | bool = True) -> None:
+        """Reports, now and then, that `done` steps are complete.
 
-    def _show(self, done: Any, last: Any) -> None:
+        `last` ends the bar early. Of several devices, only one should have `shown` true.
+        """
+        last = jnp.asarray(last) | (done == self.total)
+        due = ((done % max(self.total // _UPDATES, 1) == 0) | last) & shown
+        jax.lax.cond(due, lambda: jax.debug.callback(self._show, done, last, due), lambda: None)
+
+    def _show(self, done: Any, last: Any, due: Any) -> None:
         from tqdm.auto import tqdm
 
+        if not due:  # Under vmap, a `cond` runs both of its branches.
+            return
         if not self._open:
             self._open.append(tqdm(total=self.total, desc=self.label))
         bar = self._open[0]
