@@ -12,12 +12,13 @@ from jax import Array
 from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.score import Origin
 from jaxmc.numerics.arguments import as_count, as_key
-from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree, spec_of
 from jaxmc.numerics.tracing import Traced, trace, trace_scalar
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.adaptation.confined import Confined, without_overflows
 from jaxmc.samplers.adaptation.frame import find_frame
 from jaxmc.samplers.adaptation.population import (
     adapt,
@@ -34,8 +35,6 @@ from jaxmc.status import Doubt, doubt_if
 
 # If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
 _LEAST_EFFICIENCY = 0.02
-# A NaN this many scales from every component is taken for an overflow, and has no weight.
-_FAR = 12.0
 
 
 def adaptive_importance(
@@ -57,7 +56,7 @@ def adaptive_importance(
 
     Where no good proposal is found, as in a funnel or in hundreds of dimensions, the result
     is not `.reliable`: use MCMC. No diagnostic sees a mode that was never visited. Estimates
-    and log Z are differentiable in whatever the density closes over, but not in `support`.
+    and log Z are differentiable in whatever the density closes over, and in `support`.
 
     Args:
         key: A PRNG key.
@@ -118,16 +117,13 @@ def _adaptive_importance(
     n: int,
 ) -> Sample:
     stream, still = Stream.from_key(key), frozen(target)
-    coordinates = refusing(coordinates, "Cannot differentiate adaptive_importance in `support`.")
     frame, _, fault = find_frame(still, *frozen((coordinates, start)))
     polisher = functools.partial(polished, None) if polish is None else frozen(polish)
     adapted = adapt(stream.fork(0), still, frame, polisher, skip=~fault.ok)
 
     z, design = draw_at(stream.fork(1), adapted.best, n, "sobol")
     values, log_target = jax.vmap(frame.point)(z)[0], log_densities(still, frame, z)
-    distances = adapted.best.squared_distances(z)
-    far = jnp.min(distances, axis=0) > _FAR**2 + 4 * z.shape[1]
-    log_target = jnp.where(far & jnp.isnan(log_target), -jnp.inf, log_target)
+    log_target = without_overflows(log_target, adapted.best, z)
     log_ratios = log_target - jax.vmap(adapted.best._log_density)(z)
 
     proposal = Framed(adapted.best, frame)
@@ -145,6 +141,6 @@ def _adaptive_importance(
     sample = dataclasses.replace(
         sample,
         doubts=sample.doubts | doubt_if(poor, Doubt.NEEDS_MCMC),
-        _origin=Origin.of(Reweighted(target, proposal, log_mean), stream),
+        _origin=Origin.of(Confined(target, coordinates, adapted.best, frame, log_mean), stream),
     )
     return with_mean_weight_as_evidence(sample, log_mean)

@@ -81,9 +81,12 @@ class Coordinates:
     def constrain(self, y: Array) -> tuple[PyTree, Array]:
         """The point for `y`, and the log of the map's Jacobian determinant."""
         x, log_slopes = to_bounded(y, self.low, self.high)
+        return self.unflatten(x), jnp.sum(log_slopes)
+
+    def unflatten(self, x: Array) -> PyTree:
+        """The point whose entries are those of a vector."""
         sizes = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
-        parts = map(jnp.reshape, jnp.split(x, sizes), self.shapes)
-        return self.structure.unflatten(parts), jnp.sum(log_slopes)
+        return self.structure.unflatten(map(jnp.reshape, jnp.split(x, sizes), self.shapes))
 
     def unconstrain(self, point: PyTree) -> Array:
         """The vector for a point; not finite if that lies outside the bounds."""
