@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.elementary import log
+from jaxmc.numerics.elementary import expm1, log, log1p
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
 
     def place(self, t: Array) -> Array:
         """The point at t, from whichever of anchor and base loses nothing to cancellation."""
-        near, far = self.anchor + self.radius * jnp.exp(t), self.base + self.radius * jnp.expm1(t)
+        near, far = self.anchor + self.radius * jnp.exp(t), self.base + self.radius * expm1(t)
         return jnp.where(t < -0.5, near, far)
 
     def coordinate(self, x: Array) -> Array:
@@ -69,7 +69,7 @@ class Cells(NamedTuple):
         growth = (x - self.base) / self.radius
         shrunk = growth < -0.5
         ratio = jnp.where(shrunk, (x - self.anchor) / self.radius, 1)
-        return jnp.where(shrunk, log(ratio), jnp.log1p(jnp.where(shrunk, 0, growth)))
+        return jnp.where(shrunk, log(ratio), log1p(jnp.where(shrunk, 0, growth)))
 
 
 class Partition(NamedTuple):

@@ -1,18 +1,27 @@
-"""Elementary functions in plain arithmetic, which a CPU can vectorise."""
+"""Elementary functions in plain arithmetic, which a CPU can vectorise.
 
+Before JAX 0.12, XLA calls the C library for each entry of a float64 `log`, `log1p` or `expm1`,
+and that keeps the whole loop scalar. These are within a few ulp. They are primitives, so that
+a series is traced only as the program is lowered, and only for a CPU. Each ends in its only
+division: XLA stores a quotient, but would copy cheaper steps into every one of their users.
+"""
+
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# 2 atanh(t) = 2t + t^3 (2/3 + 2t^2/5 + ...); these terms reach rounding for |t| < 0.172.
-_ATANH_SERIES = [2 / k for k in range(21, 1, -2)]
+# The top of the [6/6] Padé approximant of exp, which reaches rounding for |x| < 1/2.
+_EXP_TOP = [math.comb(6, k) / math.perm(12, k) for k in range(6, -1, -1)]
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -28,32 +37,24 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
-@jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log` within 2 ulp. In float64 on a CPU, XLA's own calls the C library for each entry."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    value: Array = jax.lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
-    return value
+    """`jnp.log`."""
+    return _apply("log", jnp.log, x)
 
 
-@log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log(primals[0]), tangents[0] / primals[0]
-
-
-@jax.custom_jvp
 def log1p(x: Array) -> Array:
-    """`jnp.log1p` within a few ulp, by way of `log`."""
-    if x.dtype != jnp.float64:
-        return jnp.log1p(x)
-    value: Array = jax.lax.platform_dependent(x, cpu=_log1p_by_series, default=jnp.log1p)
+    """`jnp.log1p`."""
+    return _apply("log1p", jnp.log1p, x)
+
+
+def expm1(x: Array) -> Array:
+    """`jnp.expm1`."""
+    return _apply("expm1", jnp.expm1, x)
+
+
+def _apply(name: str, standard: Callable[[Array], Array], x: Array) -> Array:
+    value: Array = STAND_INS[name].bind(x) if x.dtype == jnp.float64 else standard(x)
     return value
-
-
-@log1p.defjvp
-def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log1p(primals[0]), tangents[0] / (1 + primals[0])
 
 
 def _log1p_by_series(x: Array) -> Array:
@@ -68,8 +69,52 @@ def _log_by_series(x: Array, excess: Array | None = None) -> Array:
     f = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64) - 1
     if excess is not None:
         f = jnp.where(exponent == 0, excess, f)
-    t = f / (2 + f)
-    log_m = f - t * (f - t * t * polynomial(_ATANH_SERIES, t * t))
-    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + log_m
+    top, bottom = (polynomial(coefficients, f) for coefficients in _log_remainder())
+    leading = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + (f - f * f / 2)
+    usual = (x > 0) & (x < jnp.inf)
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+    return jnp.where(usual, leading * bottom + f * f * f * top, special) / jnp.where(
+        usual, bottom, 1
+    )
+
+
+@functools.cache
+def _log_remainder() -> tuple[list[float], list[float]]:
+    """(log1p(f) - f + f^2 / 2) / f^3 as a ratio: Gauss's rule for s^2 / (1 + f s) on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(9)
+    top, bottom = np.zeros(1), np.ones(1)
+    for s, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+        top = np.polyadd(np.polymul(top, [s, 1]), weight * s * s * bottom)
+        bottom = np.polymul(bottom, [s, 1])
+    return top.tolist(), bottom.tolist()
+
+
+def _expm1_by_series(x: Array) -> Array:
+    even, odd = polynomial(_EXP_TOP[::2], x * x), x * polynomial(_EXP_TOP[1::2], x * x)
+    near = jnp.abs(x) < 0.5
+    return jnp.where(near, 2 * odd, jnp.exp(x) - 1) / jnp.where(near, even - odd, 1)
+
+
+def _primitive(
+    standard: Callable[[Array], Array],
+    series: Callable[[Array], Array],
+    tangent: Callable[[Array, Array], Array],
+) -> core.Primitive:
+    primitive = core.Primitive(f"jaxmc_{standard.__name__}")
+    primitive.def_impl(standard)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, tangent)
+    mlir.register_lowering(primitive, mlir.lower_fun(standard, multiple_results=False))
+
+    if jax.__version_info__ < (0, 12):
+        mlir.register_lowering(primitive, mlir.lower_fun(series, multiple_results=False), "cpu")
+    return primitive
+
+
+# For float64, by the name of JAX's own primitive.
+STAND_INS = {
+    "log": _primitive(jax.lax.log, _log_by_series, lambda dx, x: dx / x),
+    "log1p": _primitive(jax.lax.log1p, _log1p_by_series, lambda dx, x: dx / (1 + x)),
+    "expm1": _primitive(jax.lax.expm1, _expm1_by_series, lambda dx, x: dx * jnp.exp(x)),
+}

@@ -53,6 +53,45 @@ def in_blocks(compute: Callable[[Array], Array], n: int) -> Array:
     return result
 
 
+def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
+    """`vmap(compute)(rows)`; on a CPU, in equal groups of rows that fit the cache."""
+    leaves = jax.tree.leaves(rows)
+    count = len(leaves[0])
+    groups = min(-(-sum(leaf.size for leaf in leaves) // _BLOCK), count)
+    whole: Callable[[Any], T] = jax.vmap(jax.jit(compute))
+    if groups <= 1:
+        return whole(rows)
+    most = -(-count // groups)
+    # Padding copies both the inputs and the outputs, so a size that needs none is better.
+    size = next((size for size in range(most, most // 3, -1) if count % size == 0), most)
+
+    def split(x: Array) -> Array:
+        # Padded, since a shorter last group would be compiled separately.
+        padded = jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded.reshape(-1, size, *x.shape[1:])
+
+    def grouped(rows: Any) -> Any:
+        outputs = jax.lax.map(whole, jax.tree.map(split, rows))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+
+    result: T = jax.lax.platform_dependent(rows, cpu=grouped, default=whole)
+    return result
+
+
 def lookup(table: Array, index: Any) -> Array:
     """`table[index]` for indices that are known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def highest(rows: Array) -> Array:
+    """The maximum along a short first axis. Not differentiable.
+
+    XLA hands a plain maximum to a library, which along such an axis is ten times slower.
+    """
+    top: Array = jax.lax.reduce(
+        rows,
+        jnp.array(-jnp.inf, rows.dtype),
+        lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b),
+        (0,),
+    )
+    return top

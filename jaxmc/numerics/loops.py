@@ -1,5 +1,6 @@
 """Control flow that stays cheap under `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.numerics.kernels import apart
 from jaxmc.numerics.pytree import PyTree
 
 T = TypeVar("T")
@@ -40,9 +42,6 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
 
     @one_lane.def_vmap
     def many_lanes(count: int, batched: Any, condition: Array, inputs: PyTree, state: T) -> Any:
-        def widen(x: Array, has_lanes: bool) -> Array:
-            return x if has_lanes else jnp.broadcast_to(x, (count, *x.shape))
-
         axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[1])
 
         def block(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -55,7 +54,9 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
             state = jax.tree.map(lambda x, y: x.at[lanes].set(y, mode="drop"), state, new)
             return pending.at[lanes].set(False, mode="drop"), state
 
-        start = jax.tree.map(widen, (condition, state), (batched[0], batched[2]))
+        start = jax.tree.map(
+            functools.partial(_widened, count), (condition, state), (batched[0], batched[2])
+        )
         end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]
         return end, jax.tree.map(lambda _: True, end)
 
@@ -76,16 +77,30 @@ def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size
         )
 
     def fill(number: Array, outputs: T) -> T:
-        def write(old: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(old, new, number * size, -1)
-
-        written: T = jax.tree.map(write, outputs, once(chunk(number)))
+        found = apart(lambda: once(chunk(number)))
+        written: T = jax.tree.map(lambda old, new: _write(old, new, number * size), outputs, found)
         return written
 
     shapes = jax.eval_shape(once, chunk(0))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
     filled: T = jax.lax.fori_loop(0, (_most_of_any_lane(count) + size - 1) // size, fill, empty)
     return filled
+
+
+@jax.custom_batching.custom_vmap
+def _write(old: Array, new: Array, start: Array) -> Array:
+    """Overwrites a stretch of the last axis, at a `start` that is common to all lanes."""
+    return jax.lax.dynamic_update_slice_in_dim(old, new, start, -1)
+
+
+@_write.def_vmap
+def _write_lanes(count: int, batched: Any, old: Array, new: Array, start: Array) -> Any:
+    # JAX's own rule would make a scatter of it.
+    return _write(*map(functools.partial(_widened, count), (old, new), batched), start), True
+
+
+def _widened(count: int, x: Array, has_lanes: bool) -> Array:
+    return x if has_lanes else jnp.broadcast_to(x, (count, *x.shape))
 
 
 @jax.custom_batching.custom_vmap

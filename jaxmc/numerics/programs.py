@@ -5,6 +5,7 @@ different, which costs a compilation and never gives a stale answer.
 """
 
 import functools
+import operator
 from collections.abc import Hashable
 from typing import Any, cast
 
@@ -13,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxmc.numerics.elementary import STAND_INS
+
 # Derivative rules that call further rules are followed this deep.
 _RULE_DEPTH = 4
+# The primitives that merely call a program, with the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Program:
@@ -36,8 +41,32 @@ class Program:
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
-        outputs: list[Any] = jax.core.eval_jaxpr(self.jaxpr, (), *captured, *arguments)
+        outputs: list[Any] = jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
         return outputs
+
+    @functools.cached_property
+    def _tuned(self) -> Any:
+        return _with_stand_ins(self.jaxpr)
+
+
+def _with_stand_ins(jaxpr: Any) -> Any:
+    """The program with logarithms that a CPU can vectorise; itself if it has none to replace."""
+
+    def tuned(step: Any) -> Any:
+        name = step.primitive.name
+        if name in STAND_INS and step.outvars[0].aval.dtype == np.float64:
+            plain = all(value is None for value in step.params.values())
+            return step.replace(primitive=STAND_INS[name], params={}) if plain else step
+        if (called := step.params.get(_CALLS.get(name))) is None:
+            return step
+        inner = _with_stand_ins(called.jaxpr)
+        if inner is called.jaxpr:
+            return step
+        closed = core.ClosedJaxpr(inner, called.consts)
+        return step.replace(params={**step.params, _CALLS[name]: closed})
+
+    steps = [tuned(step) for step in jaxpr.eqns]
+    return jaxpr if all(map(operator.is_, steps, jaxpr.eqns)) else jaxpr.replace(eqns=steps)
 
 
 def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ...]]:

@@ -87,4 +87,5 @@ class Stream:
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""
-        return apart(lambda: fraction(*self.bits(shape, block), dtype))
+        # Flat, since a CPU does not vectorise along a short last axis.
+        return apart(lambda: fraction(*self.bits((math.prod(shape),), block), dtype)).reshape(shape)

@@ -1,9 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxmc.numerics import elementary, kernels
 from jaxmc.numerics.loops import rarely
+from jaxmc.numerics.tracing import scalar_spec, trace_scalar
 
 
 def test_blocks_and_stages_change_no_value_or_gradient():
@@ -29,6 +31,45 @@ def test_rarely_updates_just_the_lanes_that_ask():
     x = np.arange(2000, dtype=np.int32).reshape(2, 1000)
     nested = jax.jit(jax.vmap(jax.vmap(lane, (0, None)), (0, None)))(x, jnp.int32(5))
     np.testing.assert_array_equal(nested, np.where(x % 3 == 0, 5 * x - 1, -1))
+
+
+@pytest.mark.parametrize("rows", [3, 37, 70_001])
+def test_mapping_in_groups_is_vmap(rows, dtype):
+    x = np.random.default_rng(0).random((rows, 210_003 // rows)).astype(dtype)
+    largest, slopes = jax.jit(
+        lambda x: jax.jvp(lambda x: kernels.map_in_cache(jnp.max, x), (x,), (2 * x,))
+    )(x)
+    np.testing.assert_array_equal(largest, x.max(axis=1))
+    np.testing.assert_allclose(slopes, 2 * x.max(axis=1), 2 * np.finfo(dtype).eps)
+
+
+def test_highest_keeps_nan():
+    rows = jnp.array([[1, np.nan, -np.inf, 0], [2, 0, -np.inf, np.nan]])
+    np.testing.assert_array_equal(jax.jit(kernels.highest)(rows), [2, np.nan, -np.inf, np.nan])
+
+
+def test_expm1_is_accurate_near_zero_and_far_from_it(dtype):
+    size = np.geomspace(1e-30, 80, 2000)
+    x = np.concatenate([size, -size, [0, np.inf, -np.inf, np.nan]]).astype(dtype)
+    np.testing.assert_allclose(
+        jax.jit(elementary.expm1)(x), np.expm1(x), rtol=8 * np.finfo(dtype).eps
+    )
+
+
+def test_a_users_logarithms_keep_their_values_and_derivatives(dtype):
+    def mixed(x):
+        return jnp.log(x) + jax.jit(jnp.expm1)(x) + jax.nn.softplus(x) + jnp.log1p(x)
+
+    traced = trace_scalar(mixed, scalar_spec(dtype))
+    assert ("jaxmc_log1p" in str(jax.make_jaxpr(traced)(dtype(1)))) == (dtype is np.float64)
+    x = np.array([1e-8, 0.3, 7.0])
+    values, bends = jax.jit(jax.vmap(lambda x: (traced(x), jax.hessian(traced)(x))))(x)
+    rtol = 16 * np.finfo(dtype).eps
+    np.testing.assert_allclose(values, np.log(x + x**2) + np.expm1(x) + np.logaddexp(0, x), rtol)
+    logistic = 1 / (2 + 2 * np.cosh(x))
+    np.testing.assert_allclose(bends, np.exp(x) - x**-2 - (1 + x) ** -2 + logistic, rtol)
+    edges = jnp.array([0, -1, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(traced))(edges), jax.vmap(mixed)(edges))
 
 
 def test_log1p_is_accurate_near_zero_and_far_from_it(dtype):

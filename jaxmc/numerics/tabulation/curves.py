@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics.elementary import log, log1p
+from jaxmc.numerics.kernels import highest
 from jaxmc.numerics.tabulation.survey import DEGREE, STOPS
 
 
@@ -83,10 +84,10 @@ def fit(parts: Array, beyond: Array, straight: Array) -> Fit:
         jnp.abs(jax.vmap(forward.at)(stops[1::2]) - shares[1::2]),
         jnp.abs(jax.vmap(inverse.at)(shares[1::2]) - stops[1::2]) * slope,
     )
-    usable = jnp.all(miss < 0.05, axis=0) & ~straight
+    usable = (highest(miss) < 0.05) & ~straight
     miss = jnp.where(usable[None], miss, 1) * rise[None]
-    absolute = jnp.max(miss * (beyond[None] + within[1::2]), axis=0)
+    absolute = highest(miss * (beyond[None] + within[1::2]))
     absolute = jnp.where(usable, absolute, within[-1])
     return Fit(
-        rise, forward.or_identity(usable), inverse.or_identity(usable), jnp.max(miss, 0), absolute
+        rise, forward.or_identity(usable), inverse.or_identity(usable), highest(miss), absolute
     )

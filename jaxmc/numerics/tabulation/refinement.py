@@ -131,19 +131,18 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     found = found._replace(top=jnp.where(real, found.top, -jnp.inf))
     top = jnp.max(found.top)
     log_unit = jnp.where(found.top > -jnp.inf, found.top - top + found.log_size, -jnp.inf)
-    parts = jnp.where((log_unit > -jnp.inf)[None], found.parts, 0)
+    size = jnp.where(log_unit > -jnp.inf, found.size, 0)
     largest = jnp.max(log_unit)
-    log_sum = largest + jnp.log(jnp.sum(jnp.exp(log_unit - largest) * parts.sum(axis=0)))
+    log_sum = largest + jnp.log(jnp.sum(jnp.exp(log_unit - largest) * size))
     log_share, lift = log_unit - log_sum, _lift(top)
-    parts *= jnp.exp(log_share + lift)[None]
-    mass, whole = parts.sum(axis=0), math.exp(lift)
+    unit = jnp.exp(log_share + lift)
+    mass, whole = size * unit, math.exp(lift)
 
     below = jnp.append(0, jnp.cumsum(mass)[:-1])
     above = jnp.append(jnp.cumsum(mass[::-1])[::-1][1:], 0)
     upper = ((below > above) & (index > 0)) | (index >= count - 1)
     beyond = jnp.where(upper, above, below) + math.exp(_floor(top) + lift)
-    inputs = jnp.where(upper[None], parts[::-1], parts), beyond, cells.cap
-    curves = in_chunks(lambda chunk: fit(*chunk), inputs, count, CHUNK)
+    curves = in_chunks(_fit_chunk, (found.parts, unit, upper, beyond, cells.cap), count, CHUNK)
 
     # Each ratio is an error over what is allowed for it.
     error = jnp.maximum(found.error - found.noise, 0)
@@ -174,6 +173,12 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     return _Round(
         partition, found, top + log_sum, mass, beyond, upper, curves, extra, hidden | (in_u > 1)
     )
+
+
+def _fit_chunk(chunk: tuple[Array, ...]) -> Fit:
+    parts, unit, upper, beyond, cap = chunk
+    parts = jnp.where(upper[None], parts[::-1], parts)
+    return fit(jnp.where(unit[None] == 0, 0, parts * unit[None]), beyond, cap)
 
 
 def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
@@ -226,7 +231,7 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
     smeared = jnp.sum(jnp.where((_floats(cells) < 16) & (share > 0), share * found.error, 0))
     u_error, rounding = u_error + spacing, rounding + spacing + smeared
     unresolved = jnp.any((last.extra > 0) & (last.urgent | (inside > -70)))
-    parts = jnp.where(share[None] > 0, found.parts * (share / found.parts.sum(axis=0))[None], 0)
+    parts = jnp.where(share[None] > 0, found.parts * (share / found.size)[None], 0)
     typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
     fault = _diagnose(last, share, marks, typical)
     return Tabulation(

@@ -9,8 +9,9 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmc.numerics.cells import CAP_SPAN, Cells
+from jaxmc.numerics.elementary import expm1
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.kernels import apart
+from jaxmc.numerics.kernels import apart, highest
 from jaxmc.numerics.tracing import Traced, elementwise
 
 DEGREE = 8
@@ -31,6 +32,7 @@ class Survey(NamedTuple):
         top: The largest log density at a node.
         log_size: With `top`, the log of the unit in which `parts` is measured.
         parts: The mass between neighbouring stops.
+        size: Their sum.
         error: The relative error of that mass.
         noise: The part of the error that is rounding.
         power: How fast a cap's mass dies away towards its far end.
@@ -44,6 +46,7 @@ class Survey(NamedTuple):
     top: Array
     log_size: Array
     parts: Array
+    size: Array
     error: Array
     noise: Array
     power: Array
@@ -61,16 +64,16 @@ def survey(target: Traced, cells: Cells) -> Survey:
     x = apart(lambda: jax.vmap(cells.place)(t))
     raw = elementwise(target)(x)
     values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
-    top, broken = jnp.max(values, axis=0), jnp.any(values == -jnp.inf, axis=0)
+    top, broken = highest(values), jnp.any(values == -jnp.inf, axis=0)
     relative = values - jnp.where(jnp.isfinite(top), top, 0)[None]
     # The limit keeps the correction of a fall by 1e30, say, from swamping the top.
     logs, jitter = _at_exact_nodes(
         cells, t, x, jnp.where(broken[None], 0, jnp.maximum(relative, -1e4))
     )
 
-    noise = eps(x) * (4 + 2 * jnp.abs(top) - 2 * jnp.maximum(jnp.min(logs, axis=0), -100)) + jitter
+    noise = eps(x) * (4 + 2 * jnp.abs(top) - 2 * jnp.maximum(-highest(-logs), -100)) + jitter
     logs = jnp.where(broken[None], relative, logs) + t
-    peak = jnp.max(jnp.where(jnp.isfinite(top)[None], logs, 0), axis=0)
+    peak = jnp.where(jnp.isfinite(top), highest(logs), 0)
     logs = jnp.minimum(logs - peak[None], 0)
     parts, error = _integrate(logs, broken)
 
@@ -79,20 +82,22 @@ def survey(target: Traced, cells: Cells) -> Survey:
     crooked = jnp.abs(logs[-1] + logs[0] - 2 * logs[DEGREE // 2]) / power**2
     whole = jnp.exp(logs[0]) / jnp.where(power > 0, power, 1) / CAP_SPAN
     even = jnp.asarray(np.diff(STOPS), dtype)[:, None]
+    parts = jnp.where(cap[None], whole[None] * even, parts)
     return Survey(
         top,
         peak + jnp.log(jnp.abs(cells.radius * span)),
-        jnp.where(cap[None], whole[None] * even, parts),
+        parts,
+        sum(parts[1:], parts[0]),
         jnp.where(cap & ~broken, jnp.minimum(jnp.nan_to_num(crooked), 1), error),
         jnp.where(cap & ~broken, noise / jnp.minimum(power, 1) ** 2, noise),
         power,
         jnp.where(cap[None], 0, jnp.stack([values[0] - values[1], values[-1] - values[-2]])),
-        jnp.max(peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:]), 0),
+        highest(peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:])),
         broken,
         jnp.where(
-            jnp.any(jnp.isnan(raw), 0), jnp.max(jnp.where(jnp.isnan(raw), x, -jnp.inf), 0), jnp.nan
+            jnp.any(jnp.isnan(raw), 0), highest(jnp.where(jnp.isnan(raw), x, -jnp.inf)), jnp.nan
         ),
-        jnp.max(jnp.where(values == top[None], x, -jnp.inf), axis=0),
+        highest(jnp.where(values == top[None], x, -jnp.inf)),
     )
 
 
@@ -112,15 +117,15 @@ def _at_exact_nodes(cells: Cells, t: Array, x: Array, logs: Array) -> tuple[Arra
     miss = jnp.where(
         t < -0.5,
         (x - cells.anchor[None]) - distance,
-        (x - cells.base[None]) - radius * jnp.expm1(t),
+        (x - cells.base[None]) - radius * expm1(t),
     )
     miss /= distance
     slip = miss * (1 - miss * (1 / 2 - miss * (1 / 3 - miss / 4)))
     length = t[-1] + slip[-1]
     slope = (logs[-1] - logs[0]) / jnp.where(length == 0, 1, length)
     exact = logs - slope[None] * slip
-    bow = jnp.max(jnp.abs(exact - exact[:1] - slope[None] * t), axis=0)
-    return exact, 8 * bow * jnp.max(jnp.abs(slip), axis=0) / jnp.abs(t[-1])
+    bow = highest(jnp.abs(exact - exact[:1] - slope[None] * t))
+    return exact, 8 * bow * highest(jnp.abs(slip)) / jnp.abs(t[-1])
 
 
 def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
@@ -146,7 +151,7 @@ def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
     # Where no polynomial fits, each node stands for the stretches on either side of it.
     steps = jnp.repeat(jnp.exp(logs), 2, axis=0)[1:-1] * constant(np.diff(STOPS))[:, None]
     # The error term of three-point Gauss quadrature, for an exponential.
-    steep = 5e-7 * (jnp.max(jnp.abs(jnp.diff(finite, axis=0)), axis=0) / 2) ** 6
+    steep = 5e-7 * (highest(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** 6
     return jnp.where(rough[None], steps, parts), jnp.where(
         rough, 1, jnp.minimum(ripple / 4 + steep, 1)
     )
