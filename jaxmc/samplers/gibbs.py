@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,19 @@ from jaxmc.estimation.chains import chained
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.arguments import as_count, as_key
-from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.progress import Progress
-from jaxmc.numerics.pytree import pytree, select, take
+from jaxmc.numerics.pytree import pytree, take
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.arms import NO_CHAIN_GRADIENT, start_fault
-from jaxmc.samplers.markov import updates as moves
-from jaxmc.samplers.markov.scheme import Position, Scheme, as_scheme
+from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
+from jaxmc.samplers.markov.sweep import Chain, sweep
+from jaxmc.samplers.markov.tuning import Tuning, takes_arms
 from jaxmc.samplers.supports import to_bounded, to_free
-from jaxmc.status import Fault, Status
+from jaxmc.status import Fault
 
 # Starts are scattered this far on the unbounded scale, or less if they have no density there.
 _SCATTER, _SCATTER_TRIES = 2.0, 12
-_CONTINUOUS = ("default", "ars", "independent")
 
 
 @pytree
@@ -38,9 +37,7 @@ class GibbsState:
     """
 
     position: Position
-    # Where each variable's mass has been, on the unbounded scale: its first grid goes there.
-    _centre: Position
-    _spread: Position
+    _tuning: dict[str, Tuning]
 
 
 def gibbs(
@@ -53,15 +50,16 @@ def gibbs(
     warmup: int = 500,
     support: Mapping[str, tuple[Any, Any]] | None = None,
     updates: Mapping[str, Any] | None = None,
-    method: str = "arms",
+    method: str = "auto",
     progress: bool = False,
     throw: bool = True,
 ) -> Sample:
     """Markov chains that redraw each variable in turn, given all the others.
 
-    By default each coordinate takes a step of ARMS on its full conditional, which needs no
-    tuning and no log-concavity. A sweep goes through the names in alphabetical order. The
-    first chain starts at `init`, and the others are scattered about it. It is not differentiable.
+    By default each coordinate is redrawn from its full conditional by a step that needs no
+    tuning and no log-concavity. A sweep takes the largest arrays first, and goes alphabetically
+    among equals. The first chain starts at `init`, and the others are scattered about it.
+    It is not differentiable.
 
     Args:
         key: A PRNG key.
@@ -70,15 +68,17 @@ def gibbs(
             `info.state`, to continue its chains without scattering them; use `warmup=0`.
         n: The number of draws kept from each chain.
         chains: The number of chains. A continued run keeps its own.
-        warmup: The number of sweeps dropped from each, during which the grids are placed.
+        warmup: The number of sweeps dropped from each, during which the steps are tuned.
         support: Bounds `(low, high)` by name.
         updates: By name, one of: `fn(key, state) -> value`, an exact draw from the
             conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
             finite `support`; or "independent", for a smooth, continuous block whose entries are
             independent given the rest, which are then all drawn at once, in linear time.
-        method: "student" replaces ARMS by an overrelaxed Metropolis step on a Student-t fit to
-            each conditional. It is several times faster where those are roughly normal on the
-            log or logit scale, and needs its warm-up; watch `acceptance_rate`.
+        method: The step for continuous variables. "arms" suits any shape. "student" is an
+            overrelaxed Metropolis step on a Student-t fit to the conditional: ten times faster and
+            quicker to compile, but only for single peaks that are roughly normal on the log or
+            logit scale. "auto" takes it where the warm-up found that it fits, with ARMS in
+            every 64th sweep, and ARMS elsewhere.
         progress: Whether to show a progress bar, through a host callback.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
@@ -115,13 +115,6 @@ def gibbs(
     return sample._reported(throw)
 
 
-class _Chain(NamedTuple):
-    state: GibbsState
-    accepted: dict[str, Array]
-    fault: Fault
-    culprit: Array
-
-
 @functools.partial(jax.jit, static_argnames=("n", "chains", "warmup", "bar"))
 def _gibbs(
     key: Array,
@@ -133,10 +126,7 @@ def _gibbs(
     bar: Progress | None,
 ) -> Sample:
     scheme, start = frozen(refusing((scheme, start), NO_CHAIN_GRADIENT))
-    streams, dtype = (
-        jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains)),
-        scheme.target.output_spec.dtype,
-    )
+    streams = jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains))
     state = (
         start
         if isinstance(start, GibbsState)
@@ -145,17 +135,19 @@ def _gibbs(
     given = state.position if isinstance(start, GibbsState) else take(start, None)
     faults, culprits = jax.vmap(functools.partial(_check_start, scheme))(given)
     fault, culprit = faults.any(), culprits[jnp.argmax(~faults.ok)]
-    first = jax.vmap(
-        lambda own: _Chain(own, dict.fromkeys(own.position, jnp.zeros((), dtype)), fault, culprit)
-    )(state)
+    counts = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.int32), state.position)
+    first = jax.vmap(Chain, (0, 0, 0, None, None))(
+        state.position, state._tuning, counts, fault, culprit
+    )
 
-    def advance(now: _Chain, number: Array) -> tuple[_Chain, Position]:
+    def advance(now: Chain, number: Array) -> tuple[Chain, Position]:
+        by_arms = _by_arms(scheme, now, number, warmup)
         now = jax.vmap(
-            lambda stream, chain: _sweep(stream.fork(number), scheme, chain, number, warmup)
+            lambda stream, chain: sweep(stream.fork(number), scheme, chain, by_arms, number, warmup)
         )(streams, now)
         if bar is not None:
             bar.tick(number + 1)
-        return now, now.state.position
+        return now, now.position
 
     last, path = jax.lax.scan(advance, first, jnp.arange(warmup + n, dtype=jnp.int32))
     values = jax.tree.map(lambda x: jnp.swapaxes(x[warmup:], 0, 1).reshape(-1, *x.shape[2:]), path)
@@ -163,77 +155,36 @@ def _gibbs(
     fault = dataclasses.replace(
         last.fault.any(), names=names, culprit=last.culprit[jnp.argmax(~last.fault.ok)]
     )
-    rates = jax.tree.map(lambda count: jnp.mean(count) / n, last.accepted)
+    dtype = scheme.target.output_spec.dtype
+    rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, last.accepted)
+    end = GibbsState(last.position, last.tuning)
     return chained(
         values,
         chains,
         fault,
-        info=Info(acceptance_rate=fault.spoil(rates), state=fault.spoil(last.state)),
+        info=Info(acceptance_rate=fault.spoil(rates), state=fault.spoil(end)),
     )
 
 
-def _sweep(stream: Stream, scheme: Scheme, chain: _Chain, number: Array, warmup: int) -> _Chain:
-    position, centre, spread = (
-        dict(x) for x in (chain.state.position, chain.state._centre, chain.state._spread)
-    )
-    accepted, fault, culprit = dict(chain.accepted), chain.fault, chain.culprit
-    streams = jax.vmap(stream.fork)(jnp.arange(len(scheme.sweep)))
-    for index, (name, kind, options) in enumerate(scheme.sweep):
-        x, low, high = position[name], scheme.low[name], scheme.high[name]
-
-        def log_density(flat: Array, name: str = name) -> Array:
-            value: Array = scheme.target({**position, name: flat.reshape(position[name].shape)})
-            return value
-
-        bounds, seen = (low.ravel(), high.ravel()), (centre[name].ravel(), spread[name].ravel())
-        given = moves.Conditional(log_density, x.ravel(), *bounds, *seen, ~fault.ok)
-        if kind == "draw":
-            new = _drawn(
-                scheme.draws[name](take(streams, index).key(), position).astype(x.dtype), low, high
-            )
-        elif kind == "independent":
-            new = moves.all_at_once(scheme.method, take(streams, index), given)
-        else:
-            entries: dict[str, moves.EntryUpdate] = {
-                "default": functools.partial(moves.by_metropolis, scheme.method),
-                "ars": moves.by_ars,
-                "enumerate": functools.partial(moves.by_enumeration, options),
-            }
-            new = moves.entry_by_entry(entries[kind], take(streams, index), given)
-        culprit, fault = jnp.where(fault.ok, index, culprit), fault | new.fault
-        position[name] = jnp.where(fault.ok, new.x.reshape(x.shape), x)
-        accepted[name] += jnp.where(number >= warmup, new.accepted, 0)
-        if warmup and kind in _CONTINUOUS:
-            tuned = _tuned(centre[name], spread[name], to_free(position[name], low, high), number)
-            centre[name], spread[name] = select(
-                number < warmup, tuned, (centre[name], spread[name])
-            )
-    return _Chain(GibbsState(position, centre, spread), accepted, fault, culprit)
-
-
-def _drawn(x: Array, low: Array, high: Array) -> moves.Outcome:
-    status = jnp.where(jnp.all(jnp.isfinite(x)), Status.BAD_UPDATE, Status.NONFINITE_VALUE)
-    wrong = ~(jnp.isfinite(x) & (x >= low) & (x <= high))
-    return moves.Outcome(x, jnp.ones((), low.dtype), Fault.first(wrong.ravel(), status, x.ravel()))
-
-
-def _tuned(centre: Array, spread: Array, y: Array, number: Array) -> tuple[Array, Array]:
-    """A running mean and sd that soon forget the start. They stand still after the warm-up."""
-    rate = jnp.minimum(8 / (number + 8), 0.7).astype(y.dtype)
-    variance = (1 - rate) * (spread**2 + rate * (y - centre) ** 2)
-    return centre + rate * (y - centre), jnp.maximum(
-        jnp.sqrt(variance), 16 * eps(y) * jnp.abs(y) + 1e-15
-    )
+def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: int) -> Position:
+    """Which entries take a step of ARMS in this sweep. A block does so as a whole."""
+    choice = {}
+    for name, kind, _ in scheme.sweep:
+        own = jnp.full(scheme.low[name].shape, scheme.method == "arms")
+        if scheme.method == "auto":
+            own = takes_arms(chains.tuning[name].fit, number, warmup)
+        choice[name] = jnp.full_like(own, jnp.any(own)) if kind == "independent" else own
+    return choice
 
 
 def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) -> GibbsState:
-    """A chain's first state. Its grids ignore the start, as a run without warm-up needs."""
+    """A chain's first state."""
     stream = stream.fork(2**31 - 1)
 
     def at(size: Array) -> Position:
         position = dict(start)
         for index, (name, kind, _) in enumerate(scheme.sweep):
-            if kind in _CONTINUOUS:
+            if kind in CONTINUOUS:
                 x, bounds = start[name], (scheme.low[name], scheme.high[name])
                 jump = size * (2 * stream.uniform(x.shape, x.dtype, index) - 1)
                 position[name] = jnp.where(
@@ -247,9 +198,8 @@ def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) ->
     )
     options = jax.vmap(at)(sizes)
     position = take(options, jnp.argmax(jnp.isfinite(jax.vmap(scheme.target)(options))))
-    return GibbsState(
-        position, *(jax.tree.map(lambda x, v=v: jnp.full(x.shape, v, dtype), start) for v in (0, 2))
-    )
+    blank = {name: Tuning.blank(jnp.zeros(x.shape, dtype)) for name, x in start.items()}
+    return GibbsState(position, blank)
 
 
 def _check_start(scheme: Scheme, start: Position) -> tuple[Fault, Array]:

@@ -123,14 +123,45 @@ def pair(correlation, gap=0.0, limit=INF):
 
 @pytest.mark.slow
 def test_a_run_continues_from_its_last_state(key):
-    first = mc.gibbs(key, pair(0.8), {"x": 50.0, "y": 50.0}, 1000, chains=8)
+    first = mc.gibbs(key, pair(0.8), {"x": 50.0, "y": 50.0}, 1000, chains=8, method="arms")
     np.testing.assert_array_equal(first.info.state.position["x"], first.values["x"][999::1000])
-    second = mc.gibbs(jax.random.key(1), pair(0.8), first, 1000, warmup=0)
+    second = mc.gibbs(jax.random.key(1), pair(0.8), first, 1000, warmup=0, method="arms")
     assert_near(second.expectation(lambda p: p["x"] * p["y"]), 0.8)
     x = np.asarray(second.values["x"]).reshape(8, 1000)
     # A sweep of exact draws makes x an autoregression with coefficient 0.8^2.
     assert_mean(np.mean(x[:, 1:] * x[:, :-1], axis=1), 0.64)
     assert second.info.acceptance_rate["x"] == 1
+
+
+@pytest.mark.slow
+def test_each_variable_gets_the_step_that_suits_it(key):
+    def log_density(p):
+        twins = jnp.logaddexp(-((p["twins"] + 3) ** 2) / 2, np.log(3) - (p["twins"] - 3) ** 2 / 2)
+        return twins - p["normal"] ** 2 / 2 - p["cliff"] + jnp.where(p["cliff"] < 0, -INF, 0)
+
+    init = {"twins": -3.0, "normal": 0.0, "cliff": 1.0}
+    sample = mc.gibbs(key, log_density, init, 4000, chains=8)
+    assert_near(sample.expectation(), {"twins": 1.5, "normal": 0, "cliff": 1})
+    assert_near(sample.expectation(lambda p: p["normal"] ** 2), 1)
+    assert_near(sample.probability(lambda p: p["cliff"] > 4), np.exp(-4))
+    # The Student step leans against the last draw, and ARMS draws all but independently.
+    lagged = {n: np.corrcoef(x[1:], x[:-1])[0, 1] for n, x in sample.values.items()}
+    assert lagged["normal"] < -0.3 and abs(lagged["cliff"]) < 0.1 and abs(lagged["twins"]) < 0.3
+    # A continued run keeps that choice.
+    more = mc.gibbs(jax.random.key(1), log_density, sample, 4000, warmup=0).values["normal"]
+    assert np.corrcoef(more[1:], more[:-1])[0, 1] < -0.3
+
+
+@pytest.mark.slow
+def test_effects_may_all_start_at_zero(key):
+    """Given those effects their scale has no proper conditional, whatever its name."""
+
+    def log_density(p):
+        prior = 2 * jnp.log(p["a"]) - p["a"]
+        return prior - jnp.sum((p["z"] / p["a"]) ** 2) / 2 - 5 * jnp.log(p["a"])
+
+    sample = mc.gibbs(key, log_density, {"a": 1.0, "z": np.zeros(5)}, 6000, support={"a": (0, INF)})
+    assert_near(sample.expectation(lambda p: p["a"]), 3)
 
 
 def test_chains_that_disagree_are_flagged_and_failures_name_the_variable(key):

@@ -16,6 +16,8 @@ from jaxmc.status import is_concrete
 
 Position = dict[str, Array]
 
+CONTINUOUS = ("default", "ars", "independent")
+
 _MOST_OPTIONS = 100_000
 
 
@@ -29,6 +31,7 @@ class Scheme:
         high: The upper bounds.
         draws: The user's own updates.
         method: The step for continuous variables.
+        bounded: The names that were given a support.
         sweep: In order, each variable's name, its kind of update, and how many values
             there are to enumerate.
     """
@@ -38,6 +41,7 @@ class Scheme:
     high: Position
     draws: dict[str, Traced]
     method: str = static()
+    bounded: tuple[str, ...] = static()
     sweep: tuple[tuple[str, str, int], ...] = static()
 
 
@@ -77,17 +81,18 @@ def as_scheme(
             within,
             f"init[{name!r}] must be finite and {'' if closed else 'strictly '}inside its support.",
         )
-    # By name, since passing through jit would sort a dict anyway.
+    # Effects that all start at 0 would leave their scale no proper conditional if it came first.
     sweep = tuple(
         (n, kinds[n], _options(n, low[n], high[n]) if kinds[n] == "enumerate" else 0)
-        for n in sorted(start)
+        for n in sorted(start, key=lambda n: (-start[n].size, n))
     )
     return Scheme(
         trace_scalar(log_density, spec_of(start), dtype=dtype),
         low,
         high,
         draws,
-        one_of(method, ("arms", "student"), "method"),
+        one_of(method, ("auto", "arms", "student"), "method"),
+        tuple(sorted(support if isinstance(support, Mapping) else start if support else ())),
         sweep,
     ), start
 

@@ -19,7 +19,7 @@ from jaxmc.status import Fault, Status
 
 # Odd, so that the precision given a point is a sum of exponentials.
 _DF = 11
-_FITS, _BLOCK_FITS = 3, 2
+_MOST_FITS, _BLOCK_FITS = 4, 2
 
 
 def student_move(
@@ -29,8 +29,7 @@ def student_move(
 
     `lean` is minus the correlation of the candidate with the current point.
     """
-    for _ in range(_BLOCK_FITS if x.ndim else _FITS):
-        centre, spread = _refit(line, centre, spread)
+    centre, spread = _fit(line, centre, spread)
     u = stream.uniform((2 + (_DF + 1) // 2, *x.shape), x.dtype)
     # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
     now = (x - centre) / spread
@@ -51,6 +50,20 @@ def student_move(
     fault = Fault.first((broken | coarse).ravel(), status, candidate.ravel())
     rise = jnp.where(accepted, values[..., 1] - values[..., 0], 0)
     return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
+
+
+def _fit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """Refits until a parabola agrees with the guess that placed its points."""
+    most = _BLOCK_FITS if centre.ndim else _MOST_FITS
+
+    def again(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, _, centre, spread = state
+        moved, scaled = _refit(line, centre, spread)
+        far = (jnp.abs(moved - centre) > scaled) | (scaled > 2 * spread) | (spread > 2 * scaled)
+        return count + 1, jnp.any(far) & (count + 1 < most), moved, scaled
+
+    start = jnp.int32(0), jnp.bool_(True), centre, spread
+    return jax.lax.while_loop(lambda state: state[1], again, start)[2:]
 
 
 def _refit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:

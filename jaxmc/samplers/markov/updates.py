@@ -1,21 +1,25 @@
 """The ways in which a Gibbs sweep can redraw one named variable."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.numerics.cells import gauss_rule
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.pytree import along
-from jaxmc.numerics.tracing import scalar_spec, trace_scalar
+from jaxmc.numerics.kernels import apart
+from jaxmc.numerics.pytree import along, spec_of, take
+from jaxmc.numerics.tracing import scalar_spec, trace, trace_scalar
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars import run_ars
 from jaxmc.samplers.markov.step import Line, Move, arms_move
 from jaxmc.samplers.markov.student import student_move
+from jaxmc.samplers.markov.tuning import Tuning
 from jaxmc.samplers.supports import to_bounded, to_free
 from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Fault, Status
@@ -28,33 +32,51 @@ _LEAN, _BLOCK_LEAN = 0.75, 0.25
 
 
 class Conditional(NamedTuple):
-    """One variable, flattened, with all others held fixed.
+    """Some variables, flattened, with all others held fixed.
 
     Attributes:
-        log_density: The joint log density as a function of it.
-        x: Its current value.
-        low: Its lower bounds.
-        high: Its upper bounds.
-        centre: Where its mass has been, on the unbounded scale.
-        spread: How widely.
+        log_density: The joint log density as a function of them.
+        along_entry: The same at `(x, index, value)`, where that entry of `x` takes that value.
+        x: Their current values.
+        low: Their lower bounds.
+        high: Their upper bounds.
+        tuning: What the warm-up has learnt of them.
+        by_arms: Which of them take a step of ARMS, if the method is "auto".
         skip: Whether the chain has failed already.
+        bounded: False if no bound can be finite, which saves mapping the values.
     """
 
     log_density: Callable[[Array], Array]
+    along_entry: Callable[[Array, Array, Array], Array]
     x: Array
     low: Array
     high: Array
-    centre: Array
-    spread: Array
+    tuning: Tuning
+    by_arms: Array
     skip: Array
+    bounded: bool
+
+    def entry(self, index: Array) -> "Conditional":
+        """With the arrays of one entry."""
+        names = ("x", "low", "high", "tuning", "by_arms")
+        return self._replace(**{name: take(getattr(self, name), index) for name in names})
+
+    def to_free(self, x: Array) -> Array:
+        """Values on the unbounded scale."""
+        return to_free(x, self.low, self.high) if self.bounded else x
+
+    def to_bounded(self, y: Array) -> tuple[Array, Array]:
+        """The inverse of `to_free`, and the log of its slope."""
+        return to_bounded(y, self.low, self.high) if self.bounded else (y, jnp.zeros_like(y))
 
 
 class Outcome(NamedTuple):
-    """The new value, and the share of its entries that moved."""
+    """The new values, which of them moved, and the entry that failed if one did."""
 
     x: Array
     accepted: Array
     fault: Fault
+    culprit: Any = np.int32(0)
 
 
 # Redraws entry `index` of `x`, given the conditional log density of that entry.
@@ -65,18 +87,18 @@ def entry_by_entry(update: EntryUpdate, stream: Stream, given: Conditional) -> O
     """Redraws the entries in turn, in a loop whose program does not grow with their number."""
 
     def redraw(index: Array, state: Outcome) -> Outcome:
-        def log_density(value: Array) -> Array:
-            return given.log_density(jnp.where(jnp.arange(len(state.x)) == index, value, state.x))
-
+        log_density = functools.partial(given.along_entry, state.x, index)
         now = given._replace(x=state.x, skip=given.skip | ~state.fault.ok)
         new = update(stream.fork(index) if len(state.x) > 1 else stream, log_density, now, index)
         return Outcome(
-            state.x.at[index].set(new.x),
-            state.accepted + new.accepted / len(state.x),
+            jnp.where(places == index, new.x, state.x),
+            jnp.where(places == index, new.accepted, state.accepted),
             state.fault | new.fault,
+            jnp.where(state.fault.ok, index, state.culprit).astype(jnp.int32),
         )
 
-    start = Outcome(given.x, jnp.zeros((), given.centre.dtype), Fault.none())
+    places = jnp.arange(len(given.x))
+    start = Outcome(given.x, jnp.zeros(given.x.shape, bool), Fault.none())
     outcome: Outcome = jax.lax.fori_loop(0, len(given.x), redraw, start)
     return outcome
 
@@ -89,21 +111,16 @@ def by_metropolis(
     index: Array,
 ) -> Outcome:
     """A step of `method` on the log or logit scale, where a pole at a bound is an ordinary tail."""
-    x, low, high, centre, spread = (a[index] for a in given[1:6])
+    own = given.entry(index)
 
     def free(y: Array) -> Array:
-        point, log_slope = to_bounded(y, low, high)
-        return jnp.where(log_slope == -jnp.inf, -jnp.inf, log_density(point) + log_slope).astype(
-            y.dtype
-        )
+        point, log_slope = own.to_bounded(y)
+        value = jnp.where(log_slope == -jnp.inf, -jnp.inf, log_density(point) + log_slope)
+        return value.astype(y.dtype)
 
-    y, accepted, _, fault = _free_move(
-        method, stream, Line.of(free), to_free(x, low, high), centre, spread, given.skip
-    )
-    fault = Fault.when(True, fault.status, to_bounded(fault.where[0].astype(x.dtype), low, high)[0])
-    return Outcome(
-        jnp.where(accepted, to_bounded(y, low, high)[0], x), accepted.astype(x.dtype), fault
-    )
+    y, accepted, _, fault = _free_move(method, stream, Line.of(free), own, own.by_arms)
+    fault = Fault.when(True, fault.status, own.to_bounded(fault.where[0].astype(y.dtype))[0])
+    return Outcome(jnp.where(accepted, own.to_bounded(y)[0], own.x), accepted, fault)
 
 
 def by_ars(
@@ -113,7 +130,7 @@ def by_ars(
     dtype = given.x.dtype
     target = trace_scalar(log_density, scalar_spec(dtype), dtype=dtype)
     run = run_ars(stream, frozen(target), given.low[index], given.high[index], None, 1, "tangent")
-    return Outcome(run.values[0], jnp.ones((), dtype), run.fault)
+    return Outcome(run.values[0], jnp.bool_(True), run.fault)
 
 
 def by_enumeration(
@@ -136,7 +153,7 @@ def by_enumeration(
     times = -jnp.log1p(-stream.uniform((size,), logs.dtype))
     return Outcome(
         options[jnp.argmax(logs - jnp.max(logs) - jnp.log(times))],
-        jnp.ones((), given.centre.dtype),
+        jnp.bool_(True),
         fault,
     )
 
@@ -148,16 +165,19 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
     gives each one's slope. Their values are integrated from those. A last Metropolis test,
     against the joint density itself, takes out the error of that quadrature.
     """
-    x, low, high = given.x, given.low, given.high
+    x = given.x
 
     def free(y: Array) -> Array:
-        point, log_slopes = to_bounded(y, low, high)
+        point, log_slopes = given.to_bounded(y)
         return given.log_density(point) + jnp.sum(
             jnp.where(log_slopes == -jnp.inf, -jnp.abs(y), log_slopes)
         )
 
+    # Traced again, so that derivative rules get the fast logarithms too.
+    gradient = trace(jax.grad(free), spec_of(x), name="log_density")
+
     def slopes(y: Array) -> Array:
-        flat: Array = jax.vmap(jax.grad(free), 1, 1)(y.reshape(len(y), -1))
+        flat: Array = apart(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
         return flat.reshape(y.shape)
 
     def on_grid(y: Array) -> Array:
@@ -176,15 +196,12 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
         nodes = along(centre, y[..., None]) + length[..., None] * places[None, None]
         return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
 
-    old = to_free(x, low, high)
-    new, accepted, rise, fault = _free_move(
-        method, stream.fork(0), Line(on_grid, at), old, given.centre, given.spread, given.skip
-    )
+    old, line = given.to_free(x), Line(on_grid, at)
+    new, accepted, rise, fault = _free_move(method, stream.fork(0), line, given, given.by_arms[0])
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5
-    values, gradients = jax.vmap(jax.value_and_grad(free))(
-        jnp.stack([old, new, jnp.where(half, new, old)])
-    )
+    values = jax.vmap(free)(jnp.stack([old, new]))
+    gradients = slopes(jnp.stack([old, new, jnp.where(half, new, old)], axis=1)).T
     rounding = 16 * eps(x) * (jnp.abs(values[0]) + jnp.sum(jnp.abs(rise)))
     kept = jnp.log(u[0]) < values[1] - values[0] - jnp.sum(rise) + rounding
 
@@ -197,16 +214,25 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
         jnp.isnan(values[1]), Status.NAN_DENSITY
     )
     moved = accepted & kept
-    return Outcome(
-        jnp.where(moved, to_bounded(new, low, high)[0], x), jnp.mean(moved, dtype=x.dtype), fault
-    )
+    return Outcome(jnp.where(moved, given.to_bounded(new)[0], x), moved, fault)
 
 
-def _free_move(
-    method: str, stream: Stream, line: Line, y: Array, centre: Array, spread: Array, skip: Array
-) -> Move:
-    if method == "student":
+def _free_move(method: str, stream: Stream, line: Line, given: Conditional, by_arms: Array) -> Move:
+    y, (centre, spread, _) = given.to_free(given.x), given.tuning
+
+    def student() -> Move:
         return student_move(stream, line, y, centre, spread, _BLOCK_LEAN if y.ndim else _LEAN)
-    endless = jnp.full_like(y, jnp.inf)
-    start = centre - _REACH * spread, centre + _REACH * spread
-    return arms_move(stream, line, y, (-endless, endless), start, scouts=0, spare=_SPARE, skip=skip)
+
+    def arms() -> Move:
+        endless = jnp.full_like(y, jnp.inf)
+        start = centre - _REACH * spread, centre + _REACH * spread
+        # Under a user's vmap both branches run, and this keeps the unwanted one out of its loops.
+        idle = given.skip | ~by_arms
+        return arms_move(
+            stream, line, y, (-endless, endless), start, scouts=0, spare=_SPARE, skip=idle
+        )
+
+    if method != "auto":
+        return student() if method == "student" else arms()
+    move: Move = jax.lax.cond(by_arms, arms, student)
+    return move
