@@ -18,7 +18,7 @@ from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree, spec_of
 from jaxmc.numerics.tracing import Traced, trace, trace_scalar
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.adaptation.confined import Confined, without_overflows
+from jaxmc.samplers.adaptation.confined import Confined
 from jaxmc.samplers.adaptation.frame import find_frame
 from jaxmc.samplers.adaptation.population import (
     adapt,
@@ -122,9 +122,9 @@ def _adaptive_importance(
     adapted = adapt(stream.fork(0), still, frame, polisher, skip=~fault.ok)
 
     z, design = draw_at(stream.fork(1), adapted.best, n, "sobol")
-    values, log_target = jax.vmap(frame.point)(z)[0], log_densities(still, frame, z)
-    log_target = without_overflows(log_target, adapted.best, z)
-    log_ratios = log_target - jax.vmap(adapted.best._log_density)(z)
+    values = jax.vmap(frame.point)(z)[0]
+    log_target, log_proposal = log_densities(still, frame, adapted.best, z)
+    log_ratios = log_target - log_proposal
 
     proposal = Framed(adapted.best, frame)
     info = Info(

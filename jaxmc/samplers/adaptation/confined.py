@@ -18,16 +18,8 @@ from jaxmc.samplers.adaptation.frame import Frame
 from jaxmc.samplers.adaptation.proposals import DEFENSIVE_DF, DF, StudentMixture
 from jaxmc.samplers.supports import Coordinates, to_bounded
 
-# A NaN this many scales from every component is taken for an overflow, and has no weight.
-_FAR = 12.0
 # A density that falls by this factor over so many floats from a bound has a pole there.
 _POLE_FALL, _POLE_FLOATS = 1.1, 16
-
-
-def without_overflows(log_target: Array, proposal: StudentMixture, z: Array) -> Array:
-    """The log densities at the rows of `z`, with -inf for a NaN that is far from the mass."""
-    far = jnp.min(proposal.squared_distances(z), axis=0) > _FAR**2 + 4 * z.shape[1]
-    return jnp.where(far & jnp.isnan(log_target), -jnp.inf, log_target)
 
 
 @pytree
@@ -77,7 +69,7 @@ class Confined:
             points = jax.vmap(self.bounds.unflatten)(
                 jnp.where(pinned & finite[None], place[None], x)
             )
-            log_target = without_overflows(jax.vmap(self.target)(points), self.proposal, z)
+            log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)
             return points, jnp.where(used, jnp.exp(log_target + log_scale), 0)
 
         rim = inside(bound, low, high)

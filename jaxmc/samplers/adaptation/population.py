@@ -53,12 +53,18 @@ def first_proposal(dim: int, dtype: Any) -> StudentMixture:
     )
 
 
-def log_densities(target: Traced, frame: Frame, z: Array) -> Array:
-    """The target at each row, in blocks, since each point may touch all of a large data set."""
+def log_densities(
+    target: Traced, frame: Frame, proposal: StudentMixture, z: Array
+) -> tuple[Array, ...]:
+    """The target and the proposal at each row; in blocks, as a point may touch much data."""
+
+    def evaluate(rows: Array) -> tuple[Array, Array]:
+        log_target = jax.vmap(lambda row: frame.log_density(target, row))(rows)
+        return proposal.without_overflows(log_target, rows), proposal.log_densities(rows)
+
     size = min(len(z), _EVALUATED_AT_ONCE)
     blocks = jnp.pad(z, ((0, -len(z) % size), (0, 0))).reshape(-1, size, z.shape[1])
-    values: Array = jax.lax.map(jax.vmap(lambda row: frame.log_density(target, row)), blocks)
-    return values.ravel()[: len(z)]
+    return tuple(x.ravel()[: len(z)] for x in jax.lax.map(evaluate, blocks))
 
 
 def adapt(stream: Stream, target: Traced, frame: Frame, polish: Any, skip: Array) -> Adapted:
@@ -68,9 +74,9 @@ def adapt(stream: Stream, target: Traced, frame: Frame, polish: Any, skip: Array
 
     def improve(state: Adapted) -> Adapted:
         z = state.trial._draw(stream.fork(state.rounds), (size,))
-        log_target = log_densities(target, frame, z)
+        log_target, log_proposal = log_densities(target, frame, state.trial, z)
         log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
-        log_ratios = log_target - jax.vmap(state.trial._log_density)(z)
+        log_ratios = log_target - log_proposal
         efficiency = effective_size(log_ratios) / size
         best = select(efficiency > state.efficiency, state.trial, state.best)
         stalls = jnp.where(efficiency > 1.1 * state.efficiency, 0, state.stalls + 1)
@@ -163,8 +169,7 @@ def polished(
         )
 
     def loss(params: tuple[Array, Array, Array]) -> Array:
-        mixture = changed(params)
-        return log_sum(heights - log_sum(mixture.log_parts(mixture.squared_distances(z))))
+        return log_sum(heights - changed(params).log_densities(z))
 
     params = (
         jnp.log(proposal.weights[:-GUARDS] + 1e-3),

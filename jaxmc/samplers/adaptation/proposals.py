@@ -10,7 +10,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul
-from jaxmc.numerics.elementary import log, log1p
+from jaxmc.numerics.elementary import expm1, log, log1p
+from jaxmc.numerics.kernels import highest, map_in_cache
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.numerics.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.points.level import Level
@@ -26,6 +27,8 @@ _GRAIN = 64
 _GUARD_GRAINS = (2, 6, 4)
 GUARDS = len(_GUARD_GRAINS)
 _WIDENING = 1.5
+# A NaN this many scales from every component is taken for an overflow, and has no weight.
+_FAR = 12.0
 
 
 @pytree
@@ -77,7 +80,8 @@ class StudentMixture(Distribution):
 
     @property
     def _dim(self) -> int:
-        return self.means.shape[1] + 1 + DF // 2
+        dim = self.means.shape[1]
+        return 1 + dim + (0 if dim == 2 else DF // 2)
 
     @property
     def _pathwise(self) -> bool:
@@ -85,8 +89,18 @@ class StudentMixture(Distribution):
 
     def squared_distances(self, x: Array) -> Array:
         """From each component (first axis) to each row of `x`."""
-        offsets = x[None] - self.means[:, None]
-        return jnp.sum(matmul(offsets, jnp.swapaxes(self._inverses, 1, 2)) ** 2, axis=-1)
+        # With the rows last, every sum runs along whole vectors.
+        offsets = x.T[None] - self.means[:, :, None]
+        return jnp.sum(matmul(self._inverses, offsets) ** 2, axis=1)
+
+    def log_densities(self, x: Array) -> Array:
+        """At each row of `x`."""
+        return log_sum(self.log_parts(self.squared_distances(x)))
+
+    def without_overflows(self, log_target: Array, z: Array) -> Array:
+        """A target's values at the rows of `z`, with -inf for a NaN that is far from the mass."""
+        far = -highest(-self.squared_distances(z)) > _FAR**2 + 4 * z.shape[1]
+        return jnp.where(far & jnp.isnan(log_target), -jnp.inf, log_target)
 
     def log_parts(self, distances: Array) -> Array:
         """Each component's weight times its density, in logs."""
@@ -102,21 +116,34 @@ class StudentMixture(Distribution):
         return heights[:, None] - (freedom + dim) / 2 * log1p(distances / freedom)
 
     def _log_prob(self, x: Array) -> Array:
-        return log_sum(self.log_parts(self.squared_distances(x[None])))[0]
+        return self.log_densities(x[None])[0]
+
+    def _from_levels(self, level: Level) -> Array:
+        # Every component's point is made, and only one is kept: too much to hold for all rows.
+        rows = level.astype(self._float).map(lambda x: x.reshape(-1, self._dim))
+        return map_in_cache(self._from_level, rows).reshape(
+            *level.value.shape[:-1], *self._spec.shape
+        )
 
     def _from_level(self, level: Level) -> Array:
         dim = self.means.shape[1]
         # The pick and the radius come first, since Sobol's first coordinates are its best.
-        pick, radial, z = (
-            take(level, 0),
-            take(level, slice(1, -dim)),
-            take(level, slice(-dim, None)),
-        )
-        index = jnp.sum(pick.cdf >= jnp.cumsum(self.weights)[:-1])
-        exponentials = -log(radial.cdf) + jnp.where(radial.cdf == 1, radial.tail, 0)
-        precision = jnp.where(index == len(self.means) - 1, exponentials[0], jnp.mean(exponentials))
-        points = self.means + matmul(self.roots, z.normal) * jax.lax.rsqrt(precision)
-        return jnp.sum(jnp.where((jnp.arange(len(points)) == index)[:, None], points, 0), axis=0)
+        index = jnp.sum(take(level, 0).cdf >= jnp.cumsum(self.weights)[:-1], dtype=jnp.int32)
+        z = take(level, slice(-dim, None)).normal
+        stretch = _stretch(z, take(level, slice(1, -dim)), index == len(self.means) - 1)
+        points = self.means + matmul(self.roots, z) * stretch
+        return jax.lax.select_n(index, *points)
+
+
+def _stretch(z: Array, radial: Level, defensive: Array) -> Array:
+    """The factor that turns the normal vector `z` into Student's."""
+    if len(z) == 2:
+        # In a plane one radius maps to the other in closed form (Bailey 1994). With three
+        # coordinates fewer, Sobol points give a third of the squared error.
+        depth = jnp.sum(z**2) / jnp.where(defensive, DEFENSIVE_DF, DF) + 1e-30
+        return jnp.sqrt(expm1(depth) / depth)
+    exponentials = -log(radial.cdf) + jnp.where(radial.cdf == 1, radial.tail, 0)
+    return jax.lax.rsqrt(jnp.where(defensive, exponentials[0], jnp.mean(exponentials)))
 
 
 @pytree
