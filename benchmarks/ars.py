@@ -18,17 +18,17 @@ DENSITIES, PEER_DENSITIES = 100_000, 5000
 DRAWS, SHAPE = 2_000_000, 2.5
 
 
-def _counts_and_means() -> tuple[np.ndarray, np.ndarray]:
+def _counts_and_means(size: int = DENSITIES) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    return rng.poisson(5, DENSITIES).astype(float), rng.normal(size=DENSITIES)
+    return rng.poisson(5, size).astype(float), rng.normal(size=size)
 
 
-def _ours_many() -> tuple[Any, ...]:
+def _ours_many(size: int) -> tuple[Any, ...]:
     def draw(key: Array, y: Array, mu: Array) -> Array:
         return mc.ars(key, lambda x: y * x - jnp.exp(x) - (x - mu) ** 2 / 2, 1).values
 
-    keys = jax.random.split(jax.random.key(0), DENSITIES)
-    return jax.vmap(draw), keys, *map(jnp.asarray, _counts_and_means())
+    keys = jax.random.split(jax.random.key(0), size)
+    return jax.vmap(draw), keys, *map(jnp.asarray, _counts_and_means(size))
 
 
 class _PoissonPosterior:
@@ -71,12 +71,12 @@ def _check_many(draws: Any) -> None:
     check_uniform(masses[0] / masses.sum(axis=0))
 
 
-def _ours_gamma() -> tuple[Any, ...]:
+def _ours_gamma(size: int) -> tuple[Any, ...]:
     def draw(key: Array, shape: Array) -> Array:
         def log_density(x: Array) -> Array:
             return (shape - 1) * jnp.log(x) - x
 
-        return mc.ars(key, log_density, DRAWS, support=(0, jnp.inf)).values
+        return mc.ars(key, log_density, size, support=(0, jnp.inf)).values
 
     # The shape is an input, so that the compiler cannot do the set-up ahead of time.
     return draw, jax.random.key(0), jnp.asarray(SHAPE)
@@ -109,6 +109,8 @@ ROWS = [
         name="ars-many",
         job="ARS, one draw from each of 1e5 densities",
         ours=_ours_many,
+        size=DENSITIES,
+        uniforms=2 * DENSITIES,
         peer=_scipy_many,
         peer_name="SciPy TDR built per density (8 points, no DARS)",
         peer_package="scipy",
@@ -121,6 +123,8 @@ ROWS = [
         name="ars-gamma",
         job="ARS, 2e6 draws from Gamma(2.5), set-up included",
         ours=_ours_gamma,
+        size=DRAWS,
+        uniforms=DRAWS,
         peer=_scipy_gamma,
         peer_name="SciPy TDR (mode given, squeeze at 99.9%)",
         peer_package="scipy",

@@ -15,9 +15,9 @@ from benchmarks.harness import Row
 DRAWS, PEER_DRAWS, SHAPE = 2_000_000, 200_000, 2.5
 
 
-def _ours() -> tuple[Any, ...]:
+def _ours(size: int) -> tuple[Any, ...]:
     def draw(key: Array, shape: Array) -> Array:
-        return mc.Gamma(shape, 1).sample(key, DRAWS)
+        return mc.Gamma(shape, 1).sample(key, size)
 
     return draw, jax.random.key(0), jnp.asarray(SHAPE)
 
@@ -39,6 +39,8 @@ ROWS = [
         name="gamma",
         job="2e6 draws from Gamma(2.5)",
         ours=_ours,
+        size=DRAWS,
+        uniforms=2 * DRAWS,
         peer=_peer,
         peer_name="jax.random.gamma, jitted",
         peer_package="jax",

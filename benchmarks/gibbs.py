@@ -1,6 +1,5 @@
 """Gibbs sampling on the Seeds model, beside JAGS."""
 
-import functools
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -46,12 +45,12 @@ def _log_density(p: dict[str, Array]) -> Array:
     return fit + effects - jnp.sum(p["alpha"] ** 2) / 2e6
 
 
-def _ours(method: str) -> tuple[Any, ...]:
+def _ours(size: int) -> tuple[Any, ...]:
     def run(key: Array) -> Array:
         start = {"alpha": np.zeros(4), "b": np.zeros(21), "sigma": 1.0}
-        options = {"support": {"sigma": (0, 10)}, "updates": {"b": "independent"}, "method": method}
+        options = {"support": {"sigma": (0, 10)}, "updates": {"b": "independent"}}
         draws = mc.gibbs(
-            key, _log_density, start, DRAWS, chains=CHAINS, warmup=WARMUP, **options
+            key, _log_density, start, size, chains=CHAINS, warmup=WARMUP, **options
         ).values
         return jnp.column_stack([draws["alpha"], draws["sigma"]])
 
@@ -102,9 +101,12 @@ def _check(draws: Any) -> None:
 
 ROWS = [
     Row(
-        name=name,
-        job=f"Gibbs on Seeds, method={method!r}, 16 chains of 3,000: worst ESS a second",
-        ours=functools.partial(_ours, method),
+        name="gibbs",
+        job="Gibbs on Seeds, 16 chains of 3,000: worst ESS a second",
+        ours=_ours,
+        size=DRAWS,
+        # A candidate and its test, for each of 26 coordinates.
+        uniforms=2 * 26 * CHAINS * (WARMUP + DRAWS),
         peer=_jags,
         peer_name="JAGS (its default samplers)",
         peer_package="jags",
@@ -113,5 +115,4 @@ ROWS = [
         must=1,
         aim=5,
     )
-    for name, method in (("gibbs", "student"), ("gibbs-arms", "arms"))
 ]

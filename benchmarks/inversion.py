@@ -39,8 +39,8 @@ def _scipy_table(shape: float) -> Any:
     )
 
 
-def _ours_draws() -> tuple[Any, ...]:
-    return lambda key, table: table.sample(key, DRAWS), jax.random.key(0), _table(SHAPE)
+def _ours_draws(size: int) -> tuple[Any, ...]:
+    return lambda key, table: table.sample(key, size), jax.random.key(0), _table(SHAPE)
 
 
 def _scipy_draws() -> Callable[[], Any]:
@@ -48,12 +48,12 @@ def _scipy_draws() -> Callable[[], Any]:
     return lambda: table.rvs(DRAWS)
 
 
-def _ours_tables() -> tuple[Any, ...]:
+def _ours_tables(size: int) -> tuple[Any, ...]:
     def build(shape: Array) -> tuple[Array, Any]:
         table = _table(shape)
         return table.quantile(0.9), table
 
-    return jax.vmap(build), jnp.asarray(SHAPES)
+    return jax.vmap(build), jnp.linspace(SHAPES[0], SHAPES[-1], size)
 
 
 def _scipy_tables() -> Callable[[], Any]:
@@ -72,6 +72,8 @@ ROWS = [
         name="inversion",
         job="inversion, 2e6 draws from a built table",
         ours=_ours_draws,
+        size=DRAWS,
+        uniforms=DRAWS,
         peer=_scipy_draws,
         peer_name="SciPy PINV",
         peer_package="scipy",
@@ -83,6 +85,8 @@ ROWS = [
         name="tables",
         job="inversion, building 1,000 tables",
         ours=_ours_tables,
+        size=len(SHAPES),
+        uniforms=0,
         peer=_scipy_tables,
         peer_name="SciPy PINV (centre given)",
         peer_package="scipy",

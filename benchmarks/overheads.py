@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxmc as mc
-from benchmarks.harness import best_time
+from benchmarks.harness import best_times
 
 DRAWS, REPEATS = 100_000, 10
 KEY, POSITIVE = jax.random.key(0), (0, jnp.inf)
@@ -42,14 +42,12 @@ def _row(name: str) -> str:
         lambda: both(shape, KEY),
         lambda: SAMPLERS[name](KEY, shape, 100),
     )
-    drawn, moved, eager = (1e3 * best_time(call, REPEATS) for call in calls)
+    drawn, moved, eager = (1e3 * best_times([call], REPEATS)[0] for call in calls)
     return f"| `{name}` | {drawn:.1f} ms | {moved:.1f} ms | {moved / drawn:.1f}x | {eager:.1f} ms |"
 
 
-def _import_time(modules: str) -> float:
-    return best_time(
-        lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 3
-    )
+def _importing(module: str) -> Callable[[], object]:
+    return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
 
 def main() -> None:
@@ -59,7 +57,7 @@ def main() -> None:
     print("| --- | --- | --- | --- | --- |")
     for name in SAMPLERS:
         print(_row(name))
-    alone, both = _import_time("jax"), _import_time("jaxmc")
+    alone, both = best_times([_importing("jax"), _importing("jaxmc")], 5)
     print(f"\n`import jax` takes {alone:.2f} s, and `import jaxmc` {both:.2f} s.")
 
 

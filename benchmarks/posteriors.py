@@ -116,11 +116,11 @@ def _schools() -> Posterior:
     return Posterior(log_density, init, parameters, *_moments(log_mass[:, 0], means, variances))
 
 
-def _ours(model: Posterior) -> tuple[Any, ...]:
+def _ours(model: Posterior, size: int) -> tuple[Any, ...]:
     support = {"scale": (0, np.inf)} if "scale" in model.init else None
 
     def run(key: Array, init: Any) -> tuple[Array, ...]:
-        sample = mc.adaptive_importance(key, model.log_density, init, DRAWS, support=support)
+        sample = mc.adaptive_importance(key, model.log_density, init, size, support=support)
         estimate = sample.expectation(model.parameters)
         # Returned so that the compiler keeps the error bars and diagnostics.
         return estimate.value, estimate.mcse, estimate.reliable
@@ -154,7 +154,9 @@ def _row(name: str, job: str, model: Callable[[], Posterior], must: float, aim: 
     return Row(
         name=name,
         job=f"posterior means of {job}, error x time",
-        ours=lambda: _ours(model()),
+        ours=lambda size: _ours(model(), size),
+        size=DRAWS,
+        uniforms=0,
         peer=lambda: _nuts(model()),
         peer_name=f"NumPyro NUTS (dense mass, jitted, {NUTS_WARMUP} + {NUTS_DRAWS:,} draws)",
         peer_package="numpyro",

@@ -13,12 +13,12 @@ from benchmarks.harness import Row
 DRAWS, COLUMNS, TRUE_K = 4000, 1000, 0.5
 
 
-def _log_ratios() -> np.ndarray:
-    return TRUE_K * np.random.default_rng(0).exponential(size=(DRAWS, COLUMNS))
+def _log_ratios(draws: int = DRAWS) -> np.ndarray:
+    return TRUE_K * np.random.default_rng(0).exponential(size=(draws, COLUMNS))
 
 
-def _ours() -> tuple[Any, ...]:
-    return mc.psis, jnp.asarray(_log_ratios())
+def _ours(size: int) -> tuple[Any, ...]:
+    return mc.psis, jnp.asarray(_log_ratios(size))
 
 
 def _arviz() -> Callable[[], Any]:
@@ -53,6 +53,8 @@ ROWS = [
         name="psis",
         job="PSIS, 4,000 draws x 1,000",
         ours=_ours,
+        size=DRAWS,
+        uniforms=0,
         peer=_arviz,
         peer_name="ArviZ",
         peer_package="arviz",

@@ -24,10 +24,10 @@ def _log_density(x: Any) -> Any:
     return -0.5 * x * x
 
 
-def _ours() -> tuple[Any, ...]:
+def _ours(size: int) -> tuple[Any, ...]:
     def draw(key: Array) -> Array:
         proposal = mc.Normal(0.0, WIDTH)
-        return mc.rejection(key, _log_density, proposal, DRAWS, log_bound=LOG_BOUND).values
+        return mc.rejection(key, _log_density, proposal, size, log_bound=LOG_BOUND).values
 
     return draw, jax.random.key(0)
 
@@ -59,6 +59,8 @@ ROWS = [
         name="rejection",
         job="rejection at 5% acceptance, 1e5 draws",
         ours=_ours,
+        size=DRAWS,
+        uniforms=2 * int(WIDTH) * DRAWS,
         peer=_numpy,
         peer_name="vectorised NumPy by hand, in blocks",
         peer_package="numpy",

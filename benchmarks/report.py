@@ -1,38 +1,50 @@
 """Measurements as Markdown, with the machine and the versions that gave them."""
 
+import math
 import os
 import platform
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 
 import jax
 
-from benchmarks.harness import ERROR_RUNS, Measurement
+from benchmarks.harness import ERROR_RUNS, Cost, Measurement
 
 _COLUMNS = (
-    "job", "peer", "peer's time", "jaxmc's time", "ratio", "ratio, float32", "must", "aim",
-    "verdict", "first call", "peak memory",
+    "job", "peer", "peer's time", "jaxmc's time", "floor", "ratio", "ratio, float32", "must",
+    "aim", "verdict", "first call", "peak memory",
 )  # fmt: skip
 _LEGEND = (
     "A ratio is the peer's best time over jaxmc's. All is in float64 but the float32 ratio, "
-    "which changes jaxmc's side alone. The first call includes tracing and compiling. Peak "
-    "memory is XLA's count of outputs and scratch space. In a row of error x time, each "
-    f"side's mean time over {ERROR_RUNS} runs is multiplied by its worst parameter's mean squared "
-    "error (MSE), against exact values and in posterior variances; such a ratio is good to a "
-    "factor of about two."
+    "which changes jaxmc's side alone. The floor is the time to make the random uniforms that "
+    "the method needs and to fill an output of the same size. The first call includes tracing "
+    "and compiling. Peak memory is XLA's count of outputs and scratch space. In a row of error x "
+    f"time, each side's mean time over {ERROR_RUNS} runs is multiplied by its worst parameter's "
+    "mean squared error (MSE), against exact values and in posterior variances; such a ratio is "
+    "good to about 50%. A chain's MSE is one over its worst ESS."
 )
 
 
 def report(measurements: Sequence[Measurement]) -> str:
     """The table, its legend and the set-up."""
-    lines = [_COLUMNS, ["---"] * len(_COLUMNS), *map(_cells, measurements)]
-    table = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
     peers = sorted({m.row.peer_package for m in measurements if m.peer is not None})
+    return f"{table(_COLUMNS, map(_cells, measurements))}\n\n{_LEGEND}\n\n{set_up(peers)}"
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A Markdown table."""
+    return "\n".join(
+        f"| {' | '.join(cells)} |" for cells in (columns, ["---"] * len(columns), *rows)
+    )
+
+
+def set_up(peers: Sequence[str] = ()) -> str:
+    """The device, and the versions of all that was timed."""
     packages = dict.fromkeys(["jaxmc", "jax", "jaxlib", "numpy", *peers])
     versions = ", ".join(f"{name} {_version(name)}" for name in packages)
-    return f"{table}\n\n{_LEGEND}\n\n{_device()}; Python {platform.python_version()}, {versions}."
+    return f"{_device()}; Python {platform.python_version()}, {versions}."
 
 
 def _version(name: str) -> str:
@@ -43,36 +55,38 @@ def _version(name: str) -> str:
 
 
 def _cells(measurement: Measurement) -> list[str]:
-    row, float64, float32, peer, peer_error = measurement
+    row, float64, float32, peer, floor, first, memory = measurement
     peer_name = row.peer_name
     if row.peer_share != 1:
         peer_name += f"; timed on {row.peer_share:.0%} of the work and scaled"
     if peer is None:
         peer_time, ratios, verdict = "-", ["-", "-"], f"skipped: no {row.peer_package}"
     else:
-        ratio, single = (peer * peer_error / (x.best * x.error) for x in (float64, float32))
-        peer_time = _cost(peer, peer_error)
-        ratios = [f"{x:,.{2 if x < 1000 else 0}f}x" for x in (ratio, single)]
+        ratio, single = (math.prod(peer) / math.prod(ours) for ours in (float64, float32))
+        peer_time = _cost(peer)
+        ratios = [f"{x:,.{2 if x < 10 else 0}f}x" for x in (ratio, single)]
         verdict = "aim met" if ratio >= row.aim else "must met" if ratio >= row.must else "TOO SLOW"
     return [
         row.job,
         peer_name,
         peer_time,
-        _cost(float64.best, float64.error),
+        _cost(float64),
+        duration(floor),
         *ratios,
         f"{row.must:g}x",
         f"{row.aim:g}x",
         verdict,
-        _duration(float64.first),
-        f"{float64.memory / 1e6:.1f} MB",
+        duration(first),
+        f"{memory / 1e6:.1f} MB",
     ]
 
 
-def _cost(seconds: float, error: float) -> str:
-    return _duration(seconds) + (f", MSE {error:.1e}" if error != 1 else "")
+def _cost(cost: Cost) -> str:
+    return duration(cost.seconds) + (f", MSE {cost.error:.1e}" if cost.error != 1 else "")
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
+    """In seconds or milliseconds."""
     return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1e3:.1f} ms"
 
 

@@ -12,8 +12,8 @@ from benchmarks.harness import Row
 POWER, DIM = 18, 16
 
 
-def _ours() -> tuple[Any, ...]:
-    return lambda key: mc.sobol(key, 2**POWER, DIM), jax.random.key(0)
+def _ours(size: int) -> tuple[Any, ...]:
+    return lambda key: mc.sobol(key, size, DIM), jax.random.key(0)
 
 
 def _scipy() -> Callable[[], Any]:
@@ -34,6 +34,8 @@ ROWS = [
         name="sobol",
         job="Sobol, 2^18 x 16, scrambled",
         ours=_ours,
+        size=2**POWER,
+        uniforms=0,
         peer=_scipy,
         peer_name="SciPy Sobol (30 bits)",
         peer_package="scipy",

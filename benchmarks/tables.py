@@ -15,8 +15,8 @@ from benchmarks.harness import Row
 ENTRIES, DRAWS = 1_000_000, 2_000_000
 
 
-def _log_weights() -> np.ndarray:
-    return np.random.default_rng(0).normal(size=ENTRIES)
+def _log_weights(size: int = ENTRIES) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=size)
 
 
 def _probabilities() -> np.ndarray:
@@ -24,9 +24,9 @@ def _probabilities() -> np.ndarray:
     return weights / weights.sum()
 
 
-def _ours_categorical() -> tuple[Any, ...]:
+def _ours_categorical(size: int) -> tuple[Any, ...]:
     table = mc.Categorical(_probabilities())
-    return lambda key, table: table.sample(key, DRAWS), jax.random.key(0), table
+    return lambda key, table: table.sample(key, size), jax.random.key(0), table
 
 
 def _scipy_categorical() -> Callable[[], Any]:
@@ -45,8 +45,12 @@ def _check_categorical(draws: Any) -> None:
     check_uniform(cdf[np.asarray(draws)])
 
 
-def _ours_systematic() -> tuple[Any, ...]:
-    return functools.partial(mc.resample, n=ENTRIES), jax.random.key(0), jnp.asarray(_log_weights())
+def _ours_systematic(size: int) -> tuple[Any, ...]:
+    return (
+        functools.partial(mc.resample, n=size),
+        jax.random.key(0),
+        jnp.asarray(_log_weights(size)),
+    )
 
 
 def _blackjax_systematic() -> Callable[[], Any]:
@@ -68,6 +72,8 @@ ROWS = [
         name="categorical",
         job="categorical, 2e6 draws from a built table of 1e6",
         ours=_ours_categorical,
+        size=DRAWS,
+        uniforms=DRAWS,
         peer=_scipy_categorical,
         peer_name="SciPy alias urn",
         peer_package="scipy",
@@ -79,6 +85,8 @@ ROWS = [
         name="systematic",
         job="systematic resampling of 1e6 log weights",
         ours=_ours_systematic,
+        size=ENTRIES,
+        uniforms=1,
         peer=_blackjax_systematic,
         peer_name="BlackJAX (after softmax, jitted)",
         peer_package="blackjax",
