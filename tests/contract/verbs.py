@@ -17,6 +17,7 @@ class Verb:
     """`run(key, a)` returns a result, from which `ask` gets an Estimate of `truth` at a = A.
 
     A NaN `a` must fail. `slope` is the truth's derivative in `a`; None if that must raise.
+    `more` multiplies the number of draws, except in a Markov chain.
     """
 
     run: Callable
@@ -36,59 +37,59 @@ def mean_of_exp(sample):
     return sample.expectation(jnp.exp)
 
 
-def smoothed_sample(key, a):
-    x = mc.Exponential(1).sample(key, 1000)
+def smoothed_sample(key, a, more=1):
+    x = mc.Exponential(1).sample(key, 1000 * more)
     return mc.as_sample(x, mc.psis((1 - a) * x).log_weights)
 
 
-def posterior(key, a):
+def posterior(key, a, more=1):
     model = mc.Joint({"rate": mc.Exponential(1), "wait": lambda rate: mc.Exponential(rate)})
-    return mc.likelihood_weighting(key, model, {"wait": a}, 1000)
+    return mc.likelihood_weighting(key, model, {"wait": a}, 1000 * more)
 
 
-def resampled_by_hand(key, a):
+def resampled_by_hand(key, a, more=1):
     """Indices have no gradient, so they toss coins that double or drop exponential draws."""
     first, second = jax.random.split(key)
-    coins = mc.resample(first, jnp.array([a, a]), 1000, method="multinomial")
-    return mc.as_sample(2 * coins * mc.Exponential(a).sample(second, 1000))
+    coins = mc.resample(first, jnp.array([a, a]), 1000 * more, method="multinomial")
+    return mc.as_sample(2 * coins * mc.Exponential(a).sample(second, 1000 * more))
 
 
-def resampled_sample(key, a):
+def resampled_sample(key, a, more=1):
     first, second = jax.random.split(key)
-    draws = mc.importance(first, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000)
-    return draws.resample(second, 500, method="multinomial")
+    draws = mc.importance(first, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000 * more)
+    return draws.resample(second, 500 * more, method="multinomial")
 
 
-def through_laplace(key, a):
+def through_laplace(key, a, more=1):
     return mc.importance(
-        key, log_gamma_of_log(a), mc.laplace(log_gamma_of_log(a), 0.0).as_proposal(), 500
+        key, log_gamma_of_log(a), mc.laplace(log_gamma_of_log(a), 0.0).as_proposal(), 500 * more
     )
 
 
-def through_fitting(key, a):
+def through_fitting(key, a, more=1):
     key, other = jax.random.split(key)
     fit = mc.fit_proposal(
         other, log_gamma_of_log(a), lambda loc: mc.Cauchy(loc, 1), 0.0, 32, steps=20
     )
-    return mc.importance(key, log_gamma_of_log(a), fit.proposal, 500)
+    return mc.importance(key, log_gamma_of_log(a), fit.proposal, 500 * more)
 
 
-def shifted_quadrature(key, a):
+def shifted_quadrature(key, a, more=1):
     """A rule has no key, so the key moves a kink whose integral is known."""
     kink = jax.random.uniform(key)
     area = (kink**2 + (1 - kink) ** 2) / 2
-    return mc.quadrature(lambda x: a * jnp.abs(x - kink) / area, 0, 1, 30)
+    return mc.quadrature(lambda x: a * jnp.abs(x - kink) / area, 0, 1, 30 * more)
 
 
-def shifted_grid(key, a):
+def shifted_grid(key, a, more=1):
     """The box leaves out less mass than float64 can see, so the truth is the whole line's."""
     shift = jax.random.uniform(key)
-    return mc.grid(log_gamma_of_log(a), shift - 18, shift + 4, 160)
+    return mc.grid(log_gamma_of_log(a), shift - 18, shift + 4, 160 * more)
 
 
-def left_out(key, a):
+def left_out(key, a, more=1):
     """Ten observations, of mean zero, from N(mean, 1) with the prior N(a, 1)."""
-    means = mc.Normal(a / 11, 11**-0.5).sample(key, (1000, 1))
+    means = mc.Normal(a / 11, 11**-0.5).sample(key, (1000 * more, 1))
     return mc.loo(mc.Normal(means, 1).log_prob(jnp.linspace(-0.9, 0.9, 10)[None]))
 
 
@@ -97,25 +98,29 @@ def elpd_of(fit):
     return mc.Estimate(fit.elpd, fit.joint_mcse, ess, ess, fault=fit.fault, doubts=fit.doubts)
 
 
-def through_steps(key, a):
+def through_steps(key, a, more=1):
     """On a log-concave density, each step is an exact draw."""
 
     def step(key):
         return mc.arms_step(key, log_gamma_of_log(a), 0.0).value
 
-    return mc.as_sample(jax.vmap(step)(jax.random.split(key, 500)))
+    return mc.as_sample(jax.vmap(step)(jax.random.split(key, 500 * more)))
 
 
-def through_gibbs(key, a):
+def through_gibbs(key, a, more=1):
     def log_density(p):
         return log_gamma_of_log(a)(p["x"]) - (p["y"] - p["x"]) ** 2
 
-    return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 400, chains=2, warmup=30, method="student")
+    return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 400, chains=2, warmup=30)
 
 
 VERBS = {
     "arms": Verb(
-        lambda key, a: mc.arms(key, log_gamma_of_log(a), 0, 1000), A, None, mean_of_exp, runs=100
+        lambda key, a, more=1: mc.arms(key, log_gamma_of_log(a), 0, 1000),
+        A,
+        None,
+        mean_of_exp,
+        runs=100,
     ),
     "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=100),
     "gibbs": Verb(
@@ -131,14 +136,14 @@ VERBS = {
     "quadrature": Verb(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
     "grid": Verb(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
     "casella_robert": Verb(
-        lambda key, a: mc.casella_robert(
+        lambda key, a, more=1: mc.casella_robert(
             key,
             jnp.exp,
             log_gamma_of_log(a),
             mc.Cauchy(1, 1),
-            300,
+            300 * more,
             log_bound=1.1,
-            max_proposals=1024,
+            max_proposals=1024 * more,
         ),
         A,
         1,
@@ -146,7 +151,7 @@ VERBS = {
         runs=300,
     ),
     "adaptive_importance": Verb(
-        lambda key, a: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024),
+        lambda key, a, more=1: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024 * more),
         A,
         1,
         mean_of_exp,
@@ -156,20 +161,22 @@ VERBS = {
     "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=500),
     "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=500),
     "rare_event": Verb(
-        lambda key, a: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000),
+        lambda key, a, more=1: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000 * more),
         math.exp(-8 * A),
         -8 * math.exp(-8 * A),
         lambda estimate: estimate,
         runs=100,
     ),
     "expectation": Verb(
-        lambda key, a: mc.expectation(key, jnp.square, mc.Exponential(a), 2000, batch_size=512),
+        lambda key, a, more=1: mc.expectation(
+            key, jnp.square, mc.Exponential(a), 2000 * more, batch_size=512 * more
+        ),
         2 / A**2,
         -4 / A**3,
         lambda estimate: estimate,
     ),
     "integrate": Verb(
-        lambda key, a: mc.integrate(key, jnp.sqrt, 0, a, 512),
+        lambda key, a, more=1: mc.integrate(key, jnp.sqrt, 0, a, 512 * more),
         A**1.5 / 1.5,
         A**0.5,
         lambda estimate: estimate,
@@ -178,15 +185,17 @@ VERBS = {
     "likelihood_weighting": Verb(
         posterior, 2 / (1 + A), -2 / (1 + A) ** 2, lambda s: s.expectation(lambda x: x["rate"])
     ),
-    "draw": Verb(lambda key, a: mc.draw(key, mc.Exponential(a), 1000), 1 / A, -1 / A**2),
+    "draw": Verb(
+        lambda key, a, more=1: mc.draw(key, mc.Exponential(a), 1000 * more), 1 / A, -1 / A**2
+    ),
     "probability": Verb(
-        lambda key, a: mc.draw(key, mc.Uniform(1, a), 1000),
+        lambda key, a, more=1: mc.draw(key, mc.Uniform(1, a), 1000 * more),
         (A - 2) / (A - 1),
         1 / (A - 1) ** 2,
         lambda sample: sample.probability(lambda x: x > 2),
     ),
     "quantile": Verb(
-        lambda key, a: mc.draw(key, mc.Exponential(a), 1000),
+        lambda key, a, more=1: mc.draw(key, mc.Exponential(a), 1000 * more),
         math.log(5) / A,
         -math.log(5) / A**2,
         lambda sample: sample.quantile(0.8),
@@ -194,15 +203,21 @@ VERBS = {
     "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
     "resample": Verb(resampled_by_hand, 1 / A, -1 / A**2),
     "Sample.resample": Verb(resampled_sample, A, 1, mean_of_exp),
-    "ars": Verb(lambda key, a: mc.ars(key, log_gamma_of_log(a), 1000), A, 1, mean_of_exp),
+    "ars": Verb(
+        lambda key, a, more=1: mc.ars(key, log_gamma_of_log(a), 1000 * more), A, 1, mean_of_exp
+    ),
     "rejection": Verb(
-        lambda key, a: mc.rejection(key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000, log_bound=1.1),
+        lambda key, a, more=1: mc.rejection(
+            key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000 * more, log_bound=1.1
+        ),
         A,
         1,
         mean_of_exp,
     ),
     "importance": Verb(
-        lambda key, a: mc.importance(key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000),
+        lambda key, a, more=1: mc.importance(
+            key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000 * more
+        ),
         A,
         1,
         lambda sample: mean_of_exp(sample.smooth()),

@@ -1,0 +1,115 @@
+"""The code that a GPU or TPU would get, run on the CPU: it is right, and has no long loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxmc as mc
+from tests.contract.laws import LAWS
+from tests.contract.verbs import VERBS, A
+from tests.oracles import assert_mean, assert_near
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"]),
+]
+
+CHAINS = {"arms", "gibbs"}
+# Every problem then has at least 15,000 points, and more than the CPU's paths need.
+MORE, DRAWS, MOST_TURNS = 512, 2**19, 1500
+
+
+@pytest.fixture(scope="module")
+def _as_on_an_accelerator():
+    """Takes every `default` branch, and notes each turn of every loop."""
+    turns, while_loop, scan = [], jax.lax.while_loop, jax.lax.scan
+
+    def counted(body):
+        def turn(*arguments):
+            jax.debug.callback(lambda: turns.append(1))
+            return body(*arguments)
+
+        return turn
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+        # JAX's own loops, as in `fori_loop`, `map` and `searchsorted`, are made by these too.
+        for module in (jax.lax, jax._src.lax.control_flow, jax._src.lax.control_flow.loops):
+            patch.setattr(module, "while_loop", lambda c, f, x: while_loop(c, counted(f), x))
+            patch.setattr(module, "scan", lambda f, *x, **y: scan(counted(f), *x, **y))
+        jax.clear_caches()
+        yield turns
+
+
+@pytest.fixture
+def run(_as_on_an_accelerator):
+    """Calls a function, and checks that its loops were short."""
+
+    def call(function, *arguments):
+        _as_on_an_accelerator.clear()
+        result = jax.block_until_ready(jax.jit(function)(*arguments))
+        jax.effects_barrier()
+        assert len(_as_on_an_accelerator) <= MOST_TURNS, "a long loop"
+        return result
+
+    return call
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        lambda x: jax.lax.map(jnp.exp, x),
+        lambda x: jax.lax.fori_loop(0, x.sum().astype(int), lambda i, y: y + i, 0),
+    ],
+)
+def test_a_loop_over_the_draws_would_be_seen(run, loop):
+    with pytest.raises(AssertionError, match="a long loop"):
+        run(loop, jnp.ones(2000))
+
+
+@pytest.mark.parametrize("name", sorted(set(VERBS) - CHAINS))
+def test_verbs(run, name, key):
+    verb = VERBS[name]
+    assert_near(run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A), verb.truth)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_laws(run, name, key):
+    law = LAWS[name]
+    draws = run(lambda key, a: law.make(a).sample(key, DRAWS), key, A)
+    assert_mean(jax.vmap(law.statistic)(draws), law.mean)
+
+
+def test_lanes_of_tables_and_of_rejection(run, key):
+    def lane(key, a):
+        log_density = lambda x: a * x - jnp.exp(x)  # noqa: E731
+        draws = mc.rejection(key, log_density, mc.Cauchy(1, 1), 1, log_bound=1.1)
+        return mc.from_log_density(log_density).quantile(0.3), draws.values[0]
+
+    shapes = np.linspace(1.5, A, 200)
+    quantiles, draws = run(jax.vmap(lane), jax.random.split(key, 200), shapes)
+    np.testing.assert_allclose(special.gammainc(shapes, np.exp(quantiles)), 0.3, atol=1e-5)
+    assert_mean(np.exp(draws) - shapes, 0)
+
+
+def test_many_columns_of_weights(run):
+    ratios = np.log(stats.pareto(3).ppf((np.arange(100) + 0.5) / 100))
+    found = run(mc.psis, np.tile(ratios[:, None], 2000))
+    alone = run(mc.psis, ratios)
+    np.testing.assert_allclose(found.log_weights[:, -1], alone.log_weights, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["systematic", "stratified", "residual"])
+def test_resampling_keeps_whole_counts(run, key, method):
+    counts = np.arange(DRAWS) % 4
+    weights = jnp.log(counts)
+    indices = run(lambda key: mc.resample(key, weights, counts.sum(), method=method), key)
+    # Rounding of the weights may move a point across the edge of its stratum.
+    assert np.abs(np.cumsum(np.bincount(indices, minlength=DRAWS) - counts)).max() <= 1
+
+
+def test_sobol_points_fill_their_strata(run, key):
+    points = run(lambda key: mc.sobol(key, DRAWS, 2), key)
+    np.testing.assert_array_equal(np.sort((points[:, 1] * DRAWS).astype(int)), np.arange(DRAWS))
