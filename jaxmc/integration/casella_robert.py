@@ -18,7 +18,7 @@ from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.means import mean_estimate
 from jaxmc.estimation.sample import Sample, trace_output
 from jaxmc.estimation.score import Origin, Reweighted
-from jaxmc.numerics.arguments import as_count, as_floats, as_key, require
+from jaxmc.numerics.arguments import as_count, as_key
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.inclusion import inclusion_probabilities
@@ -28,7 +28,8 @@ from jaxmc.numerics.scans import pack, ranks
 from jaxmc.numerics.tracing import Traced, trace_scalar
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ratios import Ratio
-from jaxmc.samplers.rejection import propose
+from jaxmc.samplers.rejection import as_bound
+from jaxmc.samplers.rejection_run import propose
 from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
@@ -93,12 +94,7 @@ def casella_robert(
     """
     dist = as_distribution(proposal, "proposal")
     target, integrand = trace_scalar(log_density, dist._spec), trace_output(f, dist._spec, "f")
-    with jax.ensure_compile_time_eval():
-        (bound,) = as_floats(log_bound=log_bound)
-        if bound.size != 1:
-            raise ValueError(f"log_bound must be one number, not shape {bound.shape}.")
-        require(jnp.isfinite(bound), "log_bound must be finite.")
-    n = as_count(n)
+    bound, n = as_bound(log_bound), as_count(n)
     if max_proposals is None:
         max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS
     size = as_count(max_proposals, "max_proposals", least=n, most=_MOST_PROPOSALS)

@@ -59,7 +59,7 @@ def rejection(
     keys = jax.random.split(as_key(key), 3)
     if log_bound is None:
         log_bound = sampler.rejection(keys[0], log_density, dist, count).info.log_bound
-    bound = float(sampler._as_bound(log_bound))
+    bound = float(sampler.as_bound(log_bound))
     draws = np.asarray(dist.sample(keys[1], count))
     uniforms, shifts = np.asarray(jax.random.uniform(keys[2], (2, count)), float)
 

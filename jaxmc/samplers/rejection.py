@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,28 +19,16 @@ from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import with_log_mass_gradient
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin, Reweighted
-from jaxmc.numerics import stragglers
 from jaxmc.numerics.arguments import as_count, as_floats, as_key, require
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.pytree import PyTree, take
-from jaxmc.numerics.scans import pack, ranks
 from jaxmc.numerics.tracing import Traced, trace_scalar
-from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.stream import Stream
 from jaxmc.samplers.bounds import find_bound
-from jaxmc.samplers.ratios import Ratio
-from jaxmc.samplers.targets import density_fault
+from jaxmc.samplers.rejection_run import Outcome, Problem, attempt, blank
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
-# A block holds at most this many numbers, so that its arrays stay in the cache.
-_BLOCK_NUMBERS = 2**15
-_LEAST_BLOCK = 8
-# Under a squeeze the density is evaluated in parts of a block, as many as are needed.
-_PARTS = 16
-# One proposal in this many is evaluated whatever the squeeze says, to check the squeeze.
-_AUDIT = 128
-# Keeps the counts of blocks and of their parts within 32 bits.
-_MOST_BLOCKS = 2**31 // _PARTS - 1
 _MOST_ATTEMPTS = 24
 # Spacings of the log density's floats that put the draws in doubt, and that void them.
 _DOUBTFUL_GRAIN, _USELESS_GRAIN = 0.01, 0.05
@@ -110,63 +97,20 @@ def rejection(
     squeeze = None
     if log_squeeze is not None:
         squeeze = trace_scalar(log_squeeze, dist._spec, "log_squeeze", target.output_spec.dtype)
-    bound = None if log_bound is None else _as_bound(log_bound)
+    bound = None if log_bound is None else as_bound(log_bound)
     tries = float(as_count(max_tries, "max_tries", most=2**63))
     sample: Sample = rejection_sample(as_key(key), target, dist, squeeze, bound, tries, as_count(n))
     return sample._reported(throw)
 
 
-def _as_bound(log_bound: Any) -> Array:
+def as_bound(log_bound: Any) -> Array:
+    """A user's bound as one finite number."""
     with jax.ensure_compile_time_eval():
         (bound,) = as_floats(log_bound=log_bound)
         if bound.size != 1:
             raise ValueError(f"log_bound must be one number, not shape {bound.shape}.")
-        require(jnp.isfinite(bound), "log_bound must be finite. Pass None to have one found.")
+        require(jnp.isfinite(bound), "log_bound must be finite. `rejection` finds one for None.")
         return bound.reshape(())
-
-
-class _Problem(NamedTuple):
-    """What stays fixed during one attempt."""
-
-    target: Traced
-    proposal: Distribution
-    squeeze: Traced | None
-    log_bound: Array
-    max_tries: Array
-    stream: Stream
-
-
-class _Block(NamedTuple):
-    """Judged proposals. Where the squeeze spared the density, it stands in for it."""
-
-    points: PyTree
-    ratio: Ratio
-    log_squeeze: Array | None
-    accepted: Array
-
-
-class _Run(NamedTuple):
-    """One attempt so far. A block that breaks a rule is its last, and is diagnosed afterwards."""
-
-    values: PyTree
-    filled: Array
-    before: Array  # How many were filled before the last block.
-    blocks: Array
-    parts: Array
-    reached: Array  # Whether any proposal had mass.
-    broken: Array
-    last: _Block
-
-
-class _Outcome(NamedTuple):
-    """A finished attempt."""
-
-    values: PyTree
-    log_bound: Array
-    proposals: Array
-    evaluations: Array
-    magnitude: Array  # Of the log densities at accepted points.
-    fault: Fault
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -182,9 +126,9 @@ def rejection_sample(
     """The compiled core of `rejection`."""
     stream = Stream.from_key(key)
     bound = jnp.asarray(0 if log_bound is None else log_bound, target.output_spec.dtype)
-    problem = frozen(_Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
+    problem = frozen(Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
     fault = problem.proposal._problem() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
-    outcome = (_attempts if log_bound is None else _attempt)(problem, n, fault)
+    outcome = (_attempts if log_bound is None else attempt)(problem, n, fault)
 
     probes = take(outcome.values, slice(_PROBES))
     grain = eps(outcome.magnitude) * outcome.magnitude
@@ -211,180 +155,33 @@ def rejection_sample(
     return dataclasses.replace(sample, _evidence=evidence)
 
 
-def block_size(n: int, proposal: Distribution) -> int:
-    """A power of two: small for few draws, since `vmap` multiplies it by the lanes."""
-    numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
-    wanted = max(min(2 * n, _BLOCK_NUMBERS // numbers), _LEAST_BLOCK)
-    return 1 << math.floor(math.log2(wanted))
-
-
-def propose(
-    stream: Stream, block: Array, proposal: Distribution, size: int, dtype: Any
-) -> tuple[PyTree, Array]:
-    """The proposals of one block of a run, and the uniforms that decide them.
-
-    The uniforms have 32 bits of their own and share the next 32, which halves their cost.
-    Each is still right to 2^-64, and the shared bits decide one proposal in 2^32.
-    """
-
-    def bits() -> tuple[Stream, Array, Array]:
-        shared = stream.bits_at(jnp.uint32(size), block)[0]
-        return stream.fork(block), stream.bits((size,), block)[0], shared
-
-    # Always true. A branch makes XLA store the bits; fused with floats, the cipher is slower.
-    own, high, low = jax.lax.cond(block >= 0, bits, lambda: _blank(jax.eval_shape(bits)))
-    return proposal._draw(own, (size,)), fraction(high, low, dtype)
-
-
-def _judge(problem: _Problem, points: PyTree, uniforms: Array) -> tuple[_Block, Array]:
-    """The verdicts on a block, and how many of its parts the density was evaluated on."""
-    log_proposal = jax.vmap(problem.proposal._log_density)(points)
-
-    def accepts(ratio: Ratio) -> Array:
-        return uniforms < jnp.exp(ratio.log - problem.log_bound)
-
-    if problem.squeeze is None:
-        ratio = Ratio(jax.vmap(problem.target)(points), log_proposal)
-        return _Block(points, ratio, None, accepts(ratio)), jnp.int32(_parts(len(uniforms)))
-
-    # A squeeze that is NaN, like log(1 - x^2) beyond its arch, says nothing there.
-    log_squeeze = jax.vmap(problem.squeeze)(points)
-    floor = Ratio(jnp.where(jnp.isnan(log_squeeze), -jnp.inf, log_squeeze), log_proposal)
-    audited = jnp.arange(len(uniforms)) % _AUDIT == 0
-    needed = ~accepts(floor) | floor.exceeds(problem.log_bound) | audited
-    log_target, parts = _evaluate_where(needed, problem.target, points, floor.above)
-    ratio = Ratio(log_target, log_proposal)
-    return _Block(points, ratio, floor.above, accepts(ratio)), parts
-
-
-def _parts(size: int) -> int:
-    return min(size, _PARTS)
-
-
-def _evaluate_where(
-    needed: Array, target: Traced, points: PyTree, elsewhere: Array
-) -> tuple[Array, Array]:
-    """The density at the needed points, packed so that the others cost nothing."""
-    size = len(needed)
-    width = size // _parts(size)
-    position = jnp.arange(size, dtype=jnp.int32)
-    # The last part is filled up with point 0, which is always needed.
-    order, count = pack(jnp.zeros_like(position), jnp.int32(0), position, needed)
-
-    def evaluate(part: Array, found: Array) -> Array:
-        index = jax.lax.dynamic_slice_in_dim(order, part * width, width)
-        return found.at[index].set(jax.vmap(target)(take(points, index)))
-
-    parts = (count + width - 1) // width
-    return jax.lax.fori_loop(jnp.int32(0), parts, evaluate, elsewhere), parts
-
-
-def _above_density(block: _Block) -> Array:
-    if block.log_squeeze is None:
-        return jnp.zeros_like(block.accepted)
-    return Ratio(block.log_squeeze, block.ratio.above).exceeds(0)
-
-
-def _going(problem: _Problem, run: _Run) -> Array:
-    wanted, size = len(jax.tree.leaves(run.values)[0]), len(run.last.accepted)
-    patient = run.blocks * float(size) < (run.filled + 1.0) * problem.max_tries
-    return (run.filled < wanted) & ~run.broken & patient & (run.blocks < _MOST_BLOCKS)
-
-
-def _step(problem: _Problem, run: _Run) -> _Run:
-    """Adds the accepted proposals of the next block, in the order in which they were made."""
-    wanted, size = len(jax.tree.leaves(run.values)[0]), len(run.last.accepted)
-    made = propose(problem.stream, run.blocks, problem.proposal, size, problem.log_bound.dtype)
-    block, parts = _judge(problem, *made)
-    values, count = pack(run.values, run.filled, block.points, block.accepted)
-    # One pass finds both whether any point broke a rule (2) and whether any had mass (1).
-    broken = block.ratio.exceeds(problem.log_bound) | _above_density(block)
-    news = jnp.max(jnp.where(broken, 2, block.ratio.above > -jnp.inf).astype(jnp.int32))
-    return _Run(
-        values=values,
-        filled=run.filled + jnp.minimum(count, wanted - run.filled),
-        before=run.filled,
-        blocks=run.blocks + 1,
-        parts=run.parts + parts,
-        reached=run.reached | (news > 0),
-        broken=news == 2,
-        last=block,
-    )
-
-
-def _blank(shapes: PyTree, *leading: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
-
-
-def _attempt(problem: _Problem, n: int, fault: Fault) -> _Outcome:
-    """Samples under one bound, unless there is a `fault` already."""
-    size, spec, zero = block_size(n, problem.proposal), problem.proposal._spec, jnp.int32(0)
-    uniforms = jnp.zeros(size, problem.log_bound.dtype)
-    block = _blank(jax.eval_shape(_judge, problem, _blank(spec, size), uniforms)[0])
-    run = _Run(_blank(spec, n), zero, zero, zero, zero, jnp.bool_(False), ~fault.ok, block)
-    run = stragglers.loop(_going, _step, problem, run)
-
-    # Proposals after the n-th acceptance do not count.
-    used = jnp.sum(ranks(run.last.accepted)[0] < n - run.before)
-    proposals = jnp.maximum(run.blocks - 1, 0).astype(float) * size + used
-    shortfall = jnp.where(run.reached, Status.LOOP_CAP, Status.NO_MASS)
-    fault |= _diagnose(run.last, problem.log_bound)
-    fault |= Fault.when(run.filled < n, shortfall, amount=run.filled / proposals)
-    sizes = jnp.maximum(jnp.abs(run.last.ratio.above), jnp.abs(run.last.ratio.below))
-    return _Outcome(
-        run.values,
-        problem.log_bound,
-        proposals,
-        run.parts.astype(float) * (size // _parts(size)),
-        jnp.max(jnp.where(run.last.accepted, sizes, 0)),
-        fault,
-    )
-
-
-def _diagnose(block: _Block, log_bound: Array) -> Fault:
-    """The rule that a block broke, if any, at the point that broke it by most."""
-
-    def worst(broken: Array, status: Status, amount: Array) -> Fault:
-        index = jnp.argmax(jnp.where(broken, amount, -jnp.inf))
-        return Fault.when(broken[index], status, take(block.points, index), amount[index])
-
-    ratio = block.ratio
-    fault = density_fault(jnp.where(jnp.isnan(ratio.log), jnp.nan, ratio.above), block.points)
-    if block.log_squeeze is not None:
-        excess = block.log_squeeze - ratio.above
-        fault |= worst(_above_density(block), Status.SQUEEZE_EXCEEDED, excess)
-    return fault | worst(ratio.exceeds(log_bound), Status.BOUND_EXCEEDED, ratio.log)
-
-
-def _attempts(problem: _Problem, n: int, fault: Fault) -> _Outcome:
+def _attempts(problem: Problem, n: int, fault: Fault) -> Outcome:
     """Finds a bound, and starts again with fresh bits under a higher one if it is exceeded."""
     found = find_bound(problem.stream.fork(_MOST_ATTEMPTS), problem.target, problem.proposal)
     fault |= found.fault
 
-    def exceeded(outcome: _Outcome) -> Array:
+    def exceeded(outcome: Outcome) -> Array:
         return outcome.fault.status == Status.BOUND_EXCEEDED
 
-    def again(state: tuple[Array, _Outcome]) -> Array:
+    def again(state: tuple[Array, Outcome]) -> Array:
         number, last = state
         hopeful = exceeded(last) & jnp.isfinite(last.fault.amount)
         return (number == 0) | (hopeful & (number < _MOST_ATTEMPTS))
 
-    def attempt(state: tuple[Array, _Outcome]) -> tuple[Array, _Outcome]:
+    def retry(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         number, last = state
         # Each miss shows that the peak is less well known, so the headroom grows.
         raised = last.fault.amount + jnp.minimum(0.1 * number, 1)
         bound = jnp.where(number == 0, found.value, raised).astype(problem.log_bound.dtype)
         fresh = problem._replace(log_bound=bound, stream=problem.stream.fork(number))
-        outcome = _attempt(fresh, n, fault)
+        outcome = attempt(fresh, n, fault)
         return number + 1, outcome._replace(evaluations=outcome.evaluations + last.evaluations)
 
     count = jnp.zeros((), float)
     magnitude = jnp.zeros((), found.value.dtype)
-    values = _blank(problem.proposal._spec, n)
-    nothing = _Outcome(
-        values, problem.log_bound, count, count + found.evaluations, magnitude, fault
-    )
-    outcome = jax.lax.while_loop(again, attempt, (jnp.int32(0), nothing))[1]
+    values = blank(problem.proposal._spec, n)
+    nothing = Outcome(values, problem.log_bound, count, count + found.evaluations, magnitude, fault)
+    outcome = jax.lax.while_loop(again, retry, (jnp.int32(0), nothing))[1]
     status = jnp.where(exceeded(outcome), jnp.int32(Status.UNBOUNDED_RATIO), outcome.fault.status)
     return outcome._replace(fault=dataclasses.replace(outcome.fault, status=status))
 
