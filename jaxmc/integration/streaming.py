@@ -220,7 +220,9 @@ def _run(
             balanced = plan.may_stop(batches) | (batches == plan.batches)
             met = read(tally).meets(*tolerances) & balanced
         if bar is not None:
-            bar.tick(batches, last=met | ~fault.ok, shown=_device(mesh) == 0)
+            # Under vmap a lane that has finished still runs this body.
+            running = ~state.met & state.fault.ok
+            bar.tick(batches, last=met | ~fault.ok, shown=running & (_device(mesh) == 0))
         first = state.first_terms.at[state.batches].set(terms, mode="drop")
         return _State(batches, tally, first, fault, state.doubts | doubts, met)
 

@@ -81,3 +81,14 @@ def test_a_progress_bar_ends_where_a_tolerance_is_met_also_under_grad(key, capsy
     jax.effects_barrier()
     assert 256 < used < 2560
     assert f" {int(used) // 256}/1001" in capsys.readouterr().err.split("\r")[-1]
+
+
+def test_a_lane_that_has_finished_opens_no_more_bars(key, capsys):
+    def run(tol):
+        law = mc.Normal(0, 1)
+        return mc.expectation(key, jnp.cos, law, 256 * 30, tol=tol, batch_size=256, progress=True)
+
+    used = jax.vmap(run)(jnp.array([0.1, 0.008])).info.num_draws
+    jax.effects_barrier()
+    assert used[1] > 5 * used[0]
+    assert capsys.readouterr().err.count("\n") == 2
