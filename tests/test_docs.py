@@ -22,8 +22,19 @@ def test_examples_run_without_a_warning_or_a_nan(name, capsys):
     assert not re.search(r"\bnan\b|unreliable|failed", capsys.readouterr().out)
 
 
-def test_every_status_and_doubt_is_explained():
-    page = (DOCS / "diagnostics.md").read_text()
-    assert [
-        member.name for member in (*mc.Status, *mc.Doubt) if f"`{member.name}`" not in page
-    ] == []
+@pytest.mark.parametrize(("heading", "kind"), [("Statuses", mc.Status), ("Doubts", mc.Doubt)])
+def test_every_status_and_doubt_has_a_row(heading, kind):
+    section = (DOCS / "diagnostics.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    named = re.findall(r"`([A-Z_]+)`", "".join(re.findall(r"^\|[^|]*", section, re.MULTILINE)))
+    assert sorted(named) == sorted(kind.__members__)
+
+
+def test_the_api_pages_have_every_public_name_once():
+    text = "".join(page.read_text() for page in (DOCS / "api").glob("*.md"))
+    public = [*mc.__all__, *(f"plot.{name}" for name in mc.plot.__all__)]
+    assert sorted(re.findall(r"^::: jaxmc\.(\S+)", text, re.MULTILINE)) == sorted(public)
+
+
+def test_the_readme_links_every_page():
+    linked = re.findall(r"\(docs/(\S+\.md)\)", (DOCS.parent / "README.md").read_text())
+    assert {*linked, "index.md"} == {page.name for page in DOCS.glob("*.md")}
