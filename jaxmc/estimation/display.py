@@ -49,14 +49,18 @@ class Displayed(Result):
         shape = self.status.shape
         return f"{' x '.join(f'{size:,}' for size in shape)} lanes" if shape else ""
 
+    def _has_numbers(self) -> bool:
+        # Mapping over a pytree can leave None in its fields, as Equinox's filters do.
+        return has_values(self) and self.status is not None
+
     def __repr__(self) -> str:
-        if has_values(self):
+        if self._has_numbers():
             return self._text()
         first = next(field.name for field in dataclasses.fields(self) if not field.kw_only)
         return f"{type(self).__name__}({first}={getattr(self, first)!r})"
 
     def _repr_html_(self) -> str | None:
-        if not has_values(self):
+        if not self._has_numbers():
             return None  # A notebook then shows the text.
         alarm = bool(verdict(self))
         return as_html(self._table(), self._note(), type(self).__name__, self._caption(), alarm)

@@ -25,7 +25,7 @@ from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.export import data_frame, inference_data
 from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import mean_estimate, weight_doubts
+from jaxmc.estimation.means import K_LIMIT, mean_estimate, weight_doubts
 from jaxmc.estimation.printing import span
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
@@ -39,7 +39,7 @@ from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
 from jaxmc.numerics.tracing import Traced, require_callable, trace
 from jaxmc.points.stream import Stream
-from jaxmc.status import Result, is_concrete
+from jaxmc.status import Doubt, Result, is_concrete
 
 R = TypeVar("R", bound=Result)
 
@@ -254,8 +254,19 @@ class Sample(Displayed):
     def _facts(self) -> list[str]:
         facts = [f"{self._size:,} {self._design.describe()}", span("ESS", self.ess, ",.0f")]
         if self.pareto_k is not None and not self._design.deterministic:
-            facts.append(span("Pareto k", self.pareto_k, ".2f"))
+            facts.append(span("Pareto k", self.pareto_k, ".2f") + self._k_excuse())
         return facts
+
+    def _k_excuse(self) -> str:
+        """Why a high k raised no doubt, where `weight_doubts` has let it pass."""
+        other_rules = (
+            self._log_mass is not None or self._design.deterministic or self._design.serial
+        )
+        if self.pareto_k is None or other_rules:
+            return ""
+        high = np.any(np.asarray(self.pareto_k) > K_LIMIT)
+        doubted = np.any(np.asarray(self.doubts) & Doubt.HEAVY_WEIGHTS)
+        return " (but the largest weights level off)" if high and not doubted else ""
 
     def _table(self) -> Rows:
         rows = [[name, str(x.shape), str(x.dtype)] for name, x in named_leaves(self._spec)]

@@ -87,6 +87,8 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
         heading: held_digits(x, errors[heading]) if heading in errors else []
         for heading, x in values.items()
     }
+    for heading in (f"{100 * level:g}%" for level in levels):
+        cells[heading] = _whole_if_sure(values[heading], errors[heading], cells[heading])
     cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
     cells["ess"] = [count_text(x) for x in values["ess"]]
     if "r_hat" in vars(sample.info):
@@ -98,6 +100,12 @@ def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
         else f"{sample!r}; means are {verdict(mean)}"
     )
     return Summary(names, values, cells, note)
+
+
+def _whole_if_sure(values: np.ndarray, errors: np.ndarray, texts: list[str]) -> list[str]:
+    """A quantile of counts often has no error but rounding, and would print as 5.0000000."""
+    sure = (values == np.round(values)) & (errors < 1e-6 * np.abs(values)) & (errors < 0.5)
+    return [f"{x:.0f}" if s else text for x, s, text in zip(values, sure, texts, strict=True)]
 
 
 @jax.jit

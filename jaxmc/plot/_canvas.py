@@ -6,6 +6,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
 from jaxmc.status import Doubt, Result
 
@@ -54,7 +55,9 @@ def series_label(label: str | None, name: str, several: bool) -> str | None:
 def legend(ax: Axes, **options: Any) -> None:
     """Adds a legend if anything has a label."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", **options)
+        for handle in ax.legend(fontsize="small", **options).legend_handles:
+            if isinstance(handle, PathCollection):  # The colour of a tiny dot cannot be told.
+                handle.set_sizes([20])
 
 
 def remark(ax: Axes, text: str, color: str = MUTED) -> None:

@@ -54,7 +54,7 @@ def convergence(
             ax.plot(counts, _positive(misses), "o", color=color, markersize=3, alpha=0.7)
         # Small sizes are expected to be in doubt; the largest is the answer.
         remark_doubts(ax, series[name][order[-1] * len(series[name]) // len(order)], name)
-    ax.set(xscale="log", yscale="log", xlabel="points")
+    ax.set(xscale="log", yscale="log", xlabel="points", xmargin=0.12)
     ax.set_ylabel("MCSE" if truth is None else "MCSE (lines), error (dots)")
     _guides(ax, list(curves.values()), slopes)
     legend(ax, loc="lower left")
@@ -101,5 +101,5 @@ def _guides(ax: Axes, curves: list[np.ndarray], rates: list[float]) -> None:
         end = min(last, first * (top / bottom) ** (1 / rate)) if rate > 0 else last
         height = top * (end / first) ** -rate
         ax.plot([first, end], [top, height], ":", color=MUTED, linewidth=1)
-        text = f"$n^{{{-rate:g}}}$"
-        ax.annotate(text, (end, height), color=MUTED, fontsize="small", ha="right", va="top")
+        text = f" $n^{{{-rate:g}}}$"
+        ax.annotate(text, (end, height), color=MUTED, fontsize="small", ha="left", va="center")

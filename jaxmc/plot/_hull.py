@@ -14,7 +14,7 @@ from jaxmc.plot._reading import log_curve, require_sample
 
 _CURVE_POINTS = 800
 # How far below its peak the log density is shown.
-_DEPTH = 6.0
+_DEPTH = 4.0
 
 
 def hull(

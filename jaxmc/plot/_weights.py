@@ -41,6 +41,7 @@ def weights(sample: Sample | Any, *, label: str | None = None, ax: Axes | None =
     ax = one_axes(ax)
     ranks = np.unique(np.round(np.geomspace(1, np.sum(np.exp(logs) > 0), _MOST_DOTS))).astype(int)
     tail = "too few to fit a tail" if np.isnan(k) else "no tail" if k == -np.inf else f"k = {k:.2f}"
+    tail += sample._k_excuse() if isinstance(sample, Sample) else ""
     text = series_label(label, tail, several=True)
     ax.plot(ranks, np.exp(logs[ranks - 1]), ".", markersize=5, label=text)
     if np.isfinite(k) and np.isfinite(smoothed.pareto_k):
@@ -55,7 +56,7 @@ def weights(sample: Sample | Any, *, label: str | None = None, ax: Axes | None =
     if ax.dataLim.y0 < _LEAST_SHOWN:
         ax.set_ylim(_LEAST_SHOWN, 2 * ax.dataLim.y1)
     if ranks[-1] < n:
-        remark(ax, f"{n - ranks[-1]:,} of {n:,} weights are zero")
+        remark(ax, f"{label + ': ' if label else ''}{n - ranks[-1]:,} of {n:,} weights are zero")
     remark_doubts(ax, judged, label)
     legend(ax, loc="lower left")
     return ax
