@@ -137,7 +137,7 @@ def _fit(stream: Stream, z: Array, weights: Array) -> NormalMixture:
 
     def seed(nearest: Array, u: Array) -> tuple[Array, Array]:
         ends = jnp.cumsum(nearest)
-        point = z[jnp.minimum(jnp.searchsorted(ends, u * ends[-1]), len(z) - 1)]
+        point = z[jnp.minimum(jnp.sum(ends < u * ends[-1]), len(z) - 1)]
         return jnp.minimum(nearest, jnp.sum((z - point[None]) ** 2, axis=1)), point
 
     means = jax.lax.scan(seed, jnp.full(len(z), 1e6, z.dtype), u)[1]

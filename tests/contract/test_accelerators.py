@@ -1,5 +1,7 @@
 """The code that a GPU or TPU would get, run on the CPU: it is right, and has no long loop."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ pytestmark = [
     pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"]),
 ]
 
-CHAINS = {"arms", "gibbs"}
+CHAINS = {"arms", "arms_step", "gibbs"}
 # Every problem then has at least 15,000 points, and more than the CPU's paths need.
 MORE, DRAWS, MOST_TURNS = 512, 2**19, 1500
 
@@ -104,8 +106,8 @@ def test_many_columns_of_weights(run):
 @pytest.mark.parametrize("method", ["systematic", "stratified", "residual"])
 def test_resampling_keeps_whole_counts(run, key, method):
     counts = np.arange(DRAWS) % 4
-    weights = jnp.log(counts)
-    indices = run(lambda key: mc.resample(key, weights, counts.sum(), method=method), key)
+    draw = functools.partial(mc.resample, n=counts.sum(), method=method)
+    indices = run(draw, key, jnp.log(counts))
     # Rounding of the weights may move a point across the edge of its stratum.
     assert np.abs(np.cumsum(np.bincount(indices, minlength=DRAWS) - counts)).max() <= 1
 
