@@ -65,6 +65,11 @@ class Distribution(Checked):
         return value
 
     @property
+    def doubts(self) -> Array:
+        """The bits of `Doubt` that keep it from being `reliable`."""
+        return self._doubts
+
+    @property
     def uniform_dim(self) -> int:
         """How many uniforms `from_uniform` turns into one draw."""
         return self._unbatched()._dim

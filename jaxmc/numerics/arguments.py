@@ -58,6 +58,8 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 def as_array(value: Any, name: str) -> Array:
     """A real or boolean JAX array, from scalars, lists, NumPy arrays or pandas columns."""
+    if isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
     try:
         plain = np.asarray(value) if hasattr(value, "to_numpy") else value
         if isinstance(plain, int) and abs(plain) > MAX_DRAWS:
@@ -80,9 +82,10 @@ def float_dtype(*arrays: Any) -> Any:
 
 def as_floats(**named: Any) -> tuple[Array, ...]:
     """The arguments as arrays of one floating dtype."""
-    arrays = [as_array(value, name) for name, value in named.items()]
-    dtype = float_dtype(arrays)
-    return tuple(jnp.asarray(array, dtype) for array in arrays)
+    # A Python float has no say in the dtype, so it is converted only once.
+    given = [x if type(x) is float else as_array(x, name) for name, x in named.items()]
+    dtype = float_dtype([x for x in given if type(x) is not float])
+    return tuple(jnp.asarray(x, dtype) for x in given)
 
 
 def as_tree(tree: PyTree, name: str) -> PyTree:
