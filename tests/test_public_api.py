@@ -64,9 +64,9 @@ def test_names_and_signatures_are_as_released():
 
 def test_no_other_name_is_offered():
     subpackages = {path.name for path in pathlib.Path(mc.__file__).parent.iterdir()}
-    for module in (mc, mc.plot):
+    for module, private in ((mc, subpackages), (mc.plot, set())):
         shown = {name for name in vars(module) if not name.startswith("_")}
-        assert shown - subpackages == set(module.__all__)
+        assert shown - private == set(module.__all__)
 
 
 if __name__ == "__main__":

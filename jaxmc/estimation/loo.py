@@ -14,7 +14,7 @@ from jaxmc.estimation.display import Displayed, Rows
 from jaxmc.estimation.printing import rounded, verdict
 from jaxmc.estimation.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.estimation.summary import Summary, held_digits
-from jaxmc.estimation.weights import weights_fault
+from jaxmc.estimation.weights import is_bounded, weights_fault
 from jaxmc.numerics import normal
 from jaxmc.numerics.arguments import as_floats
 from jaxmc.numerics.gradients import frozen
@@ -41,7 +41,8 @@ class LeaveOneOut(Displayed):
         pointwise: The elpd of each observation.
         pointwise_mcse: The Monte Carlo error of each.
         pointwise_p_loo: Each observation's share of `p_loo`.
-        pareto_k: The tail index of each observation's weights, as `psis` gives it.
+        pareto_k: The tail index of each observation's weights, as `psis` gives it. For
+            weighted draws it is -inf, not high, where the largest weights show a bound.
         ess: The effective sample size of each observation's weights.
         k_threshold: The largest k that this many draws can bear.
     """
@@ -170,9 +171,11 @@ def _loo(
     posterior = normalize(given)[0][:, None]
     logs = jnp.where(posterior == -jnp.inf, 0, logs)
     invalid = Fault.first(~jnp.all(jnp.isfinite(logs), axis=0), Status.INVALID_LIKELIHOOD)
-    smoothed = smooth_columns(
-        -logs if log_weights is None else posterior - logs, r_eff, lengths, capacity
-    )
+    ratios = -logs if log_weights is None else posterior - logs
+    smoothed = smooth_columns(ratios, r_eff, lengths, capacity)
+    k, limit = smoothed.pareto_k, k_threshold(len(logs))
+    if log_weights is not None:  # Or every observation would be blamed for the proposal's k.
+        k = jnp.where((k > limit) & is_bounded(ratios), -jnp.inf, k)
     fault = weights_fault(given) | invalid | smoothed.fault
 
     shares, pointwise = normalize(smoothed.log_weights + logs)
@@ -191,15 +194,13 @@ def _loo(
         "pointwise": pointwise,
         "pointwise_mcse": errors,
         "pointwise_p_loo": penalties,
-        "pareto_k": smoothed.pareto_k,
+        "pareto_k": k,
         "ess": smoothed.ess,
     }
     # The remedy for heavy weights, a better proposal, is not the remedy here.
-    heavy = smoothed.doubts & int(Doubt.HEAVY_WEIGHTS)
-    doubts = (smoothed.doubts ^ heavy) | doubt_if(heavy, Doubt.INFLUENTIAL_OBSERVATION)
-    return LeaveOneOut(
-        **fault.spoil(figures), k_threshold=k_threshold(len(logs)), fault=fault, doubts=doubts
-    )
+    doubts = smoothed.doubts & ~int(Doubt.HEAVY_WEIGHTS)
+    doubts |= doubt_if(k > limit, Doubt.INFLUENTIAL_OBSERVATION)
+    return LeaveOneOut(**fault.spoil(figures), k_threshold=limit, fault=fault, doubts=doubts)
 
 
 def _se_of_sum(values: Array) -> Array:

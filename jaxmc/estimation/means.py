@@ -16,6 +16,7 @@ from jaxmc.estimation.designs import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.resampled import counting_parent
+from jaxmc.estimation.weights import is_bounded
 from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing, with_derivatives
@@ -33,8 +34,6 @@ K_LIMIT = 0.5
 _LEAST_TERMS = 5
 # The normal approximation to a weighted average needs about this many effective draws.
 _LEAST_ESS = 30
-# Weights are bounded, whatever their k, if this many come within a factor 1.5 of the largest.
-_CROWD = 10
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
 
@@ -107,8 +106,7 @@ def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
 
 def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
     """Doubts about any answer that divides by the sum of the weights."""
-    bounded = jnp.sum(log_weights > jnp.max(log_weights) - math.log(1.5)) >= _CROWD
-    heavy = doubt_if((pareto_k > K_LIMIT) & ~bounded, Doubt.HEAVY_WEIGHTS)
+    heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
     return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
 
 

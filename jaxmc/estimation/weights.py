@@ -1,10 +1,24 @@
-"""What makes a vector of log weights unusable."""
+"""What makes a vector of log weights unusable, and what shows that they are bounded."""
+
+import math
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics.gradients import frozen
 from jaxmc.status import Fault, Status
+
+_CROWD = 10
+
+
+def is_bounded(log_weights: Array) -> Array:
+    """Whether ten weights of a column come within a factor 1.5 of its largest.
+
+    A tail with k = 1/2 does so once in 200 samples. A defensive mixture's weights often do, and
+    their k is then high only because the tail's cutoff falls between two crowds.
+    """
+    top = jnp.max(log_weights, axis=0, keepdims=True)
+    return jnp.sum(log_weights > top - math.log(1.5), axis=0) >= _CROWD
 
 
 def weights_fault(log_weights: Array) -> Fault:

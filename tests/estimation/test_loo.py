@@ -22,6 +22,18 @@ def logs(sd):
     return stats.norm.logpdf(Y, 0.4 * NORMALS[:, None], sd)
 
 
+def test_bounded_weights_of_a_proposal_are_not_blamed_on_the_observations():
+    """Two crowds of weights give a high k. Only the second observation has a heavy tail."""
+    levels = (np.arange(2000) + 0.5) / 2000
+    weights = np.where(levels > 0.975, np.log(3), 0) + levels / 10
+    likelihood = np.stack([0.001 * levels, np.log(levels)], axis=1)
+    with pytest.warns(mc.ReliabilityWarning):
+        assert np.all(mc.psis(weights[:, None] - likelihood).pareto_k > 0.7)
+    with pytest.warns(mc.ReliabilityWarning, match="leaving out an observation"):
+        fit = mc.loo(likelihood, log_weights=weights)
+    assert fit.pareto_k[0] == -np.inf and fit.pareto_k[1] > 0.7
+
+
 def test_results_tables_and_comparison_are_those_of_r(dtype):
     with pytest.warns(mc.ReliabilityWarning, match="leaving out an observation"):
         narrow = mc.loo(logs(1))
