@@ -354,9 +354,11 @@ def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
         refusing(origin, refusal)
     draws = draw_conditional(Stream.from_key(key), conditional, [values])
     fault = sample.fault | draws_fault(draws)
+    each = jax.vmap(lambda x, y: frozen(conditional)(x)._concerns_at(y))(*frozen((values, draws)))
+    doubts = sample.doubts | jnp.bitwise_or.reduce(each)
     # The old `info` described other variables.
     return dataclasses.replace(
-        sample, values=fault.spoil(draws), info=Info(), fault=fault, _origin=None
+        sample, values=fault.spoil(draws), info=Info(), fault=fault, doubts=doubts, _origin=None
     )
 
 

@@ -110,8 +110,9 @@ def importance_sample(
     sample, log_mean = weighted(values, log_ratios, fault, design, info=info)
     origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
     sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
+    sample = dataclasses.replace(sample, doubts=sample.doubts | proposal._concerns_at(values))
     if evidence:
         sample = with_mean_weight_as_evidence(sample, log_mean)
     # A plain average never sums the weights alone, so each is judged on its own terms.
     ignored = int(Doubt.HEAVY_WEIGHTS | Doubt.LOW_ESS) if plain else 0
-    return dataclasses.replace(sample, doubts=(sample.doubts & ~ignored) | proposal._concerns())
+    return dataclasses.replace(sample, doubts=sample.doubts & ~ignored)

@@ -135,6 +135,7 @@ def rejection_sample(
     coarse = (grain > _USELESS_GRAIN) | _too_narrow(problem.target, probes)
     fault = outcome.fault | Fault.when(coarse, Status.PRECISION_LIMIT, take(probes, 0))
     doubts = doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts |= problem.proposal._concerns_at(outcome.values)
 
     log_z, mcse = log_normalizer(outcome.log_bound, n, outcome.proposals)
     rate = jnp.where(outcome.proposals == 1, 1, (n - 1.0) / jnp.maximum(outcome.proposals - 1, 1))

@@ -7,13 +7,13 @@ import pytest
 import jaxmc as mc
 
 
+def table(heavy):
+    rate = jnp.where(heavy, 3000.0, 1.0)
+    return mc.from_log_density(lambda x: jnp.sin(rate * x), support=(0, 10))
+
+
 def model(share):
     """For that share of the parents, the child swings too fast for its table."""
-
-    def table(heavy):
-        rate = jnp.where(heavy, 3000.0, 1.0)
-        return mc.from_log_density(lambda x: jnp.sin(rate * x), support=(0, 10))
-
     return mc.Joint({"heavy": mc.Bernoulli(share), "x": table})
 
 
@@ -28,6 +28,9 @@ VERBS = {
         mc.likelihood_weighting(key, model(share), {"x": 1.0}, 40).log_normalizer
     ),
     "nested": lambda key, share: mc.draw(key, nested(share), 40),
+    "proposal": lambda key, share: mc.importance(key, lambda x: 0, model(share), 40).log_normalizer,
+    "rejection": lambda key, share: mc.rejection(key, lambda x: 0, table(share), 40, log_bound=4),
+    "predict": lambda key, share: mc.draw(key, mc.Bernoulli(share), 40).predict(key, table),
 }
 
 
