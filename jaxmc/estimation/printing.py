@@ -43,12 +43,23 @@ class _Verbatim(str):
         return str(self)
 
 
-def tree_text(values: Any, errors: Any = None) -> str:
-    """A pytree of values, with their errors if they have any; long arrays are abridged."""
+def held(value: float, error: float) -> str:
+    """The value alone, cut at its error's first digit."""
+    centre, _, exponent = rounded(value, error)
+    return centre + exponent
+
+
+def tree_text(values: Any, errors: Any, style: str = "", *, bare: bool = False) -> str:
+    """A pytree of values with their errors; long arrays are abridged.
+
+    Each is cut at its error's first digit, or formatted by `style`. `bare` hides the errors.
+    """
 
     def pair_text(pair: Any) -> str:
         value, error = float(pair.real), float(pair.imag)
-        return f"{value:.6g}" if errors is None else plus_minus(value, error)
+        if style:
+            return f"{value:{style}} ± {format(error, style).strip().removeprefix('+')}"
+        return held(value, error) if bare else plus_minus(value, error)
 
     def leaf_text(value: Any, error: Any) -> _Verbatim:
         pairs = np.empty(np.shape(value), complex)
@@ -58,7 +69,7 @@ def tree_text(values: Any, errors: Any = None) -> str:
         )
         return _Verbatim(text)
 
-    return repr(jax.tree.map(leaf_text, values, values if errors is None else errors))
+    return repr(jax.tree.map(leaf_text, values, errors))
 
 
 def verdict(result: Result) -> str:

@@ -12,15 +12,16 @@ from jax import Array
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.estimation.display import Displayed, Rows, entry_table
-from jaxmc.estimation.printing import span, tree_text
+from jaxmc.estimation.printing import held, span, tree_text
 from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.normal import LOG_SQRT_2PI
 from jaxmc.numerics.pytree import PyTree, pytree, spec_of, vmap_over
 from jaxmc.numerics.tracing import Traced, trace_scalar
-from jaxmc.samplers.adaptation.frame import Frame, find_frame
+from jaxmc.samplers.adaptation.frame import CLIMB_TOL, Frame, find_frame
 from jaxmc.samplers.adaptation.proposals import Framed
-from jaxmc.samplers.supports import Coordinates
+from jaxmc.samplers.supports import Coordinates, to_bounded
 from jaxmc.status import Doubt, doubt_if
 
 
@@ -30,7 +31,7 @@ class LaplaceApproximation(Displayed):
 
     Attributes:
         mode: Shaped like the start. For a bounded entry it is the mode on that scale,
-            mapped back.
+            mapped back. It prints only the digits that the search can resolve.
         cov: The inverse of minus the Hessian, over all entries in the order of their leaves.
         log_normalizer: Laplace's approximation of log Z.
     """
@@ -39,6 +40,7 @@ class LaplaceApproximation(Displayed):
     cov: Array
     log_normalizer: Array
     _frame: Frame
+    _mode_error: PyTree
 
     def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
         """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
@@ -56,7 +58,8 @@ class LaplaceApproximation(Displayed):
         return vmap_over(of_lane, self.status.ndim)(self)
 
     def _facts(self) -> list[str]:
-        return [f"mode {tree_text(self.mode)}", span("log Z", self.log_normalizer, ".2f")]
+        mode = tree_text(self.mode, self._mode_error, bare=True)
+        return [f"mode {mode}", span("log Z", self.log_normalizer, ".2f")]
 
     def _caption(self) -> str:
         return ", ".join(filter(None, [self._lanes(), *self._facts()[1:]]))
@@ -65,8 +68,15 @@ class LaplaceApproximation(Displayed):
         lanes = self.status.ndim
         sizes = [math.prod(x.shape[lanes:]) for x in jax.tree.leaves(self.mode)]
         sd = np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
-        columns = {"mode": self.mode, "sd (unbounded scale)": np.split(sd, np.cumsum(sizes), -1)}
-        return entry_table(columns, lambda mode, sd: [f"{mode:.6g}", f"{sd:.3g}"], lanes)
+        columns = {
+            "mode": self.mode,
+            "sd (unbounded scale)": np.split(sd, np.cumsum(sizes), -1),
+            "error": self._mode_error,
+        }
+        headings, *rows = entry_table(
+            columns, lambda mode, sd, error: [held(mode, error), f"{sd:.3g}", ""], lanes
+        )
+        return [row[:-1] for row in (headings, *rows)]
 
 
 def laplace(
@@ -107,8 +117,16 @@ def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace
     target, coordinates, start = frozen((target, coordinates, start))
     frame, quadratic, fault = find_frame(target, coordinates, start)
     zero = jnp.zeros_like(frame.mode)
-    log_z = frame.log_density(target, zero) + len(zero) * LOG_SQRT_2PI
+    peak = frame.log_density(target, zero)
+    log_z = peak + len(zero) * LOG_SQRT_2PI
     mode, cov, log_z = fault.spoil((frame.point(zero)[0], matmul(frame.root, frame.root.T), log_z))
-    return LaplaceApproximation(
-        mode, cov, log_z, frame, fault=fault, doubts=doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
-    )
+    error, doubts = _mode_error(frame, peak), doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
+    return LaplaceApproximation(mode, cov, log_z, frame, error, fault=fault, doubts=doubts)
+
+
+def _mode_error(frame: Frame, peak: Array) -> PyTree:
+    """How far each entry can move before the log density falls by more than its rounding."""
+    sds = jnp.sqrt(CLIMB_TOL + eps(peak) * (1 + jnp.abs(peak)))
+    free = sds * jnp.linalg.norm(frame.root, axis=1)
+    x, log_slopes = to_bounded(frame.mode, frame.coordinates.low, frame.coordinates.high)
+    return frame.coordinates.unflatten(free * jnp.exp(log_slopes) + eps(x) * jnp.abs(x))

@@ -15,6 +15,8 @@ from jaxmc.numerics.tracing import Traced
 from jaxmc.samplers.supports import Coordinates
 from jaxmc.status import Fault, Status
 
+# A climb ends when its next step promises less than this, beyond rounding.
+CLIMB_TOL = 1e-10
 _ROUNDS = 20
 # One standard deviation along an axis should lower the log density by between these.
 _LEAST_FALL, _MOST_FALL = 0.1, 4.0
@@ -81,7 +83,7 @@ def find_frame(target: Traced, coordinates: Coordinates, start: PyTree) -> Found
         frame, curved = _whitened(frame, -jax.hessian(lambda z: frame.log_density(target, z))(zero))
         scales, closed = _fitting_scales(lambda z: frame.log_density(target, z), zero)
         frame = frame.rescaled(scales)
-        best = maximize(lambda z: frame.log_density(target, z), zero, tol=1e-10, cap=100)
+        best = maximize(lambda z: frame.log_density(target, z), zero, tol=CLIMB_TOL, cap=100)
         moved = Frame(
             coordinates,
             frame.mode + matmul(frame.root, best.point),
