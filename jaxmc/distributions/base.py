@@ -6,8 +6,10 @@ methods, which the samplers call too: they take arrays and assume valid paramete
 
 import dataclasses
 import functools
+import inspect
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,7 @@ from jaxmc.numerics.arguments import (
     require,
 )
 from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.hints import Hinting
 from jaxmc.numerics.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
@@ -43,7 +46,7 @@ class Edge(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Distribution(Checked):
+class Distribution(Checked, Hinting):
     """Says what to draw. An immutable pytree.
 
     A parameter out of range raises `ValueError`. If it is traced, `status` is
@@ -53,6 +56,22 @@ class Distribution(Checked):
 
     # The rank of the first leaf when built. Any axes beyond it were added by vmap.
     _rank: int = dataclasses.field(metadata={"static": True})
+
+    _instead: ClassVar[Mapping[str, str]] = {
+        "rvs": "`.sample(key, shape)`",
+        **dict.fromkeys(("logpdf", "logpmf"), "`.log_prob(x)`"),
+        **dict.fromkeys(("pdf", "pmf", "prob"), "`jnp.exp(dist.log_prob(x))`"),
+        **dict.fromkeys(("ppf", "icdf"), "`.quantile(p)`, for a law of one variable"),
+        "isf": "`.upper_quantile(p)`, for a law of one variable",
+        **dict.fromkeys(("mean", "var", "std"), "`mc.expectation(key, f, dist, n)` for moments"),
+    }
+
+    if not TYPE_CHECKING:  # Type checkers would read this signature in place of each family's.
+
+        def __new__(cls, *arguments: Any, **named: Any) -> Self:
+            if named:
+                _require_parameters(cls, named)
+            return super().__new__(cls)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Independent draws, with `shape` in front of the shape of one draw."""
@@ -86,7 +105,7 @@ class Distribution(Checked):
 
     def __repr__(self) -> str:
         names = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
-        shown = (f"{name}={_brief(getattr(self, name))}" for name in names)
+        shown = (f"{name}={brief(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     # What a subclass supplies.
@@ -297,7 +316,27 @@ def draw_kind(spec: PyTree) -> PyTree:
     )
 
 
-def _brief(value: Any) -> str:
+@functools.cache
+def _keywords(init: Callable[..., None]) -> tuple[tuple[str, ...], bool]:
+    """The names that a constructor takes, and whether it takes any others."""
+    spec = inspect.getfullargspec(init)
+    return (*spec.args[1:], *spec.kwonlyargs), spec.varkw is not None
+
+
+def _require_parameters(family: type[Distribution], named: Mapping[str, Any]) -> None:
+    """Raises for an unknown keyword. Python's own error invites passing a scale as the rate."""
+    known, open_ended = _keywords(family.__init__)
+    unknown = [name for name in named if name not in known]
+    if unknown and not open_ended:
+        advice = " Pass rate=1 / scale." if "scale" in unknown and "rate" in known else ""
+        raise TypeError(
+            f"{family.__name__} has no parameter {unknown[0]!r}; it takes "
+            f"({', '.join(known)}).{advice}"
+        )
+
+
+def brief(value: Any) -> str:
+    """A small array on one line, a large one by its shape, and anything else by its repr."""
     if not isinstance(value, jax.Array | np.ndarray) or not is_concrete(value):
         return repr(value)
     if math.prod(value.shape) > 9:

@@ -21,6 +21,12 @@ def as_distribution(dist: Any, name: str) -> Distribution:
     """Any object with `sample` and `log_prob`, as a jaxmc Distribution of one lane."""
     if isinstance(dist, Distribution):
         return dist._unbatched()
+    if type(dist).__module__.startswith("scipy.stats"):
+        raise TypeError(
+            f"{name} is a SciPy distribution, which JAX cannot trace. Use jaxmc's own, such as "
+            "mc.Normal(loc, scale) or mc.Gamma(shape, rate=1 / scale), or give a density from "
+            "jax.scipy.stats to mc.from_log_density."
+        )
     if isinstance(dist, type) or not (hasattr(dist, "sample") and hasattr(dist, "log_prob")):
         raise TypeError(
             f"{name} must be a distribution with `sample` and `log_prob`, such as "

@@ -1,7 +1,9 @@
 """An answer with its error bar."""
 
 import dataclasses
-from typing import Any
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +14,18 @@ from jaxmc.estimation.info import Info
 from jaxmc.estimation.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics import normal
 from jaxmc.numerics.arguments import as_floats, require
+from jaxmc.numerics.hints import NotAnArray
 from jaxmc.numerics.pytree import PyTree, along, flatten, pytree, static
+
+_PADDING = re.compile(r"(.?[<>^])?\d+")
 
 
 @pytree
-class Estimate(Displayed):
+class Estimate(Displayed, NotAnArray):
     """A value with its Monte Carlo standard error. An immutable pytree.
 
     It prints only the digits that its MCSE supports, and says when it is unreliable.
+    A format, as in `f"{estimate:.3f}"`, applies to the value and to the MCSE. Compute with `value`.
     Only `value` has a gradient; the other fields are diagnostics and count as constants.
 
     Attributes:
@@ -37,6 +43,16 @@ class Estimate(Displayed):
     # Which leaves are probabilities.
     _proportions: tuple[bool, ...] = static(default=())
     info: Info = dataclasses.field(default_factory=Info)
+
+    _refusal: ClassVar[str] = (
+        "An Estimate is not a number or an array: use its `.value`, and `.mcse` or `.interval()` "
+        "for the error. For an error bar on a function of the draws, put that function in `f`."
+    )
+    _instead: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(("mean", "estimate", "item"), "`.value`"),
+        **dict.fromkeys(("se", "sem", "std", "stderr", "error", "standard_error"), "`.mcse`"),
+        **dict.fromkeys(("ci", "conf_int", "confidence_interval"), "`.interval()`"),
+    }
 
     def interval(self, level: Any = 0.95) -> tuple[PyTree, PyTree]:
         """A confidence interval `(low, high)`: Student's, or Wilson's for a probability."""
@@ -59,9 +75,15 @@ class Estimate(Displayed):
     def __float__(self) -> float:
         return float(self.value)
 
-    def _text(self) -> str:
+    def __format__(self, style: str) -> str:
+        if not style or not self._has_numbers():
+            return repr(self)
+        # A width alone is for the whole text, as in a column of a table.
+        return format(repr(self), style) if _PADDING.fullmatch(style) else self._text(style)
+
+    def _text(self, style: str = "") -> str:
         note = verdict(self)
-        return tree_text(self.value, self.mcse) + (f" ({note})" if note else "")
+        return tree_text(self.value, self.mcse, style) + (f" ({note})" if note else "")
 
     def _caption(self) -> str:
         return tree_text(self.value, self.mcse) if self._is_number else self._lanes()

@@ -1,9 +1,10 @@
 """Draws that know how to answer questions about their target."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +37,9 @@ from jaxmc.estimation.score import Law, Origin
 from jaxmc.estimation.summary import Summary, summarize
 from jaxmc.numerics.arguments import as_count, as_key, as_probability, as_tree, one_of
 from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.hints import NotAnArray
 from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
-from jaxmc.numerics.tracing import Traced, require_callable, trace
+from jaxmc.numerics.tracing import Traced, holds_function, require_callable, trace
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Result, is_concrete
 
@@ -56,12 +58,15 @@ def identity(x: PyTree) -> PyTree:
 
 
 @pytree
-class Sample(Displayed):
+class Sample(Displayed, NotAnArray):
     """Draws from a target, perhaps weighted. An immutable pytree.
 
     It knows how its draws depend on each other, and picks the error formula itself. A
     Sample returned from `jax.vmap` has its lanes in front of every field, and its methods
     answer for each lane. Methods pass on a failure that the Sample carries without raising it.
+
+    It can be pickled. The density stays behind, and so does an `info.proposal` that holds a
+    function of yours; every estimate is the same afterwards.
 
     Attributes:
         values: The draws, on the leading axis of every leaf.
@@ -82,6 +87,34 @@ class Sample(Displayed):
     _evidence: Estimate | Evidence | None = None
     # The log of the mean raw weight, if averages are not to be self-normalised.
     _log_mass: Array | None = None
+
+    _refusal: ClassVar[str] = (
+        "A Sample is not an array. Ask it for `.expectation(f)`, `.quantile(q)` or `.summary()`, "
+        "or draw it with `mc.plot.histogram`; these allow for its weights. The bare draws are "
+        "`.values`: if it has `log_weights`, `.resample(key, n)` first."
+    )
+    _instead: ClassVar[Mapping[str, str]] = {
+        "mean": "`.expectation()`",
+        "median": "`.quantile(0.5)`",
+        "weights": "`.log_weights`",
+        **dict.fromkeys(("std", "sd", "var", "describe"), "`.summary()`"),
+        **dict.fromkeys(("draws", "samples", "shape", "size"), "`.values` for the bare draws"),
+        **dict.fromkeys(("log_z", "logz", "evidence", "log_evidence"), "`.log_normalizer`"),
+    }
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Traced functions cannot be pickled. Only gradients and a deferred log Z need them.
+        figures = {name: x for name, x in vars(self.info).items() if not holds_function(x)}
+        kept = {"_origin": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
+        return vars(self) | kept
+
+    # Copies would otherwise go through `__getstate__`, and lose their gradients.
+    def __copy__(self) -> "Sample":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Sample":
+        copied: Sample = jax.tree.map(lambda x: copy.deepcopy(x, memo), self)
+        return copied
 
     @property
     def log_normalizer(self) -> Estimate | None:
@@ -107,8 +140,8 @@ class Sample(Displayed):
                 draws belie a mean. Its `info` has `variance_saved`, as a share, and the
                 `coefficients`.
             gradient: "auto" differentiates through the draws where that is right, and by the
-                score function elsewhere. A jump inside a float-valued `f` cannot be seen:
-                pass "score" for one.
+                score function elsewhere. A jump inside a float-valued `f` cannot be seen, nor
+                can a kink such as `maximum` in a second derivative: pass "score" for either.
             throw: Whether an eager call raises if `f` is not finite at a draw.
         """
         one_of(gradient, ("auto", "score"), "gradient")

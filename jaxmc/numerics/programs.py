@@ -7,7 +7,7 @@ different, which costs a compilation and never gives a stale answer.
 import functools
 import operator
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,16 @@ class Program:
 
     def __repr__(self) -> str:
         return f"<program of {len(self.jaxpr.eqns)} steps>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "Cannot pickle an object that holds a traced function, as a distribution built from "
+            "a density, a map or conditionals does. Pickle its parameters or its Sample, and "
+            "build it again."
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Program":
+        return self
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""

@@ -50,6 +50,12 @@ def _cast(x: Any, dtype: Any) -> Any:
     return x if getattr(x, "dtype", None) == dtype else jnp.asarray(x, dtype)
 
 
+def holds_function(tree: PyTree) -> bool:
+    """Whether there is a `Traced` anywhere in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced))
+    return any(isinstance(x, Traced) for x in nodes)
+
+
 def require_callable(function: Any, name: str) -> None:
     """Raises `TypeError` unless `function` can be called."""
     if not callable(function):
@@ -66,7 +72,8 @@ def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
         raise TypeError(
             f"{name} must be written with jax.numpy, not numpy, scipy or math, and with "
             "jnp.where in place of `if`, `and` and `or` on its argument, so that JAX can "
-            "trace it. Index NumPy arrays as jnp.asarray(array)[i]."
+            "trace it. Index NumPy arrays as jnp.asarray(array)[i], and turn pandas columns "
+            "into arrays with .to_numpy(). SciPy's densities are in jax.scipy.stats."
         ) from error
     program, captured = open_jaxpr(closed, jax.tree.structure(specs))
     return Traced(captured, program, jax.tree.structure(result))

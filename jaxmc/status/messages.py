@@ -11,7 +11,8 @@ FAILURES = {
     ),
     Status.NAN_DENSITY: (
         "the log density or its slope is NaN{at}. If that point lies outside the "
-        "density's domain, declare `support=(low, high)` or return -inf there."
+        "density's domain, declare `support=(low, high)` or return -inf there. If it lies "
+        "inside, look for NaN in the data."
     ),
     Status.INFINITE_DENSITY: (
         "the log density is +inf{at}. Look for an overflow, or put a pole at a bound of `support`."
@@ -22,11 +23,12 @@ FAILURES = {
     ),
     Status.NOT_INTEGRABLE: (
         "the density is not integrable: it does not decay{at}. Check the sign of the "
-        "log density, or bound it with `support`."
+        "log density, and that it is a log, or bound it with `support`."
     ),
     Status.NOT_LOG_CONCAVE: (
         "the density is not log-concave{at} (off by {amount:.3g} on the log scale). "
-        "Use `from_log_density`, `rejection` or `arms` instead."
+        "Check that the function returns the log of the density; if it does, use "
+        "`from_log_density`, `rejection` or `arms` instead."
     ),
     Status.BOUND_EXCEEDED: (
         "bound exceeded: log_density - proposal.log_prob is {amount:.6g}{at}, above "
@@ -75,7 +77,7 @@ FAILURES = {
     ),
     Status.NONFINITE_VALUE: (
         "a draw or the function's value is NaN or infinite{at}. Check the function's "
-        "domain; if it overflows, work on the log scale."
+        "domain, and its data for NaN; if it overflows, work on the log scale."
     ),
     Status.TOO_FEW_ACCEPTED: (
         "fewer than n of the proposals were accepted (acceptance rate {amount:.3g}). Raise "

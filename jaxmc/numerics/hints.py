@@ -1,0 +1,47 @@
+"""Errors that say what to write instead, for habits brought from NumPy and SciPy."""
+
+import difflib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
+_OTHER_OPERATORS = ("lt", "le", "gt", "ge", "neg", "abs", "round", "len", "iter", "getitem")
+
+
+class Hinting:
+    """Answers a missing attribute with its counterpart here, or with the nearest spelling."""
+
+    # What to write in place of each name that other libraries have.
+    _instead: ClassVar[Mapping[str, str]] = {}
+
+    if not TYPE_CHECKING:  # Type checkers would take every name to exist.
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or hasattr(type(self), name):
+                # A property that raised AttributeError comes here too, and keeps its message.
+                return object.__getattribute__(self, name)
+            public = [known for known in dir(self) if not known.startswith("_")]
+            near = difflib.get_close_matches(name, public, n=1, cutoff=0.8)
+            advice = self._instead.get(name, f"`.{near[0]}`" if near else "")
+            raise AttributeError(
+                f"{type(self).__name__} has no attribute {name!r}."
+                + (f" Use {advice}." if advice else "")
+            )
+
+
+class NotAnArray(Hinting):
+    """Refuses arithmetic and indexing, which would drop the weights or the error bar."""
+
+    _refusal: ClassVar[str]
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length.
+
+
+def _refuse(self: NotAnArray, *arguments: Any, **options: Any) -> NoReturn:
+    raise TypeError(self._refusal)
+
+
+# Set from outside the class, so that type checkers still reject these operations.
+for _name in (*_ARITHMETIC, *(f"r{x}" for x in _ARITHMETIC), *_OTHER_OPERATORS, "array_ufunc"):
+    setattr(NotAnArray, f"__{_name}__", _refuse)
