@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.distributions.base import brief
 from jaxmc.estimation.chains import chained
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.sample import Sample
@@ -38,6 +39,10 @@ class GibbsState:
 
     position: Position
     _tuning: dict[str, Tuning]
+
+    def __repr__(self) -> str:
+        shown = (f"{name!r}: {brief(value)}" for name, value in self.position.items())
+        return f"GibbsState(position={{{', '.join(shown)}}})"
 
 
 def gibbs(

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.estimation.columns import has_values
+from jaxmc.estimation.printing import span
 from jaxmc.numerics.elementary import log1p
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.pytree import pytree, take
@@ -84,6 +86,18 @@ class Hull:
     right_slopes: Array
     low: Array
     high: Array
+
+    def __repr__(self) -> str:
+        if not has_values(self) or self.knots is None:
+            return f"Hull(knots={self.knots!r})"
+        *lanes, count = self.knots.shape
+        facts = [
+            f"{' x '.join(f'{size:,}' for size in lanes)} lanes" if lanes else "",
+            f"{count:,} knots",
+            span("at", self.knots, ".4g"),
+            span("support", [self.low, self.high], ".4g"),
+        ]
+        return f"Hull({', '.join(filter(None, facts))})"
 
     @staticmethod
     def of_secants(knots: Array, values: Array, low: Array, high: Array) -> "Hull":
