@@ -61,7 +61,8 @@ def expectation(
         tol: Stop once every MCSE is below this. If `n` comes first, it is not `.reliable`.
         rtol: The same, relative to each value. With both, the looser one counts.
         log: `f` returns the log of the integrand, and the Estimate is of the log of its mean.
-        gradient: "score" for an `f` with a hidden jump, as for `Sample.expectation`.
+        gradient: "score" for an `f` with a hidden jump, or for second derivatives across a
+            kink such as `maximum`, which are otherwise wrong. As for `Sample.expectation`.
         batch_size: About how many draws are in memory at once. From 256 up it changes the
             answer only by rounding, and by where a run with a tolerance stops.
         mesh: A `jax.sharding.Mesh` whose devices share each batch. With several hosts, all
