@@ -18,8 +18,11 @@ test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup -m slow $(ARGS)
 
 # `make test` in a second environment, since the newest JAX does not support Python 3.11.
+# It compiles more slowly, so each test runs in one precision; ARGS= runs both.
+test-newest: ARGS = --alternate
 test-newest:
-	python=$$(tools/find_python 3.13) && $(MAKE) newest-jax test VENV=.venv-3.13 PYTHON="$$python"
+	python=$$(tools/find_python 3.13) && $(MAKE) newest-jax test VENV=.venv-3.13 PYTHON="$$python" \
+		ARGS="$(ARGS)"
 
 newest-jax: $(VENV)/installed-test
 	$(INSTALL) --upgrade jax jaxlib
