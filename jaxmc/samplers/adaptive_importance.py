@@ -80,11 +80,12 @@ def adaptive_importance(
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
         >>> def log_density(p):
-        ...     return 2 * jnp.log(p["rate"]) - p["rate"] - (p["mu"] - p["rate"]) ** 2 / 2
+        ...     log_rate = jnp.log(p["rate"])
+        ...     return 2 * log_rate - p["rate"] - (p["mu"] - log_rate) ** 2 / 2
         >>> start, support = {"mu": 0, "rate": 1}, {"rate": (0, jnp.inf)}
         >>> key = jax.random.key(0)
         >>> draws = mc.adaptive_importance(key, log_density, start, 2**14, support=support)
-        >>> print(f"{draws.expectation().value['mu']:.1f} {draws.log_normalizer.value:.2f}")
+        >>> print(f"{draws.expectation().value['rate']:.1f} {draws.log_normalizer.value:.2f}")
         3.0 1.61
 
     References:

@@ -15,7 +15,11 @@ def value_and_slope(function, x):
 
 
 def run(function):
-    return tuple(map(float, value_and_slope(trace_scalar(function, scalar_spec(float)), 1.0)))
+    return tuple(
+        map(
+            float, value_and_slope(trace_scalar(function, scalar_spec(jnp.result_type(float))), 1.0)
+        )
+    )
 
 
 def reads_global(x):
@@ -70,7 +74,7 @@ def test_a_rebound_global_is_never_stale(function, monkeypatch):
 
 def test_an_array_changed_in_place_is_seen_by_new_calls_only():
     data = np.ones(3)
-    before = trace_scalar(lambda x: jnp.sum(x * data), scalar_spec(float))
+    before = trace_scalar(lambda x: jnp.sum(x * data), scalar_spec(jnp.result_type(float)))
     data[:] = 2
     assert before(1.0) == 3 and run(lambda x: jnp.sum(x * data))[0] == 6
 
@@ -92,5 +96,7 @@ def test_fresh_lambdas_with_new_numbers_compile_once():
 
 
 def test_a_traced_closure_can_leave_jit():
-    made = jax.jit(lambda a: trace_scalar(lambda x: jnp.array([a * x]), scalar_spec(float)))(4.0)
+    made = jax.jit(
+        lambda a: trace_scalar(lambda x: jnp.array([a * x]), scalar_spec(jnp.result_type(float)))
+    )(4.0)
     assert made(2.0) == 8
