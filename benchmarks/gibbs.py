@@ -60,8 +60,12 @@ def _ours(size: int) -> tuple[Any, ...]:
 def _jags() -> Callable[[], Any]:
     data = {"r": GERMINATED, "n": SOWN, "x1": VARIETY, "x2": EXTRACT}
     starts = [f'parameters in "start{chain}.R", chain({chain + 1})' for chain in range(CHAINS)]
-    script = ['model in "model.bug"', 'data in "data.R"', f"compile, nchains({CHAINS})", *starts]
-    script += [
+    script = [
+        "load glm",
+        'model in "model.bug"',
+        'data in "data.R"',
+        f"compile, nchains({CHAINS})",
+        *starts,
         "initialize",
         f"adapt {WARMUP}",
         "monitor alpha",
@@ -108,7 +112,7 @@ ROWS = [
         # A candidate and its test, for each of 26 coordinates.
         uniforms=2 * 26 * CHAINS * (WARMUP + DRAWS),
         peer=_jags,
-        peer_name="JAGS (its default samplers)",
+        peer_name="JAGS (with its glm module)",
         peer_package="jags",
         check=_check,
         effective_size=_worst_ess,
