@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.kernels import apart, lookup
+from jaxmc.numerics.kernels import apart, in_blocks, lookup
 from jaxmc.points.level import Level
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
@@ -23,7 +23,7 @@ from jaxmc.points.stream import Stream
 # Below this many draws, fitting the slices costs more than it saves.
 WORTHWHILE = 2**16
 
-_SLICES, _BATCH = 1024, 4096
+_SLICES, _BATCH = 2048, 4096
 
 
 def draw_by_slices(
@@ -62,7 +62,8 @@ def draw_by_slices(
             block + 1,
         )
 
-    start = from_easy(jax.lax.iota(jnp.uint32, n)), jnp.int32(-1), jnp.int32(1)
+    first = in_blocks(lambda slots: apart(lambda: from_easy(slots)), n)
+    start = first, jnp.int32(-1), jnp.int32(1)
     return jax.lax.while_loop(lambda state: state[1] < n - 1, from_hard, start)[0]
 
 

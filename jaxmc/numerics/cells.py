@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.numerics.elementary import expm1, log, log1p
+from jaxmc.numerics.kernels import count_up_to
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0
@@ -86,8 +87,7 @@ class Partition(NamedTuple):
 
     def find(self, x: Array) -> Array:
         """The cell that holds each point."""
-        index = jnp.searchsorted(self.edges[1:-1], x, side="right", method="scan_unrolled")
-        return jnp.minimum(index, self.used - 1)
+        return jnp.minimum(count_up_to(self.edges[1:-1], x), self.used - 1)
 
 
 def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:

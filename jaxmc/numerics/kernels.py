@@ -83,6 +83,21 @@ def lookup(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def count_up_to(ordered: Array, x: Array) -> Array:
+    """How many entries of an ascending vector are at most each `x`; 0 for a NaN.
+
+    `searchsorted` carries two arrays, and unrolled it repeats its early steps in each later one.
+    """
+    size, steps = len(ordered), len(ordered).bit_length()
+
+    def halve(number: Array, count: Array) -> Array:
+        more = jnp.minimum(count + (1 << (steps - 1 - number)), size).astype(jnp.int32)
+        return jnp.where(lookup(ordered, more - 1) <= x, more, count)
+
+    count: Array = jax.lax.fori_loop(0, steps, halve, jnp.zeros_like(x, jnp.int32))
+    return count
+
+
 def highest(rows: Array) -> Array:
     """The maximum along a short first axis. Not differentiable.
 

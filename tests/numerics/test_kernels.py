@@ -43,6 +43,14 @@ def test_mapping_in_groups_is_vmap(rows, dtype):
     np.testing.assert_allclose(slopes, 2 * x.max(axis=1), 2 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("size", [1, 2, 7, 8, 100])
+def test_counting_is_searchsorted(size, dtype):
+    ordered = np.append(np.arange(size - 1) // 2, np.inf).astype(dtype)
+    x = np.append(np.arange(-2, size) / 2, [-np.inf, np.inf]).astype(dtype)
+    found = jax.jit(kernels.count_up_to)(ordered, x)
+    np.testing.assert_array_equal(found, np.searchsorted(ordered, x, side="right"))
+
+
 def test_highest_keeps_nan():
     rows = jnp.array([[1, np.nan, -np.inf, 0], [2, 0, -np.inf, np.nan]])
     np.testing.assert_array_equal(jax.jit(kernels.highest)(rows), [2, np.nan, -np.inf, np.nan])

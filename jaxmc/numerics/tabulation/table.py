@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics.cells import Cells, Partition
+from jaxmc.numerics.kernels import count_up_to, lookup
 from jaxmc.numerics.logspace import from_smaller, log1mexp
 from jaxmc.numerics.pytree import pytree, take
 from jaxmc.numerics.tabulation.curves import Curve
@@ -48,8 +49,7 @@ class Table:
         upper = -log_sf >= self.keys[self.pivot]
         own = jnp.where(upper, log_sf, log_cdf)
         key = jnp.where(upper, -own, own)
-        index = jnp.searchsorted(self.keys[1:], key, side="right", method="scan_unrolled")
-        index = jnp.minimum(index, self.partition.used - 1)
+        index = jnp.minimum(count_up_to(self.keys[1:], key), self.partition.used - 1)
         rise, cells = self.rise[index], self._cells(index)
         share = self._read(
             self.inverse, index, jnp.where(rise > 0, (own - self.log_tail[index]) / rise, 0)
@@ -63,6 +63,7 @@ class Table:
         return take(self.partition.cells, index)
 
     def _read(self, curve: Curve, index: Array, share: Array) -> Array:
-        own: Curve = jax.tree.map(lambda x: x[:, index], curve)
+        # Row by row: one gather of whole columns would be stored and transposed.
+        own: Curve = jax.tree.map(lambda x: [lookup(row, index) for row in x], curve)
         end = (index == 0) | (index == self.partition.used - 1)
         return jnp.where(end, jnp.minimum(share, 1), jnp.clip(own.at(jnp.clip(share, 0, 1)), 0, 1))
