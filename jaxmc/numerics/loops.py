@@ -13,7 +13,7 @@ from jaxmc.numerics.pytree import PyTree
 
 T = TypeVar("T")
 
-_LANES_AT_ONCE, _GROUP = 256, 8
+_LANES_AT_ONCE = 256
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -114,8 +114,8 @@ def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]
     return _most_of_any_lane(jnp.max(count)), False
 
 
-def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree) -> T:
-    """`compute(*inputs)`, with the lanes of `vmap` taken a few at a time on a CPU.
+def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree, group: int = 8) -> T:
+    """`compute(*inputs)`, with the lanes of `vmap` taken `group` at a time on a CPU.
 
     For heavy work of uneven length: a group fits the cache and waits for no other. It is not
     differentiable.
@@ -125,16 +125,16 @@ def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree) -> T:
 
     @grouped.def_vmap
     def group_by_group(count: int, batched: Any, *inputs: PyTree) -> Any:
-        size = min(count, _GROUP)
-        lanes = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        def own(lane: Array) -> PyTree:
+            return jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
 
-        def one(lane: Array) -> T:
-            own = jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
-            output: T = once(*own)
-            return output
-
-        groups = jax.lax.map(jax.vmap(one), lanes)
-        outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+        size = min(count, group)
+        if size == 1:  # The lanes of an outer `vmap` then go one by one too.
+            outputs = jax.lax.map(lambda lane: grouped(*own(lane)), jnp.arange(count))
+        else:
+            lanes = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+            groups = jax.lax.map(jax.vmap(lambda lane: once(*own(lane))), lanes)
+            outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     result: T = jax.lax.platform_dependent(*inputs, cpu=grouped, default=once)

@@ -15,6 +15,7 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.numerics.arguments import as_count, as_key
 from jaxmc.numerics.gradients import frozen
+from jaxmc.numerics.loops import lanes_in_groups
 from jaxmc.numerics.pytree import PyTree, spec_of
 from jaxmc.numerics.tracing import Traced, trace, trace_scalar
 from jaxmc.points.stream import Stream
@@ -119,8 +120,9 @@ def _adaptive_importance(
 ) -> Sample:
     stream, still = Stream.from_key(key), frozen(target)
     frame, _, fault = find_frame(still, *frozen((coordinates, start)))
-    polisher = functools.partial(polished, None) if polish is None else frozen(polish)
-    adapted = adapt(stream.fork(0), still, frame, polisher, skip=~fault.ok)
+    # Lanes reach the costly stages in different rounds; in step, each would pay for all.
+    inputs = stream.fork(0), still, frame, frozen(polish), ~fault.ok
+    adapted = lanes_in_groups(adapt, *inputs, group=1)
 
     z, design = draw_at(stream.fork(1), adapted.best, n, "sobol")
     values = jax.vmap(frame.point)(z)[0]

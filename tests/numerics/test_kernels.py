@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc.numerics import elementary, kernels
-from jaxmc.numerics.loops import rarely
+from jaxmc.numerics.loops import lanes_in_groups, rarely
 from jaxmc.numerics.tracing import scalar_spec, trace_scalar
 
 
@@ -17,6 +17,23 @@ def test_blocks_and_stages_change_no_value_or_gradient():
     values, slopes = jax.jit(lambda: jax.jvp(ramp, (2.0,), (1.0,)))()
     np.testing.assert_array_equal(values, 2 * (np.arange(n) % 7))
     np.testing.assert_array_equal(slopes, np.arange(n) % 7)
+
+
+def test_lanes_taken_one_by_one_wait_for_no_other():
+    turns = []
+
+    def count_down(start):
+        def turn(state):
+            jax.debug.callback(turns.append, state[0])
+            return state[0] - 1, state[1] + state[0]
+
+        return jax.lax.while_loop(lambda state: state[0] > 0, turn, (start, 0 * start))[1]
+
+    starts = np.array([[0, 1, 9], [2, 0, 3]], np.int32)
+    sums = jax.vmap(jax.vmap(lambda start: lanes_in_groups(count_down, start, group=1)))(starts)
+    np.testing.assert_array_equal(sums, starts * (starts + 1) // 2)
+    jax.effects_barrier()
+    assert len(turns) == starts.sum()
 
 
 def test_rarely_updates_just_the_lanes_that_ask():

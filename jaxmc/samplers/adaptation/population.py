@@ -4,6 +4,7 @@ It follows Cappé, Douc, Guillin, Marin and Robert (2008). One component is fitt
 if the weights stay uneven is it split, and then polished by gradient steps.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -67,8 +68,11 @@ def log_densities(
     return tuple(x.ravel()[: len(z)] for x in jax.lax.map(evaluate, blocks))
 
 
-def adapt(stream: Stream, target: Traced, frame: Frame, polish: Any, skip: Array) -> Adapted:
-    """Runs the rounds. `polish` is `polished` with an optimiser; it is always run if traced."""
+def adapt(
+    stream: Stream, target: Traced, frame: Frame, own_polish: Traced | None, skip: Array
+) -> Adapted:
+    """Runs the rounds. `own_polish` is `polished` with the user's optimiser, and is always run."""
+    polish = functools.partial(polished, None) if own_polish is None else own_polish
     dim = len(frame.mode)
     size, start = pilot_size(dim), first_proposal(dim, frame.mode.dtype)
 
@@ -90,7 +94,7 @@ def adapt(stream: Stream, target: Traced, frame: Frame, polish: Any, skip: Array
         stage = state.stage + onwards
         if dim > _MOST_DIMENSIONS_TO_SPLIT:  # There the draws cannot pin a richer proposal down.
             stage = jnp.where(onwards, _DONE, stage)
-        last = _POLISHED if isinstance(polish, Traced) else _DONE
+        last = _DONE if own_polish is None else _POLISHED
         stage = jnp.where(efficiency > _GOOD, jnp.maximum(stage, last), stage)
         weights = tempered(log_ratios, min(max(10.0 * dim, 100.0), size / 8))
         trial = when(onwards & (stage == _SPLIT), lambda q: _split(q, z, weights), state.trial)
