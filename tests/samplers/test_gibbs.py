@@ -104,7 +104,8 @@ def test_pumps(key, with_updates):
 @pytest.mark.parametrize("with_updates", [False, True])
 @pytest.mark.slow
 def test_seeds(key, with_updates):
-    sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 1500)
+    # A chain can spend hundreds of sweeps in the funnel at small sigma, whatever the step.
+    sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 6000)
     means, sds = [-0.548, 0.060, 1.36, -0.834, 0.354], [0.214, 0.348, 0.308, 0.485, 0.149]
     # Twice the published MCSE.
     assert_moments(sample, lambda p: jnp.append(p["alpha"], p["sigma"]), means, sds, 0.012)
@@ -150,6 +151,24 @@ def test_each_variable_gets_the_step_that_suits_it(key):
     # A continued run keeps that choice.
     more = mc.gibbs(jax.random.key(1), log_density, sample, 4000, warmup=0).values["normal"]
     assert np.corrcoef(more[1:], more[:-1])[0, 1] < -0.3
+
+
+@pytest.mark.parametrize("updates", [None, {"sd": "independent"}])
+@pytest.mark.slow
+def test_the_student_step_finds_a_skewed_peak_far_from_its_guess(key, updates):
+    """As for a scale in a funnel. Without a warm-up, every search starts from 1."""
+    scales = np.exp([-3, -2, -1, 1, 2])
+
+    def log_density(p):
+        return jnp.sum(-21 * jnp.log(p["sd"]) - 10 * (scales / p["sd"]) ** 2)
+
+    sample = mc.gibbs(
+        key, log_density, {"sd": scales}, 2000, chains=1, warmup=0, method="student",
+        support={"sd": (0, INF)}, updates=updates,
+    )  # fmt: skip
+    assert np.all(np.mean(np.diff(sample.values["sd"], axis=0) != 0, axis=0) > 0.7)
+    # These precisions follow Gamma(10, rate 10).
+    assert_near(sample.expectation(lambda p: (scales / p["sd"]) ** 2), np.ones(5))
 
 
 @pytest.mark.slow

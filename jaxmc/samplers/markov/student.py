@@ -5,6 +5,8 @@ depend on the current point. The candidate comes from a move that keeps that law
 lean to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +21,9 @@ from jaxmc.status import Fault, Status
 
 # Odd, so that the precision given a point is a sum of exponentials.
 _DF = 11
-_MOST_FITS, _BLOCK_FITS = 4, 2
+# Two fits are usual. A skewed conditional far from the guess takes many more, and a fit cut short
+# there leaves the chain standing still.
+_MOST_FITS = 32
 
 
 def student_move(
@@ -41,7 +45,7 @@ def student_move(
     values = line.at(both, centre)
     z = (both - centre[..., None]) / spread[..., None]
     ratios = values + (_DF + 1) / 2 * log1p(z**2 / _DF)
-    accepted = (values[..., 1] < jnp.inf) & (u[0] < jnp.exp(ratios[..., 1] - ratios[..., 0]))
+    accepted = (ratios[..., 1] < jnp.inf) & (u[0] < jnp.exp(ratios[..., 1] - ratios[..., 0]))
     # Far out, a NaN is taken for an overflow.
     broken = jnp.isnan(values[..., 0]) | (~(values[..., 1] < jnp.inf) & (jnp.abs(z[..., 1]) < 4))
     coarse = eps(x) * jnp.abs(values[..., 0]) > COARSEST_VALUES
@@ -52,25 +56,43 @@ def student_move(
     return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
 
 
+class _Search(NamedTuple):
+    """A guess at the mass, and points known to lie on either side of its peak."""
+
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+    unsettled: Array
+    rounds: Array
+
+
 def _fit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
     """Refits until a parabola agrees with the guess that placed its points."""
-    most = _BLOCK_FITS if centre.ndim else _MOST_FITS
 
-    def again(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, _, centre, spread = state
-        moved, scaled = _refit(line, centre, spread)
-        far = (jnp.abs(moved - centre) > scaled) | (scaled > 2 * spread) | (spread > 2 * scaled)
-        return count + 1, jnp.any(far) & (count + 1 < most), moved, scaled
+    def again(now: _Search) -> _Search:
+        left, middle, right = jnp.moveaxis(line.around(now.centre, now.spread), -1, 0)
+        shift, factor = _parabola(left, middle, right)
+        far = (jnp.abs(shift) > factor) | (factor > 2) | (factor < 0.5)
+        rising, falling = (left < middle) & (middle < right), (left > middle) & (middle > right)
+        low, high = jnp.where(rising, now.centre, now.low), jnp.where(falling, now.centre, now.high)
+        # Parabolas overshoot a skewed peak and then crawl up its steep flank, so bisect there.
+        bisect = far & (rising | falling) & (low < high) & (high - low < jnp.inf)
+        centre = jnp.where(bisect, (low + high) / 2, now.centre + shift * now.spread)
+        spread = jnp.where(bisect, (high - low) / 4, factor * now.spread)
+        return _Search(centre, spread, low, high, jnp.any(far), now.rounds + 1)
 
-    start = jnp.int32(0), jnp.bool_(True), centre, spread
-    return jax.lax.while_loop(lambda state: state[1], again, start)[2:]
+    endless = jnp.full_like(centre, jnp.inf)
+    start = _Search(centre, spread, -endless, endless, jnp.bool_(True), jnp.int32(0))
+    end = jax.lax.while_loop(lambda now: now.unsettled & (now.rounds < _MOST_FITS), again, start)
+    return end.centre, end.spread
 
 
-def _refit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
-    """The mean and sd of the parabola through three points, within a few spreads of them."""
-    left, middle, right = jnp.moveaxis(line.around(centre, spread), -1, 0)
+def _parabola(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
+    """The mean and sd of the parabola through values at -1, 0 and 1, kept near those points."""
     slope, bend = (right - left) / 2, 2 * middle - left - right
     usable = jnp.isfinite(slope) & jnp.isfinite(bend)
     bend = jnp.maximum(bend, 1 / 9)
-    shift = jnp.where(usable, jnp.clip(slope / bend, -6, 6), 0)
-    return centre + shift * spread, spread * jnp.where(usable, jax.lax.rsqrt(bend), 0.25)
+    mean = jnp.where(usable, jnp.clip(slope / bend, -6, 6), 0)
+    # A steep flank would shrink the sd so far that the peak is out of reach.
+    return mean, jnp.maximum(jnp.where(usable, jax.lax.rsqrt(bend), 0), 0.25)
