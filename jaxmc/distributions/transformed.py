@@ -1,6 +1,5 @@
 """The image of a distribution under an invertible map."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self, cast
 
@@ -13,20 +12,28 @@ from jaxmc.distributions.atoms import just_below, unfollowed
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.distributions.discrete import forgiving_level
 from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.maps import (
+    ULPS,
+    as_vector,
+    free_slopes,
+    is_float,
+    limit_at,
+    matches,
+    of_floats,
+    preimage_reach,
+    rounded_like,
+    trace_map,
+    try_maps,
+    within_reach,
+)
 from jaxmc.distributions.univariate import Univariate, closed
-from jaxmc.numerics.arguments import as_tree, float_dtype
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, refusing, with_derivatives
-from jaxmc.numerics.pytree import PyTree, as_columns, flatten, pytree, take, vmap_over
-from jaxmc.numerics.tracing import Traced, elementwise, require_callable, trace
+from jaxmc.numerics.pytree import PyTree, pytree, take, vmap_over
+from jaxmc.numerics.tracing import Traced, elementwise
 from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault
-
-# Fixed draws on which the two maps are checked against each other.
-_TRIALS = 32
-# The rounding that a map is allowed.
-_ULPS = 8
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
 _NOT_MONOTONE = (
@@ -64,7 +71,7 @@ class Transformed(Distribution):
         """Picks the univariate kind for a map between real numbers."""
         scalar = isinstance(dist, Univariate) and not dist._discrete
         if scalar and (spec := dist._unbatched()._spec).shape == ():
-            image = _trace_map(forward, spec, "forward").output_spec
+            image = trace_map(forward, spec, "forward").output_spec
             if getattr(image, "shape", None) == ():
                 return cast(Self, object.__new__(UnivariateTransformed))
         return object.__new__(cls)
@@ -73,8 +80,8 @@ class Transformed(Distribution):
         self, dist: Any, forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]
     ) -> None:
         dist = as_distribution(dist, "Transformed: dist")
-        there = _trace_map(forward, dist._spec, "forward")
-        back = _trace_map(inverse, there.output_spec, "inverse")
+        there = trace_map(forward, dist._spec, "forward")
+        back = trace_map(inverse, there.output_spec, "inverse")
         shapes = [
             jax.tree.map(lambda x: x.shape, s)
             for s in (dist._spec, there.output_spec, back.output_spec)
@@ -86,7 +93,7 @@ class Transformed(Distribution):
                 "it, but the shapes go {} -> {} -> {}.".format(*shapes)
             )
         scalar = isinstance(self, Univariate)
-        typical, invertible, monotone, rising = _try_maps(*frozen((dist, there, back)), scalar)
+        typical, invertible, monotone, rising = try_maps(*frozen((dist, there, back)), scalar)
         self._store(
             dist=dist,
             _forward=there,
@@ -121,26 +128,26 @@ class Transformed(Distribution):
 
     @property
     def _counts(self) -> bool:
-        return not all(map(_is_float, jax.tree.leaves(self.dist._spec)))
+        return not all(map(is_float, jax.tree.leaves(self.dist._spec)))
 
     @property
     def _may_have_atoms(self) -> bool:
-        floats = any(map(_is_float, jax.tree.leaves(self._spec)))
+        floats = any(map(is_float, jax.tree.leaves(self._spec)))
         return self.dist._may_have_atoms or (self._counts and floats)
 
     def _conditional_concerns(self, y: PyTree) -> Array:
-        return self.dist._concerns_at(_rounded_like(self._inverse(y), self.dist._spec))
+        return self.dist._concerns_at(rounded_like(self._inverse(y), self.dist._spec))
 
     def _source(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         """The preimage, and which of its coordinates are on atoms. `inverse` alone misses them."""
-        x = _rounded_like(self._inverse(y), self.dist._spec)
-        return self.dist._atom_near(x, _reach(*frozen((self._inverse, y, radius))))
+        x = rounded_like(self._inverse(y), self.dist._spec)
+        return self.dist._atom_near(x, preimage_reach(*frozen((self._inverse, y, radius))))
 
     def _atom_near(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         x, atoms = self._source(y, radius)
-        image, free = self._forward(x), jnp.any(_free_slopes(self._forward, x, atoms) != 0, axis=1)
-        flat, restore = _as_vector(y)
-        near = jnp.abs(_as_vector(image)[0] - flat) <= _as_vector(radius)[0] + _ULPS * eps(
+        image, free = self._forward(x), jnp.any(free_slopes(self._forward, x, atoms) != 0, axis=1)
+        flat, restore = as_vector(y)
+        near = jnp.abs(as_vector(image)[0] - flat) <= as_vector(radius)[0] + ULPS * eps(
             flat
         ) * jnp.abs(flat)
         fixed = jax.tree.map(lambda a: a > 0, restore((~free & near).astype(flat.dtype)))
@@ -170,10 +177,10 @@ class Transformed(Distribution):
     def _log_prob_with_atoms(self, y: PyTree) -> Array:
         """Continuous coordinates of the source get a Jacobian; the rest must be hit exactly."""
         x, atoms = self._source(y, jax.tree.map(jnp.zeros_like, y))
-        hits = ravel_pytree(jax.tree.map(_matches, self._forward(x), y))[0]
+        hits = ravel_pytree(jax.tree.map(matches, self._forward(x), y))[0]
         value = self.dist._log_density(x)
-        if any(map(_is_float, jax.tree.leaves(x))):
-            slopes, fixed = _free_slopes(self._forward, x, atoms), _of_floats(atoms, x)
+        if any(map(is_float, jax.tree.leaves(x))):
+            slopes, fixed = free_slopes(self._forward, x, atoms), of_floats(atoms, x)
             hits |= jnp.any(slopes != 0, axis=1)
             # A unit row for each atom leaves the volume that the other columns span.
             padded = jnp.vstack([slopes, jnp.diag(fixed).astype(slopes.dtype)])
@@ -214,7 +221,7 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _image(self, x: Array) -> Array:
         """`forward` at a bound, which may be infinite or a pole of the map."""
-        limit, near = frozen(_limit(self._forward, x)), _within_reach(x)
+        limit, near = frozen(limit_at(self._forward, x)), within_reach(x)
         steady = jnp.isfinite(frozen(self._forward(near))) & ~jnp.isinf(limit)
         moving = self._forward(jnp.where(steady, near, frozen(self._inverse(self._typical))))
         return limit + jnp.where(steady, moving - frozen(moving), 0)
@@ -225,7 +232,7 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _atom_near(self, y: Array, radius: Array) -> tuple[Array, Array]:
         _, image, atom = self._nearest_atom(y, radius)
-        atom &= jnp.abs(image - y) <= radius + _ULPS * eps(y) * jnp.abs(y)
+        atom &= jnp.abs(image - y) <= radius + ULPS * eps(y) * jnp.abs(y)
         return jnp.where(atom, image, y), atom
 
     def _nearest_atom(self, y: Array, radius: Array) -> tuple[Array, Array, Array]:
@@ -240,7 +247,7 @@ class UnivariateTransformed(Transformed, Univariate):
         outside = (y < low) | (y > high) | jnp.isinf(frozen(elementwise(self._inverse)(y)))
         if self._may_have_atoms:
             source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
-            atom &= _matches(image, y)
+            atom &= matches(image, y)
             outside |= atom
         x, slope = elementwise(jax.value_and_grad(self._inverse))(
             jnp.where(outside, self._typical, y)
@@ -287,116 +294,3 @@ class UnivariateTransformed(Transformed, Univariate):
             slope = jax.grad(frozen(self._forward))(frozen(x))
             jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
         return jumps
-
-
-def _trace_map(function: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
-    require_callable(function, name)
-    return trace(lambda x: as_tree(function(x), f"the value of {name}"), spec, name=name)
-
-
-def _is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
-def _rounded_like(x: PyTree, spec: PyTree) -> PyTree:
-    def cast_leaf(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
-        return (leaf if _is_float(like) else jnp.round(leaf)).astype(like.dtype)
-
-    return jax.tree.map(cast_leaf, x, spec)
-
-
-def _matches(image: Array, y: Array) -> Array:
-    """Equality, up to rounding if the map returns floats."""
-    return (
-        jnp.isclose(image, y, rtol=_ULPS * eps(image), atol=0) if _is_float(image) else image == y
-    )
-
-
-def _as_vector(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    dtype = float_dtype(tree)
-    return ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), tree))
-
-
-def _of_floats(tree: PyTree, like: PyTree) -> Array:
-    """The entries of `tree` where `like` has floats, as a vector."""
-    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
-    return ravel_pytree([leaf for leaf, other in pairs if _is_float(other)])[0]
-
-
-def _reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
-    """How far the preimage can move when `y` moves by `radius`, or is rounded."""
-    x, restore = _as_vector(inverse(y))
-    reach = _ULPS * eps(x) * jnp.abs(x)
-    if any(map(_is_float, jax.tree.leaves(y))):
-        moves = _of_floats(radius, y) + _ULPS * eps(x) * jnp.abs(_of_floats(y, y))
-        shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
-        reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
-    return restore(jnp.nan_to_num(reach, posinf=0))
-
-
-def _free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
-    """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
-    if not any(map(_is_float, jax.tree.leaves(x))):
-        return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
-    return jnp.where(_of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
-
-
-def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
-    """The Jacobian of every output of `forward` in the float coordinates of `x`."""
-    leaves, structure = flatten(x)
-    point, restore = ravel_pytree({i: leaf for i, leaf in enumerate(leaves) if _is_float(leaf)})
-
-    def image(point: Array) -> Array:
-        moved = restore(point)
-        source = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
-        return ravel_pytree(forward(source))[0]
-
-    slopes: Array = jax.jacfwd(image)(point)
-    return slopes
-
-
-def _within_reach(x: Array) -> Array:
-    """`x`, or in place of infinity a large number whose square does not overflow."""
-    far = float(jnp.finfo(x.dtype).max) ** 0.4
-    return jnp.clip(x, -far, far)
-
-
-def _limit(forward: Traced, bound: Array) -> Array:
-    """`forward` at a bound or, where that is NaN (inf / inf, say), on the way to it."""
-    value = forward(bound)
-    return jnp.where(jnp.isnan(value), forward(_within_reach(bound)), value)
-
-
-@functools.partial(jax.jit, static_argnames="scalar")
-def _try_maps(
-    dist: Distribution, forward: Traced, inverse: Traced, scalar: bool
-) -> tuple[PyTree, Array, Array, Array]:
-    """A typical image point, and whether `forward` is undone, is monotone, and rises."""
-    draws = dist._draw(Stream(jnp.uint32(0), jnp.uint32(0)), (_TRIALS,))
-    images = jax.vmap(forward)(draws)
-    x, y = as_columns(draws, dist._float)[0], as_columns(images, dist._float)[0]
-
-    def undone(nudge: float) -> Array:
-        nudged = (
-            jax.tree.map(lambda y: (y * (1 + nudge)).astype(y.dtype), images) if nudge else images
-        )
-        return as_columns(jax.vmap(inverse)(nudged), dist._float)[0]
-
-    back = undone(0)
-    # Where the map saturates, rounding its value moves the inverse a long way.
-    allowed = (
-        0.01 * jnp.abs(x)
-        + 0.01 * jnp.std(x, axis=0, keepdims=True)
-        + 2 * jnp.abs(undone(8 * eps(x)) - back)
-    )
-    wrong = (jnp.abs(back - x) > allowed) | jnp.isnan(y) | (jnp.isnan(back) & jnp.isfinite(y))
-    order = jnp.argsort(x[:, 0])
-    rising, monotone = y[order[-1], 0] > y[order[0], 0], jnp.array(True)
-    if scalar and isinstance(dist, Univariate):
-        # The bounds count too: a pole or a fold in a far tail would give a false support.
-        first, last = (_limit(forward, bound)[None] for bound in dist._support())
-        path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
-        monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
-    # A failed distribution reports itself, and its draws say nothing about the maps.
-    excused = ~dist._problem().ok
-    return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.distributions.base import Distribution, draws_fault
-from jaxmc.distributions.joint import draw_conditional, trace_conditional
+from jaxmc.distributions.joint import trace_conditional
 from jaxmc.estimation.columns import named_leaves
 from jaxmc.estimation.controls import (
     Controls,
@@ -27,20 +26,20 @@ from jaxmc.estimation.export import data_frame, inference_data
 from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import K_LIMIT, mean_estimate, weight_doubts
+from jaxmc.estimation.prediction import with_predictions
 from jaxmc.estimation.printing import span
 from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
-from jaxmc.estimation.resampled import Resampled, resampled
+from jaxmc.estimation.resampled import resampled
 from jaxmc.estimation.resampling import checked_count
 from jaxmc.estimation.running import running_estimate
-from jaxmc.estimation.score import Law, Origin
+from jaxmc.estimation.score import Origin
 from jaxmc.estimation.summary import Summary, summarize
 from jaxmc.numerics.arguments import as_count, as_key, as_probability, as_tree, one_of
-from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.hints import NotAnArray
 from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
 from jaxmc.numerics.tracing import Traced, holds_function, require_callable, trace
-from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Result, is_concrete
 
 R = TypeVar("R", bound=Result)
@@ -253,10 +252,10 @@ class Sample(Displayed, NotAnArray):
         For a posterior, that is the posterior predictive. Gradients pass through
         continuous draws; where the score function may be needed, they raise.
         """
-        spec = spec_of(self.values, self._lane_axes + 1)
-        traced = trace_conditional(conditional, [spec], "conditional")
+        traced = trace_conditional(conditional, [self._spec], "conditional")
         keys = jax.random.split(as_key(key), self.status.shape)
-        predicted: Sample = vmap_over(_predict, self._lane_axes, (0, 0, None))(self, keys, traced)
+        predict = vmap_over(with_predictions, self._lane_axes, (0, 0, None))
+        predicted: Sample = predict(self, keys, traced)
         return self._report(predicted, throw)
 
     def to_pandas(self) -> Any:
@@ -368,35 +367,6 @@ def _log_normalizer(sample: Sample) -> Estimate:
     fault = sample.fault | estimate.fault
     value, mcse = fault.spoil((estimate.value, estimate.mcse))
     return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
-
-
-@jax.jit
-def _predict(sample: Sample, key: Array, conditional: Traced) -> Sample:
-    if isinstance(sample._design, Resampled):
-        # The parent is asked the same questions, so it must hold predictions too.
-        key, other = jax.random.split(key)
-        parent = _predict(sample._design.parent, other, conditional)
-        sample = dataclasses.replace(sample, _design=Resampled(parent))
-    elif sample._design.deterministic:  # Fresh draws bring chance back.
-        sample = dataclasses.replace(sample, _design=Independent())
-    values, origin = sample._usable_values(), sample._origin
-    refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
-    if _may_need_score(conditional.output_spec):
-        refusing((conditional, values), refusal)
-    if origin is not None and _may_need_score(origin.law) and sample.log_weights is None:
-        refusing(origin, refusal)
-    draws = draw_conditional(Stream.from_key(key), conditional, [values])
-    fault = sample.fault | draws_fault(draws)
-    each = jax.vmap(lambda x, y: frozen(conditional)(x)._concerns_at(y))(*frozen((values, draws)))
-    doubts = sample.doubts | jnp.bitwise_or.reduce(each)
-    # The old `info` described other variables.
-    return dataclasses.replace(
-        sample, values=fault.spoil(draws), info=Info(), fault=fault, doubts=doubts, _origin=None
-    )
-
-
-def _may_need_score(law: Law) -> bool:
-    return not law._pathwise or (isinstance(law, Distribution) and law._may_separate)
 
 
 @jax.jit

@@ -1,0 +1,51 @@
+"""Replaces each draw of a Sample by one from a conditional distribution."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.joint import draw_conditional
+from jaxmc.estimation.designs import Independent
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.resampled import Resampled
+from jaxmc.estimation.score import Law
+from jaxmc.numerics.gradients import frozen, refusing
+from jaxmc.numerics.tracing import Traced
+from jaxmc.points.stream import Stream
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+
+@jax.jit
+def with_predictions(sample: "Sample", key: Array, conditional: Traced) -> "Sample":
+    """One lane of `Sample.predict`."""
+    if isinstance(sample._design, Resampled):
+        # The parent is asked the same questions, so it must hold predictions too.
+        key, other = jax.random.split(key)
+        parent = with_predictions(sample._design.parent, other, conditional)
+        sample = dataclasses.replace(sample, _design=Resampled(parent))
+    elif sample._design.deterministic:  # Fresh draws bring chance back.
+        sample = dataclasses.replace(sample, _design=Independent())
+    values, origin = sample._usable_values(), sample._origin
+    refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
+    if _may_need_score(conditional.output_spec):
+        refusing((conditional, values), refusal)
+    if origin is not None and _may_need_score(origin.law) and sample.log_weights is None:
+        refusing(origin, refusal)
+    draws = draw_conditional(Stream.from_key(key), conditional, [values])
+    fault = sample.fault | draws_fault(draws)
+    each = jax.vmap(lambda x, y: frozen(conditional)(x)._concerns_at(y))(*frozen((values, draws)))
+    doubts = sample.doubts | jnp.bitwise_or.reduce(each)
+    # The old `info` described other variables.
+    return dataclasses.replace(
+        sample, values=fault.spoil(draws), info=Info(), fault=fault, doubts=doubts, _origin=None
+    )
+
+
+def _may_need_score(law: Law) -> bool:
+    return not law._pathwise or (isinstance(law, Distribution) and law._may_separate)
