@@ -1,6 +1,7 @@
 """Statistical assertions, each with a stated false-alarm rate."""
 
 import contextlib
+import re
 
 import jax
 import numpy as np
@@ -85,3 +86,10 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_lowers(dtype, function, *arguments):
+    """It lowers for GPU and TPU with no host callback, and with float64 only if asked."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)

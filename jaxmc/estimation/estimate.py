@@ -13,7 +13,7 @@ from jaxmc.estimation.display import Displayed, Rows, entry_table
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics import normal
-from jaxmc.numerics.arguments import as_floats, require
+from jaxmc.numerics.arguments import as_floats, required
 from jaxmc.numerics.hints import NotAnArray
 from jaxmc.numerics.pytree import PyTree, along, flatten, pytree, static
 
@@ -58,7 +58,8 @@ class Estimate(Displayed, NotAnArray):
         """A confidence interval `(low, high)`: Student's, or Wilson's for a probability."""
         with jax.ensure_compile_time_eval():
             (level,) = as_floats(level=level)
-            require((level > 0) & (level < 1), "level must lie strictly between 0 and 1.")
+            within = (level > 0) & (level < 1)
+            level = required(level, within, "level must lie strictly between 0 and 1.")
         bounds: tuple[PyTree, PyTree] = _interval(self, level)
         return bounds
 
@@ -114,8 +115,8 @@ def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
         2500
     """
     error, spread = as_floats(mcse=mcse, sd=sd)
-    require(error > 0, "mcse must be positive.")
-    require(~(spread < 0), "sd must not be negative.")
+    error = required(error, error > 0, "mcse must be positive.")
+    spread = required(spread, ~(spread < 0), "sd must not be negative.")
     return jnp.ceil(jnp.square(spread / error) * (1 - 4 * jnp.finfo(error.dtype).eps))
 
 

@@ -17,7 +17,7 @@ from jaxmc.estimation.info import Info
 from jaxmc.estimation.means import with_log_mass_gradient
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_box, as_count, as_floats, require
+from jaxmc.numerics.arguments import as_box, as_count, as_floats, require, required
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import normalize
@@ -95,7 +95,7 @@ def grid(
             "grid needs finite bounds. Give a box that holds the mass, or use `importance` "
             "or `from_log_density`.",
         )
-        closed = _on_support(support, low, high)
+        low, closed = _on_support(support, low, high)
     n = as_count(n, most=2**1000)
     way_out = "use `importance`, whose memory does not grow like that with the dimension"
     require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
@@ -104,8 +104,8 @@ def grid(
     return sample._reported(throw)
 
 
-def _on_support(support: Any, low: Array, high: Array) -> Array:
-    """For each axis and end, whether the box reaches the density's own bound."""
+def _on_support(support: Any, low: Array, high: Array) -> tuple[Array, Array]:
+    """The checked `low`, and for each axis and end whether the box reaches the density's bound."""
     try:
         first, last = (None, None) if support is None else support
     except (TypeError, ValueError) as error:
@@ -116,8 +116,8 @@ def _on_support(support: Any, low: Array, high: Array) -> Array:
     if any(x.shape not in ((), low.shape) for x in bounds):
         raise ValueError(f"The bounds in support must be scalars or have shape {low.shape}.")
     least, most = (x.astype(low.dtype) for x in bounds)
-    require((least <= low) & (high <= most), "The box must lie within support.")
-    return jnp.stack([(low <= least).ravel(), (high >= most).ravel()], axis=1)
+    low = required(low, (least <= low) & (high <= most), "The box must lie within support.")
+    return low, jnp.stack([(low <= least).ravel(), (high >= most).ravel()], axis=1)
 
 
 @pytree

@@ -1,7 +1,5 @@
 """The five promises, for every distribution. Each test runs in both precisions."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from tests.contract.laws import LAWS, A
-from tests.oracles import assert_mean, compilations
+from tests.oracles import assert_lowers, assert_mean, compilations
 
 pytestmark = pytest.mark.parametrize("name", LAWS)
 
@@ -56,6 +54,4 @@ def test_lowers_for_accelerators(name, key, dtype):
         dist = LAWS[name].make(a)
         return dist.log_prob(dist.sample(key, 10))
 
-    text = jax.jit(use).trace(key, A).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "callback" not in text
-    assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)
+    assert_lowers(dtype, use, key, A)

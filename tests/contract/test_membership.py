@@ -5,17 +5,17 @@ import subprocess
 import sys
 
 import jaxmc as mc
-from tests.contract import laws, verbs
+from tests.contract import laws, test_plain_functions, verbs
 
 
-def test_every_verb_and_distribution_is_under_contract():
-    source = inspect.getsource(verbs) + inspect.getsource(laws)
+def test_every_function_and_distribution_is_under_contract():
+    source = "".join(map(inspect.getsource, (verbs, laws, test_plain_functions)))
     abstract = {"Distribution", "Univariate"}
-    for name in sorted(set(mc.__all__) - abstract):
+    on_the_host = {"compare"}  # It sorts by value into a NumPy table, and refuses tracers.
+    for name in sorted(set(mc.__all__) - abstract - on_the_host):
         member = getattr(mc, name)
         is_law = inspect.isclass(member) and issubclass(member, mc.Distribution)
-        is_verb = inspect.isfunction(member) and "throw" in inspect.signature(member).parameters
-        assert not (is_law or is_verb) or f"mc.{name}(" in source, name
+        assert not (is_law or inspect.isfunction(member)) or f"mc.{name}(" in source, name
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -1,7 +1,5 @@
 """The five promises, for every sampler and estimator. Each test runs in both precisions."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from tests.contract.verbs import VERBS, A
-from tests.oracles import assert_covers, assert_mean, compilations
+from tests.oracles import assert_covers, assert_lowers, assert_mean, compilations
 
 pytestmark = pytest.mark.parametrize("name", VERBS)
 
@@ -66,10 +64,7 @@ def test_gradients_are_right_inside_scan(name, key):
 
 
 def test_lowers_for_accelerators_and_uses_its_key_once(name, key, dtype):
-    compiled = jax.jit(lambda key, a: answer(name, key, a))
-    text = compiled.trace(key, A).lower(lowering_platforms=("cuda", "tpu")).as_text()
-    assert "callback" not in text
-    assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)
+    assert_lowers(dtype, lambda key, a: answer(name, key, a), key, A)
     if dtype is np.float32:  # The key's use does not depend on the precision.
         with jax.debug_key_reuse(True):
             jax.eval_shape(jax.jit(lambda key: VERBS[name].run(key, A).status), key)

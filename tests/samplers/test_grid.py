@@ -129,3 +129,13 @@ def test_bad_input_is_loud():
         beta_grid(7.0, 14.0, -1.0, support=(0, 1))
     with pytest.raises(mc.SamplingError, match=r"NaN at x = -0\.99"):
         beta_grid(7.0, 14.0, -1.0)
+
+
+def test_a_traced_box_beyond_the_support_fails_alone():
+    def run(low):
+        return mc.grid(lambda x: -x * x / 2, low, 8, 400, support=(0, np.inf))
+
+    lanes = jax.jit(jax.vmap(run))(jnp.array([0.0, -8.0]))
+    assert lanes.status.tolist() == [mc.Status.OK, mc.Status.INVALID_PARAMETER]
+    good, bad = lanes.expectation().value
+    assert good == pytest.approx(np.sqrt(2 / np.pi), abs=1e-4) and np.isnan(bad)
