@@ -7,21 +7,31 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.beta import Beta
-from jaxmc.distributions.binomial import Binomial
-from jaxmc.distributions.categorical import Categorical
-from jaxmc.distributions.continuous import Cauchy, Exponential, Logistic, LogNormal, Normal, Uniform
+from jaxmc.distributions.combinators.joint import Joint
+from jaxmc.distributions.combinators.mixture import Mixture
+from jaxmc.distributions.combinators.transformed import Transformed
+from jaxmc.distributions.combinators.truncated import Truncated
 from jaxmc.distributions.discrete import Bernoulli
-from jaxmc.distributions.gamma import Gamma
-from jaxmc.distributions.given import from_cdf, from_quantile
-from jaxmc.distributions.joint import Joint
-from jaxmc.distributions.mixture import Mixture
-from jaxmc.distributions.multivariate import MultivariateNormal, MultivariateStudentT
-from jaxmc.distributions.poisson import Poisson
-from jaxmc.distributions.student import StudentT
-from jaxmc.distributions.summed import from_log_pmf
-from jaxmc.distributions.tabulated import from_log_density
-from jaxmc.distributions.textbook import (
+from jaxmc.distributions.families.beta import Beta
+from jaxmc.distributions.families.binomial import Binomial
+from jaxmc.distributions.families.categorical import Categorical
+from jaxmc.distributions.families.continuous import (
+    Cauchy,
+    Exponential,
+    Logistic,
+    LogNormal,
+    Normal,
+    Uniform,
+)
+from jaxmc.distributions.families.gamma import Gamma
+from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.distributions.families.poisson import Poisson
+from jaxmc.distributions.families.student import StudentT
+from jaxmc.distributions.from_function.from_cdf import from_cdf, from_quantile
+from jaxmc.distributions.from_function.from_log_density import from_log_density
+from jaxmc.distributions.from_function.from_log_pmf import from_log_pmf
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.variates.textbook import (
     beta_from_exponentials,
     binomial_from_bernoullis,
     box_muller,
@@ -29,32 +39,29 @@ from jaxmc.distributions.textbook import (
     gamma_from_exponentials,
     rough_normal_quantile,
 )
-from jaxmc.distributions.transformed import Transformed
-from jaxmc.distributions.truncated import Truncated
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.estimation.display.summary import Summary
 from jaxmc.estimation.estimate import Estimate, draws_needed
 from jaxmc.estimation.external import as_sample
-from jaxmc.estimation.loo import LeaveOneOut, compare, loo
-from jaxmc.estimation.psis import SmoothedWeights, psis
-from jaxmc.estimation.resampling import resample
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.summary import Summary
+from jaxmc.estimation.weights.loo import LeaveOneOut, compare, loo
+from jaxmc.estimation.weights.psis import SmoothedWeights, psis
+from jaxmc.estimation.weights.resampling import resample
 from jaxmc.integration.casella_robert import casella_robert
 from jaxmc.integration.expectation import expectation, integrate
-from jaxmc.integration.quadrature import quadrature
-from jaxmc.integration.rare import rare_event
+from jaxmc.integration.quadrature.product_rule import quadrature
+from jaxmc.integration.rare.rare_event import rare_event
 from jaxmc.points.sobol import sobol
-from jaxmc.samplers.adaptive_importance import adaptive_importance
-from jaxmc.samplers.arms import ArmsStep, arms, arms_step
-from jaxmc.samplers.ars import ars
-from jaxmc.samplers.conditioning import likelihood_weighting
+from jaxmc.samplers.ars.sampler import ars
 from jaxmc.samplers.direct import draw
-from jaxmc.samplers.fitting import FittedProposal, fit_proposal
-from jaxmc.samplers.gibbs import GibbsState, gibbs
 from jaxmc.samplers.grid import grid
-from jaxmc.samplers.importance import importance
-from jaxmc.samplers.laplace import LaplaceApproximation, laplace
-from jaxmc.samplers.rejection import rejection
+from jaxmc.samplers.importance.adaptive import adaptive_importance
+from jaxmc.samplers.importance.fit_proposal import FittedProposal, fit_proposal
+from jaxmc.samplers.importance.laplace import LaplaceApproximation, laplace
+from jaxmc.samplers.importance.likelihood_weighting import likelihood_weighting
+from jaxmc.samplers.importance.sampler import importance
+from jaxmc.samplers.markov.arms import ArmsStep, arms, arms_step
+from jaxmc.samplers.markov.gibbs import GibbsState, gibbs
+from jaxmc.samplers.rejection.sampler import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 __all__ = [

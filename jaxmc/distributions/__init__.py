@@ -1,1 +1,1 @@
-"""Distributions: families, combinators and numerical inversion."""
+"""The Distribution protocol and its univariate and discrete kinds; the laws are in subpackages."""

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.pytree import PyTree
 from jaxmc.numerics.floats import next_towards
-from jaxmc.numerics.gradients import frozen, with_derivatives
-from jaxmc.numerics.pytree import PyTree
 
 
 def just_below(x: Array) -> Array:

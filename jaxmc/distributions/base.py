@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.arguments import (
+from jaxmc.core.arguments import (
     as_floats,
     as_key,
     as_probability,
@@ -25,11 +25,11 @@ from jaxmc.numerics.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.hints import Hinting
-from jaxmc.numerics.pytree import PyTree, broadcasting, flatten, vmap_over
-from jaxmc.points.level import Level
+from jaxmc.core.gradients import frozen
+from jaxmc.core.hints import Hinting
+from jaxmc.core.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 from jaxmc.status import Checked, Fault, Status, is_concrete
 
 

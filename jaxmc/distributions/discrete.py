@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import pytree
 from jaxmc.distributions.univariate import Family, Univariate, closed
 from jaxmc.numerics.floats import eps, saturating_cast
-from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import safe_log
-from jaxmc.numerics.pytree import pytree
-from jaxmc.points.level import Level
+from jaxmc.points.tail_probability import Level
 
 # The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
 _SLACK = 8

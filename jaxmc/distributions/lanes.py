@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.arguments import as_tree
+from jaxmc.core.gradients import refusing
+from jaxmc.core.pytree import PyTree, pytree, spec_of
 from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.numerics.arguments import as_tree
-from jaxmc.numerics.gradients import refusing
-from jaxmc.numerics.pytree import PyTree, pytree, spec_of
-from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 from jaxmc.status import Fault
 
 

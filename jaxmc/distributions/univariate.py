@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.arguments import as_array, as_floats, as_probability
+from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.pytree import broadcasting
 from jaxmc.distributions.base import Distribution, Edge
-from jaxmc.numerics.arguments import as_array, as_floats, as_probability
 from jaxmc.numerics.floats import inside, saturating_cast
-from jaxmc.numerics.gradients import frozen, implicit
-from jaxmc.numerics.pytree import broadcasting
 from jaxmc.numerics.roots import least_where
-from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 
 
 class Univariate(Distribution):

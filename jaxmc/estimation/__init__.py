@@ -1,1 +1,1 @@
-"""Samples, estimates and their diagnostics."""
+"""Sample and Estimate, and the estimators between them. `weighted_mean` has the mean and MCSE."""

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimation.designs import Design, Independent
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree
+from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import column_error, weight_doubts, with_log_mass_gradient
-from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weights import weights_fault
+from jaxmc.estimation.weighted_mean import column_error, weight_doubts, with_log_mass_gradient
+from jaxmc.estimation.weights.diagnostics import weights_fault
+from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.logspace import normalize
-from jaxmc.numerics.pytree import PyTree
 from jaxmc.status import Doubt, Fault
 
 

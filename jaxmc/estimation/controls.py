@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.arguments import as_array, float_dtype
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
+from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import evaluate, is_discontinuous, mean_estimate, needs_score
-from jaxmc.numerics.arguments import as_array, float_dtype
+from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, mean_estimate, needs_score
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.pytree import PyTree, as_columns, pytree, spec_of, take
-from jaxmc.numerics.tracing import Traced, require_callable, trace
 from jaxmc.status import Doubt, doubt_if
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimation.display import Displayed, Rows, entry_table
+from jaxmc.core.arguments import as_floats, required
+from jaxmc.core.hints import NotAnArray
+from jaxmc.core.pytree import PyTree, along, flatten, pytree, static
+from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
+from jaxmc.estimation.display.printing import count_text, rounded, tree_text, verdict
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.printing import count_text, rounded, tree_text, verdict
-from jaxmc.numerics import normal
-from jaxmc.numerics.arguments import as_floats, required
-from jaxmc.numerics.hints import NotAnArray
-from jaxmc.numerics.pytree import PyTree, along, flatten, pytree, static
+from jaxmc.numerics.special import normal
 
 _PADDING = re.compile(r"(.?[<>^])?\d+")
 

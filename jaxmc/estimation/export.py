@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmc.estimation.columns import distinct, named_columns, named_leaves, require_single
+from jaxmc.estimation.display.columns import distinct, named_columns, named_leaves, require_single
 
 if TYPE_CHECKING:
     from jaxmc.estimation.sample import Sample

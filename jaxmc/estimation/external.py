@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.arguments import as_count, as_floats, as_tree
+from jaxmc.core.pytree import PyTree
 from jaxmc.estimation.assembly import equally_weighted, weighted
-from jaxmc.estimation.chains import chained
+from jaxmc.estimation.designs.chains import chained
 from jaxmc.estimation.sample import Sample
-from jaxmc.numerics.arguments import as_count, as_floats, as_tree
-from jaxmc.numerics.pytree import PyTree
 from jaxmc.status import Fault, Status
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution, draws_fault
-from jaxmc.distributions.joint import draw_conditional
-from jaxmc.estimation.designs import Independent
+from jaxmc.distributions.combinators.joint import draw_conditional
+from jaxmc.estimation.designs.design import Independent
 from jaxmc.estimation.info import Info
 from jaxmc.estimation.resampled import Resampled
 from jaxmc.estimation.score import Law
-from jaxmc.numerics.gradients import frozen, refusing
-from jaxmc.numerics.tracing import Traced
 from jaxmc.points.stream import Stream
 
 if TYPE_CHECKING:

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.arguments import float_dtype
+from jaxmc.core.gradients import first_order, frozen, refusing, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns
+from jaxmc.core.tracing import Traced
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import (
+from jaxmc.estimation.resampled import counting_parent
+from jaxmc.estimation.weighted_mean import (
     column_error,
     evaluate,
     is_discontinuous,
     needs_score,
     nonfinite_fault,
 )
-from jaxmc.estimation.resampled import counting_parent
-from jaxmc.numerics.arguments import float_dtype
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import first_order, frozen, refusing, with_derivatives
-from jaxmc.numerics.pytree import PyTree, as_columns
-from jaxmc.numerics.tracing import Traced
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 if TYPE_CHECKING:

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.estimation.designs import Design, Independent
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.pytree import pytree, take
+from jaxmc.estimation.designs.design import Design, Independent
+from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.gridded import Grid
-from jaxmc.estimation.resampling import draw_indices
-from jaxmc.numerics.gradients import frozen, with_derivatives
-from jaxmc.numerics.pytree import pytree, take
+from jaxmc.estimation.weights.resampling import draw_indices
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, doubt_if
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.core.arguments import float_dtype
+from jaxmc.core.gradients import refusing
+from jaxmc.core.pytree import PyTree, along, spec_of
+from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import mean_estimate
-from jaxmc.numerics.arguments import float_dtype
-from jaxmc.numerics.gradients import refusing
+from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.logspace import normalize
-from jaxmc.numerics.pytree import PyTree, along, spec_of
-from jaxmc.numerics.tracing import Traced, trace
 
 if TYPE_CHECKING:
     from jaxmc.estimation.sample import Sample

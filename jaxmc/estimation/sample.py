@@ -11,35 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.distributions.joint import trace_conditional
-from jaxmc.estimation.columns import named_leaves
+from jaxmc.core.arguments import as_count, as_key, as_probability, as_tree, one_of
+from jaxmc.core.gradients import frozen
+from jaxmc.core.hints import NotAnArray
+from jaxmc.core.pytree import PyTree, along, pytree, spec_of, vmap_over
+from jaxmc.core.tracing import Traced, holds_function, require_callable, trace
+from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.controls import (
     Controls,
     ControlVariates,
     conditioned_estimate,
     controlled_estimate,
 )
-from jaxmc.estimation.designs import Design, Independent
-from jaxmc.estimation.display import Displayed, Rows, abridged
+from jaxmc.estimation.designs.design import Design, Independent
+from jaxmc.estimation.designs.grid import Grid
+from jaxmc.estimation.display.columns import named_leaves
+from jaxmc.estimation.display.displayed import Displayed, Rows, abridged
+from jaxmc.estimation.display.printing import span
+from jaxmc.estimation.display.summary import Summary, summarize
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.export import data_frame, inference_data
-from jaxmc.estimation.gridded import Grid
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import K_LIMIT, mean_estimate, weight_doubts
 from jaxmc.estimation.prediction import with_predictions
-from jaxmc.estimation.printing import span
-from jaxmc.estimation.psis import smooth_log_weights
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import resampled
-from jaxmc.estimation.resampling import checked_count
 from jaxmc.estimation.running import running_estimate
 from jaxmc.estimation.score import Origin
-from jaxmc.estimation.summary import Summary, summarize
-from jaxmc.numerics.arguments import as_count, as_key, as_probability, as_tree, one_of
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.hints import NotAnArray
-from jaxmc.numerics.pytree import PyTree, along, pytree, spec_of, vmap_over
-from jaxmc.numerics.tracing import Traced, holds_function, require_callable, trace
+from jaxmc.estimation.weighted_mean import K_LIMIT, mean_estimate, weight_doubts
+from jaxmc.estimation.weights.psis import smooth_log_weights
+from jaxmc.estimation.weights.resampling import checked_count
 from jaxmc.status import Doubt, Result, is_concrete
 
 R = TypeVar("R", bound=Result)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.gradients import first_order, frozen
+from jaxmc.core.pytree import PyTree, pytree, static
+from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution, Edge
-from jaxmc.numerics.gradients import first_order, frozen
-from jaxmc.numerics.pytree import PyTree, pytree, static
-from jaxmc.numerics.tracing import Traced
 from jaxmc.points.stream import Stream
 
 # A fork that no sampler uses.

@@ -1,1 +1,1 @@
-"""Integrators: each turns an integrand into an Estimate."""
+"""The verbs that return an Estimate: `expectation`, `integrate` and their special cases."""

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.lane_loops import when
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.pytree import PyTree, as_columns, pytree, take
+from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.base import Distribution, Edge
-from jaxmc.distributions.continuous import Uniform
+from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.numerics.cells import Partition
+from jaxmc.numerics.density.cell_integrals import STOPS
+from jaxmc.numerics.density.cells import Partition
+from jaxmc.numerics.density.tabulate import Tabulation, tabulate
 from jaxmc.numerics.floats import inside
-from jaxmc.numerics.gradients import frozen, refusing
 from jaxmc.numerics.logspace import log_sum, safe_log
-from jaxmc.numerics.loops import when
-from jaxmc.numerics.pytree import PyTree, as_columns, pytree, take
-from jaxmc.numerics.tabulation.refinement import Tabulation, tabulate
-from jaxmc.numerics.tabulation.survey import STOPS
-from jaxmc.numerics.tracing import Traced, scalar_spec, trace_scalar
-from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 from jaxmc.status import Fault, is_concrete
 
 # The table only places the points: the weights are exact whatever its error.

@@ -9,29 +9,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.prefix_sums import pack, ranks
+from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, pytree, static, take
+from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution, draws_fault
-from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.controls import compared
-from jaxmc.estimation.designs import Design, satterthwaite
+from jaxmc.estimation.designs.design import Design, satterthwaite
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.means import mean_estimate
 from jaxmc.estimation.sample import Sample, trace_output
 from jaxmc.estimation.score import Origin, Reweighted
-from jaxmc.numerics.arguments import as_count, as_key
+from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen
 from jaxmc.numerics.inclusion import inclusion_probabilities
 from jaxmc.numerics.logspace import log1mexp, normalize
-from jaxmc.numerics.pytree import PyTree, pytree, static, take
-from jaxmc.numerics.scans import pack, ranks
-from jaxmc.numerics.tracing import Traced, trace_scalar
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.ratios import Ratio
-from jaxmc.samplers.rejection import as_bound
-from jaxmc.samplers.rejection_run import propose
-from jaxmc.samplers.targets import density_fault
+from jaxmc.samplers.rejection.blocks import propose
+from jaxmc.samplers.rejection.ratios import Ratio
+from jaxmc.samplers.rejection.sampler import as_bound
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import density_fault
 
 _PROPOSALS_A_DRAW, _SPARE_PROPOSALS = 16, 256
 _MOST_PROPOSALS = 2**27

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AxisType, Mesh
 
+from jaxmc.core.arguments import as_box, as_count, as_floats, as_key, one_of, require
+from jaxmc.core.gradients import frozen
+from jaxmc.core.progress import Progress
+from jaxmc.core.pytree import PyTree, spec_of
+from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
-from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.controls import Controls, ControlVariates
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import trace_output
 from jaxmc.integration.boxes import covering
 from jaxmc.integration.midpoints import midpoint_estimate
-from jaxmc.integration.plan import MOST_DRAWS, Plan
-from jaxmc.integration.streaming import Integral, streamed_estimate
-from jaxmc.numerics.arguments import as_box, as_count, as_floats, as_key, one_of, require
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.progress import Progress
-from jaxmc.numerics.pytree import PyTree, spec_of
-from jaxmc.numerics.tracing import trace_scalar
+from jaxmc.integration.streaming.batches import Integral, streamed_estimate
+from jaxmc.integration.streaming.plan import MOST_DRAWS, Plan
 from jaxmc.samplers.designs import check_points
 from jaxmc.status import Fault, Status
 

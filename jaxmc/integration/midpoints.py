@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.gradients import frozen
+from jaxmc.core.tracing import trace
 from jaxmc.estimation.controls import controlled_estimate
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.means import evaluate, mean_estimate
 from jaxmc.estimation.score import Origin
-from jaxmc.integration.streaming import Integral
-from jaxmc.numerics.gradients import frozen
+from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
+from jaxmc.integration.streaming.batches import Integral
 from jaxmc.numerics.logspace import finite_max
-from jaxmc.numerics.tracing import trace
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import draw_sample
-from jaxmc.samplers.importance import importance_sample
+from jaxmc.samplers.importance.sampler import importance_sample
 from jaxmc.status import Doubt, doubt_if
 
 

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the numerical tools that the other layers share."""
+"""Arrays in, arrays out: log-space sums, roots, factors, quadrature rules and tail fits."""

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxmc.backend.lane_loops import when
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.loops import when
-from jaxmc.numerics.pytree import pytree
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc.numerics.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import frozen, with_derivatives
 
 
 def eps(x: Array) -> float:

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.gradients import frozen
+from jaxmc.core.gradients import frozen
 
 LOG_HALF = -math.log(2)
 

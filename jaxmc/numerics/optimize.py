@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.pytree import select
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.pytree import select
 
 _MEMORY = 6
 # The share of the rise promised by the slope that a step must deliver (Armijo's rule).

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.gradients import frozen
+from jaxmc.core.gradients import frozen
 from jaxmc.status import is_concrete
 
 MIN_TAIL = 5

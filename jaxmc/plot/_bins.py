@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.numerics.arguments import as_count
+from jaxmc.core.arguments import as_count
 
 # A tail that reaches this many widths of the central 90% beyond it is cut, at the second.
 _LONG_TAIL, _CUT_TAIL = 3.0, 0.75

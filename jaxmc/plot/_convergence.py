@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc.estimation.columns import flat, require_single
+from jaxmc.core.arguments import as_array
+from jaxmc.estimation.display.columns import flat, require_single
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.numerics.arguments import as_array
 from jaxmc.plot._canvas import MUTED, legend, one_axes, remark_doubts, series_label
 
 Series = Estimate | Sequence[Estimate]

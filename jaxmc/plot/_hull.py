@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxmc.core.arguments import as_count
 from jaxmc.estimation.sample import Sample
-from jaxmc.numerics.arguments import as_count
 from jaxmc.plot._bins import as_limits
 from jaxmc.plot._canvas import ink, legend, one_axes
 from jaxmc.plot._reading import log_curve, require_sample

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc.estimation.columns import has_values, named_columns
+from jaxmc.core.arguments import as_array
+from jaxmc.estimation.display.columns import has_values, named_columns
 from jaxmc.estimation.sample import Sample, identity
-from jaxmc.numerics.arguments import as_array
 from jaxmc.plot._bins import window
 from jaxmc.plot._canvas import legend, one_axes, remark, remark_doubts
 from jaxmc.plot._reading import Function, Names, chosen, outputs, probabilities, require_sample

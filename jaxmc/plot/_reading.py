@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.distributions.foreign import as_distribution
-from jaxmc.estimation.columns import named_columns, require_single
+from jaxmc.core.pytree import PyTree
+from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.estimation.display.columns import named_columns, require_single
 from jaxmc.estimation.sample import Sample, identity
-from jaxmc.numerics.pytree import PyTree
-from jaxmc.numerics.tracing import Traced, scalar_spec, trace_scalar
 
 Function: TypeAlias = Callable[[PyTree], PyTree]
 Names: TypeAlias = str | Sequence[str] | None

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
 
-from jaxmc.distributions.foreign import as_distribution
-from jaxmc.numerics.arguments import as_count, as_key
+from jaxmc.core.arguments import as_count, as_key
+from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.plot._bins import as_limits, is_whole, window
 from jaxmc.plot._canvas import ALARM, MUTED, ink, legend, one_axes, remark
 from jaxmc.plot._reading import log_curve
-from jaxmc.samplers import rejection as sampler
+from jaxmc.samplers.rejection import sampler
 from jaxmc.status import is_concrete
 
 _CURVE_POINTS = 1000

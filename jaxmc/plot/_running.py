@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc.estimation.columns import named_columns
+from jaxmc.core.arguments import as_array
+from jaxmc.estimation.display.columns import named_columns
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.running import running_estimate
 from jaxmc.estimation.sample import Sample, identity
-from jaxmc.numerics.arguments import as_array
 from jaxmc.plot._canvas import MUTED, ink, legend, one_axes, remark_doubts, series_label
 from jaxmc.plot._reading import Function, Names, chosen, require_sample, traced_output
 

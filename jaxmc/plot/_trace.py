@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxmc.estimation.columns import entry_names, flat
+from jaxmc.estimation.display.columns import entry_names, flat
 from jaxmc.estimation.export import chain_count
 from jaxmc.estimation.sample import Sample, identity
 from jaxmc.plot._bins import is_whole

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmc.estimation.columns import require_single
-from jaxmc.estimation.psis import SmoothedWeights, smooth_log_weights
+from jaxmc.core.arguments import as_floats
+from jaxmc.estimation.display.columns import require_single
 from jaxmc.estimation.sample import Sample
-from jaxmc.numerics.arguments import as_floats
+from jaxmc.estimation.weights.psis import SmoothedWeights, smooth_log_weights
 from jaxmc.numerics.pareto import tail_length
 from jaxmc.plot._canvas import MUTED, ink, legend, one_axes, remark, remark_doubts, series_label
 from jaxmc.status import Result

@@ -1,1 +1,1 @@
-"""Sources of points in the unit cube."""
+"""Random bits and points of the open unit cube: uniform, Sobol, Halton and Latin."""

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.numerics.kernels import apart
-from jaxmc.points.level import Level
+from jaxmc.backend.cpu_fusion import apart
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 from jaxmc.points.words import divide, high_product, mix, subtract
 
 # The bases from 17 on need a quarter of the digits of base 2, so they get a loop of their own.

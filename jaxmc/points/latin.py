@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.kernels import apart
-from jaxmc.points.level import Level
+from jaxmc.backend.cpu_fusion import apart
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 
 
 def latin_levels(

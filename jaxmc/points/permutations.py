@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.kernels import apart
+from jaxmc.backend.cpu_fusion import apart
 from jaxmc.points.stream import Stream
 from jaxmc.points.words import mix, residue, subtract
 

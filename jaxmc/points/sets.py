@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmc.points.halton import halton_levels
 from jaxmc.points.latin import latin_levels
-from jaxmc.points.level import Level
 from jaxmc.points.limits import check_limits
 from jaxmc.points.sobol import sobol_levels
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 
 __all__ = ["check_limits", "replicate_levels"]
 

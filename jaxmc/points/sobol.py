@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.arguments import as_count, as_key, float_dtype
-from jaxmc.numerics.kernels import apart
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.core.arguments import as_count, as_key, float_dtype
 from jaxmc.points.directions import BITS, direction_numbers
-from jaxmc.points.level import Level
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.tail_probability import Level
 
 
 def sobol(key: Array | None, n: int, dim: int) -> Array:

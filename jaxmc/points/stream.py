@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.numerics.kernels import apart
-from jaxmc.numerics.pytree import pytree
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.core.pytree import pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

@@ -1,1 +1,1 @@
-"""Samplers: each turns a key and a target into a Sample."""
+"""The verbs that return a Sample: `draw` and `grid` here, the other methods in subpackages."""

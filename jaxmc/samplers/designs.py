@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core.arguments import one_of
+from jaxmc.core.pytree import PyTree
 from jaxmc.distributions.base import Distribution
-from jaxmc.estimation.designs import Design, Independent, Midpoints, Replicates
-from jaxmc.numerics.arguments import one_of
-from jaxmc.numerics.pytree import PyTree
-from jaxmc.points.level import Level
+from jaxmc.estimation.designs.design import Design, Independent, Midpoints, Replicates
 from jaxmc.points.sets import check_limits, replicate_levels
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 
 # With fewer, the spread of the replicates is too poorly known for intervals to cover.
 REPLICATES = 32

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxmc.core.arguments import as_count, as_key
 from jaxmc.distributions.base import Distribution, draws_fault
-from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.assembly import equally_weighted
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_count, as_key
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.designs import check_points, draw_at
 

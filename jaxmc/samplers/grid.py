@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.core.arguments import as_box, as_count, as_floats, require, required
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.pytree import along, pytree, spec_of, static
+from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Edge
+from jaxmc.estimation.designs.grid import Grid, midpoint_error
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.gridded import Grid, midpoint_error
 from jaxmc.estimation.info import Info
-from jaxmc.estimation.means import with_log_mass_gradient
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
-from jaxmc.numerics.arguments import as_box, as_count, as_floats, require, required
+from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen, with_derivatives
 from jaxmc.numerics.logspace import normalize
-from jaxmc.numerics.pytree import along, pytree, spec_of, static
-from jaxmc.numerics.rules import digits_of, require_size
-from jaxmc.numerics.tracing import Traced, trace_scalar
+from jaxmc.numerics.quadrature_rules import digits_of, require_size
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import density_fault
 
 # The values of a grid hold at most this many numbers.
 _MOST_NUMBERS = 2**28

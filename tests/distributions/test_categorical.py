@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.distributions.tables import AliasTable, Ladder
-from jaxmc.numerics.wide import Wide
+from jaxmc.distributions.variates.index_draws import AliasTable, Ladder
+from jaxmc.numerics.uint64 import Wide
 from jaxmc.points.stream import Stream
 from tests.oracles import FALSE_ALARM, assert_counts
 

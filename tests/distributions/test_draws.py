@@ -7,8 +7,9 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.distributions import binomial, count_draws, poisson
-from jaxmc.points.level import Level
+from jaxmc.distributions.families import binomial, poisson
+from jaxmc.distributions.variates import count_draws
+from jaxmc.points.tail_probability import Level
 from tests.oracles import FALSE_ALARM, Z, assert_counts, assert_law, assert_mean
 
 N = 50_000

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import jaxmc as mc
-from jaxmc.estimation.psis import smooth_log_weights
+from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 DRAWS = 1000

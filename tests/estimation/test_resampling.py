@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.estimation.designs import Design
-from jaxmc.estimation.resampling import METHODS, one_in_each_stratum
-from jaxmc.numerics.pytree import pytree
-from jaxmc.numerics.wide import Wide
+from jaxmc.core.pytree import pytree
+from jaxmc.estimation.designs.design import Design
+from jaxmc.estimation.weights.resampling import METHODS, one_in_each_stratum
+from jaxmc.numerics.uint64 import Wide
 from tests.oracles import assert_counts, assert_covers, assert_mean
 
 P = np.array([0, 0.3, 0.02, 0, 0.47, 0.21, 0])

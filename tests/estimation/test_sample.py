@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.estimation.printing import plus_minus
+from jaxmc.estimation.display.printing import plus_minus
 from tests.oracles import assert_covers, assert_mean
 
 X = np.random.default_rng(0).exponential(size=1000)

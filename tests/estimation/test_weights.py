@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxmc.estimation.weights import weights_fault
+from jaxmc.estimation.weights.diagnostics import weights_fault
 from jaxmc.status import Status
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.integration.tally import Tally
+from jaxmc.integration.streaming.moments import Tally
 from tests.oracles import assert_covers, assert_near
 
 INF = np.inf

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jaxmc as mc
-from jaxmc.numerics.rules import make_rule
+from jaxmc.numerics.quadrature_rules import make_rule
 
 RULES = ["gauss", "midpoint", "trapezoid", "simpson"]
 

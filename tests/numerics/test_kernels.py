@@ -3,16 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.numerics import elementary, kernels
-from jaxmc.numerics.loops import lanes_in_groups, rarely
-from jaxmc.numerics.tracing import scalar_spec, trace_scalar
+from jaxmc.backend import cpu_fusion, elementary
+from jaxmc.backend.lane_loops import lanes_in_groups, rarely
+from jaxmc.core.tracing import scalar_spec, trace_scalar
 
 
 def test_blocks_and_stages_change_no_value_or_gradient():
     n = 5 * 2**16 + 123
 
     def ramp(slope):
-        return kernels.in_blocks(lambda i: kernels.apart(lambda: slope * (i % 7)), n)
+        return cpu_fusion.in_blocks(lambda i: cpu_fusion.apart(lambda: slope * (i % 7)), n)
 
     values, slopes = jax.jit(lambda: jax.jvp(ramp, (2.0,), (1.0,)))()
     np.testing.assert_array_equal(values, 2 * (np.arange(n) % 7))
@@ -54,7 +54,7 @@ def test_rarely_updates_just_the_lanes_that_ask():
 def test_mapping_in_groups_is_vmap(rows, dtype):
     x = np.random.default_rng(0).random((rows, 210_003 // rows)).astype(dtype)
     largest, slopes = jax.jit(
-        lambda x: jax.jvp(lambda x: kernels.map_in_cache(jnp.max, x), (x,), (2 * x,))
+        lambda x: jax.jvp(lambda x: cpu_fusion.map_in_cache(jnp.max, x), (x,), (2 * x,))
     )(x)
     np.testing.assert_array_equal(largest, x.max(axis=1))
     np.testing.assert_allclose(slopes, 2 * x.max(axis=1), 2 * np.finfo(dtype).eps)
@@ -64,13 +64,13 @@ def test_mapping_in_groups_is_vmap(rows, dtype):
 def test_counting_is_searchsorted(size, dtype):
     ordered = np.append(np.arange(size - 1) // 2, np.inf).astype(dtype)
     x = np.append(np.arange(-2, size) / 2, [-np.inf, np.inf]).astype(dtype)
-    found = jax.jit(kernels.count_up_to)(ordered, x)
+    found = jax.jit(cpu_fusion.count_up_to)(ordered, x)
     np.testing.assert_array_equal(found, np.searchsorted(ordered, x, side="right"))
 
 
 def test_highest_keeps_nan():
     rows = jnp.array([[1, np.nan, -np.inf, 0], [2, 0, -np.inf, np.nan]])
-    np.testing.assert_array_equal(jax.jit(kernels.highest)(rows), [2, np.nan, -np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(cpu_fusion.highest)(rows), [2, np.nan, -np.inf, np.nan])
 
 
 def test_expm1_is_accurate_near_zero_and_far_from_it(dtype):

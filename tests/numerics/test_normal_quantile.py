@@ -4,7 +4,8 @@ import mpmath as mp
 import numpy as np
 from scipy import stats
 
-from jaxmc.numerics import elementary, normal
+from jaxmc.backend import elementary
+from jaxmc.numerics.special import normal
 
 
 def ulps(found, exact, dtype):

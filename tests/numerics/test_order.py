@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.numerics.order import largest
+from jaxmc.backend.top_k import largest
 
 SIZE = 400
 NOISE = np.random.default_rng(0).normal(size=(3, SIZE))

@@ -3,10 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.numerics import scans, stragglers
+from jaxmc.backend import prefix_sums, stragglers
 
 
-@pytest.mark.parametrize("ranks", [scans.ranks, scans._ranks_by_sum, scans._ranks_by_words])
+@pytest.mark.parametrize(
+    "ranks", [prefix_sums.ranks, prefix_sums._ranks_by_sum, prefix_sums._ranks_by_words]
+)
 def test_ranks_count_earlier_entries(ranks):
     for share in (0, 0.05, 0.6, 1):
         mask = np.random.default_rng(0).random(256) < share
@@ -17,7 +19,7 @@ def test_ranks_count_earlier_entries(ranks):
 
 def test_pack_keeps_order_and_drops_the_overflow():
     mask = np.array([0, 1, 1, 0, 1, 1], bool)
-    packed, count = jax.jit(scans.pack)(jnp.full(4, -1), jnp.int32(1), jnp.arange(6), mask)
+    packed, count = jax.jit(prefix_sums.pack)(jnp.full(4, -1), jnp.int32(1), jnp.arange(6), mask)
     assert (packed.tolist(), count) == ([-1, 1, 2, 4], 4)
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.numerics.tracing import scalar_spec, trace_scalar
+from jaxmc.core.tracing import scalar_spec, trace_scalar
 from tests.oracles import compilations
 
 SETTING = 1.0

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.numerics import scans
-from jaxmc.numerics.wide import Wide, apportion
+from jaxmc.backend import prefix_sums
+from jaxmc.numerics.uint64 import Wide, apportion
 
 
 def whole(wide):
@@ -22,7 +22,9 @@ def test_arithmetic_agrees_with_numpy():
     np.testing.assert_array_equal(found[4], a < b)
 
 
-@pytest.mark.parametrize("branch", [scans._running_sum_by_tree, scans._running_sum_in_turn])
+@pytest.mark.parametrize(
+    "branch", [prefix_sums._running_sum_by_tree, prefix_sums._running_sum_in_turn]
+)
 def test_running_sum_on_every_platform(branch):
     x = np.random.default_rng(0).integers(2**32, size=101, dtype=np.uint32)
     np.testing.assert_array_equal(branch(jnp.asarray(x)), np.cumsum(x, dtype=np.uint32))

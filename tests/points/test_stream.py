@@ -5,8 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxmc.points.level import Level
 from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
 from tests.oracles import assert_law, assert_mean
 
 

@@ -1,1 +1,1 @@
-"""The parts of ARMS and of the Gibbs sampler."""
+"""Markov chains: ARMS and the Gibbs sampler."""

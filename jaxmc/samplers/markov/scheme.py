@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.arguments import as_array, float_dtype, one_of, require
-from jaxmc.numerics.pytree import pytree, spec_of, static
-from jaxmc.numerics.tracing import Traced, trace, trace_scalar
-from jaxmc.samplers.supports import bounds_like
+from jaxmc.constraints.bounds import bounds_like
+from jaxmc.core.arguments import as_array, float_dtype, one_of, require
+from jaxmc.core.pytree import pytree, spec_of, static
+from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.status import is_concrete
 
 Position = dict[str, Array]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.pytree import select, take
+from jaxmc.core.pytree import select, take
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.cells import gauss_rule
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.constraints.bounds import to_bounded, to_free
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import along, spec_of, take
+from jaxmc.core.tracing import scalar_spec, trace, trace_scalar
+from jaxmc.numerics.density.cells import gauss_rule
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.gradients import frozen
-from jaxmc.numerics.kernels import apart
-from jaxmc.numerics.pytree import along, spec_of, take
-from jaxmc.numerics.tracing import scalar_spec, trace, trace_scalar
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.ars import run_ars
-from jaxmc.samplers.markov.step import Line, Move, arms_move
-from jaxmc.samplers.markov.student import student_move
+from jaxmc.samplers.ars.sampler import run_ars
+from jaxmc.samplers.markov.arms_step import Line, Move, arms_move
+from jaxmc.samplers.markov.student_step import student_move
 from jaxmc.samplers.markov.tuning import Tuning
-from jaxmc.samplers.supports import to_bounded, to_free
-from jaxmc.samplers.targets import density_fault
 from jaxmc.status import Fault, Status
+from jaxmc.status.detection import density_fault
 
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0

@@ -1,0 +1,141 @@
+"""Control flow that stays cheap under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.core.pytree import PyTree
+
+T = TypeVar("T")
+
+_LANES_AT_ONCE = 256
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if `condition`, else `state`. Not differentiable.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn runs
+    only if some lane needs it.
+    """
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(carry[0]), update(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
+
+
+def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, state: T) -> T:
+    """`update(inputs, state)` if `condition`, else `state`. Not differentiable.
+
+    Under `vmap` the lanes that need it are gathered into small blocks, so that neither
+    the time nor the memory of `update` is spent on the others. It must close over no array.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def one_lane(condition: Array, inputs: PyTree, state: T) -> T:
+        return when(condition, lambda state: update(inputs, state), state)
+
+    @one_lane.def_vmap
+    def many_lanes(count: int, batched: Any, condition: Array, inputs: PyTree, state: T) -> Any:
+        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[1])
+
+        def block(carry: tuple[Array, T]) -> tuple[Array, T]:
+            pending, state = carry
+            (lanes,) = jnp.nonzero(pending, size=min(count, _LANES_AT_ONCE), fill_value=count)
+            # Spare places repeat a lane that needs the work anyway, and are then dropped.
+            source = jnp.where(lanes < count, lanes, lanes[0])
+            picked = jax.tree.map(lambda x, has: x[source] if has else x, inputs, batched[1])
+            new = jax.vmap(update, (axes, 0))(picked, jax.tree.map(lambda x: x[source], state))
+            state = jax.tree.map(lambda x, y: x.at[lanes].set(y, mode="drop"), state, new)
+            return pending.at[lanes].set(False, mode="drop"), state
+
+        start = jax.tree.map(
+            functools.partial(_widened, count), (condition, state), (batched[0], batched[2])
+        )
+        end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]
+        return end, jax.tree.map(lambda _: True, end)
+
+    result: T = one_lane(condition, inputs, state)
+    return result
+
+
+def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size: int) -> T:
+    """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
+
+    That axis is a multiple of `size` long. Entries past `count` hold anything.
+    """
+    once, length = jax.jit(compute), jax.tree.leaves(inputs)[0].shape[-1]
+
+    def chunk(number: Array | int) -> PyTree:
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size, -1), inputs
+        )
+
+    def fill(number: Array, outputs: T) -> T:
+        found = apart(lambda: once(chunk(number)))
+        written: T = jax.tree.map(lambda old, new: _write(old, new, number * size), outputs, found)
+        return written
+
+    shapes = jax.eval_shape(once, chunk(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
+    filled: T = jax.lax.fori_loop(0, (_most_of_any_lane(count) + size - 1) // size, fill, empty)
+    return filled
+
+
+@jax.custom_batching.custom_vmap
+def _write(old: Array, new: Array, start: Array) -> Array:
+    """Overwrites a stretch of the last axis, at a `start` that is common to all lanes."""
+    return jax.lax.dynamic_update_slice_in_dim(old, new, start, -1)
+
+
+@_write.def_vmap
+def _write_lanes(count: int, batched: Any, old: Array, new: Array, start: Array) -> Any:
+    # JAX's own rule would make a scatter of it.
+    return _write(*map(functools.partial(_widened, count), (old, new), batched), start), True
+
+
+def _widened(count: int, x: Array, has_lanes: bool) -> Array:
+    return x if has_lanes else jnp.broadcast_to(x, (count, *x.shape))
+
+
+@jax.custom_batching.custom_vmap
+def _most_of_any_lane(count: Array) -> Array:
+    """Keeps a loop's counter common to the lanes, so that its slices stay slices."""
+    return count
+
+
+@_most_of_any_lane.def_vmap
+def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return _most_of_any_lane(jnp.max(count)), False
+
+
+def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree, group: int = 8) -> T:
+    """`compute(*inputs)`, with the lanes of `vmap` taken `group` at a time on a CPU.
+
+    For heavy work of uneven length: a group fits the cache and waits for no other. It is not
+    differentiable.
+    """
+    once = jax.jit(compute)
+    grouped = jax.custom_batching.custom_vmap(once)
+
+    @grouped.def_vmap
+    def group_by_group(count: int, batched: Any, *inputs: PyTree) -> Any:
+        def own(lane: Array) -> PyTree:
+            return jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
+
+        size = min(count, group)
+        if size == 1:  # The lanes of an outer `vmap` then go one by one too.
+            outputs = jax.lax.map(lambda lane: grouped(*own(lane)), jnp.arange(count))
+        else:
+            lanes = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+            groups = jax.lax.map(jax.vmap(lambda lane: once(*own(lane))), lanes)
+            outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    result: T = jax.lax.platform_dependent(*inputs, cpu=grouped, default=once)
+    return result

@@ -1,0 +1,1 @@
+"""Maps from unconstrained coordinates onto a support, with their Jacobians."""

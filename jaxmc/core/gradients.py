@@ -1,0 +1,121 @@
+"""Derivatives for values that were computed by loops and accept steps.
+
+Each tool leaves the value alone and does its work only when it is differentiated, so a
+caller who does not differentiate pays nothing. The functions passed in must take every
+array through `params`: a closure over a tracer would leak it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc.core.pytree import PyTree, flatten
+
+T = TypeVar("T")
+
+
+def frozen(tree: T) -> T:
+    """`tree` as a constant."""
+    return jax.lax.stop_gradient(tree)
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> T:
+    """The JVP in the moving leaves alone; a zero tangent times an infinite slope is NaN."""
+    leaves, structure = flatten(params)
+    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if _is_moving(t)}
+
+    def of_moving(values: dict[int, Array]) -> T:
+        return function(structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)))
+
+    tangent: T = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return tangent
+
+
+def with_derivatives(value: T, surrogate: Callable[[PyTree], T], params: PyTree) -> T:
+    """`value`, with the derivatives of every order of `surrogate(params)`."""
+    result: T = _borrow(surrogate, frozen(value), params)
+    return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _borrow(surrogate: Any, value: PyTree, params: PyTree) -> PyTree:
+    return value
+
+
+@functools.partial(_borrow.defjvp, symbolic_zeros=True)
+def _borrow_jvp(surrogate: Any, primals: Any, tangents: Any) -> Any:
+    return _borrow(surrogate, *primals), _tangent(surrogate, primals[1], tangents[1])
+
+
+def implicit(root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree) -> Array:
+    """`root`, moving so that the elementwise `residual(params, root)` keeps its value.
+
+    The rule calls itself for the root, which makes it right at every order.
+    """
+    result: Array = _implicit(residual, frozen(root), params)
+    return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(residual: Any, root: Array, params: PyTree) -> Array:
+    return root
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
+    root, params = _implicit(residual, *primals), primals[1]
+    slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
+    return root, -_tangent(lambda p: residual(p, root), params, tangents[1]) / slope
+
+
+def refusing(tree: T, message: str) -> T:
+    """`tree`, raising `TypeError(message)` if anything in it is differentiated."""
+    result: T = _refuse(message, tree)
+    return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse(message: str, tree: PyTree) -> PyTree:
+    return tree
+
+
+@functools.partial(_refuse.defjvp, symbolic_zeros=True)
+def _refuse_jvp(message: str, primals: Any, tangents: Any) -> Any:
+    if any(map(_is_moving, jax.tree.leaves(tangents))):
+        raise TypeError(message)
+    return primals[0], tangents[0]
+
+
+def first_order(position: Array, rate: Array, message: str) -> Array:
+    """Zero, with the derivative `rate @ d position`. A second derivative in `position` raises.
+
+    `rate` may hold anything, even NaN, where the position is not differentiated.
+    """
+    result: Array = _first_order(message, position, rate)
+    return result
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _first_order(message: str, position: Array, rate: Array) -> Array:
+    return jnp.zeros(rate.shape[:-1], rate.dtype)
+
+
+@functools.partial(_first_order.defjvp, symbolic_zeros=True)
+def _first_order_jvp(message: str, primals: Any, tangents: Any) -> Any:
+    position, rate = primals
+    # Both outputs depend on the refusal, or it would be dropped as dead code.
+    mark = jnp.where(jnp.any(jnp.isnan(refusing(position, message))), jnp.nan, 0)
+    zero = jnp.zeros(rate.shape[:-1], rate.dtype)
+    if not _is_moving(tangents[0]):
+        return zero + mark, zero
+    flow = (refusing(rate, message) + mark) * jnp.broadcast_to(tangents[0], rate.shape)
+    return zero + mark, jnp.sum(flow, axis=-1, dtype=rate.dtype)

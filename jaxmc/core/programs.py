@@ -1,0 +1,200 @@
+"""Jaxprs that compare by structure, so that equal programs share compiled code.
+
+This is the only module that looks inside a jaxpr. Whatever it cannot compare counts as
+different, which costs a compilation and never gives a stale answer.
+"""
+
+import functools
+import operator
+from collections.abc import Hashable
+from typing import Any, NoReturn, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc.backend.elementary import STAND_INS
+
+# Derivative rules that call further rules are followed this deep.
+_RULE_DEPTH = 4
+# The primitives that merely call a program, with the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class Program:
+    """A jaxpr that takes everything it captured as arguments."""
+
+    def __init__(self, jaxpr: Any, structure: Hashable) -> None:
+        self.jaxpr = jaxpr
+        self._fingerprint = (structure, _fingerprint(jaxpr, ()))
+        self._hash = hash(self._fingerprint)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._fingerprint == other._fingerprint
+
+    def __repr__(self) -> str:
+        return f"<program of {len(self.jaxpr.eqns)} steps>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "Cannot pickle an object that holds a traced function, as a distribution built from "
+            "a density, a map or conditionals does. Pickle its parameters or its Sample, and "
+            "build it again."
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Program":
+        return self
+
+    def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
+        """Evaluates the program under whatever transformation is active."""
+        outputs: list[Any] = jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
+        return outputs
+
+    @functools.cached_property
+    def _tuned(self) -> Any:
+        return _with_stand_ins(self.jaxpr)
+
+
+def _with_stand_ins(jaxpr: Any) -> Any:
+    """The program with logarithms that a CPU can vectorise; itself if it has none to replace."""
+
+    def tuned(step: Any) -> Any:
+        name = step.primitive.name
+        if name in STAND_INS and step.outvars[0].aval.dtype == np.float64:
+            plain = all(value is None for value in step.params.values())
+            return step.replace(primitive=STAND_INS[name], params={}) if plain else step
+        if (called := step.params.get(_CALLS.get(name))) is None:
+            return step
+        inner = _with_stand_ins(called.jaxpr)
+        if inner is called.jaxpr:
+            return step
+        closed = core.ClosedJaxpr(inner, called.consts)
+        return step.replace(params={**step.params, _CALLS[name]: closed})
+
+    steps = [tuned(step) for step in jaxpr.eqns]
+    return jaxpr if all(map(operator.is_, steps, jaxpr.eqns)) else jaxpr.replace(eqns=steps)
+
+
+def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ...]]:
+    """Splits a closed jaxpr into a program and the values that it captured.
+
+    Scalar literals are lifted out too, so that a new Python number is no new program.
+    """
+    jaxpr = closed.jaxpr
+    variables = list(jaxpr.constvars)
+    # NumPy arrays are copied: their owner may write to them later.
+    captured: list[Any] = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed.consts]
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        variables.append(core.Var(atom.aval))
+        captured.append(np.array(atom.val, cast(Any, atom.aval).dtype))
+        return variables[-1]
+
+    def lift_inputs(step: Any) -> Any:
+        # XLA turns x ** 2.0 into a product only if it can see the exponent.
+        kept = int(step.primitive.name == "pow" and step.invars[1].aval.weak_type)
+        lifted = len(step.invars) - kept
+        return step.replace(invars=[*map(lift, step.invars[:lifted]), *step.invars[lifted:]])
+
+    steps = [lift_inputs(step) for step in jaxpr.eqns]
+    outputs = [lift(atom) for atom in jaxpr.outvars]
+    opened = jaxpr.replace(
+        constvars=[], invars=[*variables, *jaxpr.invars], eqns=steps, outvars=outputs
+    )
+    return Program(opened, structure), tuple(captured)
+
+
+class _Nested:
+    """A sub-program. JAX caches most of them, so identity usually settles equality."""
+
+    def __init__(self, jaxpr: Any, rules: tuple[Hashable, ...]) -> None:
+        self.jaxpr, self.rules = jaxpr, rules
+
+    @functools.cached_property
+    def fingerprint(self) -> Hashable:
+        constants = _value_key(getattr(self.jaxpr, "consts", ()), self.rules)
+        return constants, _fingerprint(getattr(self.jaxpr, "jaxpr", self.jaxpr), self.rules)
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Nested) and (
+            self.jaxpr is other.jaxpr or self.fingerprint == other.fingerprint
+        )
+
+
+class _Same:
+    """Compares an immutable object by identity, and keeps it alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _fingerprint(jaxpr: Any, rules: tuple[Hashable, ...]) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return numbers.setdefault(atom, len(numbers))
+
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    head = tuple((name(v), v.aval.shape, v.aval.dtype) for v in inputs)
+    steps = tuple(
+        (step.primitive, *map(name, [*step.invars, *step.outvars]), _parameters(step, rules))
+        for step in jaxpr.eqns
+    )
+    return head, steps, tuple(map(name, jaxpr.outvars))
+
+
+def _parameters(step: Any, rules: tuple[Hashable, ...]) -> Hashable:
+    return tuple(
+        (name, _rule_key(step, rules) if name == "jvp_jaxpr_fun" else _value_key(value, rules))
+        for name, value in step.params.items()
+    )
+
+
+def _rule_key(step: Any, rules: tuple[Hashable, ...]) -> Hashable:
+    """A `custom_jvp` rule is a fresh object at every trace, so compare what it computes."""
+    rule = step.params["jvp_jaxpr_fun"]
+    try:
+        identity = (rule.debug_info.func_src_info, _Nested(step.params["call_jaxpr"], rules))
+        if identity in rules:  # Most rules call their own function.
+            return rules.index(identity)
+        if len(rules) == _RULE_DEPTH:
+            return _Same(rule)
+        zeros = [False] * (len(step.invars) - step.params["num_consts"])
+        jaxpr, constants, zero_outputs = rule.call_wrapped(*zeros)
+    except Exception:  # A rule may refuse to run; then it equals nothing else.
+        return _Same(rule)
+    return _fingerprint(jaxpr, (*rules, identity)), _value_key([constants, zero_outputs], rules)
+
+
+def _value_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _Nested(value, rules)
+    if isinstance(value, tuple | list):
+        return tuple(_value_key(item, rules) for item in value)
+    if isinstance(value, jax.Array):
+        return _Same(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.shape, array.dtype, array.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return type(value).__name__, value

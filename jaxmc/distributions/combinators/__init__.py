@@ -1,0 +1,1 @@
+"""Laws made of other laws: Truncated, Transformed, Mixture and Joint."""

@@ -1,0 +1,216 @@
+"""Finite mixtures of any distributions."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_floats
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, along, broadcasting, pytree, select
+from jaxmc.distributions.base import Distribution, Edge, draw_kind
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.logspace import from_smaller, log_sum, safe_log
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import Fault
+
+
+@pytree
+class Mixture(Distribution):
+    """Each draw comes from one of `components`, picked in proportion to `weights`.
+
+    The components may be of different families, but their draws must have the same shape,
+    and be all continuous or all discrete. A mixture of scalar laws is `Univariate`.
+    Expectations are differentiated by the score function, which sees across separated modes.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> blend = mc.Mixture([3, 1], [mc.Uniform(0, 1), mc.Normal(30, 1)])
+        >>> print(f"{blend.cdf(10):.2f}")
+        0.75
+    """
+
+    weights: Array
+    components: tuple[Distribution, ...]
+
+    def __new__(cls, weights: Any = None, components: Any = None) -> Self:
+        """Picks the univariate kind for scalar components."""
+        scalar = isinstance(components, Sequence) and all(
+            isinstance(part, Univariate) and part._unbatched()._spec.shape == ()
+            for part in components
+        )
+        return cast(Self, object.__new__(UnivariateMixture if scalar else cls))
+
+    def __init__(self, weights: Any, components: Sequence[Any]) -> None:
+        if not isinstance(components, Sequence) or not components:
+            raise TypeError("Mixture: components must be a list of one or more distributions.")
+        parts = tuple(as_distribution(part, "Mixture: a component") for part in components)
+        (weights,) = as_floats(weights=weights)
+        if weights.shape != (len(parts),):
+            raise ValueError(
+                f"Mixture: weights must have shape ({len(parts)},), one a component, not "
+                f"{weights.shape}."
+            )
+        kinds = [draw_kind(part._spec) for part in parts]
+        if any(kind != kinds[0] for kind in kinds):
+            raise ValueError(
+                f"Mixture: the components' draws must have one shape and type, not {kinds}."
+            )
+        dtype = jnp.result_type(*(part._float for part in parts))
+        self._store(weights=weights.astype(dtype), components=parts)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [
+            (
+                (self.weights >= 0) & (self.weights < jnp.inf),
+                "weights must be finite, not negative",
+            ),
+            (jnp.sum(self.weights) > 0, "some weight must be positive"),
+        ]
+
+    def _problem(self) -> Fault:
+        faults = [super()._problem(), *(part._problem() for part in self.components)]
+        return functools.reduce(Fault.__or__, faults)
+
+    @property
+    def _spec(self) -> PyTree:
+        def widest(*leaves: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(leaves[0].shape, jnp.result_type(*leaves))
+
+        return jax.tree.map(widest, *(part._spec for part in self.components))
+
+    @property
+    def _float(self) -> Any:
+        return self.weights.dtype
+
+    @property
+    def _dim(self) -> int:
+        return 1 + max(part._dim for part in self.components)
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    @property
+    def _shares(self) -> Array:
+        return self.weights / jnp.sum(self.weights)
+
+    def _blend(self, logs: Sequence[Array]) -> Array:
+        terms = jnp.stack(logs)
+        return log_sum(terms + along(safe_log(self._shares), terms))
+
+    def _log_prob(self, x: PyTree) -> Array:
+        return self._blend(self._masses_first(x, [p._log_density(x) for p in self.components]))
+
+    def _masses_first(self, x: PyTree, logs: list[Array]) -> list[Array]:
+        """The components' log densities, without those that another's atom at `x` outweighs."""
+        if not self._may_have_atoms:
+            return logs
+        law, x = frozen((self, x))
+        exact = jax.tree.map(jnp.zeros_like, x)
+        ranks = law._ranks([part._atom_near(x, exact)[1] for part in law.components], logs)
+        top = jnp.max(ranks, axis=0)
+        return [jnp.where(rank < top, -jnp.inf, log) for rank, log in zip(ranks, logs, strict=True)]
+
+    def _ranks(self, atoms: list[PyTree], logs: list[Array]) -> Array:
+        """How many coordinates each component has on atoms; -1 if it has no density there."""
+        shape = logs[0].shape
+        counts = [sum(x.reshape(*shape, -1).sum(-1) for x in jax.tree.leaves(a)) for a in atoms]
+        terms = jnp.stack(logs)
+        absent = (terms == -jnp.inf) | along(self.weights == 0, terms)
+        return jnp.where(absent, -1, jnp.stack(counts))
+
+    def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        found = [part._atom_near(x, radius) for part in self.components]
+        density = "_log_prob" if isinstance(self, Univariate) else "_log_density"
+        logs = [getattr(p, density)(at) for p, (at, _) in zip(self.components, found, strict=True)]
+        best, picked = jnp.argmax(self._ranks([atoms for _, atoms in found], logs), 0), found[0]
+        for index in range(1, len(found)):
+            picked = select(best == index, found[index], picked)
+        return picked
+
+    @broadcasting
+    def _pick(self, level: Level, draws: Sequence[PyTree]) -> PyTree:
+        shares, picked = frozen(self._shares), draws[0]
+        # Each share is summed from its nearer end, so that a tiny one is hit at its true rate.
+        below, above = jnp.cumsum(shares), jnp.cumsum(shares[::-1])[::-1]
+        for index in range(1, len(draws)):
+            beyond = jnp.where(
+                level.upper, level.tail < above[index], level.tail > below[index - 1]
+            )
+            reached = (beyond | (below[index - 1] == 0)) & (shares[index] > 0)
+            picked = select(reached, draws[index], picked)
+        return picked
+
+    def _from_level(self, level: Level) -> PyTree:
+        def draw_from(part: Distribution) -> PyTree:
+            return part._from_levels(level.map(lambda x: x[1 : 1 + part._dim]))
+
+        draws = [draw_from(part) for part in self.components]
+        return self._pick(level.map(lambda x: x[0]), draws)
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        draws = [part._draw(stream.fork(i), shape) for i, part in enumerate(self.components)]
+        return self._pick(Level.random(stream, shape, self._float), draws)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        return [
+            edge._replace(density=self._shares[i] * edge.density)
+            for i, part in enumerate(self.components)
+            for edge in part._edges(stream.fork(i), n)
+        ]
+
+
+@pytree
+class UnivariateMixture(Mixture, Univariate):
+    """A mixture of scalar laws. Its quantiles are found by bisection."""
+
+    components: tuple[Univariate, ...]
+
+    __init__ = Mixture.__init__
+    _dim = Univariate._dim
+    _from_level = Univariate._from_level
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def _discrete(self) -> bool:
+        return self.components[0]._discrete
+
+    def _level(self, p: Array, upper: bool) -> Level:
+        return self.components[0]._level(p, upper)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        lows, highs = map(jnp.stack, zip(*(p._support() for p in self.components), strict=True))
+        used = self.weights > 0
+        lowest = jnp.argmin(jnp.where(used, lows, jnp.inf))
+        highest = jnp.argmax(jnp.where(used, highs, -jnp.inf))
+        return lows[lowest], highs[highest]
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._blend(self._masses_first(x, [p._log_prob(x) for p in self.components]))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        log_cdfs, log_sfs = zip(*(part._log_tails(x) for part in self.components), strict=True)
+        return from_smaller(self._blend(log_cdfs), self._blend(log_sfs))
+
+    def _invert(self, level: Level) -> Array:
+        return self._solve(level)
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        draws: Array = Mixture._draw(frozen(self), stream, shape)
+        return draws if self._discrete else self._moving(draws)
+
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        return [
+            (x, self._shares[i] * lost)
+            for i, part in enumerate(self.components)
+            for x, lost in part._jumps()
+        ]

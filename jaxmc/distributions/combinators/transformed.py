@@ -1,0 +1,296 @@
+"""The image of a distribution under an invertible map."""
+
+from collections.abc import Callable
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
+from jaxmc.core.tracing import Traced, elementwise
+from jaxmc.distributions.atoms import just_below, unfollowed
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.combinators.maps import (
+    ULPS,
+    as_vector,
+    free_slopes,
+    is_float,
+    limit_at,
+    matches,
+    of_floats,
+    preimage_reach,
+    rounded_like,
+    trace_map,
+    try_maps,
+    within_reach,
+)
+from jaxmc.distributions.discrete import forgiving_level
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.univariate import Univariate, closed
+from jaxmc.numerics.floats import eps
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import Fault
+
+_NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
+_NOT_MONOTONE = (
+    "forward must be monotone, and not NaN, out to both ends of the support. Cut the distribution "
+    "with Truncated or, if the map overflows, use a stable form such as jax.nn.sigmoid"
+)
+
+
+@pytree
+class Transformed(Distribution):
+    """The law of `forward(X)`. The Jacobian of `inverse` is found by autodiff.
+
+    Both maps take one draw, which may be a vector or a pytree. They are checked against each
+    other on a few draws. The image of a continuous scalar law is `Univariate`, and `forward`
+    may then rise or fall, but must do so over the whole support. Discrete coordinates and
+    atoms keep their mass, with no Jacobian.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> pareto = mc.Transformed(mc.Exponential(2.0), jnp.exp, jnp.log)
+        >>> print(f"{pareto.sf(10):.4f}")
+        0.0100
+    """
+
+    dist: Distribution
+    _forward: Traced
+    _inverse: Traced
+    # A point of the support, to stand in where a map is undefined.
+    _typical: PyTree
+    _invertible: Array
+    _monotone: Array
+    _rising: Array
+
+    def __new__(cls, dist: Any = None, forward: Any = None, inverse: Any = None) -> Self:
+        """Picks the univariate kind for a map between real numbers."""
+        scalar = isinstance(dist, Univariate) and not dist._discrete
+        if scalar and (spec := dist._unbatched()._spec).shape == ():
+            image = trace_map(forward, spec, "forward").output_spec
+            if getattr(image, "shape", None) == ():
+                return cast(Self, object.__new__(UnivariateTransformed))
+        return object.__new__(cls)
+
+    def __init__(
+        self, dist: Any, forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]
+    ) -> None:
+        dist = as_distribution(dist, "Transformed: dist")
+        there = trace_map(forward, dist._spec, "forward")
+        back = trace_map(inverse, there.output_spec, "inverse")
+        shapes = [
+            jax.tree.map(lambda x: x.shape, s)
+            for s in (dist._spec, there.output_spec, back.output_spec)
+        ]
+        sizes = [sum(x.size for x in jax.tree.leaves(s)) for s in (dist._spec, there.output_spec)]
+        if shapes[0] != shapes[2] or sizes[0] != sizes[1]:
+            raise ValueError(
+                "Transformed: forward must keep the number of coordinates and inverse must undo "
+                "it, but the shapes go {} -> {} -> {}.".format(*shapes)
+            )
+        scalar = isinstance(self, Univariate)
+        typical, invertible, monotone, rising = try_maps(*frozen((dist, there, back)), scalar)
+        self._store(
+            dist=dist,
+            _forward=there,
+            _inverse=back,
+            _typical=typical,
+            _invertible=invertible,
+            _monotone=monotone,
+            _rising=rising,
+        )
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [(self._invertible, _NOT_INVERTIBLE), (self._monotone, _NOT_MONOTONE)]
+
+    def _problem(self) -> Fault:
+        return self.dist._problem() | super()._problem()
+
+    @property
+    def _spec(self) -> PyTree:
+        return self._forward.output_spec
+
+    @property
+    def _float(self) -> Any:
+        return self.dist._float
+
+    @property
+    def _dim(self) -> int:
+        return self.dist._dim
+
+    @property
+    def _pathwise(self) -> bool:
+        return self.dist._pathwise
+
+    @property
+    def _counts(self) -> bool:
+        return not all(map(is_float, jax.tree.leaves(self.dist._spec)))
+
+    @property
+    def _may_have_atoms(self) -> bool:
+        floats = any(map(is_float, jax.tree.leaves(self._spec)))
+        return self.dist._may_have_atoms or (self._counts and floats)
+
+    def _conditional_concerns(self, y: PyTree) -> Array:
+        return self.dist._concerns_at(rounded_like(self._inverse(y), self.dist._spec))
+
+    def _source(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        """The preimage, and which of its coordinates are on atoms. `inverse` alone misses them."""
+        x = rounded_like(self._inverse(y), self.dist._spec)
+        return self.dist._atom_near(x, preimage_reach(*frozen((self._inverse, y, radius))))
+
+    def _atom_near(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
+        x, atoms = self._source(y, radius)
+        image, free = self._forward(x), jnp.any(free_slopes(self._forward, x, atoms) != 0, axis=1)
+        flat, restore = as_vector(y)
+        near = jnp.abs(as_vector(image)[0] - flat) <= as_vector(radius)[0] + ULPS * eps(
+            flat
+        ) * jnp.abs(flat)
+        fixed = jax.tree.map(lambda a: a > 0, restore((~free & near).astype(flat.dtype)))
+        return jax.tree.map(jnp.where, fixed, image, y), fixed
+
+    def _from_level(self, level: Level) -> PyTree:
+        return self._forward(self.dist._from_levels(level))
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        return vmap_over(self._forward, len(shape))(self.dist._draw(stream, shape))
+
+    def _log_prob(self, y: PyTree) -> Array:
+        y = jax.tree.map(lambda y, like: y.astype(jnp.result_type(y, like)), y, self._typical)
+        if self._counts or self.dist._may_have_atoms:
+            return self._log_prob_with_atoms(y)
+        flat, restore = ravel_pytree(y)
+
+        def back(flat: Array) -> Array:
+            return ravel_pytree(self._inverse(restore(flat)))[0]
+
+        outside = ~jnp.all(jnp.isfinite(frozen(back(flat)))) & ~jnp.any(jnp.isnan(flat))
+        flat = jnp.where(outside, ravel_pytree(self._typical)[0], flat)
+        value = self.dist._log_density(self._inverse(restore(flat)))
+        value += jnp.linalg.slogdet(jax.jacfwd(back)(flat))[1]
+        return jnp.where(outside, -jnp.inf, value)
+
+    def _log_prob_with_atoms(self, y: PyTree) -> Array:
+        """Continuous coordinates of the source get a Jacobian; the rest must be hit exactly."""
+        x, atoms = self._source(y, jax.tree.map(jnp.zeros_like, y))
+        hits = ravel_pytree(jax.tree.map(matches, self._forward(x), y))[0]
+        value = self.dist._log_density(x)
+        if any(map(is_float, jax.tree.leaves(x))):
+            slopes, fixed = free_slopes(self._forward, x, atoms), of_floats(atoms, x)
+            hits |= jnp.any(slopes != 0, axis=1)
+            # A unit row for each atom leaves the volume that the other columns span.
+            padded = jnp.vstack([slopes, jnp.diag(fixed).astype(slopes.dtype)])
+            value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(padded)[1]))))
+            value = unfollowed(value, jnp.any(fixed), self._forward)
+        inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
+        return jnp.where(jnp.all(hits) & inverted, value, -jnp.inf)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        if self._counts:
+            refusing(
+                self._forward, "Cannot differentiate in the map of a discrete law. Apply it in f."
+            )
+        edges = [
+            e._replace(points=jax.vmap(self._forward)(e.points))
+            for e in self.dist._edges(stream, n)
+        ]
+        # If the map moves a bound that has density on it, the score misses that flow: NaN.
+        bounded = jnp.any(jnp.asarray([jnp.any(jnp.abs(e.density) > 1e-20) for e in edges], bool))
+        knobs = sum((jnp.sum(x) for x in self._forward.captured), jnp.zeros((), self._float))
+        flow = jnp.where(bounded, jnp.nan, 0).astype(self._float)
+        return [*edges, Edge(take(self._typical, None), knobs[None], flow[None])]
+
+
+@pytree
+class UnivariateTransformed(Transformed, Univariate):
+    """A monotone function of a continuous scalar."""
+
+    dist: Univariate
+
+    __init__ = Transformed.__init__
+    _edges = Univariate._edges
+    _from_level = Univariate._from_level
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _image(self, x: Array) -> Array:
+        """`forward` at a bound, which may be infinite or a pole of the map."""
+        limit, near = frozen(limit_at(self._forward, x)), within_reach(x)
+        steady = jnp.isfinite(frozen(self._forward(near))) & ~jnp.isinf(limit)
+        moving = self._forward(jnp.where(steady, near, frozen(self._inverse(self._typical))))
+        return limit + jnp.where(steady, moving - frozen(moving), 0)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        first, last = map(self._image, self.dist._support())
+        return jnp.where(self._rising, first, last), jnp.where(self._rising, last, first)
+
+    def _atom_near(self, y: Array, radius: Array) -> tuple[Array, Array]:
+        _, image, atom = self._nearest_atom(y, radius)
+        atom &= jnp.abs(image - y) <= radius + ULPS * eps(y) * jnp.abs(y)
+        return jnp.where(atom, image, y), atom
+
+    def _nearest_atom(self, y: Array, radius: Array) -> tuple[Array, Array, Array]:
+        """The preimage and the image of an atom near `y`, and whether there is one."""
+        law, y, radius = frozen((self, y, radius))
+        x, atom = jax.vmap(law._source)(y.ravel(), radius.ravel())
+        x, atom = x.reshape(y.shape), atom.reshape(y.shape)
+        return x, elementwise(law._forward)(x), atom
+
+    def _log_prob(self, y: Array) -> Array:
+        low, high = self._support()
+        outside = (y < low) | (y > high) | jnp.isinf(frozen(elementwise(self._inverse)(y)))
+        if self._may_have_atoms:
+            source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
+            atom &= matches(image, y)
+            outside |= atom
+        x, slope = elementwise(jax.value_and_grad(self._inverse))(
+            jnp.where(outside, self._typical, y)
+        )
+        value = self.dist._log_prob(x)
+        value = jnp.where(outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(slope)))
+        if not self._may_have_atoms:
+            return value
+        mass = self.dist._log_prob(jnp.where(atom, source, frozen(x)))
+        return unfollowed(jnp.where(atom, mass, value), atom, self._forward)
+
+    def _log_tails(self, y: Array) -> tuple[Array, Array]:
+        low, high = self._support()
+        below, above = y <= low, y >= high
+        x = elementwise(self._inverse)(jnp.where(below | above, self._typical, y))
+        if self._may_have_atoms:
+            source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
+            # The atom belongs to the lower tail of the image from its own place on.
+            cut = jnp.where((y >= image) == self._rising, source, just_below(source))
+            x, below = jnp.where(atom, cut, x), below & ~atom
+        first, second = self.dist._log_tails(x)
+        log_cdf = jnp.where(self._rising, first, second)
+        log_sf = jnp.where(self._rising, second, first)
+        return closed((log_cdf, log_sf), below, above)
+
+    def _level(self, p: Array, upper: bool) -> Level:
+        level = super()._level(p, upper)
+        if not self._may_have_atoms:
+            return level
+        # Where the CDF is flat at p, a falling map would give the far end of the stretch.
+        value = with_derivatives(forgiving_level(p, upper).value, lambda x: x, level.value)
+        return Level(value, level.upper, level.form)
+
+    def _invert(self, level: Level) -> Array:
+        level = Level(level.value, level.upper == self._rising, level.form)
+        return cast(Array, elementwise(self._forward)(self.dist._invert(level)))
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        return self._inside(Transformed._draw(self, stream, shape))
+
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        jumps, (low, high) = super()._jumps(), self.dist._support()
+        for x, lost in self.dist._jumps():
+            slope = jax.grad(frozen(self._forward))(frozen(x))
+            jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
+        return jumps

@@ -1,0 +1,254 @@
+"""A univariate law, cut to an interval however narrow or far out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.arguments import as_array
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.pytree import along, broadcasting, pytree
+from jaxmc.distributions.atoms import just_below
+from jaxmc.distributions.univariate import Univariate, as_univariate
+from jaxmc.numerics.density.cells import gauss_rule
+from jaxmc.numerics.density.mass_search import COARSEST_VALUES
+from jaxmc.numerics.floats import eps, saturating_cast
+from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import Fault, Status, is_concrete
+
+
+class _Cut(NamedTuple):
+    """A point, with the log probabilities that the uncut law has below and above it."""
+
+    x: Array
+    log_cdf: Array
+    log_sf: Array
+
+
+@pytree
+class Truncated(Univariate):
+    """`dist` conditioned on low <= X <= high, for a continuous or a discrete law.
+
+    It inverts the smaller tail on the log scale, so the interval may lie where the
+    probabilities underflow. Continuous draws are differentiable in the bounds and in the
+    parameters of `dist`.
+
+    Raises:
+        ValueError: The interval is empty or holds no mass.
+        SamplingError: It lies so far out (900 sd of a normal, in float32) that rounding
+            swamps the ratio of two tails.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> print(f"{mc.Truncated(mc.Normal(0, 1), 40, jnp.inf).quantile(0.5):.4f}")
+        40.0173
+    """
+
+    dist: Univariate
+    low: Array
+    high: Array
+    # The least value. The cut at `_start` lies just below it if it can hold mass.
+    _first: Array
+    _start: _Cut
+    _end: _Cut
+    _log_mass: Array
+
+    def __init__(self, dist: Univariate, low: Any = -np.inf, high: Any = np.inf) -> None:
+        dist = as_univariate(dist, "Truncated: dist")
+        low = as_array(-np.inf if low is None else low, "low")
+        high = as_array(np.inf if high is None else high, "high")
+        try:
+            jnp.broadcast_shapes(dist._shape, low.shape, high.shape)
+        except ValueError as error:
+            raise ValueError(
+                f"Truncated: bounds of shapes {low.shape} and {high.shape} do not broadcast "
+                f"with draws of shape {dist._shape}."
+            ) from error
+        first, start, end, log_mass, fault = _cut(dist, low, high)
+        self._store(
+            dist=dist, low=low, high=high, _first=first, _start=start, _end=end, _log_mass=log_mass
+        )
+        if is_concrete(fault) and (error_found := fault.error()):
+            raise error_found
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        ordered = self.low <= self.high if self._discrete else self.low < self.high
+        return [
+            (ordered, "low must be below high"),
+            (self._log_mass != -jnp.inf, "the distribution has no mass between low and high"),
+        ]
+
+    def _problem(self) -> Fault:
+        return (
+            self.dist._problem() | super()._problem() | _precision_fault(self._log_mass, self.low)
+        )
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._log_mass.shape
+
+    @property
+    def _float(self) -> Any:
+        return self.dist._float
+
+    @property
+    def _discrete(self) -> bool:
+        return self.dist._discrete
+
+    @property
+    def _pathwise(self) -> bool:
+        return self.dist._pathwise
+
+    def _level(self, p: Array, upper: bool) -> Level:
+        return self.dist._level(p, upper)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        if not self._discrete:
+            return self._first, self._end.x
+        # The cuts are integers, which cannot be infinite.
+        first, last = self.dist._support()
+        return _open_if_both(self._first, first, self.low), _open_if_both(
+            self._end.x, last, self.high
+        )
+
+    def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
+        moved, atom = self.dist._atom_near(x, radius)
+        atom &= (moved >= self.low) & (moved <= self.high)
+        return jnp.where(atom, moved, x), atom
+
+    def _log_prob(self, x: Array) -> Array:
+        value = self.dist._log_prob(x) - self._log_mass
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, value)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        start, end = self._start, self._end
+        below, above = (x < self._first) | (x == start.x), x >= end.x
+        inner = jnp.where(below | above, _between(start.x, end.x).astype(x.dtype), x)
+        cut = _Cut(inner, *self.dist._log_tails(inner))
+        log_cdf = _log_mass_between(self.dist, start, cut) - self._log_mass
+        log_sf = _log_mass_between(self.dist, cut, end) - self._log_mass
+        return from_smaller(
+            jnp.where(below, -jnp.inf, jnp.where(above, 0, log_cdf)),
+            jnp.where(above, -jnp.inf, jnp.where(below, 0, log_sf)),
+        )
+
+    def _invert(self, level: Level) -> Array:
+        if self._discrete:
+            return self._solve(level)
+        start, end = self._start, self._end
+        uncut = Level.from_log_tails(
+            jnp.logaddexp(start.log_cdf, level.log_cdf + self._log_mass),
+            jnp.logaddexp(end.log_sf, level.log_sf + self._log_mass),
+        )
+        x = self._near_bound(level, self.dist._invert(uncut))
+        return with_derivatives(jnp.clip(x, self._first, end.x), lambda x: x, x)
+
+    def _near_bound(self, level: Level, x: Array) -> Array:
+        """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
+        start, end = self._start, self._end
+        rims = [
+            self.dist._log_prob(jnp.where(jnp.isfinite(c.x), c.x, _between(start.x, end.x)))
+            for c in (start, end)
+        ]
+        bound, log_cdf, log_sf = (
+            jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)
+        )
+        rim = jnp.where(level.upper, rims[1], rims[0])
+        log_tail, log_step = frozen(jnp.minimum(log_cdf, log_sf)), level.log_tail + self._log_mass
+        # Inversion loses eps / change, and the midpoint rule change^2.
+        limit = jnp.cbrt(eps(x) * (1 + jnp.abs(log_tail)))
+        near = jnp.isfinite(log_tail) & jnp.isfinite(rim) & (log_step - log_tail < jnp.log(limit))
+        origin, inwards = jnp.where(near, bound, frozen(x)), jnp.where(level.upper, -1, 1)
+        rough = inwards * jnp.exp(jnp.where(near, log_step - rim, -jnp.inf))
+        middle = self.dist._log_prob(origin + rough / 2)
+        near &= jnp.abs(middle - rim) < 4 * limit
+        return jnp.where(near, origin + inwards * jnp.exp(jnp.where(near, log_step - middle, 0)), x)
+
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        low, high = self._support()
+        return super()._jumps() + [
+            (
+                jnp.broadcast_to(x, self._shape),
+                jnp.where((x > low) & (x < high), lost * jnp.exp(-self._log_mass), 0),
+            )
+            for x, lost in self.dist._jumps()
+        ]
+
+
+@jax.jit
+@broadcasting
+def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, Array, Fault]:
+    first, last = dist._support()
+    if dist._discrete:
+        dtype = dist._spec.dtype
+        # Casts saturate, so an infinite bound becomes the extreme integer.
+        low, high = jnp.ceil(low).astype(dtype), jnp.floor(high).astype(dtype)
+        first = jnp.maximum(saturating_cast(first, dtype), jnp.iinfo(dtype).min + 2)
+        last = saturating_cast(last, dtype)
+    else:
+        low, high = low.astype(dist._float), high.astype(dist._float)
+    low, high, first, last = jnp.broadcast_arrays(low, high, first, last)
+    whole_below, whole_above = low <= first, high >= last
+    least = jnp.where(low < first, first, low)
+    left, right = _cut_below(dist, least), jnp.where(high > last, last, high)
+
+    def at(x: Array, uncut: Array, log_cdf: float, log_sf: float) -> _Cut:
+        # On its own bounds a law's tails have no finite derivatives.
+        tails = dist._log_tails(jnp.where(uncut, _between(left, right), x))
+        return _Cut(x, jnp.where(uncut, log_cdf, tails[0]), jnp.where(uncut, log_sf, tails[1]))
+
+    start, end = at(left, whole_below, -jnp.inf, 0), at(right, whole_above, 0, -jnp.inf)
+    log_mass = jnp.where(left >= right, -jnp.inf, _log_mass_between(dist, start, end))
+    return least, start, end, log_mass, _precision_fault(log_mass, low)
+
+
+def _open_if_both(cut: Array, own: Array, given: Array) -> Array:
+    """An integer cut, or infinity where the law's own bound and the given one both are."""
+    if not (jnp.issubdtype(own.dtype, jnp.floating) and jnp.issubdtype(given.dtype, jnp.floating)):
+        return cut
+    own, given = (jnp.broadcast_to(frozen(x), cut.shape) for x in (own, given))
+    return jnp.where(jnp.isinf(own) & jnp.isinf(given), own, cut)
+
+
+def _cut_below(dist: Univariate, x: Array) -> Array:
+    """The point whose CDF is P(X < x)."""
+    if dist._discrete:
+        return x - 1
+    return just_below(x) if dist._may_have_atoms else x
+
+
+def _precision_fault(log_mass: Array, low: Array) -> Fault:
+    coarse = jnp.isfinite(log_mass) & (eps(log_mass) * -log_mass > COARSEST_VALUES)
+    return Fault.when(jnp.any(coarse), Status.PRECISION_LIMIT, low)
+
+
+def _between(left: Array, right: Array) -> Array:
+    """Some point inside an interval that may be unbounded."""
+    left, right = frozen((left, right))
+    if not jnp.issubdtype(left.dtype, jnp.floating):
+        return jnp.clip(0, left + 1, right)
+    reach = jnp.minimum(right / 2 - left / 2, 1 + 1e-3 * jnp.abs(jnp.clip(0, left, right)))
+    return jnp.clip(0, left + reach, right - reach)
+
+
+def _log_mass_between(dist: Univariate, start: _Cut, end: _Cut) -> Array:
+    """The difference of two tails or, where that cancels, the integral of the density."""
+    upper = start.log_sf < end.log_cdf
+    larger = jnp.where(upper, start.log_sf, end.log_cdf)
+    smaller = jnp.where(upper, end.log_sf, start.log_cdf)
+    difference = log_difference(larger, smaller)
+    if dist._discrete:
+        return difference
+    close = (larger - smaller < 0.1) & (end.x > start.x)
+    origin = jnp.where(close, start.x, _between(start.x, end.x))
+    width = jnp.where(close, end.x - start.x, 0)
+    places, weights = (along(x, width[None]) for x in gauss_rule(4, width.dtype))
+    values = dist._log_prob(origin + places * width) + jnp.log(weights)
+    integral = log_sum(values) + jnp.log(jnp.where(close, width, 1))
+    # The density need not be smooth, so the rule must agree with the tails as far as they hold.
+    disagreement = jnp.abs(jnp.exp(integral - larger) - jnp.exp(difference - larger))
+    trusted = close & (disagreement < 32 * eps(width) * (1 + jnp.abs(larger)))
+    return jnp.where(trusted, integral, difference)

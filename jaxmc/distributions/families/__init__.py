@@ -1,0 +1,1 @@
+"""The named laws, such as Normal, Gamma and Poisson."""

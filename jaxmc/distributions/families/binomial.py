@@ -1,0 +1,159 @@
+"""The binomial law."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.backend.elementary import log
+from jaxmc.core.arguments import as_array, as_floats
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.pytree import pytree
+from jaxmc.distributions.discrete import Discrete, log_complement, probability
+from jaxmc.distributions.univariate import Family, closed
+from jaxmc.distributions.variates import count_draws
+from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
+from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.special import incomplete_beta
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import is_concrete
+
+
+def _exact_mean(n: Array, p: Array) -> Mean:
+    """n p, from pieces of n and p so short that their products are exact."""
+    digits = jnp.finfo(p.dtype).nmant + 1
+    width, fixed = digits // 2, frozen(p)
+    bits = jax.lax.bitcast_convert_type(fixed, f"int{8 * p.dtype.itemsize}")
+    head = jax.lax.bitcast_convert_type(bits & -(1 << (digits - width)), p.dtype)
+    # The first term is 0, and carries the derivative.
+    whole, part = jnp.zeros_like(n), n.astype(p.dtype) * (p - fixed)
+    for shift in range(0, 8 * n.dtype.itemsize - 1, width):
+        piece = (((n >> shift) & (2**width - 1)) << shift).astype(p.dtype)
+        for product in (piece * head, piece * (fixed - head)):
+            floor = jnp.floor(product)
+            whole, part = whole + floor.astype(n.dtype), part + (product - floor)
+    return Mean(whole, part)
+
+
+class _Counts(NamedTuple):
+    n: Array
+    p: Array
+    mean: Mean
+
+    @staticmethod
+    def of(n: Array, p: Array) -> "_Counts":
+        n, p = jnp.broadcast_arrays(n, p)
+        return _Counts(n, p, _exact_mean(n, p))
+
+    def point(self, k: Array, more: int) -> incomplete_beta.Point:
+        """p as a point of Beta(k + more, n - k); a harmless one where that is degenerate."""
+        a, b = k.astype(self.p.dtype) + more, (self.n - k).astype(self.p.dtype)
+        excess = self.mean.minus(k) - more * (1 - self.p)
+        fine = (a > 0) & (b > 0) & (self.p != 0) & (self.p != 1)
+        a, b, p = (jnp.where(fine, x, 0.5) for x in (a, b, self.p))
+        return incomplete_beta.Point.at(a, b, p, jnp.where(fine, excess, 0))
+
+    def log_mass(self, k: Array) -> Array:
+        point = self.point(k, 0)
+        value = incomplete_beta.log_kernel(point) + log(1 / point.a + 1 / point.b)
+        value = jnp.where((self.p == 0) | (self.p == 1) | (k > self.n), -jnp.inf, value)
+        value = jnp.where(k == self.n, self._times_n(safe_log(self.p)), value)
+        return jnp.where(k == 0, self.log_mass_at_zero(), value)
+
+    def log_mass_at_zero(self) -> Array:
+        return self._times_n(log_complement(self.p))
+
+    def _times_n(self, log_p: Array) -> Array:
+        return self.n.astype(log_p.dtype) * jnp.where(self.n == 0, 0, log_p)
+
+    def ratio(self, k: Array) -> Array:
+        return (self.n.astype(k.dtype) - k) * (self.p / (1 - self.p)) / (k + 1)
+
+    def hat(self) -> Hat:
+        sd = jnp.sqrt(self.n.astype(self.p.dtype) * self.p * (1 - self.p))
+        b = 1.15 + 2.53 * sd
+        mode = self.mean.whole + jnp.floor(self.mean.part + self.p).astype(int)
+        log_bound = jnp.log((2.83 + 5.1 / b) * sd) + self.log_mass(mode)
+        return Hat(0.0248 * b - 0.0873 + 0.01 * self.p, b, jnp.full_like(b, 0.5), log_bound)
+
+
+def _as_trials(n: Any) -> Array:
+    """`n` as integers: -1 where it is not a count, and the largest one where it does not fit."""
+    array, dtype = as_array(n, "n"), jnp.result_type(int)
+    most = jnp.iinfo(dtype).max
+    if is_concrete(n):
+        # On the host, since JAX would round 123456789.0 to float32, and wrap a large int64.
+        host = np.asarray(n)
+        host = host if host.dtype.kind in "iu" else host.astype(float)
+        whole = np.isfinite(host) & (host >= 0) & (host == np.floor(host))
+        fits = whole & (host < most)
+        counts = np.where(fits, host, 0).astype(dtype)
+        return jnp.asarray(np.where(fits, counts, np.where(whole, most, -1)), dtype)
+    array = refusing(array, "Binomial: n is a count, and has no derivative.")
+    return jnp.where(array == jnp.floor(array), array.astype(int), -1)
+
+
+@pytree
+class Binomial(Discrete, Family):
+    """The number of successes in n independent trials, each with probability p.
+
+    Draws are integers, by inversion where fewer than 10 successes or failures are expected
+    and otherwise by Hörmann's (1993) transformed rejection. `n` is kept as an integer; one
+    above 2.1e9 needs `jax_enable_x64`.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Binomial(7, 0.5).sf(5):.4f}")
+        0.0625
+    """
+
+    n: Array
+    p: Array
+
+    def __init__(self, n: Any, p: Any) -> None:
+        n, (p,) = _as_trials(n), as_floats(p=p)
+        self._broadcastable(n=n, p=p)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        most = jnp.iinfo(self.n.dtype).max
+        too_large = (
+            f"n must be below {most:.4g} for counts to fit {self.n.dtype}; "
+            "jax.config.update('jax_enable_x64', True) gives int64"
+        )
+        whole = self.n >= 0, "n must be a whole number and not negative"
+        return [whole, (self.n < most, too_large), probability(self.p, "p")]
+
+    def _bounds(self) -> tuple[int, Array]:
+        return 0, self.n
+
+    def _count(self, x: Array) -> tuple[Array, Array, Array]:
+        # A float count is compared with n, and subtracted from it, as an integer.
+        k, below, above = super()._count(x)
+        k = k.astype(int)
+        return jnp.where(k > self.n, 0, k), below, above | (k > self.n)
+
+    def _log_mass(self, k: Array) -> Array:
+        return _Counts.of(self.n, self.p).log_mass(k)
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        # X > k when order statistic k + 1 of n uniforms is below p.
+        counts = _Counts.of(self.n, self.p)
+        log_sf, log_cdf = incomplete_beta.log_tails(counts.point(k, 1))
+        log_cdf, log_sf = closed((log_cdf, log_sf), self.p == 1, self.p == 0)
+        return jnp.where(k == 0, counts.log_mass_at_zero(), log_cdf), log_sf
+
+    def _guess(self, level: Level) -> Array:
+        mean = self.n.astype(self._float) * self.p
+        return count_draws.skewed_guess(mean, mean * (1 - self.p), 1 - 2 * self.p, level)
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        n, p = jnp.broadcast_arrays(jnp.maximum(self.n, 0), frozen(self.p).astype(float))
+        rarer = jnp.where((p >= 0) & (p <= 1), jnp.minimum(p, 1 - p), 0)
+        is_large = n.astype(float) * rarer >= LARGE_MEAN
+        small = _Counts.of(n, jnp.where(is_large, 0, rarer))
+        large = _Counts.of(jnp.where(is_large, n, 1000), jnp.where(is_large, rarer, 0.5))
+        k = count_draws.draws(stream, is_large, small, large, shape)
+        return jnp.where((p > 0.5) & (k >= 0), n - k, k)

@@ -1,0 +1,105 @@
+"""The Poisson law."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.elementary import log
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import pytree
+from jaxmc.distributions.discrete import Discrete
+from jaxmc.distributions.univariate import Family, closed
+from jaxmc.distributions.variates import count_draws
+from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
+from jaxmc.numerics.special import incomplete_gamma
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+
+
+def _largest_rate() -> float:
+    """Leaves over 40 sd below the largest integer."""
+    return 0.999 * jnp.iinfo(jnp.result_type(int)).max
+
+
+class _Counts(NamedTuple):
+    rate: Array
+
+    @property
+    def mean(self) -> Mean:
+        whole = jnp.floor(frozen(self.rate))
+        return Mean(whole.astype(int), self.rate - whole)
+
+    def point(self, k: Array, more: int) -> incomplete_gamma.Point:
+        """The rate as a point of Gamma(k + more); a harmless one for rate 0."""
+        rate = jnp.where(self.rate == 0, 1, self.rate)
+        excess = _Counts(rate).mean.minus(k) - more
+        return incomplete_gamma.Point.at(k.astype(rate.dtype) + more, rate, excess, log(rate))
+
+    def log_mass(self, k: Array) -> Array:
+        point = self.point(jnp.maximum(k, 1), 0)
+        value = incomplete_gamma.log_kernel(point) - log(point.a)
+        return jnp.where(k == 0, -self.rate, jnp.where(self.rate == 0, -jnp.inf, value))
+
+    def log_mass_at_zero(self) -> Array:
+        return -self.rate
+
+    def ratio(self, k: Array) -> Array:
+        return self.rate / (k + 1)
+
+    def hat(self) -> Hat:
+        b = 0.931 + 2.53 * jnp.sqrt(self.rate)
+        # The published bound, 1.1239 + 1.1328 / (b - 3.4), falls up to 0.6% short of the mass.
+        bound = 1.01 * (1.1239 + 1.1328 / (b - 3.4))
+        return Hat(0.02483 * b - 0.059, b, jnp.full_like(b, 0.43), jnp.log(bound))
+
+
+@pytree
+class Poisson(Discrete, Family):
+    """The Poisson law with mean `rate`, which may be 0.
+
+    Draws are integers, by inversion below rate 10 and by Hörmann's (1993) transformed
+    rejection from there on. A rate above 2.1e9 needs `jax_enable_x64`.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> int(mc.Poisson(1e9).quantile(0.5))
+        1000000000
+    """
+
+    rate: Array
+
+    def __init__(self, rate: Any) -> None:
+        self._parameters(rate=rate)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        too_large = (
+            f"rate must be at most {_largest_rate():.4g} for counts to fit {jnp.result_type(int)}; "
+            "jax.config.update('jax_enable_x64', True) gives int64"
+        )
+        return [
+            ((self.rate >= 0) & (self.rate < jnp.inf), "rate must be finite and not negative"),
+            (self.rate <= _largest_rate(), too_large),
+        ]
+
+    def _bounds(self) -> tuple[int, float]:
+        return 0, jnp.inf
+
+    def _log_mass(self, k: Array) -> Array:
+        return _Counts(self.rate).log_mass(k)
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        # X > k when event k + 1 of a unit process comes before the time `rate`.
+        log_sf, log_cdf = incomplete_gamma.log_tails(_Counts(self.rate).point(k, 1))
+        log_cdf, log_sf = closed((log_cdf, log_sf), jnp.asarray(False), self.rate == 0)
+        return jnp.where(k == 0, -self.rate, log_cdf), log_sf
+
+    def _guess(self, level: Level) -> Array:
+        return count_draws.skewed_guess(self.rate, self.rate, 1.0, level)
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        rate = frozen(self.rate).astype(float)
+        rate = jnp.where((rate >= 0) & (rate <= _largest_rate()), rate, 0)
+        is_large = rate >= LARGE_MEAN
+        small, large = _Counts(jnp.where(is_large, 0, rate)), _Counts(jnp.maximum(rate, LARGE_MEAN))
+        return count_draws.draws(stream, is_large, small, large, shape)

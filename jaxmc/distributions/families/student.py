@@ -1,0 +1,93 @@
+"""Student's t law."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.elementary import log, log1p
+from jaxmc.core.pytree import pytree
+from jaxmc.distributions.families.continuous import Symmetric
+from jaxmc.distributions.univariate import positive
+from jaxmc.distributions.variates import gamma_draws
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import LOG_HALF, log1mexp
+from jaxmc.numerics.special import incomplete_beta
+from jaxmc.numerics.special.normal import LOG_SQRT_2PI
+from jaxmc.numerics.special.stirling import log_rising
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+
+
+def log_constant(df: Array, dim: Array | int) -> Array:
+    """The log density at the centre of the standard t law in `dim` dimensions."""
+    value: Array = log_rising(df / 2, jnp.asarray(dim, df.dtype) / 2) - dim * LOG_SQRT_2PI
+    return value
+
+
+@pytree
+class StudentT(Symmetric):
+    """Student's t law with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
+
+    A draw is a normal over the root of a gamma variate, differentiable in all three
+    parameters. For `df` below about 0.2 in float32, or 0.02 in float64, draws can overflow.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.StudentT(4).quantile(0.975):.4f}")
+        2.7764
+    """
+
+    df: Array
+    loc: Array
+    scale: Array
+
+    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._parameters(df=df, loc=loc, scale=scale)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [positive(self.df, "df"), *super()._requirements()]
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        root = jnp.sqrt(self.df)
+        far = jnp.abs(z) > root  # There z ** 2 may overflow.
+        outer = jnp.where(far, jnp.abs(z), root)
+        spread = log1p((jnp.where(far, root, z) / outer) ** 2)
+        spread += jnp.where(far, 2 * (log(outer) - log(root)), 0)
+        value: Array = log_constant(self.df, 1) - (self.df + 1) / 2 * spread
+        return value
+
+    def _centre(self) -> tuple[Array, Array, Array]:
+        """The f, c and reach with P(0 < Z < z) = f (z - c z^3) to rounding for z < reach.
+
+        The beta function takes log z, which has no derivative at 0.
+        """
+        cubic = (1 + 1 / self.df) / 6
+        return jnp.exp(log_constant(self.df, 1)), cubic, eps(cubic) ** 0.25 / jnp.sqrt(6 * cubic)
+
+    def _standard_log_sf(self, z: Array) -> Array:
+        # Z^2 / (df + Z^2) is Beta(1/2, df/2), and the odds of its mean are those at Z = 1.
+        density, cubic, reach = self._centre()
+        near, half = z < reach, self.df.astype(z.dtype) / 2
+        u = 2 * log(jnp.where(near, 1, z))
+        point = incomplete_beta.Point.from_log_ratio(jnp.full_like(half, 0.5), half, u)
+        z = jnp.where(near, z, 0)
+        central = jnp.log1p(-2 * density * z * (1 - cubic * z * z))
+        return LOG_HALF + jnp.where(near, central, incomplete_beta.log_tails(point)[1])
+
+    def _standard_quantile(self, level: Level) -> Array:
+        density, cubic, reach = self._centre()
+        linear = (0.5 - level.tail) / density
+        near, inner = linear < reach, level.tail > 0.25
+        doubled = log(2 * jnp.where(inner, level.tail, 0.25))  # Exact, unlike adding log 2.
+        beyond = jnp.where(near, -1, jnp.where(inner, doubled, level.log_tail + math.log(2)))
+        half = self.df / 2
+        u = incomplete_beta.inverse(jnp.full_like(half, 0.5), half, log1mexp(beyond) - beyond)
+        return jnp.where(near, linear * (1 + cubic * linear**2), jnp.exp(u / 2))
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        df = self.df if self.df.size == 1 else jnp.broadcast_to(self.df, self._shape)
+        z = Level.random(stream, shape, self._float).normal
+        u = gamma_draws.log_ratios(stream.fork(0), df / 2, shape)
+        return self.loc + self.scale * (z * jnp.exp(-u / 2))

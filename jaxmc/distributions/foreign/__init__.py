@@ -1,0 +1,1 @@
+"""NumPyro's, Distrax's and users' own distributions, as jaxmc's."""

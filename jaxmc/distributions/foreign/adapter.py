@@ -1,0 +1,122 @@
+"""Distributions from NumPyro, Distrax or the user, without importing any of them."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import float_dtype
+from jaxmc.core.gradients import refusing
+from jaxmc.core.pytree import PyTree, pytree, static
+from jaxmc.core.tracing import Traced, trace, trace_scalar
+from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.foreign.supports import bounds_of, follows_its_bounds, within_support
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+
+
+def as_distribution(dist: Any, name: str) -> Distribution:
+    """Any object with `sample` and `log_prob`, as a jaxmc Distribution of one lane."""
+    if isinstance(dist, Distribution):
+        return dist._unbatched()
+    if type(dist).__module__.startswith("scipy.stats"):
+        raise TypeError(
+            f"{name} is a SciPy distribution, which JAX cannot trace. Use jaxmc's own, such as "
+            "mc.Normal(loc, scale) or mc.Gamma(shape, rate=1 / scale), or give a density from "
+            "jax.scipy.stats to mc.from_log_density."
+        )
+    if isinstance(dist, type) or not (hasattr(dist, "sample") and hasattr(dist, "log_prob")):
+        raise TypeError(
+            f"{name} must be a distribution with `sample` and `log_prob`, such as "
+            f"mc.Normal(0, 1), not {dist!r}."
+        )
+    return Foreign(dist, name)
+
+
+@pytree
+class Foreign(Distribution):
+    """The traced methods of another library's distribution."""
+
+    _sample: Traced
+    _density: Traced
+    _map: Traced | None
+    _limits: tuple[Array, ...]
+    _uniforms: int = static()
+    _reparametrised: bool = static()
+    label: str = static()
+
+    def __init__(self, dist: Any, name: str) -> None:
+        sample = trace(
+            lambda key: _sample_once(dist, key),
+            jax.eval_shape(jax.random.key, 0),
+            name=f"{name}.sample",
+        )
+        spec = sample.output_spec
+        density = trace_scalar(lambda x: _log_prob_once(dist, x), spec, f"{name}.log_prob")
+        uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
+        point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
+        continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
+        self._store(
+            _sample=sample,
+            _density=density,
+            _map=trace(dist.from_uniform, point, name=f"{name}.from_uniform") if uniforms else None,
+            _limits=bounds_of(dist, sample.captured),
+            _uniforms=uniforms,
+            # Unless the draws are known to be reparametrised, the score function is the safe rule.
+            _reparametrised=continuous
+            and bool(getattr(dist, "has_rsample", follows_its_bounds(dist))),
+            label=type(dist).__name__,
+        )
+
+    @property
+    def _spec(self) -> PyTree:
+        return self._sample.output_spec
+
+    @property
+    def _pathwise(self) -> bool:
+        return self._reparametrised
+
+    @property
+    def _dim(self) -> int:
+        if not self._uniforms:
+            raise TypeError(
+                f"{self.label} has no `from_uniform` and `uniform_dim`, so it cannot be fed chosen "
+                "points. Use points='random', or one of jaxmc's distributions."
+            )
+        return self._uniforms
+
+    def _log_prob(self, x: PyTree) -> Array:
+        value: Array = self._density(x)
+        return value
+
+    def _from_level(self, level: Level) -> PyTree:
+        assert self._map is not None
+        return self._map(jnp.minimum(level.cdf, 1 - jnp.finfo(self._float).epsneg))
+
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
+        keys = jax.random.split(stream.key(), shape)
+        draws = jax.vmap(self._sample)(keys.ravel())
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        refusing(
+            self._limits,
+            f"The score function cannot follow the moving bounds of {self.label}. "
+            "Use one of jaxmc's distributions.",
+        )
+        return []
+
+
+def _sample_once(dist: Any, key: Array) -> PyTree:
+    parameters = inspect.signature(dist.sample).parameters
+    if "seed" in parameters:
+        return dist.sample(seed=key)
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    required = [p for p in positional if p.default is p.empty]
+    return dist.sample(key, ()) if len(required) > 1 else dist.sample(key)
+
+
+def _log_prob_once(dist: Any, x: PyTree) -> Array:
+    return jnp.where(within_support(dist, x), jnp.sum(dist.log_prob(x)), -jnp.inf)

@@ -1,0 +1,225 @@
+"""Any density of one variable as a full distribution, by numerical inversion."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.arguments import as_count, as_floats, as_support, require
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.pytree import pytree
+from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
+from jaxmc.distributions.univariate import Univariate, closed
+from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_slices
+from jaxmc.numerics.density.cell_quadrature import Quadrature
+from jaxmc.numerics.density.table import Table
+from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance, tabulate
+from jaxmc.numerics.floats import next_towards
+from jaxmc.numerics.logspace import log1mexp
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+# Rounding of the log density beyond this is worth a warning, whatever the tolerance.
+_NOTABLE_ROUNDING = 0.01
+
+
+def from_log_density(
+    log_density: Callable[[Array], Any],
+    *,
+    support: tuple[Any, Any] = (-np.inf, np.inf),
+    breakpoints: Any = (),
+    tol: Any = None,
+    max_cells: int | None = None,
+    throw: bool = True,
+) -> "Tabulated":
+    """The distribution with this unnormalised log density of one variable.
+
+    The density is tabulated once, on cells that are refined until the u-error
+    |u - cdf(quantile(u))| is below `tol` and both tails are right in relative terms. It may
+    have several modes, heavy tails, kinks, jumps, and integrable poles at 0, at the bounds or
+    at breakpoints. Draws and all methods are differentiable, to any order, in whatever the
+    density closes over, in `support` and in `breakpoints`.
+
+    Args:
+        log_density: Takes one scalar; -inf where there is no mass.
+        support: The bounds `(low, high)`, either of which may be infinite.
+        breakpoints: Where the density has a pole, kink or jump, or a narrow mode that the
+            search might miss. A jump that moves with a parameter needs one for its gradient.
+        tol: The u-error to reach. The default is 1e-10 in float64 and 2e-6 in float32, or
+            what the rounding of the log density allows. If it is missed, the result is not
+            `.reliable`.
+        max_cells: The room in the table: by default 512, and 96 for each breakpoint.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: No mass is found, or the density is NaN, +inf, not integrable or beyond
+            the precision of floats.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> dist = mc.from_log_density(lambda x: -x**2 / 2)
+        >>> print(f"{dist.log_normalizer:.4f} {dist.upper_quantile(1e-30):.4f}")
+        0.9189 11.4640
+
+    References:
+        Derflinger, Hörmann and Leydold (2010). Random variate generation by numerical
+        inversion when only the density is known.
+    """
+    low, high = as_support(support)
+    with jax.ensure_compile_time_eval():
+        points = jnp.ravel(as_floats(breakpoints=breakpoints)[0]).astype(low.dtype)
+        within = jnp.isfinite(points) & (points >= low) & (points <= high)
+        require(within, "breakpoints must be finite points of the support.")
+        tolerance = None if tol is None else as_floats(tol=tol)[0].astype(low.dtype).reshape(())
+        require(tolerance is None or tolerance > 0, "tol must be positive.")
+    cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
+    target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
+    dist: Tabulated = _tabulated(target, low, high, points, tolerance, cells)
+    return dist._reported(throw)
+
+
+@functools.partial(jax.jit, static_argnames="cells")
+def _tabulated(
+    target: Traced, low: Array, high: Array, points: Array, tol: Array | None, cells: int
+) -> "Tabulated":
+    return Tabulated(target, jnp.concatenate([low[None], jnp.sort(points), high[None]]), tol, cells)
+
+
+def with_inversion_gradient(x: Array, target: Traced, low: Array, high: Array) -> Array:
+    """Exact draws from a density, with the derivatives of inversion. Tabulates only if asked."""
+    return with_derivatives(x, _moved_on_new_table, (target, jnp.stack([low, high]), frozen(x)))
+
+
+def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
+    target, marks, x = params
+    law = Tabulated(target, marks, None, default_capacity(0))
+    # A table that missed a mode, or its tolerance, gives no gradient but NaN.
+    x = frozen(law._inside(x))
+    missed = jnp.mean(jnp.minimum(*law._table.log_tails(x)) == -jnp.inf) > 1e-3
+    fault = law._failure | Fault.when(missed | (law.u_error > 1e-3), Status.NO_MASS)
+    return fault.spoil(law._quadrature.moved(x))
+
+
+@pytree
+class Tabulated(Univariate):
+    """What `from_log_density` returns.
+
+    Attributes:
+        log_normalizer: The log of the density's integral.
+        u_error: The largest |u - cdf(quantile(u))| that tests between the table's nodes
+            found, plus the estimated error of its quadrature and, short of the 0.1% tails,
+            of rounding a quantile to a float.
+    """
+
+    log_normalizer: Array
+    u_error: Array
+    _quadrature: Quadrature
+    _table: Table
+    _tol: Array
+    _valley: Array
+    _failure: Fault
+    _own_doubts: Array
+
+    def __init__(self, target: Traced, marks: Array, tol: Array | None, cells: int) -> None:
+        aim = (
+            jnp.asarray(default_tolerance(marks.dtype), marks.dtype) if tol is None else frozen(tol)
+        )
+        made = tabulate(*frozen((target, marks)), aim, cells)
+        quadrature = Quadrature(target, marks, made.table.partition, made.log_total, made.typical)
+        log_z = with_derivatives(made.log_total, Quadrature.log_normalizer, quadrature)
+        allowed = aim + (8 * made.rounding if tol is None else 0)
+        doubts = doubt_if((made.u_error > allowed) | made.unresolved, Doubt.TOLERANCE_MISSED)
+        doubts |= doubt_if(made.rounding > _NOTABLE_ROUNDING, Doubt.PRECISION_LIMIT)
+        self._store(
+            log_normalizer=made.fault.spoil(log_z),
+            u_error=made.fault.spoil(made.u_error),
+            _quadrature=quadrature,
+            _table=made.table,
+            _tol=aim,
+            _valley=made.separated,
+            _failure=made.fault,
+            _own_doubts=doubts,
+        )
+
+    def _problem(self) -> Fault:
+        return self._failure
+
+    def _concerns(self) -> Array:
+        return self._own_doubts
+
+    @property
+    def _may_separate(self) -> bool:
+        return True
+
+    def _separated(self) -> Array:
+        return self._valley
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def _float(self) -> Any:
+        return self.log_normalizer.dtype
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self._quadrature.marks[0], self._quadrature.marks[-1]
+
+    def _log_prob(self, x: Array) -> Array:
+        low, high = self._bounds()
+        density = elementwise(self._quadrature.target)
+        # The table took a NaN for no mass, having checked that none lies near it.
+        void = (x < low) | (x > high) | jnp.isinf(x) | ~(frozen(density(x)) > -jnp.inf)
+        value = density(jnp.where(void, self._quadrature.typical, x)) - self.log_normalizer
+        return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(void, -jnp.inf, value))
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        low, high = self._bounds()
+        x = x.astype(self._float)
+        found = closed(frozen(self._table).log_tails(frozen(x)), x <= low, x >= high)
+        log_cdf, log_sf = with_derivatives(
+            found, _moving_tails, (self._quadrature, x, frozen(found))
+        )
+        return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
+
+    def _still_quantile(self, level: Level) -> Array:
+        level = frozen(level.astype(self._float))
+        return frozen(self._table).quantile(level.log_cdf, level.log_sf)
+
+    def _invert(self, level: Level) -> Array:
+        x = self._still_quantile(level)
+        params = self._quadrature, frozen(self._inside(x)), level.astype(self._float)
+        return with_derivatives(x, lambda p: p[0].quantile(p[1], p[2].upper, p[2].log_tail), params)
+
+    def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        if math.prod(shape) < WORTHWHILE:
+            x = self._still_quantile(Level.random(stream, shape, self._float))
+        else:
+            tol = frozen(self._tol) / 4
+            x = draw_by_slices(stream, self._still_quantile, tol, math.prod(shape), self._float)
+        x = x.reshape(shape)
+        return with_derivatives(x, lambda p: p[0]._quadrature.moved(p[0]._inside(p[1])), (self, x))
+
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        jumps = super()._jumps()
+        for point in self._quadrature.marks[1:-1]:
+            sides = next_towards(point, jnp.array([-jnp.inf, jnp.inf], point.dtype))
+            before, after = jnp.exp(self._log_prob(sides))
+            jumps.append((point, before - after))
+        return jumps
+
+
+def _moving_tails(params: tuple[Quadrature, Array, tuple[Array, Array]]) -> tuple[Array, Array]:
+    quadrature, x, (log_cdf, log_sf) = params
+    # Where a tail has underflowed it stands still.
+    gone = ~(jnp.minimum(log_cdf, log_sf) > 0.95 * math.log(jnp.finfo(x.dtype).tiny))
+    upper = (log_sf < log_cdf) & ~gone
+    own = quadrature.log_tail(jnp.where(gone, frozen(quadrature.typical), x), upper)
+    own = jnp.where(gone, -1, own)
+    return jnp.where(upper, log1mexp(own), own), jnp.where(upper, own, log1mexp(own))

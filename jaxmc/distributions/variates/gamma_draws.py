@@ -1,0 +1,94 @@
+"""Gamma variates by the method of Marsaglia and Tsang (2000)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.elementary import log, log1p, polynomial
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.distributions.variates.retries import entries, fill, until_accepted
+from jaxmc.numerics.special import incomplete_gamma
+from jaxmc.numerics.special.stirling import by_precision
+from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.tail_probability import Level
+
+
+class Variate(NamedTuple):
+    """The draws `base * exp(log_factor)`, in two parts since a small shape's would underflow."""
+
+    base: Array
+    log_factor: Array
+
+    def log_ratio(self, a: Array) -> Array:
+        """log(draw / a)."""
+        value: Array = log(self.base / a) + self.log_factor
+        return value
+
+
+def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
+    """Gamma(a, 1) draws, for an `a` shaped like the last axes of `shape`. Not differentiable."""
+    a = frozen(jnp.where((a > 0) & (a < jnp.inf), a, 1))
+    # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a.
+    d = jnp.where(a < 1, a + 1, a) - 1 / 3
+    params = d, 1 / (3 * jnp.sqrt(d))
+
+    def attempt(position: Array, tries: Array) -> Array:
+        z = apart(lambda: Level.from_bits(*stream.bits_at(position, 2 * tries), a.dtype).normal)
+        log_u = apart(lambda: log(fraction(*stream.bits_at(position, 2 * tries + 1), a.dtype)))
+        return _candidate(*entries(params, position), z, log_u)
+
+    base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)
+    log_factor = jax.lax.cond(
+        jnp.any(a < 1), lambda: _log_factor(stream, a, shape), lambda: jnp.zeros_like(base)
+    )
+    return Variate(base, log_factor)
+
+
+def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
+    a = jnp.broadcast_to(a, shape)
+    # Unlike a plain uniform, a level is fine near 1 too, where 1 / a magnifies its log.
+    level = Level.random(stream.fork(0), shape, a.dtype)
+    log_u = jnp.where(level.upper, log1p(-level.tail), log(level.tail))
+    return jnp.where(a < 1, log_u / a, 0)
+
+
+def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
+    """d (1 + c z)^3, or -1 if it is refused."""
+    w = c * z
+    near = jnp.abs(w) < 1 / 16
+    # The log acceptance is 3 d times what three terms leave of log(1 + w). For a large d the
+    # usual form of it is rounding noise.
+    taylor = [(-1) ** (k + 1) / k for k in range(by_precision(w, 9, 16), 3, -1)]
+    rest = jnp.where(near, w**4 * polynomial(taylor, w), log1p(w) - w * (1 - w * (0.5 - w / 3)))
+    x = jnp.where(near, d + d * w * (3 + w * (3 + w)), d * (1 + w) ** 3)
+    return jnp.where((w > -1) & (log_u < d * (3 * rest)), x, -1)
+
+
+def log_ratios(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
+    """log(X / a) for Gamma(a, 1) draws X, differentiable in a."""
+    return incomplete_gamma.at_fixed_level(a, variates(stream, a, shape).log_ratio(frozen(a)))
+
+
+def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    """Gamma(a, rate) draws, differentiable in both; `a` is shaped as for `variates`."""
+    variate, fixed = variates(stream, a, shape), frozen(a)
+
+    def scaled() -> Array:
+        return variate.base / jnp.broadcast_to(frozen(rate), shape)
+
+    def shrunk() -> Array:
+        # Computed afresh, so that without a derivative no array of factors is ever stored,
+        # and applied in halves, since a small rate may undo its underflow.
+        root = jnp.exp(0.5 * _log_factor(stream, fixed, shape))
+        return scaled() * root * root
+
+    def moving(params: tuple[Array, Array, Variate]) -> Array:
+        a, rate = (jnp.broadcast_to(x, shape) for x in params[:2])
+        u = incomplete_gamma.at_fixed_level(a, params[2].log_ratio(frozen(a)))
+        return jnp.exp(u + log(a / rate))
+
+    x: Array = jax.lax.cond(jnp.any(fixed < 1), shrunk, scaled)
+    return with_derivatives(x, moving, (a, rate, variate))

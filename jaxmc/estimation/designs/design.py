@@ -1,0 +1,149 @@
+"""How the draws of a Sample depend on each other, which decides its error formula.
+
+An estimate's error is a sum of terms, one a draw: weight * (f - estimate). A design says
+how large that sum is likely to be.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import pytree, static
+
+# A chance of up to 3 / n can leave no trace in n draws; that is twice this over n.
+UNSEEN = 1.5
+
+
+class Design:
+    """The dependence among draws."""
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        """The variance of the sum of each column of `terms`, and its degrees of freedom.
+
+        Args:
+            terms: One row a draw, scaled to be of order one at most.
+            weights: The draws' normalised weights, as a column.
+        """
+        raise NotImplementedError
+
+    def baseline_scale(self, n: int) -> float:
+        """Undoes the shrinkage of a covariance whose mean comes from the same draws."""
+        return 1.0
+
+    @property
+    def unseen(self) -> float:
+        """The error, in draws' weights, that a jump in `f` can hide between very even points."""
+        return 0.0
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether the error is one of discretisation, to which no sampling theory applies."""
+        return False
+
+    @property
+    def serial(self) -> bool:
+        """Whether neighbouring draws are alike, so that extremes come in clusters."""
+        return False
+
+    def arrival(self, n: int) -> tuple[Array, int]:
+        """The order in which the draws came, and how many make a balanced round."""
+        raise TypeError(f"There is no running estimate for {self.describe()}.")
+
+    def describe(self) -> str:
+        """The draws, in words."""
+        raise NotImplementedError
+
+
+@pytree
+class Independent(Design):
+    """Independent draws."""
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        # Each draw pulls the estimate towards itself, by its weight.
+        squares = terms**2 / jnp.maximum(1 - weights, jnp.finfo(terms.dtype).eps)
+        return jnp.sum(squares, axis=0), satterthwaite(squares)
+
+    def baseline_scale(self, n: int) -> float:
+        return n / (n - 1) if n > 1 else jnp.nan
+
+    def arrival(self, n: int) -> tuple[Array, int]:
+        return jnp.arange(n), 1
+
+    def describe(self) -> str:
+        return "independent draws"
+
+
+@pytree
+class Replicates(Design):
+    """Independent sets of dependent points. Draw i belongs to set i modulo `count`."""
+
+    count: int = static()
+    kind: str = static()
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))
+        return replicate_error(jnp.sum(padded.reshape(-1, self.count, terms.shape[1]), axis=0))
+
+    @property
+    def unseen(self) -> float:
+        return UNSEEN
+
+    def arrival(self, n: int) -> tuple[Array, int]:
+        index = jnp.arange(n)
+        if self.kind == "antithetic":
+            return 2 * (index % self.count) + index // self.count, 2
+        return index, self.count
+
+    def describe(self) -> str:
+        return f"draws in {self.count:,} {self.kind} sets"
+
+
+@pytree
+class Midpoints(Design):
+    """Draws at evenly spaced levels. The middle one of every three makes a coarser rule."""
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        spare = len(terms) % 3
+
+        def change(part: Array) -> Array:
+            return jnp.abs(jnp.sum(part[0::3] - 2 * part[1::3] + part[2::3], axis=0))
+
+        # The finer error is an eighth of the change if `f` is smooth, and half if a tail leads.
+        error = jnp.maximum(change(terms[spare:]), change(terms[: len(terms) - spare])) / 2
+        return error**2, jnp.full_like(error, jnp.inf)
+
+    @property
+    def unseen(self) -> float:
+        return 0.3  # A jump is never more than half a step from where the rule puts it.
+
+    def describe(self) -> str:
+        return "midpoints"
+
+
+def replicate_error(sums: Array) -> tuple[Array, Array]:
+    """The variance of the total of independent sums, centred, and its degrees of freedom."""
+    squares = sums**2 * (len(sums) / max(len(sums) - 1, 1))
+    return jnp.sum(squares, axis=0), satterthwaite(squares)
+
+
+def extremes(rows: Array) -> Array:
+    """The two least and two greatest distinct values of each column, ignoring NaN."""
+    least, greatest = jnp.nanmin(rows, axis=0), jnp.nanmax(rows, axis=0)
+    second = jnp.nanmin(jnp.where(rows > least[None], rows, jnp.nan), axis=0)
+    last_but_one = jnp.nanmax(jnp.where(rows < greatest[None], rows, jnp.nan), axis=0)
+    return jnp.stack([least, second, last_but_one, greatest])
+
+
+def jump_of(ends: Array) -> Array:
+    """The size of a jump to a column's least or greatest value, from its `extremes`.
+
+    Even points can all miss a sliver next to a jump, and then agree without being right.
+    A continuous function takes values ever nearer its extremes, so for it this vanishes.
+    """
+    return jnp.nan_to_num(jnp.maximum(ends[1] - ends[0], ends[3] - ends[2]))
+
+
+def satterthwaite(squares: Array) -> Array:
+    """The degrees of freedom of a sum of independent squares: few, if a few dominate it."""
+    n, total = len(squares), jnp.sum(squares, axis=0)
+    shares = squares / jnp.where(total > 0, total, 1)[None]
+    return jnp.minimum(2 / jnp.maximum(jnp.sum(shares**2, axis=0) - 1 / n, 1e-30), max(n - 1, 1))

@@ -1,0 +1,98 @@
+"""The design of a grid, whose error is that of the midpoint rule and not of chance."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import pytree, static
+from jaxmc.estimation.designs.design import Design
+from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.quadrature_error import pole_power
+from jaxmc.points.stream import Stream
+
+_DIFFERENCE_ORDER = 8
+# The cells at an end of an axis from which its error is judged.
+_END_CELLS = 4
+_MARGIN = 1.25
+_STRONGEST_POLE = 0.95
+# Beyond an edge, f is usually further from its mean than on the edge.
+_TAIL_MARGIN = 1.5
+
+
+@pytree
+class Grid(Design):
+    """The midpoints of the cells of a box, with the last axis running fastest.
+
+    Attributes:
+        low: One corner.
+        high: The other.
+        beyond: For each axis and end, the mass outside the box over that of the end cells.
+        n: The number of cells on each axis.
+        dimensions: The number of axes.
+        jittered: Whether each point stands for draws that are spread over its cell.
+    """
+
+    low: Array
+    high: Array
+    beyond: Array
+    n: int = static()
+    dimensions: int = static()
+    jittered: bool = static(default=False)
+
+    @property
+    def deterministic(self) -> bool:
+        """Always true."""
+        return True
+
+    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+        """The square of the summed errors of all axes, and infinite degrees of freedom."""
+        error = 2 * eps(terms) * jnp.sum(jnp.abs(terms), axis=0)
+        for axis in range(self.dimensions):
+            lines = self.lines(terms, axis)
+            ends = jnp.abs(jnp.sum(jnp.stack([lines[0], lines[-1]]), axis=1))
+            cut = jnp.sum(self.beyond[axis].astype(terms.dtype)[:, None] * ends, axis=0)
+            error += midpoint_error(lines) + _TAIL_MARGIN * cut
+            if self.jittered:
+                error += _jitter_bias(lines, self.lines(weights, axis))
+        return error**2, jnp.full_like(error, jnp.inf)
+
+    def lines(self, rows: Array, axis: int) -> Array:
+        """A matrix with one row a point, as (place along `axis`, line, column)."""
+        blocks = rows.reshape(self.n**axis, self.n, -1, rows.shape[1])
+        return jnp.swapaxes(blocks, 0, 1).reshape(self.n, -1, rows.shape[1])
+
+    def jitter(self, stream: Stream, points: Array) -> tuple[Array, "Grid"]:
+        """Each midpoint moved uniformly within its cell, and the design that allows for it."""
+        shares = stream.uniform(points.shape, points.dtype) - 0.5
+        moved = points + shares * ((self.high - self.low) / self.n)[None]
+        return inside(moved, self.low, self.high), dataclasses.replace(self, jittered=True)
+
+    def describe(self) -> str:
+        """The draws, in words."""
+        return "grid points"
+
+
+def midpoint_error(lines: Array) -> Array:
+    """How far the sum of each column of `Grid.lines` is from the integral along the lines.
+
+    For smooth terms that is 1/24 of the change in their slope from end to end (Euler and
+    Maclaurin). Jumps, kinks and narrow peaks show in high differences, scaled so that a jump
+    counts for half a cell. Those reach the ends only faintly, so the ends get their own.
+    """
+    if len(lines) < _END_CELLS:
+        return jnp.sum(jnp.abs(lines), axis=(0, 1))
+    order = min(_DIFFERENCE_ORDER, len(lines) - 1)
+    rough = jnp.sum(jnp.abs(jnp.diff(lines, order, axis=0)), axis=(0, 1)) / 2**order
+    ends = jnp.stack([lines[:_END_CELLS], lines[::-1][:_END_CELLS]], axis=1)
+    smooth = jnp.abs(jnp.sum(ends[1] - ends[0], axis=(0, 1))) / 24
+    power = pole_power(ends, (0.5, 1.5, 2.5), _STRONGEST_POLE)
+    sharp = jnp.abs(jnp.diff(ends, _END_CELLS - 1, axis=0)[0]) / (1 - power)
+    error: Array = _MARGIN * (smooth + rough) + jnp.sum(sharp, axis=(0, 1))
+    return error
+
+
+def _jitter_bias(lines: Array, weights: Array) -> Array:
+    """Spreading a point over its cell adds 1/24 of the second difference of f."""
+    f = lines / jnp.where(weights > 0, weights, jnp.nan)
+    return jnp.abs(jnp.nansum(weights[1:-1] * jnp.diff(f, 2, axis=0), axis=(0, 1))) / 24

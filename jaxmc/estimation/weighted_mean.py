@@ -1,0 +1,232 @@
+"""Averages over a Sample, with their errors, diagnostics and gradients."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.arguments import float_dtype
+from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns
+from jaxmc.core.tracing import Traced
+from jaxmc.distributions.base import Distribution
+from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.resampled import counting_parent
+from jaxmc.estimation.weights.diagnostics import is_bounded
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.pareto import MIN_TAIL, tail_index, tail_length
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+if TYPE_CHECKING:
+    from jaxmc.estimation.sample import Sample
+
+# Above this Pareto k the variance is infinite.
+K_LIMIT = 0.5
+# A plain average is in doubt if one term is more than the inverse of this share of it.
+_LEAST_TERMS = 5
+# The normal approximation to a weighted average needs about this many effective draws.
+_LEAST_ESS = 30
+# A grid has not resolved f if its error is above this share of f's mean deviation.
+_GROSS_ERROR = 0.3
+
+_MOVING_JUMP = (
+    "Cannot differentiate in what an event, or a boolean or integer f, closes over: the jump "
+    "moves and every draw's gradient is zero. Move the parameter into the distribution, or "
+    "smooth the jump."
+)
+_NO_LAW = (
+    "The score function is needed here, but the density behind these draws is not known. "
+    "Make them with `draw`, `importance` or another of jaxmc's samplers."
+)
+
+
+class Error(NamedTuple):
+    """The accuracy of each column's average."""
+
+    mcse: Array
+    ess: Array
+    df: Array
+
+
+def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
+    """`f` at every draw, as a matrix with one row a draw."""
+    return as_columns(jax.vmap(f)(values), dtype)[0]
+
+
+def nonfinite_fault(rows: Array, values: PyTree) -> Fault:
+    """A failure at the first draw whose row is not finite."""
+    return Fault.first(~jnp.all(jnp.isfinite(rows), axis=1), Status.NONFINITE_VALUE, values)
+
+
+def column_error(design: Design, weights: Array, deviations: Array, terms: Array) -> Error:
+    """The error of sums of `terms`, for columns that stray from their mean by `deviations`."""
+    # Rescaled, since the squares of a rare event's terms underflow in float32.
+    size = jnp.max(jnp.abs(terms), axis=0)
+    size = jnp.where(size > 0, size, 1)
+    variance, df = design.error(terms / size[None], weights[:, None])
+    if design.unseen:
+        jump = jump_of(extremes(jnp.where(weights[:, None] > 0, deviations, jnp.nan)))
+        # The draws at the jump may weigh far less than others, as in a rare event's estimate.
+        variance += (design.unseen * jnp.minimum(jump * jnp.sum(weights**2) / size, 1)) ** 2
+    spread = jnp.sum((jnp.sqrt(weights)[:, None] * deviations / size[None]) ** 2, axis=0)
+    count = 1 / jnp.sum(weights**2)
+    ess = spread / jnp.maximum(1 - 1 / count, eps(spread)) / variance
+    mcse = jnp.where(len(terms) > 1, jnp.sqrt(variance) * size, jnp.inf)
+    return Error(mcse, jnp.where((variance > 0) & (spread > 0), ess, count), df)
+
+
+def serial_margin(n: int, ess: Array) -> Array:
+    """Three times what a chain's repeats and clusters add to the standard error of its k."""
+    return 3 * (jnp.sqrt(jnp.fmax(n / ess, 1)) - 1) / math.sqrt(tail_length(n))
+
+
+def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
+    """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
+    length = tail_length(len(terms))
+    if length < MIN_TAIL:
+        return doubt_if(True, Doubt.TOO_FEW_DRAWS)
+    # The k of a short tail is noisy; without this margin light tails would raise alarms.
+    margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
+    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
+    sizes = jnp.abs(terms)
+    heavy = jax.vmap(tail_index, 1)(sizes) > limit
+    # Under an infinite variance one term holds a good share of the sum of squares. A bounded
+    # side that ends near the tail's cutoff raises k too, but not that share.
+    squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
+    return doubt_if(heavy & (squares < max(math.sqrt(len(terms)) / 3, 5)), Doubt.HEAVY_TERMS)
+
+
+def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
+    """Doubts about any answer that divides by the sum of the weights."""
+    heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
+    return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
+
+
+def is_discontinuous(f: Traced) -> bool:
+    """Whether any output is boolean or integer."""
+    return not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec))
+
+
+def refuse_moving_jump(f: Traced) -> None:
+    """Raises if a boolean or integer `f` is being differentiated in what it closes over."""
+    if is_discontinuous(f):
+        refusing(f, _MOVING_JUMP)
+
+
+def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
+    """Whether differentiating through the draws would be wrong or useless."""
+    refuse_moving_jump(f)
+    if gradient != "score" and not is_discontinuous(f):
+        return sample._origin is not None and not sample._origin.law._pathwise
+    if sample._origin is None:
+        refusing(sample.values, _NO_LAW)
+    return sample._origin is not None
+
+
+@functools.partial(jax.jit, static_argnames="gradient")
+@counting_parent
+def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
+    """The average of `f` over one lane of a Sample."""
+    dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
+    values, weights = sample._usable_values(), sample._weights(dtype)
+    rows, restore = as_columns(jax.vmap(f)(values), dtype)
+    # The second pass removes the rounding of the first.
+    rough = frozen(jnp.sum(weights[:, None] * rows, axis=0))
+    mean = rough + jnp.sum(weights[:, None] * (rows - rough[None]), axis=0)
+    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(dtype)
+    value = mass * mean
+    if needs_score(sample, f, gradient):
+        value = with_derivatives(value, _reweighted_mean, (sample, f, frozen(mean)))
+    elif sample._origin is not None and getattr(sample._origin.law, "_may_separate", False):
+        value = with_derivatives(value, _reweighted_if_separated, (sample, f, frozen(mean), value))
+
+    rows, weights, mean, mass = frozen((rows, weights, mean, mass))
+    deviations = rows - mean[None]
+    if sample._log_mass is None:
+        terms = weights[:, None] * deviations
+    else:
+        terms = mass * (weights[:, None] * rows - mean[None] / len(rows))
+    mcse, ess, df = column_error(sample._design, weights, deviations, terms)
+
+    leaves = jax.tree.leaves(f.output_spec)
+    events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
+    blank = jnp.all(rows == 0, axis=0)
+    certain = jnp.all(rows == 1, axis=0) & (sample._log_mass is None)
+    unanimous = events & (blank | certain)
+    serial = sample._design.serial
+    if serial:  # A constant shows no autocorrelation, but its chain has some.
+        ess = jnp.where(unanimous, jnp.minimum(ess, frozen(sample.ess).astype(dtype)), ess)
+    mcse = jnp.where(unanimous, UNSEEN / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
+    if sample.log_weights is None and not serial:  # Wilson's interval already allows for few hits.
+        df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
+
+    unseen = (blank & events) | jnp.all(blank)
+    doubts = sample.doubts | doubt_if(unseen, Doubt.NO_HITS)
+    if sample._design.deterministic:
+        tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
+        doubts |= doubt_if(~unanimous & (mcse > tolerable), Doubt.UNRESOLVED)
+    else:
+        doubts |= tail_doubts(terms, ess if serial else None)
+    if sample._log_mass is not None:
+        sizes = jnp.abs(weights[:, None] * rows)
+        lopsided = jnp.sum(sizes, axis=0) < _LEAST_TERMS * jnp.max(sizes, axis=0)
+        doubts |= doubt_if(lopsided, Doubt.LOW_ESS)
+    fault = sample.fault | nonfinite_fault(rows, values)
+    proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
+    value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
+    value, mcse, ess, df = map(restore, fault.spoil([value, mcse, ess, df]))
+    info = Info(num_draws=jnp.asarray(len(rows), dtype))
+    return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
+
+
+def _at_most_one(p: Array) -> Array:
+    """Undoes rounding beyond [0, 1] without touching the gradient."""
+    return with_derivatives(jnp.clip(p, 0, 1), lambda p: p, p)
+
+
+def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
+    sample, f, mean = params
+    assert sample._origin is not None
+    plain = sample._log_mass is not None
+    exact = sample.log_weights is None
+    total, mass = sample._origin.totals(
+        sample._usable_values(),
+        sample._weights(mean.dtype),
+        lambda x: evaluate(f, x, mean.dtype) - (0 if plain else mean[None]),
+        sample._design.baseline_scale(sample._size) if exact else 1.0,
+    )
+    if sample._log_mass is None:
+        return total / mass
+    return total * jnp.exp(frozen(sample._log_mass)).astype(total.dtype)
+
+
+def _reweighted_if_separated(params: tuple[Sample, Traced, Array, Array]) -> Array:
+    origin, pathwise = params[0]._origin, params[3]
+    assert origin is not None
+    assert isinstance(origin.law, Distribution)
+    return jnp.where(frozen(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
+
+
+def with_log_mass_gradient(log_normalizer: Array, sample: Sample) -> Array:
+    """`log_normalizer`, with the gradient E[score] and the terms of moving bounds."""
+    return with_derivatives(log_normalizer, _log_mass, (sample, frozen(log_normalizer)))
+
+
+def _log_mass(params: tuple[Sample, Array]) -> Array:
+    sample, dtype = params[0], params[1].dtype
+    assert sample._origin is not None
+
+    def no_rows(x: PyTree) -> Array:
+        return jnp.zeros((len(jax.tree.leaves(x)[0]), 0), dtype)
+
+    return jnp.log(
+        sample._origin.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1]
+    )

@@ -1,0 +1,1 @@
+"""What is done with importance weights: diagnostics, PSIS, LOO and resampling."""

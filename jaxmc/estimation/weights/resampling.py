@@ -1,0 +1,176 @@
+"""Indices drawn in proportion to weights.
+
+Each scheme is a plain map from weights and uniforms to indices; `draw_indices` alone draws
+the uniforms. Positions are 64-bit whole numbers, so float32 loses no entry of a long vector.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.prefix_sums import running_sum
+from jaxmc.backend.top_k import largest
+from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
+from jaxmc.core.gradients import frozen
+from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
+from jaxmc.estimation.weights.diagnostics import weights_fault
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import finite_max
+from jaxmc.numerics.uint64 import Wide, apportion
+from jaxmc.points.stream import Stream
+from jaxmc.status import Fault, Status, is_concrete
+
+METHODS = ("multinomial", "systematic", "stratified", "residual", "without_replacement")
+
+# The most by which an expected count is taken to have been rounded down from a whole number.
+_MOST_ROUNDING = 2.0**-12
+
+
+def resample(
+    key: Array, log_weights: Any, n: int, *, method: str = "systematic", throw: bool = True
+) -> Array:
+    """Draws `n` indices in proportion to `exp(log_weights)`, and none of zero weight.
+
+    With normalised weights w, every method but the last gives index i an expected count
+    of n w[i].
+
+    - "multinomial": independent draws.
+    - "systematic": one uniform, stepped along the weights. Each count is n w[i] rounded
+      up or down. The indices come sorted.
+    - "stratified": one uniform in each of n equal parts. The indices come sorted.
+    - "residual": floor(n w[i]) copies of each index, then independent draws for the rest.
+    - "without_replacement": each draw in turn from the indices not yet drawn.
+
+    Args:
+        key: A PRNG key.
+        log_weights: A vector, up to a constant; -inf is a zero weight.
+        n: The number of indices.
+        method: One of the above.
+        throw: Whether an eager call raises a failure.
+
+    Returns:
+        `n` integers, which have no gradient. After a failure under `jit` or `vmap`, or with
+        `throw=False`, all are the dtype's lowest value. Test for that with `indices < 0`:
+        JAX clamps indices, so indexing with them hides the failure.
+
+    Raises:
+        SamplingError: A log weight is NaN or +inf, all are -inf, or fewer than `n` weights
+            are positive without replacement.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> mc.resample(jax.random.key(0), jnp.log(jnp.array([1, 0, 3])), 4).tolist()
+        [0, 2, 2, 2]
+
+    References:
+        Douc, Cappé and Moulines (2005). Comparison of resampling schemes for particle
+        filtering.
+    """
+    (log_weights,) = as_floats(log_weights=log_weights)
+    if log_weights.ndim != 1 or not log_weights.size:
+        raise ValueError(
+            f"log_weights must be a vector of one or more numbers, not of shape "
+            f"{log_weights.shape}. Map over several vectors with jax.vmap."
+        )
+    n = checked_count(n, method, len(log_weights))
+    indices: Array
+    indices, fault = _resample(as_key(key), log_weights, n, method)
+    if throw and is_concrete(fault) and (error := fault.error()):
+        raise error
+    return indices
+
+
+def checked_count(n: Any, method: str, size: int) -> int:
+    """`n`, if that many indices can be drawn from `size` weights by `method`."""
+    one_of(method, METHODS, "method")
+    count = as_count(n)
+    if size > MAX_ENTRIES:
+        raise ValueError(f"Cannot resample {size:,} weights: the limit is {MAX_ENTRIES:,}.")
+    if method == "without_replacement" and count > size:
+        raise ValueError(
+            f"Cannot draw n = {count:,} of {size:,} without replacement. Lower n, or use "
+            "another method."
+        )
+    return count
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _resample(key: Array, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
+    indices, fault = draw_indices(Stream.from_key(key), log_weights, n, method)
+    return fault.spoil(indices), fault
+
+
+def draw_indices(stream: Stream, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
+    """The indices, not yet marked, and the failure if there is one."""
+    log_weights = frozen(log_weights)
+    fault, shifted = weights_fault(log_weights), log_weights - finite_max(log_weights)
+    if method == "without_replacement":
+        positive = jnp.sum(log_weights > -jnp.inf)
+        fault |= Fault.when(positive < n, Status.TOO_FEW_WEIGHTS, amount=positive)
+        indices = first_arrivals(shifted, stream.uniform(shifted.shape, shifted.dtype), n)
+        return indices.astype(int), fault
+
+    weights = jnp.exp(jnp.where(fault.ok, shifted, 0))
+    if method == "multinomial":
+        indices = build_table(weights).draw(stream, (n,))
+    elif method == "residual":
+        copies, leftovers = whole_copies(weights, n)
+        indices = jnp.where(
+            copies < len(weights), copies, build_table(leftovers).draw(stream, (n,))
+        )
+    else:
+        shape = (n,) if method == "stratified" else ()
+        indices = one_in_each_stratum(weights, apart(lambda: Wide(*stream.bits(shape))), n)
+    return indices.astype(int), fault
+
+
+def one_in_each_stratum(weights: Array, offsets: Wide, n: int) -> Array:
+    """The entry that holds each position (j + offset) / n along the cumulative weights.
+
+    Args:
+        weights: Not negative, and not all zero.
+        offsets: Uniforms times 2**64: one for each stratum j, or one for all.
+        n: The number of strata.
+    """
+    bits = _stratum_bits(n)
+    stratum, part = apportion(weights, n << bits).running_sum().split(bits)
+    offsets = Wide(offsets.high >> 1 >> (63 - bits), offsets.low)
+    own = offsets[jnp.minimum(stratum, n - 1)] if offsets.low.ndim else offsets
+    indices = _repeated(stratum + (own < part), n)
+    # Rounding can leave the last position beyond the sum of the weights.
+    last = jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
+    return jnp.minimum(indices, last)
+
+
+def whole_copies(weights: Array, n: int) -> tuple[Array, Array]:
+    """Each index floor(n w) times, padded to `n` with `len(weights)`; and the weights left."""
+    bits = _stratum_bits(n)
+    counts, part = apportion(weights, n << bits).split(bits)
+    leftovers = part.astype(weights.dtype) * 2.0**-bits
+    # Ten times a weight of 0.3 means three copies, even if it comes out as 2.9999999.
+    slack = jnp.minimum(min(16 * eps(weights), 0.25 / n) * (counts + 1), _MOST_ROUNDING)
+    nearly = leftovers >= 1 - slack
+    leftovers = jnp.where(nearly, 0, leftovers)
+    copies = _repeated(running_sum(counts + nearly), n)
+    return copies, jnp.where(jnp.any(leftovers > 0), leftovers, weights)
+
+
+def first_arrivals(log_weights: Array, uniforms: Array, n: int) -> Array:
+    """The first `n` to ring, in order, of exponential clocks whose rates are the weights."""
+    # Uniforms are finest near 0, which gives a light entry its true, small chance to be early.
+    return largest(log_weights - jnp.log(-jnp.log1p(-uniforms)), n)
+
+
+def _stratum_bits(n: int) -> int:
+    """The finest division of `n` strata that keeps all positions below 2**63."""
+    return 63 - n.bit_length()
+
+
+def _repeated(ends: Array, n: int) -> Array:
+    """The vector of length `n` that holds i from place `ends[i - 1]` up to `ends[i]`."""
+    steps = jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    return running_sum(steps)

@@ -1,0 +1,1 @@
+"""Deterministic product rules, and their error."""

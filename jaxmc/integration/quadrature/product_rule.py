@@ -1,0 +1,219 @@
+"""Deterministic product rules over finite boxes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
+from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns, spec_of
+from jaxmc.core.tracing import Traced
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import trace_output
+from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
+from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, Audit, Findings
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule, require_size
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+_MOST_POINTS = 2**30
+_MOST_ON_AN_AXIS = 2**24
+_MOST_GAUSS_NODES = 2**20
+_MARGIN = 1.25
+_ROUNDINGS = 4
+# An error above this share of the integral of |f| says that the rule has not resolved f.
+_GROSS = 0.1
+# Keeps the audit finite if it meets a peak that the rule missed.
+_MOST_LOG_EXCESS = 40.0
+
+_MOVING_NODES = (
+    "Cannot differentiate the integral of a boolean or integer f in its bounds: the nodes "
+    "move across its jumps. Use `integrate`, or split the box at the jump."
+)
+
+
+def quadrature(
+    f: Callable[[Array], PyTree],
+    low: Any,
+    high: Any,
+    n: int,
+    *,
+    rule: str = "gauss",
+    log: bool = False,
+    throw: bool = True,
+) -> Estimate:
+    """Integrates `f` over the box from `low` to `high` by a rule with `n` points an axis.
+
+    In d dimensions the rule is the product of d rules, and its n^d points are taken in
+    blocks, also under `grad`. The `mcse` is an estimate of the error, from further
+    evaluations along each axis. It is close for a smooth `f`, and errs on the high side at
+    kinks, jumps and poles on the bounds. The result is not `.reliable` if that error is above
+    a tenth of the integral of |f|, or if `f` varies only at a node or two. A peak that falls
+    between all the nodes goes unseen.
+
+    The value is differentiable in the bounds and in whatever `f` closes over. That is the
+    rule's own derivative, which misses the motion of a jump inside a float-valued `f`. For a
+    boolean or integer `f` it raises.
+
+    Args:
+        f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
+        low: A finite scalar or array.
+        high: Likewise.
+        n: The number of points on each axis; n^d may be up to 2^30.
+        rule: "gauss" (Gauss-Legendre, exact to degree 2n - 1), "midpoint" or "trapezoid"
+            (error of order n^-2), or "simpson" (n^-4; an even `n` ends in a three-eighths
+            panel). The last two evaluate `f` on the bounds.
+        log: `f` returns the log of the integrand, and the Estimate is of the log integral.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate, whose `info.num_points` is n^d. Its `ess` is that number too.
+
+    Raises:
+        SamplingError: `f` is NaN or infinite at a node.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> mc.quadrature(jnp.sin, 0, jnp.pi, 20, rule="midpoint")
+        2.002 ± 0.003
+
+    References:
+        Davis and Rabinowitz (1984). Methods of Numerical Integration, chapters 2 and 5.
+    """
+    low, high = as_box(low, high)
+    with jax.ensure_compile_time_eval():
+        require(
+            jnp.isfinite(low) & jnp.isfinite(high),
+            "quadrature needs finite bounds. Use `integrate` for an infinite range.",
+        )
+    least = LEAST_POINTS[one_of(rule, LEAST_POINTS, "rule")]
+    n = as_count(n, least=least, most=2**1000)
+    way_out = "use `integrate`, whose cost does not grow with the dimension"
+    require_size(n, low.size, _MOST_POINTS, way_out)
+    longest = _MOST_GAUSS_NODES if rule == "gauss" else _MOST_ON_AN_AXIS
+    require_size(n, 1, longest, "split the range")
+    integrand = trace_output(f, spec_of(low), "f")
+    dtype = float_dtype(low, integrand.output_spec)
+    rules = make_rule(rule, n, dtype), Audit.of(rule, n, low.size, dtype)
+    estimate: Estimate = _quadrature(integrand, low, high, *rules, bool(log))
+    return estimate._reported(throw)
+
+
+class _Sum(NamedTuple):
+    """The rule's means of f and |f| so far, both over exp(shift)."""
+
+    shift: Array
+    mean: Array
+    lost: Array  # What rounding took from `mean`; over many blocks it would add up.
+    size: Array
+    fault: Fault
+
+
+@functools.partial(jax.jit, static_argnames="log")
+def _quadrature(
+    f: Traced, low: Array, high: Array, rule: Rule, audit: Audit, log: bool
+) -> Estimate:
+    refuse_moving_jump(f)
+    if is_discontinuous(f):
+        low, high = refusing((low, high), _MOVING_NODES)
+    shape, dtype = low.shape, rule.weights.dtype
+    low, high = low.astype(dtype).ravel(), high.astype(dtype).ravel()
+    blank = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), dtype), f.output_spec)
+    row, restore = as_columns(blank, dtype)
+
+    total = _apply(f, rule, low, high, shape, row.size, log)
+    mean = total.mean + total.lost
+    if log:
+        value = safe_log(mean) + jnp.where(mean > 0, total.shift, 0) + jnp.sum(jnp.log(high - low))
+    else:
+        value = mean * jnp.prod(high - low)
+
+    f, low, high, total = frozen((f, low, high, total))
+
+    def rows(points: Array) -> Array:
+        found = evaluate(f, points.reshape(-1, *shape), dtype)
+        return jnp.exp(jnp.minimum(found - total.shift[None], _MOST_LOG_EXCESS)) if log else found
+
+    error, doubts = _verdict(audit.run(rows, rule, low, high, row.size), total)
+    if log:
+        mcse = jnp.where(total.mean > 0, error / total.mean + eps(row) * jnp.abs(value), jnp.inf)
+    else:
+        mcse = error * jnp.prod(high - low)
+
+    sound = jnp.all((low < high) & jnp.isfinite(high - low))
+    fault = Fault.when(~sound, Status.INVALID_PARAMETER) | total.fault
+    fault |= Fault.when(jnp.any(~jnp.isfinite(value)) & (not log), Status.NONFINITE_VALUE)
+    count = jnp.asarray(len(rule.weights) ** len(low), dtype)
+    parts = [value, frozen(mcse), jnp.full_like(mean, count), jnp.full_like(mean, jnp.inf)]
+    value, mcse, ess, df = map(restore, fault.spoil(parts))
+    return Estimate(value, mcse, ess, df, info=Info(num_points=count), fault=fault, doubts=doubts)
+
+
+def _apply(
+    f: Traced, rule: Rule, low: Array, high: Array, shape: tuple[int, ...], outputs: int, log: bool
+) -> _Sum:
+    """Runs through the points in equal blocks."""
+    n, d = len(rule.weights), len(low)
+    blocks = -(-(n**d) // max(BLOCK_NUMBERS // (d + outputs), 1))
+    size = -(-(n**d) // blocks)
+
+    def add(total: _Sum, start: Array) -> tuple[_Sum, None]:
+        index = start + jnp.arange(size, dtype=jnp.int32)
+        points, weights = rule.product(digits_of(index, n, d), low, high)
+        weight = (jnp.prod(weights, axis=1) * (index < n**d))[:, None]
+        points = points.reshape(-1, *shape)
+        rows = evaluate(f, points, low.dtype)
+        broken = jnp.any(~((rows if log else jnp.abs(rows)) < jnp.inf), axis=1)
+        fault = total.fault | Fault.first(broken, Status.NONFINITE_VALUE, points)
+        shift = total.shift
+        if log:
+            shift = jnp.maximum(shift, jnp.max(frozen(rows), axis=0))
+            rows = with_derivatives(rows, _where_alive, (f, points, frozen(rows)))
+            rows = jnp.exp(rows - shift[None])
+        scale = jnp.exp(total.shift - shift)
+        before, part = scale * total.mean, jnp.sum(weight * rows, axis=0)
+        mean = before + part
+        lost = scale * total.lost + frozen(part - (mean - before))
+        mass = scale * total.size + frozen(jnp.sum(weight * jnp.abs(rows), axis=0))
+        return _Sum(shift, mean, lost, mass, fault), None
+
+    zero = jnp.zeros(outputs, low.dtype)
+    total = _Sum(zero + jnp.finfo(low.dtype).min * log, zero, zero, zero, Fault.none())
+    starts = size * jnp.arange(blocks, dtype=jnp.int32)
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), total, starts)[0]
+
+
+def _where_alive(params: tuple[Traced, Array, Array]) -> Array:
+    """The log integrand, held still at points without mass, where its slope may be NaN."""
+    f, points, rows = params
+
+    def at(point: Array, row: Array) -> Array:
+        alive = jnp.any(row > -jnp.inf)
+        g, x = jax.tree.map(lambda a: jnp.where(alive, a, frozen(a)), (f, point))
+        return evaluate(g, x[None], row.dtype)[0]
+
+    return jax.vmap(at)(points, rows)
+
+
+def _verdict(found: Findings, total: _Sum) -> tuple[Array, Array]:
+    """The error of the mean over the box, and the doubts about it."""
+    # A log integrand is rounded at the magnitude of the log.
+    magnitude = jnp.where(total.size > 0, jnp.abs(total.shift), 0)
+    rounding = jnp.sum(found.rounding, axis=0)
+    rounding += eps(rounding) * (_ROUNDINGS + magnitude) * total.size
+    truncation = _MARGIN * (jnp.abs(found.difference) + found.roughness) + found.hidden
+    error = jnp.sum(truncation, axis=0)
+
+    gross = (error > _GROSS * total.size) | jnp.any(2 * found.size < total.size[None], axis=0)
+    # The foot of a narrow peak says nothing of its height, however small it looks.
+    glimpsed = found.roughness > jnp.maximum(_GROSS * found.spread, 2 * rounding[None])
+    unresolved = jnp.any(gross) | jnp.any(glimpsed) | jnp.all(total.size == 0)
+    doubts = doubt_if(unresolved, Doubt.UNRESOLVED)
+    doubts |= doubt_if(rounding > _GROSS**2 * total.size, Doubt.PRECISION_LIMIT)
+    return error + rounding, doubts

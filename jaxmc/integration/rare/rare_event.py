@@ -1,0 +1,151 @@
+"""Probabilities too small for plain Monte Carlo."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_array, as_count, as_key
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, pytree, take
+from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
+from jaxmc.distributions.base import Distribution, Edge, draws_fault
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Origin
+from jaxmc.estimation.weighted_mean import mean_estimate
+from jaxmc.integration.rare.cross_entropy import descend, level_size
+from jaxmc.numerics.logspace import normalize
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+
+def rare_event(
+    key: Array, margin: Callable[[PyTree], Any], dist: Any, n: int, *, throw: bool = True
+) -> Estimate:
+    """Estimates P(margin(X) < 0) for X from `dist`, down to 1e-12 and below.
+
+    A mixture proposal is moved towards the event through falling levels of the margin, so
+    that it covers several regions of failure. The estimate comes from `n` fresh draws of
+    that, and is unbiased. A region that no falling margin leads to can be missed. The value
+    is differentiable in the parameters of `dist`, but not in those of `margin`.
+
+    Args:
+        key: A PRNG key.
+        margin: Takes one draw and returns a number that falls as the event comes nearer.
+        dist: Any distribution with `from_normal`, as all of jaxmc's have.
+        n: The number of final draws. Each level takes 16,384 more, or 512 a dimension.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate, which is not `.reliable` if the event was never reached. `info` has
+        `levels`, the `threshold` that they reached, `hits` and `num_evaluations`.
+
+    Raises:
+        SamplingError: The margin is NaN at a draw.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> mc.rare_event(jax.random.key(0), lambda x: 7 - x, mc.Normal(0, 1), 100_000)
+        (1.2... ± 0.0...)e-12
+
+    References:
+        Kurtz and Song (2013). Cross-entropy-based adaptive importance sampling using
+        Gaussian mixture.
+    """
+    law = as_distribution(dist, "dist")
+    require_callable(margin, "margin")
+
+    def number(x: PyTree) -> Array:
+        value = as_array(margin(x), "the value of margin")
+        if value.dtype == bool:
+            raise TypeError(
+                "margin must return a number, negative in the event as in `7 - x`, not a boolean."
+            )
+        return value
+
+    traced = trace_scalar(number, law._spec, "margin")
+    estimate: Estimate = _rare_event(as_key(key), traced, law, as_count(n))
+    return estimate._reported(throw)
+
+
+@pytree
+class _Tilted:
+    """A law whose draws were made far from its bulk, where points on its bounds would not be."""
+
+    dist: Distribution
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def _log_density(self, x: PyTree) -> Array:
+        return self.dist._log_density(x)
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        edges = self.dist._edges(stream, 1)
+        return [e._replace(density=jnp.where(e.density == 0, 0, jnp.nan)) for e in edges]
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estimate:
+    stream, dtype = Stream.from_key(key), dist._float
+
+    def inputs(z: Array) -> PyTree:
+        return frozen(dist)._spoil(frozen(dist)._from_levels(Level.from_normal(z)))
+
+    found = descend(stream.fork(0), lambda z: jax.vmap(frozen(margin))(inputs(z)), dist._dim, dtype)
+    mixture = found.mixture.defended()
+    z = jnp.vstack([found.suspect, mixture.draw(stream.fork(1), n)])
+    values = inputs(z)
+    margins = jax.vmap(frozen(margin))(values)
+    broken = jnp.isnan(margins).at[0].set(found.broken)
+    fault = (
+        dist._problem() | draws_fault(values) | Fault.first(broken, Status.NONFINITE_VALUE, values)
+    )
+
+    # Draws outside the event add nothing, and their weights would swamp the others.
+    hit = margins[1:] < 0
+    hits = jnp.sum(hit)
+    log_weights, log_total = normalize(
+        jnp.where(hit | (hits == 0), mixture.log_ratios(z[1:]), -jnp.inf)
+    )
+    sample = Sample(
+        take(values, slice(1, None)),
+        log_weights,
+        jnp.asarray(n, dtype),
+        _origin=Origin.of(_Tilted(dist), stream),
+        _log_mass=log_total - jnp.log(float(n)),
+        fault=fault,
+        doubts=dist._concerns_at(values)
+        | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
+    )
+    estimate = mean_estimate(
+        sample, trace(lambda x: margin(x) < 0, dist._spec, name="margin"), "score"
+    )
+    underflow = (hits > 0) & (estimate.value < 1e3 * jnp.finfo(dtype).tiny)
+    info = Info(
+        num_draws=estimate.info.num_draws,
+        levels=found.levels,
+        threshold=found.threshold,
+        hits=hits,
+        num_evaluations=found.levels * float(level_size(dist._dim)) + n + 1,
+    )
+    # As many plain draws as would give this relative error.
+    ess = jnp.where(
+        hits > 0, estimate.value / estimate.mcse * ((1 - estimate.value) / estimate.mcse), n
+    )
+    finished: Estimate = dataclasses.replace(
+        estimate,
+        ess=frozen(ess),
+        info=info,
+        doubts=estimate.doubts | doubt_if(underflow, Doubt.PRECISION_LIMIT),
+    )
+    return finished

@@ -1,0 +1,321 @@
+"""Averages over any number of draws, batch by batch, on one device or many."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmc.core.arguments import float_dtype
+from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.progress import Progress
+from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
+from jaxmc.core.tracing import Traced, trace
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.estimation.controls import Controlled, Controls
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Law, Origin, Reweighted
+from jaxmc.estimation.weighted_mean import (
+    evaluate,
+    is_discontinuous,
+    mean_estimate,
+    nonfinite_fault,
+    refuse_moving_jump,
+    tail_doubts,
+)
+from jaxmc.integration.streaming.mean import Reading, read_tally
+from jaxmc.integration.streaming.moments import Tally
+from jaxmc.integration.streaming.nested_sum import nested_sum
+from jaxmc.integration.streaming.plan import Plan
+from jaxmc.numerics.logspace import normalize
+from jaxmc.points.stream import Stream
+from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.status.detection import density_fault
+
+# The tail of the terms is judged on about this many of the first ones.
+_TAIL_DRAWS, _TAIL_NUMBERS = 2**14, 2**20
+
+
+@pytree
+class Integral:
+    """The integral of `f` times exp(target), or E[f] under `source` if there is no target."""
+
+    f: Traced
+    source: Distribution
+    target: Traced | None
+    controls: Controls | None
+    fault: Fault
+    log: bool = static(default=False)
+    gradient: str = static(default="auto")
+    # The distribution whose density `target` is, if it is one.
+    law: Distribution | None = None
+
+    @property
+    def dtype(self) -> Any:
+        """The working precision."""
+        return float_dtype(self.f.output_spec, self.source._spec)
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers `f` returns."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.f.output_spec))
+
+    @property
+    def control_count(self) -> int:
+        """How many controls there are."""
+        return 0 if self.controls is None else len(self.controls.means)
+
+    def doubts(self, values: PyTree) -> Array:
+        """Those of the distributions, at these draws."""
+        doubts = self.source._concerns_at(values)
+        return doubts if self.law is None else doubts | self.law._concerns_at(values)
+
+    def reweighted(self, log_mass: Array) -> Reweighted:
+        """What weighted draws stand for, given the log of their mean weight."""
+        assert self.target is not None
+        return Reweighted(self.target, self.source, log_mass, bounded=self.law)
+
+    def restore(self, row: Array) -> PyTree:
+        """A vector with one entry for each output, shaped like the output."""
+        like = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), x.dtype), self.f.output_spec)
+        return as_columns(like, row.dtype)[1](row)
+
+    def log_ratios(self, values: PyTree) -> tuple[Array, Fault]:
+        """The draws' log importance ratios."""
+        if self.target is None:
+            return jnp.zeros(len(jax.tree.leaves(values)[0]), self.dtype), draws_fault(values)
+        above = jax.vmap(self.target)(values)
+        ratios = jnp.where(
+            above == -jnp.inf, -jnp.inf, above - jax.vmap(self.source._log_density)(values)
+        )
+        return ratios.astype(self.dtype), draws_fault(values) | density_fault(ratios, values)
+
+
+class _State(NamedTuple):
+    batches: Array
+    tally: Tally
+    first_terms: Array
+    fault: Fault
+    doubts: Array
+    met: Array
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "mesh", "bar"))
+def streamed_estimate(
+    key: Array,
+    integral: Integral,
+    tolerances: tuple[Array, Array] | None,
+    plan: Plan,
+    mesh: Mesh | None,
+    bar: Progress | None,
+) -> Estimate:
+    """The compiled core of `expectation` and `integrate`."""
+    stream = Stream.from_key(key)
+    refuse_moving_jump(integral.f)
+    run = _on_every_device(functools.partial(_run, plan=plan, mesh=mesh, bar=bar), mesh)
+    reading, batches, fault, doubts = run(stream, *frozen((integral, tolerances)))
+    moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
+    value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
+    moved: Reading = reading._replace(value=value)
+    return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
+
+
+def _is_probability(integral: Integral) -> tuple[bool, ...]:
+    direct = integral.target is None and integral.controls is None and not integral.log
+    return tuple(direct and leaf.dtype == bool for leaf in jax.tree.leaves(integral.f.output_spec))
+
+
+def _on_every_device(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    if mesh is None:
+        return function
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
+    )
+
+
+def _device(mesh: Mesh | None) -> Array:
+    return jnp.int32(0) if mesh is None else jax.lax.axis_index(mesh.axis_names)
+
+
+def _batch(
+    stream: Stream, source: Distribution, plan: Plan, mesh: Mesh | None, number: Array
+) -> tuple[PyTree, Array, Array]:
+    """This device's draws of a batch, their units, and which terms count."""
+    units, used = plan.share(number, _device(mesh))
+    draws = jax.vmap(lambda unit: plan.draws(stream, source, unit))(units)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws), units, used
+
+
+def _tally(
+    stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
+) -> tuple[Tally, Array, Fault, Array]:
+    """The tally of a batch over all devices, some of its terms, its failure and its doubts."""
+    values, units, used = _batch(stream, integral.source, plan, mesh, number)
+    log_ratios, fault = integral.log_ratios(values)
+    rows, log_factor = evaluate(integral.f, values, integral.dtype), log_ratios[:, None]
+    if integral.log:
+        checked = jnp.where(rows == -jnp.inf, 0, rows)
+        rows, log_factor = jnp.ones_like(rows), rows + log_factor
+    else:
+        if integral.controls is not None:
+            rows = jnp.hstack([rows, jax.vmap(integral.controls)(values).astype(rows.dtype)])
+        checked = rows
+    fault |= nonfinite_fault(jnp.where(log_ratios[:, None] > -jnp.inf, checked, 0), values)
+
+    rows, log_factor = (
+        x.reshape(len(units), plan.per_term, plan.unit, -1) for x in (rows, log_factor)
+    )
+    top = jnp.max(log_factor, axis=1, keepdims=True)
+    if plan.per_term > 1:
+        rows = jnp.mean(
+            jnp.where(log_factor > -jnp.inf, rows * jnp.exp(log_factor - top), 0), 1, keepdims=True
+        )
+    rows, top = rows[:, 0], top[:, 0]
+    tally = Tally.of(
+        rows, top, used, units % plan.replicates, plan.replicates, integral.control_count
+    )
+    logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
+    terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
+    doubts = integral.doubts(values)
+    if mesh is None:
+        return tally, terms, fault, doubts
+    tallies, terms, faults, doubts = jax.lax.all_gather(
+        (tally, terms, fault, doubts), mesh.axis_names
+    )
+    tally = jax.lax.scan(lambda a, b: (a.merged(b), None), Tally.empty(tally), tallies)[0]
+    terms = jnp.concatenate(list(terms), axis=1)[:, :_TAIL_DRAWS]
+    return tally, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
+
+
+def _run(
+    stream: Stream,
+    integral: Integral,
+    tolerances: tuple[Array, Array] | None,
+    *,
+    plan: Plan,
+    mesh: Mesh | None,
+    bar: Progress | None,
+) -> tuple[Reading, Array, Fault, Array]:
+    measure = jax.jit(functools.partial(_tally, stream, integral, plan, mesh))
+    like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
+    length, columns = terms.shape[1:]
+    kept = min(plan.batches, math.ceil(min(_TAIL_DRAWS, _TAIL_NUMBERS // columns + 32) / length))
+    events = jnp.concatenate(
+        [jnp.full(x.size, x.dtype == bool) for x in jax.tree.leaves(integral.f.output_spec)]
+    )
+
+    def read(tally: Tally) -> Reading:
+        return read_tally(tally, plan, events, integral.log, integral.target is not None)
+
+    def add_batch(state: _State) -> _State:
+        tally, terms, fault, doubts = measure(state.batches)
+        tally, batches = state.tally.merged(tally), state.batches + 1
+        met = state.met
+        if tolerances is not None:
+            balanced = plan.may_stop(batches) | (batches == plan.batches)
+            met = read(tally).meets(*tolerances) & balanced
+        if bar is not None:
+            # Under vmap a lane that has finished still runs this body.
+            running = ~state.met & state.fault.ok
+            bar.tick(batches, last=met | ~fault.ok, shown=running & (_device(mesh) == 0))
+        first = state.first_terms.at[state.batches].set(terms, mode="drop")
+        return _State(batches, tally, first, fault, state.doubts | doubts, met)
+
+    nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
+    first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
+    start = _State(
+        jnp.int32(0),
+        Tally.empty(like),
+        first,
+        integral.fault | integral.source._problem(),
+        jnp.int32(0),
+        jnp.array(False),
+    )
+    end = jax.lax.while_loop(
+        lambda p: (p.batches < plan.batches) & p.fault.ok & ~p.met, add_batch, start
+    )
+
+    reading = read(end.tally)
+    doubts = reading.doubts | end.doubts | _tail_doubts(end, reading, plan, integral.outputs)
+    doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
+    return reading, end.batches, end.fault, doubts
+
+
+def _tail_doubts(end: _State, reading: Reading, plan: Plan, outputs: int) -> Array:
+    stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
+    rows, logs = stacked[:, : plan.replicates * plan.size]
+    top = jnp.max(logs, axis=0, keepdims=True)
+    terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top), 0)
+    if reading.coefficients is not None:
+        terms = terms[:, :outputs] - terms[:, outputs:] @ reading.coefficients
+    seen = (logs > -jnp.inf)[:, :outputs]
+    count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
+    centre = jnp.sum(terms, axis=0, keepdims=True) / count
+    return tail_doubts(jnp.where(seen, terms - centre, 0))
+
+
+def _moving_value(
+    params: tuple[Stream, Integral, Reading, Array], *, plan: Plan, mesh: Mesh | None
+) -> Array:
+    """The same average over again, from Samples, which know their own gradients."""
+    stream, integral, reading, batches = params[0], params[1], *frozen(params[2:])
+    f: Callable[[PyTree], PyTree] = integral.f
+    jumps = is_discontinuous(integral.f)
+    if integral.controls is not None and reading.coefficients is not None:
+        f = Controlled(integral.f, integral.controls, reading.coefficients)
+        jumps |= is_discontinuous(integral.controls.functions)
+
+    def row(x: PyTree) -> Array:
+        own = as_columns(take(f(x), None), integral.dtype)[0][0]
+        return jnp.exp(own - reading.value) if integral.log else own
+
+    traced = trace(row, integral.source._spec, name="f")
+
+    def part(number: Array) -> Array:
+        def compute() -> Array:
+            sample, count = _batch_sample(stream, integral, plan, mesh, number)
+            mean = mean_estimate(sample, traced, "score" if jumps else integral.gradient).value
+            return jnp.where(count > 0, mean, 0) * (count / reading.num_draws)
+
+        share: Array = jax.lax.cond(
+            number < batches, compute, lambda: jnp.zeros_like(reading.value)
+        )
+        return share
+
+    total = nested_sum(part, plan.batches, jnp.zeros_like(reading.value))
+    total = total if mesh is None else jax.lax.psum(total, mesh.axis_names)
+    return jnp.log(total) if integral.log else total
+
+
+def _batch_sample(
+    stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
+) -> tuple[Sample, Array]:
+    """This device's part of a batch as a Sample, and how many of its draws count."""
+    values, units, used = _batch(stream, integral.source, plan, mesh, number)
+    used = jnp.tile(used, (1, plan.per_term)).ravel()
+    count = jnp.sum(used, dtype=integral.dtype)
+    ratios = frozen(integral).log_ratios(frozen(values))[0]
+    ratios = jnp.where(used, ratios, -jnp.inf)
+    # A batch with no weight at all still needs weights that sum to one.
+    void = jnp.all(ratios == -jnp.inf)
+    log_weights, log_total = normalize(jnp.where(void, 0, ratios))
+    law: Law = integral.source
+    log_mass = None
+    if integral.target is not None:
+        log_mass = log_total - jnp.log(jnp.maximum(count, 1))
+        law = integral.reweighted(log_mass)
+    sample = Sample(
+        values,
+        log_weights,
+        count,
+        _origin=Origin.of(law, stream.fork(units[0])),
+        _log_mass=log_mass,
+        fault=Fault.none(),
+        doubts=jnp.int32(0),
+    )
+    return sample, jnp.where(void, 0, count)

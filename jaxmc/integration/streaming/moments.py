@@ -1,0 +1,162 @@
+"""Sums that can be merged, so that an average over any number of draws needs fixed memory."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.estimation.designs.design import extremes
+from jaxmc.numerics.cholesky import matmul
+
+# The exponent of a column that has seen only zeros.
+_EMPTY = -(2**28)
+_LOG_2 = 0.6931471805599453
+
+
+class _Totals(NamedTuple):
+    """The fields of a tally that grow with every merge."""
+
+    size: Array
+    sums: Array
+    squares: Array
+    fourths: Array
+    cross: Array
+
+    def scaled(self, ratio: Array) -> "_Totals":
+        """With each column multiplied by its ratio."""
+        return _Totals(
+            self.size,
+            self.sums * ratio[None],
+            self.squares * ratio**2,
+            self.fourths * ratio**4,
+            self.cross * jnp.outer(ratio[len(ratio) - len(self.cross) :], ratio),
+        )
+
+
+class Tally(NamedTuple):
+    """Statistics of the rows of a matrix whose last columns are controls.
+
+    Each column is held in units of 2^exponent, so nothing under- or overflows.
+
+    Attributes:
+        size: The number of rows.
+        sums: Each column's sum within each replicate.
+        squares: The sum of squared deviations from the mean.
+        fourths: About the same for fourth powers.
+        cross: The sums of products of the controls' deviations with every column's.
+        carries: What rounding has dropped from those five. Without it, float32 sums stall.
+        exponent: Of each column's unit.
+        extremes: The two least and the two greatest distinct values.
+    """
+
+    size: Array
+    sums: Array
+    squares: Array
+    fourths: Array
+    cross: Array
+    carries: _Totals
+    exponent: Array
+    extremes: Array
+
+    @staticmethod
+    def of(
+        rows: Array,
+        log_factor: Array,
+        used: Array,
+        replicate: Array,
+        replicates: int,
+        controls: int,
+    ) -> "Tally":
+        """Tallies `rows * exp(log_factor)`, of shape (units, draws, columns).
+
+        Args:
+            rows: The values.
+            log_factor: Broadcasts against them; -inf voids a value, even NaN.
+            used: Which draws of each unit count.
+            replicate: The replicate of each unit.
+            replicates: How many there are.
+            controls: How many of the columns are controls.
+        """
+        live = used[..., None] & (log_factor > -jnp.inf) & (rows != 0)
+        top = jnp.max(jnp.where(live, log_factor, -jnp.inf), axis=(0, 1))
+        shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
+        rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
+        largest, limits = jnp.max(jnp.abs(rows), axis=(0, 1)), jnp.finfo(rows.dtype)
+        own = jnp.clip(jnp.frexp(largest)[1], limits.minexp + 2, limits.maxexp - 2)
+        rows *= _power_of_two(-own, largest)[None, None]
+        exponent = jnp.where(largest > 0, own + shift.astype(jnp.int32), _EMPTY)
+
+        count, by_unit = jnp.sum(used, dtype=rows.dtype), jnp.sum(rows, axis=1)
+        member = replicate[None] == jnp.arange(replicates)[:, None]
+        sums = jnp.sum(jnp.where(member[..., None], by_unit[None], 0), axis=1)
+        mean = jnp.sum(by_unit, axis=0) / jnp.maximum(count, 1)
+        flat, kept = rows.reshape(-1, rows.shape[-1]), used.reshape(-1, 1)
+        deviations = jnp.where(kept, flat - mean[None], 0)
+        totals = _Totals(
+            count,
+            sums,
+            jnp.sum(deviations**2, axis=0),
+            jnp.sum(deviations**4, axis=0),
+            matmul(deviations[:, flat.shape[1] - controls :].T, deviations),
+        )
+        carries = jax.tree.map(jnp.zeros_like, totals)
+        return Tally(*totals, carries, exponent, extremes(jnp.where(kept, flat, jnp.nan)))
+
+    @staticmethod
+    def empty(like: "Tally") -> "Tally":
+        """The tally of no rows."""
+        zero: Tally = jax.tree.map(jnp.zeros_like, like)
+        return zero._replace(exponent=zero.exponent + _EMPTY, extremes=zero.extremes + jnp.nan)
+
+    @property
+    def mean(self) -> Array:
+        """Each column's mean, in its unit."""
+        total = jnp.sum(self.sums, axis=0) + jnp.sum(self.carries.sums, axis=0)
+        return total / jnp.maximum(self.size, 1)
+
+    def merged(self, other: "Tally") -> "Tally":
+        """The tally of both sets of rows (Chan, Golub and LeVeque 1983)."""
+        exponent = jnp.maximum(self.exponent, other.exponent)
+        a, b = self._in_units(exponent), other._in_units(exponent)
+        gap, weight = b.mean - a.mean, a.size * b.size / jnp.maximum(a.size + b.size, 1)
+        b = b._replace(
+            squares=b.squares + weight * gap**2,
+            cross=b.cross + weight * jnp.outer(gap[len(gap) - len(a.cross) :], gap),
+        )
+        totals, carries = zip(*map(_add, a._totals, a.carries, b._totals, b.carries), strict=True)
+        bounds = extremes(jnp.concatenate([a.extremes, b.extremes]))
+        return Tally(*_Totals(*totals), _Totals(*carries), exponent, bounds)
+
+    def unscaled(self, x: Array) -> Array:
+        """Values of the first columns, out of their units."""
+        return jnp.ldexp(x, jnp.maximum(self.exponent[: len(x)], -4096))
+
+    def log_unit(self) -> Array:
+        """The log of each column's unit."""
+        return self.exponent.astype(self.sums.dtype) * _LOG_2
+
+    @property
+    def _totals(self) -> _Totals:
+        return _Totals(self.size, self.sums, self.squares, self.fourths, self.cross)
+
+    def _in_units(self, exponent: Array) -> "Tally":
+        ratio = _power_of_two(self.exponent - exponent, self.sums)
+        totals, carries = self._totals.scaled(ratio), self.carries.scaled(ratio)
+        return Tally(*totals, carries, exponent, self.extremes * ratio[None])
+
+
+def _add(a: Array, a_carry: Array, b: Array, b_carry: Array) -> tuple[Array, Array]:
+    """A sum and its carry. The carry is folded back each time, or it would stall in its turn."""
+    rough = a + b
+    virtual = rough - a
+    carry = (a - (rough - virtual)) + (b - virtual) + a_carry + b_carry
+    total = rough + carry
+    return total, carry - (total - rough)
+
+
+def _power_of_two(exponent: Array, like: Array) -> Array:
+    """Exactly; zero below the normal floats."""
+    info = jnp.finfo(like.dtype)
+    biased = jnp.maximum(exponent + (info.maxexp - 1), 0).astype(f"int{info.bits}")
+    return jax.lax.bitcast_convert_type(biased << info.nmant, like.dtype)

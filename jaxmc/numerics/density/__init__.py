@@ -1,0 +1,1 @@
+"""Finding the mass of a function of one variable, and tabulating it."""

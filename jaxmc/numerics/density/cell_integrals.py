@@ -1,0 +1,157 @@
+"""Integrates the density over each cell, from a polynomial through its log."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev, legendre
+
+from jaxmc.backend.cpu_fusion import apart, highest
+from jaxmc.backend.elementary import expm1
+from jaxmc.core.tracing import Traced, elementwise
+from jaxmc.numerics.density.cells import CAP_SPAN, Cells
+from jaxmc.numerics.floats import eps
+
+DEGREE = 8
+# Chebyshev nodes on [0, 1] at the even places; the odd ones test what is fitted to those.
+STOPS = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE + 1))) / 2
+
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * STOPS[::2] - 1, DEGREE))
+_POINTS, _WEIGHTS = legendre.leggauss(3)
+_INNER = STOPS[None, :-1] + (_POINTS[:, None] + 1) / 2 * np.diff(STOPS)[None]
+_TO_INNER = chebyshev.chebvander(2 * _INNER.ravel() - 1, DEGREE) @ _TO_SERIES
+_INNER_WEIGHTS = _WEIGHTS[:, None, None] / 2 * np.diff(STOPS)[None, :, None]
+
+
+class Survey(NamedTuple):
+    """What the density's values say of each cell; cells lie on the last axis.
+
+    Attributes:
+        top: The largest log density at a node.
+        log_size: With `top`, the log of the unit in which `parts` is measured.
+        parts: The mass between neighbouring stops.
+        size: Their sum.
+        error: The relative error of that mass.
+        noise: The part of the error that is rounding.
+        power: How fast a cap's mass dies away towards its far end.
+        drops: How far the log density falls from each edge to the next node inwards.
+        hope: How high a peak between the nodes could be.
+        broken: Whether the density is -inf or NaN at some node.
+        nan_at: A node where it is NaN, or else NaN.
+        best: The node of `top`.
+    """
+
+    top: Array
+    log_size: Array
+    parts: Array
+    size: Array
+    error: Array
+    noise: Array
+    power: Array
+    drops: Array
+    hope: Array
+    broken: Array
+    nan_at: Array
+    best: Array
+
+
+def survey(target: Traced, cells: Cells) -> Survey:
+    """Evaluates the density at the nodes of each cell."""
+    dtype, span, cap = cells.left.dtype, cells.span, cells.cap
+    t = jnp.asarray(STOPS[::2], dtype)[:, None] * span[None]
+    x = apart(lambda: jax.vmap(cells.place)(t))
+    raw = elementwise(target)(x)
+    values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
+    top, broken = highest(values), jnp.any(values == -jnp.inf, axis=0)
+    relative = values - jnp.where(jnp.isfinite(top), top, 0)[None]
+    # The limit keeps the correction of a fall by 1e30, say, from swamping the top.
+    logs, jitter = _at_exact_nodes(
+        cells, t, x, jnp.where(broken[None], 0, jnp.maximum(relative, -1e4))
+    )
+
+    noise = eps(x) * (4 + 2 * jnp.abs(top) - 2 * jnp.maximum(-highest(-logs), -100)) + jitter
+    logs = jnp.where(broken[None], relative, logs) + t
+    peak = jnp.where(jnp.isfinite(top), highest(logs), 0)
+    logs = jnp.minimum(logs - peak[None], 0)
+    parts, error = _integrate(logs, broken)
+
+    # A cap's nodes run away from its anchor, whichever way its mass lies.
+    power = jnp.where(cells.outer, -1, 1) * (logs[-1] - logs[0]) / CAP_SPAN
+    crooked = jnp.abs(logs[-1] + logs[0] - 2 * logs[DEGREE // 2]) / power**2
+    whole = jnp.exp(logs[0]) / jnp.where(power > 0, power, 1) / CAP_SPAN
+    even = jnp.asarray(np.diff(STOPS), dtype)[:, None]
+    parts = jnp.where(cap[None], whole[None] * even, parts)
+    return Survey(
+        top,
+        peak + jnp.log(jnp.abs(cells.radius * span)),
+        parts,
+        sum(parts[1:], parts[0]),
+        jnp.where(cap & ~broken, jnp.minimum(jnp.nan_to_num(crooked), 1), error),
+        jnp.where(cap & ~broken, noise / jnp.minimum(power, 1) ** 2, noise),
+        power,
+        jnp.where(cap[None], 0, jnp.stack([values[0] - values[1], values[-1] - values[-2]])),
+        highest(peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:])),
+        broken,
+        jnp.where(
+            jnp.any(jnp.isnan(raw), 0), highest(jnp.where(jnp.isnan(raw), x, -jnp.inf)), jnp.nan
+        ),
+        highest(jnp.where(values == top[None], x, -jnp.inf)),
+    )
+
+
+def peak_bound(value: Array, left_drop: Array, right_drop: Array) -> Array:
+    """How high a concave peak could rise next to a node that stands above both neighbours."""
+    drop = jnp.maximum(*(jnp.where(d == jnp.inf, 0, d) for d in (left_drop, right_drop)))
+    return jnp.where((left_drop >= 0) & (right_drop >= 0) & (drop > 1), value + 3 * drop, -jnp.inf)
+
+
+def _at_exact_nodes(cells: Cells, t: Array, x: Array, logs: Array) -> tuple[Array, Array]:
+    """Undoes the rounding of the nodes along the cell's chord; also how much that leaves.
+
+    Next to a pole at 1, say, a node is off by a large part of its distance from it.
+    """
+    radius = cells.radius[None]
+    distance = radius * jnp.exp(t)
+    miss = jnp.where(
+        t < -0.5,
+        (x - cells.anchor[None]) - distance,
+        (x - cells.base[None]) - radius * expm1(t),
+    )
+    miss /= distance
+    slip = miss * (1 - miss * (1 / 2 - miss * (1 / 3 - miss / 4)))
+    length = t[-1] + slip[-1]
+    slope = (logs[-1] - logs[0]) / jnp.where(length == 0, 1, length)
+    exact = logs - slope[None] * slip
+    bow = highest(jnp.abs(exact - exact[:1] - slope[None] * t))
+    return exact, 8 * bow * highest(jnp.abs(slip)) / jnp.abs(t[-1])
+
+
+def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
+    """The integrals of exp(logs) between stops, and their relative error."""
+
+    def constant(array: Any) -> Array:
+        return jnp.asarray(array, logs.dtype)
+
+    def combined(matrix: Any, rows: Array) -> Any:
+        # Written out, a small product fuses with what follows; a library call costs ten times more.
+        return sum(constant(matrix[:, j, None]) * rows[j][None] for j in range(len(rows)))
+
+    finite = apart(lambda: jnp.where(broken[None], 0, logs))
+    ripple = sum(jnp.abs(combined(_TO_SERIES[-2:], finite)))
+    rough = broken | ~(ripple < 0.1)
+    smooth = apart(lambda: jnp.where(rough[None], 0, finite))
+    parts = sum(
+        constant(weights) * jnp.exp(combined(to_points, smooth))
+        for weights, to_points in zip(
+            _INNER_WEIGHTS, np.split(_TO_INNER, len(_POINTS)), strict=True
+        )
+    )
+    # Where no polynomial fits, each node stands for the stretches on either side of it.
+    steps = jnp.repeat(jnp.exp(logs), 2, axis=0)[1:-1] * constant(np.diff(STOPS))[:, None]
+    # The error term of three-point Gauss quadrature, for an exponential.
+    steep = 5e-7 * (highest(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** 6
+    return jnp.where(rough[None], steps, parts), jnp.where(
+        rough, 1, jnp.minimum(ripple / 4 + steep, 1)
+    )

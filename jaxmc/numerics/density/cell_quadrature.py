@@ -1,0 +1,170 @@
+"""A density integrated on a fixed partition, as a differentiable function of its parameters.
+
+The draws of any exact sampler can be given the gradient of inversion: each moves so that
+its CDF keeps its value (Figurnov, Mohamed and Mnih 2018). All draws share one table.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.pytree import pytree, take
+from jaxmc.core.tracing import Traced, elementwise
+from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition, gauss_rule
+from jaxmc.numerics.floats import eps
+
+_NODES = 8
+# For many draws, the motion is found at these places in each cell and interpolated.
+_STATIONS = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
+_CAP_DEPTH = 60.0
+
+
+@pytree
+class Quadrature:
+    """A density with cells that resolve it.
+
+    The cells stand still. When a mark (a bound or a breakpoint) moves, the line is stretched
+    along with it, and everything is integrated in the coordinates from before the stretch.
+
+    Attributes:
+        target: The log density.
+        marks: The lower bound, any breakpoints in order, and the upper bound.
+        partition: The cells.
+        log_total: Roughly log Z, which keeps the exponentials in range.
+        typical: A point of positive density.
+    """
+
+    target: Traced
+    marks: Array
+    partition: Partition
+    log_total: Array
+    typical: Array
+
+    def log_normalizer(self) -> Array:
+        """The log of the integral."""
+        return frozen(self.log_total) + jnp.log(jnp.sum(self.masses(frozen(self.partition).cells)))
+
+    def masses(self, cells: Cells) -> Array:
+        """The integral over each cell, over exp(log_total)."""
+        empty = ~(cells.right > cells.left)
+        shape = jnp.ones_like(cells.left)
+        cells = Cells(
+            *(jnp.where(empty, a * shape, b) for a, b in zip((1, 1, 0), cells, strict=True))
+        )
+        span = cells.span
+        places, weights = gauss_rule(_NODES, span.dtype)
+        places = jnp.where(cells.cap[None], jnp.linspace(0, 1, _NODES)[:, None], places[:, None])
+        t = places.astype(span.dtype) * span[None]
+        x = jax.vmap(cells.place)(t)
+        alive = self._alive(x) & ~empty[None]
+        logs = self._pulled_back(jnp.where(alive, x, frozen(self.typical))) - frozen(self.log_total)
+        logs = jnp.where(alive, logs + t + jnp.log(jnp.abs(cells.radius))[None], 0)
+        values = jnp.where(alive, jnp.exp(logs), 0)
+        power = jnp.abs(logs[-1] - logs[0]) / CAP_SPAN
+        in_cap = values[0] / jnp.where(alive[-1] & (power > 0), power, 1)
+        in_cell = jnp.sum(weights[:, None] * values, axis=0) * span * jnp.sign(cells.radius)
+        return jnp.where(cells.cap, in_cap, in_cell)
+
+    def log_tail(self, x: Array, upper: Array) -> Array:
+        """The log probability above `x` where `upper`, and below it elsewhere."""
+        return jnp.log(self._tail(self._carry(x, back=True)[0].ravel(), upper.ravel())).reshape(
+            x.shape
+        )
+
+    def quantile(self, x: Array, upper: Array, log_tail: Array) -> Array:
+        """The quantile `x` at that tail, moving with it and with the density."""
+        params = self, upper.ravel(), log_tail.ravel()
+        return self._carry(implicit(x.ravel(), _shortfall, params))[0].reshape(x.shape)
+
+    def moved(self, x: Array) -> Array:
+        """Draws that keep their CDF as the density changes."""
+        edges = frozen(self.partition.edges)
+        flat = jnp.clip(frozen(x).ravel(), edges[0], edges[-1])
+        if flat.size > 4 * len(_STATIONS) * len(self.partition.anchors):
+            return self._carry(flat + self._interpolated_motion(flat))[0].reshape(x.shape)
+        return self._carry(implicit(flat, _own_tail, self))[0].reshape(x.shape)
+
+    def _interpolated_motion(self, x: Array) -> Array:
+        partition = frozen(self.partition)
+        cells = partition.cells
+        span = jnp.where(cells.cap, jnp.where(cells.outer, _CAP_DEPTH, -_CAP_DEPTH) / 4, cells.span)
+        stations = jax.vmap(cells.place)(jnp.asarray(_STATIONS, x.dtype)[:, None] * span[None])
+        usable = (stations > cells.left[None]) & (stations < cells.right[None])
+        usable &= self._alive(stations, depth=0.6)
+        stations = jnp.where(usable, stations, frozen(self.typical))
+        motion = implicit(stations.ravel(), _own_tail, self).reshape(stations.shape) - stations
+        # Relative to the distance from the anchor, the motion in a power law is linear in t.
+        motion = jnp.where(usable, motion, 0) / jnp.where(usable, stations - cells.anchor[None], 1)
+
+        index = partition.find(x)
+        own = take(cells, index)
+        share = jnp.clip(jnp.nan_to_num(own.coordinate(x) / span[index]), 0, 1)
+        total = jnp.zeros_like(x)
+        for row, station in enumerate(_STATIONS.tolist()):
+            weight = x - own.anchor
+            for other in _STATIONS.tolist():
+                weight *= 1 if other == station else (share - other) / (station - other)
+            total += weight * motion[row][index]
+        return total
+
+    def _tail(self, x: Array, upper: Array | None) -> Array:
+        """Each tail is summed from its own end, so far ones keep their relative accuracy."""
+        partition = frozen(self.partition)
+        masses = self.masses(partition.cells)
+        below = jnp.append(0, jnp.cumsum(masses))
+        above = jnp.append(jnp.cumsum(masses[::-1])[::-1], 0)
+        index = partition.find(frozen(x))
+        left, right, anchor = take(partition.cells, index)
+        if upper is None:
+            upper = above[index + 1] < below[index]
+        part = self.masses(Cells(jnp.where(upper, x, left), jnp.where(upper, right, x), anchor))
+        # A part of no width counts as empty, so its slope in x is added by hand.
+        on_edge = frozen(x) == jnp.where(upper, right, left)
+        edge = jnp.where(on_edge, x, frozen(self.typical))
+        density = jnp.where(on_edge, jnp.exp(self._pulled_back(edge) - frozen(self.log_total)), 0)
+        sliver = density * jnp.where(upper, -1, 1) * (x - frozen(x))
+        tail = jnp.where(upper, above[index + 1], below[index]) + part + sliver
+        return tail / below[-1]
+
+    def _alive(self, x: Array, depth: float = 2.0) -> Array:
+        """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
+        x, law = frozen((x, self))
+        logs: Array = elementwise(law.target)(x) + jnp.log(
+            jnp.abs(x) + jnp.abs(law.typical) + eps(x)
+        )
+        return jnp.isfinite(logs) & (
+            logs - law.log_total > depth * math.log(jnp.finfo(x.dtype).tiny)
+        )
+
+    def _pulled_back(self, x: Array) -> Array:
+        moved, log_stretch = self._carry(x)
+        value: Array = elementwise(self.target)(moved) + log_stretch
+        return value
+
+    def _carry(self, x: Array, back: bool = False) -> tuple[Array, Array]:
+        """Moves points linearly between the marks as those move; also the log of the stretch."""
+        finite = jnp.isfinite(self.marks)
+        marks = jnp.where(finite, self.marks, 0)
+        start, shift = frozen(marks), marks - frozen(marks)
+        first = jnp.searchsorted(frozen(self.marks[1:-1]), frozen(x), method="compare_all")
+        if len(marks) == 2:
+            first = jnp.int32(0)
+        width = start[first + 1] - start[first]
+        both = finite[first] & finite[first + 1] & (width > 0)
+        stretch = jnp.where(both, (shift[first + 1] - shift[first]) / jnp.where(both, width, 1), 0)
+        offset = jnp.where(finite[first], shift[first], shift[first + 1])
+        motion = offset + stretch * (x - start[first])
+        return (x - motion / (1 + stretch) if back else x + motion), jnp.log1p(stretch)
+
+
+def _own_tail(quadrature: Quadrature, x: Array) -> Array:
+    return quadrature._tail(x, None)
+
+
+def _shortfall(params: tuple[Quadrature, Array, Array], x: Array) -> Array:
+    quadrature, upper, log_tail = params
+    return jnp.log(quadrature._tail(x, upper)) - log_tail

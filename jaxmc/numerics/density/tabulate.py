@@ -1,0 +1,291 @@
+"""Splits cells, in rounds, until the table meets its tolerance.
+
+It follows Derflinger, Hörmann and Leydold (2010) in what it measures, the error in u, but
+refines all cells at once and holds the tails to a relative error too.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.lane_loops import in_chunks, lanes_in_groups
+from jaxmc.core.pytree import take
+from jaxmc.core.tracing import Traced
+from jaxmc.numerics.density.cell_integrals import Survey, peak_bound, survey
+from jaxmc.numerics.density.cells import Cells, Partition, ration, subdivide
+from jaxmc.numerics.density.curves import Fit, fit
+from jaxmc.numerics.density.first_cells import first_partition
+from jaxmc.numerics.density.mass_search import COARSEST_VALUES
+from jaxmc.numerics.density.table import Table
+from jaxmc.numerics.floats import eps
+from jaxmc.status import Fault, Status
+
+CHUNK = 128
+
+_ROUNDS = 64
+_MOST_PIECES = 8
+# A NaN next to a density this far below its peak, in log, is taken for an overflow.
+_NEGLIGIBLE = 40
+
+
+class Tabulation(NamedTuple):
+    """A table with its quality.
+
+    Attributes:
+        table: The table.
+        log_total: log Z.
+        typical: A point of the heaviest cell.
+        u_error: The error in probability, measured between the nodes.
+        rounding: How much of that rounding explains.
+        unresolved: Whether a peak or a tail was still being refined when the room ran out.
+        separated: Whether a deep valley divides the mass.
+        shares: The probability between each cell's stops, which lie on the first axis.
+        powers: How fast each cap's mass dies away.
+        fault: The failure, if any.
+    """
+
+    table: Table
+    log_total: Array
+    typical: Array
+    u_error: Array
+    rounding: Array
+    unresolved: Array
+    separated: Array
+    shares: Array
+    powers: Array
+    fault: Fault
+
+
+class _Round(NamedTuple):
+    """Masses are shares of the total times exp(_lift), which uses the floats' whole range."""
+
+    partition: Partition
+    found: Survey
+    log_total: Array
+    mass: Array
+    beyond: Array
+    upper: Array
+    curves: Fit
+    extra: Array
+    urgent: Array
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    """The u-error that is aimed at."""
+    return 1e-10 if dtype == jnp.float64 else 2e-6
+
+
+def default_capacity(breakpoints: int) -> int:
+    """How many cells a table has room for."""
+    return 512 + 96 * breakpoints
+
+
+def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
+    """Tabulates a density between the first and last of `marks`. Not differentiable."""
+    size = CHUNK * math.ceil(max(capacity, 100 * len(marks)) / CHUNK)
+    return lanes_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
+
+
+def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
+    examine = jax.jit(lambda partition: _examine(target, partition, tol))
+    start = first_partition(target, marks, capacity)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, start))
+
+    def unfinished(state: tuple[Array, _Round]) -> Array:
+        number, last = state
+        wanted = jnp.any(last.extra > 0) & (last.partition.used < capacity) & (number < _ROUNDS)
+        return (number == 0) | wanted
+
+    def refine(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
+        number, last = state
+        return number + 1, examine(_split(last.partition, last.extra, last.urgent))
+
+    end = jax.lax.while_loop(unfinished, refine, (jnp.int32(0), blank._replace(partition=start)))[1]
+    return _finish(end, marks)
+
+
+def _lift(x: Array) -> float:
+    return -0.7 * math.log(jnp.finfo(x.dtype).tiny)
+
+
+def _floor(x: Array) -> float:
+    """The log of the least share of the mass that is kept apart from zero."""
+    return math.log(jnp.finfo(x.dtype).tiny) - 50
+
+
+def _floats(cells: Cells) -> Array:
+    """About how many floats each cell holds."""
+    size = jnp.maximum(jnp.abs(cells.left), jnp.abs(cells.right))
+    return (cells.right - cells.left) / (eps(size) * size)
+
+
+def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
+    cells, count = partition.cells, partition.used
+    index = jnp.arange(len(cells.left))
+    real = index < count
+    found = in_chunks(functools.partial(survey, target), cells, count, CHUNK)
+    found = found._replace(top=jnp.where(real, found.top, -jnp.inf))
+    top = jnp.max(found.top)
+    log_unit = jnp.where(found.top > -jnp.inf, found.top - top + found.log_size, -jnp.inf)
+    size = jnp.where(log_unit > -jnp.inf, found.size, 0)
+    largest = jnp.max(log_unit)
+    log_sum = largest + jnp.log(jnp.sum(jnp.exp(log_unit - largest) * size))
+    log_share, lift = log_unit - log_sum, _lift(top)
+    unit = jnp.exp(log_share + lift)
+    mass, whole = size * unit, math.exp(lift)
+
+    below = jnp.append(0, jnp.cumsum(mass)[:-1])
+    above = jnp.append(jnp.cumsum(mass[::-1])[::-1][1:], 0)
+    upper = ((below > above) & (index > 0)) | (index >= count - 1)
+    beyond = jnp.where(upper, above, below) + math.exp(_floor(top) + lift)
+    curves = in_chunks(_fit_chunk, (found.parts, unit, upper, beyond, cells.cap), count, CHUNK)
+
+    # Each ratio is an error over what is allowed for it.
+    error = jnp.maximum(found.error - found.noise, 0)
+    depth = lift - jnp.log(beyond + mass)
+    grain = found.noise + 4 * eps(top) * (1 + curves.rise)
+    relative = jnp.maximum(tol, 1e-7 if eps(top) < 1e-10 else 2e-5) * (1 + (depth / 60) ** 4)
+    in_u = jnp.maximum(
+        error * mass / (tol * (mass / 4 + whole / 1024)),
+        curves.absolute / (tol / 4 * whole + 4 * grain * mass),
+    )
+    in_tail = (error * mass / (beyond + mass) + curves.relative) / (relative + 4 * grain)
+    # A wall's neighbourhood could be refined for ever, and the floor's is of no use.
+    wall = found.broken & (log_share > -_NEGLIGIBLE) | (depth > -_floor(top) - 45)
+    wall |= found.broken & (curves.rise < 1e-3)
+    ratio = jnp.nan_to_num(jnp.maximum(in_u, jnp.where(wall, 0, in_tail)))
+
+    # A peak between nodes may be far higher than any value seen.
+    joint = peak_bound(found.top[1:], found.drops[1, :-1], found.drops[0, 1:])
+    hope = jnp.maximum(
+        found.hope, jnp.maximum(jnp.append(joint, -jnp.inf), jnp.append(-jnp.inf, joint))
+    )
+    hidden = hope - top > _floor(top)
+    # The error falls as the eighth power of a cell's width.
+    pieces = jnp.where(ratio > 1, jnp.ceil(1.2 * jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))), 1)
+    pieces = jnp.clip(jnp.where(hidden, jnp.maximum(pieces, 3), pieces), 1, _MOST_PIECES)
+    pieces = jnp.minimum(pieces, jnp.maximum(jnp.floor(_floats(cells) / 8), 1))
+    extra = jnp.where(real & ~cells.cap & jnp.isfinite(log_sum), pieces - 1, 0).astype(jnp.int32)
+    return _Round(
+        partition, found, top + log_sum, mass, beyond, upper, curves, extra, hidden | (in_u > 1)
+    )
+
+
+def _fit_chunk(chunk: tuple[Array, ...]) -> Fit:
+    parts, unit, upper, beyond, cap = chunk
+    parts = jnp.where(upper[None], parts[::-1], parts)
+    return fit(jnp.where(unit[None] == 0, 0, parts * unit[None]), beyond, cap)
+
+
+def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
+    """Cuts cells evenly in their coordinate. The tails wait until the bulk is settled."""
+    capacity, high = len(extra), partition.edges[-1]
+    room = capacity - partition.used
+    crowded = (2 * jnp.sum(extra) > room) & jnp.any(urgent & (extra > 0))
+    extra = ration(jnp.where(crowded & ~urgent, 0, extra), room)
+    pieces = (jnp.arange(capacity) < partition.used) + extra
+    parent, rank, count = subdivide(pieces, capacity)
+    cells: Cells = take(partition.cells, parent)
+    cut = cells.place(cells.span * rank.astype(high.dtype) / pieces[parent].astype(high.dtype))
+    lefts = jnp.where(jnp.arange(capacity) < count, jnp.where(rank == 0, cells.left, cut), high)
+    return Partition(jnp.append(lefts, high), cells.anchor, count)
+
+
+def _finish(last: _Round, marks: Array) -> Tabulation:
+    partition, found, upper, curves = last.partition, last.found, last.upper, last.curves
+    cells, index, lift = partition.cells, jnp.arange(len(upper)), _lift(last.mass)
+    real, end = index < partition.used, (index == 0) | (index == partition.used - 1)
+    share = last.mass * math.exp(-lift)
+
+    def log_share(mass: Array) -> Array:
+        # Dividing first keeps the digits that subtracting the lift would round away.
+        plain = mass * math.exp(-lift)
+        return jnp.where(plain > 1e-30, jnp.log(plain), jnp.log(mass) - lift)
+
+    outside, inside = log_share(last.beyond), log_share(last.beyond + last.mass)
+    span = jnp.where(cells.cap, 0, cells.span)
+    keys = jnp.where(upper, -inside, outside)
+    table = Table(
+        partition,
+        jnp.argmax(upper),
+        jnp.where(upper, span, 0),
+        jnp.where(end, jnp.where(cells.outer, -1, 1), jnp.where(upper, -span, span)),
+        jnp.where(end, inside, outside),
+        jnp.where(end, jnp.where(found.power > 0, found.power, 1), curves.rise),
+        curves.forward,
+        curves.inverse,
+        jax.lax.cummax(jnp.where(real, keys, jnp.inf)),
+        jnp.full_like(last.log_total, _floor(share) + 25),
+    )
+    fitting = jnp.max(jnp.where(real & ~end, curves.absolute, 0)) * math.exp(-lift)
+    u_error = fitting + jnp.sum(jnp.where(share > 0, share * found.error, 0)) + eps(share)
+    rounding = jnp.sum(jnp.where(share > 0, share * jnp.minimum(found.noise, 1), 0))
+    # A quantile is a float. Next to a pole at 1 that costs more, however good the table.
+    step = share * eps(share) * jnp.abs(cells.base) / (cells.right - cells.left)
+    spacing = jnp.max(jnp.where(real & ~cells.cap & (outside > math.log(1e-3)), step, 0)) / 2
+    # Nor can a jump be placed more finely than the narrowest cell.
+    smeared = jnp.sum(jnp.where((_floats(cells) < 16) & (share > 0), share * found.error, 0))
+    u_error, rounding = u_error + spacing, rounding + spacing + smeared
+    unresolved = jnp.any((last.extra > 0) & (last.urgent | (inside > -70)))
+    parts = jnp.where(share[None] > 0, found.parts * (share / found.size)[None], 0)
+    typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
+    fault = _diagnose(last, share, marks, typical)
+    return Tabulation(
+        table,
+        last.log_total,
+        typical,
+        u_error,
+        rounding,
+        unresolved,
+        _has_valley(cells, share),
+        parts,
+        found.power,
+        fault,
+    )
+
+
+def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault:
+    found, cells = last.found, last.partition.cells
+    real = jnp.arange(len(share)) < last.partition.used
+    top = jnp.max(found.top)
+    heavy = found.top + found.log_size - last.log_total > -_NEGLIGIBLE
+    alive = (found.top - found.top[jnp.argmax(share)] > -_NEGLIGIBLE) | heavy
+    beside = alive | jnp.roll(alive, 1) | jnp.roll(alive, -1) | (top == -jnp.inf)
+    # Within rounding of no decay at all is not integrable either.
+    slow = found.power < 8 * eps(top) * (1 + jnp.abs(found.top) + jnp.abs(found.log_size))
+    endless = (
+        cells.cap
+        & slow
+        & ~found.broken
+        & (found.top + found.log_size - last.log_total > _floor(top))
+    )
+    crammed = (
+        jnp.sum(jnp.where(~cells.cap & (_floats(cells) < 16) & (found.error > 0.01), share, 0))
+        > 0.05
+    )
+    coarse = (
+        jnp.sum(jnp.where(share > 0, share * jnp.abs(found.top), 0)) * eps(top) > COARSEST_VALUES
+    )
+    return (
+        Fault.when(
+            ~jnp.all(jnp.diff(marks) >= 0) | ~(marks[0] < marks[-1]), Status.INVALID_PARAMETER
+        )
+        | Fault.first(found.top == jnp.inf, Status.INFINITE_DENSITY, found.best)
+        | Fault.first(real & beside & ~jnp.isnan(found.nan_at), Status.NAN_DENSITY, found.nan_at)
+        | Fault.when(top == -jnp.inf, Status.NO_MASS)
+        | Fault.first(endless, Status.NOT_INTEGRABLE, cells.base)
+        | Fault.when(
+            crammed | coarse | ~jnp.isfinite(last.log_total), Status.PRECISION_LIMIT, typical
+        )
+    )
+
+
+def _has_valley(cells: Cells, share: Array) -> Array:
+    density = jnp.where(cells.right > cells.left, share / (cells.right - cells.left), jnp.inf)
+    peaks = jnp.where(share > 1e-6, density, 0)
+    ridge = jnp.minimum(jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True))
+    return jnp.any(density < 0.02 * ridge)

@@ -1,0 +1,1 @@
+"""Special functions that are accurate in both tails: normal, gamma and beta."""

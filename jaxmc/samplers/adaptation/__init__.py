@@ -1,1 +1,0 @@
-"""Finding a proposal for importance sampling."""

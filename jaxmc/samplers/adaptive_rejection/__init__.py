@@ -1,1 +1,0 @@
-"""Adaptive rejection sampling: its hulls, its two schedules and its gradients."""

@@ -1,0 +1,1 @@
+"""Adaptive rejection sampling. `sampler` has the algorithm and its accept test."""

@@ -1,0 +1,197 @@
+"""The piecewise-exponential envelope and squeeze of a log-concave density."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.elementary import log1p
+from jaxmc.core.pytree import pytree, take
+from jaxmc.estimation.display.columns import has_values
+from jaxmc.estimation.display.printing import span
+from jaxmc.numerics.floats import eps
+
+
+class Piece(NamedTuple):
+    """The exponential of a line on an interval, measured from its higher end. Elementwise."""
+
+    start: Array
+    direction: Array
+    width: Array
+    top: Array
+    rate: Array
+
+    @staticmethod
+    def of_line(knot: Array, value: Array, slope: Array, left: Array, right: Array) -> "Piece":
+        """The line through (knot, value), between `left` and `right`."""
+        slope = jnp.where(right > left, slope, 0)
+        rising = (slope > 0) | ((slope == 0) & (left == -jnp.inf))
+        start = jnp.where(rising, right, left)
+        direction = jnp.where(rising, -1, 1).astype(start.dtype)
+        return Piece(start, direction, right - left, value + slope * (start - knot), jnp.abs(slope))
+
+    @property
+    def decay(self) -> Array:
+        """The fall of the line over the piece, kept above 0 so that flat pieces need no case."""
+        return jnp.maximum(self.rate * self.width, eps(self.rate) / 8)
+
+    @property
+    def length(self) -> Array:
+        """The distance over which the line falls by one."""
+        return jnp.where(self.width == jnp.inf, 1 / self.rate, self.width / self.decay)
+
+    @property
+    def mass(self) -> Array:
+        """The integral; not finite if an unbounded piece does not fall."""
+        return -jnp.exp(self.top) * jnp.expm1(-self.decay) * self.length
+
+    def quantile(self, share: Array) -> Array:
+        """The point with that share of the mass between it and the higher end."""
+        distance = -log1p(share * jnp.expm1(-self.decay)) * self.length
+        return self.start + self.direction * jnp.minimum(distance, self.width)
+
+    def height(self, x: Array) -> Array:
+        """The line at `x`."""
+        return self.top - self.rate * jnp.abs(x - self.start)
+
+
+def crossing(left: Array, right: Array, rise: Array, out_slope: Array, in_slope: Array) -> Array:
+    """Where the line leaving one knot meets the line entering the next, `rise` higher.
+
+    An infinite slope stands for a missing line. Nearly parallel lines cross anywhere,
+    so the answer is clamped between the knots.
+    """
+    offset = (rise - in_slope * (right - left)) / (out_slope - in_slope)
+    middle = jnp.clip(left + jnp.where(jnp.isnan(offset), 0, offset), left, right)
+    return jnp.where(in_slope == -jnp.inf, right, middle)
+
+
+@pytree
+class Hull:
+    """Lines through evaluated points that lie above a concave log density, and chords below it.
+
+    Attributes:
+        knots: The evaluated points, ascending.
+        values: The log density there.
+        left_slopes: The slope of the envelope just left of each knot.
+        right_slopes: The same on its right.
+        low: The lower bound of the support.
+        high: Its upper bound.
+    """
+
+    knots: Array
+    values: Array
+    left_slopes: Array
+    right_slopes: Array
+    low: Array
+    high: Array
+
+    def __repr__(self) -> str:
+        if not has_values(self) or self.knots is None:
+            return f"Hull(knots={self.knots!r})"
+        *lanes, count = self.knots.shape
+        facts = [
+            f"{' x '.join(f'{size:,}' for size in lanes)} lanes" if lanes else "",
+            f"{count:,} knots",
+            span("at", self.knots, ".4g"),
+            span("support", [self.low, self.high], ".4g"),
+        ]
+        return f"Hull({', '.join(filter(None, facts))})"
+
+    @staticmethod
+    def of_secants(knots: Array, values: Array, low: Array, high: Array) -> "Hull":
+        """The hull whose envelope extends each chord beyond its ends (Gilks 1992)."""
+
+        def chord(other: Array, missing: float) -> Array:
+            exists = (other >= 0) & (other < len(knots))
+            return jnp.where(exists, (values[other] - values) / (knots[other] - knots), missing)
+
+        # Knots can round to the same float, so a neighbour is the nearest distinct one.
+        after = jnp.sum(knots[None] <= knots[:, None], axis=1)
+        before = jnp.sum(knots[None] < knots[:, None], axis=1) - 1
+        return Hull(knots, values, chord(after, -jnp.inf), chord(before, jnp.inf), low, high)
+
+    def log_envelope(self, x: Any) -> Array:
+        """The upper bound on the log density."""
+        x = jnp.asarray(x, self.knots.dtype)
+        height = take(self._pieces(), self._piece_at(x)).height(x) + self._peak
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, height)
+
+    def log_squeeze(self, x: Any) -> Array:
+        """The lower bound on the log density; -inf beyond the outer knots."""
+        x = jnp.asarray(x, self.knots.dtype)
+        return self._chord(self._piece_at(x), x) + self._peak
+
+    @property
+    def _peak(self) -> Array:
+        """Heights are relative to this, so that no constant in the density can overflow."""
+        return jnp.max(self.values)
+
+    def _breaks(self) -> tuple[Array, Array]:
+        """The left and right ends of the pieces: two a knot, which meet at it."""
+        x, slopes = self.knots, (self.right_slopes[:-1], self.left_slopes[1:])
+        middle = crossing(x[:-1], x[1:], jnp.diff(self.values), *slopes)
+        before, after = jnp.append(self.low, middle), jnp.append(middle, self.high)
+        return _interleave(before, x), _interleave(x, after)
+
+    def _pieces(self) -> Piece:
+        slopes = _interleave(self.left_slopes, self.right_slopes)
+        knots, values = jnp.repeat(self.knots, 2), jnp.repeat(self.values - self._peak, 2)
+        return Piece.of_line(knots, values, slopes, *self._breaks())
+
+    def _piece_at(self, x: Array) -> Array:
+        return jnp.searchsorted(self._breaks()[1][:-1], x)
+
+    def _chord(self, piece: Array, x: Array) -> Array:
+        """The squeeze at `x`, which lies in that piece."""
+        first = jnp.clip((piece - 1) // 2, 0, len(self.knots) - 2)
+        left, right = self.knots[first], self.knots[first + 1]
+        share = jnp.where(right > left, (x - left) / (right - left), 0)
+        start, end = self.values[first] - self._peak, self.values[first + 1] - self._peak
+        return jnp.where((x < left) | (x > right), -jnp.inf, start + share * (end - start))
+
+    def _sure_shares(self) -> Array:
+        """The share of each piece's height that lies under the squeeze all along it."""
+        pieces, index = self._pieces(), jnp.arange(2 * len(self.knots))
+        left, right = (self._chord(index, x) - pieces.height(x) for x in self._breaks())
+        outer = (index == 0) | (index == index[-1])
+        return jnp.where(outer, 0, jnp.exp(jnp.minimum(jnp.minimum(left, right), 0)))
+
+    def _log_bounds(self) -> tuple[Array, Array]:
+        """The logs of the squeeze's and the envelope's integrals, widened by rounding."""
+        x, values = self.knots, self.values - self._peak
+        chords = Piece.of_line(x[:-1], values[:-1], jnp.diff(values) / jnp.diff(x), x[:-1], x[1:])
+        lower, upper = (jnp.log(jnp.sum(p.mass)) for p in (chords, self._pieces()))
+        slack = 4 * eps(x) * (2 + jnp.abs(self._peak) + jnp.abs(upper))
+        return self._peak + lower - slack, self._peak + upper + slack
+
+    def _excess(self) -> tuple[Array, Array]:
+        """How far a knot rises above a neighbour's line, at worst, and which knot that is."""
+        step, rise = jnp.diff(self.knots), jnp.diff(self.values)
+        above = jnp.fmax(rise - self.right_slopes[:-1] * step, self.left_slopes[1:] * step - rise)
+        above = jnp.where(step > 0, above, 0)
+        return jnp.max(above), self.knots[jnp.argmax(above)]
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        """The envelope's quantiles, at levels given by both of their tails."""
+        pieces = self._pieces()
+        mass = pieces.mass / jnp.sum(pieces.mass)
+
+        def from_end(tail: Array, side: int) -> Array:
+            ordered, masses = jax.tree.map(lambda x: x[::side], (pieces, mass))
+            ends = jnp.cumsum(masses)
+            index = jnp.minimum(jnp.sum(ends[None] < tail[:, None], axis=1), len(mass) - 1)
+            piece = take(ordered, index)
+            share = jnp.clip((tail - jnp.append(0, ends)[index]) / masses[index], 0, 1)
+            from_low_end = jnp.log(share + (1 - share) * jnp.exp(-piece.decay)) * piece.length
+            # A small share next to a piece's low end would be lost in 1 - share.
+            far = (piece.direction != side) & (piece.decay > 1)
+            near = piece.quantile(jnp.where(piece.direction == side, share, 1 - share))
+            return jnp.where(far, piece.start - piece.direction * from_low_end, near)
+
+        return jnp.where(below < above, from_end(below, 1), from_end(above, -1))
+
+
+def _interleave(even: Array, odd: Array) -> Array:
+    return jnp.stack([even, odd], axis=-1).ravel()

@@ -1,0 +1,242 @@
+"""A few draws from a three-tangent hull: the schedule for many densities under `vmap`.
+
+Every quantity is a scalar, so that `vmap` makes plain elementwise code of it. It handles
+only well-behaved densities. Whatever looks odd is left to the general schedule, which
+tells rounding from a real fault and names it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.cpu_fusion import apart
+from jaxmc.core.pytree import select
+from jaxmc.core.tracing import Traced
+from jaxmc.numerics.density.mass_search import COARSEST_VALUES
+from jaxmc.numerics.floats import eps, next_towards
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.ars.hull import Hull, Piece, crossing
+
+_ROUNDS = 40
+# Under vmap all lanes wait for the unluckiest, so the last few are handed on.
+_TRIES = 4
+# Three tangents accept most where the outer two have fallen by about 1 from the peak.
+_LEAST_FALL, _MOST_FALL = 0.3, 4.0
+_PROBE_DISTANCE = 16
+
+
+class Attempt(NamedTuple):
+    """Draws that stand unless `odd`. `suspect` is a point that broke the hull, or NaN."""
+
+    values: Array
+    hull: Hull
+    rejections: Array
+    evaluations: Array
+    odd: Array
+    suspect: Array
+
+
+class _Tangent(NamedTuple):
+    x: Array
+    value: Array
+    slope: Array
+
+    def at(self, x: Array) -> Array:
+        return self.value + self.slope * (x - self.x)
+
+
+class _Climb(NamedTuple):
+    here: _Tangent
+    # The nearest point on the other side of the mode: a bound, until one is evaluated.
+    far: Array
+    far_slope: Array
+    stride: Array
+    rounds: Array
+
+
+class _Flanks(NamedTuple):
+    left: _Tangent
+    right: _Tangent
+    rounds: Array
+
+
+class _Trial(NamedTuple):
+    values: Array
+    rejections: Array
+    suspect: Array
+    rounds: Array
+
+
+def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) -> Attempt:
+    """Tries for `n` exact draws."""
+    climb = _find_mode(target, low, high)
+    mode = climb.here
+    flanks = _find_flanks(target, climb, low, high)
+    left, right = flanks.left, flanks.right
+    tolerance = 4 * eps(low) ** 0.5 + 32 * eps(low) * jnp.abs(mode.value)
+
+    def between(a: _Tangent, b: _Tangent) -> Array:
+        return crossing(a.x, b.x, b.value - a.value, a.slope, b.slope)
+
+    ends = low, between(left, mode), between(mode, right), high
+    pieces = [
+        Piece.of_line(t.x, t.value - mode.value, t.slope, ends[i], ends[i + 1])
+        for i, t in enumerate((left, mode, right))
+    ]
+    masses = [piece.mass for piece in pieces]
+    sound = (
+        (jnp.maximum(climb.rounds, flanks.rounds) < _ROUNDS)
+        & jnp.isfinite(sum(masses))
+        & (right.x - left.x > 64 * eps(low) * jnp.abs(mode.x))
+        & (eps(low) * jnp.abs(mode.value) < COARSEST_VALUES / 8)
+        & _concave(left, mode, tolerance)
+        & _concave(mode, right, tolerance)
+        & _covers_tail(target, left, mode, low, high)
+        & _covers_tail(target, right, mode, low, high)
+    )
+
+    interior = apart(lambda: (next_towards(low, high), next_towards(high, low)))
+
+    def propose(trial: _Trial) -> _Trial:
+        u, v = (stream.uniform((n,), low.dtype, 2 * trial.rounds + i) for i in (0, 1))
+        position = u * sum(masses)
+        first, last = position < masses[0], position > masses[0] + masses[1]
+        piece = Piece(
+            *(jnp.where(first, a, jnp.where(last, c, b)) for a, b, c in zip(*pieces, strict=True))
+        )
+        # What is left of u after picking the piece is uniform still, and sets the height.
+        height = jnp.where(
+            first,
+            position / masses[0],
+            jnp.where(last, (1 - u) * sum(masses) / masses[2], (position - masses[0]) / masses[1]),
+        )
+        x = apart(lambda: jnp.clip(piece.quantile(v), *interior))
+        value, roof = jax.vmap(target)(x) - mode.value, piece.height(x)
+        flank_x, flank_value = (
+            jnp.where(x < mode.x, a, b) for a, b in zip(left[:2], right[:2], strict=True)
+        )
+        share = (x - mode.x) / (flank_x - mode.x)
+        floor = jnp.where(share <= 1, share * (flank_value - mode.value), -jnp.inf)
+        pending = jnp.isnan(trial.values)
+        broken = pending & ~((value <= roof + tolerance) & (value >= floor - tolerance))
+        accepted = height < jnp.exp(value - roof)
+        return _Trial(
+            jnp.where(pending & accepted, x, trial.values),
+            trial.rejections + jnp.sum(pending & ~accepted, dtype=jnp.int32),
+            jnp.max(jnp.where(broken, x, -jnp.inf)),
+            trial.rounds + 1,
+        )
+
+    def unfinished(trial: _Trial) -> Array:
+        return jnp.any(jnp.isnan(trial.values))
+
+    trial = jax.lax.while_loop(
+        lambda t: sound & unfinished(t) & (t.suspect == -jnp.inf) & (t.rounds < _TRIES + n),
+        propose,
+        _Trial(
+            jnp.full(n, jnp.nan, low.dtype),
+            jnp.int32(0),
+            jnp.full_like(low, -jnp.inf),
+            jnp.int32(0),
+        ),
+    )
+    x, values, slopes = (jnp.stack(part) for part in zip(left, mode, right, strict=True))
+    return Attempt(
+        trial.values,
+        Hull(x, values, slopes, slopes, low, high),
+        trial.rejections,
+        5 + climb.rounds + 2 * flanks.rounds + n * trial.rounds,
+        unfinished(trial) | (trial.suspect > -jnp.inf),
+        jnp.where(trial.suspect > -jnp.inf, trial.suspect, jnp.nan),
+    )
+
+
+def _tangent(target: Traced, x: Array) -> _Tangent:
+    return _Tangent(x, *jax.value_and_grad(target)(x))
+
+
+def _usable(tangent: _Tangent) -> Array:
+    return jnp.isfinite(tangent.value) & jnp.isfinite(tangent.slope)
+
+
+def _find_mode(target: Traced, low: Array, high: Array) -> _Climb:
+    """A point whose log density is within 1 of the peak, by stepping out and false position."""
+    margin = jnp.minimum(1, (high - low) / 2)
+    start = _tangent(target, jnp.clip(0, low + margin, high - margin))
+    unknown = jnp.full_like(low, jnp.nan)
+
+    def step(climb: _Climb) -> _Climb:
+        here, span = climb.here, climb.far - climb.here.x
+        share = jnp.clip(here.slope / (here.slope - climb.far_slope), 0.15, 0.85)
+        outwards = jnp.sign(span) * jnp.minimum(climb.stride, 0.8 * jnp.abs(span))
+        move = jnp.where(jnp.isnan(climb.far_slope), outwards, share * span)
+        new = _tangent(target, here.x + move)
+        onwards = _usable(new) & (new.slope * span > 0)
+        # Beyond the mode, keep the flatter of the two points, which is the nearer to it.
+        swap = ~onwards & _usable(new) & (jnp.abs(new.slope) < jnp.abs(here.slope))
+        wall = jnp.where(_usable(new), new.slope, -span * jnp.inf)
+        # A point above the last tangent ends the search, as if it had run out of rounds.
+        convex = new.value > here.at(new.x) + 0.25 + 64 * eps(low) * jnp.abs(here.value)
+        return _Climb(
+            select(onwards | swap, new, here),
+            jnp.where(onwards, climb.far, jnp.where(swap, here.x, new.x)),
+            jnp.where(onwards, climb.far_slope, jnp.where(swap, here.slope, wall)),
+            3 * climb.stride,
+            jnp.where(convex, _ROUNDS, climb.rounds + 1),
+        )
+
+    rounds = jnp.where(_usable(start) & (low < high), 0, _ROUNDS).astype(jnp.int32)
+    return jax.lax.while_loop(
+        lambda c: (c.here.slope * (c.far - c.here.x) > 1) & (c.rounds < _ROUNDS),
+        step,
+        _Climb(start, jnp.where(start.slope > 0, high, low), unknown, jnp.ones_like(low), rounds),
+    )
+
+
+def _find_flanks(target: Traced, climb: _Climb, low: Array, high: Array) -> _Flanks:
+    """A tangent on each side where the density has fallen enough, or which is near the bound."""
+    mode = climb.here
+    curvature = (mode.slope - climb.far_slope) / (climb.far - mode.x)
+    reach = jnp.where((curvature > 0) & (curvature < jnp.inf), jnp.sqrt(2 / curvature), 1)
+    room = 0.8 * (low - mode.x), 0.8 * (high - mode.x)
+
+    def place(offset: Array, room: Array) -> _Tangent:
+        return _tangent(target, mode.x + jnp.where(jnp.abs(offset) < jnp.abs(room), offset, room))
+
+    def settled(flank: _Tangent, room: Array) -> Array:
+        fall, at_bound = mode.value - flank.value, jnp.abs(flank.x - mode.x) > 0.9 * jnp.abs(room)
+        return _usable(flank) & (fall < _MOST_FALL) & ((fall > _LEAST_FALL) | at_bound)
+
+    def adjust(flank: _Tangent, room: Array) -> _Tangent:
+        offset, fall = flank.x - mode.x, mode.value - flank.value
+        # Newton's step inwards cannot overshoot a concave density, but it crawls down a cliff.
+        newton = 1 + (fall - 1.2) / (flank.slope * offset)
+        inwards = jnp.where(_usable(flank) & (fall < 50), jnp.clip(newton, 0.1, 0.95), 0.45)
+        factor = jnp.where(_usable(flank) & (fall < _MOST_FALL), 2, inwards)
+        return place(offset * jnp.where(settled(flank, room), 1, factor), room)
+
+    def unsettled(flanks: _Flanks) -> Array:
+        done = settled(flanks.left, room[0]) & settled(flanks.right, room[1])
+        return ~done & (flanks.rounds < _ROUNDS) & (climb.rounds < _ROUNDS)
+
+    return jax.lax.while_loop(
+        unsettled,
+        lambda f: _Flanks(adjust(f.left, room[0]), adjust(f.right, room[1]), f.rounds + 1),
+        _Flanks(place(-reach, room[0]), place(reach, room[1]), jnp.int32(0)),
+    )
+
+
+def _concave(a: _Tangent, b: _Tangent, tolerance: Array) -> Array:
+    return (b.value <= a.at(b.x) + tolerance) & (a.value <= b.at(a.x) + tolerance) & (a.x < b.x)
+
+
+def _covers_tail(target: Traced, flank: _Tangent, mode: _Tangent, low: Array, high: Array) -> Array:
+    """One look far out, where a heavy tail or a second mode would show."""
+    x = mode.x + _PROBE_DISTANCE * (flank.x - mode.x)
+    x = jnp.where((x > low) & (x < high), x, flank.x)
+    far = _tangent(target, x)
+    # Overflow and rounding are common this far out, so only a gross breach counts.
+    slack = 1 + 0.01 * jnp.abs(far.value - mode.value)
+    return ~((far.value > flank.at(x) + slack) | (flank.value > far.at(flank.x) + slack))

@@ -1,0 +1,1 @@
+"""Importance sampling, and the ways of finding a proposal for it."""

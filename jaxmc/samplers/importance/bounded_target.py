@@ -1,0 +1,101 @@
+"""A target cut off at its declared bounds, with the flow of mass across them as they move."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.constraints.bounds import Coordinates, to_bounded
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, pytree
+from jaxmc.core.tracing import Traced
+from jaxmc.distributions.base import Edge
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.floats import inside
+from jaxmc.numerics.logspace import log_sum
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture
+from jaxmc.samplers.importance.whitening import Frame
+
+# A density that falls by this factor over so many floats from a bound has a pole there.
+_POLE_FALL, _POLE_FLOATS = 1.1, 16
+
+
+@pytree
+class Confined:
+    """The law that adaptive importance draws stand for. Only `target` and `bounds` may move."""
+
+    target: Traced
+    bounds: Coordinates
+    proposal: StudentMixture
+    frame: Frame
+    log_normalizer: Array
+
+    @property
+    def _pathwise(self) -> bool:
+        return False
+
+    def _log_density(self, x: PyTree) -> Array:
+        value: Array = self.target(x)
+        return value
+
+    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+        still, rows = frozen(self), max(n, len(self.bounds.low))
+        z = still.proposal._draw(stream, (rows,))
+        edges = []
+        for sign, bound in ((-1, self.bounds.low), (1, self.bounds.high)):
+            points, column, density = still._face(frozen(bound), z)
+            edges.append(Edge(points, bound[column], sign * density))
+        return edges
+
+    def _face(self, bound: Array, z: Array) -> tuple[PyTree, Array, Array]:
+        """Each draw with one coordinate put on its bound, which one, and the draw's weight.
+
+        The weights of a coordinate's draws estimate its marginal density on the bound.
+        """
+        low, high, finite = self.bounds.low, self.bounds.high, jnp.isfinite(bound)
+        turn = jnp.arange(len(z)) % jnp.maximum(jnp.sum(finite), 1)
+        column = jnp.argsort(~finite)[turn]
+        pinned = column[:, None] == jnp.arange(len(bound))[None]
+        y = self.frame.mode[None] + matmul(z, self.frame.root.T)
+        x, log_slopes = jax.vmap(to_bounded, (0, None, None))(y, low, high)
+        log_scale = jnp.sum(jnp.where(pinned, 0, log_slopes), axis=1) - self.log_normalizer
+        log_scale -= jax.vmap(self._log_marginal)(z, column)
+        log_scale -= jnp.log(jnp.sum(pinned, axis=0, dtype=z.dtype))[column]
+        used = finite[column] & (log_scale > -jnp.inf)
+
+        def weigh(place: Array) -> tuple[PyTree, Array]:
+            points = jax.vmap(self.bounds.unflatten)(
+                jnp.where(pinned & finite[None], place[None], x)
+            )
+            log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)
+            return points, jnp.where(used, jnp.exp(log_target + log_scale), 0)
+
+        rim = inside(bound, low, high)
+        points, density = weigh(rim)
+        further = weigh(bound + _POLE_FLOATS * (rim - bound))[1]
+        on, near = (jnp.sum(jnp.where(pinned, w[:, None], 0), axis=0) for w in (density, further))
+        # Across a pole the flow is infinite, and no sample of scores can cancel it.
+        return points, column, jnp.where((on > _POLE_FALL * near)[column], jnp.nan, density)
+
+    def _log_marginal(self, z: Array, column: Array) -> Array:
+        """The proposal's log density of the unconstrained coordinates other than `column`."""
+        mixture, dim = self.proposal, len(z)
+        axes = matmul(mixture._inverses, self.frame.inverse[:, column])
+        lengths = jnp.linalg.norm(axes, axis=1)
+        axes /= lengths[:, None]
+        offsets = jnp.sum(mixture._inverses * (z[None] - mixture.means)[:, None], axis=2)
+        across = offsets - axes * jnp.sum(axes * offsets, axis=1, keepdims=True)
+        distances = jnp.sum(across**2, axis=1)
+        # Along a line a Student-t integrates to its peak times sqrt(df + distance) B(1/2, power).
+        freedom = [DF] * (len(distances) - 1) + [DEFENSIVE_DF]
+        log_betas = [
+            math.lgamma(0.5) + math.lgamma((v + dim - 1) / 2) - math.lgamma((v + dim) / 2)
+            for v in freedom
+        ]
+        widths = jnp.sqrt(jnp.asarray(freedom, z.dtype) + distances) / lengths
+        peaks = mixture.log_parts(distances[:, None])[:, 0]
+        return (
+            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype)) - self.frame.log_det
+        )

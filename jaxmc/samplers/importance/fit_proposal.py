@@ -1,0 +1,139 @@
+"""Fits any parametrised proposal to a target."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.constraints.bounds import as_start
+from jaxmc.core.arguments import as_count, as_key, float_dtype
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.pytree import PyTree, pytree, spec_of
+from jaxmc.core.tracing import Traced, trace, trace_scalar
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.combinators.joint import trace_conditional
+from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
+from jaxmc.estimation.display.printing import span
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import density_fault
+
+# Below this ESS a draw, the weights are tempered while fitting, and the end result is in doubt.
+_LEAST_EFFICIENCY = 0.1
+
+
+@pytree
+class FittedProposal(Displayed):
+    """What `fit_proposal` returns.
+
+    Attributes:
+        proposal: The fitted distribution.
+        params: Its parameters.
+        efficiency: The ESS a draw at each step, which shows whether the fit has settled.
+    """
+
+    proposal: Distribution
+    params: PyTree
+    efficiency: Array
+
+    def _facts(self) -> list[str]:
+        last = np.where(self.ok, np.asarray(self.efficiency)[..., -1], np.nan)
+        return [repr(self.proposal), span("ESS a draw", last, ".2f")]
+
+    def _table(self) -> Rows:
+        return entry_table({"params": self.params}, lambda x: [f"{x:.4g}"], self.status.ndim)
+
+
+def fit_proposal(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    family: Callable[[PyTree], Any],
+    init: PyTree,
+    n: int = 512,
+    *,
+    steps: int = 500,
+    optimizer: Any = None,
+    throw: bool = True,
+) -> FittedProposal:
+    """Fits `family(params)` to a density by stochastic gradient steps. Not differentiable.
+
+    Each step raises the likelihood of the proposal's own draws, weighted towards the target.
+    That lowers KL(target || proposal), which favours covering all of the mass, as importance
+    sampling needs. It uses no gradient of the density, so that may be discrete.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one draw of the proposal.
+        family: Maps unconstrained parameters to a distribution. They must not move its support.
+        init: The first parameters: any pytree.
+        n: The number of draws a step.
+        steps: The number of steps.
+        optimizer: From Optax; by default Adam, with a rate that falls from 0.1.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: The density is NaN or never positive, or a parameter left its range.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def family(p):
+        ...     return mc.Normal(p[0], jnp.exp(p[1]))
+        >>> fit = mc.fit_proposal(jax.random.key(0), lambda x: -((x - 5) ** 2) / 8, family, [0, 0])
+        >>> print(f"{fit.proposal.loc:.1f} {fit.proposal.scale:.1f}")
+        5.0 2.0
+    """
+    start = as_start(init)
+    start = jax.tree.map(lambda x: x.astype(float_dtype(start)), start)
+    make = trace_conditional(family, [spec_of(start)], "family")
+    target = trace_scalar(log_density, make.output_spec._spec)
+    size, count = as_count(n, least=2), as_count(steps, "steps")
+    run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), size, count)
+    # The optimiser is a closure too, so the whole run is traced afresh.
+    inputs = target, make, Stream.from_key(as_key(key)), start
+    fitted: FittedProposal = _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)
+    return fitted._reported(throw)
+
+
+@jax.jit
+def _run(fit: Traced, inputs: tuple[Traced, Traced, Stream, PyTree]) -> FittedProposal:
+    refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
+    fit, inputs = frozen(refusing((fit, inputs), refusal))
+    fitted: FittedProposal = fit(*inputs)
+    return fitted
+
+
+def _fit(
+    optimizer: Any, n: int, steps: int, target: Traced, make: Traced, stream: Stream, start: PyTree
+) -> FittedProposal:
+    def advance(
+        carry: tuple[PyTree, PyTree, Fault], number: Array
+    ) -> tuple[tuple[PyTree, PyTree, Fault], Array]:
+        params, state, fault = carry
+        proposal = make(params)
+        x = proposal._draw(stream.fork(number), (n,))
+        log_target = jax.vmap(target)(x)
+        log_ratios = log_target - jax.vmap(proposal._log_density)(x)
+        # The proposal's own score has mean zero; taking it off removes most of the noise.
+        weights = tempered(log_ratios, _LEAST_EFFICIENCY * n) - 1 / n * jnp.any(
+            log_ratios > -jnp.inf
+        )
+
+        def loss(params: PyTree) -> Array:
+            return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
+
+        fault |= proposal._problem() | draws_fault(x) | density_fault(log_target, x)
+        return (*step(optimizer, loss, params, state), fault), effective_size(log_ratios) / n
+
+    first = start, optimizer.init(start), Fault.none()
+    (params, _, fault), efficiency = jax.lax.scan(advance, first, jnp.arange(steps))
+    fault |= Fault.when(jnp.all(efficiency == 0), Status.NO_MASS)
+    poor = jnp.mean(efficiency[-10:]) < _LEAST_EFFICIENCY
+    params = fault.spoil(params)
+    return FittedProposal(
+        make(params), params, efficiency, fault=fault, doubts=doubt_if(poor, Doubt.LOW_ESS)
+    )

@@ -1,0 +1,59 @@
+"""What both ways of fitting a proposal share: tempered weights, and steps of an optimiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import PyTree, select
+from jaxmc.numerics.logspace import finite_max
+
+
+def effective_size(log_ratios: Array) -> Array:
+    """The ESS of unnormalised log weights; 0 if all are zero."""
+    weights = jnp.exp(log_ratios - finite_max(log_ratios))
+    return jnp.sum(weights) ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+
+
+def tempered(log_ratios: Array, least_ess: float) -> Array:
+    """Normalised weights, raised to about the largest power up to 1 that leaves this ESS.
+
+    They aim at a density between proposal and target, which a few draws can be trusted to show.
+    """
+    shifted = log_ratios - finite_max(log_ratios)
+    power = jax.lax.while_loop(
+        lambda power: (effective_size(power * shifted) < least_ess) & (power > 1e-9),
+        lambda power: 0.8 * power,
+        jnp.ones((), shifted.dtype),
+    )
+    weights = jnp.exp(power * shifted)
+    return weights / jnp.maximum(jnp.sum(weights), 1)
+
+
+def step(
+    optimizer: Any, loss: Callable[[PyTree], Array], params: PyTree, state: PyTree
+) -> tuple[PyTree, PyTree]:
+    """One step of any Optax optimiser. A step that is not finite is not taken."""
+    import optax  # Here, since it would add much to the time of `import jaxmc`.
+
+    value, slopes = jax.value_and_grad(loss)(params)
+    update = optax.with_extra_args_support(optimizer).update
+    changes, new_state = update(slopes, state, params, value=value, grad=slopes, value_fn=loss)
+    moved = optax.apply_updates(params, changes)
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(moved)]))
+    return select(finite, (moved, new_state), (params, state))
+
+
+def as_optimizer(optimizer: Any, rate: float, steps: int) -> Any:
+    """The user's optimiser, or Adam with a rate that falls to 0 over the steps."""
+    import optax
+
+    if optimizer is None:
+        return optax.adam(optax.cosine_decay_schedule(rate, steps))
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be from Optax, such as optax.adam(0.01), not {optimizer!r}."
+        )
+    return optimizer

@@ -1,0 +1,132 @@
+"""The mode of a density, and the normal approximation there."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.constraints.bounds import Coordinates, to_bounded
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
+from jaxmc.core.tracing import Traced, trace_scalar
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
+from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
+from jaxmc.estimation.display.printing import held, span, tree_text
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.special.normal import LOG_SQRT_2PI
+from jaxmc.samplers.importance.student_mixture import Framed
+from jaxmc.samplers.importance.whitening import CLIMB_TOL, Frame, find_frame
+from jaxmc.status import Doubt, doubt_if
+
+
+@pytree
+class LaplaceApproximation(Displayed):
+    """A normal approximation. Bounded entries are normal on the log or logit scale.
+
+    Attributes:
+        mode: Shaped like the start. For a bounded entry it is the mode on that scale,
+            mapped back. It prints only the digits that the search can resolve.
+        cov: The inverse of minus the Hessian, over all entries in the order of their leaves.
+        log_normalizer: Laplace's approximation of log Z.
+    """
+
+    mode: PyTree
+    cov: Array
+    log_normalizer: Array
+    _frame: Frame
+    _mode_error: PyTree
+
+    def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
+        """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
+
+        def of_lane(lane: LaplaceApproximation) -> Distribution:
+            zero = lane.fault.spoil(jnp.zeros_like(lane._frame.mode))
+            matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
+            base = (
+                MultivariateNormal(zero, matrix)
+                if df is None
+                else MultivariateStudentT(df, zero, matrix)
+            )
+            return Framed(base, lane._frame)
+
+        return vmap_over(of_lane, self.status.ndim)(self)
+
+    def _facts(self) -> list[str]:
+        mode = tree_text(self.mode, self._mode_error, bare=True)
+        return [f"mode {mode}", span("log Z", self.log_normalizer, ".2f")]
+
+    def _caption(self) -> str:
+        return ", ".join(filter(None, [self._lanes(), *self._facts()[1:]]))
+
+    def _table(self) -> Rows:
+        lanes = self.status.ndim
+        sizes = [math.prod(x.shape[lanes:]) for x in jax.tree.leaves(self.mode)]
+        sd = np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
+        columns = {
+            "mode": self.mode,
+            "sd (unbounded scale)": np.split(sd, np.cumsum(sizes), -1),
+            "error": self._mode_error,
+        }
+        headings, *rows = entry_table(
+            columns, lambda mode, sd, error: [held(mode, error), f"{sd:.3g}", ""], lanes
+        )
+        return [row[:-1] for row in (headings, *rows)]
+
+
+def laplace(
+    log_density: Callable[[PyTree], Any], init: PyTree, *, support: Any = None, throw: bool = True
+) -> LaplaceApproximation:
+    """Finds the mode by L-BFGS, and the normal approximation there. Not differentiable.
+
+    It is not `.reliable` if the density is far from quadratic within one standard deviation;
+    `cov` is then stretched to where the density does fall.
+
+    Args:
+        log_density: Takes one point shaped like `init`.
+        init: A rough start, of positive density.
+        support: As for `adaptive_importance`.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Raises:
+        SamplingError: The start has no density, or there is no mode.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> fit = mc.laplace(lambda x: -((x - 800) / 3) ** 2 / 2, 0.0)
+        >>> print(f"{fit.mode:.1f} {fit.cov[0, 0]:.1f}")
+        800.0 9.0
+    """
+    coordinates, start = Coordinates.of(init, support)
+    result: LaplaceApproximation = _laplace(
+        trace_scalar(log_density, spec_of(start)), coordinates, start
+    )
+    return result._reported(throw)
+
+
+@jax.jit
+def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
+    refusing(
+        (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."
+    )
+    target, coordinates, start = frozen((target, coordinates, start))
+    frame, quadratic, fault = find_frame(target, coordinates, start)
+    zero = jnp.zeros_like(frame.mode)
+    peak = frame.log_density(target, zero)
+    log_z = peak + len(zero) * LOG_SQRT_2PI
+    mode, cov, log_z = fault.spoil((frame.point(zero)[0], matmul(frame.root, frame.root.T), log_z))
+    error, doubts = _mode_error(frame, peak), doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
+    return LaplaceApproximation(mode, cov, log_z, frame, error, fault=fault, doubts=doubts)
+
+
+def _mode_error(frame: Frame, peak: Array) -> PyTree:
+    """How far each entry can move before the log density falls by more than its rounding."""
+    sds = jnp.sqrt(CLIMB_TOL + eps(peak) * (1 + jnp.abs(peak)))
+    free = sds * jnp.linalg.norm(frame.root, axis=1)
+    x, log_slopes = to_bounded(frame.mode, frame.coordinates.low, frame.coordinates.high)
+    return frame.coordinates.unflatten(free * jnp.exp(log_slopes) + eps(x) * jnp.abs(x))

@@ -1,0 +1,187 @@
+"""Improves a mixture proposal in rounds, from its own weighted draws.
+
+It follows Cappé, Douc, Guillin, Marin and Robert (2008). One component is fitted first. Only
+if the weights stay uneven is it split, and then polished by gradient steps.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.lane_loops import when
+from jaxmc.core.pytree import select
+from jaxmc.core.tracing import Traced
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.logspace import finite_max, log_sum
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
+from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
+from jaxmc.samplers.importance.whitening import Frame
+
+_COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
+_ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
+# With this ESS a draw, a richer proposal would not pay for its fitting.
+_GOOD = 0.7
+_SINGLE, _SPLIT, _POLISHED, _DONE = range(4)
+_EVALUATED_AT_ONCE = 4096
+
+
+class Adapted(NamedTuple):
+    """The best proposal so far, and the state of the search for a better one."""
+
+    best: StudentMixture
+    efficiency: Array
+    trial: StudentMixture
+    stage: Array
+    stalls: Array
+    rounds: Array
+
+
+def pilot_size(dim: int) -> int:
+    """The draws in a round: enough to fit a covariance, and a power of two."""
+    return 1 << min(max((30 * dim**2).bit_length(), 11), 15)
+
+
+def first_proposal(dim: int, dtype: Any) -> StudentMixture:
+    """The Laplace approximation, with Student's tails."""
+    count = _COMPONENTS if dim <= _MOST_DIMENSIONS_TO_SPLIT else 1
+    roots = jnp.broadcast_to(jnp.eye(dim, dtype=dtype), (count, dim, dim))
+    return StudentMixture.defended(
+        jnp.full(count, 1 / count, dtype), jnp.zeros((count, dim), dtype), roots
+    )
+
+
+def log_densities(
+    target: Traced, frame: Frame, proposal: StudentMixture, z: Array
+) -> tuple[Array, ...]:
+    """The target and the proposal at each row; in blocks, as a point may touch much data."""
+
+    def evaluate(rows: Array) -> tuple[Array, Array]:
+        log_target = jax.vmap(lambda row: frame.log_density(target, row))(rows)
+        return proposal.without_overflows(log_target, rows), proposal.log_densities(rows)
+
+    size = min(len(z), _EVALUATED_AT_ONCE)
+    blocks = jnp.pad(z, ((0, -len(z) % size), (0, 0))).reshape(-1, size, z.shape[1])
+    return tuple(x.ravel()[: len(z)] for x in jax.lax.map(evaluate, blocks))
+
+
+def adapt(
+    stream: Stream, target: Traced, frame: Frame, own_polish: Traced | None, skip: Array
+) -> Adapted:
+    """Runs the rounds. `own_polish` is `polished` with the user's optimiser, and is always run."""
+    polish = functools.partial(polished, None) if own_polish is None else own_polish
+    dim = len(frame.mode)
+    size, start = pilot_size(dim), first_proposal(dim, frame.mode.dtype)
+
+    def improve(state: Adapted) -> Adapted:
+        z = state.trial._draw(stream.fork(state.rounds), (size,))
+        log_target, log_proposal = log_densities(target, frame, state.trial, z)
+        log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
+        log_ratios = log_target - log_proposal
+        efficiency = effective_size(log_ratios) / size
+        best = select(efficiency > state.efficiency, state.trial, state.best)
+        stalls = jnp.where(efficiency > 1.1 * state.efficiency, 0, state.stalls + 1)
+        efficiency = jnp.maximum(efficiency, state.efficiency)
+
+        # A tiny ESS is too noisy to show progress, so the search is then more patient.
+        stuck = stalls >= jnp.where(
+            efficiency < 0.05, 8 if dim <= _MOST_DIMENSIONS_TO_SPLIT else 3, 2
+        )
+        onwards = stuck | (state.stage == _POLISHED) | (efficiency > _GOOD)
+        stage = state.stage + onwards
+        if dim > _MOST_DIMENSIONS_TO_SPLIT:  # There the draws cannot pin a richer proposal down.
+            stage = jnp.where(onwards, _DONE, stage)
+        last = _DONE if own_polish is None else _POLISHED
+        stage = jnp.where(efficiency > _GOOD, jnp.maximum(stage, last), stage)
+        weights = tempered(log_ratios, min(max(10.0 * dim, 100.0), size / 8))
+        trial = when(onwards & (stage == _SPLIT), lambda q: _split(q, z, weights), state.trial)
+        trial = jax.lax.fori_loop(
+            0,
+            jnp.select([stage == _SINGLE, stage == _SPLIT], [1, _EM_STEPS]),
+            lambda _, q: _refit(q, z, weights),
+            trial,
+        )
+        trial = when(stage == _POLISHED, lambda _: polish(best, z, log_target, log_ratios), trial)
+        trial = select(jnp.all(jnp.isfinite(trial._inverses)), trial, best)
+        return Adapted(
+            best, efficiency, trial, stage, jnp.where(onwards, 0, stalls), state.rounds + 1
+        )
+
+    zero = jnp.int32(0)
+    return jax.lax.while_loop(
+        lambda state: (state.stage < _DONE) & (state.rounds < _ROUNDS) & ~skip,
+        improve,
+        Adapted(start, jnp.zeros((), frame.mode.dtype), start, zero, zero, zero),
+    )
+
+
+def _refit(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture:
+    """One weighted EM step, shrunk towards the old components where few draws speak."""
+    dim = z.shape[1]
+    distances = proposal.squared_distances(z)
+    owned = jax.nn.softmax(proposal.log_parts(distances)[:-GUARDS], axis=0) * weights[None]
+    owned = jnp.where(weights[None] > 0, owned, 0)
+    mass = jnp.sum(owned, axis=1)
+    count = mass**2 / jnp.maximum(jnp.sum(owned**2, axis=1), 1e-30)
+    trust = count / (count + 2 * dim)
+    # Far draws count less, as Student's likelihood has it.
+    pull = owned * (DF + dim) / (DF + distances[:-GUARDS])
+    pull /= jnp.maximum(jnp.sum(pull, axis=1, keepdims=True), 1e-30)
+    old_means, old_roots = proposal.means[:-GUARDS], proposal.roots[:-GUARDS]
+    means = old_means + trust[:, None] * (matmul(pull, z) - old_means)
+    offsets = z[None] - means[:, None]
+    seen = matmul(jnp.swapaxes(offsets * pull[..., None], 1, 2), offsets)
+    old = matmul(old_roots, jnp.swapaxes(old_roots, 1, 2))
+    roots = jnp.linalg.cholesky(old + trust[:, None, None] * (seen - old))
+    shares = jnp.maximum(mass, 0.02)
+    return StudentMixture.defended(shares / jnp.sum(shares), means, roots)
+
+
+def _split(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture:
+    """Spreads the components along the direction in which the target is most skewed."""
+    mean, root, count = proposal.means[0], proposal.roots[0], len(proposal.means) - GUARDS
+    white = matmul(z - mean[None], proposal._inverses[0].T)
+    white = jnp.clip(white - matmul(weights, white)[None], -6, 6)
+    thirds = jnp.sum(weights[:, None] * white * jnp.sum(white**2, axis=1, keepdims=True), axis=0)
+    direction = matmul(root, thirds / jnp.linalg.norm(thirds))
+    places = jnp.linspace(-1.2, 1.2, count, dtype=z.dtype) * (count > 1)
+    means = mean[None] + places[:, None] * direction[None]
+    return StudentMixture.defended(
+        jnp.full(count, 1 / count, z.dtype), means, jnp.broadcast_to(root, (count, *root.shape))
+    )
+
+
+def polished(
+    optimizer: Any, proposal: StudentMixture, z: Array, log_target: Array, log_ratios: Array
+) -> StudentMixture:
+    """Gradient steps on the log of the weights' second moment, estimated from given draws."""
+    optimizer = as_optimizer(optimizer, 0.3 / (5 + z.shape[1]), _POLISH_STEPS)
+    means, roots = proposal.means[:-GUARDS], proposal.roots[:-GUARDS]
+    identity = jnp.eye(z.shape[1], dtype=z.dtype)[None]
+    heights = log_target - finite_max(log_target) + log_ratios - finite_max(log_ratios)
+
+    def changed(params: tuple[Array, Array, Array], whole: bool = False) -> StudentMixture:
+        # Each change is in its component's own units, so that one rate suits them all.
+        logits, shifts, shears = params
+        factors = jnp.tril(shears, -1) + identity * jnp.exp(shears)
+        moved = means + matmul(roots, shifts[..., None])[..., 0]
+        return StudentMixture.defended(
+            jax.nn.softmax(logits), moved, matmul(roots, factors), whole=whole
+        )
+
+    def loss(params: tuple[Array, Array, Array]) -> Array:
+        return log_sum(heights - changed(params).log_densities(z))
+
+    params = (
+        jnp.log(proposal.weights[:-GUARDS] + 1e-3),
+        jnp.zeros_like(means),
+        jnp.zeros_like(roots),
+    )
+    start = params, optimizer.init(params)
+    params = jax.lax.fori_loop(
+        0, _POLISH_STEPS, lambda _, state: step(optimizer, loss, *state), start
+    )[0]
+    return changed(params, whole=True)

@@ -1,0 +1,118 @@
+"""Importance sampling with a given proposal."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree
+from jaxmc.core.tracing import Traced, trace_scalar
+from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.designs import check_points, draw_at
+from jaxmc.status import Doubt
+from jaxmc.status.detection import density_fault
+
+
+def importance(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    proposal: Any,
+    n: int,
+    *,
+    points: str = "random",
+    target_normalized: bool = False,
+    proposal_normalized: bool = True,
+    throw: bool = True,
+) -> Sample:
+    """Draws from `proposal`, weighted by `exp(log_density(x) - proposal.log_prob(x))`.
+
+    The proposal must cover the target and should have heavier tails. The Sample is not
+    `.reliable` if the weights' Pareto k is above 0.5 or their ESS is tiny. Estimates and
+    log Z are differentiable in whatever the density closes over.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one draw of the proposal; -inf where there is no mass.
+        proposal: A distribution.
+        n: The number of draws.
+        points: As for `draw`.
+        target_normalized: If the density integrates to one, averages divide by `n`, not by
+            the sum of the weights. That is unbiased, and better for rare events. Each
+            Estimate is then judged on weight times `f`, not on the weights alone.
+        proposal_normalized: Pass False if `proposal.log_prob` lacks its constant. There is
+            then no `log_normalizer`.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A weighted Sample; `info` has `num_evaluations` and the `proposal`.
+
+    Raises:
+        SamplingError: The density is NaN or +inf at a draw, or zero at all of them.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.importance(jax.random.key(0), lambda x: -x**4 / 4, mc.Normal(0, 1), 10_000)
+        >>> draws.log_normalizer
+        0.937 ± 0.003
+
+    References:
+        Owen (2013). Monte Carlo theory, methods and examples, chapter 9.
+    """
+    if target_normalized and not proposal_normalized:
+        raise ValueError("target_normalized=True needs a normalised proposal too.")
+    dist = as_distribution(proposal, "proposal")
+    target = trace_scalar(log_density, dist._spec)
+    count = as_count(n)
+    options = {
+        "points": check_points(points, dist, count),
+        "plain": bool(target_normalized),
+        "evidence": bool(proposal_normalized),
+    }
+    sample: Sample = importance_sample(as_key(key), target, dist, count, **options)
+    return sample._reported(throw)
+
+
+@functools.partial(jax.jit, static_argnames=("n", "points", "plain", "evidence", "tilted"))
+def importance_sample(
+    key: Array,
+    target: Traced,
+    proposal: Distribution,
+    n: int,
+    *,
+    points: str = "random",
+    plain: bool = False,
+    evidence: bool = True,
+    tilted: bool = False,
+) -> Sample:
+    """The compiled core of `importance`. If `tilted`, `target` is the log ratio itself."""
+    stream = Stream.from_key(key)
+    source = proposal if proposal._pathwise else frozen(proposal)
+    values, design = draw_at(stream, source, n, points)
+    log_ratios = log_target = jax.vmap(target)(values)
+    if not tilted:
+        log_ratios = log_target - jax.vmap(source._log_density)(values)
+        log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
+
+    fault = proposal._problem() | draws_fault(values) | density_fault(log_target, values)
+    info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
+    sample, log_mean = weighted(values, log_ratios, fault, design, info=info)
+    origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
+    sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
+    sample = dataclasses.replace(sample, doubts=sample.doubts | proposal._concerns_at(values))
+    if evidence:
+        sample = with_mean_weight_as_evidence(sample, log_mean)
+    # A plain average never sums the weights alone, so each is judged on its own terms.
+    ignored = int(Doubt.HEAVY_WEIGHTS | Doubt.LOW_ESS) if plain else 0
+    return dataclasses.replace(sample, doubts=sample.doubts & ~ignored)

@@ -1,0 +1,156 @@
+"""Coordinates in which a density is about a standard normal: its mode and its curvature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.constraints.bounds import Coordinates
+from jaxmc.core.pytree import PyTree, pytree
+from jaxmc.core.tracing import Traced
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.optimize import maximize
+from jaxmc.status import Fault, Status
+
+# A climb ends when its next step promises less than this, beyond rounding.
+CLIMB_TOL = 1e-10
+_ROUNDS = 20
+# One standard deviation along an axis should lower the log density by between these.
+_LEAST_FALL, _MOST_FALL = 0.1, 4.0
+_RESCALINGS = 40
+
+
+@pytree
+class Frame:
+    """Maps a vector z to the point at `mode + root @ z` in unconstrained coordinates."""
+
+    coordinates: Coordinates
+    mode: Array
+    root: Array
+    inverse: Array
+    log_det: Array
+
+    def point(self, z: Array) -> tuple[PyTree, Array]:
+        """The point for `z`, and the log Jacobian determinant."""
+        x, log_slope = self.coordinates.constrain(self.mode + matmul(self.root, z))
+        return x, log_slope + self.log_det
+
+    def vector(self, point: PyTree) -> Array:
+        """The z of a point."""
+        return matmul(self.inverse, self.coordinates.unconstrain(point) - self.mode)
+
+    def log_density(self, target: Traced, z: Array) -> Array:
+        """The target's log density as a density of z."""
+        x, log_slope = self.point(z)
+        return jnp.where(log_slope == -jnp.inf, -jnp.inf, target(x) + log_slope).astype(z.dtype)
+
+    def rescaled(self, scales: Array, rotation: Array | None = None) -> "Frame":
+        """With the axes turned by an orthogonal matrix, and then stretched."""
+        root, inverse = self.root, self.inverse
+        if rotation is not None:
+            root, inverse = matmul(root, rotation), matmul(rotation.T, inverse)
+        log_det = self.log_det + jnp.sum(jnp.log(scales))
+        return Frame(
+            self.coordinates, self.mode, root * scales[None], inverse / scales[:, None], log_det
+        )
+
+
+class Found(NamedTuple):
+    """A frame. `quadratic` says that its scales are the curvature's own."""
+
+    frame: Frame
+    quadratic: Array
+    fault: Fault
+
+
+def find_frame(target: Traced, coordinates: Coordinates, start: PyTree) -> Found:
+    """Whitens by the Hessian and climbs by L-BFGS, in turns. Not differentiable.
+
+    Each Hessian is taken in the last one's coordinates. That reaches scales and
+    correlations far beyond what one Hessian could hold in the working precision.
+    """
+    y = coordinates.unconstrain(start)
+    zero, identity = jnp.zeros_like(y), jnp.eye(len(y), dtype=y.dtype)
+    first = Frame(coordinates, y, identity, identity, jnp.zeros((), y.dtype))
+
+    def turn(
+        state: tuple[Array, Frame, Array, Array, Array],
+    ) -> tuple[Array, Frame, Array, Array, Array]:
+        number, frame = state[:2]
+        frame, curved = _whitened(frame, -jax.hessian(lambda z: frame.log_density(target, z))(zero))
+        scales, closed = _fitting_scales(lambda z: frame.log_density(target, z), zero)
+        frame = frame.rescaled(scales)
+        best = maximize(lambda z: frame.log_density(target, z), zero, tol=CLIMB_TOL, cap=100)
+        moved = Frame(
+            coordinates,
+            frame.mode + matmul(frame.root, best.point),
+            frame.root,
+            frame.inverse,
+            frame.log_det,
+        )
+        settled = (jnp.linalg.norm(best.point) < 0.01) & (number > 0)
+        return number + 1, moved, settled, closed, curved & jnp.all(scales == 1)
+
+    value, no = first.log_density(target, zero), jnp.array(False)
+    _, frame, settled, closed, quadratic = jax.lax.while_loop(
+        lambda state: (state[0] < _ROUNDS) & ~state[2] & jnp.isfinite(value),
+        turn,
+        (jnp.int32(0), first, no, no, no),
+    )
+    spread = jnp.linalg.norm(frame.root, axis=1)
+    coarse = jnp.any(spread < 8 * eps(y) * jnp.abs(frame.mode))
+    reached = frame.point(zero)[0]
+    fault = (
+        Fault.when(~jnp.all(jnp.isfinite(y)), Status.INVALID_PARAMETER)
+        | Fault.when(jnp.isnan(value), Status.NAN_DENSITY, start)
+        | Fault.when(value == jnp.inf, Status.INFINITE_DENSITY, start)
+        | Fault.when(value == -jnp.inf, Status.BAD_START, start)
+        | Fault.when(~(settled & closed), Status.NO_MODE, reached)
+        | Fault.when(coarse, Status.PRECISION_LIMIT, reached)
+    )
+    return Found(frame, quadratic, fault)
+
+
+def _whitened(frame: Frame, curvature: Array) -> tuple[Frame, Array]:
+    """The frame of the curvature's size, and whether that is clearly positive."""
+    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    diagonal = jnp.abs(jnp.diag(curvature))
+    scales = jnp.where(diagonal > 0, jnp.clip(jax.lax.rsqrt(diagonal), 1e-12, 1e12), 1)
+    values, vectors = jnp.linalg.eigh(curvature * scales[:, None] * scales[None])
+    floor = 16 * eps(values)
+    turned = frame.rescaled(scales).rescaled(
+        jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor)), vectors
+    )
+    return turned, jnp.all(values > floor)
+
+
+def _fitting_scales(log_density: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:
+    """Stretches each axis until the density itself falls along it; also whether all did.
+
+    The curvature says nothing at a flat top, a kink or a wall.
+    """
+    top = log_density(zero)
+
+    def factors(scales: Array) -> tuple[Array, Array]:
+        steps = jnp.diag(scales)
+        falls = (top - jax.vmap(log_density)(jnp.concatenate([steps, -steps]))).reshape(2, -1)
+        falls = jnp.where(jnp.isnan(falls), jnp.inf, falls)
+        least = jnp.min(falls, axis=0)
+        # On a slope the climb comes first, and the scale stays.
+        gentle = (least < _LEAST_FALL) & (least > -_MOST_FALL)
+        return jnp.where(least > _MOST_FALL, 0.4, jnp.where(gentle, 2, 1)).astype(zero.dtype), least
+
+    def rescale(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        scales = state[1] * state[2]
+        return state[0] + 1, scales, *factors(scales)
+
+    ones = jnp.ones_like(zero)
+    _, scales, _, least = jax.lax.while_loop(
+        lambda state: (state[0] == 0) | (jnp.any(state[2] != 1) & (state[0] < _RESCALINGS)),
+        rescale,
+        (jnp.int32(0), ones, ones, zero),
+    )
+    return jnp.where(least > 0, scales, 1), jnp.all(least > _LEAST_FALL / 100)

@@ -1,0 +1,255 @@
+"""Adaptive rejection Metropolis sampling (Gilks, Best and Tan 1995)."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.backend.prefix_sums import pack
+from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.pytree import pytree
+from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
+from jaxmc.estimation.designs.chains import chained
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.numerics.density.mass_search import default_start
+from jaxmc.numerics.density.tabulate import default_capacity, tabulate
+from jaxmc.numerics.floats import eps
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.markov.arms_hull import Cover, Knots, shortfall
+from jaxmc.samplers.markov.arms_step import Line, arms_move
+from jaxmc.status import Fault, Result, Status
+
+NO_CHAIN_GRADIENT = (
+    "Cannot differentiate a Markov chain. Use `from_log_density` or `adaptive_importance`."
+)
+
+_TOLERANCE, _KNOTS_A_CELL = 1e-5, 4
+_MOST_BLOCK, _PATIENCE = 2**15, 100
+
+
+def arms(
+    key: Array,
+    log_density: Callable[[Array], Any],
+    init: Any,
+    n: int,
+    *,
+    support: tuple[Any, Any] = (-np.inf, np.inf),
+    throw: bool = True,
+) -> Sample:
+    """A Markov chain on any density of one variable.
+
+    Candidates are drawn by rejection under a hull of secants. Where the density is not
+    log-concave the hull may fail to cover it, and a Metropolis test makes up for that. The
+    hull is refined beforehand wherever it is off, too low as well as too high, and the mass is
+    searched for as in `from_log_density`. On a log-concave density every candidate is accepted.
+    It is not differentiable.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one scalar.
+        init: The start, of positive density. The search for mass looks closely there.
+        n: The length of the chain, without the start.
+        support: The bounds `(low, high)`, either of which may be infinite.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A Sample whose errors allow for the chain. `info` has the Metropolis test's
+        `acceptance_rate`, `num_evaluations` after the search, `r_hat`, `ess_bulk` and `ess_tail`.
+
+    Raises:
+        SamplingError: The start has no density, or the density is NaN or not integrable.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> draws = mc.arms(jax.random.key(0), lambda x: -(x**2 - 9) ** 2, 3.0, 10_000)
+        >>> print(f"{draws.probability(lambda x: x < 0).value:.1f}")
+        0.5
+
+    References:
+        Gilks, Best and Tan (1995). Adaptive rejection Metropolis sampling within Gibbs sampling.
+    """
+    sample: Sample = _arms(as_key(key), *_checked(log_density, init, support, "init"), as_count(n))
+    return sample._reported(throw)
+
+
+@pytree
+class ArmsStep(Result):
+    """What `arms_step` returns: the new `value`, and whether the candidate was `accepted`."""
+
+    value: Array
+    accepted: Array
+
+    def __repr__(self) -> str:
+        return f"ArmsStep(value={self.value}, accepted={self.accepted}, status={self.status})"
+
+
+def arms_step(
+    key: Array,
+    log_density: Callable[[Array], Any],
+    x: Any,
+    *,
+    support: tuple[Any, Any] = (-np.inf, np.inf),
+    window: tuple[Any, Any] | None = None,
+    throw: bool = True,
+) -> ArmsStep:
+    """One step of ARMS from `x`, as a kernel for `lax.scan` or a BlackJAX loop.
+
+    It builds a small hull afresh, so the density may change from step to step. Points that
+    are rejected join the hull, and so do trial points at which it lies too low. The step
+    leaves the density's law unchanged, and is an exact draw if that is log-concave.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one scalar.
+        x: The current value.
+        support: The bounds `(low, high)`.
+        window: Where the search for the mass starts; it should span all modes. It must not
+            depend on `x`, or the chain has the wrong law.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> def kernel(x, key):
+        ...     x = mc.arms_step(key, lambda x: -abs(x - 5), x).value
+        ...     return x, x
+        >>> chain = jax.lax.scan(kernel, 0.0, jax.random.split(jax.random.key(0), 2000))[1]
+        >>> print(f"{chain.mean():.0f}")
+        5
+    """
+    target, x, low, high = _checked(log_density, x, support, "x")
+    start = None if window is None else jnp.stack(as_support(window, "window")).astype(low.dtype)
+    step: ArmsStep = _arms_step(as_key(key), target, x, low, high, start)
+    return step._reported(throw)
+
+
+def _checked(
+    log_density: Any, x: Any, support: Any, name: str
+) -> tuple[Traced, Array, Array, Array]:
+    low, high = as_support(support)
+    (point,) = as_floats(**{name: x})
+    if point.ndim:
+        raise ValueError(
+            f"{name} must be a scalar. Use `gibbs` for several variables, or jax.vmap for chains."
+        )
+    require(
+        jnp.isfinite(point) & (point >= low) & (point <= high),
+        f"{name} must be a finite point of the support.",
+    )
+    target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
+    return target, point.astype(low.dtype), low, high
+
+
+def start_fault(value: Array, x: Any) -> Fault:
+    """The failure of a start whose log density is not finite."""
+    status = jnp.select(
+        [jnp.isnan(value), value == jnp.inf],
+        [Status.NAN_DENSITY, Status.INFINITE_DENSITY],
+        Status.BAD_START,
+    )
+    return Fault.when(~jnp.isfinite(value), status, x)
+
+
+@jax.jit
+def _arms_step(
+    key: Array, target: Traced, x: Array, low: Array, high: Array, start: Array | None
+) -> ArmsStep:
+    target, x, low, high, start = frozen(refusing((target, x, low, high, start), NO_CHAIN_GRADIENT))
+    left, right = default_start(low, high) if start is None else start
+    fault = start_fault(jnp.where((x < low) | (x > high), -jnp.inf, target(x)), x)
+    fault |= Fault.when(
+        ~(jnp.maximum(left, low) < jnp.minimum(right, high)) | jnp.isinf(right - left),
+        Status.INVALID_PARAMETER,
+    )
+    move = arms_move(
+        Stream.from_key(key),
+        Line.of(target),
+        x,
+        (low, high),
+        (left, right),
+        scouts=4,
+        spare=15,
+        skip=~fault.ok,
+    )
+    fault |= move.fault
+    return ArmsStep(fault.spoil(move.x), move.accepted, fault=fault, doubts=jnp.int32(0))
+
+
+class _Candidates(NamedTuple):
+    points: tuple[Array, Array]
+    filled: Array
+    blocks: Array
+    fault: Fault
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: int) -> Sample:
+    target, init, low, high = frozen(refusing((target, init, low, high), NO_CHAIN_GRADIENT))
+    stream, dtype, size = Stream.from_key(key), init.dtype, min(n + n // 8 + 8, _MOST_BLOCK)
+    cover, fault = _fine_cover(target, init, low, high)
+    value = target(init)
+
+    def add_block(found: _Candidates) -> _Candidates:
+        u = stream.uniform((3, size), dtype, found.blocks + 1)
+        x = jax.vmap(cover.draw)(u[0], u[1])
+        values, heights = jax.vmap(target)(x), jax.vmap(cover.height)(x)
+        # The search has seen to it that no NaN lies near the mass.
+        under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - heights))
+        points, count = pack(found.points, found.filled, (x, shortfall(values, heights)), under)
+        count = found.filled + jnp.minimum(count, n - found.filled)
+        rate = count / ((found.blocks + 1.0) * size)
+        stuck = Fault.when(
+            (rate < 1 / _PATIENCE) & (found.blocks > _PATIENCE), Status.LOOP_CAP, amount=rate
+        )
+        return _Candidates(points, count, found.blocks + 1, stuck)
+
+    empty = _Candidates(
+        (jnp.zeros(n, dtype),) * 2, jnp.int32(0), jnp.int32(0), start_fault(value, init) | fault
+    )
+    found = jax.lax.while_loop(lambda found: (found.filled < n) & found.fault.ok, add_block, empty)
+
+    def test(
+        state: tuple[Array, Array], trial: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        x, gap, log_u = trial
+        accepted = log_u < gap - state[1]
+        state = jnp.where(accepted, x, state[0]), jnp.where(accepted, gap, state[1])
+        return state, (state[0], accepted)
+
+    # A start far in a tail, beyond what the hull resolves, must not hold the chain.
+    start = init, jnp.minimum(shortfall(value, cover.height(init)), 1)
+    chain, accepted = jax.lax.scan(
+        test, start, (*found.points, jnp.log(stream.uniform((n,), dtype)))
+    )[1]
+    info = Info(
+        acceptance_rate=found.fault.spoil(jnp.mean(accepted, dtype=dtype)),
+        num_evaluations=found.blocks * float(size),
+    )
+    return chained(chain, 1, found.fault, info=info)
+
+
+def _fine_cover(target: Traced, init: Array, low: Array, high: Array) -> tuple[Cover, Fault]:
+    """A hull whose knots resolve the density. It stays fixed, so it may depend on the start."""
+    made = tabulate(
+        target,
+        jnp.stack([low, init, high]),
+        jnp.asarray(_TOLERANCE, low.dtype),
+        default_capacity(1),
+    )
+    cells = made.table.partition.cells
+    shares = jnp.arange(_KNOTS_A_CELL, dtype=low.dtype)[:, None] / _KNOTS_A_CELL
+    x = jax.vmap(cells.place)(shares * cells.span[None]).T
+    # Knots that all but coincide, as next to an anchor, would give secants of pure rounding.
+    mass = jnp.sum(made.shares, axis=0)
+    wanted = jnp.repeat(~cells.cap & (mass > eps(low) ** 0.75), _KNOTS_A_CELL)
+    knots, count = pack(jnp.zeros(x.size, low.dtype), jnp.int32(0), x.ravel(), wanted)
+    knots = jax.lax.cummax(jnp.where(jnp.arange(x.size) < count, knots, -jnp.inf))
+    values = jax.vmap(target)(knots)
+    return Cover.of(
+        Knots(knots, jnp.where(jnp.isnan(values), -jnp.inf, values)), low, high
+    ), made.fault

@@ -1,0 +1,229 @@
+"""Gibbs sampling from a joint log density."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.constraints.bounds import to_bounded, to_free
+from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.progress import Progress
+from jaxmc.core.pytree import pytree, take
+from jaxmc.distributions.base import brief
+from jaxmc.estimation.designs.chains import chained
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT, start_fault
+from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
+from jaxmc.samplers.markov.sweep import Chain, sweep
+from jaxmc.samplers.markov.tuning import Tuning, takes_arms
+from jaxmc.status import Fault
+
+# Starts are scattered this far on the unbounded scale, or less if they have no density there.
+_SCATTER, _SCATTER_TRIES = 2.0, 12
+
+
+@pytree
+class GibbsState:
+    """Where the chains of a run ended. Pass it, or the Sample, as `init` to go on from there.
+
+    Attributes:
+        position: Each variable's last value, with one row a chain.
+    """
+
+    position: Position
+    _tuning: dict[str, Tuning]
+
+    def __repr__(self) -> str:
+        shown = (f"{name!r}: {brief(value)}" for name, value in self.position.items())
+        return f"GibbsState(position={{{', '.join(shown)}}})"
+
+
+def gibbs(
+    key: Array,
+    log_density: Callable[[Position], Any],
+    init: Mapping[str, Any] | Sample | GibbsState,
+    n: int,
+    *,
+    chains: int = 4,
+    warmup: int = 500,
+    support: Mapping[str, tuple[Any, Any]] | None = None,
+    updates: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    progress: bool = False,
+    throw: bool = True,
+) -> Sample:
+    """Markov chains that redraw each variable in turn, given all the others.
+
+    By default each coordinate is redrawn from its full conditional by a step that needs no
+    tuning and no log-concavity. A sweep takes the largest arrays first, and goes alphabetically
+    among equals. The first chain starts at `init`, and the others are scattered about it.
+    It is not differentiable.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes a dict like `init`, on the natural scale.
+        init: A dict of scalars and arrays, of positive density. Or an earlier run's Sample or
+            `info.state`, to continue its chains without scattering them; use `warmup=0`.
+        n: The number of draws kept from each chain.
+        chains: The number of chains. A continued run keeps its own.
+        warmup: The number of sweeps dropped from each, during which the steps are tuned.
+        support: Bounds `(low, high)` by name.
+        updates: By name, one of: `fn(key, state) -> value`, an exact draw from the
+            conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
+            finite `support`; or "independent", for a smooth, continuous block whose entries are
+            independent given the rest, which are then all drawn at once, in linear time.
+        method: The step for continuous variables. "arms" suits any shape. "student" is an
+            overrelaxed Metropolis step on a Student-t fit to the conditional: ten times faster and
+            quicker to compile, but only for single peaks that are roughly normal on the log or
+            logit scale. "auto" takes it where the warm-up found that it fits, with ARMS in
+            every 64th sweep, and ARMS elsewhere.
+        progress: Whether to show a progress bar, through a host callback.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A Sample of `chains * n` draws, one chain after another. It is not `.reliable` if the
+        chains disagree. `info` has `r_hat`, `ess_bulk` and `ess_tail` for each coordinate, the
+        `acceptance_rate` of each variable, and the last `state`.
+
+    Raises:
+        SamplingError: The start has no density, or an update failed. It names the variable.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def log_density(p):
+        ...     return 2 * jnp.log(p["rate"]) - p["rate"] - (p["mu"] - p["rate"]) ** 2 / 2
+        >>> start, support = {"mu": 0, "rate": 1}, {"rate": (0, jnp.inf)}
+        >>> draws = mc.gibbs(jax.random.key(0), log_density, start, 2000, support=support)
+        >>> print(f"{draws.expectation().value['mu']:.0f} {draws.info.r_hat['mu']:.1f}")
+        3 1.0
+
+    References:
+        Gelfand and Smith (1990). Sampling-based approaches to calculating marginal densities.
+    """
+    state = vars(init.info).get("state") if isinstance(init, Sample) else init
+    if isinstance(state, GibbsState):
+        scheme, _ = as_scheme(log_density, take(state.position, 0), support, updates, method)
+        chains = len(jax.tree.leaves(state)[0])
+    else:
+        scheme, state = as_scheme(log_density, state, support, updates, method)
+    n, warmup, chains = as_count(n), as_count(warmup, "warmup", least=0), as_count(chains, "chains")
+    as_count(chains * (n + warmup), "chains * (n + warmup)")
+    bar = Progress.wanted(progress, "gibbs", n + warmup)
+    sample: Sample = _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)
+    return sample._reported(throw)
+
+
+@functools.partial(jax.jit, static_argnames=("n", "chains", "warmup", "bar"))
+def _gibbs(
+    key: Array,
+    scheme: Scheme,
+    start: Position | GibbsState,
+    n: int,
+    chains: int,
+    warmup: int,
+    bar: Progress | None,
+) -> Sample:
+    scheme, start = frozen(refusing((scheme, start), NO_CHAIN_GRADIENT))
+    streams = jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains))
+    state = (
+        start
+        if isinstance(start, GibbsState)
+        else jax.vmap(functools.partial(_scattered, scheme, start))(streams, jnp.arange(chains))
+    )
+    given = state.position if isinstance(start, GibbsState) else take(start, None)
+    faults, culprits = jax.vmap(functools.partial(_check_start, scheme))(given)
+    fault, culprit = faults.any(), culprits[jnp.argmax(~faults.ok)]
+    counts = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.int32), state.position)
+    first = jax.vmap(Chain, (0, 0, 0, None, None))(
+        state.position, state._tuning, counts, fault, culprit
+    )
+
+    def advance(now: Chain, number: Array) -> tuple[Chain, Position]:
+        by_arms = _by_arms(scheme, now, number, warmup)
+        now = jax.vmap(
+            lambda stream, chain: sweep(stream.fork(number), scheme, chain, by_arms, number, warmup)
+        )(streams, now)
+        if bar is not None:
+            bar.tick(number + 1)
+        return now, now.position
+
+    last, path = jax.lax.scan(advance, first, jnp.arange(warmup + n, dtype=jnp.int32))
+    values = jax.tree.map(lambda x: jnp.swapaxes(x[warmup:], 0, 1).reshape(-1, *x.shape[2:]), path)
+    names = tuple(name for name, _, _ in scheme.sweep)
+    fault = dataclasses.replace(
+        last.fault.any(), names=names, culprit=last.culprit[jnp.argmax(~last.fault.ok)]
+    )
+    dtype = scheme.target.output_spec.dtype
+    rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, last.accepted)
+    end = GibbsState(last.position, last.tuning)
+    return chained(
+        values,
+        chains,
+        fault,
+        info=Info(acceptance_rate=fault.spoil(rates), state=fault.spoil(end)),
+    )
+
+
+def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: int) -> Position:
+    """Which entries take a step of ARMS in this sweep. A block does so as a whole."""
+    choice = {}
+    for name, kind, _ in scheme.sweep:
+        own = jnp.full(scheme.low[name].shape, scheme.method == "arms")
+        if scheme.method == "auto":
+            own = takes_arms(chains.tuning[name].fit, number, warmup)
+        choice[name] = jnp.full_like(own, jnp.any(own)) if kind == "independent" else own
+    return choice
+
+
+def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) -> GibbsState:
+    """A chain's first state."""
+    stream = stream.fork(2**31 - 1)
+
+    def at(size: Array) -> Position:
+        position = dict(start)
+        for index, (name, kind, _) in enumerate(scheme.sweep):
+            if kind in CONTINUOUS:
+                x, bounds = start[name], (scheme.low[name], scheme.high[name])
+                jump = size * (2 * stream.uniform(x.shape, x.dtype, index) - 1)
+                position[name] = jnp.where(
+                    size > 0, to_bounded(to_free(x, *bounds) + jump, *bounds)[0], x
+                )
+        return position
+
+    dtype = scheme.target.output_spec.dtype
+    sizes = jnp.where(chain > 0, _SCATTER, 0) * jnp.append(
+        0.25 ** jnp.arange(_SCATTER_TRIES, dtype=dtype), 0
+    )
+    options = jax.vmap(at)(sizes)
+    position = take(options, jnp.argmax(jnp.isfinite(jax.vmap(scheme.target)(options))))
+    blank = {name: Tuning.blank(jnp.zeros(x.shape, dtype)) for name, x in start.items()}
+    return GibbsState(position, blank)
+
+
+def _check_start(scheme: Scheme, start: Position) -> tuple[Fault, Array]:
+    """The start's failure, and a variable whose change would mend it; -1 if none is found."""
+    outside, mends = [], []
+    for name, _, _ in scheme.sweep:
+        x = start[name]
+        outside.append(~jnp.all((x >= scheme.low[name]) & (x <= scheme.high[name])))
+        trials = jnp.stack(
+            [*(jnp.full_like(x, v) for v in (0, 0.5, 1)), x + 1, x - 1, -x, 100 * x, x // 100]
+        ).astype(x.dtype)
+        mends.append(
+            jnp.any(
+                jnp.isfinite(
+                    jax.vmap(lambda x, name=name: scheme.target({**start, name: x}))(trials)
+                )
+            )
+        )
+    stray = jnp.any(jnp.stack(outside))
+    suspects = jnp.where(stray, jnp.stack(outside), jnp.stack(mends))
+    culprit = jnp.where(jnp.any(suspects), jnp.argmax(suspects), -1).astype(jnp.int32)
+    return start_fault(jnp.where(stray, -jnp.inf, scheme.target(start)), ()), culprit

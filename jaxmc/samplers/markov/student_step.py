@@ -1,0 +1,98 @@
+"""A cheap Metropolis step for conditionals that are roughly normal.
+
+A Student-t is fitted to the conditional by parabolas; like the hull of ARMS, the fit does not
+depend on the current point. The candidate comes from a move that keeps that law, and can
+lean to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.elementary import log, log1p
+from jaxmc.numerics.density.mass_search import COARSEST_VALUES
+from jaxmc.numerics.floats import eps
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.samplers.markov.arms_step import Line, Move
+from jaxmc.status import Fault, Status
+
+# Odd, so that the precision given a point is a sum of exponentials.
+_DF = 11
+# Two fits are usual. A skewed conditional far from the guess takes many more, and a fit cut short
+# there leaves the chain standing still.
+_MOST_FITS = 32
+
+
+def student_move(
+    stream: Stream, line: Line, x: Array, centre: Array, spread: Array, lean: float
+) -> Move:
+    """Moves every variable once, on the whole line, from a guess at where its mass lies.
+
+    `lean` is minus the correlation of the candidate with the current point.
+    """
+    centre, spread = _fit(line, centre, spread)
+    u = stream.uniform((2 + (_DF + 1) // 2, *x.shape), x.dtype)
+    # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
+    now = (x - centre) / spread
+    precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
+    noise = Level.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
+    candidate = centre + spread * (noise - lean * now)
+
+    both = jnp.stack([x, candidate], axis=-1)
+    values = line.at(both, centre)
+    z = (both - centre[..., None]) / spread[..., None]
+    ratios = values + (_DF + 1) / 2 * log1p(z**2 / _DF)
+    accepted = (ratios[..., 1] < jnp.inf) & (u[0] < jnp.exp(ratios[..., 1] - ratios[..., 0]))
+    # Far out, a NaN is taken for an overflow.
+    broken = jnp.isnan(values[..., 0]) | (~(values[..., 1] < jnp.inf) & (jnp.abs(z[..., 1]) < 4))
+    coarse = eps(x) * jnp.abs(values[..., 0]) > COARSEST_VALUES
+    coarse &= jnp.abs(values[..., 1] - values[..., 0]) < 1
+    status = jnp.where(jnp.any(broken), Status.NAN_DENSITY, Status.PRECISION_LIMIT)
+    fault = Fault.first((broken | coarse).ravel(), status, candidate.ravel())
+    rise = jnp.where(accepted, values[..., 1] - values[..., 0], 0)
+    return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
+
+
+class _Search(NamedTuple):
+    """A guess at the mass, and points known to lie on either side of its peak."""
+
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+    unsettled: Array
+    rounds: Array
+
+
+def _fit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
+    """Refits until a parabola agrees with the guess that placed its points."""
+
+    def again(now: _Search) -> _Search:
+        left, middle, right = jnp.moveaxis(line.around(now.centre, now.spread), -1, 0)
+        shift, factor = _parabola(left, middle, right)
+        far = (jnp.abs(shift) > factor) | (factor > 2) | (factor < 0.5)
+        rising, falling = (left < middle) & (middle < right), (left > middle) & (middle > right)
+        low, high = jnp.where(rising, now.centre, now.low), jnp.where(falling, now.centre, now.high)
+        # Parabolas overshoot a skewed peak and then crawl up its steep flank, so bisect there.
+        bisect = far & (rising | falling) & (low < high) & (high - low < jnp.inf)
+        centre = jnp.where(bisect, (low + high) / 2, now.centre + shift * now.spread)
+        spread = jnp.where(bisect, (high - low) / 4, factor * now.spread)
+        return _Search(centre, spread, low, high, jnp.any(far), now.rounds + 1)
+
+    endless = jnp.full_like(centre, jnp.inf)
+    start = _Search(centre, spread, -endless, endless, jnp.bool_(True), jnp.int32(0))
+    end = jax.lax.while_loop(lambda now: now.unsettled & (now.rounds < _MOST_FITS), again, start)
+    return end.centre, end.spread
+
+
+def _parabola(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
+    """The mean and sd of the parabola through values at -1, 0 and 1, kept near those points."""
+    slope, bend = (right - left) / 2, 2 * middle - left - right
+    usable = jnp.isfinite(slope) & jnp.isfinite(bend)
+    bend = jnp.maximum(bend, 1 / 9)
+    mean = jnp.where(usable, jnp.clip(slope / bend, -6, 6), 0)
+    # A steep flank would shrink the sd so far that the peak is out of reach.
+    return mean, jnp.maximum(jnp.where(usable, jax.lax.rsqrt(bend), 0), 0.25)

@@ -1,0 +1,1 @@
+"""Rejection sampling under a proposal, and the search for its bound."""

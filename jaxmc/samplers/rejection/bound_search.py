@@ -1,0 +1,173 @@
+"""The search for a bound on the ratio of a target to a proposal.
+
+Pilot draws give starts, an optimiser climbs from the best of them, and rays out into the
+tails show whether the ratio keeps growing. What comes out is evidence and not proof, so the
+sampler still checks every evaluation against it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.backend.top_k import largest
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, as_columns, take
+from jaxmc.core.tracing import Traced
+from jaxmc.distributions.base import Distribution
+from jaxmc.numerics.optimize import maximize
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import Level
+from jaxmc.samplers.rejection.ratios import Ratio
+from jaxmc.status import Fault, Status
+from jaxmc.status.detection import density_fault
+
+_PILOT = 1024
+_STARTS = 4
+_CLIMB_CAP = 100
+# Costs 1% of the acceptances, and covers an optimiser that stopped just short.
+_MARGIN = 0.01
+
+# The search stays within this many of the proposal's scales.
+_REACH = 128.0
+_RADII = np.geomspace(1, _REACH, 57)
+_MOST_AXES = 16
+# Growth of the log ratio over a ray's last two steps that counts as unbounded: |x|^0.12 has it.
+_GROWTH = 0.02
+# A probe whose rounding passes that of the pilot draws by this much shows nothing.
+_BLUR = 0.005
+
+
+class Bound(NamedTuple):
+    """A log bound (-inf if no mass was seen), and the density evaluations that it cost."""
+
+    value: Array
+    evaluations: Array
+    fault: Fault
+
+
+class _Chart(NamedTuple):
+    """Pilot draws, and coordinates of unit scale in which to move away from each."""
+
+    points: PyTree
+    coordinates: Array
+    # Takes the number of a pilot draw and coordinates; gives a point.
+    place: Callable[[Array, Array], PyTree]
+
+
+def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
+    """Searches for the supremum of `target - proposal.log_prob`. Not differentiable."""
+    chart = (_normal_chart if _has_map(proposal) else _affine_chart)(stream, proposal)
+
+    def ratio_at(x: PyTree) -> Ratio:
+        return Ratio(target(x), proposal._log_density(x))
+
+    pilot = jax.vmap(ratio_at)(chart.points)
+    heights = _height(pilot)
+    best = largest(heights, _STARTS)
+    starts = chart.coordinates[best]
+
+    def climb(draw: Array, start: Array) -> tuple[Array, Array, Array]:
+        def height(z: Array) -> Array:
+            return _height(ratio_at(chart.place(draw, jnp.clip(z, -_REACH, _REACH))))
+
+        if not _has_slope(height, start):
+            return start, heights[draw], jnp.int32(0)
+        top = maximize(height, start, tol=_MARGIN / 1000, cap=_CLIMB_CAP)
+        return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations
+
+    ends, summits, steps = jax.vmap(climb)(best, starts)
+    draws, rays = _rays(best, starts, ends)
+    probes = jax.vmap(jax.vmap(chart.place, (None, 0)))(draws, rays)
+    far = jax.vmap(jax.vmap(ratio_at))(probes)
+    slack = pilot.slack[best[0]]
+    tops, faults = jax.vmap(_follow_ray, (0, 0, None, None))(probes, far, heights[best[0]], slack)
+
+    highest = jnp.max(jnp.concatenate([heights[best], summits, tops]))
+    return Bound(
+        (highest + slack + _MARGIN).astype(heights.dtype),
+        _PILOT + far.above.size + _STARTS * jnp.max(steps),
+        density_fault(pilot.above, chart.points) | faults.any(),
+    )
+
+
+def _height(ratio: Ratio) -> Array:
+    """The log ratio less its rounding, which the search would otherwise climb."""
+    return jnp.where(jnp.isfinite(ratio.log), ratio.log - frozen(ratio.slack), -jnp.inf)
+
+
+def _has_map(proposal: Distribution) -> bool:
+    try:
+        return proposal._dim > 0
+    except (TypeError, NotImplementedError):
+        return False
+
+
+def _has_slope(function: Callable[[Array], Array], z: Array) -> bool:
+    """False for a density with a callback or a `while_loop`, which `grad` refuses."""
+    try:
+        jax.eval_shape(jax.grad(function), z)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _normal_chart(stream: Stream, proposal: Distribution) -> _Chart:
+    """The proposal's own normal coordinates, in which no step can leave its support."""
+    z = Level.random(stream, (_PILOT, proposal._dim), proposal._float).normal
+    points = proposal._from_levels(Level.from_normal(z))
+    return _Chart(points, z, lambda _, z: proposal._from_levels(Level.from_normal(z)))
+
+
+def _affine_chart(stream: Stream, proposal: Distribution) -> _Chart:
+    """Moves along differences of draws, which have the proposal's scales and constraints.
+
+    Coordinates that were whole numbers in every draw stay as they are.
+    """
+    points = proposal._draw(stream, (_PILOT,))
+    columns, restore = as_columns(points, proposal._float)
+    whole = jnp.all(columns == jnp.round(columns), axis=0)
+    count = min(2 * columns.shape[1] + 2, _PILOT // 2)
+    moves = jnp.where(whole[None], 0, columns[:count] - columns[-count:]) / (2 * count) ** 0.5
+
+    def place(draw: Array, z: Array) -> PyTree:
+        return jax.tree.map(
+            lambda x, move: (
+                x + move.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+            ),
+            take(points, draw),
+            restore(jnp.sum(z[:, None] * moves, axis=0)),
+        )
+
+    return _Chart(points, jnp.zeros((_PILOT, count), columns.dtype), place)
+
+
+def _rays(draws: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Coordinates along each climb's direction, and both ways along the axes from the best draw."""
+    climbed = ends - starts
+    length = jnp.max(jnp.abs(climbed), axis=1, keepdims=True)
+    axes = jnp.eye(min(starts.shape[1], _MOST_AXES), starts.shape[1], dtype=starts.dtype)
+    directions = jnp.concatenate([climbed / jnp.where(length > 0, length, 1), axes, -axes])
+    owner = np.concatenate([np.arange(_STARTS), np.zeros(2 * len(axes), int)])
+    radii = jnp.asarray(_RADII, starts.dtype)[None, :, None]
+    return draws[owner], starts[owner][:, None] + radii * directions[:, None]
+
+
+def _follow_ray(points: PyTree, ratio: Ratio, level: Array, slack: Array) -> tuple[Array, Fault]:
+    """The top of one ray, and a failure if it is still rising, above `level`, where it ends.
+
+    It ends where floats do: where points stop moving, squares overflow or rounding takes over.
+    """
+    columns, _ = as_columns(points, ratio.above.dtype)
+    moved = jnp.any(columns != jnp.roll(columns, 1, axis=0), axis=1)
+    modest = jnp.all(jnp.abs(columns) < 0.01 * jnp.finfo(columns.dtype).max ** 0.5, axis=1)
+    clear = moved & modest & (ratio.slack < 2 * slack + _BLUR) & ~jnp.isnan(ratio.log)
+    heights = _height(ratio)
+    last = jnp.max(jnp.where(clear, jnp.arange(len(clear)), 0))
+    earlier = ratio.log[jnp.maximum(last - 2, 0)]
+    rising = jnp.isfinite(earlier) & (heights[last] > jnp.maximum(earlier + _GROWTH, level))
+    fault = Fault.when(rising, Status.UNBOUNDED_RATIO, take(points, last), ratio.log[last])
+    return jnp.max(jnp.where(clear, heights, -jnp.inf)), fault

@@ -1,0 +1,219 @@
+"""Rejection sampling under a multiple of a proposal's density."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_count, as_floats, as_key, require
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.tracing import Traced, trace_scalar
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.from_function.from_log_density import with_inversion_gradient
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.estimation.assembly import equally_weighted
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.info import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.weighted_mean import with_log_mass_gradient
+from jaxmc.numerics.floats import eps
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.rejection.blocks import Outcome, Problem, attempt, blank
+from jaxmc.samplers.rejection.bound_search import find_bound
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+_MOST_ATTEMPTS = 24
+# Spacings of the log density's floats that put the draws in doubt, and that void them.
+_DOUBTFUL_GRAIN, _USELESS_GRAIN = 0.01, 0.05
+# A density that changes this much in log between neighbouring floats is not resolved.
+_USELESS_STEP = 0.25
+_PROBES = 3
+# The error of log Z is skewed for few draws; a Student interval this wide makes up for it.
+_DF_PER_DRAW = 6.0
+
+
+def rejection(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    proposal: Any,
+    n: int,
+    *,
+    log_bound: Any = None,
+    log_squeeze: Callable[[PyTree], Any] | None = None,
+    max_tries: int = 2**21,
+    throw: bool = True,
+) -> Sample:
+    """Exactly `n` independent draws, by accepting some of the draws of `proposal`.
+
+    A proposal x is accepted with probability
+    `exp(log_density(x) - proposal.log_prob(x) - log_bound)`. Every evaluation is checked
+    against the bound. Estimates and log Z have score-function gradients in whatever the
+    density closes over. Continuous scalar draws are differentiable themselves, as inversion
+    would move them.
+
+    Args:
+        key: A PRNG key.
+        log_density: Takes one draw of the proposal; -inf where there is no mass.
+        proposal: A distribution that covers the target, with tails at least as heavy.
+        n: The number of draws.
+        log_bound: At least `log_density(x) - proposal.log_prob(x)` for every x. If None, pilot
+            draws and an optimiser find one, and sampling starts afresh under a higher one
+            whenever it is exceeded. A peak too narrow for any evaluation to meet goes unseen.
+        log_squeeze: A cheap function below `log_density`. Proposals that it accepts skip the
+            density, but for a few that check it.
+        max_tries: Gives up on having made this many proposals for each accepted draw and one
+            more. The default serves acceptance rates down to 1e-5.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A Sample with a `log_normalizer`. Its `info` has the `log_bound` in force;
+        `num_proposals`, the count N up to the last acceptance; the unbiased `acceptance_rate`
+        (n - 1) / (N - 1), which for one draw is 1 or 0; and `num_evaluations` of the density,
+        with those of the search, of void attempts and of the rest of the last block. The
+        counts are floats, since they can pass 2^31.
+
+    Raises:
+        SamplingError: The bound or the squeeze does not hold, the ratio is unbounded, the
+            density is NaN, +inf or beyond the precision, or too little is accepted.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.rejection(jax.random.key(0), lambda x: -x**4 / 4, mc.Normal(0, 1), 10_000)
+        >>> print(f"{draws.info.log_bound:.2f} {draws.log_normalizer.value:.1f}")
+        1.18 0.9
+
+    References:
+        Devroye (1986). Non-Uniform Random Variate Generation, section II.3.
+    """
+    dist = as_distribution(proposal, "proposal")
+    target = trace_scalar(log_density, dist._spec)
+    squeeze = None
+    if log_squeeze is not None:
+        squeeze = trace_scalar(log_squeeze, dist._spec, "log_squeeze", target.output_spec.dtype)
+    bound = None if log_bound is None else as_bound(log_bound)
+    tries = float(as_count(max_tries, "max_tries", most=2**63))
+    sample: Sample = rejection_sample(as_key(key), target, dist, squeeze, bound, tries, as_count(n))
+    return sample._reported(throw)
+
+
+def as_bound(log_bound: Any) -> Array:
+    """A user's bound as one finite number."""
+    with jax.ensure_compile_time_eval():
+        (bound,) = as_floats(log_bound=log_bound)
+        if bound.size != 1:
+            raise ValueError(f"log_bound must be one number, not shape {bound.shape}.")
+        require(jnp.isfinite(bound), "log_bound must be finite. `rejection` finds one for None.")
+        return bound.reshape(())
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def rejection_sample(
+    key: Array,
+    target: Traced,
+    proposal: Distribution,
+    squeeze: Traced | None,
+    log_bound: Array | None,
+    max_tries: Array,
+    n: int,
+) -> Sample:
+    """The compiled core of `rejection`."""
+    stream = Stream.from_key(key)
+    bound = jnp.asarray(0 if log_bound is None else log_bound, target.output_spec.dtype)
+    problem = frozen(Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
+    fault = problem.proposal._problem() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
+    outcome = (_attempts if log_bound is None else attempt)(problem, n, fault)
+
+    probes = take(outcome.values, slice(_PROBES))
+    grain = eps(outcome.magnitude) * outcome.magnitude
+    coarse = (grain > _USELESS_GRAIN) | _too_narrow(problem.target, probes)
+    fault = outcome.fault | Fault.when(coarse, Status.PRECISION_LIMIT, take(probes, 0))
+    doubts = doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts |= problem.proposal._concerns_at(outcome.values)
+
+    log_z, mcse = log_normalizer(outcome.log_bound, n, outcome.proposals)
+    rate = jnp.where(outcome.proposals == 1, 1, (n - 1.0) / jnp.maximum(outcome.proposals - 1, 1))
+    info = Info(
+        acceptance_rate=fault.spoil(rate),
+        num_proposals=outcome.proposals,
+        num_evaluations=outcome.evaluations + 2 * min(n, _PROBES),
+        log_bound=outcome.log_bound,
+    )
+    origin = Origin.of(Reweighted(target, proposal, log_z), stream)
+    values = outcome.values
+    if isinstance(proposal, Univariate) and not proposal._discrete and proposal._shape == ():
+        values = with_inversion_gradient(values, target, *proposal._support())
+    sample = equally_weighted(values, fault, info=info, doubts=doubts, _origin=origin)
+    log_z, mcse = fault.spoil((with_log_mass_gradient(log_z, sample), mcse))
+    df = jnp.full_like(mcse, _DF_PER_DRAW * n)
+    evidence = Estimate(log_z, mcse, sample.ess, df, fault=fault, doubts=doubts)
+    return dataclasses.replace(sample, _evidence=evidence)
+
+
+def _attempts(problem: Problem, n: int, fault: Fault) -> Outcome:
+    """Finds a bound, and starts again with fresh bits under a higher one if it is exceeded."""
+    found = find_bound(problem.stream.fork(_MOST_ATTEMPTS), problem.target, problem.proposal)
+    fault |= found.fault
+
+    def exceeded(outcome: Outcome) -> Array:
+        return outcome.fault.status == Status.BOUND_EXCEEDED
+
+    def again(state: tuple[Array, Outcome]) -> Array:
+        number, last = state
+        hopeful = exceeded(last) & jnp.isfinite(last.fault.amount)
+        return (number == 0) | (hopeful & (number < _MOST_ATTEMPTS))
+
+    def retry(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        number, last = state
+        # Each miss shows that the peak is less well known, so the headroom grows.
+        raised = last.fault.amount + jnp.minimum(0.1 * number, 1)
+        bound = jnp.where(number == 0, found.value, raised).astype(problem.log_bound.dtype)
+        fresh = problem._replace(log_bound=bound, stream=problem.stream.fork(number))
+        outcome = attempt(fresh, n, fault)
+        return number + 1, outcome._replace(evaluations=outcome.evaluations + last.evaluations)
+
+    count = jnp.zeros((), float)
+    magnitude = jnp.zeros((), found.value.dtype)
+    values = blank(problem.proposal._spec, n)
+    nothing = Outcome(values, problem.log_bound, count, count + found.evaluations, magnitude, fault)
+    outcome = jax.lax.while_loop(again, retry, (jnp.int32(0), nothing))[1]
+    status = jnp.where(exceeded(outcome), jnp.int32(Status.UNBOUNDED_RATIO), outcome.fault.status)
+    return outcome._replace(fault=dataclasses.replace(outcome.fault, status=status))
+
+
+def _too_narrow(target: Traced, points: PyTree) -> Array:
+    """Whether the density leaps between neighbouring floats next to most of the points.
+
+    The points themselves are left out, since a law on a lattice does leap at them.
+    """
+
+    def nearby(steps: Array, point: PyTree) -> Array:
+        def nudge(x: Array) -> Array:
+            inexact = jnp.issubdtype(x.dtype, jnp.floating)
+            return x + x * (steps * eps(x)).astype(x.dtype) if inexact else x
+
+        value: Array = target(jax.tree.map(nudge, point))
+        return value
+
+    near, far = jax.vmap(jax.vmap(nearby, (None, 0)), (0, None))(jnp.array([1.0, 2.0]), points)
+    leap = jnp.abs(far - near)
+    return 2 * jnp.sum(jnp.isfinite(leap) & (leap > _USELESS_STEP)) > len(leap)
+
+
+def log_normalizer(log_bound: Array, n: int, proposals: Array) -> tuple[Array, Array]:
+    """Log Z and its standard error, from the proposals that `n` acceptances took.
+
+    The sum of 1 / k for n <= k < N is unbiased for minus the log of the rate, and the sum of
+    1 / k^2 for its variance. Both are taken as integrals, which do not cancel in float32.
+    The variance counts two more rejections, or a run with none would claim to be exact.
+    """
+    rejected = (proposals - n).astype(log_bound.dtype)
+    value = log_bound - jnp.log1p(rejected / (n - 0.5))
+    variance = (rejected + 2) / (rejected + (n + 1.5)) / (n - 0.5)
+    return value, jnp.hypot(jnp.sqrt(variance), eps(value) * (1 + jnp.abs(log_bound)))
