@@ -6,14 +6,14 @@ Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 import importlib as _importlib
 import typing as _typing
 
+from jaxmc.distributions import lanes as _lanes  # noqa: F401  It registers the laws of `vmap`.
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import Joint
 from jaxmc.distributions.combinators.mixture import Mixture
 from jaxmc.distributions.combinators.transformed import Transformed
 from jaxmc.distributions.combinators.truncated import Truncated
-from jaxmc.distributions.discrete import Bernoulli
 from jaxmc.distributions.families.beta import Beta
-from jaxmc.distributions.families.binomial import Binomial
+from jaxmc.distributions.families.binomial import Bernoulli, Binomial
 from jaxmc.distributions.families.categorical import Categorical
 from jaxmc.distributions.families.continuous import (
     Cauchy,
@@ -27,9 +27,10 @@ from jaxmc.distributions.families.gamma import Gamma
 from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.families.student import StudentT
-from jaxmc.distributions.from_function.from_cdf import from_cdf, from_quantile
+from jaxmc.distributions.from_function.from_cdf import from_cdf
 from jaxmc.distributions.from_function.from_log_density import from_log_density
 from jaxmc.distributions.from_function.from_log_pmf import from_log_pmf
+from jaxmc.distributions.from_function.from_quantile import from_quantile
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.textbook import (
     beta_from_exponentials,
@@ -39,9 +40,9 @@ from jaxmc.distributions.variates.textbook import (
     gamma_from_exponentials,
     rough_normal_quantile,
 )
+from jaxmc.estimation.constructors import as_sample
 from jaxmc.estimation.display.summary import Summary
 from jaxmc.estimation.estimate import Estimate, draws_needed
-from jaxmc.estimation.external import as_sample
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights.loo import LeaveOneOut, compare, loo
 from jaxmc.estimation.weights.psis import SmoothedWeights, psis

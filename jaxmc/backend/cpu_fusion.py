@@ -5,6 +5,7 @@ loop that holds a table lookup or a call to the C library. Random bits then get 
 several times over, one at a time. Large temporaries also cost a page fault each 4 kB.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -76,6 +77,17 @@ def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
 
     result: T = jax.lax.platform_dependent(rows, cpu=grouped, default=whole)
     return result
+
+
+def map_in_turn(compute: Callable[[Any], Any], rows: Any) -> Any:
+    """`vmap(compute)(rows)`; on a CPU one row at a time, which then stays in the cache."""
+    in_turn = functools.partial(jax.lax.map, compute)
+    return jax.lax.platform_dependent(rows, cpu=in_turn, default=jax.vmap(compute))
+
+
+def batch_numbers() -> int:
+    """How many numbers a device's batch should hold: on a CPU, what fits the cache."""
+    return 2**17 if jax.default_backend() == "cpu" else 2**23
 
 
 def lookup(table: Array, index: Any) -> Array:

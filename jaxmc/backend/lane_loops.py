@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import apart
-from jaxmc.core.pytree import PyTree
 
 T = TypeVar("T")
 
 _LANES_AT_ONCE = 256
+P = TypeVar("P")
+S = TypeVar("S")
+# On a CPU a lane costs about this many times more alone than in a batch.
+_SOLO_COST = 16
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -29,7 +32,7 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
 
 
-def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, state: T) -> T:
+def rarely(condition: Array, update: Callable[[Any, T], T], inputs: Any, state: T) -> T:
     """`update(inputs, state)` if `condition`, else `state`. Not differentiable.
 
     Under `vmap` the lanes that need it are gathered into small blocks, so that neither
@@ -37,11 +40,11 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
     """
 
     @jax.custom_batching.custom_vmap
-    def one_lane(condition: Array, inputs: PyTree, state: T) -> T:
+    def one_lane(condition: Array, inputs: Any, state: T) -> T:
         return when(condition, lambda state: update(inputs, state), state)
 
     @one_lane.def_vmap
-    def many_lanes(count: int, batched: Any, condition: Array, inputs: PyTree, state: T) -> Any:
+    def many_lanes(count: int, batched: Any, condition: Array, inputs: Any, state: T) -> Any:
         axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[1])
 
         def block(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -64,14 +67,14 @@ def rarely(condition: Array, update: Callable[[PyTree, T], T], inputs: PyTree, s
     return result
 
 
-def in_chunks(compute: Callable[[PyTree], T], inputs: PyTree, count: Array, size: int) -> T:
+def in_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, size: int) -> T:
     """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
 
     That axis is a multiple of `size` long. Entries past `count` hold anything.
     """
     once, length = jax.jit(compute), jax.tree.leaves(inputs)[0].shape[-1]
 
-    def chunk(number: Array | int) -> PyTree:
+    def chunk(number: Array | int) -> Any:
         return jax.tree.map(
             lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size, -1), inputs
         )
@@ -114,7 +117,7 @@ def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]
     return _most_of_any_lane(jnp.max(count)), False
 
 
-def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree, group: int = 8) -> T:
+def lanes_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> T:
     """`compute(*inputs)`, with the lanes of `vmap` taken `group` at a time on a CPU.
 
     For heavy work of uneven length: a group fits the cache and waits for no other. It is not
@@ -124,8 +127,8 @@ def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree, group: int = 8) 
     grouped = jax.custom_batching.custom_vmap(once)
 
     @grouped.def_vmap
-    def group_by_group(count: int, batched: Any, *inputs: PyTree) -> Any:
-        def own(lane: Array) -> PyTree:
+    def group_by_group(count: int, batched: Any, *inputs: Any) -> Any:
+        def own(lane: Array) -> Any:
             return jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
 
         size = min(count, group)
@@ -139,3 +142,48 @@ def lanes_in_groups(compute: Callable[..., T], *inputs: PyTree, group: int = 8) 
 
     result: T = jax.lax.platform_dependent(*inputs, cpu=grouped, default=once)
     return result
+
+
+def while_with_stragglers(
+    going: Callable[[P, S], Array], step: Callable[[P, S], S], params: P, state: S
+) -> S:
+    """Repeats `step` while `going`. Not differentiable; closures must hold no traced value.
+
+    A mapped `while_loop` steps every lane until the last is done, so one lane that runs
+    to its cap makes all of them do so. Here the last few lanes finish one at a time.
+    """
+
+    def alone(params: P, state: S) -> S:
+        return jax.lax.while_loop(lambda s: going(params, s), lambda s: step(params, s), state)
+
+    def together(lanes: int, batched: Any, params: P, state: S) -> tuple[S, Any]:
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched[0])
+        state = jax.tree.map(functools.partial(_widened, lanes), state, batched[1])
+
+        def step_if_going(params: P, state: S) -> Any:
+            chosen = functools.partial(jnp.where, going(params, state))
+            return jax.tree.map(chosen, step(params, state), state)
+
+        active, step_all = jax.vmap(going, (axes, 0)), jax.vmap(step_if_going, (axes, 0))
+        few = jax.lax.platform_dependent(cpu=lambda: max(lanes // _SOLO_COST, 1), default=lambda: 1)
+        state = jax.lax.while_loop(
+            lambda s: jnp.sum(active(params, s)) > few, lambda s: step_all(params, s), state
+        )
+        left = active(params, state)
+        (order,) = jnp.nonzero(left, size=max(lanes // _SOLO_COST, 1))
+
+        def finish(turn: Array, state: S) -> S:
+            lane = order[turn]
+            own = jax.tree.map(lambda x, mapped: x[lane] if mapped else x, params, batched[0])
+            done = alone(own, jax.tree.map(lambda x: x[lane], state))
+            merged: S = jax.tree.map(lambda old, new: old.at[lane].set(new), state, done)
+            return merged
+
+        if lanes:
+            state = jax.lax.fori_loop(0, jnp.sum(left), finish, state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    mappable = jax.custom_batching.custom_vmap(alone)
+    mappable.def_vmap(together)
+    final: S = mappable(params, state)
+    return final

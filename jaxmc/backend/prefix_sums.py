@@ -1,10 +1,10 @@
 """Prefix sums, and counting and packing the true entries of a mask."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
-
-from jaxmc.core.pytree import PyTree
 
 _WORD = 32
 # Below this length a loop costs more to compile than it saves.
@@ -57,7 +57,7 @@ def _ranks_by_words(mask: Array) -> tuple[Array, Array]:
     return ((totals - counts)[:, None] + within).ravel(), totals[-1]
 
 
-def pack(buffer: PyTree, start: Array, entries: PyTree, mask: Array) -> tuple[PyTree, Array]:
+def pack(buffer: Any, start: Array, entries: Any, mask: Array) -> tuple[Any, Array]:
     """Writes the `entries` that `mask` picks into `buffer`, in order, from row `start` on.
 
     Returns:

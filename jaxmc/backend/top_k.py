@@ -8,10 +8,9 @@ and proved in full precision.
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import when
-from jaxmc.core.gradients import frozen
-from jaxmc.numerics.logspace import finite_max
 
 # Candidates beyond those asked for, in case rounding ties the last of them with the next.
 _SPARE = 4
@@ -25,13 +24,14 @@ def largest(x: Array, count: int) -> Array:
     Among equal entries the later comes first, so this is the end of a stable ascending
     sort, read backwards. With a NaN in `x` the indices are valid but mean nothing.
     """
-    backwards = frozen(x)[::-1]
+    backwards = stop_gradient(x)[::-1]
     if x.dtype == jnp.float32:
         return x.size - 1 - _top_indices(backwards, count)
     # Without the shift, a large common offset would make all entries round alike.
-    rounded = (backwards - finite_max(x)).astype(jnp.float32)
+    top = jnp.max(backwards)
+    rounded = (backwards - jnp.where(jnp.isfinite(top), top, 0)).astype(jnp.float32)
     candidates = x.size - 1 - _top_indices(rounded, min(count + _SPARE, x.size))
-    return _proved(frozen(x), _mended(frozen(x), candidates)[:count])
+    return _proved(stop_gradient(x), _mended(stop_gradient(x), candidates)[:count])
 
 
 def _top_indices(x: Array, count: int) -> Array:

@@ -1,6 +1,7 @@
-"""Errors that say what to write instead, for habits brought from NumPy and SciPy."""
+"""Errors that say what to write or install, for habits brought from NumPy and SciPy."""
 
 import difflib
+import importlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
@@ -45,3 +46,14 @@ def _refuse(self: NotAnArray, *arguments: Any, **options: Any) -> NoReturn:
 # Set from outside the class, so that type checkers still reject these operations.
 for _name in (*_ARITHMETIC, *(f"r{x}" for x in _ARITHMETIC), *_OTHER_OPERATORS, "array_ufunc"):
     setattr(NotAnArray, f"__{_name}__", _refuse)
+
+
+def optional_library(name: str, caller: str) -> Any:
+    """Imports a library that jaxmc does not depend on."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if error.name != name:
+            raise
+        message = f"{caller} needs {name}. Install it with `pip install {name}`."
+        raise ModuleNotFoundError(message, name=name) from error

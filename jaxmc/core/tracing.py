@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.arguments import as_array, float_dtype
+from jaxmc.core.arguments import as_array, as_tree, float_dtype
 from jaxmc.core.programs import Program, open_jaxpr
 from jaxmc.core.pytree import PyTree, pytree, static
 
@@ -105,3 +105,12 @@ def scalar_spec(dtype: Any) -> jax.ShapeDtypeStruct:
 def elementwise(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A function of one scalar, applied to every entry of an array."""
     return lambda x: jax.tree.map(lambda y: y.reshape(x.shape), jax.vmap(function)(x.ravel()))
+
+
+def trace_output(f: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
+    """Traces a function from one draw to the numbers that are to be averaged."""
+    require_callable(f, name)
+    traced = trace(lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name)
+    if not sum(x.size for x in jax.tree.leaves(traced.output_spec)):
+        raise ValueError(f"{name} returned no numbers. Does it lack a `return`?")
+    return traced

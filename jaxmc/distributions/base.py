@@ -266,11 +266,7 @@ class Distribution(Checked, Hinting):
 
     def _unbatched(self) -> "Distribution":
         """Itself or, if it came out of `vmap`, the product of its lanes."""
-        if not self._lanes:
-            return self
-        from jaxmc.distributions.lanes import product_of_lanes  # A subclass, so not at the top.
-
-        return product_of_lanes(self)
+        return product_of_lanes(self) if self._lanes else self
 
     @property
     def _fault(self) -> Fault:
@@ -281,6 +277,12 @@ class Distribution(Checked, Hinting):
     def _doubts(self) -> Array:
         doubts: Array = _per_lane(self, "_concerns")
         return doubts
+
+
+@functools.singledispatch
+def product_of_lanes(stacked: Distribution) -> Distribution:
+    """The law whose draws have one entry a lane. `lanes.py` registers one for each kind."""
+    raise NotImplementedError
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -297,16 +299,6 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
 @functools.partial(jax.jit, static_argnums=1)
 def _per_lane(dist: Distribution, method: str) -> Any:
     return vmap_over(lambda lane: getattr(lane, method)(), len(dist._lanes))(dist)
-
-
-def draws_fault(values: PyTree) -> Fault:
-    """A failure if any draw is marked as failed."""
-
-    def marked(x: Array) -> Array:
-        return jnp.any(x == jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else x != x)
-
-    failed = jnp.stack([marked(leaf) for leaf in jax.tree.leaves(values)])
-    return Fault.when(jnp.any(failed), Status.INVALID_PARAMETER)
 
 
 def draw_kind(spec: PyTree) -> PyTree:

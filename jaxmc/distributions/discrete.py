@@ -1,16 +1,14 @@
-"""What laws on the integers share, and the simplest of them."""
+"""What laws on the integers share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.gradients import frozen
-from jaxmc.core.pytree import pytree
-from jaxmc.distributions.univariate import Family, Univariate, closed
+from jaxmc.distributions.univariate import Univariate, closed
 from jaxmc.numerics.floats import eps, saturating_cast
-from jaxmc.numerics.logspace import safe_log
 from jaxmc.points.tail_probability import Level
 
 # The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
@@ -126,40 +124,3 @@ def probability(value: Array, name: str) -> tuple[Array, str]:
 def log_complement(p: Array) -> Array:
     """log(1 - p), with a zero gradient in place of NaN where p is 1."""
     return jnp.where(p == 1, -jnp.inf, jnp.log1p(-jnp.where(p == 1, 0, p)))
-
-
-@pytree
-class Bernoulli(Discrete, Family):
-    """The integer 1 with probability p, and otherwise 0.
-
-    Draws compare p with 64 random bits, so p = 1e-10 is honoured in float32 too.
-
-    Examples:
-        >>> import jaxmc as mc
-        >>> mc.Bernoulli(0.25).quantile([0.75, 0.76]).tolist()
-        [0, 1]
-    """
-
-    p: Array
-
-    def __init__(self, p: Any) -> None:
-        self._parameters(p=p)
-
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [probability(self.p, "p")]
-
-    def _bounds(self) -> tuple[int, int]:
-        return 0, 1
-
-    def _log_mass(self, k: Array) -> Array:
-        return jnp.where(k == 1, safe_log(self.p), log_complement(self.p))
-
-    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
-        return log_complement(self.p), safe_log(self.p)
-
-    def _invert(self, level: Level) -> Array:
-        if level.form == "tail":
-            return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
-        goal = level.log_tail
-        one = jnp.where(level.upper, goal < safe_log(self.p), goal > log_complement(self.p))
-        return one.astype(int)

@@ -10,16 +10,11 @@ from jax import Array
 from jaxmc.core.arguments import as_tree
 from jaxmc.core.gradients import refusing
 from jaxmc.core.pytree import PyTree, pytree, spec_of
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import Distribution, Edge, product_of_lanes
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import Level
 from jaxmc.status import Fault
-
-
-def product_of_lanes(stacked: Distribution) -> Distribution:
-    """The law whose draws have one entry a lane on their first axis."""
-    return UnivariateLanes(stacked) if isinstance(stacked, Univariate) else Lanes(stacked)
 
 
 @pytree
@@ -165,3 +160,7 @@ class UnivariateLanes(Lanes, Univariate):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return cast(Array, Lanes._draw(self, stream, shape[: len(shape) - len(self._shape)]))
+
+
+product_of_lanes.register(Distribution, Lanes)
+product_of_lanes.register(Univariate, UnivariateLanes)

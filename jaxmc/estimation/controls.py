@@ -1,11 +1,9 @@
 """Variance reduction on a Sample: control variates and Rao-Blackwellisation."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +13,12 @@ from jaxmc.core.arguments import as_array, float_dtype
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, mean_estimate, needs_score
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Doubt, doubt_if
-
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
 
 # An average this many standard errors from its stated mean shows that the mean is wrong.
 WRONG_MEAN_Z = 6.0
@@ -39,7 +34,7 @@ class Controls:
     means: Array
 
     @staticmethod
-    def of(pairs: ControlVariates | None, spec: PyTree) -> Controls | None:
+    def of(pairs: ControlVariates | None, spec: PyTree) -> "Controls | None":
         """Checks and traces a user's pairs `(g, known_mean)`."""
         if pairs is None or (isinstance(pairs, Sequence) and not pairs):
             return None
@@ -111,7 +106,7 @@ def regress(products: Array, cross: Array, offset: Array, count: Array) -> Regre
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
-def controlled_estimate(sample: Sample, f: Traced, controls: Controls, gradient: str) -> Estimate:
+def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: str) -> Estimate:
     """The average of `f`, corrected by regression on the controls."""
     still, spec = frozen(sample), spec_of(sample.values, 1)
     plain = mean_estimate(still, frozen(f), "auto")
@@ -144,7 +139,7 @@ def controlled_estimate(sample: Sample, f: Traced, controls: Controls, gradient:
 
 
 @jax.jit
-def conditioned_estimate(sample: Sample, conditional: Traced, f: Traced) -> Estimate:
+def conditioned_estimate(sample: Draws, conditional: Traced, f: Traced) -> Estimate:
     """The average of `conditional`, which has the mean of `f`, and the variance that saves."""
 
     def difference(x: PyTree) -> PyTree:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import types
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,10 +15,28 @@ from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, along, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, rounded, tree_text, verdict
-from jaxmc.estimation.info import Info
 from jaxmc.numerics.special import normal
 
 _PADDING = re.compile(r"(.?[<>^])?\d+")
+
+
+class Info(types.SimpleNamespace):
+    """A method's own figures, as attributes. Each method's docstring lists them."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"This info has no {name!r}; it has: {', '.join(vars(self))}.")
+
+
+def _flatten(info: Info) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    return [(jax.tree_util.GetAttrKey(k), v) for k, v in vars(info).items()], tuple(vars(info))
+
+
+jax.tree_util.register_pytree_with_keys(
+    Info, _flatten, lambda names, values: Info(**dict(zip(names, values, strict=True)))
+)
 
 
 @pytree

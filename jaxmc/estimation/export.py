@@ -1,36 +1,21 @@
 """A Sample's draws, handed to pandas and ArviZ."""
 
-from __future__ import annotations
-
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jaxmc.core.hints import optional_library
 from jaxmc.estimation.display.columns import distinct, named_columns, named_leaves, require_single
-
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.draws import Draws
 
 
-def optional_library(name: str, caller: str) -> Any:
-    """Imports a library that jaxmc does not depend on."""
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        if error.name != name:
-            raise
-        message = f"{caller} needs {name}. Install it with `pip install {name}`."
-        raise ModuleNotFoundError(message, name=name) from error
-
-
-def chain_count(sample: Sample) -> int | None:
+def chain_count(sample: Draws) -> int | None:
     """How many Markov chains made the draws; None if they were made otherwise."""
     design: Any = sample._design
     return int(design.count) if design.serial else None
 
 
-def data_frame(sample: Sample) -> Any:
+def data_frame(sample: Draws) -> Any:
     """The frame behind `Sample.to_pandas`."""
     require_single(sample, "to_pandas()")
     pd = optional_library("pandas", "to_pandas()")
@@ -44,7 +29,7 @@ def data_frame(sample: Sample) -> Any:
     return pd.DataFrame(distinct(columns), index=index, copy=True)
 
 
-def inference_data(sample: Sample) -> Any:
+def inference_data(sample: Draws) -> Any:
     """The object behind `Sample.to_arviz`."""
     require_single(sample, "to_arviz()")
     if sample.log_weights is not None:

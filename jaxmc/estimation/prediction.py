@@ -1,7 +1,6 @@
 """Replaces each draw of a Sample by one from a conditional distribution."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +8,19 @@ from jax import Array
 
 from jaxmc.core.gradients import frozen, refusing
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import draw_conditional
 from jaxmc.estimation.designs.design import Independent
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.draws import D
+from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.resampled import Resampled
 from jaxmc.estimation.score import Law
 from jaxmc.points.stream import Stream
-
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
+from jaxmc.status.detection import draws_fault
 
 
 @jax.jit
-def with_predictions(sample: "Sample", key: Array, conditional: Traced) -> "Sample":
+def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
     """One lane of `Sample.predict`."""
     if isinstance(sample._design, Resampled):
         # The parent is asked the same questions, so it must hold predictions too.

@@ -1,9 +1,5 @@
 """Quantiles of a Sample, with their errors and implicit gradients."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,21 +8,13 @@ from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import first_order, frozen, refusing, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import counting_parent
-from jaxmc.estimation.weighted_mean import (
-    column_error,
-    evaluate,
-    is_discontinuous,
-    needs_score,
-    nonfinite_fault,
-)
+from jaxmc.estimation.weighted_mean import column_error, evaluate, is_discontinuous, needs_score
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
+from jaxmc.status.detection import nonfinite_fault
 
 # With fewer effective draws than this beyond a quantile, its error cannot be judged.
 _LEAST_BEYOND = 5
@@ -37,7 +25,7 @@ _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 
 @jax.jit
 @counting_parent
-def quantile_estimate(sample: Sample, q: Array, f: Traced) -> Estimate:
+def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
     sample = sample._self_normalized()
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
@@ -107,7 +95,7 @@ class _EmpiricalQuantile:
         return jnp.take_along_axis(self.ordered, jnp.clip(index, 0, len(self.ordered) - 1), 0)
 
 
-def _linearised(params: tuple[Sample, Traced, Array, Array, tuple[Array, Array], Array]) -> Array:
+def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], Array]) -> Array:
     """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
     sample, f, levels = params[:3]
     value, (low, high), reach = frozen(params[3:])

@@ -5,12 +5,10 @@ that strays from the truth. The two errors are uncorrelated, so their variances 
 parent is kept whole and asked the same question, which works whatever its own design.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +18,11 @@ from jaxmc.core.gradients import frozen, with_derivatives
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.designs.grid import Grid
+from jaxmc.estimation.draws import D, Draws
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.weights.resampling import draw_indices
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, doubt_if
-
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Estimate])
 
@@ -38,7 +34,7 @@ _TOLERABLE_BIAS = 0.3
 class Resampled(Design):
     """Draws picked from `parent`. It has no `error`: estimators use `counting_parent`."""
 
-    parent: Sample
+    parent: Draws
 
     def describe(self) -> str:
         """The draws, in words."""
@@ -46,7 +42,7 @@ class Resampled(Design):
 
 
 @functools.partial(jax.jit, static_argnames=("n", "method", "jitter"))
-def resampled(sample: Sample, key: Array, n: int, method: str, jitter: bool = False) -> Sample:
+def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) -> D:
     """One lane of `Sample.resample`."""
     # Equal weights sum to one, so it is the self-normalised parent that they follow.
     sample = sample._self_normalized()
@@ -96,7 +92,7 @@ def counting_parent(estimator: Estimator) -> Estimator:
     """Makes `estimator(sample, ...)` right for a resampled Sample too."""
 
     @functools.wraps(estimator)
-    def estimate(sample: Sample, *arguments: Any, **options: Any) -> Estimate:
+    def estimate(sample: Draws, *arguments: Any, **options: Any) -> Estimate:
         if not isinstance(sample._design, Resampled):
             return estimator(sample, *arguments, **options)
         # Multinomial noise is that of independent draws. The other methods have less.

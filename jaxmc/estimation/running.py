@@ -1,10 +1,7 @@
 """How an estimate settles as draws are added."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +12,14 @@ from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import refusing
 from jaxmc.core.pytree import PyTree, along, spec_of
 from jaxmc.core.tracing import Traced, trace
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.logspace import normalize
 
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
-
 
 @functools.partial(jax.jit, static_argnames="steps")
-def running_estimate(sample: Sample, f: Traced, steps: int) -> Estimate:
+def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     """The estimates from the first draws, at about `steps` counts that rise geometrically."""
     sample, f = refusing((sample, f), "Cannot differentiate a running estimate.")
     n, dtype = sample._size, float_dtype(sample.values, sample.log_weights)

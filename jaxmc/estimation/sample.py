@@ -4,18 +4,18 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.arguments import as_count, as_key, as_probability, as_tree, one_of
+from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
 from jaxmc.core.gradients import frozen
 from jaxmc.core.hints import NotAnArray
-from jaxmc.core.pytree import PyTree, along, pytree, spec_of, vmap_over
-from jaxmc.core.tracing import Traced, holds_function, require_callable, trace
+from jaxmc.core.pytree import PyTree, pytree, vmap_over
+from jaxmc.core.tracing import Traced, holds_function, trace_output
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.controls import (
     Controls,
@@ -23,32 +23,26 @@ from jaxmc.estimation.controls import (
     conditioned_estimate,
     controlled_estimate,
 )
-from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.display.columns import named_leaves
-from jaxmc.estimation.display.displayed import Displayed, Rows, abridged
+from jaxmc.estimation.display.displayed import Rows, abridged
 from jaxmc.estimation.display.printing import span
-from jaxmc.estimation.display.summary import Summary, summarize
-from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.display.summary import Summary
+from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.export import data_frame, inference_data
-from jaxmc.estimation.info import Info
 from jaxmc.estimation.prediction import with_predictions
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import resampled
 from jaxmc.estimation.running import running_estimate
-from jaxmc.estimation.score import Origin
-from jaxmc.estimation.weighted_mean import K_LIMIT, mean_estimate, weight_doubts
+from jaxmc.estimation.summarize import summarize
+from jaxmc.estimation.weighted_mean import mean_estimate
+from jaxmc.estimation.weights.diagnostics import K_LIMIT
 from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.estimation.weights.resampling import checked_count
 from jaxmc.status import Doubt, Result, is_concrete
 
 R = TypeVar("R", bound=Result)
-
-
-class Evidence(Protocol):
-    """Computes log Z on demand, for a method to which it is extra work."""
-
-    def _log_normalizer(self) -> Estimate: ...
 
 
 def identity(x: PyTree) -> PyTree:
@@ -57,7 +51,7 @@ def identity(x: PyTree) -> PyTree:
 
 
 @pytree
-class Sample(Displayed, NotAnArray):
+class Sample(Draws, NotAnArray):
     """Draws from a target, perhaps weighted. An immutable pytree.
 
     It knows how its draws depend on each other, and picks the error formula itself. A
@@ -75,17 +69,6 @@ class Sample(Displayed, NotAnArray):
             they have no tail, and NaN where there are too few to tell.
         info: The method's own figures, as attributes.
     """
-
-    values: PyTree
-    log_weights: Array | None
-    ess: Array
-    pareto_k: Array | None = None
-    info: Info = dataclasses.field(default_factory=Info)
-    _design: Design = dataclasses.field(default_factory=Independent)
-    _origin: Origin | None = None
-    _evidence: Estimate | Evidence | None = None
-    # The log of the mean raw weight, if averages are not to be self-normalised.
-    _log_mass: Array | None = None
 
     _refusal: ClassVar[str] = (
         "A Sample is not an array. Ask it for `.expectation(f)`, `.quantile(q)` or `.summary()`, "
@@ -304,18 +287,6 @@ class Sample(Displayed, NotAnArray):
         rows = [[name, str(x.shape), str(x.dtype)] for name, x in named_leaves(self._spec)]
         return abridged(["shape of a draw", "dtype"], len(rows), rows.__getitem__)
 
-    @property
-    def _lane_axes(self) -> int:
-        return self.status.ndim
-
-    @property
-    def _size(self) -> int:
-        return int(jax.tree.leaves(self.values)[0].shape[self._lane_axes])
-
-    @property
-    def _spec(self) -> PyTree:
-        return spec_of(self.values, self._lane_axes + 1)
-
     def _trace(self, f: Callable[[PyTree], PyTree], name: str) -> Traced:
         return trace_output(f, self._spec, name)
 
@@ -329,34 +300,6 @@ class Sample(Displayed, NotAnArray):
         if self._lane_axes:  # As under vmap, each lane carries its own verdict.
             return answer
         return answer._reported(throw and is_concrete(self.status) and not np.any(self.status))
-
-    def _weights(self, dtype: Any) -> Array:
-        if self.log_weights is None:
-            return jnp.full(self._size, 1 / self._size, dtype)
-        return jnp.exp(self.log_weights).astype(dtype)
-
-    def _self_normalized(self) -> "Sample":
-        """These draws with weights that sum to one, and the doubts a plain average is spared."""
-        if self._log_mass is None or self.log_weights is None or self.pareto_k is None:
-            return self
-        doubts = self.doubts | weight_doubts(self.log_weights, self.ess, self.pareto_k)
-        return dataclasses.replace(self, _log_mass=None, doubts=doubts)
-
-    def _usable_values(self) -> PyTree:
-        """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
-        if self.log_weights is None:
-            return self.values
-        void, best = jnp.exp(self.log_weights) == 0, jnp.argmax(self.log_weights)
-        return jax.tree.map(lambda x: jnp.where(along(void, x), x[best][None], x), self.values)
-
-
-def trace_output(f: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
-    """Traces a function from one draw to the numbers that are to be averaged."""
-    require_callable(f, name)
-    traced = trace(lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name)
-    if not sum(x.size for x in jax.tree.leaves(traced.output_spec)):
-        raise ValueError(f"{name} returned no numbers. Does it lack a `return`?")
-    return traced
 
 
 @jax.jit

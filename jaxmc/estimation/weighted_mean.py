@@ -1,10 +1,7 @@
 """Averages over a Sample, with their errors, diagnostics and gradients."""
 
-from __future__ import annotations
-
 import functools
-import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +14,16 @@ from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import counting_parent
-from jaxmc.estimation.weights.diagnostics import is_bounded
+from jaxmc.estimation.weights.diagnostics import tail_doubts
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.pareto import MIN_TAIL, tail_index, tail_length
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import Doubt, doubt_if
+from jaxmc.status.detection import nonfinite_fault
 
-if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
-
-# Above this Pareto k the variance is infinite.
-K_LIMIT = 0.5
 # A plain average is in doubt if one term is more than the inverse of this share of it.
 _LEAST_TERMS = 5
-# The normal approximation to a weighted average needs about this many effective draws.
-_LEAST_ESS = 30
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
 
@@ -61,11 +51,6 @@ def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
     return as_columns(jax.vmap(f)(values), dtype)[0]
 
 
-def nonfinite_fault(rows: Array, values: PyTree) -> Fault:
-    """A failure at the first draw whose row is not finite."""
-    return Fault.first(~jnp.all(jnp.isfinite(rows), axis=1), Status.NONFINITE_VALUE, values)
-
-
 def column_error(design: Design, weights: Array, deviations: Array, terms: Array) -> Error:
     """The error of sums of `terms`, for columns that stray from their mean by `deviations`."""
     # Rescaled, since the squares of a rare event's terms underflow in float32.
@@ -83,33 +68,6 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
     return Error(mcse, jnp.where((variance > 0) & (spread > 0), ess, count), df)
 
 
-def serial_margin(n: int, ess: Array) -> Array:
-    """Three times what a chain's repeats and clusters add to the standard error of its k."""
-    return 3 * (jnp.sqrt(jnp.fmax(n / ess, 1)) - 1) / math.sqrt(tail_length(n))
-
-
-def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
-    """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
-    length = tail_length(len(terms))
-    if length < MIN_TAIL:
-        return doubt_if(True, Doubt.TOO_FEW_DRAWS)
-    # The k of a short tail is noisy; without this margin light tails would raise alarms.
-    margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
-    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
-    sizes = jnp.abs(terms)
-    heavy = jax.vmap(tail_index, 1)(sizes) > limit
-    # Under an infinite variance one term holds a good share of the sum of squares. A bounded
-    # side that ends near the tail's cutoff raises k too, but not that share.
-    squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
-    return doubt_if(heavy & (squares < max(math.sqrt(len(terms)) / 3, 5)), Doubt.HEAVY_TERMS)
-
-
-def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
-    """Doubts about any answer that divides by the sum of the weights."""
-    heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
-    return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
-
-
 def is_discontinuous(f: Traced) -> bool:
     """Whether any output is boolean or integer."""
     return not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec))
@@ -121,7 +79,7 @@ def refuse_moving_jump(f: Traced) -> None:
         refusing(f, _MOVING_JUMP)
 
 
-def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
+def needs_score(sample: Draws, f: Traced, gradient: str) -> bool:
     """Whether differentiating through the draws would be wrong or useless."""
     refuse_moving_jump(f)
     if gradient != "score" and not is_discontinuous(f):
@@ -133,7 +91,7 @@ def needs_score(sample: Sample, f: Traced, gradient: str) -> bool:
 
 @functools.partial(jax.jit, static_argnames="gradient")
 @counting_parent
-def mean_estimate(sample: Sample, f: Traced, gradient: str) -> Estimate:
+def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
     values, weights = sample._usable_values(), sample._weights(dtype)
@@ -192,7 +150,7 @@ def _at_most_one(p: Array) -> Array:
     return with_derivatives(jnp.clip(p, 0, 1), lambda p: p, p)
 
 
-def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
+def _reweighted_mean(params: tuple[Draws, Traced, Array]) -> Array:
     sample, f, mean = params
     assert sample._origin is not None
     plain = sample._log_mass is not None
@@ -208,19 +166,19 @@ def _reweighted_mean(params: tuple[Sample, Traced, Array]) -> Array:
     return total * jnp.exp(frozen(sample._log_mass)).astype(total.dtype)
 
 
-def _reweighted_if_separated(params: tuple[Sample, Traced, Array, Array]) -> Array:
+def _reweighted_if_separated(params: tuple[Draws, Traced, Array, Array]) -> Array:
     origin, pathwise = params[0]._origin, params[3]
     assert origin is not None
     assert isinstance(origin.law, Distribution)
     return jnp.where(frozen(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
 
 
-def with_log_mass_gradient(log_normalizer: Array, sample: Sample) -> Array:
+def with_log_mass_gradient(log_normalizer: Array, sample: Draws) -> Array:
     """`log_normalizer`, with the gradient E[score] and the terms of moving bounds."""
     return with_derivatives(log_normalizer, _log_mass, (sample, frozen(log_normalizer)))
 
 
-def _log_mass(params: tuple[Sample, Array]) -> Array:
+def _log_mass(params: tuple[Draws, Array]) -> Array:
     sample, dtype = params[0], params[1].dtype
     assert sample._origin is not None
 

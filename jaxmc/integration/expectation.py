@@ -13,17 +13,16 @@ from jaxmc.core.arguments import as_box, as_count, as_floats, as_key, one_of, re
 from jaxmc.core.gradients import frozen
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, spec_of
-from jaxmc.core.tracing import trace_scalar
+from jaxmc.core.tracing import trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.controls import Controls, ControlVariates
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.sample import trace_output
 from jaxmc.integration.boxes import covering
 from jaxmc.integration.midpoints import midpoint_estimate
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS, Plan
-from jaxmc.samplers.designs import check_points
+from jaxmc.samplers.direct import check_points
 from jaxmc.status import Fault, Status
 
 

@@ -8,7 +8,7 @@ A result that failed raises its `SamplingError`, and one with lanes from `vmap` 
 One that is not `.reliable` is drawn, with its doubts above the plot.
 """
 
-from jaxmc.estimation.export import optional_library as _optional_library
+from jaxmc.core.hints import optional_library as _optional_library
 
 _optional_library("matplotlib", "jaxmc.plot")
 

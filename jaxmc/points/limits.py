@@ -1,10 +1,8 @@
 """How many points and dimensions each kind of point set has."""
 
-from jaxmc.points.directions import DIMENSIONS
-
 # A point's index is one 32-bit word.
 _MOST_POINTS = 2**32
-_MOST_DIMENSIONS = {"sobol": DIMENSIONS, "halton": 100_000, "latin": 2**31}
+_MOST_DIMENSIONS = {"sobol": 21_201, "halton": 100_000, "latin": 2**31}
 
 
 def check_limits(points: str, size: int, dim: int) -> None:

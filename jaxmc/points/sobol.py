@@ -8,19 +8,22 @@ The scramble and the shift are 64 bits deep, held as a high and a low word on a 
 """
 
 import functools
+from importlib import resources
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jaxmc.backend.cpu_fusion import apart
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.points.directions import BITS, direction_numbers
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
 from jaxmc.points.tail_probability import Level
+
+BITS = 32
 
 
 def sobol(key: Array | None, n: int, dim: int) -> Array:
@@ -143,3 +146,26 @@ def _scramble(stream: Stream, plain: Array, bits: int) -> Array:
     product = jax.lax.reduce_xor(jnp.where(present[None], matrix[:, None], 0), (2,))
     shift = jnp.stack([high[:1], low[:1]])
     return jnp.concatenate([product[:, :1] ^ shift, product[:, 1:]], axis=1)
+
+
+@functools.lru_cache(maxsize=8)
+def direction_numbers(dim: int) -> NDArray[np.uint32]:
+    """Joe and Kuo's numbers as 32-bit fractions, of shape (32, dim). `data/` has their licence."""
+    source = resources.files("jaxmc.points") / "data" / "joe_kuo.npz"
+    with source.open("rb") as file, np.load(file) as table:
+        polynomials, planes = table["polynomials"][:dim], table["initial"][..., :dim]
+    degrees = np.frexp(polynomials)[1] - 1
+    odd = np.zeros((BITS, dim), np.int64)
+    for byte, plane in enumerate(planes):
+        odd[: len(plane)] |= plane.astype(np.int64) << 8 * byte
+    for row in range(1, BITS):
+        # Sobol's recurrence, in the dimensions whose initial numbers have run out.
+        following = odd[np.maximum(row - degrees, 0), np.arange(dim)]
+        for lag in range(1, min(row, degrees.max()) + 1):
+            coefficient = (lag <= degrees) * (polynomials >> np.maximum(degrees - lag, 0) & 1)
+            following ^= coefficient * (odd[row - lag] << lag)
+        odd[row] = np.where(row < degrees, odd[row], following)
+    odd[:, 0] = 1  # The first coordinate is van der Corput's sequence, which has no polynomial.
+    numbers = (odd << np.arange(BITS - 1, -1, -1)[:, None]).astype(np.uint32)
+    numbers.setflags(write=False)
+    return numbers

@@ -16,8 +16,7 @@ from jaxmc.core.pytree import along, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Edge
 from jaxmc.estimation.designs.grid import Grid, midpoint_error
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient

@@ -1,13 +1,16 @@
-"""What the values of a log density can reveal."""
+"""The faults that evaluated densities, weights and draws reveal."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.pytree import PyTree
-from jaxmc.status import Fault, Status
+from jaxmc.status.codes import Status
+from jaxmc.status.reporting import Fault
 
 
-def density_fault(log_densities: Array, points: PyTree) -> Fault:
+def density_fault(log_densities: Array, points: Any) -> Fault:
     """A failure at the first point where a log density is NaN or +inf."""
     status = jnp.where(
         jnp.any(jnp.isnan(log_densities)), Status.NAN_DENSITY, Status.INFINITE_DENSITY
@@ -16,3 +19,38 @@ def density_fault(log_densities: Array, points: PyTree) -> Fault:
         status == Status.NAN_DENSITY, jnp.isnan(log_densities), log_densities == jnp.inf
     )
     return Fault.first(broken, status, points)
+
+
+def weights_fault(log_weights: Array) -> Fault:
+    """`INVALID_WEIGHTS` at the first NaN or +inf, or `NO_MASS` if every weight is zero."""
+    log_weights = jax.lax.stop_gradient(log_weights)
+    size = log_weights.size
+    # A minimum of positions vectorises; the argmax of `Fault.first` does not.
+    first = jnp.min(jnp.where(log_weights < jnp.inf, size, jnp.arange(size, dtype=jnp.int32)))
+    invalid = Fault.when(first < size, Status.INVALID_WEIGHTS, amount=first)
+    return invalid | Fault.when(jnp.max(log_weights) == -jnp.inf, Status.NO_MASS)
+
+
+def draws_fault(values: Any) -> Fault:
+    """A failure if any draw is marked as failed."""
+
+    def marked(x: Array) -> Array:
+        return jnp.any(x == jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else x != x)
+
+    failed = jnp.stack([marked(leaf) for leaf in jax.tree.leaves(values)])
+    return Fault.when(jnp.any(failed), Status.INVALID_PARAMETER)
+
+
+def nonfinite_fault(rows: Array, values: Any) -> Fault:
+    """A failure at the first draw whose row is not finite."""
+    return Fault.first(~jnp.all(jnp.isfinite(rows), axis=1), Status.NONFINITE_VALUE, values)
+
+
+def start_fault(value: Array, x: Any) -> Fault:
+    """The failure of a start whose log density is not finite."""
+    status = jnp.select(
+        [jnp.isnan(value), value == jnp.inf],
+        [Status.NAN_DENSITY, Status.INFINITE_DENSITY],
+        Status.BAD_START,
+    )
+    return Fault.when(~jnp.isfinite(value), status, x)

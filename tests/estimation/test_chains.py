@@ -7,8 +7,8 @@ import pytest
 from scipy import signal, stats
 
 import jaxmc as mc
-from jaxmc.estimation.designs.chains import chained
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.constructors import chained
+from jaxmc.estimation.estimate import Info
 from jaxmc.status import Fault
 from tests.oracles import assert_covers, assert_near
 

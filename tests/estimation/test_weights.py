@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 
-from jaxmc.estimation.weights.diagnostics import weights_fault
 from jaxmc.status import Status
+from jaxmc.status.detection import weights_fault
 
 
 def test_each_lane_names_its_own_fault():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.integration.streaming.batches import nested_sum
 from jaxmc.integration.streaming.moments import Tally
-from jaxmc.integration.streaming.nested_sum import nested_sum
 from tests.oracles import assert_mean
 
 

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.backend import prefix_sums, stragglers
+from jaxmc.backend import prefix_sums
+from jaxmc.backend.lane_loops import while_with_stragglers
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_pack_keeps_order_and_drops_the_overflow():
 
 def test_stragglers_finish_alone():
     def count_to(limit):
-        return stragglers.loop(lambda p, s: s < p, lambda p, s: s + 1, limit, jnp.int32(0))
+        return while_with_stragglers(lambda p, s: s < p, lambda p, s: s + 1, limit, jnp.int32(0))
 
     # Stepping all lanes as long as the slowest would take 1e12 steps.
     limits = (np.arange(1_000_000, dtype=np.int32) % 5).copy()

@@ -10,8 +10,9 @@ from scipy.stats import qmc
 
 import jaxmc as mc
 from jaxmc.points import words
+from jaxmc.points.limits import check_limits
 from jaxmc.points.permutations import permute
-from jaxmc.points.sets import check_limits, replicate_levels
+from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
 from tests.oracles import FALSE_ALARM, assert_counts, assert_law, assert_mean
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc.points.directions import direction_numbers
+from jaxmc.points.sobol import direction_numbers
 from tests.oracles import assert_law, assert_mean, compilations
 
 

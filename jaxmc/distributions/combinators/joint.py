@@ -15,11 +15,12 @@ from jax import Array
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace
-from jaxmc.distributions.base import Distribution, Edge, draws_fault
+from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import Level
 from jaxmc.status import Fault, is_concrete
+from jaxmc.status.detection import draws_fault
 
 Values = dict[str, PyTree]
 

@@ -1,4 +1,4 @@
-"""The binomial law."""
+"""The binomial and Bernoulli laws."""
 
 from typing import Any, NamedTuple
 
@@ -157,3 +157,40 @@ class Binomial(Discrete, Family):
         large = _Counts.of(jnp.where(is_large, n, 1000), jnp.where(is_large, rarer, 0.5))
         k = count_draws.draws(stream, is_large, small, large, shape)
         return jnp.where((p > 0.5) & (k >= 0), n - k, k)
+
+
+@pytree
+class Bernoulli(Discrete, Family):
+    """The integer 1 with probability p, and otherwise 0.
+
+    Draws compare p with 64 random bits, so p = 1e-10 is honoured in float32 too.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> mc.Bernoulli(0.25).quantile([0.75, 0.76]).tolist()
+        [0, 1]
+    """
+
+    p: Array
+
+    def __init__(self, p: Any) -> None:
+        self._parameters(p=p)
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [probability(self.p, "p")]
+
+    def _bounds(self) -> tuple[int, int]:
+        return 0, 1
+
+    def _log_mass(self, k: Array) -> Array:
+        return jnp.where(k == 1, safe_log(self.p), log_complement(self.p))
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        return log_complement(self.p), safe_log(self.p)
+
+    def _invert(self, level: Level) -> Array:
+        if level.form == "tail":
+            return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
+        goal = level.log_tail
+        one = jnp.where(level.upper, goal < safe_log(self.p), goal > log_complement(self.p))
+        return one.astype(int)

@@ -1,25 +1,29 @@
-"""Samples whose draws come from Markov chains."""
+"""The error of draws from Markov chains, and whether the chains have mixed.
 
-import dataclasses
+Rank-normalised split R-hat and the bulk and tail ESS are those of Vehtari, Gelman, Simpson,
+Carpenter and Bürkner (2021), with the figures of R's posterior package wherever that gives one.
+"""
+
 import math
-from typing import Any
+import statistics
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import frozen
-from jaxmc.core.pytree import PyTree, as_columns, pytree, static
-from jaxmc.estimation.assembly import equally_weighted, weighted
+from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design, satterthwaite
-from jaxmc.estimation.designs.mixing import SHORTEST_CHAIN, lagged_products, mixing
-from jaxmc.estimation.info import Info
-from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weighted_mean import K_LIMIT, serial_margin
-from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.numerics.ranks import doubled_ranks, order_statistic
+from jaxmc.numerics.special import normal
 
-# With fewer effective draws than this, neither R-hat nor the ESS itself can be trusted.
-_LEAST_ESS = 50
+# Each half of a chain needs three draws for an autocorrelation.
+SHORTEST_CHAIN = 6
+_TAILS = (0.05, 0.95)
+# An R-hat below the first is never an alarm, and one above the second always is.
+_R_HAT_LIMITS = (1.01, 1.1)
+# The nominal chance that any coordinate of well-mixed chains passes a limit between them.
+_FALSE_ALARM = 1e-4
 
 
 @pytree
@@ -70,47 +74,101 @@ class Chains(Design):
         return f"draws in {self.count:,} chain{'s' * (self.count > 1)}"
 
 
-def chained(
-    values: PyTree, chains: int, fault: Fault, *, log_ratios: Array | None = None, **fields: Any
-) -> Sample:
-    """A Sample of that many chains, laid one after another, with their diagnostics.
+class Mixing(NamedTuple):
+    """The diagnostics of each coordinate. `disagree` is an R-hat too high to be chance."""
 
-    Its `info` gains `r_hat`, `ess_bulk` and `ess_tail`, each shaped like one draw, and `ess`
-    is the least bulk ESS. These judge the chains as they ran; with `log_ratios`, `ess` is
-    then scaled by the efficiency of the weights. Any `info` and `doubts` passed are kept.
+    r_hat: Array
+    ess_bulk: Array
+    ess_tail: Array
+    disagree: Array
+
+
+def lagged_products(series: Array) -> Array:
+    """The sum over chains and t of x[t] x[t + lag], for every lag; the last axes are (chain, t)."""
+    length = series.shape[-1]
+    # Padded so that no lag wraps round, to a size whose prime factors are small.
+    unit = 1 << max((2 * length).bit_length() - 3, 0)
+    size = -(-2 * length // unit) * unit
+    spectrum = jnp.fft.rfft(series, size)
+    return jnp.fft.irfft(jnp.sum(spectrum.real**2 + spectrum.imag**2, axis=-2), size)[..., :length]
+
+
+def mixing(draws: Array) -> Mixing:
+    """Diagnoses draws of shape (coordinates, chains, length), with one sort a coordinate.
+
+    A constant coordinate has an R-hat of 1 and the ESS of independent draws.
     """
-    rows, restore = as_columns(frozen(values), float_dtype(values))
-    n, length = len(rows), len(rows) // chains
-    draws = rows.T.reshape(-1, chains, length)
-    found = mixing(draws)
-    stuck = jnp.all(draws == draws[..., :1], axis=(0, 2))
-    ess = jnp.where(jnp.all(stuck) | (length < SHORTEST_CHAIN), chains, jnp.min(found.ess_bulk))
-    doubts = (
-        fields.pop("doubts", 0)
-        | doubt_if(length < SHORTEST_CHAIN, Doubt.TOO_FEW_DRAWS)
-        | doubt_if(jnp.minimum(found.ess_bulk, found.ess_tail) < _LEAST_ESS, Doubt.LOW_ESS)
-        | doubt_if(found.disagree, Doubt.HIGH_R_HAT)
-        | doubt_if(stuck, Doubt.STUCK_CHAIN)
+    coordinates, chains, length = draws.shape
+    if length < SHORTEST_CHAIN:
+        unknown = jnp.full(coordinates, jnp.nan, draws.dtype)
+        return Mixing(unknown, unknown, unknown, jnp.zeros(coordinates, bool))
+    half, size = length // 2, 2 * chains * (length // 2)
+    # Blom's normal score of every doubled rank. Mirrored, as float32 is coarse near 1.
+    levels = (jnp.arange(size, dtype=draws.dtype) / 2 + 5 / 8) / (size + 1 / 4)
+    upper = normal.upper_quantile(levels)
+    scores = jnp.concatenate([-upper, upper[-2::-1]])
+    series = jax.vmap(_series, (0, None))(draws, scores)
+
+    means = jnp.mean(series, axis=-1)
+    varies = jnp.max(series, axis=(-2, -1)) > jnp.min(series, axis=(-2, -1))
+    covariances = lagged_products(series - means[..., None]) / size
+    between = jnp.var(means, axis=-1, ddof=1)
+    within = covariances[..., :1] * (half / (half - 1))
+    r_hat = jnp.sqrt(jnp.where(varies, between / within[..., 0] + (half - 1) / half, 1))[:, :2]
+
+    # The ESS counts differences between chains; the second time leaves them out.
+    variances = covariances[None, ..., 0] + jnp.stack([between, jnp.zeros_like(between)])
+    times = _correlation_time(1 - (within - covariances)[None] / variances[..., None])
+    ess = jnp.where(varies, size / jnp.maximum(times[0], 1 / math.log10(size)), jnp.nan)
+    limit = _r_hat_limit(times[1, :, :2], 2 * chains, half)
+    bulk, tail = (
+        jnp.where(jnp.isnan(x), chains * length, x)
+        for x in (ess[:, 0], jnp.fmin(ess[:, 2], ess[:, 3]))
     )
-    if log_ratios is None:
-        sample = equally_weighted(values, fault, _design=Chains(chains), **fields)
-    else:
-        sample = weighted(values, log_ratios, fault, Chains(chains), **fields)[0]
-        sample = _with_serial_weights(sample)
-        ess *= frozen(sample.ess) / n
-    figures = {name: restore(getattr(found, name)) for name in ("r_hat", "ess_bulk", "ess_tail")}
-    figures, ess = sample.fault.spoil((figures, ess))
-    info = Info(**{**vars(sample.info), **figures})
-    return dataclasses.replace(sample, ess=ess, info=info, doubts=sample.doubts | doubts)
+    worst = jnp.where(varies[:, 1], jnp.max(r_hat, axis=1), r_hat[:, 0])
+    # A tail that ties with the greatest value has no indicator; if both do, the bulk stands in.
+    tail = jnp.where(varies[:, 2] | varies[:, 3], tail, bulk)
+    return Mixing(worst, bulk, tail, jnp.any(r_hat > limit, axis=1))
 
 
-def _with_serial_weights(sample: Sample) -> Sample:
-    """Withdraws an alarm about the weights' tail that their repeats can explain."""
-    assert sample.pareto_k is not None
-    n, weights = sample._size, frozen(sample._weights(sample.pareto_k.dtype))[:, None]
-    terms = n * weights - 1
-    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n))[0][0]
-    excused = sample.pareto_k <= K_LIMIT + serial_margin(n, n * jnp.sum(terms**2) / variance)
-    return dataclasses.replace(
-        sample, doubts=sample.doubts & ~doubt_if(excused, Doubt.HEAVY_WEIGHTS)
-    )
+def _series(draws: Array, scores: Array) -> Array:
+    """Half-chains of the normal scores, of the folded scores, and of both tails' indicators."""
+    chains, length = draws.shape
+    half, last = length // 2, draws.size - 1
+    kept = jnp.concatenate([draws[:, :half], draws[:, -half:]]).ravel()
+    # The middle draw of an odd chain is in neither half, but counts towards quantiles.
+    middles = draws[:, half:-half].ravel()
+    index = jnp.arange(len(kept), dtype=jnp.int32)
+    ordered, order = jax.lax.sort((kept, index), num_keys=1, is_stable=False)
+    ranks = (last // 2, (last + 1) // 2, *(math.floor(last * level) for level in _TAILS))
+    left, right, low, high = (order_statistic(ordered, middles, rank) for rank in ranks)
+    places = jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+    plain, folded = (scores[x[places]] for x in doubled_ranks(ordered, (left + right) / 2))
+    series = jnp.stack([plain, folded, kept <= low, kept <= high], dtype=draws.dtype)
+    return series.reshape(4, 2 * chains, half)
+
+
+def _correlation_time(correlations: Array) -> Array:
+    """Draws per effective draw, by Geyer's (1992) initial monotone sequence on the last axis."""
+    # The last few lags rest on too few products to be used.
+    count = max(correlations.shape[-1] // 2 - 2, 0) + 1
+    even = correlations[..., : 2 * count : 2].at[..., 0].set(1)
+    pairs = even + correlations[..., 1 : 2 * count : 2]
+    index = jax.lax.broadcasted_iota(jnp.int32, pairs.shape, pairs.ndim - 1)
+    stop = jnp.min(jnp.where(pairs > 0, count - 1, index), axis=-1, keepdims=True)
+    body = jnp.where(index < stop, 2 * jax.lax.cummin(pairs, pairs.ndim - 1), 0)
+    # Half of the next pair steadies the estimate for antithetic chains.
+    edge = jnp.where((index == stop) & ((even > 0) | (pairs >= 0)), even, 0)
+    return jnp.where(stop[..., 0] == 0, 2, jnp.sum(body + edge, axis=-1) - 1)
+
+
+def _r_hat_limit(times: Array, halves: int, length: int) -> Array:
+    """The R-hat that chance seldom reaches, among as many series as there are `times`.
+
+    In mixed chains R-hat^2 - 1 is about time / length times a chi-squared over its degrees
+    of freedom. A fixed limit of 1.01 would be passed by half of all coordinates of ESS 400.
+    """
+    z = -statistics.NormalDist().inv_cdf(_FALSE_ALARM / times.size)
+    spread = 2 / (9 * (halves - 1))
+    quantile = (1 - spread + z * math.sqrt(spread)) ** 3  # Wilson and Hilferty's.
+    return jnp.clip(jnp.sqrt(1 + quantile * jnp.fmax(times, 1) / length), *_R_HAT_LIMITS)

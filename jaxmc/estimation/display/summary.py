@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.estimation.display.columns import entry_names, flat, has_values
+from jaxmc.core.hints import optional_library
 from jaxmc.estimation.display.displayed import Rows, abridged, as_html, as_text
-from jaxmc.estimation.display.printing import count_text, rounded, verdict
-from jaxmc.estimation.export import optional_library
+from jaxmc.estimation.display.printing import rounded
 
 if TYPE_CHECKING:
-    from jaxmc.estimation.sample import Sample
+    pass
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,63 +58,3 @@ def held_digits(values: np.ndarray, errors: np.ndarray, part: int = 0) -> list[s
         rounded(float(value), float(error)) for value, error in zip(values, errors, strict=True)
     )
     return [text[part] + text[2] for text in texts]
-
-
-def summarize(sample: Sample, levels: Sequence[float]) -> Summary:
-    """The table behind `Sample.summary`."""
-    if not has_values(sample):
-        raise TypeError(
-            "summary() needs numbers. Return the Sample from jit or vmap, and call it outside."
-        )
-    lanes = sample._lane_axes
-    # Under jit nothing warns: the table's note says what is in doubt.
-    mean, sd, sd_error, quantiles = _moments_and_quantiles(sample, jnp.asarray(levels, float))
-    names = entry_names(mean.value, lanes)
-    values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
-    errors = {"mean": values["mcse"], "sd": flat(sd_error)}
-    for index, level in enumerate(levels):
-        picked = jax.tree.map(
-            lambda x, index=index: np.asarray(x).take(index, lanes),
-            (quantiles.value, quantiles.mcse),
-        )
-        values[f"{100 * level:g}%"], errors[f"{100 * level:g}%"] = map(flat, picked)
-    values["ess"] = flat(mean.ess)
-    cells = {
-        heading: held_digits(x, errors[heading]) if heading in errors else []
-        for heading, x in values.items()
-    }
-    for heading in (f"{100 * level:g}%" for level in levels):
-        cells[heading] = _whole_if_sure(values[heading], errors[heading], cells[heading])
-    cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
-    cells["ess"] = [count_text(x) for x in values["ess"]]
-    if "r_hat" in vars(sample.info):
-        values["r_hat"] = flat(sample.info.r_hat)
-        cells["r_hat"] = [f"{x:.2f}" for x in values["r_hat"]]
-    note = (
-        repr(sample)
-        if verdict(sample) or not verdict(mean)
-        else f"{sample!r}; means are {verdict(mean)}"
-    )
-    return Summary(names, values, cells, note)
-
-
-def _whole_if_sure(values: np.ndarray, errors: np.ndarray, texts: list[str]) -> list[str]:
-    """A quantile of counts often has no error but rounding, and would print as 5.0000000."""
-    sure = (values == np.round(values)) & (errors < 1e-6 * np.abs(values)) & (errors < 0.5)
-    return [f"{x:.0f}" if s else text for x, s, text in zip(values, sure, texts, strict=True)]
-
-
-@jax.jit
-def _moments_and_quantiles(sample: Sample, levels: jax.Array) -> tuple[Any, ...]:
-    if sample._lane_axes:
-        found: tuple[Any, ...] = jax.vmap(_moments_and_quantiles, (0, None))(sample, levels)
-        return found
-    mean = sample.expectation()
-    variance = sample.expectation(lambda x: jax.tree.map(lambda a, m: (a - m) ** 2, x, mean.value))
-    sd = jax.tree.map(jnp.sqrt, variance.value)
-    return (
-        mean,
-        sd,
-        jax.tree.map(lambda e, s: e / (2 * s), variance.mcse, sd),
-        sample.quantile(levels),
-    )

@@ -1,14 +1,19 @@
-"""What makes a vector of log weights unusable, and what shows that they are bounded."""
+"""Whether weights, and the terms of an average, are even enough for an error bar to hold."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.gradients import frozen
-from jaxmc.status import Fault, Status
+from jaxmc.numerics.pareto import MIN_TAIL, tail_index, tail_length
+from jaxmc.status import Doubt, doubt_if
 
 _CROWD = 10
+# Above this Pareto k the variance is infinite.
+K_LIMIT = 0.5
+# The normal approximation to a weighted average needs about this many effective draws.
+_LEAST_ESS = 30
 
 
 def is_bounded(log_weights: Array) -> Array:
@@ -21,11 +26,28 @@ def is_bounded(log_weights: Array) -> Array:
     return jnp.sum(log_weights > top - math.log(1.5), axis=0) >= _CROWD
 
 
-def weights_fault(log_weights: Array) -> Fault:
-    """`INVALID_WEIGHTS` at the first NaN or +inf, or `NO_MASS` if every weight is zero."""
-    log_weights = frozen(log_weights)
-    size = log_weights.size
-    # A minimum of positions vectorises; the argmax of `Fault.first` does not.
-    first = jnp.min(jnp.where(log_weights < jnp.inf, size, jnp.arange(size, dtype=jnp.int32)))
-    invalid = Fault.when(first < size, Status.INVALID_WEIGHTS, amount=first)
-    return invalid | Fault.when(jnp.max(log_weights) == -jnp.inf, Status.NO_MASS)
+def serial_margin(n: int, ess: Array) -> Array:
+    """Three times what a chain's repeats and clusters add to the standard error of its k."""
+    return 3 * (jnp.sqrt(jnp.fmax(n / ess, 1)) - 1) / math.sqrt(tail_length(n))
+
+
+def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
+    """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
+    length = tail_length(len(terms))
+    if length < MIN_TAIL:
+        return doubt_if(True, Doubt.TOO_FEW_DRAWS)
+    # The k of a short tail is noisy; without this margin light tails would raise alarms.
+    margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
+    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
+    sizes = jnp.abs(terms)
+    heavy = jax.vmap(tail_index, 1)(sizes) > limit
+    # Under an infinite variance one term holds a good share of the sum of squares. A bounded
+    # side that ends near the tail's cutoff raises k too, but not that share.
+    squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
+    return doubt_if(heavy & (squares < max(math.sqrt(len(terms)) / 3, 5)), Doubt.HEAVY_TERMS)
+
+
+def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
+    """Doubts about any answer that divides by the sum of the weights."""
+    heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
+    return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)

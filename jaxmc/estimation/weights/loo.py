@@ -16,11 +16,12 @@ from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
 from jaxmc.estimation.display.printing import rounded, verdict
 from jaxmc.estimation.display.summary import Summary, held_digits
-from jaxmc.estimation.weights.diagnostics import is_bounded, weights_fault
+from jaxmc.estimation.weights.diagnostics import is_bounded
 from jaxmc.estimation.weights.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.numerics.logspace import log_sum, normalize
 from jaxmc.numerics.special import normal
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import weights_fault
 
 _NORMAL_SCORES = 1000
 _NAMED_OBSERVATIONS = 8

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.cpu_fusion import map_in_turn
 from jaxmc.backend.top_k import largest
 from jaxmc.core.arguments import as_floats, require
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, span
-from jaxmc.estimation.weights.diagnostics import weights_fault
 from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import (
     MIN_TAIL,
@@ -27,6 +27,7 @@ from jaxmc.numerics.pareto import (
     tail_length,
 )
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
+from jaxmc.status.detection import weights_fault
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
 _TINY_ESS = 5
@@ -145,15 +146,7 @@ def smooth_columns(
     shape = log_ratios.shape[1:]
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
-
-    def smooth(column: tuple[Array, Array, Array]) -> SmoothedWeights:
-        smoothed: SmoothedWeights = _smooth_column(*column, capacity)
-        return smoothed
-
-    # A CPU is fastest on one column at a time, which stays in its cache.
-    columns = jax.lax.platform_dependent(
-        inputs, cpu=functools.partial(jax.lax.map, smooth), default=jax.vmap(smooth)
-    )
+    columns = map_in_turn(lambda column: _smooth_column(*column, capacity), inputs)
     return SmoothedWeights(
         columns.log_weights.T.reshape(log_ratios.shape),
         columns.pareto_k.reshape(shape),

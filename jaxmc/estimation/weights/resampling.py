@@ -17,12 +17,12 @@ from jaxmc.backend.top_k import largest
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
 from jaxmc.core.gradients import frozen
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
-from jaxmc.estimation.weights.diagnostics import weights_fault
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.numerics.uint64 import Wide, apportion
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status, is_concrete
+from jaxmc.status.detection import weights_fault
 
 METHODS = ("multinomial", "systematic", "stratified", "residual", "without_replacement")
 

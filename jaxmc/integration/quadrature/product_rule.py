@@ -11,10 +11,8 @@ from jax import Array
 from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
 from jaxmc.core.gradients import frozen, refusing, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, spec_of
-from jaxmc.core.tracing import Traced
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
-from jaxmc.estimation.sample import trace_output
+from jaxmc.core.tracing import Traced, trace_output
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
 from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, Audit, Findings
 from jaxmc.numerics.floats import eps

@@ -13,10 +13,9 @@ from jaxmc.core.arguments import as_array, as_count, as_key
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
-from jaxmc.distributions.base import Distribution, Edge, draws_fault
+from jaxmc.distributions.base import Distribution, Edge
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.estimation.weighted_mean import mean_estimate
@@ -25,6 +24,7 @@ from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import Level
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import draws_fault
 
 
 def rare_event(

@@ -15,7 +15,7 @@ from jaxmc.core.gradients import frozen, with_derivatives
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
-from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
@@ -24,21 +24,19 @@ from jaxmc.estimation.weighted_mean import (
     evaluate,
     is_discontinuous,
     mean_estimate,
-    nonfinite_fault,
     refuse_moving_jump,
-    tail_doubts,
 )
-from jaxmc.integration.streaming.mean import Reading, read_tally
-from jaxmc.integration.streaming.moments import Tally
-from jaxmc.integration.streaming.nested_sum import nested_sum
+from jaxmc.estimation.weights.diagnostics import tail_doubts
+from jaxmc.integration.streaming.moments import Reading, Tally, read_tally
 from jaxmc.integration.streaming.plan import Plan
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, doubt_if
-from jaxmc.status.detection import density_fault
+from jaxmc.status.detection import density_fault, draws_fault, nonfinite_fault
 
 # The tail of the terms is judged on about this many of the first ones.
 _TAIL_DRAWS, _TAIL_NUMBERS = 2**14, 2**20
+_LONGEST_LOOP = 1024
 
 
 @pytree
@@ -319,3 +317,21 @@ def _batch_sample(
         doubts=jnp.int32(0),
     )
     return sample, jnp.where(void, 0, count)
+
+
+def nested_sum(term: Callable[[Array], Array], count: int, zero: Array) -> Array:
+    """The sum of `term(0)` to `term(count - 1)`. Later terms may be asked for, and must be zero.
+
+    Reverse mode adds up cotangents plainly, so in one long loop a float32 gradient would
+    stall. In short loops within loops it does not. Terms are computed again in the backward
+    pass, so that memory does not grow with their number.
+    """
+    depth = max(math.ceil(math.log(count, _LONGEST_LOOP)), 1)
+    length = next(n for n in range(1, 2 * _LONGEST_LOOP) if n**depth >= count)
+
+    def span(first: Array, stride: int) -> Array:
+        part = jax.checkpoint(term if stride == 1 else lambda at: span(at, stride // length))
+        starts = first + stride * jnp.arange(length, dtype=jnp.int32)
+        return jax.lax.scan(lambda total, at: (total + part(at), None), zero, starts)[0]
+
+    return span(jnp.int32(0), length ** (depth - 1))

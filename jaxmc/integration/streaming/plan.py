@@ -7,24 +7,21 @@ up to rounding, however the units are batched or shared among devices.
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.cpu_fusion import batch_numbers
 from jaxmc.core.pytree import PyTree
 from jaxmc.distributions.base import Distribution
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.designs import REPLICATED, REPLICATES, mirrored_pairs
+from jaxmc.samplers.direct import REPLICATED, REPLICATES, mirrored_pairs
 
 MOST_DRAWS = 2**37
 
 _UNIT = 256
 # Units are numbered with 32-bit integers, with room for loops to overshoot.
 _MOST_UNITS = 2**30
-# By default a device's batch holds about this many numbers: on a CPU it then fits the cache.
-_BATCH_NUMBERS = {"cpu": 2**17}
-_ACCELERATOR_NUMBERS = 2**23
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Plan:
             size = _power_of_two_in(n // REPLICATES)
             replicates = min(REPLICATES, n) if stops else n // size
         if batch_size is None:
-            budget = _BATCH_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
+            budget = batch_numbers()
             batch_size = min(budget // numbers, 2**13) if stops else devices * budget // numbers
         unit = min(_UNIT, _power_of_two_in(batch_size), size)
         units = replicates * -(-size // unit)

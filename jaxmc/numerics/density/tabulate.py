@@ -17,10 +17,9 @@ from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.density.cell_integrals import Survey, peak_bound, survey
 from jaxmc.numerics.density.cells import Cells, Partition, ration, subdivide
-from jaxmc.numerics.density.curves import Fit, fit
 from jaxmc.numerics.density.first_cells import first_partition
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.density.table import Table
+from jaxmc.numerics.density.table import Fit, Table, fit
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Fault, Status
 

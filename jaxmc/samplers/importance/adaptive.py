@@ -15,12 +15,12 @@ from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
-from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.constructors import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.designs import draw_at
+from jaxmc.samplers.direct import draw_at
 from jaxmc.samplers.importance.bounded_target import Confined
 from jaxmc.samplers.importance.population import (
     adapt,

@@ -14,14 +14,14 @@ from jaxmc.core.arguments import as_count, as_key, float_dtype
 from jaxmc.core.gradients import frozen, refusing
 from jaxmc.core.pytree import PyTree, pytree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
-from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import span
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-from jaxmc.status.detection import density_fault
+from jaxmc.status.detection import density_fault, draws_fault
 
 # Below this ESS a draw, the weights are tempered while fitting, and the end result is in doubt.
 _LEAST_EFFICIENCY = 0.1

@@ -13,16 +13,16 @@ from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace_scalar
-from jaxmc.distributions.base import Distribution, draws_fault
+from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.estimation.assembly import weighted, with_mean_weight_as_evidence
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.constructors import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Origin, Reweighted
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.designs import check_points, draw_at
+from jaxmc.samplers.direct import check_points, draw_at
 from jaxmc.status import Doubt
-from jaxmc.status.detection import density_fault
+from jaxmc.status.detection import density_fault, draws_fault
 
 
 def importance(

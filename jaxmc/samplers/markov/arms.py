@@ -14,8 +14,8 @@ from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, requir
 from jaxmc.core.gradients import frozen, refusing
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
-from jaxmc.estimation.designs.chains import chained
-from jaxmc.estimation.info import Info
+from jaxmc.estimation.constructors import chained
+from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.density.mass_search import default_start
 from jaxmc.numerics.density.tabulate import default_capacity, tabulate
@@ -24,6 +24,7 @@ from jaxmc.points.stream import Stream
 from jaxmc.samplers.markov.arms_hull import Cover, Knots, shortfall
 from jaxmc.samplers.markov.arms_step import Line, arms_move
 from jaxmc.status import Fault, Result, Status
+from jaxmc.status.detection import start_fault
 
 NO_CHAIN_GRADIENT = (
     "Cannot differentiate a Markov chain. Use `from_log_density` or `adaptive_importance`."
@@ -143,16 +144,6 @@ def _checked(
     )
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
     return target, point.astype(low.dtype), low, high
-
-
-def start_fault(value: Array, x: Any) -> Fault:
-    """The failure of a start whose log density is not finite."""
-    status = jnp.select(
-        [jnp.isnan(value), value == jnp.inf],
-        [Status.NAN_DENSITY, Status.INFINITE_DENSITY],
-        Status.BAD_START,
-    )
-    return Fault.when(~jnp.isfinite(value), status, x)
 
 
 @jax.jit

@@ -1,0 +1,181 @@
+"""Builds Samples from raw draws, with their diagnostics: plain, weighted, or from Markov chains."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
+from jaxmc.core.gradients import frozen
+from jaxmc.core.pytree import PyTree, as_columns
+from jaxmc.estimation.designs.chains import SHORTEST_CHAIN, Chains, mixing
+from jaxmc.estimation.designs.design import Design, Independent
+from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.weighted_mean import column_error, with_log_mass_gradient
+from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin, weight_doubts
+from jaxmc.estimation.weights.psis import smooth_log_weights
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import normalize
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status.detection import weights_fault
+
+# With fewer effective draws than this, neither R-hat nor the ESS itself can be trusted.
+_LEAST_ESS = 50
+
+
+def as_sample(
+    values: PyTree, log_weights: Any = None, *, chains: int | None = None, throw: bool = True
+) -> Sample:
+    """Wraps draws made elsewhere, so that they give estimates with error bars.
+
+    Gradients pass through `values` and `log_weights` as they are.
+
+    Args:
+        values: An array, a pytree of arrays or a data frame, with draws on the first axis.
+        log_weights: One for each draw, up to a constant; -inf is a zero weight.
+        chains: The number of Markov chains, of equal length and one after another, that made
+            the draws. Without it they are taken to be independent.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        A Sample. For chains its errors allow for autocorrelation, `info` has `r_hat`,
+        `ess_bulk` and `ess_tail`, each shaped like one draw, and `ess` is the least bulk ESS.
+        It is not `.reliable` if a chain never moves, an ESS is below 50, or an R-hat is above
+        1.1, or above 1.01 and too high to be chance.
+
+    Raises:
+        SamplingError: A log weight is NaN or +inf, all are -inf, or a draw is NaN.
+
+    Examples:
+        >>> import numpy as np, jaxmc as mc
+        >>> mc.as_sample(np.linspace(0, 1, 900)).expectation()
+        0.50 ± 0.01
+    """
+    values = as_tree(values, "values")
+    lengths = {x.shape[:1] for x in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "values must hold the same number of draws, at least one, on the first axis of "
+            f"every array, not shapes {jax.tree.map(jnp.shape, values)}."
+        )
+    if log_weights is not None:
+        (log_weights,) = as_floats(log_weights=log_weights)
+        if {log_weights.shape} != lengths:
+            raise ValueError(
+                f"log_weights must have shape {lengths.pop()}, one a draw, not {log_weights.shape}."
+            )
+    if chains is not None:
+        chains, (n,) = as_count(chains, "chains"), lengths.pop()
+        if n % chains or n == chains:
+            raise ValueError(
+                f"The first axis of values has {n:,} draws, which do not make {chains:,} equal "
+                "chains of two or more. Lay the chains one after another: an array of shape "
+                "(chains, draws, ...) needs x.reshape(-1, *x.shape[2:])."
+            )
+    sample: Sample = _as_sample(values, log_weights, chains)
+    return sample._reported(throw)
+
+
+@functools.partial(jax.jit, static_argnames="chains")
+def _as_sample(values: PyTree, log_weights: Array | None, chains: int | None) -> Sample:
+    leaves = jax.tree.leaves(values)
+    missing = jnp.any(jnp.stack([jnp.isnan(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
+    if log_weights is not None:
+        missing &= log_weights > -jnp.inf
+    fault = Fault.first(missing, Status.NONFINITE_VALUE)
+    if chains is not None:
+        return chained(values, chains, fault, log_ratios=log_weights)
+    if log_weights is None:
+        return equally_weighted(values, fault)
+    return weighted(values, log_weights, fault)[0]
+
+
+def equally_weighted(values: PyTree, fault: Fault, **fields: Any) -> Sample:
+    """A Sample of unweighted draws, marked if they failed."""
+    ess = jnp.asarray(len(jax.tree.leaves(values)[0]), float)
+    values, ess = fault.spoil((values, ess))
+    return Sample(values, None, ess, fault=fault, **{"doubts": jnp.int32(0), **fields})
+
+
+def weighted(
+    values: PyTree, log_ratios: Array, fault: Fault, design: Design | None = None, **fields: Any
+) -> tuple[Sample, Array]:
+    """A Sample with these unnormalised log weights, and the log of their mean."""
+    fault |= weights_fault(log_ratios)
+    log_weights, log_total = normalize(log_ratios)
+    ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
+    tail = smooth_log_weights(frozen(log_ratios))
+    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
+    doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
+    values, log_weights, ess, k = fault.spoil((values, log_weights, ess, tail.pareto_k))
+    design = design or Independent()
+    sample = Sample(
+        values, log_weights, ess, k, _design=design, fault=fault, doubts=doubts, **fields
+    )
+    return sample, log_total - math.log(len(log_ratios))
+
+
+def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
+    """Adds log Z, estimated by the log of the mean raw weight."""
+    n, weights = sample._size, frozen(sample._weights(log_mean.dtype))
+    # The relative error of the mean weight is the error of its log.
+    ratios = (n * weights - 1)[:, None]
+    error = column_error(sample._design, jnp.full_like(weights, 1 / n), ratios, ratios / n)
+    mcse = jnp.hypot(error.mcse[0], 2 * eps(log_mean) * (1 + jnp.abs(frozen(log_mean))))
+    if sample._origin is not None:
+        log_mean = with_log_mass_gradient(log_mean, sample)
+    value, mcse, ess, df = sample.fault.spoil((log_mean, mcse, frozen(sample.ess), error.df[0]))
+    info = Info(num_draws=jnp.asarray(n, value.dtype))
+    evidence = Estimate(value, mcse, ess, df, info=info, fault=sample.fault, doubts=sample.doubts)
+    return dataclasses.replace(sample, _evidence=evidence)
+
+
+def chained(
+    values: PyTree, chains: int, fault: Fault, *, log_ratios: Array | None = None, **fields: Any
+) -> Sample:
+    """A Sample of that many chains, laid one after another, with their diagnostics.
+
+    Its `info` gains `r_hat`, `ess_bulk` and `ess_tail`, each shaped like one draw, and `ess`
+    is the least bulk ESS. These judge the chains as they ran; with `log_ratios`, `ess` is
+    then scaled by the efficiency of the weights. Any `info` and `doubts` passed are kept.
+    """
+    rows, restore = as_columns(frozen(values), float_dtype(values))
+    n, length = len(rows), len(rows) // chains
+    draws = rows.T.reshape(-1, chains, length)
+    found = mixing(draws)
+    stuck = jnp.all(draws == draws[..., :1], axis=(0, 2))
+    ess = jnp.where(jnp.all(stuck) | (length < SHORTEST_CHAIN), chains, jnp.min(found.ess_bulk))
+    doubts = (
+        fields.pop("doubts", 0)
+        | doubt_if(length < SHORTEST_CHAIN, Doubt.TOO_FEW_DRAWS)
+        | doubt_if(jnp.minimum(found.ess_bulk, found.ess_tail) < _LEAST_ESS, Doubt.LOW_ESS)
+        | doubt_if(found.disagree, Doubt.HIGH_R_HAT)
+        | doubt_if(stuck, Doubt.STUCK_CHAIN)
+    )
+    if log_ratios is None:
+        sample = equally_weighted(values, fault, _design=Chains(chains), **fields)
+    else:
+        sample = weighted(values, log_ratios, fault, Chains(chains), **fields)[0]
+        sample = _with_serial_weights(sample)
+        ess *= frozen(sample.ess) / n
+    figures = {name: restore(getattr(found, name)) for name in ("r_hat", "ess_bulk", "ess_tail")}
+    figures, ess = sample.fault.spoil((figures, ess))
+    info = Info(**{**vars(sample.info), **figures})
+    return dataclasses.replace(sample, ess=ess, info=info, doubts=sample.doubts | doubts)
+
+
+def _with_serial_weights(sample: Sample) -> Sample:
+    """Withdraws an alarm about the weights' tail that their repeats can explain."""
+    assert sample.pareto_k is not None
+    n, weights = sample._size, frozen(sample._weights(sample.pareto_k.dtype))[:, None]
+    terms = n * weights - 1
+    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n))[0][0]
+    excused = sample.pareto_k <= K_LIMIT + serial_margin(n, n * jnp.sum(terms**2) / variance)
+    return dataclasses.replace(
+        sample, doubts=sample.doubts & ~doubt_if(excused, Doubt.HEAVY_WEIGHTS)
+    )

@@ -1,0 +1,70 @@
+"""The data of a Sample, which the estimators read. `Sample` adds the public methods."""
+
+import dataclasses
+from typing import Any, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import PyTree, along, pytree, spec_of
+from jaxmc.estimation.designs.design import Design, Independent
+from jaxmc.estimation.display.displayed import Displayed
+from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.score import Origin
+from jaxmc.estimation.weights.diagnostics import weight_doubts
+
+D = TypeVar("D", bound="Draws")
+
+
+class Evidence(Protocol):
+    """Computes log Z on demand, for a method to which it is extra work."""
+
+    def _log_normalizer(self) -> Estimate: ...
+
+
+@pytree
+class Draws(Displayed):
+    """The fields of a Sample."""
+
+    values: PyTree
+    log_weights: Array | None
+    ess: Array
+    pareto_k: Array | None = None
+    info: Info = dataclasses.field(default_factory=Info)
+    _design: Design = dataclasses.field(default_factory=Independent)
+    _origin: Origin | None = None
+    _evidence: Estimate | Evidence | None = None
+    # The log of the mean raw weight, if averages are not to be self-normalised.
+    _log_mass: Array | None = None
+
+    @property
+    def _lane_axes(self) -> int:
+        return self.status.ndim
+
+    @property
+    def _size(self) -> int:
+        return int(jax.tree.leaves(self.values)[0].shape[self._lane_axes])
+
+    @property
+    def _spec(self) -> PyTree:
+        return spec_of(self.values, self._lane_axes + 1)
+
+    def _weights(self, dtype: Any) -> Array:
+        if self.log_weights is None:
+            return jnp.full(self._size, 1 / self._size, dtype)
+        return jnp.exp(self.log_weights).astype(dtype)
+
+    def _self_normalized(self) -> Self:
+        """These draws with weights that sum to one, and the doubts a plain average is spared."""
+        if self._log_mass is None or self.log_weights is None or self.pareto_k is None:
+            return self
+        doubts = self.doubts | weight_doubts(self.log_weights, self.ess, self.pareto_k)
+        return dataclasses.replace(self, _log_mass=None, doubts=doubts)
+
+    def _usable_values(self) -> PyTree:
+        """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
+        if self.log_weights is None:
+            return self.values
+        void, best = jnp.exp(self.log_weights) == 0, jnp.argmax(self.log_weights)
+        return jax.tree.map(lambda x: jnp.where(along(void, x), x[best][None], x), self.values)
