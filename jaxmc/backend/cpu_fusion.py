@@ -18,7 +18,7 @@ T = TypeVar("T")
 _BLOCK = 2**16
 
 
-def apart(stage: Callable[[], T]) -> T:
+def fusion_barrier(stage: Callable[[], T]) -> T:
     """`stage()`, compiled as a kernel of its own whose inputs and outputs are in memory."""
     once = jax.jit(stage)
     shapes = jax.eval_shape(once)
@@ -30,7 +30,7 @@ def apart(stage: Callable[[], T]) -> T:
     return result
 
 
-def in_blocks(compute: Callable[[Array], Array], n: int) -> Array:
+def map_positions(compute: Callable[[Array], Array], n: int) -> Array:
     """`compute(arange(n))` for an elementwise function of unsigned positions, block by block."""
 
     def whole() -> Array:
@@ -95,7 +95,7 @@ def lookup(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def count_up_to(ordered: Array, x: Array) -> Array:
+def count_at_most(ordered: Array, x: Array) -> Array:
     """How many entries of an ascending vector are at most each `x`; 0 for a NaN.
 
     `searchsorted` carries two arrays, and unrolled it repeats its early steps in each later one.
@@ -110,7 +110,7 @@ def count_up_to(ordered: Array, x: Array) -> Array:
     return count
 
 
-def highest(rows: Array) -> Array:
+def max_of_rows(rows: Array) -> Array:
     """The maximum along a short first axis. Not differentiable.
 
     XLA hands a plain maximum to a library, which along such an axis is ten times slower.

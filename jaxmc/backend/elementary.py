@@ -53,7 +53,7 @@ def expm1(x: Array) -> Array:
 
 
 def _apply(name: str, standard: Callable[[Array], Array], x: Array) -> Array:
-    value: Array = STAND_INS[name].bind(x) if x.dtype == jnp.float64 else standard(x)
+    value: Array = REPLACEMENTS[name].bind(x) if x.dtype == jnp.float64 else standard(x)
     return value
 
 
@@ -113,7 +113,7 @@ def _primitive(
 
 
 # For float64, by the name of JAX's own primitive.
-STAND_INS = {
+REPLACEMENTS = {
     "log": _primitive(jax.lax.log, _log_by_series, lambda dx, x: dx / x),
     "log1p": _primitive(jax.lax.log1p, _log1p_by_series, lambda dx, x: dx / (1 + x)),
     "expm1": _primitive(jax.lax.expm1, _expm1_by_series, lambda dx, x: dx * jnp.exp(x)),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ S = TypeVar("S")
 _SOLO_COST = 16
 
 
-def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+def lazy_cond(condition: Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if `condition`, else `state`. Not differentiable.
 
     Under `vmap`, `lax.cond` always runs both branches. A loop of at most one turn runs
@@ -32,7 +32,9 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
 
 
-def rarely(condition: Array, update: Callable[[Any, T], T], inputs: Any, state: T) -> T:
+def cond_on_gathered_lanes(
+    condition: Array, update: Callable[[Any, T], T], inputs: Any, state: T
+) -> T:
     """`update(inputs, state)` if `condition`, else `state`. Not differentiable.
 
     Under `vmap` the lanes that need it are gathered into small blocks, so that neither
@@ -41,7 +43,7 @@ def rarely(condition: Array, update: Callable[[Any, T], T], inputs: Any, state: 
 
     @jax.custom_batching.custom_vmap
     def one_lane(condition: Array, inputs: Any, state: T) -> T:
-        return when(condition, lambda state: update(inputs, state), state)
+        return lazy_cond(condition, lambda state: update(inputs, state), state)
 
     @one_lane.def_vmap
     def many_lanes(count: int, batched: Any, condition: Array, inputs: Any, state: T) -> Any:
@@ -67,7 +69,7 @@ def rarely(condition: Array, update: Callable[[Any, T], T], inputs: Any, state: 
     return result
 
 
-def in_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, size: int) -> T:
+def map_first_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, size: int) -> T:
     """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
 
     That axis is a multiple of `size` long. Entries past `count` hold anything.
@@ -80,7 +82,7 @@ def in_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, size: int)
         )
 
     def fill(number: Array, outputs: T) -> T:
-        found = apart(lambda: once(chunk(number)))
+        found = fusion_barrier(lambda: once(chunk(number)))
         written: T = jax.tree.map(lambda old, new: _write(old, new, number * size), outputs, found)
         return written
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import when
+from jaxmc.backend.lane_loops import lazy_cond
 
 # Candidates beyond those asked for, in case rounding ties the last of them with the next.
 _SPARE = 4
@@ -18,7 +18,7 @@ _SPARE = 4
 _RUN = 4
 
 
-def largest(x: Array, count: int) -> Array:
+def top_k_indices(x: Array, count: int) -> Array:
     """The indices of the `count` largest entries of the vector `x`, largest first.
 
     Among equal entries the later comes first, so this is the end of a stable ascending
@@ -31,7 +31,7 @@ def largest(x: Array, count: int) -> Array:
     top = jnp.max(backwards)
     rounded = (backwards - jnp.where(jnp.isfinite(top), top, 0)).astype(jnp.float32)
     candidates = x.size - 1 - _top_indices(rounded, min(count + _SPARE, x.size))
-    return _proved(stop_gradient(x), _mended(stop_gradient(x), candidates)[:count])
+    return _verified(stop_gradient(x), _reordered(stop_gradient(x), candidates)[:count])
 
 
 def _top_indices(x: Array, count: int) -> Array:
@@ -40,7 +40,7 @@ def _top_indices(x: Array, count: int) -> Array:
     return indices
 
 
-def _mended(x: Array, indices: Array) -> Array:
+def _reordered(x: Array, indices: Array) -> Array:
     """`indices` in falling order of `x`, if no entry is `_RUN` or more places from its own."""
     values, place = x[indices], jnp.arange(indices.size)
     padded = jnp.pad(values, _RUN, constant_values=jnp.nan)
@@ -51,7 +51,7 @@ def _mended(x: Array, indices: Array) -> Array:
     return jnp.full_like(indices, -1).at[place].set(indices)
 
 
-def _proved(x: Array, indices: Array) -> Array:
+def _verified(x: Array, indices: Array) -> Array:
     """`indices` if they are the answer, and otherwise the answer by a full sort."""
     values = x[indices]
     ties_in_order = (values[:-1] == values[1:]) & (indices[:-1] > indices[1:])
@@ -65,4 +65,4 @@ def _proved(x: Array, indices: Array) -> Array:
         entries = jnp.where(wrong[0] < x.size, x, 0)
         return x.size - 1 - _top_indices(entries[::-1], indices.size)
 
-    return when(~right, sort, indices)
+    return lazy_cond(~right, sort, indices)

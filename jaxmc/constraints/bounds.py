@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc.backend.elementary import log1p
 from jaxmc.core.arguments import as_array, as_tree, float_dtype, require
 from jaxmc.core.pytree import PyTree, pytree, static
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.floats import clip_inside
 
 
 def as_start(init: PyTree, name: str = "init") -> PyTree:
@@ -110,7 +110,7 @@ def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
     distance = width * growth / (1 + crowding)
     x = jnp.where(has_low & ~mirrored, first + distance, last - distance)
     slope = jnp.where(jnp.abs(y) > reach, -jnp.inf, jnp.log(width) + t - 2 * log1p(crowding))
-    return jnp.where(bounded, inside(x, low, high), y), jnp.where(bounded, slope, 0)
+    return jnp.where(bounded, clip_inside(x, low, high), y), jnp.where(bounded, slope, 0)
 
 
 def to_free(x: Array, low: Array, high: Array) -> Array:

@@ -107,7 +107,7 @@ def require(holds: Any, message: str) -> None:
         raise ValueError(message)
 
 
-def required(x: Array, holds: Array, message: str) -> Array:
+def nan_unless(x: Array, holds: Array, message: str) -> Array:
     """`x`, after `require`. It is NaN where a traced condition fails."""
     require(holds, message)
     return x * jnp.where(holds, 1, jnp.nan).astype(x.dtype)
@@ -116,7 +116,7 @@ def required(x: Array, holds: Array, message: str) -> Array:
 def as_probability(p: Any, name: str) -> Array:
     """Floats in [0, 1]. Traced values outside it become NaN."""
     (p,) = as_floats(**{name: p})
-    return required(p, (p >= 0) & (p <= 1), f"{name} must lie in [0, 1].")
+    return nan_unless(p, (p >= 0) & (p <= 1), f"{name} must lie in [0, 1].")
 
 
 def as_support(support: Any, name: str = "support", *, point: bool = False) -> tuple[Array, Array]:

@@ -13,15 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.lax import stop_gradient
 
 from jaxmc.core.pytree import PyTree, flatten
 
 T = TypeVar("T")
-
-
-def frozen(tree: T) -> T:
-    """`tree` as a constant."""
-    return jax.lax.stop_gradient(tree)
 
 
 def _is_moving(tangent: Any) -> bool:
@@ -42,7 +38,7 @@ def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) 
 
 def with_derivatives(value: T, surrogate: Callable[[PyTree], T], params: PyTree) -> T:
     """`value`, with the derivatives of every order of `surrogate(params)`."""
-    result: T = _borrow(surrogate, frozen(value), params)
+    result: T = _borrow(surrogate, stop_gradient(value), params)
     return result
 
 
@@ -56,12 +52,12 @@ def _borrow_jvp(surrogate: Any, primals: Any, tangents: Any) -> Any:
     return _borrow(surrogate, *primals), _tangent(surrogate, primals[1], tangents[1])
 
 
-def implicit(root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree) -> Array:
+def implicit_root(root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree) -> Array:
     """`root`, moving so that the elementwise `residual(params, root)` keeps its value.
 
     The rule calls itself for the root, which makes it right at every order.
     """
-    result: Array = _implicit(residual, frozen(root), params)
+    result: Array = _implicit(residual, stop_gradient(root), params)
     return result
 
 
@@ -77,7 +73,7 @@ def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
     return root, -_tangent(lambda p: residual(p, root), params, tangents[1]) / slope
 
 
-def refusing(tree: T, message: str) -> T:
+def forbid_gradient(tree: T, message: str) -> T:
     """`tree`, raising `TypeError(message)` if anything in it is differentiated."""
     result: T = _refuse(message, tree)
     return result
@@ -95,7 +91,7 @@ def _refuse_jvp(message: str, primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[0]
 
 
-def first_order(position: Array, rate: Array, message: str) -> Array:
+def first_order_term(position: Array, rate: Array, message: str) -> Array:
     """Zero, with the derivative `rate @ d position`. A second derivative in `position` raises.
 
     `rate` may hold anything, even NaN, where the position is not differentiated.
@@ -113,9 +109,9 @@ def _first_order(message: str, position: Array, rate: Array) -> Array:
 def _first_order_jvp(message: str, primals: Any, tangents: Any) -> Any:
     position, rate = primals
     # Both outputs depend on the refusal, or it would be dropped as dead code.
-    mark = jnp.where(jnp.any(jnp.isnan(refusing(position, message))), jnp.nan, 0)
+    mark = jnp.where(jnp.any(jnp.isnan(forbid_gradient(position, message))), jnp.nan, 0)
     zero = jnp.zeros(rate.shape[:-1], rate.dtype)
     if not _is_moving(tangents[0]):
         return zero + mark, zero
-    flow = (refusing(rate, message) + mark) * jnp.broadcast_to(tangents[0], rate.shape)
+    flow = (forbid_gradient(rate, message) + mark) * jnp.broadcast_to(tangents[0], rate.shape)
     return zero + mark, jnp.sum(flow, axis=-1, dtype=rate.dtype)

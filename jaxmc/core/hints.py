@@ -9,7 +9,7 @@ _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul
 _OTHER_OPERATORS = ("lt", "le", "gt", "ge", "neg", "abs", "round", "len", "iter", "getitem")
 
 
-class Hinting:
+class AttributeHints:
     """Answers a missing attribute with its counterpart here, or with the nearest spelling."""
 
     # What to write in place of each name that other libraries have.
@@ -30,7 +30,7 @@ class Hinting:
             )
 
 
-class NotAnArray(Hinting):
+class NotAnArray(AttributeHints):
     """Refuses arithmetic and indexing, which would drop the weights or the error bar."""
 
     _refusal: ClassVar[str]

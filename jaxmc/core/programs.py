@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.elementary import STAND_INS
+from jaxmc.backend.elementary import REPLACEMENTS
 
 # Derivative rules that call further rules are followed this deep.
 _RULE_DEPTH = 4
@@ -56,20 +56,20 @@ class Program:
 
     @functools.cached_property
     def _tuned(self) -> Any:
-        return _with_stand_ins(self.jaxpr)
+        return _with_fast_logs(self.jaxpr)
 
 
-def _with_stand_ins(jaxpr: Any) -> Any:
+def _with_fast_logs(jaxpr: Any) -> Any:
     """The program with logarithms that a CPU can vectorise; itself if it has none to replace."""
 
     def tuned(step: Any) -> Any:
         name = step.primitive.name
-        if name in STAND_INS and step.outvars[0].aval.dtype == np.float64:
+        if name in REPLACEMENTS and step.outvars[0].aval.dtype == np.float64:
             plain = all(value is None for value in step.params.values())
-            return step.replace(primitive=STAND_INS[name], params={}) if plain else step
+            return step.replace(primitive=REPLACEMENTS[name], params={}) if plain else step
         if (called := step.params.get(_CALLS.get(name))) is None:
             return step
-        inner = _with_stand_ins(called.jaxpr)
+        inner = _with_fast_logs(called.jaxpr)
         if inner is called.jaxpr:
             return step
         closed = core.ClosedJaxpr(inner, called.consts)

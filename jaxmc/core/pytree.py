@@ -77,14 +77,14 @@ def take(tree: T, index: Any) -> T:
     return taken
 
 
-def along(vector: Array, leaf: Array) -> Array:
+def expand_like(vector: Array, leaf: Array) -> Array:
     """`vector` with trailing axes added, to broadcast along the leading axes of `leaf`."""
     return jnp.reshape(vector, jnp.shape(vector) + (1,) * (jnp.ndim(leaf) - jnp.ndim(vector)))
 
 
 def select(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` on every leaf, with `condition` on the leading axes."""
-    chosen: T = jax.tree.map(lambda a, b: jnp.where(along(condition, a), a, b), yes, no)
+    chosen: T = jax.tree.map(lambda a, b: jnp.where(expand_like(condition, a), a, b), yes, no)
     return chosen
 
 

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import (
     as_floats,
@@ -25,15 +26,14 @@ from jaxmc.core.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.core.gradients import frozen
-from jaxmc.core.hints import Hinting
+from jaxmc.core.hints import AttributeHints
 from jaxmc.core.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Checked, Fault, Status, is_concrete
 
 
-class Edge(NamedTuple):
+class BoundaryTerm(NamedTuple):
     """Points on a bound of the support, for the gradient terms of a bound that moves.
 
     As it moves, E[f] gains the sum of `density * d position * f(points)`. The density
@@ -46,7 +46,7 @@ class Edge(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Distribution(Checked, Hinting):
+class Distribution(Checked, AttributeHints):
     """Says what to draw. An immutable pytree.
 
     A parameter out of range raises `ValueError`. If it is traced, `status` is
@@ -95,17 +95,17 @@ class Distribution(Checked, Hinting):
 
     def from_uniform(self, u: Any) -> PyTree:
         """The draw at a point of the open unit cube, of shape `(..., uniform_dim)`."""
-        level = Level.from_uniform(as_probability(self._coordinates(u, "u"), "u"))
+        level = TailProbability.from_uniform(as_probability(self._coordinates(u, "u"), "u"))
         return self._unbatched()._call("_from_levels", level)
 
     def from_normal(self, z: Any) -> PyTree:
         """`from_uniform` of the normal CDF of `z`, without rounding in either tail."""
-        level = Level.from_normal(self._coordinates(z, "z"))
+        level = TailProbability.from_normal(self._coordinates(z, "z"))
         return self._unbatched()._call("_from_levels", level)
 
     def __repr__(self) -> str:
         names = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
-        shown = (f"{name}={brief(getattr(self, name))}" for name in names)
+        shown = (f"{name}={short_repr(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     # What a subclass supplies.
@@ -124,7 +124,7 @@ class Distribution(Checked, Hinting):
         """The log density of one draw, or terms that sum to it."""
         raise NotImplementedError
 
-    def _from_level(self, level: Level) -> PyTree:
+    def _from_level(self, level: TailProbability) -> PyTree:
         """One draw from levels of shape `(uniform_dim,)`."""
         raise NotImplementedError
 
@@ -145,22 +145,22 @@ class Distribution(Checked, Hinting):
         return True
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
-        return self._from_levels(Level.random(stream, (*shape, self._dim), self._float))
+        return self._from_levels(TailProbability.random(stream, (*shape, self._dim), self._float))
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """The bounds of the support, sampled with about `n` points where they are not points."""
         return []
 
-    def _problem(self) -> Fault:
+    def _lane_fault(self) -> Fault:
         """The failure of one lane, including those of any parts."""
         valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
         return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
 
-    def _concerns(self) -> Array:
+    def _lane_doubts(self) -> Array:
         """The doubts of one lane; by default those of its parts."""
         doubts = jnp.zeros((), jnp.int32)
         for part in self._parts:
-            doubts |= part._concerns()
+            doubts |= part._lane_doubts()
         return doubts
 
     @property
@@ -168,11 +168,11 @@ class Distribution(Checked, Hinting):
         """Whether some of its laws are built only as it is drawn."""
         return any(part._has_conditionals for part in self._parts)
 
-    def _conditional_concerns(self, x: PyTree) -> Array:
+    def _conditional_doubts(self, x: PyTree) -> Array:
         """The doubts of those laws, at one draw. By default its parts draw the same things."""
         doubts = jnp.zeros((), jnp.int32)
         for part in self._parts:
-            doubts |= part._concerns_at(x)
+            doubts |= part._doubts_at(x)
         return doubts
 
     @property
@@ -193,8 +193,8 @@ class Distribution(Checked, Hinting):
         """Whether it does. No draw's gradient shows mass moving between pieces; the score does."""
         return jnp.any(jnp.array([part._separated() for part in self._parts], bool))
 
-    def _spoil(self, output: PyTree) -> PyTree:
-        return self._problem().spoil(output)
+    def _nan_if_failed(self, output: PyTree) -> PyTree:
+        return self._lane_fault().nan_if_failed(output)
 
     def _conform(self, x: PyTree) -> PyTree:
         """Checks a user's point, or batch of points, against the shape of a draw."""
@@ -212,7 +212,7 @@ class Distribution(Checked, Hinting):
     def _log_probs(self, x: PyTree) -> Array:
         return vmap_over(self._log_prob, self._batch_axes(x))(x)
 
-    def _from_levels(self, level: Level) -> PyTree:
+    def _from_levels(self, level: TailProbability) -> PyTree:
         return vmap_over(self._from_level, level.value.ndim - 1)(level.astype(self._float))
 
     # Shared machinery.
@@ -229,12 +229,14 @@ class Distribution(Checked, Hinting):
         """The joint log density of one draw."""
         return jnp.sum(self._log_prob(x))
 
-    def _concerns_at(self, x: PyTree) -> Array:
+    def _doubts_at(self, x: PyTree) -> Array:
         """All of its doubts, those of conditional laws at a batch of draws included."""
         if not self._has_conditionals:
-            return self._concerns()
-        each = vmap_over(frozen(self)._conditional_concerns, self._batch_axes(x))(frozen(x))
-        return self._concerns() | jnp.bitwise_or.reduce(jnp.ravel(each))
+            return self._lane_doubts()
+        each = vmap_over(stop_gradient(self)._conditional_doubts, self._batch_axes(x))(
+            stop_gradient(x)
+        )
+        return self._lane_doubts() | jnp.bitwise_or.reduce(jnp.ravel(each))
 
     @property
     def _parts(self) -> list["Distribution"]:
@@ -270,12 +272,12 @@ class Distribution(Checked, Hinting):
 
     @property
     def _fault(self) -> Fault:
-        fault: Fault = _per_lane(self, "_problem")
+        fault: Fault = _per_lane(self, "_lane_fault")
         return fault
 
     @property
     def _doubts(self) -> Array:
-        doubts: Array = _per_lane(self, "_concerns")
+        doubts: Array = _per_lane(self, "_lane_doubts")
         return doubts
 
 
@@ -288,12 +290,12 @@ def product_of_lanes(stacked: Distribution) -> Distribution:
 @functools.partial(jax.jit, static_argnums=1)
 @broadcasting
 def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
-    return dist._spoil(getattr(dist, method)(*arguments))
+    return dist._nan_if_failed(getattr(dist, method)(*arguments))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
-    return dist._spoil(dist._draw(Stream.from_key(key), shape))
+    return dist._nan_if_failed(dist._draw(Stream.from_key(key), shape))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -327,7 +329,7 @@ def _require_parameters(family: type[Distribution], named: Mapping[str, Any]) ->
         )
 
 
-def brief(value: Any) -> str:
+def short_repr(value: Any) -> str:
     """A small array on one line, a large one by its shape, and anything else by its repr."""
     if not isinstance(value, jax.Array | np.ndarray) or not is_concrete(value):
         return repr(value)

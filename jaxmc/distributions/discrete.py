@@ -5,29 +5,29 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen
-from jaxmc.distributions.univariate import Univariate, closed
+from jaxmc.distributions.univariate import Univariate, with_tail_limits
 from jaxmc.numerics.floats import eps, saturating_cast
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 # The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
 _SLACK = 8
 
 
-def forgiving_level(p: Array, upper: bool) -> Level:
+def forgiving_level(p: Array, upper: bool) -> TailProbability:
     """The level with `p` below it (above it, if `upper`), lowered by what rounding can add.
 
     The quantile jumps exactly at `cdf(k)`. Without this, rounding would pick k or k + 1.
     """
-    p = frozen(p)
-    level = Level.from_uniform(p).mirrored() if upper else Level.from_uniform(p)
+    p = stop_gradient(p)
+    level = TailProbability.from_uniform(p).mirrored() if upper else TailProbability.from_uniform(p)
     tail = level.value
     relative = _SLACK * eps(p) * (1 - jnp.log(tail))
     absolute = jnp.where(p > 0.5, eps(p) / 4, 0)
     sign = jnp.where(level.upper, 1, -1).astype(p.dtype)
     moved = tail * (1 + sign * relative) + sign * absolute
-    return Level(jnp.where(tail > 0, moved, tail), level.upper, "tail")
+    return TailProbability(jnp.where(tail > 0, moved, tail), level.upper, "tail")
 
 
 class _Bracket(NamedTuple):
@@ -54,7 +54,7 @@ class Discrete(Univariate):
         """`log_cdf` and `log_sf`, for k in the support and below its top."""
         raise NotImplementedError
 
-    def _guess(self, level: Level) -> Array:
+    def _guess(self, level: TailProbability) -> Array:
         """A float near the quantile."""
         raise NotImplementedError
 
@@ -64,12 +64,12 @@ class Discrete(Univariate):
     def _discrete(self) -> bool:
         return True
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         return forgiving_level(p, upper)
 
     def _count(self, x: Array) -> tuple[Array, Array, Array]:
         """`x` rounded down, or 0 outside the support; and where it is below and above it."""
-        k = frozen(x if jnp.issubdtype(x.dtype, jnp.integer) else jnp.floor(x))
+        k = stop_gradient(x if jnp.issubdtype(x.dtype, jnp.integer) else jnp.floor(x))
         below, above = k < 0, (k > self._bounds()[1]) | jnp.isposinf(k)
         return jnp.where(below | above | jnp.isnan(k), 0, k), below, above
 
@@ -80,7 +80,7 @@ class Discrete(Univariate):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         k, below, above = self._count(x)
         above |= ~below & (k == self._bounds()[1])
-        log_cdf, log_sf = closed(self._log_tails_at(jnp.where(above, 0, k)), below, above)
+        log_cdf, log_sf = with_tail_limits(self._log_tails_at(jnp.where(above, 0, k)), below, above)
         return _keep_nan(x, log_cdf), _keep_nan(x, log_sf)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -90,9 +90,9 @@ class Discrete(Univariate):
         small = jnp.exp(jnp.where(upper, log_sf, log_cdf))
         return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         """Strides out from the guess in doubling steps, then bisects."""
-        law, level = frozen((self, level))
+        law, level = stop_gradient((self, level))
         goal, guess = level.log_tail, law._guess(level)
         top = jnp.broadcast_to(saturating_cast(law._support()[1], int), guess.shape)
         # Each turn narrows the bracket, and either doubles the stride or halves the bracket.

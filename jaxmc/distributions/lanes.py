@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_tree
-from jaxmc.core.gradients import refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of
-from jaxmc.distributions.base import Distribution, Edge, product_of_lanes
+from jaxmc.distributions.base import BoundaryTerm, Distribution, product_of_lanes
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
 
 
@@ -38,21 +38,21 @@ class Lanes(Distribution):
     def _each(self, method: Callable[..., Any], *arguments: Any, axis: int = 0) -> Any:
         def of_lane(lane: Distribution, *inputs: Any) -> Any:
             lane = lane._unbatched()
-            return lane._spoil(method(lane, *inputs))
+            return lane._nan_if_failed(method(lane, *inputs))
 
         return jax.vmap(of_lane, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
 
-    def _spoil(self, output: PyTree) -> PyTree:
+    def _nan_if_failed(self, output: PyTree) -> PyTree:
         return output
 
-    def _problem(self) -> Fault:
+    def _lane_fault(self) -> Fault:
         return self.stacked._fault.any()
 
-    def _concerns(self) -> Array:
+    def _lane_doubts(self) -> Array:
         return jnp.bitwise_or.reduce(jnp.ravel(self.stacked._doubts))
 
-    def _conditional_concerns(self, x: PyTree) -> Array:
-        each = jax.vmap(lambda lane, x: lane._unbatched()._concerns_at(x))(self.stacked, x)
+    def _conditional_doubts(self, x: PyTree) -> Array:
+        each = jax.vmap(lambda lane, x: lane._unbatched()._doubts_at(x))(self.stacked, x)
         return jnp.bitwise_or.reduce(each)
 
     def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
@@ -90,7 +90,7 @@ class Lanes(Distribution):
     def _log_prob(self, x: PyTree) -> Array:
         return cast(Array, self._each(lambda lane, x: lane._log_probs(x), x))
 
-    def _from_level(self, level: Level) -> PyTree:
+    def _from_level(self, level: TailProbability) -> PyTree:
         level = level.map(lambda x: x.reshape(self._count, -1))
         return self._each(lambda lane, level: lane._from_levels(level), level)
 
@@ -99,9 +99,11 @@ class Lanes(Distribution):
         draws = self._each(lambda lane, stream: lane._draw(stream, shape), streams)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(shape)), draws)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        positions = self._each(lambda lane: [edge.position for edge in lane._edges(stream, 1)])
-        refusing(positions, "Differentiate the lanes of this distribution inside jax.vmap.")
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        positions = self._each(
+            lambda lane: [edge.position for edge in lane._boundary_terms(stream, 1)]
+        )
+        forbid_gradient(positions, "Differentiate the lanes of this distribution inside jax.vmap.")
         return []
 
 
@@ -146,8 +148,8 @@ class UnivariateLanes(Lanes, Univariate):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return cast(tuple[Array, Array], self._elementwise("_log_tails", x))
 
-    def _level(self, p: Array, upper: bool) -> Level:
-        return cast(Level, self._lane._level(p, upper))
+    def _level(self, p: Array, upper: bool) -> TailProbability:
+        return cast(TailProbability, self._lane._level(p, upper))
 
     def _lower_quantile(self, p: Array) -> Array:
         return cast(Array, self._elementwise("_lower_quantile", self._widen(p)))
@@ -155,7 +157,7 @@ class UnivariateLanes(Lanes, Univariate):
     def _upper_quantile(self, p: Array) -> Array:
         return cast(Array, self._elementwise("_upper_quantile", self._widen(p)))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         return cast(Array, self._elementwise("_invert", level))
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:

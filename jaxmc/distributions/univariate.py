@@ -6,15 +6,16 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, as_floats, as_probability
-from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import broadcasting
-from jaxmc.distributions.base import Distribution, Edge
-from jaxmc.numerics.floats import inside, saturating_cast
+from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.numerics.floats import clip_inside, saturating_cast
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 class Univariate(Distribution):
@@ -67,7 +68,7 @@ class Univariate(Distribution):
         """`log_cdf` and `log_sf`."""
         raise NotImplementedError
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         """The quantile at a level strictly inside (0, 1)."""
         raise NotImplementedError
 
@@ -86,11 +87,13 @@ class Univariate(Distribution):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         """Draws of the full `shape`, for a law with something faster than inversion."""
-        return self._invert(Level.random(stream, shape, self._float))
+        return self._invert(TailProbability.random(stream, shape, self._float))
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         """The level with a user's probability below it or, if `upper`, above it."""
-        return Level.from_uniform(p).mirrored() if upper else Level.from_uniform(p)
+        return (
+            TailProbability.from_uniform(p).mirrored() if upper else TailProbability.from_uniform(p)
+        )
 
     # Shared machinery.
 
@@ -166,11 +169,13 @@ class Univariate(Distribution):
     def _upper_quantile(self, p: Array) -> Array:
         return self._quantile(self._level(self._widen(p), upper=True))
 
-    def _quantile(self, level: Level) -> Array:
+    def _quantile(self, level: TailProbability) -> Array:
         """`_invert`, closed at 0 and 1."""
         at_end = level.value == {"tail": 0, "log": -jnp.inf, "normal": jnp.inf}[level.form]
         harmless = {"tail": 0.25, "log": -1, "normal": 1}[level.form]
-        x = self._invert(Level(jnp.where(at_end, harmless, level.value), level.upper, level.form))
+        x = self._invert(
+            TailProbability(jnp.where(at_end, harmless, level.value), level.upper, level.form)
+        )
         low, high = (saturating_cast(bound, x.dtype) for bound in self._support())
         x = jnp.where(at_end, jnp.where(level.upper, high, low), x)
         missing = jnp.iinfo(x.dtype).min if self._discrete else jnp.nan
@@ -178,23 +183,23 @@ class Univariate(Distribution):
 
     def _inside(self, x: Array) -> Array:
         may_rest_on_a_bound = self._discrete or self._may_have_atoms
-        return x if may_rest_on_a_bound else inside(x, *self._support())
+        return x if may_rest_on_a_bound else clip_inside(x, *self._support())
 
     @broadcasting
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return self._inside(self._generate(stream, shape + self._shape))
 
-    def _from_level(self, level: Level) -> Array:
+    def _from_level(self, level: TailProbability) -> Array:
         return self._from_levels(level)
 
     @broadcasting
-    def _from_levels(self, level: Level) -> Array:
+    def _from_levels(self, level: TailProbability) -> Array:
         level = level.map(lambda x: x.reshape(x.shape[:-1] + self._shape))
         return self._inside(self._quantile(level.astype(self._float)))
 
-    def _solve(self, level: Level) -> Array:
+    def _solve(self, level: TailProbability) -> Array:
         """`_invert` for a law that has only its tails, by bisection."""
-        law, target = frozen((self, level))
+        law, target = stop_gradient((self, level))
 
         def reached(x: Array) -> Array:
             # In the level's own form, so that a quantile undoes the rounded CDF exactly.
@@ -207,25 +212,29 @@ class Univariate(Distribution):
         shape, dtype = level.value.shape, self._spec.dtype
         bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in law._support())
         x = least_where(reached, *bounds)
-        return x if self._discrete else implicit(x, _shortfall, (self, level.upper, level.log_tail))
+        return (
+            x
+            if self._discrete
+            else implicit_root(x, _shortfall, (self, level.upper, level.log_tail))
+        )
 
     def _moving(self, x: Array) -> Array:
         """Continuous draws, however they were made, with the derivatives of inversion."""
-        return implicit(x, _own_tail, self)
+        return implicit_root(x, _own_tail, self)
 
     def _jumps(self) -> list[tuple[Array, Array]]:
         """The places where the density jumps, each with the density lost on passing it."""
         low, high = self._support()
-        rim = [jnp.exp(self._log_prob(inside(bound, low, high))) for bound in (low, high)]
+        rim = [jnp.exp(self._log_prob(clip_inside(bound, low, high))) for bound in (low, high)]
         if self._may_have_atoms:
             # An atom on a bound moves with it, which the score function cannot follow.
-            ends = frozen(jnp.stack([low, high]))
-            atoms = frozen(self)._atom_near(ends, jnp.zeros_like(ends))[1]
+            ends = stop_gradient(jnp.stack([low, high]))
+            atoms = stop_gradient(self)._atom_near(ends, jnp.zeros_like(ends))[1]
             rim = list(jnp.where(atoms, jnp.nan, jnp.stack(rim)))
         return [(low, -rim[0]), (high, rim[1])]
 
     @broadcasting
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """Each point is a draw with one of its coordinates moved onto a jump."""
         if self._discrete:
             return []
@@ -234,13 +243,15 @@ class Univariate(Distribution):
         column = row % self._dim
         draws = jnp.zeros((1, 1), self._float)
         if self._dim > 1:
-            draws = frozen(self)._draw(stream, row.shape).reshape(len(row), self._dim)
+            draws = stop_gradient(self)._draw(stream, row.shape).reshape(len(row), self._dim)
         edges = []
         for position, lost in self._jumps():
-            at = jnp.ravel(frozen(inside(position, *self._support())))[column]
+            at = jnp.ravel(stop_gradient(clip_inside(position, *self._support())))[column]
             points = draws.at[row, column].set(at).reshape(len(row), *self._shape)
             density = jnp.where(jnp.isfinite(position), lost, 0) / repeats
-            edges.append(Edge(points, jnp.ravel(position)[column], jnp.ravel(density)[column]))
+            edges.append(
+                BoundaryTerm(points, jnp.ravel(position)[column], jnp.ravel(density)[column])
+            )
         return edges
 
 
@@ -305,7 +316,9 @@ def positive(value: Array, name: str) -> tuple[Array, str]:
     return (value > 0) & (value < jnp.inf), f"{name} must be positive and finite"
 
 
-def closed(log_tails: tuple[Array, Array], below: Array, above: Array) -> tuple[Array, Array]:
+def with_tail_limits(
+    log_tails: tuple[Array, Array], below: Array, above: Array
+) -> tuple[Array, Array]:
     """`log_cdf` and `log_sf`, replaced where x is below or above all of the mass."""
     log_cdf, log_sf = log_tails
     return (

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.estimation.designs.chains import SHORTEST_CHAIN, Chains, mixing
 from jaxmc.estimation.designs.design import Design, Independent
@@ -89,30 +89,30 @@ def _as_sample(values: PyTree, log_weights: Array | None, chains: int | None) ->
         missing &= log_weights > -jnp.inf
     fault = Fault.first(missing, Status.NONFINITE_VALUE)
     if chains is not None:
-        return chained(values, chains, fault, log_ratios=log_weights)
+        return chain_sample(values, chains, fault, log_ratios=log_weights)
     if log_weights is None:
-        return equally_weighted(values, fault)
-    return weighted(values, log_weights, fault)[0]
+        return unweighted_sample(values, fault)
+    return weighted_sample(values, log_weights, fault)[0]
 
 
-def equally_weighted(values: PyTree, fault: Fault, **fields: Any) -> Sample:
+def unweighted_sample(values: PyTree, fault: Fault, **fields: Any) -> Sample:
     """A Sample of unweighted draws, marked if they failed."""
     ess = jnp.asarray(len(jax.tree.leaves(values)[0]), float)
-    values, ess = fault.spoil((values, ess))
+    values, ess = fault.nan_if_failed((values, ess))
     return Sample(values, None, ess, fault=fault, **{"doubts": jnp.int32(0), **fields})
 
 
-def weighted(
+def weighted_sample(
     values: PyTree, log_ratios: Array, fault: Fault, design: Design | None = None, **fields: Any
 ) -> tuple[Sample, Array]:
     """A Sample with these unnormalised log weights, and the log of their mean."""
     fault |= weights_fault(log_ratios)
     log_weights, log_total = normalize(log_ratios)
     ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
-    tail = smooth_log_weights(frozen(log_ratios))
+    tail = smooth_log_weights(stop_gradient(log_ratios))
     doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
     doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
-    values, log_weights, ess, k = fault.spoil((values, log_weights, ess, tail.pareto_k))
+    values, log_weights, ess, k = fault.nan_if_failed((values, log_weights, ess, tail.pareto_k))
     design = design or Independent()
     sample = Sample(
         values, log_weights, ess, k, _design=design, fault=fault, doubts=doubts, **fields
@@ -122,20 +122,22 @@ def weighted(
 
 def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     """Adds log Z, estimated by the log of the mean raw weight."""
-    n, weights = sample._size, frozen(sample._weights(log_mean.dtype))
+    n, weights = sample._size, stop_gradient(sample._weights(log_mean.dtype))
     # The relative error of the mean weight is the error of its log.
     ratios = (n * weights - 1)[:, None]
     error = column_error(sample._design, jnp.full_like(weights, 1 / n), ratios, ratios / n)
-    mcse = jnp.hypot(error.mcse[0], 2 * eps(log_mean) * (1 + jnp.abs(frozen(log_mean))))
-    if sample._origin is not None:
+    mcse = jnp.hypot(error.mcse[0], 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean))))
+    if sample._score_source is not None:
         log_mean = with_log_mass_gradient(log_mean, sample)
-    value, mcse, ess, df = sample.fault.spoil((log_mean, mcse, frozen(sample.ess), error.df[0]))
+    value, mcse, ess, df = sample.fault.nan_if_failed(
+        (log_mean, mcse, stop_gradient(sample.ess), error.df[0])
+    )
     info = Info(num_draws=jnp.asarray(n, value.dtype))
     evidence = Estimate(value, mcse, ess, df, info=info, fault=sample.fault, doubts=sample.doubts)
     return dataclasses.replace(sample, _evidence=evidence)
 
 
-def chained(
+def chain_sample(
     values: PyTree, chains: int, fault: Fault, *, log_ratios: Array | None = None, **fields: Any
 ) -> Sample:
     """A Sample of that many chains, laid one after another, with their diagnostics.
@@ -144,7 +146,7 @@ def chained(
     is the least bulk ESS. These judge the chains as they ran; with `log_ratios`, `ess` is
     then scaled by the efficiency of the weights. Any `info` and `doubts` passed are kept.
     """
-    rows, restore = as_columns(frozen(values), float_dtype(values))
+    rows, restore = as_columns(stop_gradient(values), float_dtype(values))
     n, length = len(rows), len(rows) // chains
     draws = rows.T.reshape(-1, chains, length)
     found = mixing(draws)
@@ -158,13 +160,13 @@ def chained(
         | doubt_if(stuck, Doubt.STUCK_CHAIN)
     )
     if log_ratios is None:
-        sample = equally_weighted(values, fault, _design=Chains(chains), **fields)
+        sample = unweighted_sample(values, fault, _design=Chains(chains), **fields)
     else:
-        sample = weighted(values, log_ratios, fault, Chains(chains), **fields)[0]
+        sample = weighted_sample(values, log_ratios, fault, Chains(chains), **fields)[0]
         sample = _with_serial_weights(sample)
-        ess *= frozen(sample.ess) / n
+        ess *= stop_gradient(sample.ess) / n
     figures = {name: restore(getattr(found, name)) for name in ("r_hat", "ess_bulk", "ess_tail")}
-    figures, ess = sample.fault.spoil((figures, ess))
+    figures, ess = sample.fault.nan_if_failed((figures, ess))
     info = Info(**{**vars(sample.info), **figures})
     return dataclasses.replace(sample, ess=ess, info=info, doubts=sample.doubts | doubts)
 
@@ -172,7 +174,7 @@ def chained(
 def _with_serial_weights(sample: Sample) -> Sample:
     """Withdraws an alarm about the weights' tail that their repeats can explain."""
     assert sample.pareto_k is not None
-    n, weights = sample._size, frozen(sample._weights(sample.pareto_k.dtype))[:, None]
+    n, weights = sample._size, stop_gradient(sample._weights(sample.pareto_k.dtype))[:, None]
     terms = n * weights - 1
     variance = sample._design.error(terms, jnp.full_like(weights, 1 / n))[0][0]
     excused = sample.pareto_k <= K_LIMIT + serial_margin(n, n * jnp.sum(terms**2) / variance)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, float_dtype
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.estimation.draws import Draws
@@ -108,9 +108,9 @@ def regress(products: Array, cross: Array, offset: Array, count: Array) -> Regre
 @functools.partial(jax.jit, static_argnames="gradient")
 def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: str) -> Estimate:
     """The average of `f`, corrected by regression on the controls."""
-    still, spec = frozen(sample), spec_of(sample.values, 1)
-    plain = mean_estimate(still, frozen(f), "auto")
-    alone = mean_estimate(still, trace(frozen(controls), spec, name="controls"), "auto")
+    still, spec = stop_gradient(sample), spec_of(sample.values, 1)
+    plain = mean_estimate(still, stop_gradient(f), "auto")
+    alone = mean_estimate(still, trace(stop_gradient(controls), spec, name="controls"), "auto")
     dtype = jax.tree.leaves(plain.value)[0].dtype
     values, weights = still._usable_values(), still._weights(dtype)[:, None]
 
@@ -120,8 +120,8 @@ def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: 
             return weights * (rows - mean)
         return jnp.exp(still._log_mass) * (weights * rows - mean / len(rows))
 
-    outputs = terms(evaluate(frozen(f), values, dtype))
-    inputs = terms(jax.vmap(frozen(controls))(values).astype(dtype))
+    outputs = terms(evaluate(stop_gradient(f), values, dtype))
+    inputs = terms(jax.vmap(stop_gradient(controls))(values).astype(dtype))
     fit = regress(
         matmul(inputs.T, inputs), matmul(inputs.T, outputs), alone.value, 1 / jnp.sum(weights**2)
     )
@@ -135,7 +135,7 @@ def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: 
     unseen = plain.doubts & int(Doubt.NO_HITS)
     doubts = (better.doubts & ~int(Doubt.NO_HITS)) | unseen | _strays(alone)
     better = dataclasses.replace(better, mcse=mcse, doubts=doubts)
-    return compared(better, plain, coefficients=fit.coefficients)
+    return with_variance_saved(better, plain, coefficients=fit.coefficients)
 
 
 @jax.jit
@@ -143,19 +143,21 @@ def conditioned_estimate(sample: Draws, conditional: Traced, f: Traced) -> Estim
     """The average of `conditional`, which has the mean of `f`, and the variance that saves."""
 
     def difference(x: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, b: 1.0 * a - b, frozen(f)(x), frozen(conditional)(x))
+        return jax.tree.map(
+            lambda a, b: 1.0 * a - b, stop_gradient(f)(x), stop_gradient(conditional)(x)
+        )
 
     gap = mean_estimate(
-        frozen(sample), trace(difference, spec_of(sample.values, 1), name="f"), "auto"
+        stop_gradient(sample), trace(difference, spec_of(sample.values, 1), name="f"), "auto"
     )
     better = mean_estimate(sample, conditional, "auto")
-    plain = mean_estimate(frozen(sample), frozen(f), "auto")
+    plain = mean_estimate(stop_gradient(sample), stop_gradient(f), "auto")
     # With no hit of a rare `f`, the difference has lost its variance and proves nothing.
     stray = _strays(dataclasses.replace(gap, mcse=jax.tree.map(jnp.maximum, gap.mcse, plain.mcse)))
-    return compared(dataclasses.replace(better, doubts=better.doubts | stray), plain)
+    return with_variance_saved(dataclasses.replace(better, doubts=better.doubts | stray), plain)
 
 
-def compared(better: Estimate, plain: Estimate, /, **figures: Any) -> Estimate:
+def with_variance_saved(better: Estimate, plain: Estimate, /, **figures: Any) -> Estimate:
     """`better`, with the share of `plain`'s variance that it saves, and the ESS that implies."""
     ratio = jax.tree.map(lambda new, old: (new / old) ** 2, better.mcse, plain.mcse)
     saved = jax.tree.map(lambda r: 1 - r, ratio)

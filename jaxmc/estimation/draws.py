@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.pytree import PyTree, along, pytree, spec_of
+from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.display.displayed import Displayed
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weights.diagnostics import weight_doubts
 
 D = TypeVar("D", bound="Draws")
@@ -33,7 +33,7 @@ class Draws(Displayed):
     pareto_k: Array | None = None
     info: Info = dataclasses.field(default_factory=Info)
     _design: Design = dataclasses.field(default_factory=Independent)
-    _origin: Origin | None = None
+    _score_source: ScoreSource | None = None
     _evidence: Estimate | Evidence | None = None
     # The log of the mean raw weight, if averages are not to be self-normalised.
     _log_mass: Array | None = None
@@ -67,4 +67,6 @@ class Draws(Displayed):
         if self.log_weights is None:
             return self.values
         void, best = jnp.exp(self.log_weights) == 0, jnp.argmax(self.log_weights)
-        return jax.tree.map(lambda x: jnp.where(along(void, x), x[best][None], x), self.values)
+        return jax.tree.map(
+            lambda x: jnp.where(expand_like(void, x), x[best][None], x), self.values
+        )

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.arguments import as_floats, required
+from jaxmc.core.arguments import as_floats, nan_unless
 from jaxmc.core.hints import NotAnArray
-from jaxmc.core.pytree import PyTree, along, flatten, pytree, static
+from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics.special import normal
@@ -78,7 +78,7 @@ class Estimate(Displayed, NotAnArray):
         with jax.ensure_compile_time_eval():
             (level,) = as_floats(level=level)
             within = (level > 0) & (level < 1)
-            level = required(level, within, "level must lie strictly between 0 and 1.")
+            level = nan_unless(level, within, "level must lie strictly between 0 and 1.")
         bounds: tuple[PyTree, PyTree] = _interval(self, level)
         return bounds
 
@@ -89,7 +89,8 @@ class Estimate(Displayed, NotAnArray):
         """
         count = self.info.num_draws
         return jax.tree.map(
-            lambda error: draws_needed(mcse, sd=error * jnp.sqrt(along(count, error))), self.mcse
+            lambda error: draws_needed(mcse, sd=error * jnp.sqrt(expand_like(count, error))),
+            self.mcse,
         )
 
     def __float__(self) -> float:
@@ -134,8 +135,8 @@ def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
         2500
     """
     error, spread = as_floats(mcse=mcse, sd=sd)
-    error = required(error, error > 0, "mcse must be positive.")
-    spread = required(spread, ~(spread < 0), "sd must not be negative.")
+    error = nan_unless(error, error > 0, "mcse must be positive.")
+    spread = nan_unless(spread, ~(spread < 0), "sd must not be negative.")
     return jnp.ceil(jnp.square(spread / error) * (1 - 4 * jnp.finfo(error.dtype).eps))
 
 

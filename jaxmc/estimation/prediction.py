@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import draw_conditional
@@ -29,19 +30,26 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
         sample = dataclasses.replace(sample, _design=Resampled(parent))
     elif sample._design.deterministic:  # Fresh draws bring chance back.
         sample = dataclasses.replace(sample, _design=Independent())
-    values, origin = sample._usable_values(), sample._origin
+    values, origin = sample._usable_values(), sample._score_source
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
     if _may_need_score(conditional.output_spec):
-        refusing((conditional, values), refusal)
+        forbid_gradient((conditional, values), refusal)
     if origin is not None and _may_need_score(origin.law) and sample.log_weights is None:
-        refusing(origin, refusal)
+        forbid_gradient(origin, refusal)
     draws = draw_conditional(Stream.from_key(key), conditional, [values])
     fault = sample.fault | draws_fault(draws)
-    each = jax.vmap(lambda x, y: frozen(conditional)(x)._concerns_at(y))(*frozen((values, draws)))
+    each = jax.vmap(lambda x, y: stop_gradient(conditional)(x)._doubts_at(y))(
+        *stop_gradient((values, draws))
+    )
     doubts = sample.doubts | jnp.bitwise_or.reduce(each)
     # The old `info` described other variables.
     return dataclasses.replace(
-        sample, values=fault.spoil(draws), info=Info(), fault=fault, doubts=doubts, _origin=None
+        sample,
+        values=fault.nan_if_failed(draws),
+        info=Info(),
+        fault=fault,
+        doubts=doubts,
+        _score_source=None,
     )
 
 

@@ -3,14 +3,15 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import first_order, frozen, refusing, with_derivatives
+from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.resampled import counting_parent
+from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weighted_mean import column_error, evaluate, is_discontinuous, needs_score
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -24,16 +25,16 @@ _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 
 
 @jax.jit
-@counting_parent
+@with_parent_error
 def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
     sample = sample._self_normalized()
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
-    values, weights = frozen((sample._usable_values(), sample._weights(dtype)))
-    rows, restore = as_columns(jax.vmap(frozen(f))(values), dtype)
+    values, weights = stop_gradient((sample._usable_values(), sample._weights(dtype)))
+    rows, restore = as_columns(jax.vmap(stop_gradient(f))(values), dtype)
     inverse = _EmpiricalQuantile(rows, None if sample.log_weights is None else weights)
     levels = jnp.broadcast_to(q.astype(dtype).reshape(-1, 1), (q.size, rows.shape[1]))
-    p = frozen(levels)
+    p = stop_gradient(levels)
     value = inverse(p)
 
     def indicator_ess(point: Array) -> Array:
@@ -67,7 +68,7 @@ def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     thin = doubt_if(ess * jnp.minimum(p, 1 - p) < _LEAST_BEYOND, Doubt.TOO_FEW_DRAWS)
     # The spacing rests on 2 * sd * count gaps between draws.
     df = jnp.full_like(sd, jnp.inf) if gridded else jnp.maximum(sd * count, 2)
-    parts = fault.spoil([value, mcse, ess, df])
+    parts = fault.nan_if_failed([value, mcse, ess, df])
     value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
     return Estimate(value, mcse, ess, df, info=info, fault=fault, doubts=sample.doubts | thin)
@@ -98,31 +99,31 @@ class _EmpiricalQuantile:
 def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], Array]) -> Array:
     """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
     sample, f, levels = params[:3]
-    value, (low, high), reach = frozen(params[3:])
+    value, (low, high), reach = stop_gradient(params[3:])
     if is_discontinuous(f) or not _has_floats(sample.values):
-        refusing((sample, f, levels), _DISCRETE)
+        forbid_gradient((sample, f, levels), _DISCRETE)
     values, weights = sample._usable_values(), sample._weights(value.dtype)
 
     def below(x: object) -> Array:
-        rows = frozen(evaluate(f, x, value.dtype))
+        rows = stop_gradient(evaluate(f, x, value.dtype))
         return (rows[:, None] <= value[None]).reshape(len(rows), -1).astype(value.dtype)
 
     if needs_score(sample, f, "auto"):
-        assert sample._origin is not None
-        values = frozen(values)
-        total, mass = sample._origin.totals(values, weights, below)
+        assert sample._score_source is not None
+        values = stop_gradient(values)
+        total, mass = sample._score_source.totals(values, weights, below)
         share = total / mass
     else:
         share = jnp.sum(weights[:, None] * below(values), axis=0)
 
     rows = evaluate(f, values, value.dtype)[:, None]
-    nearby = frozen(weights[:, None, None] * ((rows >= low[None]) & (rows <= high[None])))
+    nearby = stop_gradient(weights[:, None, None] * ((rows >= low[None]) & (rows <= high[None])))
     drift = jnp.sum(nearby * rows, axis=0) / jnp.sum(nearby, axis=0)
     # At an atom the window has no width, and the implicit formula does not hold.
     sparsity = jnp.where(high > low, (high - low) / (2 * reach), jnp.nan)
     moved = drift + (levels - share.reshape(value.shape)) * sparsity
     unit = jnp.ones((1,), value.dtype)
-    linear: Array = jnp.vectorize(lambda x: first_order(x[None], unit, _SECOND_ORDER))(moved)
+    linear: Array = jnp.vectorize(lambda x: first_order_term(x[None], unit, _SECOND_ORDER))(moved)
     return linear
 
 

@@ -13,8 +13,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.designs.grid import Grid
@@ -32,7 +33,7 @@ _TOLERABLE_BIAS = 0.3
 
 @pytree
 class Resampled(Design):
-    """Draws picked from `parent`. It has no `error`: estimators use `counting_parent`."""
+    """Draws picked from `parent`. It has no `error`: estimators use `with_parent_error`."""
 
     parent: Draws
 
@@ -57,15 +58,15 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
         indices, fault = draw_indices(stream, log_weights, n, method)
 
     fault, doubts = sample.fault | fault, sample.doubts
-    ess = 1 / (1 / frozen(sample.ess) + 1 / n)
+    ess = 1 / (1 / stop_gradient(sample.ess) + 1 / n)
     if method == "without_replacement" and sample.log_weights is not None:
-        bias = _depletion_bias(frozen(jnp.exp(sample.log_weights)), n)
+        bias = _depletion_bias(stop_gradient(jnp.exp(sample.log_weights)), n)
         doubts |= doubt_if(bias * jnp.sqrt(ess) > _TOLERABLE_BIAS, Doubt.DEPLETED_WEIGHTS)
     values = take(sample.values, indices)
     if jitter:
         values, design = cast(Grid, sample._design).jitter(stream.fork(1), values)
         sample = dataclasses.replace(sample, _design=design)
-    values, ess = fault.spoil((values, ess))
+    values, ess = fault.nan_if_failed((values, ess))
     return dataclasses.replace(
         sample,
         values=values,
@@ -75,7 +76,7 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
         fault=fault,
         doubts=doubts,
         _design=Resampled(sample),
-        _origin=None,
+        _score_source=None,
     )
 
 
@@ -88,7 +89,7 @@ def _depletion_bias(weights: Array, n: int) -> Array:
     return n / 2 * jnp.sqrt(jnp.sum(weights * (weights - jnp.sum(weights**2)) ** 2))
 
 
-def counting_parent(estimator: Estimator) -> Estimator:
+def with_parent_error(estimator: Estimator) -> Estimator:
     """Makes `estimator(sample, ...)` right for a resampled Sample too."""
 
     @functools.wraps(estimator)
@@ -97,7 +98,7 @@ def counting_parent(estimator: Estimator) -> Estimator:
             return estimator(sample, *arguments, **options)
         # Multinomial noise is that of independent draws. The other methods have less.
         alone = dataclasses.replace(sample, _design=Independent())
-        own = estimator(frozen(alone), *arguments, **options)
+        own = estimator(stop_gradient(alone), *arguments, **options)
         return _combined(own, estimate(sample._design.parent, *arguments, **options))
 
     return cast(Estimator, estimate)
@@ -123,7 +124,7 @@ def _combined(own: Estimate, parent: Estimate) -> Estimate:
     fault = own.fault | parent.fault
     # Repeated draws distort a fitted tail, and the parent has judged the same one.
     doubts = (own.doubts & ~int(Doubt.HEAVY_TERMS)) | parent.doubts
-    value, mcse, ess, df = fault.spoil((value, mcse, ess, df))
+    value, mcse, ess, df = fault.nan_if_failed((value, mcse, ess, df))
     return dataclasses.replace(
         own, value=value, mcse=mcse, ess=ess, df=df, fault=fault, doubts=doubts
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import refusing
-from jaxmc.core.pytree import PyTree, along, spec_of
+from jaxmc.core.gradients import forbid_gradient
+from jaxmc.core.pytree import PyTree, expand_like, spec_of
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -21,7 +21,7 @@ from jaxmc.numerics.logspace import normalize
 @functools.partial(jax.jit, static_argnames="steps")
 def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     """The estimates from the first draws, at about `steps` counts that rise geometrically."""
-    sample, f = refusing((sample, f), "Cannot differentiate a running estimate.")
+    sample, f = forbid_gradient((sample, f), "Cannot differentiate a running estimate.")
     n, dtype = sample._size, float_dtype(sample.values, sample.log_weights)
     order, stride = sample._design.arrival(n)
     fewest = min(max(20, 2 * stride), n)
@@ -32,13 +32,16 @@ def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     own = log_weights
     if sample._log_mass is not None:  # A plain average is an unweighted one of weight times f.
         ratios = n * jnp.exp(log_weights + sample._log_mass)
-        outputs, own = jax.tree.map(lambda x: along(ratios, x) * x, outputs), jnp.zeros(n, dtype)
+        outputs, own = (
+            jax.tree.map(lambda x: expand_like(ratios, x) * x, outputs),
+            jnp.zeros(n, dtype),
+        )
     same = trace(lambda x: x, spec_of(outputs, 1), name="f")
 
     def up_to(size: Array) -> tuple[Estimate, Array]:
         early = [normalize(jnp.where(order < size, x, -jnp.inf))[0] for x in (own, log_weights)]
         part = dataclasses.replace(
-            sample, values=outputs, log_weights=early[0], _log_mass=None, _origin=None
+            sample, values=outputs, log_weights=early[0], _log_mass=None, _score_source=None
         )
         return mean_estimate(part, same, "auto"), 1 / jnp.sum(jnp.exp(2 * early[1]))
 

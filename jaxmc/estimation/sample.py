@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
-from jaxmc.core.gradients import frozen
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, vmap_over
 from jaxmc.core.tracing import Traced, holds_function, trace_output
@@ -26,7 +26,7 @@ from jaxmc.estimation.controls import (
 from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.display.columns import named_leaves
 from jaxmc.estimation.display.displayed import Rows, abridged
-from jaxmc.estimation.display.printing import span
+from jaxmc.estimation.display.printing import range_text
 from jaxmc.estimation.display.summary import Summary
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -87,7 +87,7 @@ class Sample(Draws, NotAnArray):
     def __getstate__(self) -> dict[str, Any]:
         # Traced functions cannot be pickled. Only gradients and a deferred log Z need them.
         figures = {name: x for name, x in vars(self.info).items() if not holds_function(x)}
-        kept = {"_origin": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
+        kept = {"_score_source": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
         return vars(self) | kept
 
     # Copies would otherwise go through `__getstate__`, and lose their gradients.
@@ -267,9 +267,9 @@ class Sample(Draws, NotAnArray):
         return inference_data(self)
 
     def _facts(self) -> list[str]:
-        facts = [f"{self._size:,} {self._design.describe()}", span("ESS", self.ess, ",.0f")]
+        facts = [f"{self._size:,} {self._design.describe()}", range_text("ESS", self.ess, ",.0f")]
         if self.pareto_k is not None and not self._design.deterministic:
-            facts.append(span("Pareto k", self.pareto_k, ".2f") + self._k_excuse())
+            facts.append(range_text("Pareto k", self.pareto_k, ".2f") + self._k_excuse())
         return facts
 
     def _k_excuse(self) -> str:
@@ -308,7 +308,7 @@ def _log_normalizer(sample: Sample) -> Estimate:
     assert not isinstance(sample._evidence, Estimate)
     estimate = sample._evidence._log_normalizer()
     fault = sample.fault | estimate.fault
-    value, mcse = fault.spoil((estimate.value, estimate.mcse))
+    value, mcse = fault.nan_if_failed((estimate.value, estimate.mcse))
     return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
 
 
@@ -321,7 +321,7 @@ def _smooth(sample: Sample) -> Sample:
     log_mass = sample._log_mass
     if log_mass is not None:
         # Smoothing changes the total. Weights below the tail change only by renormalising.
-        change = frozen(sample.log_weights - smoothed.log_weights)
+        change = stop_gradient(sample.log_weights - smoothed.log_weights)
         body = jnp.argmin(jnp.where(jnp.isfinite(change), sample.log_weights, jnp.inf))
         log_mass += change[body]
     return dataclasses.replace(

@@ -12,11 +12,12 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import first_order, frozen
+from jaxmc.core.gradients import first_order_term
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.points.stream import Stream
 
 # A fork that no sampler uses.
@@ -32,7 +33,7 @@ class Law(Protocol):
 
     def _log_density(self, x: PyTree) -> Array: ...
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]: ...
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]: ...
 
 
 @pytree
@@ -55,32 +56,37 @@ class Reweighted:
         value: Array = self.target(x)
         return value + self.proposal._log_density(x) if self.tilted else value
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         def ratio(x: PyTree) -> Array:
             log_ratio = self._log_density(x) - self.proposal._log_density(x)
             return jnp.exp(log_ratio - self.log_normalizer)
 
         edges = [
-            Edge(points, position, jnp.where(density == 0, 0, density * jax.vmap(ratio)(points)))
-            for points, position, density in self.proposal._edges(stream, n)
+            BoundaryTerm(
+                points, position, jnp.where(density == 0, 0, density * jax.vmap(ratio)(points))
+            )
+            for points, position, density in self.proposal._boundary_terms(stream, n)
         ]
         if self.bounded is not None:
-            own, scale = self.bounded._edges(stream.fork(0), n), jnp.exp(-self.log_normalizer)
+            own, scale = (
+                self.bounded._boundary_terms(stream.fork(0), n),
+                jnp.exp(-self.log_normalizer),
+            )
             edges += [edge._replace(density=edge.density * scale) for edge in own]
         return edges
 
 
 @pytree
-class Origin:
+class ScoreSource:
     """The law behind a Sample, with random bits of its own for points on the law's bounds."""
 
     law: Law
     stream: Stream
 
     @staticmethod
-    def of(law: Law, stream: Stream) -> "Origin":
+    def of(law: Law, stream: Stream) -> "ScoreSource":
         """The origin of draws that were made with `stream`."""
-        return Origin(law, stream.fork(_OWN_FORK))
+        return ScoreSource(law, stream.fork(_OWN_FORK))
 
     def totals(
         self, values: PyTree, weights: Array, rows: Callable[[PyTree], Array], scale: float = 1.0
@@ -93,12 +99,12 @@ class Origin:
             rows: Maps a batch of draws to a matrix.
             scale: Multiplies the score.
         """
-        values, weights = frozen((values, weights))
+        values, weights = stop_gradient((values, weights))
         log_density = jax.vmap(self.law._log_density)(values).astype(weights.dtype)
-        weights = weights * jnp.exp(scale * (log_density - frozen(log_density)))
+        weights = weights * jnp.exp(scale * (log_density - stop_gradient(log_density)))
         total, mass = jnp.sum(weights[:, None] * rows(values), axis=0), jnp.sum(weights)
-        for points, position, density in self.law._edges(self.stream, len(weights)):
+        for points, position, density in self.law._boundary_terms(self.stream, len(weights)):
             rate = jnp.where(density[:, None] == 0, 0, density[:, None] * rows(points))
-            total += first_order(position, rate.T.astype(total.dtype), _SECOND_ORDER)
-            mass += first_order(position, density.astype(mass.dtype), _SECOND_ORDER)
+            total += first_order_term(position, rate.T.astype(total.dtype), _SECOND_ORDER)
+            mass += first_order_term(position, density.astype(mass.dtype), _SECOND_ORDER)
         return total, mass

@@ -11,7 +11,7 @@ from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.display.columns import entry_names, flat, has_values
 from jaxmc.estimation.display.printing import count_text, verdict
-from jaxmc.estimation.display.summary import Summary, held_digits
+from jaxmc.estimation.display.summary import Summary, significant_cells
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.weighted_mean import mean_estimate
@@ -37,12 +37,12 @@ def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
         values[f"{100 * level:g}%"], errors[f"{100 * level:g}%"] = map(flat, picked)
     values["ess"] = flat(mean.ess)
     cells = {
-        heading: held_digits(x, errors[heading]) if heading in errors else []
+        heading: significant_cells(x, errors[heading]) if heading in errors else []
         for heading, x in values.items()
     }
     for heading in (f"{100 * level:g}%" for level in levels):
         cells[heading] = _whole_if_sure(values[heading], errors[heading], cells[heading])
-    cells["mcse"] = held_digits(values["mean"], values["mcse"], 1)
+    cells["mcse"] = significant_cells(values["mean"], values["mcse"], 1)
     cells["ess"] = [count_text(x) for x in values["ess"]]
     if "r_hat" in vars(sample.info):
         values["r_hat"] = flat(sample.info.r_hat)

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.resampled import counting_parent
+from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weights.diagnostics import tail_doubts
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Doubt, doubt_if
@@ -76,37 +77,41 @@ def is_discontinuous(f: Traced) -> bool:
 def refuse_moving_jump(f: Traced) -> None:
     """Raises if a boolean or integer `f` is being differentiated in what it closes over."""
     if is_discontinuous(f):
-        refusing(f, _MOVING_JUMP)
+        forbid_gradient(f, _MOVING_JUMP)
 
 
 def needs_score(sample: Draws, f: Traced, gradient: str) -> bool:
     """Whether differentiating through the draws would be wrong or useless."""
     refuse_moving_jump(f)
     if gradient != "score" and not is_discontinuous(f):
-        return sample._origin is not None and not sample._origin.law._pathwise
-    if sample._origin is None:
-        refusing(sample.values, _NO_LAW)
-    return sample._origin is not None
+        return sample._score_source is not None and not sample._score_source.law._pathwise
+    if sample._score_source is None:
+        forbid_gradient(sample.values, _NO_LAW)
+    return sample._score_source is not None
 
 
 @functools.partial(jax.jit, static_argnames="gradient")
-@counting_parent
+@with_parent_error
 def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
     values, weights = sample._usable_values(), sample._weights(dtype)
     rows, restore = as_columns(jax.vmap(f)(values), dtype)
     # The second pass removes the rounding of the first.
-    rough = frozen(jnp.sum(weights[:, None] * rows, axis=0))
+    rough = stop_gradient(jnp.sum(weights[:, None] * rows, axis=0))
     mean = rough + jnp.sum(weights[:, None] * (rows - rough[None]), axis=0)
     mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(dtype)
     value = mass * mean
     if needs_score(sample, f, gradient):
-        value = with_derivatives(value, _reweighted_mean, (sample, f, frozen(mean)))
-    elif sample._origin is not None and getattr(sample._origin.law, "_may_separate", False):
-        value = with_derivatives(value, _reweighted_if_separated, (sample, f, frozen(mean), value))
+        value = with_derivatives(value, _reweighted_mean, (sample, f, stop_gradient(mean)))
+    elif sample._score_source is not None and getattr(
+        sample._score_source.law, "_may_separate", False
+    ):
+        value = with_derivatives(
+            value, _reweighted_if_separated, (sample, f, stop_gradient(mean), value)
+        )
 
-    rows, weights, mean, mass = frozen((rows, weights, mean, mass))
+    rows, weights, mean, mass = stop_gradient((rows, weights, mean, mass))
     deviations = rows - mean[None]
     if sample._log_mass is None:
         terms = weights[:, None] * deviations
@@ -121,7 +126,7 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     unanimous = events & (blank | certain)
     serial = sample._design.serial
     if serial:  # A constant shows no autocorrelation, but its chain has some.
-        ess = jnp.where(unanimous, jnp.minimum(ess, frozen(sample.ess).astype(dtype)), ess)
+        ess = jnp.where(unanimous, jnp.minimum(ess, stop_gradient(sample.ess).astype(dtype)), ess)
     mcse = jnp.where(unanimous, UNSEEN / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
     if sample.log_weights is None and not serial:  # Wilson's interval already allows for few hits.
         df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
@@ -140,7 +145,7 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     fault = sample.fault | nonfinite_fault(rows, values)
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
-    value, mcse, ess, df = map(restore, fault.spoil([value, mcse, ess, df]))
+    value, mcse, ess, df = map(restore, fault.nan_if_failed([value, mcse, ess, df]))
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
     return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
 
@@ -152,10 +157,10 @@ def _at_most_one(p: Array) -> Array:
 
 def _reweighted_mean(params: tuple[Draws, Traced, Array]) -> Array:
     sample, f, mean = params
-    assert sample._origin is not None
+    assert sample._score_source is not None
     plain = sample._log_mass is not None
     exact = sample.log_weights is None
-    total, mass = sample._origin.totals(
+    total, mass = sample._score_source.totals(
         sample._usable_values(),
         sample._weights(mean.dtype),
         lambda x: evaluate(f, x, mean.dtype) - (0 if plain else mean[None]),
@@ -163,28 +168,28 @@ def _reweighted_mean(params: tuple[Draws, Traced, Array]) -> Array:
     )
     if sample._log_mass is None:
         return total / mass
-    return total * jnp.exp(frozen(sample._log_mass)).astype(total.dtype)
+    return total * jnp.exp(stop_gradient(sample._log_mass)).astype(total.dtype)
 
 
 def _reweighted_if_separated(params: tuple[Draws, Traced, Array, Array]) -> Array:
-    origin, pathwise = params[0]._origin, params[3]
+    origin, pathwise = params[0]._score_source, params[3]
     assert origin is not None
     assert isinstance(origin.law, Distribution)
-    return jnp.where(frozen(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
+    return jnp.where(stop_gradient(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
 
 
 def with_log_mass_gradient(log_normalizer: Array, sample: Draws) -> Array:
     """`log_normalizer`, with the gradient E[score] and the terms of moving bounds."""
-    return with_derivatives(log_normalizer, _log_mass, (sample, frozen(log_normalizer)))
+    return with_derivatives(log_normalizer, _log_mass, (sample, stop_gradient(log_normalizer)))
 
 
 def _log_mass(params: tuple[Draws, Array]) -> Array:
     sample, dtype = params[0], params[1].dtype
-    assert sample._origin is not None
+    assert sample._score_source is not None
 
     def no_rows(x: PyTree) -> Array:
         return jnp.zeros((len(jax.tree.leaves(x)[0]), 0), dtype)
 
     return jnp.log(
-        sample._origin.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1]
+        sample._score_source.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1]
     )

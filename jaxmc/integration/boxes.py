@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import when
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, as_columns, pytree, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.density.cell_integrals import STOPS
 from jaxmc.numerics.density.cells import Partition
-from jaxmc.numerics.density.tabulate import Tabulation, tabulate
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.density.tabulate import TableFit, tabulate
+from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, is_concrete
 
 # The table only places the points: the weights are exact whatever its error.
@@ -31,15 +32,15 @@ _SWEEPS = 3
 _DEFENSIVE = 0.2
 
 
-def covering(
+def box_proposal(
     f: Traced, low: Array, high: Array, log: bool, proposal: Distribution | None
 ) -> Distribution:
     """Where to put the points."""
     if proposal is not None:
-        return Walled(proposal, low, high)
+        return BoxedProposal(proposal, low, high)
     if is_concrete((low, high)) and np.all(np.isfinite(low) & np.isfinite(high)):
         return Uniform(low, high)
-    found: Distribution = _search(frozen(f), low, high, log)
+    found: Distribution = _search(stop_gradient(f), low, high, log)
     return found
 
 
@@ -49,11 +50,11 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
         row = as_columns(take(f(x), None), low.dtype)[0][0]
         return log_sum(row if log else safe_log(jnp.abs(row)))
 
-    lows, highs = frozen((low.ravel(), high.ravel()))
+    lows, highs = stop_gradient((low.ravel(), high.ravel()))
     open_ended = jnp.isinf(lows) | jnp.isinf(highs)
 
     @jax.jit
-    def along_axis(point: Array, axis: Array) -> Tabulation:
+    def along_axis(point: Array, axis: Array) -> TableFit:
         section = trace_scalar(
             lambda x: log_size(point.at[axis].set(x).reshape(low.shape)), scalar_spec(low.dtype)
         )
@@ -69,7 +70,7 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
     start = jnp.clip(0.1, lows + margin, highs - margin)
     if low.size == 1:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(along_axis, start, 0))
-        made = when(open_ended[0], lambda _: along_axis(start, 0), blank)
+        made = lazy_cond(open_ended[0], lambda _: along_axis(start, 0), blank)
         several = sum(leaf.size for leaf in jax.tree.leaves(f.output_spec)) > 1
         return Histogram(low, high, made, _DEFENSIVE if several else 0)
 
@@ -101,16 +102,16 @@ class Box(Univariate):
 
     low: Array
     high: Array
-    _failure: Fault
+    _own_fault: Fault
 
     def _open_log_prob(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _open_quantile(self, level: Level) -> Array:
+    def _open_quantile(self, level: TailProbability) -> Array:
         raise NotImplementedError
 
-    def _problem(self) -> Fault:
-        return self._failure
+    def _lane_fault(self) -> Fault:
+        return self._own_fault
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -129,11 +130,11 @@ class Box(Univariate):
 
     def _log_prob(self, x: Array) -> Array:
         finite, uniform = self._closed()
-        return jnp.where(finite, uniform._log_prob(x), frozen(self)._open_log_prob(x))
+        return jnp.where(finite, uniform._log_prob(x), stop_gradient(self)._open_log_prob(x))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         finite, uniform = self._closed()
-        return jnp.where(finite, uniform._invert(level), frozen(self)._open_quantile(level))
+        return jnp.where(finite, uniform._invert(level), stop_gradient(self)._open_quantile(level))
 
 
 @pytree
@@ -144,10 +145,10 @@ class HeavyTailed(Box):
     high: Array
     centre: Array
     scale: Array
-    _failure: Fault
+    _own_fault: Fault
 
     def __init__(self, low: Array, high: Array, centre: Array, scale: Array, fault: Fault) -> None:
-        self._store(low=low, high=high, centre=centre, scale=scale, _failure=fault)
+        self._store(low=low, high=high, centre=centre, scale=scale, _own_fault=fault)
 
     def _cut_off(self) -> tuple[Array, Array]:
         distances = ((self.centre - self.low) / self.scale, (self.high - self.centre) / self.scale)
@@ -158,7 +159,7 @@ class HeavyTailed(Box):
         z = (x - self.centre) / self.scale
         return -1.5 * jnp.log(2 + z**2) - jnp.log(self.scale * (1 - sum(self._cut_off())))
 
-    def _open_quantile(self, level: Level) -> Array:
+    def _open_quantile(self, level: TailProbability) -> Array:
         below, above = self._cut_off()
         p = jnp.where(level.upper, above, below) + level.tail * (1 - below - above)
         distance = (1 - 2 * p) / jnp.sqrt(2 * p * (1 - p))
@@ -174,9 +175,9 @@ class Histogram(Box):
     _partition: Partition
     _shares: Array
     _powers: Array
-    _failure: Fault
+    _own_fault: Fault
 
-    def __init__(self, low: Array, high: Array, made: Tabulation, defensive: float) -> None:
+    def __init__(self, low: Array, high: Array, made: TableFit, defensive: float) -> None:
         alive = jnp.any(made.shares > 0, axis=0) & ~made.table.partition.cells.cap
         widths = jnp.asarray(np.diff(STOPS), low.dtype)[:, None]
         even = widths * alive[None] / jnp.maximum(jnp.sum(alive), 1)
@@ -194,7 +195,7 @@ class Histogram(Box):
             _partition=made.table.partition,
             _shares=shares,
             _powers=powers,
-            _failure=made.fault,
+            _own_fault=made.fault,
         )
 
     def _open_log_prob(self, x: Array) -> Array:
@@ -211,7 +212,7 @@ class Histogram(Box):
         share = self._shares[index * (len(STOPS) - 1) + part] / jnp.diff(stops)[part]
         return jnp.log(share) + within - jnp.log(jnp.abs(x - cells.anchor))
 
-    def _open_quantile(self, level: Level) -> Array:
+    def _open_quantile(self, level: TailProbability) -> Array:
         def from_end(shares: Array) -> tuple[Array, Array]:
             ends = jax.lax.cummax(jnp.cumsum(shares))
             index = jnp.minimum(
@@ -236,7 +237,7 @@ class Histogram(Box):
 
 
 @pytree
-class Walled(Distribution):
+class BoxedProposal(Distribution):
     """A user's proposal, with the box's walls as the edges that a gradient must follow."""
 
     proposal: Distribution
@@ -244,10 +245,10 @@ class Walled(Distribution):
     high: Array
 
     def __init__(self, proposal: Distribution, low: Array, high: Array) -> None:
-        self._store(proposal=frozen(proposal), low=low, high=high)
+        self._store(proposal=stop_gradient(proposal), low=low, high=high)
 
-    def _problem(self) -> Fault:
-        return self.proposal._problem()
+    def _lane_fault(self) -> Fault:
+        return self.proposal._lane_fault()
 
     @property
     def _spec(self) -> PyTree:
@@ -263,19 +264,21 @@ class Walled(Distribution):
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         return self.proposal._draw(stream, shape)
 
-    def _from_levels(self, level: Level) -> PyTree:
+    def _from_levels(self, level: TailProbability) -> PyTree:
         return self.proposal._from_levels(level)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         if self.low.size > 1:
-            refusing(
+            forbid_gradient(
                 (self.low, self.high),
                 "Cannot differentiate in the bounds with a proposal of several dimensions.",
             )
             return []
         walls = jnp.stack([self.low, self.high])
-        points = frozen(
-            inside(jnp.where(jnp.isfinite(walls), walls, 0), self.low[None], self.high[None])
+        points = stop_gradient(
+            clip_inside(jnp.where(jnp.isfinite(walls), walls, 0), self.low[None], self.high[None])
         )
         density = jnp.exp(jax.vmap(self._log_density)(points)) * jnp.array([-1, 1])
-        return [Edge(points, walls.ravel(), jnp.where(jnp.isfinite(walls.ravel()), density, 0))]
+        return [
+            BoundaryTerm(points, walls.ravel(), jnp.where(jnp.isfinite(walls.ravel()), density, 0))
+        ]

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree, static, take
 from jaxmc.core.tracing import Traced, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.estimation.constructors import equally_weighted
-from jaxmc.estimation.controls import compared
+from jaxmc.estimation.constructors import unweighted_sample
+from jaxmc.estimation.controls import with_variance_saved
 from jaxmc.estimation.designs.design import Design, satterthwaite
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log1mexp, normalize
@@ -134,24 +134,24 @@ def acceptance_chances(log_accept: Array, last: Array, n: int) -> Array:
 def _casella_robert(
     key: Array, f: Traced, target: Traced, proposal: Distribution, bound: Array, n: int, size: int
 ) -> Estimate:
-    stream, source, dtype = Stream.from_key(key), frozen(proposal), target.output_spec.dtype
-    bound = frozen(bound).reshape(()).astype(dtype)
+    stream, source, dtype = Stream.from_key(key), stop_gradient(proposal), target.output_spec.dtype
+    bound = stop_gradient(bound).reshape(()).astype(dtype)
     points, uniforms = propose(stream.fork(0), jnp.int32(0), source, size, dtype)
-    ratio = Ratio(jax.vmap(frozen(target))(points), jax.vmap(source._log_density)(points))
+    ratio = Ratio(jax.vmap(stop_gradient(target))(points), jax.vmap(source._log_density)(points))
     log_accept = jnp.minimum(ratio.log - bound, 0)
     accepted = uniforms < jnp.exp(log_accept)
     before, count = ranks(accepted)
     used = before < n
     proposals = jnp.sum(used, dtype=jnp.int32)
 
-    fault = source._problem() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
+    fault = source._lane_fault() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
     fault |= draws_fault(points) | _ratio_fault(ratio, bound, points)
     fault |= Fault.when(count < n, Status.TOO_FEW_ACCEPTED, amount=count / size)
     grain = eps(ratio.above) * jnp.max(jnp.where(accepted, jnp.abs(ratio.above), 0))
-    doubts = source._concerns_at(points) | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts = source._doubts_at(points) | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
 
     draws = pack(take(points, slice(n)), jnp.int32(0), points, accepted)[0]
-    plain = mean_estimate(equally_weighted(draws, fault, doubts=doubts), frozen(f), "auto")
+    plain = mean_estimate(unweighted_sample(draws, fault, doubts=doubts), stop_gradient(f), "auto")
 
     def average(f: Traced, log_weights: Array, **fields: Any) -> Estimate:
         log_weights = normalize(log_weights)[0]
@@ -164,12 +164,14 @@ def _casella_robert(
         return dataclasses.replace(estimate, doubts=kept | plain.doubts & int(Doubt.TOO_FEW_DRAWS))
 
     log_z = bound + jnp.log(n / proposals.astype(dtype))
-    origin = Origin.of(Reweighted(target, proposal, log_z), stream)
+    origin = ScoreSource.of(Reweighted(target, proposal, log_z), stream)
     chances = acceptance_chances(log_accept, proposals - 1, n)
-    better = average(f, jnp.log(chances), _design=_Recycled(n), _origin=origin)
-    importance = average(frozen(f), jnp.where(used, log_accept, -jnp.inf))
+    better = average(f, jnp.log(chances), _design=_Recycled(n), _score_source=origin)
+    importance = average(stop_gradient(f), jnp.where(used, log_accept, -jnp.inf))
     better = dataclasses.replace(better, info=plain.info)
-    return compared(better, plain, plain=plain, importance=importance, num_proposals=proposals)
+    return with_variance_saved(
+        better, plain, plain=plain, importance=importance, num_proposals=proposals
+    )
 
 
 def _ratio_fault(ratio: Ratio, bound: Array, points: PyTree) -> Fault:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.sharding import AxisType, Mesh
 
 from jaxmc.core.arguments import as_box, as_count, as_floats, as_key, one_of, require
-from jaxmc.core.gradients import frozen
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import trace_output, trace_scalar
@@ -18,7 +18,7 @@ from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.controls import Controls, ControlVariates
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.integration.boxes import covering
+from jaxmc.integration.boxes import box_proposal
 from jaxmc.integration.midpoints import midpoint_estimate
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS, Plan
@@ -85,8 +85,8 @@ def expectation(
     source, target = law, None
     if proposal is not None:
         # The expectation does not depend on a proposal that covers `dist`, nor on its bounds.
-        source = frozen(_as_proposal(proposal, law._spec))
-        target = trace_scalar(lambda x: law._spoil(law._log_density(x)), source._spec)
+        source = stop_gradient(_as_proposal(proposal, law._spec))
+        target = trace_scalar(lambda x: law._nan_if_failed(law._log_density(x)), source._spec)
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
     integral = Integral(
@@ -94,7 +94,7 @@ def expectation(
         source,
         target,
         Controls.of(control_variates, source._spec),
-        law._problem(),
+        law._lane_fault(),
         bool(log),
         one_of(gradient, ("auto", "score"), "gradient"),
         None if proposal is None else law,
@@ -161,7 +161,7 @@ def integrate(
         lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
     )
     fault = Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
-    source = covering(integrand, low, high, bool(log), source)
+    source = box_proposal(integrand, low, high, bool(log), source)
     integral = Integral(integrand, source, target, None, fault, bool(log))
     estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
     return estimate._reported(throw)

@@ -6,12 +6,12 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen
 from jaxmc.core.tracing import trace
 from jaxmc.estimation.controls import controlled_estimate
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.streaming.batches import Integral
 from jaxmc.numerics.logspace import finite_max
@@ -33,9 +33,11 @@ def midpoint_estimate(
         sample = importance_sample(
             unused, integral.target, integral.source, n, points="midpoint", plain=True
         )
-        origin = Origin.of(integral.reweighted(frozen(sample._log_mass)), Stream.from_key(unused))
+        origin = ScoreSource.of(
+            integral.reweighted(stop_gradient(sample._log_mass)), Stream.from_key(unused)
+        )
         doubts = sample.doubts | integral.doubts(sample.values)
-        sample = dataclasses.replace(sample, _origin=origin, doubts=doubts)
+        sample = dataclasses.replace(sample, _score_source=origin, doubts=doubts)
     sample = dataclasses.replace(sample, fault=integral.fault | sample.fault)
     if integral.controls is not None:
         estimate = controlled_estimate(sample, f, integral.controls, integral.gradient)
@@ -50,7 +52,7 @@ def midpoint_estimate(
         )
         estimate = mean_estimate(sample, scaled, integral.gradient)
         value = jax.tree.map(lambda a, b: jnp.log(a) + b, estimate.value, top)
-        mcse = jax.tree.map(jnp.divide, estimate.mcse, frozen(estimate.value))
+        mcse = jax.tree.map(jnp.divide, estimate.mcse, stop_gradient(estimate.value))
         estimate = dataclasses.replace(estimate, value=value, mcse=mcse)
     else:
         estimate = mean_estimate(sample, f, integral.gradient)

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.lane_loops import when
-from jaxmc.core.gradients import frozen
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import eps
 
@@ -51,7 +51,7 @@ class Factor:
     def squared_distance(self, x: Array, mean: Array) -> Array:
         """The squared Mahalanobis distance of one point; inf off the covariance's span."""
         z = solve_triangular(self.lower, (x - mean)[self.order], lower=True)
-        root = frozen(self.lower * self.kept[None])
+        root = stop_gradient(self.lower * self.kept[None])
         spread = jnp.linalg.norm(root, axis=1) * (1 + jnp.max(jnp.abs(z) * self.kept))
         rounding = 16 * eps(x) * jnp.where(spread > 0, jnp.max(jnp.abs(x)), jnp.abs(x)[self.order])
         off = ~self.kept & (jnp.abs(z) > 4 * _tolerance(self.lower) ** 0.5 * spread + rounding)
@@ -68,7 +68,7 @@ def factorize(covariance: Array) -> Factor:
     variance = jnp.diag(covariance)
     scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     given = covariance / scale[:, None] / scale[None]
-    order, kept = _pivots(frozen(given + given.T) / 2)
+    order, kept = _pivots(stop_gradient(given + given.T) / 2)
     given, scale = given[order][:, order], scale[order]
     unit = (given + given.T) / 2
 
@@ -106,6 +106,6 @@ def _pivots(unit: Array) -> tuple[Array, Array]:
 
     # Without pivoting, rounding can inflate a zero pivot, so only clear cases skip it.
     regular = jnp.all(jnp.diag(jnp.linalg.cholesky(unit)) ** 2 > eps(unit) ** 0.5)
-    return when(
+    return lazy_cond(
         ~regular, lambda _: jax.lax.scan(eliminate, unit, length=len(unit))[1], (index, index >= 0)
     )

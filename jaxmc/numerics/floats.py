@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 
 
 def eps(x: Array) -> float:
@@ -14,20 +15,20 @@ def eps(x: Array) -> float:
 
 def next_towards(x: Array, other: Array) -> Array:
     """The next float from `x` towards `other`, skipping subnormals, which XLA reads as 0."""
-    x, other = frozen((x, other))
+    x, other = stop_gradient((x, other))
     tiny = jnp.finfo(x.dtype).tiny
     step = jnp.where(x == 0, jnp.sign(other) * tiny, jnp.nextafter(x, other))
     return jnp.where(jnp.isfinite(x), step, x)
 
 
-def inside(x: Array, low: Array, high: Array) -> Array:
+def clip_inside(x: Array, low: Array, high: Array) -> Array:
     """Moves what rounded onto a bound just inside it, keeping its derivatives.
 
     A density can be infinite or NaN on its bound, where a draw has probability zero.
     """
     low, high = low.astype(x.dtype), high.astype(x.dtype)
     first, last = broadcast_like(x, next_towards(low, high), next_towards(high, low))
-    return with_derivatives(jnp.clip(frozen(x), first, last), lambda x: x, x)
+    return with_derivatives(jnp.clip(stop_gradient(x), first, last), lambda x: x, x)
 
 
 def broadcast_like(x: Array, *arrays: Array) -> list[Array]:

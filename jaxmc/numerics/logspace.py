@@ -4,8 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-
-from jaxmc.core.gradients import frozen
+from jax.lax import stop_gradient
 
 LOG_HALF = -math.log(2)
 
@@ -29,7 +28,7 @@ def log_difference(larger: Array, smaller: Array) -> Array:
 
 def finite_max(x: Array, axis: int | None = None) -> Array:
     """A constant shift that keeps `exp(x - shift)` in range; 0 if there is none."""
-    top = frozen(jnp.max(x, axis=axis, keepdims=axis is not None))
+    top = stop_gradient(jnp.max(x, axis=axis, keepdims=axis is not None))
     return jnp.where(jnp.isfinite(top), top, 0)
 
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen
 from jaxmc.status import is_concrete
 
 MIN_TAIL = 5
@@ -39,7 +39,9 @@ def tail_length(draws: int, r_eff: Any = 1.0) -> Any:
     """
     most = math.ceil(0.2 * draws)
     if not is_concrete(r_eff):
-        return jnp.minimum(most, jnp.ceil(3 * jnp.sqrt(draws / frozen(r_eff)))).astype(jnp.int32)
+        return jnp.minimum(most, jnp.ceil(3 * jnp.sqrt(draws / stop_gradient(r_eff)))).astype(
+            jnp.int32
+        )
     length = np.minimum(most, np.ceil(3 * np.sqrt(draws / np.asarray(r_eff, float))))
     return length.astype(np.int32) if length.ndim else int(length)
 
@@ -116,7 +118,7 @@ def tail_index(terms: Array) -> Array:
     length = tail_length(terms.size)
     if length < MIN_TAIL:
         return jnp.full((), jnp.nan, dtype)
-    terms = frozen(terms).astype(dtype)
+    terms = stop_gradient(terms).astype(dtype)
     top = jnp.max(terms)
     scaled = (terms / jnp.where(top > 0, top, 1)).astype(jnp.float32)
     # Gathered, since slicing top_k's own values makes XLA fall back on a full sort.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.floats import clip_inside
 
 # The fewest points that each rule can have.
 LEAST_POINTS = {"gauss": 1, "midpoint": 1, "trapezoid": 2, "simpson": 3}
@@ -35,7 +35,7 @@ class Rule(NamedTuple):
         """The nodes between two bounds. Only those of distance 0 can lie on one."""
         bound = jnp.where(self.upper, high, low)
         x = bound + jnp.where(self.upper, -self.distances, self.distances) * (high - low)
-        return jnp.where(self.distances == 0, bound, inside(x, low, high))
+        return jnp.where(self.distances == 0, bound, clip_inside(x, low, high))
 
     def product(self, digits: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The points of a box that have these node numbers, and each coordinate's weight."""

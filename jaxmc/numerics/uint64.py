@@ -16,75 +16,75 @@ from jaxmc.core.pytree import pytree, select
 
 
 @pytree
-class Wide:
+class UInt64Pair:
     """An array of the numbers `high * 2**32 + low`. Arithmetic wraps round at 2**64."""
 
     high: Array
     low: Array
 
     @staticmethod
-    def of(number: int) -> "Wide":
+    def of(number: int) -> "UInt64Pair":
         """A constant."""
-        return Wide(*(jnp.asarray(np.uint32(word)) for word in divmod(number, 2**32)))
+        return UInt64Pair(*(jnp.asarray(np.uint32(word)) for word in divmod(number, 2**32)))
 
     @staticmethod
-    def nearest(x: Array) -> "Wide":
+    def nearest(x: Array) -> "UInt64Pair":
         """The whole numbers nearest to floats that are not negative."""
         x = jnp.rint(x)
         high = jnp.floor(x * 2.0**-32)
-        return Wide(high.astype(jnp.uint32), (x - high * 2.0**32).astype(jnp.uint32))
+        return UInt64Pair(high.astype(jnp.uint32), (x - high * 2.0**32).astype(jnp.uint32))
 
     def astype(self, dtype: Any) -> Array:
         """Rounded to floats."""
         return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
 
-    def __getitem__(self, index: Any) -> "Wide":
-        return Wide(self.high[index], self.low[index])
+    def __getitem__(self, index: Any) -> "UInt64Pair":
+        return UInt64Pair(self.high[index], self.low[index])
 
-    def __add__(self, other: "Wide") -> "Wide":
+    def __add__(self, other: "UInt64Pair") -> "UInt64Pair":
         low = self.low + other.low
-        return Wide(self.high + other.high + (low < other.low).astype(jnp.uint32), low)
+        return UInt64Pair(self.high + other.high + (low < other.low).astype(jnp.uint32), low)
 
-    def __sub__(self, other: "Wide") -> "Wide":
+    def __sub__(self, other: "UInt64Pair") -> "UInt64Pair":
         borrow = (self.low < other.low).astype(jnp.uint32)
-        return Wide(self.high - other.high - borrow, self.low - other.low)
+        return UInt64Pair(self.high - other.high - borrow, self.low - other.low)
 
-    def __lt__(self, other: "Wide") -> Array:
+    def __lt__(self, other: "UInt64Pair") -> Array:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 
-    def distance(self, other: "Wide") -> "Wide":
+    def distance(self, other: "UInt64Pair") -> "UInt64Pair":
         """The absolute difference."""
         return select(self < other, other - self, self - other)
 
-    def split(self, bits: int) -> tuple[Array, "Wide"]:
+    def split(self, bits: int) -> tuple[Array, "UInt64Pair"]:
         """The quotient and remainder on division by `2**bits`, for 32 to 63 bits."""
         mask = np.uint32(2 ** (bits - 32) - 1)
-        return (self.high >> (bits - 32)).astype(jnp.int32), Wide(self.high & mask, self.low)
+        return (self.high >> (bits - 32)).astype(jnp.int32), UInt64Pair(self.high & mask, self.low)
 
-    def sum(self) -> "Wide":
+    def sum(self) -> "UInt64Pair":
         """The sum of a vector."""
-        total: Wide = jax.lax.reduce(self, Wide.of(0), Wide.__add__, (0,))
+        total: UInt64Pair = jax.lax.reduce(self, UInt64Pair.of(0), UInt64Pair.__add__, (0,))
         return total
 
-    def running_sum(self) -> "Wide":
+    def running_sum(self) -> "UInt64Pair":
         """The inclusive prefix sums of a vector."""
         low = running_sum(self.low)
         # A sum that is less than its last term has just wrapped round.
-        return Wide(running_sum(self.high + (low < self.low).astype(jnp.uint32)), low)
+        return UInt64Pair(running_sum(self.high + (low < self.low).astype(jnp.uint32)), low)
 
 
-def apportion(weights: Array, total: int) -> Wide:
+def apportion(weights: Array, total: int) -> UInt64Pair:
     """Whole numbers in proportion to a vector of weights; zero for a zero weight.
 
     Their sum is `total`, at most 2**63, to 1e-13 of itself and half a unit for each weight.
     """
     shares = weights * (float(total) / jnp.sum(weights))
-    rough = Wide.nearest(shares)
+    rough = UInt64Pair.nearest(shares)
     if weights.dtype == jnp.float64:
         return rough
     # In float32 the sum is now off by more than a whole weight of a large table. The gap is
     # known exactly, so it can be shared out in turn.
-    reached, wanted = rough.sum(), Wide.of(total)
+    reached, wanted = rough.sum(), UInt64Pair.of(total)
     gap = reached.distance(wanted).astype(weights.dtype) / reached.astype(weights.dtype)
-    correction = Wide.nearest(shares * gap)
+    correction = UInt64Pair.nearest(shares * gap)
     return select(reached < wanted, rough + correction, rough - correction)

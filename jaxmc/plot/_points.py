@@ -63,7 +63,7 @@ def points(
             axis.set_ticks(np.linspace(0, 1, 9), ["0", "", "", "", "0.5", "", "", "", "1"])
         ax.grid(linewidth=0.4)
     else:
-        _frame(ax, x, y, weights)
+        _whitening(ax, x, y, weights)
     if isinstance(sample, Sample):
         remark_doubts(ax, sample, label)
     legend(ax)
@@ -83,7 +83,7 @@ def _checked_array(values: Any, f: Any) -> np.ndarray:
     return np.asarray(array)
 
 
-def _frame(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+def _whitening(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
     """Keeps long tails and weightless points from setting the view, unless others share it."""
     if len(ax.collections) + len(ax.lines) > 1:
         ax.autoscale()

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.points.words import divide, high_product, mix, subtract
 
 # The bases from 17 on need a quarter of the digits of base 2, so they get a loop of their own.
@@ -38,7 +38,7 @@ class _Expansion(NamedTuple):
 
 def halton_levels(
     stream: Stream, start: Array, count: int, size: int, dim: int, dtype: Any
-) -> Level:
+) -> TailProbability:
     """`count` points from `start` on, of the first `size` of a scrambled Halton sequence."""
     # Points lie along the last axis, which is the one that a CPU vectorises.
     index = (start + jax.lax.iota(jnp.uint32, count))[None]
@@ -49,7 +49,9 @@ def halton_levels(
     # Distances are in units of the first digit until the end.
     points = _Expansion(rest, digit, first.astype(dtype), (bases - 1 - first).astype(dtype))
     # Scrambling the endless zeros after an index's last digit gives a uniform jitter.
-    jitter = apart(lambda: Level.from_bits(*stream.bits_at(index, _JITTER_BLOCK + axes), dtype))
+    jitter = fusion_barrier(
+        lambda: TailProbability.from_bits(*stream.bits_at(index, _JITTER_BLOCK + axes), dtype)
+    )
     belows, aboves = [], []
     for group in (slice(_SMALL_BASES), slice(_SMALL_BASES, None))[: 1 + (dim > _SMALL_BASES)]:
         part = _Expansion(*(x[group] for x in points))
@@ -58,7 +60,7 @@ def halton_levels(
         aboves.append(part.above + width * jitter.sf[group])
     below, above = jnp.concatenate(belows), jnp.concatenate(aboves)
     tail = jnp.minimum(jnp.minimum(below, above) / bases.astype(dtype), 0.5)
-    return Level(tail, above < below, "tail").map(jnp.transpose)
+    return TailProbability(tail, above < below, "tail").map(jnp.transpose)
 
 
 def _later_digits(
@@ -85,7 +87,7 @@ def _later_digits(
         high, low = stream.bits_at(axes[None], blocks)
         return 1 + high_product(high, bases[None] - 1), low
 
-    return jax.lax.scan(add_digit, points, (*apart(keys), widths[1:]))[0], widths[-1]
+    return jax.lax.scan(add_digit, points, (*fusion_barrier(keys), widths[1:]))[0], widths[-1]
 
 
 def _divisors(primes: NDArray[np.int64]) -> tuple[Array, Array]:

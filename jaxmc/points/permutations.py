@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.points.stream import Stream
 from jaxmc.points.words import mix, residue, subtract
 
@@ -36,7 +36,7 @@ def permute(stream: Stream, entries: Array, sizes: Array) -> Array:
         heads = mix(jnp.maximum(x, partner) ^ salt) >> 31 == 1
         return jnp.where(heads, partner, x), None
 
-    pivots, salts = apart(keys)
+    pivots, salts = fusion_barrier(keys)
     # One reflection without a coin makes each image uniform, however well the rounds mix.
     reflected = subtract(pivots[0], entries, sizes)
     return jax.lax.scan(swap_or_not, reflected, (pivots[1:], salts[1:]))[0]

@@ -12,7 +12,7 @@ from jaxmc.points.latin import latin_levels
 from jaxmc.points.limits import check_limits
 from jaxmc.points.sobol import sobol_levels
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 __all__ = ["check_limits", "replicate_levels"]
 
@@ -22,7 +22,7 @@ _MAKERS = {"sobol": sobol_levels, "halton": halton_levels, "latin": latin_levels
 @functools.partial(jax.jit, static_argnames=("points", "count", "size", "dim", "dtype"))
 def replicate_levels(
     points: str, stream: Stream, start: Array, count: int, size: int, dim: int, dtype: Any
-) -> Level:
+) -> TailProbability:
     """Points `start` to `start + count - 1` of one randomised set of `size` points.
 
     Every point is uniform on the open cube, and is the same in whichever block it is made.
@@ -40,5 +40,5 @@ def replicate_levels(
         Levels of shape `(count, dim)`.
     """
     if dim == 0:
-        return Level.random(stream, (count, 0), dtype)
+        return TailProbability.random(stream, (count, 0), dtype)
     return _MAKERS[points](stream, start.astype(jnp.uint32), count, size, dim, dtype)

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.arguments import as_count, as_key, float_dtype
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 BITS = 32
 
@@ -76,7 +76,7 @@ def _sobol(key: Array | None, n: int, dim: int, dtype: Any) -> Array:
     if dtype == jnp.float64:
         # One conversion of 52 bits is cheaper than two of 32, and it never rounds.
         wide = [table.astype(jnp.uint64) for table in tables]
-        coarse, fine = apart(lambda: [(high << 20) | (low >> 12) for high, low in wide])
+        coarse, fine = fusion_barrier(lambda: [(high << 20) | (low >> 12) for high, low in wide])
         cells = _spread(coarse, fine, n).astype(jnp.int64).astype(dtype)
         return (cells if key is None else cells + 0.5) * 2.0**-52
     high, low = (_spread(coarse, fine, n) for coarse, fine in zip(*tables, strict=True))
@@ -88,11 +88,11 @@ def _sobol(key: Array | None, n: int, dim: int, dtype: Any) -> Array:
 
 def sobol_levels(
     stream: Stream, start: Array, count: int, size: int, dim: int, dtype: Any
-) -> Level:
+) -> TailProbability:
     """`count` points from `start` on, which shares no bit with a number below `count`."""
     tables = _tables(stream, start, count, size, dim)
     high, low = (_spread(coarse, fine, count) for coarse, fine in zip(*tables, strict=True))
-    return Level.from_bits(high, low, dtype)
+    return TailProbability.from_bits(high, low, dtype)
 
 
 def _spread(coarse: Array, fine: Array, count: int) -> Array:
@@ -119,7 +119,7 @@ def _tables(
         coarse = _combine(basis[:, 1 + split :], jax.lax.iota(jnp.uint32, rows))
         return coarse ^ basis[:, :1], fine
 
-    return apart(tables)
+    return fusion_barrier(tables)
 
 
 def _combine(columns: Array, indices: Array) -> Array:
@@ -139,7 +139,7 @@ def _scramble(stream: Stream, plain: Array, bits: int) -> Array:
     """
     axes = jax.lax.iota(jnp.uint32, plain.shape[1])[None]
     blocks = jax.lax.iota(jnp.uint32, bits + 1)[:, None]
-    high, low = apart(lambda: stream.bits_at(axes, blocks))
+    high, low = fusion_barrier(lambda: stream.bits_at(axes, blocks))
     diagonal = jnp.uint32(2**31) >> blocks[:-1]
     matrix = jnp.stack([diagonal | (high[1:] & (diagonal - 1)), low[1:]])
     present = (plain[:, None] & diagonal[None]) != 0

@@ -1,7 +1,7 @@
 """Random bits, addressed by counter.
 
 `jax.random` lowers Threefry to a slow, rolled loop on a CPU. The same
-cipher written out in `jax.numpy` is one vectorised kernel. It is kept `apart`, or XLA
+cipher written out in `jax.numpy` is one vectorised kernel. It needs a `fusion_barrier`, or XLA
 would copy it into everything that uses its bits.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.pytree import pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -61,7 +61,7 @@ class Stream:
     def fork(self, index: ArrayLike) -> "Stream":
         """An independent stream for each index."""
         counter = jnp.asarray(index).astype(jnp.uint32)
-        return Stream(*apart(lambda: self.bits_at(counter, _FORK_BLOCK)))
+        return Stream(*fusion_barrier(lambda: self.bits_at(counter, _FORK_BLOCK)))
 
     def key(self) -> Array:
         """A JAX key for code outside jaxmc. Use the stream for nothing else."""
@@ -88,4 +88,6 @@ class Stream:
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""
         # Flat, since a CPU does not vectorise along a short last axis.
-        return apart(lambda: fraction(*self.bits((math.prod(shape),), block), dtype)).reshape(shape)
+        return fusion_barrier(
+            lambda: fraction(*self.bits((math.prod(shape),), block), dtype)
+        ).reshape(shape)

@@ -1,6 +1,6 @@
 """Probability levels that keep both tails fine.
 
-A float32 uniform cannot tell 1 - 1e-9 from 1. A `Level` holds the smaller tail and which
+A float32 uniform cannot tell 1 - 1e-9 from 1. A `TailProbability` holds the smaller tail and which
 side it is on, in whichever form its maker had, and converts only when asked.
 """
 
@@ -19,7 +19,7 @@ from jaxmc.points.stream import Stream, fraction
 
 
 @pytree
-class Level:
+class TailProbability:
     """An array of points of (0, 1).
 
     Attributes:
@@ -33,47 +33,51 @@ class Level:
     form: Literal["tail", "log", "normal"] = static()
 
     @staticmethod
-    def from_uniform(u: Array) -> "Level":
+    def from_uniform(u: Array) -> "TailProbability":
         """The level with `u` below it."""
-        return Level(jnp.where(u > 0.5, 1 - u, u), u > 0.5, "tail")
+        return TailProbability(jnp.where(u > 0.5, 1 - u, u), u > 0.5, "tail")
 
     @staticmethod
-    def from_normal(z: Array) -> "Level":
+    def from_normal(z: Array) -> "TailProbability":
         """The level of a standard normal score."""
-        return Level(jnp.where(z > 0, z, -z), z > 0, "normal")
+        return TailProbability(jnp.where(z > 0, z, -z), z > 0, "normal")
 
     @staticmethod
-    def from_log_tails(log_cdf: Array, log_sf: Array) -> "Level":
+    def from_log_tails(log_cdf: Array, log_sf: Array) -> "TailProbability":
         """The level with these log probabilities below and above it."""
-        return Level(jnp.where(log_sf < log_cdf, log_sf, log_cdf), log_sf < log_cdf, "log")
+        return TailProbability(
+            jnp.where(log_sf < log_cdf, log_sf, log_cdf), log_sf < log_cdf, "log"
+        )
 
     @staticmethod
-    def from_bits(high: Array, low: Array, dtype: Any) -> "Level":
+    def from_bits(high: Array, low: Array, dtype: Any) -> "TailProbability":
         """The level at the binary fraction 0.high low, never 0 or 1."""
         upper = high >= jnp.uint32(2**31)
         high, low = jnp.where(upper, ~high, high), jnp.where(upper, ~low, low)
         # XLA recomputes cheap operations, the whole cipher included, in every kernel that uses
         # them, but it stores a quotient. So both fields pass through one.
         signed = fraction(high, low, dtype) / jnp.where(upper, -1, 1).astype(dtype)
-        return Level(jnp.abs(signed), signed < 0, "tail")
+        return TailProbability(jnp.abs(signed), signed < 0, "tail")
 
     @staticmethod
-    def random(stream: Stream, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> "Level":
+    def random(
+        stream: Stream, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0
+    ) -> "TailProbability":
         """Independent uniform levels, reaching 2^-65 in both tails."""
-        return Level.from_bits(*stream.bits(shape, block), dtype)
+        return TailProbability.from_bits(*stream.bits(shape, block), dtype)
 
-    def map(self, function: Callable[[Array], Array]) -> "Level":
+    def map(self, function: Callable[[Array], Array]) -> "TailProbability":
         """Reshapes or indexes the levels."""
-        mapped: Level = jax.tree.map(function, self)
+        mapped: TailProbability = jax.tree.map(function, self)
         return mapped
 
-    def astype(self, dtype: Any) -> "Level":
+    def astype(self, dtype: Any) -> "TailProbability":
         """The same levels in another precision."""
-        return Level(self.value.astype(dtype), self.upper, self.form)
+        return TailProbability(self.value.astype(dtype), self.upper, self.form)
 
-    def mirrored(self) -> "Level":
+    def mirrored(self) -> "TailProbability":
         """The levels 1 - u."""
-        return Level(self.value, ~self.upper, self.form)
+        return TailProbability(self.value, ~self.upper, self.form)
 
     @property
     def tail(self) -> Array:

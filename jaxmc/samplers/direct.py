@@ -11,14 +11,14 @@ from jaxmc.core.arguments import as_count, as_key, one_of
 from jaxmc.core.pytree import PyTree
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.estimation.constructors import equally_weighted
+from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.designs.design import Design, Independent, Midpoints, Replicates
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.points.limits import check_limits
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status.detection import draws_fault
 
 # With fewer, the spread of the replicates is too poorly known for intervals to cover.
@@ -57,9 +57,9 @@ def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
     """The compiled core of `draw`."""
     stream = Stream.from_key(key)
     values, design = draw_at(stream, dist, n, points)
-    fault, origin = dist._problem() | draws_fault(values), Origin.of(dist, stream)
-    doubts = dist._concerns_at(values)
-    return equally_weighted(values, fault, doubts=doubts, _design=design, _origin=origin)
+    fault, origin = dist._lane_fault() | draws_fault(values), ScoreSource.of(dist, stream)
+    doubts = dist._doubts_at(values)
+    return unweighted_sample(values, fault, doubts=doubts, _design=design, _score_source=origin)
 
 
 def check_points(points: str, dist: Distribution, n: int) -> str:
@@ -82,7 +82,7 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
     if points == "midpoint":
         index = jnp.arange(n)[:, None]
         tail = (jnp.minimum(index, n - 1 - index).astype(dist._float) + 0.5) / n
-        return dist._from_levels(Level(tail, index >= n / 2, "tail")), Midpoints()
+        return dist._from_levels(TailProbability(tail, index >= n / 2, "tail")), Midpoints()
     if points == "antithetic":
         return dist._from_levels(
             mirrored_pairs(stream, -(-n // 2), dist).map(lambda x: x[:n])
@@ -90,9 +90,11 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
     count = min(REPLICATES, n)
     size = -(-n // count)
 
-    def replicate(index: jax.Array) -> Level:
+    def replicate(index: jax.Array) -> TailProbability:
         own, start = stream.fork(index), jnp.uint32(0)
-        level: Level = replicate_levels(points, own, start, size, size, dist._dim, dist._float)
+        level: TailProbability = replicate_levels(
+            points, own, start, size, size, dist._dim, dist._float
+        )
         return level
 
     levels = jax.vmap(replicate, out_axes=1)(jnp.arange(count))
@@ -101,8 +103,10 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
     )
 
 
-def mirrored_pairs(stream: Stream, pairs: int, dist: Distribution) -> Level:
+def mirrored_pairs(stream: Stream, pairs: int, dist: Distribution) -> TailProbability:
     """Random levels u, and then every 1 - u."""
-    half = Level.random(stream, (pairs, dist._dim), dist._float)
-    both: Level = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), half, half.mirrored())
+    half = TailProbability.random(stream, (pairs, dist._dim), dist._float)
+    both: TailProbability = jax.tree.map(
+        lambda a, b: jnp.concatenate([a, b]), half, half.mirrored()
+    )
     return both

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_box, as_count, as_floats, require, required
-from jaxmc.core.gradients import frozen, with_derivatives
-from jaxmc.core.pytree import along, pytree, spec_of, static
+from jaxmc.core.arguments import as_box, as_count, as_floats, nan_unless, require
+from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.pytree import expand_like, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_scalar
-from jaxmc.distributions.base import Edge
+from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.estimation.designs.grid import Grid, midpoint_error
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import normalize
@@ -115,7 +116,7 @@ def _on_support(support: Any, low: Array, high: Array) -> tuple[Array, Array]:
     if any(x.shape not in ((), low.shape) for x in bounds):
         raise ValueError(f"The bounds in support must be scalars or have shape {low.shape}.")
     least, most = (x.astype(low.dtype) for x in bounds)
-    low = required(low, (least <= low) & (high <= most), "The box must lie within support.")
+    low = nan_unless(low, (least <= low) & (high <= most), "The box must lie within support.")
     return low, jnp.stack([(low <= least).ravel(), (high >= most).ravel()], axis=1)
 
 
@@ -177,38 +178,40 @@ class _Law:
         value: Array = self.box.target(x)
         return value
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        box, edges = frozen(self.box), []
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        box, edges = stop_gradient(self.box), []
         for sign, corner in ((-1, self.box.low.ravel()), (1, self.box.high.ravel())):
-            points = box.faces(frozen(corner))
+            points = box.faces(stop_gradient(corner))
             density = jnp.exp(box.evaluate(points) - self.log_total) / box.widths[:, None]
             # A formula such as 0 * log(p) is NaN on the bound alone.
             density = jnp.where(jnp.isnan(density), 0, sign * density)
             position = jnp.repeat(corner, points.shape[1])
-            edges.append(Edge(points.reshape(-1, *box.low.shape), position, density.ravel()))
+            edges.append(
+                BoundaryTerm(points.reshape(-1, *box.low.shape), position, density.ravel())
+            )
         return edges
 
 
 @jax.jit
 def _grid(box: _Box, closed: Array) -> Sample:
-    n, d, still = box.n, box.low.size, frozen(box)
+    n, d, still = box.n, box.low.size, stop_gradient(box)
     values = box.points(digits_of(jnp.arange(n**d, dtype=jnp.int32), n, d))
-    logs = still.evaluate(frozen(values))
+    logs = still.evaluate(stop_gradient(values))
     fault = Fault.when(
         ~jnp.all((box.widths > 0) & jnp.isfinite(box.widths)), Status.INVALID_PARAMETER
     )
     fault |= density_fault(logs, values) | Fault.when(jnp.max(logs) == -jnp.inf, Status.NO_MASS)
     log_weights, log_total = normalize(with_derivatives(logs, _where_alive, (box, values, logs)))
-    weights, log_total = jnp.exp(log_weights)[:, None], frozen(log_total)
+    weights, log_total = jnp.exp(log_weights)[:, None], stop_gradient(log_total)
 
     design = Grid(still.low, still.high, jnp.zeros((d, 2)), n, d)
     lines = [design.lines(weights, axis) for axis in range(d)]
     marginals = jnp.stack([jnp.sum(x, axis=(1, 2)) for x in lines])
-    ends = frozen(jnp.stack([marginals[:, 0], marginals[:, -1]], axis=1))
+    ends = stop_gradient(jnp.stack([marginals[:, 0], marginals[:, -1]], axis=1))
     beyond = jnp.where(closed, 0, _mass_beyond(still, ends, log_total))
     design = dataclasses.replace(design, beyond=beyond / jnp.where(ends > 0, ends, 1))
 
-    coarse = jnp.stack([midpoint_error(x) for x in frozen(lines)]) > _MOST_ERROR
+    coarse = jnp.stack([midpoint_error(x) for x in stop_gradient(lines)]) > _MOST_ERROR
     doubts = doubt_if(coarse, Doubt.UNRESOLVED) | doubt_if(
         beyond > _MOST_BEYOND, Doubt.MASS_AT_EDGE
     )
@@ -218,11 +221,11 @@ def _grid(box: _Box, closed: Array) -> Sample:
     doubts |= doubt_if(blurred, Doubt.PRECISION_LIMIT)
 
     axes, marginals = (x.reshape(*box.low.shape, n) for x in (box.axes, marginals))
-    info = fault.spoil(Info(axes=axes, marginals=marginals, mass_beyond=jnp.sum(beyond)))
-    ess, k = 1 / jnp.sum(frozen(weights) ** 2), jnp.full((), -jnp.inf, logs.dtype)
-    values, log_weights, ess, k = fault.spoil((values, log_weights, ess, k))
+    info = fault.nan_if_failed(Info(axes=axes, marginals=marginals, mass_beyond=jnp.sum(beyond)))
+    ess, k = 1 / jnp.sum(stop_gradient(weights) ** 2), jnp.full((), -jnp.inf, logs.dtype)
+    values, log_weights, ess, k = fault.nan_if_failed((values, log_weights, ess, k))
     # The faces need no random bits.
-    origin = Origin.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))
+    origin = ScoreSource.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))
     sample = Sample(values, log_weights, ess, k, info, design, origin, fault=fault, doubts=doubts)
     log_z = log_total + jnp.sum(jnp.log(still.widths))
     return dataclasses.replace(sample, _evidence=_evidence(sample, log_z))
@@ -232,7 +235,7 @@ def _where_alive(params: tuple[_Box, Array, Array]) -> Array:
     """The log density with the points of no mass replaced, since its slope may be NaN there."""
     box, values, logs = params
     return box.evaluate(
-        jnp.where(along(logs > -jnp.inf, values), values, values[jnp.argmax(logs)][None])
+        jnp.where(expand_like(logs > -jnp.inf, values), values, values[jnp.argmax(logs)][None])
     )
 
 
@@ -257,8 +260,10 @@ def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> Array:
 
 def _evidence(sample: Sample, log_z: Array) -> Estimate:
     """Log Z, whose error is the relative error of the sum of the weights."""
-    weights = frozen(sample._weights(log_z.dtype))[:, None]
+    weights = stop_gradient(sample._weights(log_z.dtype))[:, None]
     variance, df = sample._design.error(weights, weights)
     mcse = jnp.sqrt(variance[0]) + 2 * eps(log_z) * (1 + jnp.abs(log_z) + math.log(len(weights)))
-    value, mcse, df = sample.fault.spoil((with_log_mass_gradient(log_z, sample), mcse, df[0]))
+    value, mcse, df = sample.fault.nan_if_failed(
+        (with_log_mass_gradient(log_z, sample), mcse, df[0])
+    )
     return Estimate(value, mcse, sample.ess, df, fault=sample.fault, doubts=sample.doubts)

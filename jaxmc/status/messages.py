@@ -3,7 +3,7 @@
 from jaxmc.status.codes import Doubt, Status
 
 # `{at}` becomes " at x = ..." where a point was recorded; `{amount}` is the Fault's figure.
-FAILURES = {
+FAULTS = {
     Status.INVALID_PARAMETER: (
         "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
         "Make the same call outside jit and vmap to see which. In a Joint, look for a "

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.status.codes import Doubt, Status
-from jaxmc.status.messages import DOUBTS, FAILURES
+from jaxmc.status.messages import DOUBTS, FAULTS
 
 T = TypeVar("T")
 
@@ -98,7 +98,7 @@ class Fault:
         picked: Fault = jax.tree.map(lambda x: x[index], self)
         return picked
 
-    def spoil(self, tree: T) -> T:
+    def nan_if_failed(self, tree: T) -> T:
         """Marks every leaf as failed if this is a failure: NaN, or the lowest integer."""
 
         def mark(x: Array) -> Array:
@@ -120,7 +120,7 @@ class Fault:
         shown = [f"{x:.7g}" for x in np.asarray(self.where)[lane] if not np.isnan(x)]
         shown += ["..."] * (len(shown) == _SHOWN_COORDINATES)
         point = shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
-        text = FAILURES[status].format(
+        text = FAULTS[status].format(
             at=f" at x = {point}" if shown else "", amount=float(np.asarray(self.amount)[lane])
         )
         if self.culprit is not None and (index := int(np.asarray(self.culprit)[lane])) >= 0:

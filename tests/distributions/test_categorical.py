@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.distributions.variates.index_draws import AliasTable, Ladder
-from jaxmc.numerics.uint64 import Wide
+from jaxmc.distributions.variates.index_draws import AliasTable, CumulativeTable
+from jaxmc.numerics.uint64 import UInt64Pair
 from jaxmc.points.stream import Stream
 from tests.oracles import FALSE_ALARM, assert_counts
 
@@ -82,14 +82,18 @@ def test_alias_tables_hold_their_weights(dtype):
 
 
 def test_a_tiny_weight_owns_its_true_share_of_the_random_bits(dtype):
-    ladder = Ladder.build(jnp.array([0.5, 0, 1e-10, 0.5]))
+    ladder = CumulativeTable.build(jnp.array([0.5, 0, 1e-10, 0.5]))
     assert ladder.pick(jnp.array([2.0**-65, 0.9999e-10, 1.0001e-10, 1])).tolist() == [2, 2, 0, 3]
 
     table = jax.jit(AliasTable.build)(jnp.full(64, 1 / 63).at[32].set(1e-10))
     bits = [2**63 + int(share * 2**64) for share in (0, 0.9999e-10, 1.0001e-10)]
     # The high word gives up its last bit, so that 63 are used.
     words = np.array([[x >> 32, (x >> 1) % 2**32] for x in bits], np.uint32)
-    assert (jax.jit(AliasTable.pick)(table, Wide(*words.T)) == 32).tolist() == [True, True, False]
+    assert (jax.jit(AliasTable.pick)(table, UInt64Pair(*words.T)) == 32).tolist() == [
+        True,
+        True,
+        False,
+    ]
 
 
 def test_twenty_million_equal_weights_are_equally_likely(key, dtype):

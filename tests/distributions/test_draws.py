@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxmc as mc
 from jaxmc.distributions.families import binomial, poisson
 from jaxmc.distributions.variates import count_draws
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from tests.oracles import FALSE_ALARM, Z, assert_counts, assert_law, assert_mean
 
 N = 50_000
@@ -80,7 +80,7 @@ def test_inversion_of_small_means_is_fine_in_both_tails():
     rate, tail = np.array([1e-9, 0.5, 9.9]), np.geomspace(2.0**-65, 0.4, 40)[:, None]
     cdf, sf = (f(np.arange(80)[:, None, None], rate) for f in (stats.poisson.cdf, stats.poisson.sf))
     tails = jnp.broadcast_to(tail, (2, 40, 3))
-    level = Level(tails, jnp.zeros_like(tails, bool).at[1].set(True), "tail")
+    level = TailProbability(tails, jnp.zeros_like(tails, bool).at[1].set(True), "tail")
     with jax.numpy_rank_promotion("allow"):
         k = jax.jit(count_draws._walk)(poisson._Counts(jnp.asarray(rate)), level)
     np.testing.assert_array_equal(k, [np.sum(cdf < tail, axis=0), np.sum(sf > tail, axis=0)])

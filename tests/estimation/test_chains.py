@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, stats
 
 import jaxmc as mc
-from jaxmc.estimation.constructors import chained
+from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.status import Fault
 from tests.oracles import assert_covers, assert_near
@@ -125,7 +125,7 @@ def test_a_samplers_figures_and_failures_pass_through():
     @jax.jit
     def build(failed):
         fault, doubts = Fault.when(failed, mc.Status.NAN_DENSITY), np.int32(mc.Doubt.NO_HITS)
-        return chained(jax.numpy.arange(8.0), 2, fault, info=Info(rate=0.5), doubts=doubts)
+        return chain_sample(jax.numpy.arange(8.0), 2, fault, info=Info(rate=0.5), doubts=doubts)
 
     assert build(False).info.rate == 0.5
     assert build(False).ess == 2

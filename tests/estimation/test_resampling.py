@@ -10,7 +10,7 @@ import jaxmc as mc
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.designs.design import Design
 from jaxmc.estimation.weights.resampling import METHODS, one_in_each_stratum
-from jaxmc.numerics.uint64 import Wide
+from jaxmc.numerics.uint64 import UInt64Pair
 from tests.oracles import assert_counts, assert_covers, assert_mean
 
 P = np.array([0, 0.3, 0.02, 0, 0.47, 0.21, 0])
@@ -73,8 +73,8 @@ def test_extreme_positions_land_on_positive_weights():
     weights = np.random.default_rng(0).dirichlet(np.ones(8), 200) * (1 - 2e-9)
     weights = jnp.asarray(np.pad(weights, ((0, 0), (1, 2))))
     pick = jax.jit(jax.vmap(functools.partial(one_in_each_stratum, n=3), (0, None)))
-    assert np.all(np.asarray(pick(weights, Wide.of(0)))[:, 0] == 1)
-    assert np.all(np.asarray(pick(weights, Wide.of(2**64 - 1)))[:, -1] == 8)
+    assert np.all(np.asarray(pick(weights, UInt64Pair.of(0)))[:, 0] == 1)
+    assert np.all(np.asarray(pick(weights, UInt64Pair.of(2**64 - 1)))[:, -1] == 8)
 
 
 def test_failures_and_wrong_arguments_are_named(key):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.integration.streaming.moments import Tally
+from jaxmc.integration.streaming.moments import Moments
 from tests.oracles import assert_covers, assert_near
 
 INF = np.inf
@@ -198,11 +198,11 @@ def test_memory_follows_the_batch_also_under_grad(key):
 @pytest.mark.slow
 def test_sums_stay_right_far_past_two_to_the_31(dtype):
     rows = np.random.default_rng(0).exponential(size=(4, 256, 1)).astype(dtype)
-    one = Tally.of(
+    one = Moments.of(
         jnp.asarray(rows), jnp.zeros((1, 1, 1)), jnp.ones((4, 256), bool), jnp.zeros(4, int), 1, 0
     )
-    big = jax.lax.fori_loop(0, 7, lambda _, tally: tally.merged(tally), one)
-    total = jax.lax.fori_loop(1, 100_000, lambda _, tally: tally.merged(big), big)
+    big = jax.lax.fori_loop(0, 7, lambda _, moments: moments.merged(moments), one)
+    total = jax.lax.fori_loop(1, 100_000, lambda _, moments: moments.merged(big), big)
     assert total.size == 1024.0 * 128 * 100_000 > 2**33
     np.testing.assert_allclose(
         total.unscaled(total.mean), rows.mean(dtype=float), rtol=8 * np.finfo(dtype).eps

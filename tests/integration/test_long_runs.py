@@ -7,17 +7,17 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.integration.streaming.batches import nested_sum
-from jaxmc.integration.streaming.moments import Tally
+from jaxmc.integration.streaming.moments import Moments
 from tests.oracles import assert_mean
 
 
 def test_every_total_still_grows_after_two_to_the_25_batches(dtype):
-    def tally(rows):
+    def moments(rows):
         used, replicate = jnp.ones((1, 256), bool), jnp.zeros(1, int)
-        return Tally.of(jnp.asarray(rows)[None], jnp.zeros((1, 1, 1)), used, replicate, 1, 1)
+        return Moments.of(jnp.asarray(rows)[None], jnp.zeros((1, 1, 1)), used, replicate, 1, 1)
 
     rows = np.random.default_rng(0).exponential(size=(256, 2)).astype(dtype)
-    one, more = tally(rows), 20_000
+    one, more = moments(rows), 20_000
     long = jax.lax.fori_loop(0, 25, lambda _, total: total.merged(total), one)
     longer = jax.lax.fori_loop(0, more, lambda _, total: total.merged(one), long)
     for name in ("size", "sums", "squares", "fourths", "cross"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc.backend import cpu_fusion, elementary
-from jaxmc.backend.lane_loops import lanes_in_groups, rarely
+from jaxmc.backend.lane_loops import cond_on_gathered_lanes, lanes_in_groups
 from jaxmc.core.tracing import scalar_spec, trace_scalar
 
 
@@ -12,7 +12,9 @@ def test_blocks_and_stages_change_no_value_or_gradient():
     n = 5 * 2**16 + 123
 
     def ramp(slope):
-        return cpu_fusion.in_blocks(lambda i: cpu_fusion.apart(lambda: slope * (i % 7)), n)
+        return cpu_fusion.map_positions(
+            lambda i: cpu_fusion.fusion_barrier(lambda: slope * (i % 7)), n
+        )
 
     values, slopes = jax.jit(lambda: jax.jvp(ramp, (2.0,), (1.0,)))()
     np.testing.assert_array_equal(values, 2 * (np.arange(n) % 7))
@@ -38,7 +40,7 @@ def test_lanes_taken_one_by_one_wait_for_no_other():
 
 def test_rarely_updates_just_the_lanes_that_ask():
     def lane(x, scale):
-        return rarely(
+        return cond_on_gathered_lanes(
             x % 3 == 0,
             lambda inputs, state: inputs[0] * inputs[1] + state,
             (x, scale),
@@ -64,13 +66,15 @@ def test_mapping_in_groups_is_vmap(rows, dtype):
 def test_counting_is_searchsorted(size, dtype):
     ordered = np.append(np.arange(size - 1) // 2, np.inf).astype(dtype)
     x = np.append(np.arange(-2, size) / 2, [-np.inf, np.inf]).astype(dtype)
-    found = jax.jit(cpu_fusion.count_up_to)(ordered, x)
+    found = jax.jit(cpu_fusion.count_at_most)(ordered, x)
     np.testing.assert_array_equal(found, np.searchsorted(ordered, x, side="right"))
 
 
 def test_highest_keeps_nan():
     rows = jnp.array([[1, np.nan, -np.inf, 0], [2, 0, -np.inf, np.nan]])
-    np.testing.assert_array_equal(jax.jit(cpu_fusion.highest)(rows), [2, np.nan, -np.inf, np.nan])
+    np.testing.assert_array_equal(
+        jax.jit(cpu_fusion.max_of_rows)(rows), [2, np.nan, -np.inf, np.nan]
+    )
 
 
 def test_expm1_is_accurate_near_zero_and_far_from_it(dtype):

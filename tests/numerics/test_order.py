@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.backend.top_k import largest
+from jaxmc.backend.top_k import top_k_indices
 
 SIZE = 400
 NOISE = np.random.default_rng(0).normal(size=(3, SIZE))
@@ -25,7 +25,7 @@ VECTORS = {
 def test_largest_is_the_end_of_a_stable_sort(count, dtype):
     x = np.stack(list(VECTORS.values())).astype(dtype)
     expected = np.argsort(x, axis=1, kind="stable")[:, ::-1][:, :count]
-    select = jax.jit(lambda row: largest(row, count))
+    select = jax.jit(lambda row: top_k_indices(row, count))
     for name, row, indices in zip(VECTORS, x, expected, strict=True):
         np.testing.assert_array_equal(select(row), indices, err_msg=name)
     if count == 40:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc.backend import prefix_sums
-from jaxmc.numerics.uint64 import Wide, apportion
+from jaxmc.numerics.uint64 import UInt64Pair, apportion
 
 
 def whole(wide):
@@ -14,7 +14,7 @@ def whole(wide):
 def test_arithmetic_agrees_with_numpy():
     words = np.random.default_rng(0).integers(2**32, size=(4, 5003), dtype=np.uint32)
     words[2, ::2] = words[0, ::2]
-    a, b = Wide(*words[:2]), Wide(*words[2:])
+    a, b = UInt64Pair(*words[:2]), UInt64Pair(*words[2:])
     found = jax.jit(lambda a, b: (a + b, a - b, a.sum(), a.running_sum(), a < b))(a, b)
     a, b = whole(a), whole(b)
     for wide, right in zip(found[:4], (a + b, a - b, a.sum(), a.cumsum()), strict=True):

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from tests.oracles import assert_law, assert_mean
 
 
@@ -28,5 +28,5 @@ def test_blocks_and_forks_are_independent_uniforms(impl):
 
 def test_extreme_bits_stay_inside_and_reach_both_tails(dtype):
     words = jnp.array([0, 2**32 - 1], jnp.uint32)
-    z = Level.from_bits(words, words, dtype).normal
+    z = TailProbability.from_bits(words, words, dtype).normal
     np.testing.assert_allclose(z, stats.norm.isf(2.0**-65) * np.array([-1, 1]), rtol=1e-5)

@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, is_concrete
 from jaxmc.status.detection import draws_fault
 
@@ -82,8 +82,8 @@ class Joint(Distribution):
         )
         return f"Joint({'; '.join(nodes)})"
 
-    def _problem(self) -> Fault:
-        roots = [node._problem() for node in self._nodes if isinstance(node, Distribution)]
+    def _lane_fault(self) -> Fault:
+        roots = [node._lane_fault() for node in self._nodes if isinstance(node, Distribution)]
         return functools.reduce(Fault.__or__, roots)
 
     @property
@@ -112,12 +112,12 @@ class Joint(Distribution):
     def _has_conditionals(self) -> bool:
         return any(isinstance(node, Traced) or node._has_conditionals for node in self._nodes)
 
-    def _conditional_concerns(self, x: Values) -> Array:
+    def _conditional_doubts(self, x: Values) -> Array:
         doubts = jnp.zeros((), jnp.int32)
         for index, (name, _) in enumerate(self._graph):
             law = self._given(index, x)
             # A law that failed, at parents outside their support, has nothing to doubt.
-            doubts |= jnp.where(law._problem().ok, law._concerns_at(x[name]), 0)
+            doubts |= jnp.where(law._lane_fault().ok, law._doubts_at(x[name]), 0)
         return doubts
 
     @property
@@ -148,18 +148,18 @@ class Joint(Distribution):
         for index, (name, _) in enumerate(self._graph):
             if name in names:
                 law = self._given(index, x)
-                term = law._spoil(jnp.sum(law._log_probs(law._conform(x[name]))))
+                term = law._nan_if_failed(jnp.sum(law._log_probs(law._conform(x[name]))))
                 # A parent outside its support may well make its child's parameters invalid.
                 total = jnp.where(total == -jnp.inf, total, total + term)
         return total
 
-    def _from_level(self, level: Level) -> Values:
+    def _from_level(self, level: TailProbability) -> Values:
         values: Values = {}
         start = 0
         for index, (name, _) in enumerate(self._graph):
             law = self._given(index, values)
             own = level.map(operator.itemgetter(slice(start, start + law._dim)))
-            values[name], start = law._spoil(law._from_levels(own)), start + law._dim
+            values[name], start = law._nan_if_failed(law._from_levels(own)), start + law._dim
         return values
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Values:
@@ -181,12 +181,12 @@ class Joint(Distribution):
                 values[name] = node._draw(stream.fork(index), (n,))
         return values
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        draws = frozen(self)._complete(stream.fork(0), n, {})
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        draws = stop_gradient(self)._complete(stream.fork(0), n, {})
         streams = jax.vmap(stream.fork(1).fork)(jnp.arange(n))
         edges = []
         for index, (name, _) in enumerate(self._graph):
-            own = jax.vmap(functools.partial(self._node_edges, index))(streams, draws)
+            own = jax.vmap(functools.partial(self._node_boundary_terms, index))(streams, draws)
             if not own:
                 continue
             # Put the node on its bound, keep its ancestors, and draw the rest again.
@@ -195,14 +195,16 @@ class Joint(Distribution):
             given = {
                 earlier: jax.tree.map(repeat, draws[earlier]) for earlier, _ in self._graph[:index]
             }
-            points = frozen(self)._complete(
-                stream.fork(2), len(edge.density), {**given, name: frozen(edge.points)}
+            points = stop_gradient(self)._complete(
+                stream.fork(2), len(edge.density), {**given, name: stop_gradient(edge.points)}
             )
-            edges.append(Edge(points, edge.position, edge.density / n))
+            edges.append(BoundaryTerm(points, edge.position, edge.density / n))
         return edges
 
-    def _node_edges(self, index: int, stream: Stream, values: Values) -> list[Edge]:
-        return self._given(index, values)._edges(stream, 1)
+    def _node_boundary_terms(
+        self, index: int, stream: Stream, values: Values
+    ) -> list[BoundaryTerm]:
+        return self._given(index, values)._boundary_terms(stream, 1)
 
 
 def trace_conditional(make: Callable[..., Any], specs: list[PyTree], name: str) -> Traced:
@@ -215,7 +217,7 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
 
     def one(index: Array, *row: PyTree) -> PyTree:
         law = conditional(*row)
-        return law._spoil(law._draw(stream.fork(index), ()))
+        return law._nan_if_failed(law._draw(stream.fork(index), ()))
 
     return jax.vmap(one)(jnp.arange(len(jax.tree.leaves(arguments)[0])), *arguments)
 

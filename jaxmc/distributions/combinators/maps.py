@@ -134,5 +134,5 @@ def try_maps(
         path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
         monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
     # A failed distribution reports itself, and its draws say nothing about the maps.
-    excused = ~dist._problem().ok
+    excused = ~dist._lane_fault().ok
     return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising

@@ -7,16 +7,16 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.gradients import frozen
-from jaxmc.core.pytree import PyTree, along, broadcasting, pytree, select
-from jaxmc.distributions.base import Distribution, Edge, draw_kind
+from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select
+from jaxmc.distributions.base import BoundaryTerm, Distribution, draw_kind
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.logspace import from_smaller, log_sum, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
 
 
@@ -73,8 +73,8 @@ class Mixture(Distribution):
             (jnp.sum(self.weights) > 0, "some weight must be positive"),
         ]
 
-    def _problem(self) -> Fault:
-        faults = [super()._problem(), *(part._problem() for part in self.components)]
+    def _lane_fault(self) -> Fault:
+        faults = [super()._lane_fault(), *(part._lane_fault() for part in self.components)]
         return functools.reduce(Fault.__or__, faults)
 
     @property
@@ -102,7 +102,7 @@ class Mixture(Distribution):
 
     def _blend(self, logs: Sequence[Array]) -> Array:
         terms = jnp.stack(logs)
-        return log_sum(terms + along(safe_log(self._shares), terms))
+        return log_sum(terms + expand_like(safe_log(self._shares), terms))
 
     def _log_prob(self, x: PyTree) -> Array:
         return self._blend(self._masses_first(x, [p._log_density(x) for p in self.components]))
@@ -111,7 +111,7 @@ class Mixture(Distribution):
         """The components' log densities, without those that another's atom at `x` outweighs."""
         if not self._may_have_atoms:
             return logs
-        law, x = frozen((self, x))
+        law, x = stop_gradient((self, x))
         exact = jax.tree.map(jnp.zeros_like, x)
         ranks = law._ranks([part._atom_near(x, exact)[1] for part in law.components], logs)
         top = jnp.max(ranks, axis=0)
@@ -122,7 +122,7 @@ class Mixture(Distribution):
         shape = logs[0].shape
         counts = [sum(x.reshape(*shape, -1).sum(-1) for x in jax.tree.leaves(a)) for a in atoms]
         terms = jnp.stack(logs)
-        absent = (terms == -jnp.inf) | along(self.weights == 0, terms)
+        absent = (terms == -jnp.inf) | expand_like(self.weights == 0, terms)
         return jnp.where(absent, -1, jnp.stack(counts))
 
     def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
@@ -135,8 +135,8 @@ class Mixture(Distribution):
         return picked
 
     @broadcasting
-    def _pick(self, level: Level, draws: Sequence[PyTree]) -> PyTree:
-        shares, picked = frozen(self._shares), draws[0]
+    def _pick(self, level: TailProbability, draws: Sequence[PyTree]) -> PyTree:
+        shares, picked = stop_gradient(self._shares), draws[0]
         # Each share is summed from its nearer end, so that a tiny one is hit at its true rate.
         below, above = jnp.cumsum(shares), jnp.cumsum(shares[::-1])[::-1]
         for index in range(1, len(draws)):
@@ -147,7 +147,7 @@ class Mixture(Distribution):
             picked = select(reached, draws[index], picked)
         return picked
 
-    def _from_level(self, level: Level) -> PyTree:
+    def _from_level(self, level: TailProbability) -> PyTree:
         def draw_from(part: Distribution) -> PyTree:
             return part._from_levels(level.map(lambda x: x[1 : 1 + part._dim]))
 
@@ -156,13 +156,13 @@ class Mixture(Distribution):
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         draws = [part._draw(stream.fork(i), shape) for i, part in enumerate(self.components)]
-        return self._pick(Level.random(stream, shape, self._float), draws)
+        return self._pick(TailProbability.random(stream, shape, self._float), draws)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         return [
             edge._replace(density=self._shares[i] * edge.density)
             for i, part in enumerate(self.components)
-            for edge in part._edges(stream.fork(i), n)
+            for edge in part._boundary_terms(stream.fork(i), n)
         ]
 
 
@@ -184,7 +184,7 @@ class UnivariateMixture(Mixture, Univariate):
     def _discrete(self) -> bool:
         return self.components[0]._discrete
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         return self.components[0]._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
@@ -201,11 +201,11 @@ class UnivariateMixture(Mixture, Univariate):
         log_cdfs, log_sfs = zip(*(part._log_tails(x) for part in self.components), strict=True)
         return from_smaller(self._blend(log_cdfs), self._blend(log_sfs))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         return self._solve(level)
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        draws: Array = Mixture._draw(frozen(self), stream, shape)
+        draws: Array = Mixture._draw(stop_gradient(self), stream, shape)
         return draws if self._discrete else self._moving(draws)
 
     def _jumps(self) -> list[tuple[Array, Array]]:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.core.tracing import Traced, elementwise
-from jaxmc.distributions.atoms import just_below, unfollowed
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.combinators.maps import (
     ULPS,
     as_vector,
@@ -29,10 +30,10 @@ from jaxmc.distributions.combinators.maps import (
 )
 from jaxmc.distributions.discrete import forgiving_level
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.univariate import Univariate, closed
+from jaxmc.distributions.univariate import Univariate, with_tail_limits
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
@@ -93,7 +94,9 @@ class Transformed(Distribution):
                 "it, but the shapes go {} -> {} -> {}.".format(*shapes)
             )
         scalar = isinstance(self, Univariate)
-        typical, invertible, monotone, rising = try_maps(*frozen((dist, there, back)), scalar)
+        typical, invertible, monotone, rising = try_maps(
+            *stop_gradient((dist, there, back)), scalar
+        )
         self._store(
             dist=dist,
             _forward=there,
@@ -107,8 +110,8 @@ class Transformed(Distribution):
     def _requirements(self) -> list[tuple[Array, str]]:
         return [(self._invertible, _NOT_INVERTIBLE), (self._monotone, _NOT_MONOTONE)]
 
-    def _problem(self) -> Fault:
-        return self.dist._problem() | super()._problem()
+    def _lane_fault(self) -> Fault:
+        return self.dist._lane_fault() | super()._lane_fault()
 
     @property
     def _spec(self) -> PyTree:
@@ -135,13 +138,13 @@ class Transformed(Distribution):
         floats = any(map(is_float, jax.tree.leaves(self._spec)))
         return self.dist._may_have_atoms or (self._counts and floats)
 
-    def _conditional_concerns(self, y: PyTree) -> Array:
-        return self.dist._concerns_at(rounded_like(self._inverse(y), self.dist._spec))
+    def _conditional_doubts(self, y: PyTree) -> Array:
+        return self.dist._doubts_at(rounded_like(self._inverse(y), self.dist._spec))
 
     def _source(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         """The preimage, and which of its coordinates are on atoms. `inverse` alone misses them."""
         x = rounded_like(self._inverse(y), self.dist._spec)
-        return self.dist._atom_near(x, preimage_reach(*frozen((self._inverse, y, radius))))
+        return self.dist._atom_near(x, preimage_reach(*stop_gradient((self._inverse, y, radius))))
 
     def _atom_near(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         x, atoms = self._source(y, radius)
@@ -153,7 +156,7 @@ class Transformed(Distribution):
         fixed = jax.tree.map(lambda a: a > 0, restore((~free & near).astype(flat.dtype)))
         return jax.tree.map(jnp.where, fixed, image, y), fixed
 
-    def _from_level(self, level: Level) -> PyTree:
+    def _from_level(self, level: TailProbability) -> PyTree:
         return self._forward(self.dist._from_levels(level))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
@@ -168,7 +171,7 @@ class Transformed(Distribution):
         def back(flat: Array) -> Array:
             return ravel_pytree(self._inverse(restore(flat)))[0]
 
-        outside = ~jnp.all(jnp.isfinite(frozen(back(flat)))) & ~jnp.any(jnp.isnan(flat))
+        outside = ~jnp.all(jnp.isfinite(stop_gradient(back(flat)))) & ~jnp.any(jnp.isnan(flat))
         flat = jnp.where(outside, ravel_pytree(self._typical)[0], flat)
         value = self.dist._log_density(self._inverse(restore(flat)))
         value += jnp.linalg.slogdet(jax.jacfwd(back)(flat))[1]
@@ -185,24 +188,24 @@ class Transformed(Distribution):
             # A unit row for each atom leaves the volume that the other columns span.
             padded = jnp.vstack([slopes, jnp.diag(fixed).astype(slopes.dtype)])
             value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(padded)[1]))))
-            value = unfollowed(value, jnp.any(fixed), self._forward)
+            value = nan_gradient_at_atoms(value, jnp.any(fixed), self._forward)
         inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
         return jnp.where(jnp.all(hits) & inverted, value, -jnp.inf)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         if self._counts:
-            refusing(
+            forbid_gradient(
                 self._forward, "Cannot differentiate in the map of a discrete law. Apply it in f."
             )
         edges = [
             e._replace(points=jax.vmap(self._forward)(e.points))
-            for e in self.dist._edges(stream, n)
+            for e in self.dist._boundary_terms(stream, n)
         ]
         # If the map moves a bound that has density on it, the score misses that flow: NaN.
         bounded = jnp.any(jnp.asarray([jnp.any(jnp.abs(e.density) > 1e-20) for e in edges], bool))
         knobs = sum((jnp.sum(x) for x in self._forward.captured), jnp.zeros((), self._float))
         flow = jnp.where(bounded, jnp.nan, 0).astype(self._float)
-        return [*edges, Edge(take(self._typical, None), knobs[None], flow[None])]
+        return [*edges, BoundaryTerm(take(self._typical, None), knobs[None], flow[None])]
 
 
 @pytree
@@ -212,7 +215,7 @@ class UnivariateTransformed(Transformed, Univariate):
     dist: Univariate
 
     __init__ = Transformed.__init__
-    _edges = Univariate._edges
+    _boundary_terms = Univariate._boundary_terms
     _from_level = Univariate._from_level
 
     @property
@@ -221,10 +224,10 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _image(self, x: Array) -> Array:
         """`forward` at a bound, which may be infinite or a pole of the map."""
-        limit, near = frozen(limit_at(self._forward, x)), within_reach(x)
-        steady = jnp.isfinite(frozen(self._forward(near))) & ~jnp.isinf(limit)
-        moving = self._forward(jnp.where(steady, near, frozen(self._inverse(self._typical))))
-        return limit + jnp.where(steady, moving - frozen(moving), 0)
+        limit, near = stop_gradient(limit_at(self._forward, x)), within_reach(x)
+        steady = jnp.isfinite(stop_gradient(self._forward(near))) & ~jnp.isinf(limit)
+        moving = self._forward(jnp.where(steady, near, stop_gradient(self._inverse(self._typical))))
+        return limit + jnp.where(steady, moving - stop_gradient(moving), 0)
 
     def _bounds(self) -> tuple[Array, Array]:
         first, last = map(self._image, self.dist._support())
@@ -237,14 +240,14 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _nearest_atom(self, y: Array, radius: Array) -> tuple[Array, Array, Array]:
         """The preimage and the image of an atom near `y`, and whether there is one."""
-        law, y, radius = frozen((self, y, radius))
+        law, y, radius = stop_gradient((self, y, radius))
         x, atom = jax.vmap(law._source)(y.ravel(), radius.ravel())
         x, atom = x.reshape(y.shape), atom.reshape(y.shape)
         return x, elementwise(law._forward)(x), atom
 
     def _log_prob(self, y: Array) -> Array:
         low, high = self._support()
-        outside = (y < low) | (y > high) | jnp.isinf(frozen(elementwise(self._inverse)(y)))
+        outside = (y < low) | (y > high) | jnp.isinf(stop_gradient(elementwise(self._inverse)(y)))
         if self._may_have_atoms:
             source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
             atom &= matches(image, y)
@@ -256,8 +259,8 @@ class UnivariateTransformed(Transformed, Univariate):
         value = jnp.where(outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(slope)))
         if not self._may_have_atoms:
             return value
-        mass = self.dist._log_prob(jnp.where(atom, source, frozen(x)))
-        return unfollowed(jnp.where(atom, mass, value), atom, self._forward)
+        mass = self.dist._log_prob(jnp.where(atom, source, stop_gradient(x)))
+        return nan_gradient_at_atoms(jnp.where(atom, mass, value), atom, self._forward)
 
     def _log_tails(self, y: Array) -> tuple[Array, Array]:
         low, high = self._support()
@@ -271,18 +274,18 @@ class UnivariateTransformed(Transformed, Univariate):
         first, second = self.dist._log_tails(x)
         log_cdf = jnp.where(self._rising, first, second)
         log_sf = jnp.where(self._rising, second, first)
-        return closed((log_cdf, log_sf), below, above)
+        return with_tail_limits((log_cdf, log_sf), below, above)
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         level = super()._level(p, upper)
         if not self._may_have_atoms:
             return level
         # Where the CDF is flat at p, a falling map would give the far end of the stretch.
         value = with_derivatives(forgiving_level(p, upper).value, lambda x: x, level.value)
-        return Level(value, level.upper, level.form)
+        return TailProbability(value, level.upper, level.form)
 
-    def _invert(self, level: Level) -> Array:
-        level = Level(level.value, level.upper == self._rising, level.form)
+    def _invert(self, level: TailProbability) -> Array:
+        level = TailProbability(level.value, level.upper == self._rising, level.form)
         return cast(Array, elementwise(self._forward)(self.dist._invert(level)))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
@@ -291,6 +294,6 @@ class UnivariateTransformed(Transformed, Univariate):
     def _jumps(self) -> list[tuple[Array, Array]]:
         jumps, (low, high) = super()._jumps(), self.dist._support()
         for x, lost in self.dist._jumps():
-            slope = jax.grad(frozen(self._forward))(frozen(x))
+            slope = jax.grad(stop_gradient(self._forward))(stop_gradient(x))
             jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
         return jumps

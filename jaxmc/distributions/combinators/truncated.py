@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.gradients import frozen, with_derivatives
-from jaxmc.core.pytree import along, broadcasting, pytree
+from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.density.cells import gauss_rule
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
 from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status, is_concrete
 
 
@@ -81,9 +82,11 @@ class Truncated(Univariate):
             (self._log_mass != -jnp.inf, "the distribution has no mass between low and high"),
         ]
 
-    def _problem(self) -> Fault:
+    def _lane_fault(self) -> Fault:
         return (
-            self.dist._problem() | super()._problem() | _precision_fault(self._log_mass, self.low)
+            self.dist._lane_fault()
+            | super()._lane_fault()
+            | _precision_fault(self._log_mass, self.low)
         )
 
     @property
@@ -102,7 +105,7 @@ class Truncated(Univariate):
     def _pathwise(self) -> bool:
         return self.dist._pathwise
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         return self.dist._level(p, upper)
 
     def _bounds(self) -> tuple[Array, Array]:
@@ -135,18 +138,18 @@ class Truncated(Univariate):
             jnp.where(above, -jnp.inf, jnp.where(below, 0, log_sf)),
         )
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         if self._discrete:
             return self._solve(level)
         start, end = self._start, self._end
-        uncut = Level.from_log_tails(
+        uncut = TailProbability.from_log_tails(
             jnp.logaddexp(start.log_cdf, level.log_cdf + self._log_mass),
             jnp.logaddexp(end.log_sf, level.log_sf + self._log_mass),
         )
         x = self._near_bound(level, self.dist._invert(uncut))
         return with_derivatives(jnp.clip(x, self._first, end.x), lambda x: x, x)
 
-    def _near_bound(self, level: Level, x: Array) -> Array:
+    def _near_bound(self, level: TailProbability, x: Array) -> Array:
         """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
         start, end = self._start, self._end
         rims = [
@@ -157,11 +160,14 @@ class Truncated(Univariate):
             jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)
         )
         rim = jnp.where(level.upper, rims[1], rims[0])
-        log_tail, log_step = frozen(jnp.minimum(log_cdf, log_sf)), level.log_tail + self._log_mass
+        log_tail, log_step = (
+            stop_gradient(jnp.minimum(log_cdf, log_sf)),
+            level.log_tail + self._log_mass,
+        )
         # Inversion loses eps / change, and the midpoint rule change^2.
         limit = jnp.cbrt(eps(x) * (1 + jnp.abs(log_tail)))
         near = jnp.isfinite(log_tail) & jnp.isfinite(rim) & (log_step - log_tail < jnp.log(limit))
-        origin, inwards = jnp.where(near, bound, frozen(x)), jnp.where(level.upper, -1, 1)
+        origin, inwards = jnp.where(near, bound, stop_gradient(x)), jnp.where(level.upper, -1, 1)
         rough = inwards * jnp.exp(jnp.where(near, log_step - rim, -jnp.inf))
         middle = self.dist._log_prob(origin + rough / 2)
         near &= jnp.abs(middle - rim) < 4 * limit
@@ -209,7 +215,7 @@ def _open_if_both(cut: Array, own: Array, given: Array) -> Array:
     """An integer cut, or infinity where the law's own bound and the given one both are."""
     if not (jnp.issubdtype(own.dtype, jnp.floating) and jnp.issubdtype(given.dtype, jnp.floating)):
         return cut
-    own, given = (jnp.broadcast_to(frozen(x), cut.shape) for x in (own, given))
+    own, given = (jnp.broadcast_to(stop_gradient(x), cut.shape) for x in (own, given))
     return jnp.where(jnp.isinf(own) & jnp.isinf(given), own, cut)
 
 
@@ -227,7 +233,7 @@ def _precision_fault(log_mass: Array, low: Array) -> Fault:
 
 def _between(left: Array, right: Array) -> Array:
     """Some point inside an interval that may be unbounded."""
-    left, right = frozen((left, right))
+    left, right = stop_gradient((left, right))
     if not jnp.issubdtype(left.dtype, jnp.floating):
         return jnp.clip(0, left + 1, right)
     reach = jnp.minimum(right / 2 - left / 2, 1 + 1e-3 * jnp.abs(jnp.clip(0, left, right)))
@@ -245,7 +251,7 @@ def _log_mass_between(dist: Univariate, start: _Cut, end: _Cut) -> Array:
     close = (larger - smaller < 0.1) & (end.x > start.x)
     origin = jnp.where(close, start.x, _between(start.x, end.x))
     width = jnp.where(close, end.x - start.x, 0)
-    places, weights = (along(x, width[None]) for x in gauss_rule(4, width.dtype))
+    places, weights = (expand_like(x, width[None]) for x in gauss_rule(4, width.dtype))
     values = dist._log_prob(origin + places * width) + jnp.log(weights)
     integral = log_sum(values) + jnp.log(jnp.where(close, width, 1))
     # The density need not be smooth, so the rule must agree with the tails as far as they hold.

@@ -5,17 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log, log1p
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree, take
 from jaxmc.distributions.families.gamma import PLAIN_SHAPE, log_power_of_zero
-from jaxmc.distributions.univariate import Family, closed, positive
+from jaxmc.distributions.univariate import Family, positive, with_tail_limits
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.numerics.special.incomplete_beta import Point
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 @pytree
@@ -61,14 +62,14 @@ class Beta(Family):
         return jnp.where((x < 0) | (x > 1), -jnp.inf, jnp.where((x == 0) | (x == 1), rim, value))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return closed(incomplete_beta.log_tails(self._point(x)), x <= 0, x >= 1)
+        return with_tail_limits(incomplete_beta.log_tails(self._point(x)), x <= 0, x >= 1)
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         u = incomplete_beta.inverse(self.a, self.b, level.log_cdf - level.log_sf)
         return _share(self.a, self.b, u)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        shapes = frozen(jnp.stack(jnp.broadcast_arrays(self.a, self.b)))
+        shapes = stop_gradient(jnp.stack(jnp.broadcast_arrays(self.a, self.b)))
         # A loop of two turns, so that the generator compiles once.
         both = jax.lax.map(
             lambda i: gamma_draws.variates(stream.fork(i), shapes[i], shape), jnp.arange(2)

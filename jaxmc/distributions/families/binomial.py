@@ -6,26 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log
 from jaxmc.core.arguments import as_array, as_floats
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.discrete import Discrete, log_complement, probability
-from jaxmc.distributions.univariate import Family, closed
+from jaxmc.distributions.univariate import Family, with_tail_limits
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import is_concrete
 
 
 def _exact_mean(n: Array, p: Array) -> Mean:
     """n p, from pieces of n and p so short that their products are exact."""
     digits = jnp.finfo(p.dtype).nmant + 1
-    width, fixed = digits // 2, frozen(p)
+    width, fixed = digits // 2, stop_gradient(p)
     bits = jax.lax.bitcast_convert_type(fixed, f"int{8 * p.dtype.itemsize}")
     head = jax.lax.bitcast_convert_type(bits & -(1 << (digits - width)), p.dtype)
     # The first term is 0, and carries the derivative.
@@ -92,7 +93,7 @@ def _as_trials(n: Any) -> Array:
         fits = whole & (host < most)
         counts = np.where(fits, host, 0).astype(dtype)
         return jnp.asarray(np.where(fits, counts, np.where(whole, most, -1)), dtype)
-    array = refusing(array, "Binomial: n is a count, and has no derivative.")
+    array = forbid_gradient(array, "Binomial: n is a count, and has no derivative.")
     return jnp.where(array == jnp.floor(array), array.astype(int), -1)
 
 
@@ -142,15 +143,15 @@ class Binomial(Discrete, Family):
         # X > k when order statistic k + 1 of n uniforms is below p.
         counts = _Counts.of(self.n, self.p)
         log_sf, log_cdf = incomplete_beta.log_tails(counts.point(k, 1))
-        log_cdf, log_sf = closed((log_cdf, log_sf), self.p == 1, self.p == 0)
+        log_cdf, log_sf = with_tail_limits((log_cdf, log_sf), self.p == 1, self.p == 0)
         return jnp.where(k == 0, counts.log_mass_at_zero(), log_cdf), log_sf
 
-    def _guess(self, level: Level) -> Array:
+    def _guess(self, level: TailProbability) -> Array:
         mean = self.n.astype(self._float) * self.p
         return count_draws.skewed_guess(mean, mean * (1 - self.p), 1 - 2 * self.p, level)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        n, p = jnp.broadcast_arrays(jnp.maximum(self.n, 0), frozen(self.p).astype(float))
+        n, p = jnp.broadcast_arrays(jnp.maximum(self.n, 0), stop_gradient(self.p).astype(float))
         rarer = jnp.where((p >= 0) & (p <= 1), jnp.minimum(p, 1 - p), 0)
         is_large = n.astype(float) * rarer >= LARGE_MEAN
         small = _Counts.of(n, jnp.where(is_large, 0, rarer))
@@ -188,7 +189,7 @@ class Bernoulli(Discrete, Family):
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
         return log_complement(self.p), safe_log(self.p)
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         if level.form == "tail":
             return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
         goal = level.log_tail

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.discrete import forgiving_level
 from jaxmc.distributions.univariate import Univariate
@@ -17,12 +18,12 @@ from jaxmc.distributions.variates.index_draws import (
     MAX_ENTRIES,
     SHORT,
     AliasTable,
-    Ladder,
+    CumulativeTable,
     build_table,
 )
 from jaxmc.numerics.logspace import finite_max, from_smaller, log_of_tails, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 class _Summary(NamedTuple):
@@ -70,7 +71,7 @@ class Categorical(Univariate):
     _cdfs: Array
     _sfs: Array
     _summary: _Summary
-    _table: Ladder | AliasTable
+    _table: CumulativeTable | AliasTable
 
     def __init__(self, weights: Any = None, *, log_weights: Any = None) -> None:
         if (weights is None) == (log_weights is None):
@@ -126,7 +127,7 @@ class Categorical(Univariate):
         )
         return tails
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         cdfs, sfs, tail = self._cdfs, self._sfs, level.value
         if level.form != "tail":
             size = self.weights.shape[-1]
@@ -135,7 +136,7 @@ class Categorical(Univariate):
             tail = level.log_tail
         return jnp.where(level.upper, self._search(-sfs, -tail), self._search(cdfs, tail))
 
-    def _level(self, p: Array, upper: bool) -> Level:
+    def _level(self, p: Array, upper: bool) -> TailProbability:
         return forgiving_level(p, upper)
 
     # That slack suits laws built on this one, but can span several entries of a long table.
@@ -162,7 +163,7 @@ class Categorical(Univariate):
         size, rows = table.shape[-1], math.prod(self._shape)
         method = "compare_all" if size <= SHORT else "scan"
         search = jax.vmap(functools.partial(jnp.searchsorted, method=method), (0, 1), 1)
-        index = search(*frozen((table.reshape(rows, size), target.reshape(-1, rows))))
+        index = search(*stop_gradient((table.reshape(rows, size), target.reshape(-1, rows))))
         index = jnp.clip(index.reshape(target.shape), *self._bounds()).astype(int)
         return jnp.where(jnp.isnan(target), jnp.iinfo(index.dtype).min, index)
 
@@ -178,7 +179,7 @@ def _build(given: Array, logs: bool) -> dict[str, Any]:
     ratios, log_ratios = _relative(given, logs)
     total = jnp.sum(ratios, axis=-1, keepdims=True)
     weights, log_weights = ratios / total, log_ratios - jnp.log(total)
-    cdfs, sfs = with_derivatives(_tail_tables(frozen(ratios)), _tail_sums, weights)
+    cdfs, sfs = with_derivatives(_tail_tables(stop_gradient(ratios)), _tail_sums, weights)
 
     grain = jnp.finfo(given.dtype)
     summary = _Summary(
@@ -188,7 +189,7 @@ def _build(given: Array, logs: bool) -> dict[str, Any]:
         last=jnp.max(jnp.where(used, index, 0), axis=-1),
         faint=jnp.any(used & (weights < grain.tiny / grain.eps), axis=-1),
     )
-    table = build_table(jnp.where((legal & positive)[..., None], frozen(ratios), 1))
+    table = build_table(jnp.where((legal & positive)[..., None], stop_gradient(ratios), 1))
     return {
         "weights": weights,
         "log_weights": log_weights,
@@ -245,7 +246,7 @@ def _log_tail_tables(log_weights: Array) -> tuple[Array, Array]:
 
     def running(reverse: bool) -> Array:
         sums = jax.lax.cumlogsumexp(terms, terms.ndim - 1, reverse)
-        steady = _steady(frozen(sums), used, reverse)
+        steady = _steady(stop_gradient(sums), used, reverse)
         return jnp.where(steady == -jnp.inf, -jnp.inf, with_derivatives(steady, lambda x: x, sums))
 
     return from_smaller(running(False), _after(running(True), -jnp.inf))

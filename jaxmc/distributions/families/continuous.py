@@ -11,7 +11,7 @@ from jaxmc.core.pytree import pytree
 from jaxmc.distributions.univariate import Family, finite, positive
 from jaxmc.numerics.logspace import log1mexp, log_of_tails, safe_log
 from jaxmc.numerics.special import normal
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 @pytree
@@ -48,7 +48,7 @@ class Uniform(Family):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return log_of_tails(*self._tails(x))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         offset = level.tail * (self.high - self.low)
         return jnp.where(level.upper, self.high - offset, self.low + offset)
 
@@ -82,7 +82,7 @@ class Exponential(Family):
         log_cdf = log1mexp(-jnp.where(x <= 0, 1, decay))
         return jnp.where(x <= 0, -jnp.inf, log_cdf), -decay
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         return -level.log_sf / self.rate
 
 
@@ -104,7 +104,7 @@ class Symmetric(Family):
         """log P(Z > z) for finite z >= 0."""
         raise NotImplementedError
 
-    def _standard_quantile(self, level: Level) -> Array:
+    def _standard_quantile(self, level: TailProbability) -> Array:
         """The z >= 0 beyond which the level's tail lies."""
         raise NotImplementedError
 
@@ -123,7 +123,7 @@ class Symmetric(Family):
         large = jnp.log1p(-jnp.exp(small))
         return jnp.where(z < 0, small, large), jnp.where(z < 0, large, small)
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         z = self._standard_quantile(level)
         return self.loc + self.scale * jnp.where(level.upper, z, -z)
 
@@ -150,7 +150,7 @@ class Normal(Symmetric):
     def _standard_log_sf(self, z: Array) -> Array:
         return normal.log_sf(z)
 
-    def _standard_quantile(self, level: Level) -> Array:
+    def _standard_quantile(self, level: TailProbability) -> Array:
         return level.absolute_normal
 
 
@@ -181,7 +181,7 @@ class Cauchy(Symmetric):
         angle = jnp.arctan(jnp.where(z > 1, 1 / jnp.where(z > 1, z, 1), z))
         return jnp.log(jnp.where(z > 1, angle / math.pi, 0.5 - angle / math.pi))
 
-    def _standard_quantile(self, level: Level) -> Array:
+    def _standard_quantile(self, level: TailProbability) -> Array:
         p = level.tail
         slope = jnp.tan(math.pi * jnp.where(p < 0.25, p, 0.5 - p))
         return jnp.where(p < 0.25, 1 / jnp.where(p < 0.25, slope, 1), slope)
@@ -209,7 +209,7 @@ class Logistic(Symmetric):
     def _standard_log_sf(self, z: Array) -> Array:
         return jax.nn.log_sigmoid(-z)
 
-    def _standard_quantile(self, level: Level) -> Array:
+    def _standard_quantile(self, level: TailProbability) -> Array:
         # Near the median, log(1 - p) - log(p) would cancel.
         p = level.tail
         central = jnp.log1p((1 - 2 * p) / jnp.where(p > 0.25, p, 1))
@@ -249,5 +249,5 @@ class LogNormal(Family):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._logs._log_tails(safe_log(jnp.where(x < 0, 0, x)))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         return jnp.exp(self._logs._invert(level))

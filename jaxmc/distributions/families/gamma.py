@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxmc.backend.elementary import log
 from jaxmc.core.pytree import pytree
-from jaxmc.distributions.univariate import Family, closed, positive
+from jaxmc.distributions.univariate import Family, positive, with_tail_limits
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import log_peak
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 # Up to this shape the textbook log density cancels little. It is kept there because its
 # derivative is exact at shape 1, where the deviance form subtracts 1 / x from 1 / x.
@@ -63,9 +63,9 @@ class Gamma(Family):
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         point, _, outside = self._point(x)
-        return closed(incomplete_gamma.log_tails(point), x <= 0, outside & (x > 0))
+        return with_tail_limits(incomplete_gamma.log_tails(point), x <= 0, outside & (x > 0))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         u = incomplete_gamma.inverse(self.shape, level.log_cdf - level.log_sf)
         mean, root = self.shape / self.rate, jnp.exp(0.5 * u)
         near = jnp.abs(u) < 0.5

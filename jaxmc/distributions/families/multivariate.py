@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.pytree import along, pytree, take
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.core.pytree import expand_like, pytree, take
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.families.student import log_constant
 from jaxmc.distributions.univariate import finite, positive
 from jaxmc.distributions.variates import gamma_draws
@@ -16,7 +16,7 @@ from jaxmc.numerics.cholesky import Factor, factorize, matmul
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 class Elliptical(Distribution):
@@ -56,12 +56,12 @@ class Elliptical(Distribution):
     def _place(self, z: Array) -> Array:
         return jnp.broadcast_to(self._centre, z.shape) + self._factor.colour(z)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         # A singular law's whole support moves with its parameters, which no score function
         # can follow: such a gradient is NaN.
         density = jnp.where(jnp.all(self._factor.kept), 0, jnp.nan).astype(self._float)
         position = jnp.sum(self._centre) + jnp.sum(self._factor.lower)
-        return [Edge(self._centre[None], position[None], density[None])]
+        return [BoundaryTerm(self._centre[None], position[None], density[None])]
 
 
 @pytree
@@ -106,7 +106,7 @@ class MultivariateNormal(Elliptical):
         rank = jnp.sum(self._factor.kept, dtype=self._float)
         return -0.5 * distance - rank * LOG_SQRT_2PI - self._factor.log_det
 
-    def _from_level(self, level: Level) -> Array:
+    def _from_level(self, level: TailProbability) -> Array:
         return self._place(level.normal)
 
 
@@ -155,7 +155,7 @@ class MultivariateStudentT(Elliptical):
     def _dim(self) -> int:
         return len(self.loc) + 1
 
-    def _from_level(self, level: Level) -> Array:
+    def _from_level(self, level: TailProbability) -> Array:
         z, last = take(level, slice(-1)).normal, take(level, -1)
         # At an end of the interval the gamma variate is 0 or infinite, and so is its log.
         odds = last.log_cdf - last.log_sf
@@ -163,6 +163,6 @@ class MultivariateStudentT(Elliptical):
         return self._place(z * jnp.exp(-jnp.where(jnp.isinf(odds), odds, u) / 2))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        z = Level.random(stream, shape + self.loc.shape, self._float).normal
+        z = TailProbability.random(stream, shape + self.loc.shape, self._float).normal
         u = gamma_draws.log_ratios(stream.fork(0), self.df / 2, shape)
-        return self._place(z * along(jnp.exp(-u / 2), z))
+        return self._place(z * expand_like(jnp.exp(-u / 2), z))

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.discrete import Discrete
-from jaxmc.distributions.univariate import Family, closed
+from jaxmc.distributions.univariate import Family, with_tail_limits
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 def _largest_rate() -> float:
@@ -27,7 +27,7 @@ class _Counts(NamedTuple):
 
     @property
     def mean(self) -> Mean:
-        whole = jnp.floor(frozen(self.rate))
+        whole = jnp.floor(stop_gradient(self.rate))
         return Mean(whole.astype(int), self.rate - whole)
 
     def point(self, k: Array, more: int) -> incomplete_gamma.Point:
@@ -91,14 +91,14 @@ class Poisson(Discrete, Family):
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
         # X > k when event k + 1 of a unit process comes before the time `rate`.
         log_sf, log_cdf = incomplete_gamma.log_tails(_Counts(self.rate).point(k, 1))
-        log_cdf, log_sf = closed((log_cdf, log_sf), jnp.asarray(False), self.rate == 0)
+        log_cdf, log_sf = with_tail_limits((log_cdf, log_sf), jnp.asarray(False), self.rate == 0)
         return jnp.where(k == 0, -self.rate, log_cdf), log_sf
 
-    def _guess(self, level: Level) -> Array:
+    def _guess(self, level: TailProbability) -> Array:
         return count_draws.skewed_guess(self.rate, self.rate, 1.0, level)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        rate = frozen(self.rate).astype(float)
+        rate = stop_gradient(self.rate).astype(float)
         rate = jnp.where((rate >= 0) & (rate <= _largest_rate()), rate, 0)
         is_large = rate >= LARGE_MEAN
         small, large = _Counts(jnp.where(is_large, 0, rate)), _Counts(jnp.maximum(rate, LARGE_MEAN))

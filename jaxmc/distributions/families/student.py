@@ -17,7 +17,7 @@ from jaxmc.numerics.special import incomplete_beta
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.numerics.special.stirling import log_rising
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 def log_constant(df: Array, dim: Array | int) -> Array:
@@ -76,7 +76,7 @@ class StudentT(Symmetric):
         central = jnp.log1p(-2 * density * z * (1 - cubic * z * z))
         return LOG_HALF + jnp.where(near, central, incomplete_beta.log_tails(point)[1])
 
-    def _standard_quantile(self, level: Level) -> Array:
+    def _standard_quantile(self, level: TailProbability) -> Array:
         density, cubic, reach = self._centre()
         linear = (0.5 - level.tail) / density
         near, inner = linear < reach, level.tail > 0.25
@@ -88,6 +88,6 @@ class StudentT(Symmetric):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         df = self.df if self.df.size == 1 else jnp.broadcast_to(self.df, self._shape)
-        z = Level.random(stream, shape, self._float).normal
+        z = TailProbability.random(stream, shape, self._float).normal
         u = gamma_draws.log_ratios(stream.fork(0), df / 2, shape)
         return self.loc + self.scale * (z * jnp.exp(-u / 2))

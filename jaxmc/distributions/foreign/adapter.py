@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace, trace_scalar
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.supports import bounds_of, follows_its_bounds, within_support
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
@@ -91,7 +91,7 @@ class Foreign(Distribution):
         value: Array = self._density(x)
         return value
 
-    def _from_level(self, level: Level) -> PyTree:
+    def _from_level(self, level: TailProbability) -> PyTree:
         assert self._map is not None
         return self._map(jnp.minimum(level.cdf, 1 - jnp.finfo(self._float).epsneg))
 
@@ -100,8 +100,8 @@ class Foreign(Distribution):
         draws = jax.vmap(self._sample)(keys.ravel())
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        refusing(
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        forbid_gradient(
             self._limits,
             f"The score function cannot follow the moving bounds of {self.label}. "
             "Use one of jaxmc's distributions.",

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_support
-from jaxmc.core.gradients import frozen, implicit, with_derivatives
+from jaxmc.core.gradients import implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import (
     Traced,
@@ -21,7 +22,7 @@ from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log_of_tails, safe_log
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 # Beyond this a function may overflow to NaN, and a CDF is then taken to have reached its limit.
 _HUGE = 1e15
@@ -71,7 +72,7 @@ class FromCdf(Univariate):
 
     def __init__(self, below: Traced, above: Traced | None, low: Array, high: Array) -> None:
         vars(self).update(low=low, high=high, _below=below, _above=above, _rising=None, _rank=0)
-        self._store(_rising=_is_cdf(frozen(self)))
+        self._store(_rising=_is_cdf(stop_gradient(self)))
 
     def _requirements(self) -> list[tuple[Array, str]]:
         message = (
@@ -95,7 +96,7 @@ class FromCdf(Univariate):
         x = x.astype(self._float)
         below, above = (x < self.low) | (x == -jnp.inf), x >= self.high
         margin = jnp.minimum(1, self.high / 2 - self.low / 2)
-        middle = frozen(jnp.clip(0, self.low + margin, self.high - margin))
+        middle = stop_gradient(jnp.clip(0, self.low + margin, self.high - margin))
         inner = jnp.where(below | above, middle, x)
         cdf = elementwise(self._below)(inner)
         sf = 1 - cdf if self._above is None else elementwise(self._above)(inner)
@@ -117,27 +118,31 @@ class FromCdf(Univariate):
         mass = jnp.where(sf < cdf, earlier[1] - sf, cdf - earlier[0])
         grain = 64 * eps(x) * (cdf if self._above is None else jnp.minimum(cdf, sf))
         continuous = jnp.nan_to_num(jnp.abs(slope)) * (x - before)
-        return mass, slope, frozen(mass > grain + 64 * continuous + jnp.finfo(x.dtype).tiny ** 0.5)
+        return (
+            mass,
+            slope,
+            stop_gradient(mass > grain + 64 * continuous + jnp.finfo(x.dtype).tiny ** 0.5),
+        )
 
     def _log_prob(self, x: Array) -> Array:
         mass, slope, atom = self._step(x)
         return safe_log(jnp.where(atom, mass, slope))
 
-    def _still_quantile(self, level: Level) -> Array:
-        law, level = frozen((self, level.astype(self._float)))
+    def _still_quantile(self, level: TailProbability) -> Array:
+        law, level = stop_gradient((self, level.astype(self._float)))
         # A rounded CDF may never come nearer to 1 than this.
         floor = jnp.where(level.upper & (self._above is None), eps(level.value) / 2, 0)
-        return law._solve(Level(jnp.maximum(level.tail, floor), level.upper, "tail"))
+        return law._solve(TailProbability(jnp.maximum(level.tail, floor), level.upper, "tail"))
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         x = self._still_quantile(level)
         return with_derivatives(x, _moved_on_cdf, (self, x, level.astype(self._float)))
 
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
-        law, low, high = frozen((self, x - radius, x + radius))
+        law, low, high = stop_gradient((self, x - radius, x + radius))
         # An atom has nearly all the mass of so short a range, and so holds its median.
         cdf, sf = (jnp.mean(p, axis=0) for p in law._tails(jnp.stack([just_below(low), high])))
-        median = law._still_quantile(Level(jnp.minimum(cdf, sf), sf < cdf, "tail"))
+        median = law._still_quantile(TailProbability(jnp.minimum(cdf, sf), sf < cdf, "tail"))
         median = jnp.clip(median, low, high).astype(x.dtype)
         atom = law._step(median)[2]
         return jnp.where(atom, median, x), atom
@@ -151,27 +156,27 @@ class FromCdf(Univariate):
         return True
 
     def _separated(self) -> Array:
-        law = frozen(self)
+        law = stop_gradient(self)
         levels = (jnp.arange(_CHECKS, dtype=self._float) + 0.5) / _CHECKS
-        x = law._still_quantile(Level.from_uniform(levels))
+        x = law._still_quantile(TailProbability.from_uniform(levels))
         gaps, atom = jnp.diff(x), law._step(x)[2][:-1]
         slope = law._step(x[:-1] + gaps / 2)[1]
         valley = (slope * gaps * _CHECKS < 0.02) & ~atom
         return jnp.any((gaps > 0) & (valley | (slope == 0)))
 
 
-def _moved_on_cdf(params: tuple[FromCdf, Array, Level]) -> Array:
+def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
     law, x, level = params
-    _, slope, atom = frozen(law)._step(x)
+    _, slope, atom = stop_gradient(law)._step(x)
     still = atom | ~(slope > 0)
     typical = x.ravel()[jnp.argmin(still)]
 
-    def shortfall(params: tuple[FromCdf, Level, Array], x: Array) -> Array:
+    def shortfall(params: tuple[FromCdf, TailProbability, Array], x: Array) -> Array:
         law, level, still = params
         cdf, sf = law._tails(x)
         return jnp.where(still, x, jnp.where(level.upper, sf, cdf) - level.tail)
 
-    moved = implicit(jnp.where(still, typical, x), shortfall, (law, level, still))
+    moved = implicit_root(jnp.where(still, typical, x), shortfall, (law, level, still))
     return jnp.where(x == law.low, law.low, jnp.where(x == law.high, law.high, moved))
 
 

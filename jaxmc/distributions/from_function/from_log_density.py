@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_support, require
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
-from jaxmc.distributions.univariate import Univariate, closed
+from jaxmc.distributions.univariate import Univariate, with_tail_limits
 from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_slices
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.table import Table
@@ -22,7 +23,7 @@ from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance,
 from jaxmc.numerics.floats import next_towards
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 # Rounding of the log density beyond this is worth a warning, whatever the tolerance.
@@ -37,7 +38,7 @@ def from_log_density(
     tol: Any = None,
     max_cells: int | None = None,
     throw: bool = True,
-) -> "Tabulated":
+) -> "FromLogDensity":
     """The distribution with this unnormalised log density of one variable.
 
     The density is tabulated once, on cells that are refined until the u-error
@@ -80,34 +81,38 @@ def from_log_density(
         require(tolerance is None or tolerance > 0, "tol must be positive.")
     cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
-    dist: Tabulated = _tabulated(target, low, high, points, tolerance, cells)
+    dist: FromLogDensity = _from_log_density(target, low, high, points, tolerance, cells)
     return dist._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="cells")
-def _tabulated(
+def _from_log_density(
     target: Traced, low: Array, high: Array, points: Array, tol: Array | None, cells: int
-) -> "Tabulated":
-    return Tabulated(target, jnp.concatenate([low[None], jnp.sort(points), high[None]]), tol, cells)
+) -> "FromLogDensity":
+    return FromLogDensity(
+        target, jnp.concatenate([low[None], jnp.sort(points), high[None]]), tol, cells
+    )
 
 
 def with_inversion_gradient(x: Array, target: Traced, low: Array, high: Array) -> Array:
     """Exact draws from a density, with the derivatives of inversion. Tabulates only if asked."""
-    return with_derivatives(x, _moved_on_new_table, (target, jnp.stack([low, high]), frozen(x)))
+    return with_derivatives(
+        x, _moved_on_new_table, (target, jnp.stack([low, high]), stop_gradient(x))
+    )
 
 
 def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
     target, marks, x = params
-    law = Tabulated(target, marks, None, default_capacity(0))
+    law = FromLogDensity(target, marks, None, default_capacity(0))
     # A table that missed a mode, or its tolerance, gives no gradient but NaN.
-    x = frozen(law._inside(x))
+    x = stop_gradient(law._inside(x))
     missed = jnp.mean(jnp.minimum(*law._table.log_tails(x)) == -jnp.inf) > 1e-3
-    fault = law._failure | Fault.when(missed | (law.u_error > 1e-3), Status.NO_MASS)
-    return fault.spoil(law._quadrature.moved(x))
+    fault = law._own_fault | Fault.when(missed | (law.u_error > 1e-3), Status.NO_MASS)
+    return fault.nan_if_failed(law._quadrature.moved(x))
 
 
 @pytree
-class Tabulated(Univariate):
+class FromLogDensity(Univariate):
     """What `from_log_density` returns.
 
     Attributes:
@@ -123,34 +128,36 @@ class Tabulated(Univariate):
     _table: Table
     _tol: Array
     _valley: Array
-    _failure: Fault
+    _own_fault: Fault
     _own_doubts: Array
 
     def __init__(self, target: Traced, marks: Array, tol: Array | None, cells: int) -> None:
         aim = (
-            jnp.asarray(default_tolerance(marks.dtype), marks.dtype) if tol is None else frozen(tol)
+            jnp.asarray(default_tolerance(marks.dtype), marks.dtype)
+            if tol is None
+            else stop_gradient(tol)
         )
-        made = tabulate(*frozen((target, marks)), aim, cells)
+        made = tabulate(*stop_gradient((target, marks)), aim, cells)
         quadrature = Quadrature(target, marks, made.table.partition, made.log_total, made.typical)
         log_z = with_derivatives(made.log_total, Quadrature.log_normalizer, quadrature)
         allowed = aim + (8 * made.rounding if tol is None else 0)
         doubts = doubt_if((made.u_error > allowed) | made.unresolved, Doubt.TOLERANCE_MISSED)
         doubts |= doubt_if(made.rounding > _NOTABLE_ROUNDING, Doubt.PRECISION_LIMIT)
         self._store(
-            log_normalizer=made.fault.spoil(log_z),
-            u_error=made.fault.spoil(made.u_error),
+            log_normalizer=made.fault.nan_if_failed(log_z),
+            u_error=made.fault.nan_if_failed(made.u_error),
             _quadrature=quadrature,
             _table=made.table,
             _tol=aim,
             _valley=made.separated,
-            _failure=made.fault,
+            _own_fault=made.fault,
             _own_doubts=doubts,
         )
 
-    def _problem(self) -> Fault:
-        return self._failure
+    def _lane_fault(self) -> Fault:
+        return self._own_fault
 
-    def _concerns(self) -> Array:
+    def _lane_doubts(self) -> Array:
         return self._own_doubts
 
     @property
@@ -175,33 +182,35 @@ class Tabulated(Univariate):
         low, high = self._bounds()
         density = elementwise(self._quadrature.target)
         # The table took a NaN for no mass, having checked that none lies near it.
-        void = (x < low) | (x > high) | jnp.isinf(x) | ~(frozen(density(x)) > -jnp.inf)
+        void = (x < low) | (x > high) | jnp.isinf(x) | ~(stop_gradient(density(x)) > -jnp.inf)
         value = density(jnp.where(void, self._quadrature.typical, x)) - self.log_normalizer
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(void, -jnp.inf, value))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         low, high = self._bounds()
         x = x.astype(self._float)
-        found = closed(frozen(self._table).log_tails(frozen(x)), x <= low, x >= high)
+        found = with_tail_limits(
+            stop_gradient(self._table).log_tails(stop_gradient(x)), x <= low, x >= high
+        )
         log_cdf, log_sf = with_derivatives(
-            found, _moving_tails, (self._quadrature, x, frozen(found))
+            found, _moving_tails, (self._quadrature, x, stop_gradient(found))
         )
         return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
 
-    def _still_quantile(self, level: Level) -> Array:
-        level = frozen(level.astype(self._float))
-        return frozen(self._table).quantile(level.log_cdf, level.log_sf)
+    def _still_quantile(self, level: TailProbability) -> Array:
+        level = stop_gradient(level.astype(self._float))
+        return stop_gradient(self._table).quantile(level.log_cdf, level.log_sf)
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         x = self._still_quantile(level)
-        params = self._quadrature, frozen(self._inside(x)), level.astype(self._float)
+        params = self._quadrature, stop_gradient(self._inside(x)), level.astype(self._float)
         return with_derivatives(x, lambda p: p[0].quantile(p[1], p[2].upper, p[2].log_tail), params)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         if math.prod(shape) < WORTHWHILE:
-            x = self._still_quantile(Level.random(stream, shape, self._float))
+            x = self._still_quantile(TailProbability.random(stream, shape, self._float))
         else:
-            tol = frozen(self._tol) / 4
+            tol = stop_gradient(self._tol) / 4
             x = draw_by_slices(stream, self._still_quantile, tol, math.prod(shape), self._float)
         x = x.reshape(shape)
         return with_derivatives(x, lambda p: p[0]._quadrature.moved(p[0]._inside(p[1])), (self, x))
@@ -220,6 +229,6 @@ def _moving_tails(params: tuple[Quadrature, Array, tuple[Array, Array]]) -> tupl
     # Where a tail has underflowed it stands still.
     gone = ~(jnp.minimum(log_cdf, log_sf) > 0.95 * math.log(jnp.finfo(x.dtype).tiny))
     upper = (log_sf < log_cdf) & ~gone
-    own = quadrature.log_tail(jnp.where(gone, frozen(quadrature.typical), x), upper)
+    own = quadrature.log_tail(jnp.where(gone, stop_gradient(quadrature.typical), x), upper)
     own = jnp.where(gone, -1, own)
     return jnp.where(upper, log1mexp(own), own), jnp.where(upper, own, log1mexp(own))

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_support
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.discrete import Discrete
-from jaxmc.numerics.density.lattice import Runs, cover, log_geometric_sum, log_masses
+from jaxmc.numerics.density.lattice import Runs, log_geometric_sum, log_masses, partition_integers
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
 from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 _TOLERANCE = 1e-5
@@ -30,7 +30,7 @@ def from_log_pmf(
     support: tuple[Any, Any] = (0, np.inf),
     max_cells: int = 8192,
     throw: bool = True,
-) -> "Summed":
+) -> "FromLogPmf":
     """The distribution on the integers with this unnormalised log mass function.
 
     It finds the mass wherever it lies. If that spans fewer integers than the table has
@@ -61,17 +61,17 @@ def from_log_pmf(
         target = trace_scalar(log_pmf, scalar_spec(low.dtype), "log_pmf", low.dtype)
     except (TypeError, IndexError):
         target = trace_scalar(log_pmf, scalar_spec(jnp.result_type(int)), "log_pmf", low.dtype)
-    dist: Summed = _summed(target, low, high, as_count(max_cells, "max_cells", least=256))
+    dist: FromLogPmf = _from_log_pmf(target, low, high, as_count(max_cells, "max_cells", least=256))
     return dist._reported(throw)
 
 
 @functools.partial(jax.jit, static_argnames="cells")
-def _summed(target: Traced, low: Array, high: Array, cells: int) -> "Summed":
-    return Summed(target, *frozen((jnp.ceil(low), jnp.floor(high))), cells)
+def _from_log_pmf(target: Traced, low: Array, high: Array, cells: int) -> "FromLogPmf":
+    return FromLogPmf(target, *stop_gradient((jnp.ceil(low), jnp.floor(high))), cells)
 
 
 @pytree
-class Summed(Discrete):
+class FromLogPmf(Discrete):
     """What `from_log_pmf` returns.
 
     Attributes:
@@ -88,14 +88,16 @@ class Summed(Discrete):
     _slopes: Array
     # The probability of each run, of those before it and of those after it.
     _shares: tuple[Array, Array, Array]
-    _failure: Fault
+    _own_fault: Fault
 
     def __init__(self, target: Traced, low: Array, high: Array, cells: int) -> None:
         reach = 2.0 ** (jnp.finfo(low.dtype).nmant + 1) - 1
         first, last = (jnp.clip(bound, -reach, reach).astype(int) for bound in (low, high))
-        runs, error = cover(frozen(target), first, jnp.maximum(first, last), cells)
+        runs, error = partition_integers(
+            stop_gradient(target), first, jnp.maximum(first, last), cells
+        )
         k = runs.ends()
-        seen = frozen(elementwise(target)(k))
+        seen = stop_gradient(elementwise(target)(k))
         alive = (seen > -jnp.inf) & (runs.width > 0)[None]
         usable = jnp.where(alive, seen, -jnp.inf)
         top, typical = finite_max(usable), k.ravel()[jnp.argmax(usable)]
@@ -109,7 +111,7 @@ class Summed(Discrete):
         # What lies beyond reach is judged by the outer half of what lies within it.
         far_below = (runs.first < -reach / 2) & (low < -reach)
         far_above = (runs.first > reach / 2) & (high > reach)
-        spill = frozen(jnp.sum(jnp.where(far_below | far_above, share, 0)))
+        spill = stop_gradient(jnp.sum(jnp.where(far_below | far_above, share, 0)))
         heavy = jnp.any(alive & (seen > top - 40), axis=0)
         beside_mass = heavy | jnp.roll(heavy, 1) | jnp.roll(heavy, -1)
         near = ((beside_mass | ~jnp.any(alive)) & (runs.width > 0))[None]
@@ -126,21 +128,21 @@ class Summed(Discrete):
             )
         )
         self._store(
-            log_normalizer=fault.spoil(top + log_total),
-            u_error=fault.spoil(error + spill + eps(top)),
+            log_normalizer=fault.nan_if_failed(top + log_total),
+            u_error=fault.nan_if_failed(error + spill + eps(top)),
             _target=target,
             _limits=(low, high),
             _typical=typical,
             _runs=runs,
             _slopes=slopes,
             _shares=(share, before, after),
-            _failure=fault,
+            _own_fault=fault,
         )
 
-    def _problem(self) -> Fault:
-        return self._failure
+    def _lane_fault(self) -> Fault:
+        return self._own_fault
 
-    def _concerns(self) -> Array:
+    def _lane_doubts(self) -> Array:
         return doubt_if(self.u_error > _TOLERANCE, Doubt.TOLERANCE_MISSED)
 
     @property
@@ -155,14 +157,14 @@ class Summed(Discrete):
         return self._limits
 
     def _log_prob(self, x: Array) -> Array:
-        log_pmf, k = elementwise(self._target), frozen(x)
+        log_pmf, k = elementwise(self._target), stop_gradient(x)
         void = (k != jnp.floor(k)) | (k < self._limits[0]) | (k > self._limits[1]) | jnp.isinf(k)
-        void |= ~(frozen(log_pmf(k)) > -jnp.inf)
+        void |= ~(stop_gradient(log_pmf(k)) > -jnp.inf)
         value = log_pmf(jnp.where(void, self._typical, k)) - self.log_normalizer
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(void, -jnp.inf, value))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        k = saturating_cast(jnp.floor(frozen(x)), int)
+        k = saturating_cast(jnp.floor(stop_gradient(x)), int)
         first, width = self._runs
         last = jnp.sum(width > 0) - 1
         index = jnp.clip(
@@ -178,8 +180,8 @@ class Summed(Discrete):
         log_cdf, log_sf = log_of_tails(cdf, sf)
         return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
 
-    def _invert(self, level: Level) -> Array:
-        law, level = frozen((self, level))
+    def _invert(self, level: TailProbability) -> Array:
+        law, level = stop_gradient((self, level))
         share, before, after = law._shares
         rising = jnp.searchsorted(
             jax.lax.cummax(before + share), level.tail, method="scan_unrolled"

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.gradients import frozen, implicit, refusing, with_derivatives
+from jaxmc.core.gradients import forbid_gradient, implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import (
     Traced,
@@ -18,12 +19,12 @@ from jaxmc.core.tracing import (
     trace,
     trace_scalar,
 )
-from jaxmc.distributions.atoms import just_below, unfollowed
+from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.floats import eps, next_towards
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.numerics.roots import least_where
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 def from_quantile(quantile: Callable[[Array], Any]) -> "FromQuantile":
@@ -59,7 +60,7 @@ class FromQuantile(Univariate):
     _map: Traced
 
     def __init__(self, quantile: Traced) -> None:
-        rising, gapped = _inspect_quantile(frozen(quantile))
+        rising, gapped = _inspect_quantile(stop_gradient(quantile))
         self._store(_rising=rising, _gapped=gapped, _map=quantile)
 
     def _requirements(self) -> list[tuple[Array, str]]:
@@ -85,13 +86,13 @@ class FromQuantile(Univariate):
     def _function(self) -> Callable[[Array], Array]:
         if self._discrete:
             return elementwise(
-                refusing(self._map, "Cannot differentiate an integer quantile function.")
+                forbid_gradient(self._map, "Cannot differentiate an integer quantile function.")
             )
         return elementwise(self._map)
 
     def _bounds(self) -> tuple[Array, Array]:
         ends = jnp.array([0.0, 1.0])
-        limits = frozen(self._function(ends))
+        limits = stop_gradient(self._function(ends))
         near = self._function(
             jnp.array([jnp.finfo(ends.dtype).tiny, 1 - eps(ends) / 2], ends.dtype)
         )
@@ -99,7 +100,7 @@ class FromQuantile(Univariate):
         bounds = with_derivatives(jnp.where(jnp.isnan(limits), near, limits), lambda x: x, near)
         return bounds[0], bounds[1]
 
-    def _invert(self, level: Level) -> Array:
+    def _invert(self, level: TailProbability) -> Array:
         u = level.cdf.astype(self._float)
         x = self._function(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2))
         if self._discrete:
@@ -109,8 +110,8 @@ class FromQuantile(Univariate):
 
     def _reached(self, x: Array) -> Array:
         """The greatest u whose quantile is at most `x`."""
-        function, zero = frozen(self)._function, jnp.zeros(x.shape, self._float)
-        beyond = least_where(lambda u: function(u) > frozen(x), zero, zero + 1)
+        function, zero = stop_gradient(self)._function, jnp.zeros(x.shape, self._float)
+        beyond = least_where(lambda u: function(u) > stop_gradient(x), zero, zero + 1)
         last = jnp.where(beyond < 1, next_towards(beyond, zero), 1)
         return jnp.where(beyond > 0, last, 0)
 
@@ -118,7 +119,7 @@ class FromQuantile(Univariate):
         u = self._reached(x)
         if not self._discrete:
             interior = (u > 0) & (u < 1)
-            moving = implicit(
+            moving = implicit_root(
                 jnp.where(interior, u, 0.5),
                 lambda p, u: p[0]._function(u) - p[1],
                 (self, jnp.where(interior, x, 0)),
@@ -140,8 +141,8 @@ class FromQuantile(Univariate):
         in_gap = x - reached > 64 * eps(u) * (slope * inner + jnp.abs(x))
         value = -jnp.log(jnp.where(slope > 0, slope, 1))
         value = jnp.where((x < low) | (x > high) | in_gap | ~(slope > 0), -jnp.inf, value)
-        _, mass, atom = frozen(self)._flat_stretch(frozen(x), frozen(x))
-        return unfollowed(jnp.where(atom, safe_log(mass), value), atom, self._map)
+        _, mass, atom = stop_gradient(self)._flat_stretch(stop_gradient(x), stop_gradient(x))
+        return nan_gradient_at_atoms(jnp.where(atom, safe_log(mass), value), atom, self._map)
 
     def _flat_stretch(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The median and the mass of a short range, and whether an atom holds them."""
@@ -155,7 +156,9 @@ class FromQuantile(Univariate):
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
         if self._discrete:
             return x, jnp.full(x.shape, True)
-        median, _, atom = frozen(self)._flat_stretch(*frozen((x - radius, x + radius)))
+        median, _, atom = stop_gradient(self)._flat_stretch(
+            *stop_gradient((x - radius, x + radius))
+        )
         return jnp.where(atom, median, x), atom
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.elementary import log
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream, fraction
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 # Hörmann's hats hold from this mean on.
 LARGE_MEAN = 10
@@ -83,7 +83,7 @@ def draws(
             return jnp.zeros_like(position, dtype)
 
         def by_inversion() -> Array:
-            level = Level.from_bits(*stream.fork(0).bits_at(position), hat.a.dtype)
+            level = TailProbability.from_bits(*stream.fork(0).bits_at(position), hat.a.dtype)
             return _walk(entries(small, position), level)
 
         many = jax.lax.cond(
@@ -98,8 +98,10 @@ def draws(
 def _candidate(stream: Stream, law: Counts, hat: Hat, position: Array, tries: Array) -> Array:
     """A count, or -1 if it is refused."""
     dtype = hat.a.dtype
-    level = apart(lambda: Level.from_bits(*stream.bits_at(position, 2 * tries), dtype))
-    high, low = apart(lambda: stream.bits_at(position, 2 * tries + 1))
+    level = fusion_barrier(
+        lambda: TailProbability.from_bits(*stream.bits_at(position, 2 * tries), dtype)
+    )
+    high, low = fusion_barrier(lambda: stream.bits_at(position, 2 * tries + 1))
     t = level.tail
     offset = (2 * hat.a / t + hat.b) * jnp.where(level.upper, 0.5 - t, t - 0.5)
     offset += law.mean.part + hat.shift
@@ -123,7 +125,7 @@ class _Walker(NamedTuple):
     total: Array
 
 
-def _walk(law: Counts, level: Level) -> Array:
+def _walk(law: Counts, level: TailProbability) -> Array:
     """Inversion by summing masses from both ends, since 1 - cdf would lose the upper tail."""
     first = jnp.exp(law.log_mass_at_zero())
 
@@ -150,7 +152,9 @@ def _walk(law: Counts, level: Level) -> Array:
     return jnp.where(level.upper, top.k.astype(int) - passed, passed)
 
 
-def skewed_guess(mean: Array, variance: Array, skew: Array | float, level: Level) -> Array:
+def skewed_guess(
+    mean: Array, variance: Array, skew: Array | float, level: TailProbability
+) -> Array:
     """A quantile by Cornish and Fisher's expansion; `skew` is cumulant 3 over cumulant 2."""
     z, sd = level.normal, jnp.sqrt(variance)
     # Beyond a few sd of score, the parabola would turn back.

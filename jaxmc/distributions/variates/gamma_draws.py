@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.elementary import log, log1p, polynomial
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import by_precision
 from jaxmc.points.stream import Stream, fraction
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 
 class Variate(NamedTuple):
@@ -30,14 +31,18 @@ class Variate(NamedTuple):
 
 def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
     """Gamma(a, 1) draws, for an `a` shaped like the last axes of `shape`. Not differentiable."""
-    a = frozen(jnp.where((a > 0) & (a < jnp.inf), a, 1))
+    a = stop_gradient(jnp.where((a > 0) & (a < jnp.inf), a, 1))
     # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a.
     d = jnp.where(a < 1, a + 1, a) - 1 / 3
     params = d, 1 / (3 * jnp.sqrt(d))
 
     def attempt(position: Array, tries: Array) -> Array:
-        z = apart(lambda: Level.from_bits(*stream.bits_at(position, 2 * tries), a.dtype).normal)
-        log_u = apart(lambda: log(fraction(*stream.bits_at(position, 2 * tries + 1), a.dtype)))
+        z = fusion_barrier(
+            lambda: TailProbability.from_bits(*stream.bits_at(position, 2 * tries), a.dtype).normal
+        )
+        log_u = fusion_barrier(
+            lambda: log(fraction(*stream.bits_at(position, 2 * tries + 1), a.dtype))
+        )
         return _candidate(*entries(params, position), z, log_u)
 
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)
@@ -50,7 +55,7 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
 def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
     a = jnp.broadcast_to(a, shape)
     # Unlike a plain uniform, a level is fine near 1 too, where 1 / a magnifies its log.
-    level = Level.random(stream.fork(0), shape, a.dtype)
+    level = TailProbability.random(stream.fork(0), shape, a.dtype)
     log_u = jnp.where(level.upper, log1p(-level.tail), log(level.tail))
     return jnp.where(a < 1, log_u / a, 0)
 
@@ -69,15 +74,17 @@ def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
 
 def log_ratios(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
     """log(X / a) for Gamma(a, 1) draws X, differentiable in a."""
-    return incomplete_gamma.at_fixed_level(a, variates(stream, a, shape).log_ratio(frozen(a)))
+    return incomplete_gamma.at_fixed_level(
+        a, variates(stream, a, shape).log_ratio(stop_gradient(a))
+    )
 
 
 def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Array:
     """Gamma(a, rate) draws, differentiable in both; `a` is shaped as for `variates`."""
-    variate, fixed = variates(stream, a, shape), frozen(a)
+    variate, fixed = variates(stream, a, shape), stop_gradient(a)
 
     def scaled() -> Array:
-        return variate.base / jnp.broadcast_to(frozen(rate), shape)
+        return variate.base / jnp.broadcast_to(stop_gradient(rate), shape)
 
     def shrunk() -> Array:
         # Computed afresh, so that without a derivative no array of factors is ever stored,
@@ -87,7 +94,7 @@ def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Arra
 
     def moving(params: tuple[Array, Array, Variate]) -> Array:
         a, rate = (jnp.broadcast_to(x, shape) for x in params[:2])
-        u = incomplete_gamma.at_fixed_level(a, params[2].log_ratio(frozen(a)))
+        u = incomplete_gamma.at_fixed_level(a, params[2].log_ratio(stop_gradient(a)))
         return jnp.exp(u + log(a / rate))
 
     x: Array = jax.lax.cond(jnp.any(fixed < 1), shrunk, scaled)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart, in_blocks, lookup
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
 from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.core.pytree import broadcasting, pytree, select, vmap_over
-from jaxmc.numerics.uint64 import Wide, apportion
+from jaxmc.numerics.uint64 import UInt64Pair, apportion
 from jaxmc.points.stream import Stream
 
 # Up to this length, comparing all pairs is cheaper than building an alias table.
@@ -24,15 +24,15 @@ MAX_ENTRIES = 2**30
 _STRETCH = 32
 
 
-def build_table(weights: Array) -> "Ladder | AliasTable":
+def build_table(weights: Array) -> "CumulativeTable | AliasTable":
     """The table for each row of valid, constant weights."""
-    build: Any = Ladder.build if weights.shape[-1] <= SHORT else AliasTable.build
-    table: Ladder | AliasTable = vmap_over(build, weights.ndim - 1)(weights)
+    build: Any = CumulativeTable.build if weights.shape[-1] <= SHORT else AliasTable.build
+    table: CumulativeTable | AliasTable = vmap_over(build, weights.ndim - 1)(weights)
     return table
 
 
 @pytree
-class Ladder:
+class CumulativeTable:
     """A short table: the entries laid along (0, 1), lightest first.
 
     Floats are finest near 0, so in that order each entry is wide beside their spacing.
@@ -46,13 +46,13 @@ class Ladder:
     labels: Array
 
     @staticmethod
-    def build(weights: Array) -> "Ladder":
+    def build(weights: Array) -> "CumulativeTable":
         """The table for one vector, with no sort and no loop."""
         index = jnp.arange(len(weights), dtype=jnp.int32)
         own, other = weights[:, None], weights[None]
         before = (other < own) | ((other == own) & (index[None] < index[:, None]))
         starts = jnp.sum(jnp.where(before, other, 0), axis=1) / jnp.sum(weights)
-        return Ladder(starts, jnp.sum(before, axis=1, dtype=jnp.int32) * SHORT + index)
+        return CumulativeTable(starts, jnp.sum(before, axis=1, dtype=jnp.int32) * SHORT + index)
 
     @broadcasting
     def pick(self, u: Array) -> Array:
@@ -83,9 +83,9 @@ class AliasTable:
     def build(weights: Array) -> "AliasTable":
         """The table for one vector, in linear time and in exact arithmetic."""
         bits = (len(weights) - 1).bit_length()
-        cell = Wide.of(2 ** (63 - bits))
+        cell = UInt64Pair.of(2 ** (63 - bits))
         weights = jnp.pad(weights, (0, 2**bits - len(weights)))
-        mass = apart(lambda: apportion(weights, 2**63))
+        mass = fusion_barrier(lambda: apportion(weights, 2**63))
         # Rounding can leave every one of equal weights short of a cell.
         mass = select((weights == jnp.max(weights)) & (mass < cell), cell, mass)
         owner, alias, lent = _Sweep.over(mass, cell).fill()
@@ -93,28 +93,28 @@ class AliasTable:
         words = (threshold.high << bits) | alias.astype(jnp.uint32), threshold.low
         return AliasTable(*(_permuted(word, owner) for word in words))
 
-    def pick(self, random: Wide, row: Any = 0) -> Array:
+    def pick(self, random: UInt64Pair, row: Any = 0) -> Array:
         """The index that 64 random bits choose in each `row` of the table."""
         cells = self.heads.shape[-1]
         bits = cells.bit_length() - 1
-        own, coin = Wide(random.high >> 1, random.low).split(63 - bits)
+        own, coin = UInt64Pair(random.high >> 1, random.low).split(63 - bits)
         place = row * cells + own
         # With nothing else in its loop, many of these reads are in flight at once.
-        head = apart(lambda: lookup(self.heads.ravel(), place))
+        head = fusion_barrier(lambda: lookup(self.heads.ravel(), place))
         # The low word rarely matters; not fetching it halves the memory that draws touch.
         rest = lookup(self.rests.ravel(), jnp.where(coin.high == head >> bits, place, 0))
         alias = (head & (cells - 1)).astype(jnp.int32)
-        return jnp.where(coin < Wide(head >> bits, rest), own, alias)
+        return jnp.where(coin < UInt64Pair(head >> bits, rest), own, alias)
 
     def draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         """Independent indices. `shape` ends with the shape of the rows."""
         rows = math.prod(self.heads.shape[:-1])
 
         def at(position: Array) -> Array:
-            random = apart(lambda: Wide(*stream.bits_at(position)))
+            random = fusion_barrier(lambda: UInt64Pair(*stream.bits_at(position)))
             return self.pick(random, (position % rows).astype(jnp.int32)).astype(int)
 
-        return in_blocks(at, math.prod(shape)).reshape(shape)
+        return map_positions(at, math.prod(shape)).reshape(shape)
 
 
 @pytree
@@ -135,10 +135,10 @@ class _Sweep:
 
     order: Array
     lights: Array
-    gaps: Wide
+    gaps: UInt64Pair
 
     @staticmethod
-    def over(mass: Wide, cell: Wide) -> "_Sweep":
+    def over(mass: UInt64Pair, cell: UInt64Pair) -> "_Sweep":
         light = mass < cell
         index = jnp.arange(len(light), dtype=jnp.int32)
         count = running_sum(light.astype(jnp.int32))
@@ -146,7 +146,7 @@ class _Sweep:
         sums = mass[order].distance(cell).running_sum()
         return _Sweep(order, count[-1], jax.tree.map(lambda x: jnp.pad(x, (1, 0)), sums))
 
-    def _surplus(self, heavy: Array) -> Wide:
+    def _surplus(self, heavy: Array) -> UInt64Pair:
         """What the heavy entries can give, up to and including the one at that place."""
         return self.gaps[heavy + 1] - self.gaps[self.lights]
 
@@ -175,13 +175,15 @@ class _Sweep:
         first, _ = jax.lax.fori_loop(0, size.bit_length(), halve, bracket)
         return jax.lax.scan(advance, first, jnp.arange(_STRETCH, dtype=jnp.int32))[1].T.ravel()
 
-    def fill(self) -> tuple[Array, Array, Wide]:
+    def fill(self) -> tuple[Array, Array, UInt64Pair]:
         """For each step: the cell it fills, that cell's alias, and the alias's part of it."""
         size, light = len(self.order), self._lights_filled()
         heavy = self.lights + jnp.arange(size, dtype=jnp.int32) - light
         is_light = jnp.diff(light, append=self.lights) > 0
         given, surplus = self.gaps[light], self._surplus(heavy)
-        overdrawn = select((surplus < given) & (heavy < size - 1), given - surplus, Wide.of(0))
+        overdrawn = select(
+            (surplus < given) & (heavy < size - 1), given - surplus, UInt64Pair.of(0)
+        )
         owner = self.order[jnp.where(is_light, light, heavy)]
         alias = self.order[jnp.where(is_light, heavy, jnp.minimum(heavy + 1, size - 1))]
         return owner, alias, select(is_light, self.gaps[light + 1] - given, overdrawn)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart, in_blocks, lookup
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
 
 P = TypeVar("P")
 
@@ -24,7 +24,7 @@ def entries(params: P, position: Array) -> P:
     def pick(x: Array) -> Array:
         if x.size == 1:
             return x.reshape(())
-        return apart(lambda: lookup(x.ravel(), position % jnp.uint32(x.size)))
+        return fusion_barrier(lambda: lookup(x.ravel(), position % jnp.uint32(x.size)))
 
     picked: P = jax.tree.map(pick, params)
     return picked
@@ -33,7 +33,7 @@ def entries(params: P, position: Array) -> P:
 def fill(compute: Callable[[Array], Array], shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
     """An array of `shape` from an elementwise function of flat positions."""
     size = math.prod(shape)
-    return in_blocks(compute, size).reshape(shape) if size else jnp.zeros(shape, dtype)
+    return map_positions(compute, size).reshape(shape) if size else jnp.zeros(shape, dtype)
 
 
 class _Repair(NamedTuple):
@@ -58,7 +58,7 @@ def until_accepted(
         start = _Repair(jnp.full_like(position, -1, dtype), ones, ones - 1)
     else:
         words = -(-n // _WORD)
-        draws = apart(lambda: attempt(position, jnp.uint32(0)))
+        draws = fusion_barrier(lambda: attempt(position, jnp.uint32(0)))
         refused = jnp.pad(draws < 0, (0, words * _WORD - n)).reshape(_WORD, words)
         bits = refused.astype(jnp.uint32) << jax.lax.broadcasted_iota(jnp.uint32, refused.shape, 0)
         pending = jnp.sum(bits, axis=0, dtype=jnp.uint32)
@@ -68,8 +68,8 @@ def until_accepted(
         live = state.pending > 0
         bit = _WORD - 1 - jax.lax.clz(state.pending | 1)
         index = bit * words + jax.lax.iota(jnp.uint32, words)
-        where = position if n <= _FEW else apart(lambda: lookup(position, index))
-        fresh = apart(lambda: attempt(where, state.tries))
+        where = position if n <= _FEW else fusion_barrier(lambda: lookup(position, index))
+        fresh = fusion_barrier(lambda: attempt(where, state.tries))
         if n <= _FEW:
             draws = jnp.where(live, fresh, state.draws)
         else:

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart, in_blocks, lookup
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 
 # Below this many draws, fitting the slices costs more than it saves.
 WORTHWHILE = 2**16
@@ -27,24 +27,24 @@ _SLICES, _BATCH = 2048, 4096
 
 
 def draw_by_slices(
-    stream: Stream, quantile: Callable[[Level], Array], tol: Array, n: int, dtype: Any
+    stream: Stream, quantile: Callable[[TailProbability], Array], tol: Array, n: int, dtype: Any
 ) -> Array:
     """`n` draws whose u-error exceeds that of `quantile` by at most `tol`."""
     quantile = jax.jit(quantile)
     coefficients, easy = _fit_slices(quantile, tol, dtype)
     order = jnp.argsort(~easy, stable=True)
     count = jnp.sum(easy, dtype=jnp.uint32)
-    columns = apart(lambda: tuple(row[order] for row in coefficients))
+    columns = fusion_barrier(lambda: tuple(row[order] for row in coefficients))
 
     def from_easy(slots: Array) -> Array:
         # The product of 64 random bits and `count` is an index and a fraction, both uniform.
         if dtype == jnp.float64:
-            position = apart(lambda: _wide_fraction(*stream.bits_at(slots)) * count)
+            position = fusion_barrier(lambda: _wide_fraction(*stream.bits_at(slots)) * count)
             index = position.astype(jnp.int32)
             share = position - index
         else:
             high, low = stream.bits_at(slots)
-            index, share = apart(lambda: (_high_product(high, count), low * 2.0**-32))
+            index, share = fusion_barrier(lambda: (_high_product(high, count), low * 2.0**-32))
         value = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * share - 1) * value
@@ -62,7 +62,7 @@ def draw_by_slices(
             block + 1,
         )
 
-    first = in_blocks(lambda slots: apart(lambda: from_easy(slots)), n)
+    first = map_positions(lambda slots: fusion_barrier(lambda: from_easy(slots)), n)
     start = first, jnp.int32(-1), jnp.int32(1)
     return jax.lax.while_loop(lambda state: state[1] < n - 1, from_hard, start)[0]
 
@@ -78,14 +78,18 @@ def _high_product(word: Array, factor: Array) -> Array:
     return ((word >> 16) * factor + ((word & 0xFFFF) * factor >> 16)) >> 16
 
 
-def _level(index: Array, outwards: Array) -> Level:
+def _level(index: Array, outwards: Array) -> TailProbability:
     """The level at that share of a slice, counted from its end nearer the tail."""
     upper = index >= _SLICES // 2
     whole = jnp.where(upper, _SLICES - 1 - index, index).astype(outwards.dtype)
-    return Level((whole + outwards) / _SLICES, jnp.broadcast_to(upper, outwards.shape), "tail")
+    return TailProbability(
+        (whole + outwards) / _SLICES, jnp.broadcast_to(upper, outwards.shape), "tail"
+    )
 
 
-def _fit_slices(quantile: Callable[[Level], Array], tol: Array, dtype: Any) -> tuple[Array, Array]:
+def _fit_slices(
+    quantile: Callable[[TailProbability], Array], tol: Array, dtype: Any
+) -> tuple[Array, Array]:
     """Each slice's polynomial on [-1, 1], lowest power first, and whether it is good enough."""
     terms = 5 if dtype == jnp.float64 else 3
     nodes = (1 - np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2

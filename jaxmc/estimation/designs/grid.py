@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design
-from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.numerics.quadrature_error import pole_power
 from jaxmc.points.stream import Stream
 
@@ -66,7 +66,7 @@ class Grid(Design):
         """Each midpoint moved uniformly within its cell, and the design that allows for it."""
         shares = stream.uniform(points.shape, points.dtype) - 0.5
         moved = points + shares * ((self.high - self.low) / self.n)[None]
-        return inside(moved, self.low, self.high), dataclasses.replace(self, jittered=True)
+        return clip_inside(moved, self.low, self.high), dataclasses.replace(self, jittered=True)
 
     def describe(self) -> str:
         """The draws, in words."""

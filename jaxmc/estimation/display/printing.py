@@ -43,7 +43,7 @@ class _Verbatim(str):
         return str(self)
 
 
-def held(value: float, error: float) -> str:
+def significant_digits(value: float, error: float) -> str:
     """The value alone, cut at its error's first digit."""
     centre, _, exponent = rounded(value, error)
     return centre + exponent
@@ -59,7 +59,7 @@ def tree_text(values: Any, errors: Any, style: str = "", *, bare: bool = False) 
         value, error = float(pair.real), float(pair.imag)
         if style:
             return f"{value:{style}} ± {format(error, style).strip().removeprefix('+')}"
-        return held(value, error) if bare else plus_minus(value, error)
+        return significant_digits(value, error) if bare else plus_minus(value, error)
 
     def leaf_text(value: Any, error: Any) -> _Verbatim:
         pairs = np.empty(np.shape(value), complex)
@@ -82,7 +82,7 @@ def verdict(result: Result) -> str:
     return "; ".join(parts)
 
 
-def span(label: str, values: Any, style: str) -> str:
+def range_text(label: str, values: Any, style: str) -> str:
     """A label with one number, or the range of several. Empty if all are NaN, as on failure."""
     numbers = np.asarray(values, float)
     numbers = numbers[~np.isnan(numbers)]

@@ -52,7 +52,7 @@ class Summary:
         return as_html(self._rows(), self.note)
 
 
-def held_digits(values: np.ndarray, errors: np.ndarray, part: int = 0) -> list[str]:
+def significant_cells(values: np.ndarray, errors: np.ndarray, part: int = 0) -> list[str]:
     """Each value cut at its error's first digit or, for `part` 1, that error."""
     texts = (
         rounded(float(value), float(error)) for value, error in zip(values, errors, strict=True)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
 from jaxmc.estimation.display.printing import rounded, verdict
-from jaxmc.estimation.display.summary import Summary, held_digits
+from jaxmc.estimation.display.summary import Summary, significant_cells
 from jaxmc.estimation.weights.diagnostics import is_bounded
 from jaxmc.estimation.weights.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.numerics.logspace import log_sum, normalize
@@ -182,8 +182,8 @@ def _loo(
     shares, pointwise = normalize(smoothed.log_weights + logs)
     penalties = log_sum(posterior + logs) - pointwise
     # Each draw's part in the relative error of each predictive density.
-    terms = frozen(jnp.exp(shares) - jnp.exp(smoothed.log_weights))
-    inflation = jnp.broadcast_to(frozen(r_eff).astype(logs.dtype) ** -0.5, pointwise.shape)
+    terms = stop_gradient(jnp.exp(shares) - jnp.exp(smoothed.log_weights))
+    inflation = jnp.broadcast_to(stop_gradient(r_eff).astype(logs.dtype) ** -0.5, pointwise.shape)
     errors = _sd_of_log(jnp.linalg.norm(terms, axis=0)) * inflation
     figures = {
         "elpd": jnp.sum(pointwise),
@@ -201,7 +201,9 @@ def _loo(
     # The remedy for heavy weights, a better proposal, is not the remedy here.
     doubts = smoothed.doubts & ~int(Doubt.HEAVY_WEIGHTS)
     doubts |= doubt_if(k > limit, Doubt.INFLUENTIAL_OBSERVATION)
-    return LeaveOneOut(**fault.spoil(figures), k_threshold=limit, fault=fault, doubts=doubts)
+    return LeaveOneOut(
+        **fault.nan_if_failed(figures), k_threshold=limit, fault=fault, doubts=doubts
+    )
 
 
 def _se_of_sum(values: Array) -> Array:
@@ -273,4 +275,4 @@ def compare(models: Mapping[str, LeaveOneOut]) -> Summary:
 
 def _tenths(values: np.ndarray, errors: np.ndarray) -> list[str]:
     """Cut at a tenth, as is the custom for elpd, or at the error's first digit if that is finer."""
-    return held_digits(values, np.where(errors > 0, np.minimum(errors, 0.1), 0.1))
+    return significant_cells(values, np.where(errors > 0, np.minimum(errors, 0.1), 0.1))

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import map_in_turn
-from jaxmc.backend.top_k import largest
+from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_floats, require
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
-from jaxmc.estimation.display.printing import count_text, span
+from jaxmc.estimation.display.printing import count_text, range_text
 from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import (
     MIN_TAIL,
@@ -53,7 +53,11 @@ class SmoothedWeights(Displayed):
 
     def _facts(self) -> list[str]:
         shape = f"shape {self.log_weights.shape[self.status.ndim :]}"
-        return [shape, span("Pareto k", self.pareto_k, ".2f"), span("ESS", self.ess, ",.0f")]
+        return [
+            shape,
+            range_text("Pareto k", self.pareto_k, ".2f"),
+            range_text("ESS", self.ess, ",.0f"),
+        ]
 
     def _table(self) -> Rows:
         if not self.ess.ndim:
@@ -163,7 +167,7 @@ def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) 
     fault = Fault.when(~usable, Status.INVALID_PARAMETER) | weights_fault(log_ratios)
     shifted, k = log_ratios - top, jnp.full((), jnp.nan, dtype)
     if capacity >= MIN_TAIL:
-        indices = largest(log_ratios, capacity + 1)
+        indices = top_k_indices(log_ratios, capacity + 1)
         tail, k = _smooth_tail(shifted[indices], length)
         shifted = shifted.at[indices].set(tail)
     log_weights = normalize(shifted)[0]
@@ -174,13 +178,13 @@ def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) 
         | doubt_if(~jnp.isnan(k) & (ess < _TINY_ESS), Doubt.LOW_ESS)
         | doubt_if(jnp.abs(top) * jnp.finfo(dtype).eps > _COARSE_ROUNDING, Doubt.PRECISION_LIMIT)
     )
-    return SmoothedWeights(*fault.spoil((log_weights, k, ess)), fault=fault, doubts=doubts)
+    return SmoothedWeights(*fault.nan_if_failed((log_weights, k, ess)), fault=fault, doubts=doubts)
 
 
 def _smooth_tail(tail: Array, length: Any) -> tuple[Array, Array]:
     """Smooths the first `length` of the largest log ratios, and gives their k."""
     rank, cutoff = jnp.arange(tail.size), tail[length]
-    count, k_unfitted, fitted = _fitted_count(frozen(tail), length)
+    count, k_unfitted, fitted = _fitted_count(stop_gradient(tail), length)
     # A tail that is left alone is fitted on a stand-in, which keeps gradients finite.
     count = jnp.where(fitted, count, MIN_TAIL)
     inside = fitted & (rank < count)

@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.prefix_sums import running_sum
-from jaxmc.backend.top_k import largest
+from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
-from jaxmc.core.gradients import frozen
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import finite_max
-from jaxmc.numerics.uint64 import Wide, apportion
+from jaxmc.numerics.uint64 import UInt64Pair, apportion
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status, is_concrete
 from jaxmc.status.detection import weights_fault
@@ -101,12 +101,12 @@ def checked_count(n: Any, method: str, size: int) -> int:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _resample(key: Array, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
     indices, fault = draw_indices(Stream.from_key(key), log_weights, n, method)
-    return fault.spoil(indices), fault
+    return fault.nan_if_failed(indices), fault
 
 
 def draw_indices(stream: Stream, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
     """The indices, not yet marked, and the failure if there is one."""
-    log_weights = frozen(log_weights)
+    log_weights = stop_gradient(log_weights)
     fault, shifted = weights_fault(log_weights), log_weights - finite_max(log_weights)
     if method == "without_replacement":
         positive = jnp.sum(log_weights > -jnp.inf)
@@ -124,11 +124,13 @@ def draw_indices(stream: Stream, log_weights: Array, n: int, method: str) -> tup
         )
     else:
         shape = (n,) if method == "stratified" else ()
-        indices = one_in_each_stratum(weights, apart(lambda: Wide(*stream.bits(shape))), n)
+        indices = one_in_each_stratum(
+            weights, fusion_barrier(lambda: UInt64Pair(*stream.bits(shape))), n
+        )
     return indices.astype(int), fault
 
 
-def one_in_each_stratum(weights: Array, offsets: Wide, n: int) -> Array:
+def one_in_each_stratum(weights: Array, offsets: UInt64Pair, n: int) -> Array:
     """The entry that holds each position (j + offset) / n along the cumulative weights.
 
     Args:
@@ -138,7 +140,7 @@ def one_in_each_stratum(weights: Array, offsets: Wide, n: int) -> Array:
     """
     bits = _stratum_bits(n)
     stratum, part = apportion(weights, n << bits).running_sum().split(bits)
-    offsets = Wide(offsets.high >> 1 >> (63 - bits), offsets.low)
+    offsets = UInt64Pair(offsets.high >> 1 >> (63 - bits), offsets.low)
     own = offsets[jnp.minimum(stratum, n - 1)] if offsets.low.ndim else offsets
     indices = _repeated(stratum + (own < part), n)
     # Rounding can leave the last position beyond the sum of the weights.
@@ -162,7 +164,7 @@ def whole_copies(weights: Array, n: int) -> tuple[Array, Array]:
 def first_arrivals(log_weights: Array, uniforms: Array, n: int) -> Array:
     """The first `n` to ring, in order, of exponential clocks whose rates are the weights."""
     # Uniforms are finest near 0, which gives a light entry its true, small chance to be early.
-    return largest(log_weights - jnp.log(-jnp.log1p(-uniforms)), n)
+    return top_k_indices(log_weights - jnp.log(-jnp.log1p(-uniforms)), n)
 
 
 def _stratum_bits(n: int) -> int:

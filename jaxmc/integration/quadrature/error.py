@@ -29,7 +29,7 @@ _PROBES = (1.0, 4.0, 16.0)
 _MILD_POLE, _STRONGEST_POLE = 0.4, 0.99
 
 
-class Findings(NamedTuple):
+class ErrorTerms(NamedTuple):
     """Means over the box, one for each output."""
 
     difference: Array  # Between the rule and the finer one.
@@ -40,14 +40,14 @@ class Findings(NamedTuple):
     spread: Array  # Of |f - its mean on the line|.
 
 
-class Audit(NamedTuple):
+class ErrorRule(NamedTuple):
     """The finer rule, and the rule that places the lines on the other axes."""
 
     fine: Rule
     across: Rule
 
     @staticmethod
-    def of(name: str, n: int, dimensions: int, dtype: Any) -> "Audit":
+    def of(name: str, n: int, dimensions: int, dtype: Any) -> "ErrorRule":
         """Audits every line of a small rule, and fewer lines of a large one."""
         nodes, across = min(2 * n + _SPARE_NODES, _MOST_NODES), n
         if dimensions > 1:
@@ -55,42 +55,42 @@ class Audit(NamedTuple):
             across = min(n, max(int(lines ** (1 / (dimensions - 1))), 2))
         if across < LEAST_POINTS[name]:
             name = "gauss"
-        return Audit(make_rule("fejer", nodes, dtype), make_rule(name, across, dtype))
+        return ErrorRule(make_rule("fejer", nodes, dtype), make_rule(name, across, dtype))
 
     def run(
         self, rows: Callable[[Array], Array], rule: Rule, low: Array, high: Array, outputs: int
-    ) -> Findings:
+    ) -> ErrorTerms:
         """The findings for each axis, on the first axis. `rows` evaluates a batch of points."""
         d, across = len(low), len(self.across.weights)
         lines, length = across ** (d - 1), len(rule.weights) + len(self.fine.weights)
         block = min(max(BLOCK_NUMBERS // (length * (d + outputs)), 1), lines)
 
-        def along_axis(axis: Array) -> Findings:
+        def along_axis(axis: Array) -> ErrorTerms:
             probes = _probes(self.fine, low[axis], high[axis])
             nodes = [part.place(low[axis], high[axis]) for part in (rule, self.fine, probes)]
             grain = eps(low) / 2 * jnp.abs(nodes[1]) / (high - low)[axis]
             own = (jnp.arange(d) == axis)[None]
 
-            def on_line(point: Array) -> Findings:
+            def on_line(point: Array) -> ErrorTerms:
                 values = rows(jnp.where(own, jnp.concatenate(nodes)[:, None], point[None]))
                 # A formula such as x / (exp(x) - 1) can break down nearer a bound than the
                 # rule itself goes. A zero there counts as a jump.
                 values = jnp.where(jnp.isfinite(values), values, 0)
                 return _judge(values, rule, self.fine, probes, grain)
 
-            def add(total: Findings, start: Array) -> tuple[Findings, None]:
+            def add(total: ErrorTerms, start: Array) -> tuple[ErrorTerms, None]:
                 index = start + jnp.arange(block, dtype=jnp.int32)
                 digits = jnp.roll(digits_of(index, across, d), axis, axis=1)
                 points, weights = self.across.product(digits, low, high)
                 weight = jnp.prod(jnp.where(own, 1, weights), axis=1) * (index < lines)
                 found = jax.vmap(on_line)(points)
                 sums = (jnp.sum(weight[:, None] * x, axis=0) for x in found)
-                return Findings(*map(jnp.add, total, sums)), None
+                return ErrorTerms(*map(jnp.add, total, sums)), None
 
-            nothing = Findings(*jnp.zeros((len(Findings._fields), outputs), low.dtype))
+            nothing = ErrorTerms(*jnp.zeros((len(ErrorTerms._fields), outputs), low.dtype))
             return jax.lax.scan(add, nothing, jnp.arange(0, lines, block, dtype=jnp.int32))[0]
 
-        findings: Findings = jax.lax.map(along_axis, jnp.arange(d))
+        findings: ErrorTerms = jax.lax.map(along_axis, jnp.arange(d))
         return findings
 
 
@@ -102,7 +102,7 @@ def _probes(fine: Rule, low: Array, high: Array) -> Rule:
     return Rule(distances, jnp.arange(len(distances)) % 2 == 1, nearest)
 
 
-def _judge(values: Array, rule: Rule, fine: Rule, probes: Rule, grain: Array) -> Findings:
+def _judge(values: Array, rule: Rule, fine: Rule, probes: Rule, grain: Array) -> ErrorTerms:
     """The findings on one line, from the values at the nodes of all three in turn."""
     n, m = len(rule.weights), len(fine.weights)
     coarse, close, ends = values[:n], values[n : n + m], values[n + m :].reshape(3, 2, -1)
@@ -111,7 +111,7 @@ def _judge(values: Array, rule: Rule, fine: Rule, probes: Rule, grain: Array) ->
         return jnp.sum(by.weights[:, None] * of, axis=0)
 
     power = pole_power(ends, _PROBES, _STRONGEST_POLE)
-    return Findings(
+    return ErrorTerms(
         difference=mean(coarse, rule) - mean(close),
         roughness=mean(jnp.abs(_high_differences(close))),
         hidden=mean(

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
-from jaxmc.core.gradients import frozen, refusing, with_derivatives
+from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, spec_of
 from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
-from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, Audit, Findings
+from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, ErrorRule, ErrorTerms
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule, require_size
@@ -98,7 +99,7 @@ def quadrature(
     require_size(n, 1, longest, "split the range")
     integrand = trace_output(f, spec_of(low), "f")
     dtype = float_dtype(low, integrand.output_spec)
-    rules = make_rule(rule, n, dtype), Audit.of(rule, n, low.size, dtype)
+    rules = make_rule(rule, n, dtype), ErrorRule.of(rule, n, low.size, dtype)
     estimate: Estimate = _quadrature(integrand, low, high, *rules, bool(log))
     return estimate._reported(throw)
 
@@ -115,11 +116,11 @@ class _Sum(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="log")
 def _quadrature(
-    f: Traced, low: Array, high: Array, rule: Rule, audit: Audit, log: bool
+    f: Traced, low: Array, high: Array, rule: Rule, audit: ErrorRule, log: bool
 ) -> Estimate:
     refuse_moving_jump(f)
     if is_discontinuous(f):
-        low, high = refusing((low, high), _MOVING_NODES)
+        low, high = forbid_gradient((low, high), _MOVING_NODES)
     shape, dtype = low.shape, rule.weights.dtype
     low, high = low.astype(dtype).ravel(), high.astype(dtype).ravel()
     blank = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), dtype), f.output_spec)
@@ -132,7 +133,7 @@ def _quadrature(
     else:
         value = mean * jnp.prod(high - low)
 
-    f, low, high, total = frozen((f, low, high, total))
+    f, low, high, total = stop_gradient((f, low, high, total))
 
     def rows(points: Array) -> Array:
         found = evaluate(f, points.reshape(-1, *shape), dtype)
@@ -148,8 +149,8 @@ def _quadrature(
     fault = Fault.when(~sound, Status.INVALID_PARAMETER) | total.fault
     fault |= Fault.when(jnp.any(~jnp.isfinite(value)) & (not log), Status.NONFINITE_VALUE)
     count = jnp.asarray(len(rule.weights) ** len(low), dtype)
-    parts = [value, frozen(mcse), jnp.full_like(mean, count), jnp.full_like(mean, jnp.inf)]
-    value, mcse, ess, df = map(restore, fault.spoil(parts))
+    parts = [value, stop_gradient(mcse), jnp.full_like(mean, count), jnp.full_like(mean, jnp.inf)]
+    value, mcse, ess, df = map(restore, fault.nan_if_failed(parts))
     return Estimate(value, mcse, ess, df, info=Info(num_points=count), fault=fault, doubts=doubts)
 
 
@@ -171,14 +172,14 @@ def _apply(
         fault = total.fault | Fault.first(broken, Status.NONFINITE_VALUE, points)
         shift = total.shift
         if log:
-            shift = jnp.maximum(shift, jnp.max(frozen(rows), axis=0))
-            rows = with_derivatives(rows, _where_alive, (f, points, frozen(rows)))
+            shift = jnp.maximum(shift, jnp.max(stop_gradient(rows), axis=0))
+            rows = with_derivatives(rows, _where_alive, (f, points, stop_gradient(rows)))
             rows = jnp.exp(rows - shift[None])
         scale = jnp.exp(total.shift - shift)
         before, part = scale * total.mean, jnp.sum(weight * rows, axis=0)
         mean = before + part
-        lost = scale * total.lost + frozen(part - (mean - before))
-        mass = scale * total.size + frozen(jnp.sum(weight * jnp.abs(rows), axis=0))
+        lost = scale * total.lost + stop_gradient(part - (mean - before))
+        mass = scale * total.size + stop_gradient(jnp.sum(weight * jnp.abs(rows), axis=0))
         return _Sum(shift, mean, lost, mass, fault), None
 
     zero = jnp.zeros(outputs, low.dtype)
@@ -193,13 +194,13 @@ def _where_alive(params: tuple[Traced, Array, Array]) -> Array:
 
     def at(point: Array, row: Array) -> Array:
         alive = jnp.any(row > -jnp.inf)
-        g, x = jax.tree.map(lambda a: jnp.where(alive, a, frozen(a)), (f, point))
+        g, x = jax.tree.map(lambda a: jnp.where(alive, a, stop_gradient(a)), (f, point))
         return evaluate(g, x[None], row.dtype)[0]
 
     return jax.vmap(at)(points, rows)
 
 
-def _verdict(found: Findings, total: _Sum) -> tuple[Array, Array]:
+def _verdict(found: ErrorTerms, total: _Sum) -> tuple[Array, Array]:
     """The error of the mean over the box, and the doubts about it."""
     # A log integrand is rounded at the magnitude of the log.
     magnitude = jnp.where(total.size > 0, jnp.abs(total.shift), 0)

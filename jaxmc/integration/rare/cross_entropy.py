@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.top_k import largest
+from jaxmc.backend.top_k import top_k_indices
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.fitting import tempered
 
 _COMPONENTS, _EM_STEPS, _LEVELS, _PATIENCE = 12, 6, 60, 6
@@ -39,7 +39,7 @@ class NormalMixture(NamedTuple):
         index = jnp.sum(
             stream.uniform((n, 1), dtype, 1) > jnp.cumsum(self.shares)[None, :-1], axis=1
         )
-        z = Level.random(stream, (n, self.means.shape[1]), dtype).normal
+        z = TailProbability.random(stream, (n, self.means.shape[1]), dtype).normal
         return self.means[index] + jnp.sqrt(self.variances)[index] * z
 
     def log_parts(self, z: Array) -> Array:
@@ -95,7 +95,7 @@ def descend(
         own = stream.fork(state.levels)
         z = state.mixture.draw(own, size)
         margin = margins(z).astype(dtype)
-        best = largest(-jnp.nan_to_num(margin, nan=jnp.inf), size // _ELITE)
+        best = top_k_indices(-jnp.nan_to_num(margin, nan=jnp.inf), size // _ELITE)
         arrived = margin[best[-1]] < 0
         # At the event, any of its draws will do; the deepest would overshoot it.
         kept = jnp.where(arrived, jnp.nonzero(margin < 0, size=len(best))[0], best)

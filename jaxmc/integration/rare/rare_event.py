@@ -8,21 +8,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, as_count, as_key
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
-from jaxmc.distributions.base import Distribution, Edge
+from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.integration.rare.cross_entropy import descend, level_size
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import draws_fault
 
@@ -77,7 +77,7 @@ def rare_event(
 
 
 @pytree
-class _Tilted:
+class _FarFromBulk:
     """A law whose draws were made far from its bulk, where points on its bounds would not be."""
 
     dist: Distribution
@@ -89,8 +89,8 @@ class _Tilted:
     def _log_density(self, x: PyTree) -> Array:
         return self.dist._log_density(x)
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        edges = self.dist._edges(stream, 1)
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        edges = self.dist._boundary_terms(stream, 1)
         return [e._replace(density=jnp.where(e.density == 0, 0, jnp.nan)) for e in edges]
 
 
@@ -99,16 +99,22 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     stream, dtype = Stream.from_key(key), dist._float
 
     def inputs(z: Array) -> PyTree:
-        return frozen(dist)._spoil(frozen(dist)._from_levels(Level.from_normal(z)))
+        return stop_gradient(dist)._nan_if_failed(
+            stop_gradient(dist)._from_levels(TailProbability.from_normal(z))
+        )
 
-    found = descend(stream.fork(0), lambda z: jax.vmap(frozen(margin))(inputs(z)), dist._dim, dtype)
+    found = descend(
+        stream.fork(0), lambda z: jax.vmap(stop_gradient(margin))(inputs(z)), dist._dim, dtype
+    )
     mixture = found.mixture.defended()
     z = jnp.vstack([found.suspect, mixture.draw(stream.fork(1), n)])
     values = inputs(z)
-    margins = jax.vmap(frozen(margin))(values)
+    margins = jax.vmap(stop_gradient(margin))(values)
     broken = jnp.isnan(margins).at[0].set(found.broken)
     fault = (
-        dist._problem() | draws_fault(values) | Fault.first(broken, Status.NONFINITE_VALUE, values)
+        dist._lane_fault()
+        | draws_fault(values)
+        | Fault.first(broken, Status.NONFINITE_VALUE, values)
     )
 
     # Draws outside the event add nothing, and their weights would swamp the others.
@@ -121,10 +127,10 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         take(values, slice(1, None)),
         log_weights,
         jnp.asarray(n, dtype),
-        _origin=Origin.of(_Tilted(dist), stream),
+        _score_source=ScoreSource.of(_FarFromBulk(dist), stream),
         _log_mass=log_total - jnp.log(float(n)),
         fault=fault,
-        doubts=dist._concerns_at(values)
+        doubts=dist._doubts_at(values)
         | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
     )
     estimate = mean_estimate(
@@ -144,7 +150,7 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     )
     finished: Estimate = dataclasses.replace(
         estimate,
-        ess=frozen(ess),
+        ess=stop_gradient(ess),
         info=info,
         doubts=estimate.doubts | doubt_if(underflow, Doubt.PRECISION_LIMIT),
     )

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
@@ -19,7 +20,7 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Law, Origin, Reweighted
+from jaxmc.estimation.score import Law, Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import (
     evaluate,
     is_discontinuous,
@@ -27,7 +28,7 @@ from jaxmc.estimation.weighted_mean import (
     refuse_moving_jump,
 )
 from jaxmc.estimation.weights.diagnostics import tail_doubts
-from jaxmc.integration.streaming.moments import Reading, Tally, read_tally
+from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
 from jaxmc.integration.streaming.plan import Plan
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Stream
@@ -70,8 +71,8 @@ class Integral:
 
     def doubts(self, values: PyTree) -> Array:
         """Those of the distributions, at these draws."""
-        doubts = self.source._concerns_at(values)
-        return doubts if self.law is None else doubts | self.law._concerns_at(values)
+        doubts = self.source._doubts_at(values)
+        return doubts if self.law is None else doubts | self.law._doubts_at(values)
 
     def reweighted(self, log_mass: Array) -> Reweighted:
         """What weighted draws stand for, given the log of their mean weight."""
@@ -96,7 +97,7 @@ class Integral:
 
 class _State(NamedTuple):
     batches: Array
-    tally: Tally
+    moments: Moments
     first_terms: Array
     fault: Fault
     doubts: Array
@@ -116,10 +117,10 @@ def streamed_estimate(
     stream = Stream.from_key(key)
     refuse_moving_jump(integral.f)
     run = _on_every_device(functools.partial(_run, plan=plan, mesh=mesh, bar=bar), mesh)
-    reading, batches, fault, doubts = run(stream, *frozen((integral, tolerances)))
+    reading, batches, fault, doubts = run(stream, *stop_gradient((integral, tolerances)))
     moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
     value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
-    moved: Reading = reading._replace(value=value)
+    moved: StreamedMean = reading._replace(value=value)
     return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
 
 
@@ -149,10 +150,10 @@ def _batch(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws), units, used
 
 
-def _tally(
+def _moments(
     stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
-) -> tuple[Tally, Array, Fault, Array]:
-    """The tally of a batch over all devices, some of its terms, its failure and its doubts."""
+) -> tuple[Moments, Array, Fault, Array]:
+    """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
     values, units, used = _batch(stream, integral.source, plan, mesh, number)
     log_ratios, fault = integral.log_ratios(values)
     rows, log_factor = evaluate(integral.f, values, integral.dtype), log_ratios[:, None]
@@ -174,20 +175,20 @@ def _tally(
             jnp.where(log_factor > -jnp.inf, rows * jnp.exp(log_factor - top), 0), 1, keepdims=True
         )
     rows, top = rows[:, 0], top[:, 0]
-    tally = Tally.of(
+    moments = Moments.of(
         rows, top, used, units % plan.replicates, plan.replicates, integral.control_count
     )
     logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
     terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
     doubts = integral.doubts(values)
     if mesh is None:
-        return tally, terms, fault, doubts
-    tallies, terms, faults, doubts = jax.lax.all_gather(
-        (tally, terms, fault, doubts), mesh.axis_names
+        return moments, terms, fault, doubts
+    shares, terms, faults, doubts = jax.lax.all_gather(
+        (moments, terms, fault, doubts), mesh.axis_names
     )
-    tally = jax.lax.scan(lambda a, b: (a.merged(b), None), Tally.empty(tally), tallies)[0]
+    moments = jax.lax.scan(lambda a, b: (a.merged(b), None), Moments.empty(moments), shares)[0]
     terms = jnp.concatenate(list(terms), axis=1)[:, :_TAIL_DRAWS]
-    return tally, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
+    return moments, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
 
 
 def _run(
@@ -198,8 +199,8 @@ def _run(
     plan: Plan,
     mesh: Mesh | None,
     bar: Progress | None,
-) -> tuple[Reading, Array, Fault, Array]:
-    measure = jax.jit(functools.partial(_tally, stream, integral, plan, mesh))
+) -> tuple[StreamedMean, Array, Fault, Array]:
+    measure = jax.jit(functools.partial(_moments, stream, integral, plan, mesh))
     like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
     length, columns = terms.shape[1:]
     kept = min(plan.batches, math.ceil(min(_TAIL_DRAWS, _TAIL_NUMBERS // columns + 32) / length))
@@ -207,30 +208,30 @@ def _run(
         [jnp.full(x.size, x.dtype == bool) for x in jax.tree.leaves(integral.f.output_spec)]
     )
 
-    def read(tally: Tally) -> Reading:
-        return read_tally(tally, plan, events, integral.log, integral.target is not None)
+    def read(moments: Moments) -> StreamedMean:
+        return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
 
     def add_batch(state: _State) -> _State:
-        tally, terms, fault, doubts = measure(state.batches)
-        tally, batches = state.tally.merged(tally), state.batches + 1
+        moments, terms, fault, doubts = measure(state.batches)
+        moments, batches = state.moments.merged(moments), state.batches + 1
         met = state.met
         if tolerances is not None:
             balanced = plan.may_stop(batches) | (batches == plan.batches)
-            met = read(tally).meets(*tolerances) & balanced
+            met = read(moments).meets(*tolerances) & balanced
         if bar is not None:
             # Under vmap a lane that has finished still runs this body.
             running = ~state.met & state.fault.ok
             bar.tick(batches, last=met | ~fault.ok, shown=running & (_device(mesh) == 0))
         first = state.first_terms.at[state.batches].set(terms, mode="drop")
-        return _State(batches, tally, first, fault, state.doubts | doubts, met)
+        return _State(batches, moments, first, fault, state.doubts | doubts, met)
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
     first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
     start = _State(
         jnp.int32(0),
-        Tally.empty(like),
+        Moments.empty(like),
         first,
-        integral.fault | integral.source._problem(),
+        integral.fault | integral.source._lane_fault(),
         jnp.int32(0),
         jnp.array(False),
     )
@@ -238,13 +239,13 @@ def _run(
         lambda p: (p.batches < plan.batches) & p.fault.ok & ~p.met, add_batch, start
     )
 
-    reading = read(end.tally)
+    reading = read(end.moments)
     doubts = reading.doubts | end.doubts | _tail_doubts(end, reading, plan, integral.outputs)
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     return reading, end.batches, end.fault, doubts
 
 
-def _tail_doubts(end: _State, reading: Reading, plan: Plan, outputs: int) -> Array:
+def _tail_doubts(end: _State, reading: StreamedMean, plan: Plan, outputs: int) -> Array:
     stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
     rows, logs = stacked[:, : plan.replicates * plan.size]
     top = jnp.max(logs, axis=0, keepdims=True)
@@ -258,10 +259,10 @@ def _tail_doubts(end: _State, reading: Reading, plan: Plan, outputs: int) -> Arr
 
 
 def _moving_value(
-    params: tuple[Stream, Integral, Reading, Array], *, plan: Plan, mesh: Mesh | None
+    params: tuple[Stream, Integral, StreamedMean, Array], *, plan: Plan, mesh: Mesh | None
 ) -> Array:
     """The same average over again, from Samples, which know their own gradients."""
-    stream, integral, reading, batches = params[0], params[1], *frozen(params[2:])
+    stream, integral, reading, batches = params[0], params[1], *stop_gradient(params[2:])
     f: Callable[[PyTree], PyTree] = integral.f
     jumps = is_discontinuous(integral.f)
     if integral.controls is not None and reading.coefficients is not None:
@@ -297,7 +298,7 @@ def _batch_sample(
     values, units, used = _batch(stream, integral.source, plan, mesh, number)
     used = jnp.tile(used, (1, plan.per_term)).ravel()
     count = jnp.sum(used, dtype=integral.dtype)
-    ratios = frozen(integral).log_ratios(frozen(values))[0]
+    ratios = stop_gradient(integral).log_ratios(stop_gradient(values))[0]
     ratios = jnp.where(used, ratios, -jnp.inf)
     # A batch with no weight at all still needs weights that sum to one.
     void = jnp.all(ratios == -jnp.inf)
@@ -311,7 +312,7 @@ def _batch_sample(
         values,
         log_weights,
         count,
-        _origin=Origin.of(law, stream.fork(units[0])),
+        _score_source=ScoreSource.of(law, stream.fork(units[0])),
         _log_mass=log_mass,
         fault=Fault.none(),
         doubts=jnp.int32(0),

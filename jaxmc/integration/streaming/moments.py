@@ -24,7 +24,7 @@ _LEAST_TERMS = 5
 
 
 class _Totals(NamedTuple):
-    """The fields of a tally that grow with every merge."""
+    """The fields of a moments that grow with every merge."""
 
     size: Array
     sums: Array
@@ -43,7 +43,7 @@ class _Totals(NamedTuple):
         )
 
 
-class Tally(NamedTuple):
+class Moments(NamedTuple):
     """Statistics of the rows of a matrix whose last columns are controls.
 
     Each column is held in units of 2^exponent, so nothing under- or overflows.
@@ -76,7 +76,7 @@ class Tally(NamedTuple):
         replicate: Array,
         replicates: int,
         controls: int,
-    ) -> "Tally":
+    ) -> "Moments":
         """Tallies `rows * exp(log_factor)`, of shape (units, draws, columns).
 
         Args:
@@ -110,12 +110,12 @@ class Tally(NamedTuple):
             matmul(deviations[:, flat.shape[1] - controls :].T, deviations),
         )
         carries = jax.tree.map(jnp.zeros_like, totals)
-        return Tally(*totals, carries, exponent, extremes(jnp.where(kept, flat, jnp.nan)))
+        return Moments(*totals, carries, exponent, extremes(jnp.where(kept, flat, jnp.nan)))
 
     @staticmethod
-    def empty(like: "Tally") -> "Tally":
-        """The tally of no rows."""
-        zero: Tally = jax.tree.map(jnp.zeros_like, like)
+    def empty(like: "Moments") -> "Moments":
+        """The moments of no rows."""
+        zero: Moments = jax.tree.map(jnp.zeros_like, like)
         return zero._replace(exponent=zero.exponent + _EMPTY, extremes=zero.extremes + jnp.nan)
 
     @property
@@ -124,8 +124,8 @@ class Tally(NamedTuple):
         total = jnp.sum(self.sums, axis=0) + jnp.sum(self.carries.sums, axis=0)
         return total / jnp.maximum(self.size, 1)
 
-    def merged(self, other: "Tally") -> "Tally":
-        """The tally of both sets of rows (Chan, Golub and LeVeque 1983)."""
+    def merged(self, other: "Moments") -> "Moments":
+        """The moments of both sets of rows (Chan, Golub and LeVeque 1983)."""
         exponent = jnp.maximum(self.exponent, other.exponent)
         a, b = self._in_units(exponent), other._in_units(exponent)
         gap, weight = b.mean - a.mean, a.size * b.size / jnp.maximum(a.size + b.size, 1)
@@ -135,7 +135,7 @@ class Tally(NamedTuple):
         )
         totals, carries = zip(*map(_add, a._totals, a.carries, b._totals, b.carries), strict=True)
         bounds = extremes(jnp.concatenate([a.extremes, b.extremes]))
-        return Tally(*_Totals(*totals), _Totals(*carries), exponent, bounds)
+        return Moments(*_Totals(*totals), _Totals(*carries), exponent, bounds)
 
     def unscaled(self, x: Array) -> Array:
         """Values of the first columns, out of their units."""
@@ -149,10 +149,10 @@ class Tally(NamedTuple):
     def _totals(self) -> _Totals:
         return _Totals(self.size, self.sums, self.squares, self.fourths, self.cross)
 
-    def _in_units(self, exponent: Array) -> "Tally":
+    def _in_units(self, exponent: Array) -> "Moments":
         ratio = _power_of_two(self.exponent - exponent, self.sums)
         totals, carries = self._totals.scaled(ratio), self.carries.scaled(ratio)
-        return Tally(*totals, carries, exponent, self.extremes * ratio[None])
+        return Moments(*totals, carries, exponent, self.extremes * ratio[None])
 
 
 def _add(a: Array, a_carry: Array, b: Array, b_carry: Array) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ def _power_of_two(exponent: Array, like: Array) -> Array:
     return jax.lax.bitcast_convert_type(biased << info.nmant, like.dtype)
 
 
-class Reading(NamedTuple):
+class StreamedMean(NamedTuple):
     """The fields of an Estimate, with one entry for each output."""
 
     value: Array
@@ -196,7 +196,7 @@ class Reading(NamedTuple):
         doubts: Array,
     ) -> Estimate:
         """Shapes the fields like the output."""
-        value, mcse, ess, df = map(restore, fault.spoil(self[:4]))
+        value, mcse, ess, df = map(restore, fault.nan_if_failed(self[:4]))
         figures = {"num_draws": self.num_draws}
         if self.coefficients is not None and self.variance_saved is not None:
             figures |= {
@@ -208,31 +208,33 @@ class Reading(NamedTuple):
         )
 
 
-def read_tally(tally: Tally, plan: Plan, events: Array, log: bool, weighted: bool) -> Reading:
+def mean_of_moments(
+    moments: Moments, plan: Plan, events: Array, log: bool, weighted: bool
+) -> StreamedMean:
     """The estimate so far. `events` marks the boolean outputs."""
-    outputs, n = len(events), tally.size
-    mean, sums = tally.mean, tally.sums
-    variance, df = _error(tally, plan, sums, tally.squares)
-    spread = tally.squares / jnp.maximum(n - 1, 1)
-    blank = jnp.all(jnp.nan_to_num(tally.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)
+    outputs, n = len(events), moments.size
+    mean, sums = moments.mean, moments.sums
+    variance, df = _error(moments, plan, sums, moments.squares)
+    spread = moments.squares / jnp.maximum(n - 1, 1)
+    blank = jnp.all(jnp.nan_to_num(moments.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)
     doubts = doubt_if((blank & (events | log)) | jnp.all(blank), Doubt.NO_HITS)
     coefficients = saved = None
-    if len(tally.cross):
+    if len(moments.cross):
         error = jnp.sqrt(jnp.maximum(variance, spread / n))
         stray = jnp.abs(mean) > WRONG_MEAN_Z * error + 8 * eps(n)
         doubts |= doubt_if(stray[outputs:], Doubt.WRONG_MEAN)
-        products = tally.cross / n**2
+        products = moments.cross / n**2
         fit = regress(products[:, outputs:], products[:, :outputs], mean[outputs:], n)
         sums = sums[:, :outputs] - matmul(sums[:, outputs:], fit.coefficients)
         # A near-perfect fit leaves less than the rounding of this difference.
-        squares = tally.squares[:outputs]
-        explained = jnp.sum(tally.cross[:, :outputs] * fit.coefficients, axis=0)
+        squares = moments.squares[:outputs]
+        explained = jnp.sum(moments.cross[:, :outputs] * fit.coefficients, axis=0)
         left = jnp.maximum(squares - explained, 16 * eps(n) * squares)
-        controlled, df = _error(tally, plan, sums, left)
+        controlled, df = _error(moments, plan, sums, left)
         saved = 1 - controlled * fit.inflation / variance[:outputs]
         mean = mean[:outputs] - matmul(mean[outputs:], fit.coefficients)
         variance = controlled * fit.inflation
-        exponents = tally.exponent[None, :outputs] - tally.exponent[outputs:, None]
+        exponents = moments.exponent[None, :outputs] - moments.exponent[outputs:, None]
         coefficients = jnp.ldexp(fit.coefficients, jnp.clip(exponents, -4096, 4096))
 
     draws, spread = n * plan.per_term, spread[:outputs]
@@ -240,32 +242,32 @@ def read_tally(tally: Tally, plan: Plan, events: Array, log: bool, weighted: boo
     mcse = jnp.where(n > 1, jnp.hypot(jnp.sqrt(variance), eps(n) * mean), jnp.inf)
     if weighted or log:
         total = n * jnp.abs(mean) + 3 * jnp.sqrt(n * spread)
-        lopsided = _largest(tally)[:outputs] * _LEAST_TERMS > total
+        lopsided = _largest(moments)[:outputs] * _LEAST_TERMS > total
         doubts |= doubt_if(~blank & lopsided, Doubt.LOW_ESS)
     if log:
-        value = jnp.log(mean) + tally.log_unit()
+        value = jnp.log(mean) + moments.log_unit()
         mcse = jnp.where(blank, jnp.inf, jnp.hypot(mcse / mean, 2 * eps(n) * value))
-        return Reading(value, mcse, ess, df, draws, doubts, None, None)
+        return StreamedMean(value, mcse, ess, df, draws, doubts, None, None)
     unanimous = events & (blank | ((spread == 0) & (not weighted)))
-    mcse = jnp.where(unanimous, UNSEEN / draws, tally.unscaled(mcse))
+    mcse = jnp.where(unanimous, UNSEEN / draws, moments.unscaled(mcse))
     df = jnp.where(events & (plan.replicates == 1), jnp.maximum(n - 1, 1), df)
-    return Reading(tally.unscaled(mean), mcse, ess, df, draws, doubts, coefficients, saved)
+    return StreamedMean(moments.unscaled(mean), mcse, ess, df, draws, doubts, coefficients, saved)
 
 
-def _largest(tally: Tally) -> Array:
-    return jnp.maximum(jnp.abs(tally.extremes[0]), jnp.abs(tally.extremes[-1]))
+def _largest(moments: Moments) -> Array:
+    return jnp.maximum(jnp.abs(moments.extremes[0]), jnp.abs(moments.extremes[-1]))
 
 
-def _error(tally: Tally, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:
+def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:
     """The variance of the means of the first columns, and its degrees of freedom."""
-    n, columns = tally.size, len(squares)
+    n, columns = moments.size, len(squares)
     unseen = (
-        0 if plan.points == "random" else (UNSEEN * jump_of(tally.extremes[:, :columns]) / n) ** 2
+        0 if plan.points == "random" else (UNSEEN * jump_of(moments.extremes[:, :columns]) / n) ** 2
     )
     if plan.replicates > 1:
         variance, df = replicate_error((sums - jnp.mean(sums, axis=0, keepdims=True)) / n)
         return variance + unseen, df
     # Satterthwaite's degrees of freedom, as for a Sample.
-    peaked = tally.fourths / jnp.where(tally.squares > 0, tally.squares, 1) ** 2 - 1 / n
+    peaked = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2 - 1 / n
     df = jnp.minimum(2 / jnp.maximum(peaked[:columns], 1e-30), jnp.maximum(n - 1, 1))
     return squares / n / jnp.maximum(n - 1, 1) + unseen, df

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from jaxmc.backend.cpu_fusion import apart, highest
+from jaxmc.backend.cpu_fusion import fusion_barrier, max_of_rows
 from jaxmc.backend.elementary import expm1
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells
@@ -25,7 +25,7 @@ _TO_INNER = chebyshev.chebvander(2 * _INNER.ravel() - 1, DEGREE) @ _TO_SERIES
 _INNER_WEIGHTS = _WEIGHTS[:, None, None] / 2 * np.diff(STOPS)[None, :, None]
 
 
-class Survey(NamedTuple):
+class CellIntegrals(NamedTuple):
     """What the density's values say of each cell; cells lie on the last axis.
 
     Attributes:
@@ -57,23 +57,23 @@ class Survey(NamedTuple):
     best: Array
 
 
-def survey(target: Traced, cells: Cells) -> Survey:
+def integrate_cells(target: Traced, cells: Cells) -> CellIntegrals:
     """Evaluates the density at the nodes of each cell."""
     dtype, span, cap = cells.left.dtype, cells.span, cells.cap
     t = jnp.asarray(STOPS[::2], dtype)[:, None] * span[None]
-    x = apart(lambda: jax.vmap(cells.place)(t))
+    x = fusion_barrier(lambda: jax.vmap(cells.place)(t))
     raw = elementwise(target)(x)
     values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
-    top, broken = highest(values), jnp.any(values == -jnp.inf, axis=0)
+    top, broken = max_of_rows(values), jnp.any(values == -jnp.inf, axis=0)
     relative = values - jnp.where(jnp.isfinite(top), top, 0)[None]
     # The limit keeps the correction of a fall by 1e30, say, from swamping the top.
     logs, jitter = _at_exact_nodes(
         cells, t, x, jnp.where(broken[None], 0, jnp.maximum(relative, -1e4))
     )
 
-    noise = eps(x) * (4 + 2 * jnp.abs(top) - 2 * jnp.maximum(-highest(-logs), -100)) + jitter
+    noise = eps(x) * (4 + 2 * jnp.abs(top) - 2 * jnp.maximum(-max_of_rows(-logs), -100)) + jitter
     logs = jnp.where(broken[None], relative, logs) + t
-    peak = jnp.where(jnp.isfinite(top), highest(logs), 0)
+    peak = jnp.where(jnp.isfinite(top), max_of_rows(logs), 0)
     logs = jnp.minimum(logs - peak[None], 0)
     parts, error = _integrate(logs, broken)
 
@@ -83,7 +83,7 @@ def survey(target: Traced, cells: Cells) -> Survey:
     whole = jnp.exp(logs[0]) / jnp.where(power > 0, power, 1) / CAP_SPAN
     even = jnp.asarray(np.diff(STOPS), dtype)[:, None]
     parts = jnp.where(cap[None], whole[None] * even, parts)
-    return Survey(
+    return CellIntegrals(
         top,
         peak + jnp.log(jnp.abs(cells.radius * span)),
         parts,
@@ -92,12 +92,14 @@ def survey(target: Traced, cells: Cells) -> Survey:
         jnp.where(cap & ~broken, noise / jnp.minimum(power, 1) ** 2, noise),
         power,
         jnp.where(cap[None], 0, jnp.stack([values[0] - values[1], values[-1] - values[-2]])),
-        highest(peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:])),
+        max_of_rows(
+            peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:])
+        ),
         broken,
         jnp.where(
-            jnp.any(jnp.isnan(raw), 0), highest(jnp.where(jnp.isnan(raw), x, -jnp.inf)), jnp.nan
+            jnp.any(jnp.isnan(raw), 0), max_of_rows(jnp.where(jnp.isnan(raw), x, -jnp.inf)), jnp.nan
         ),
-        highest(jnp.where(values == top[None], x, -jnp.inf)),
+        max_of_rows(jnp.where(values == top[None], x, -jnp.inf)),
     )
 
 
@@ -124,8 +126,8 @@ def _at_exact_nodes(cells: Cells, t: Array, x: Array, logs: Array) -> tuple[Arra
     length = t[-1] + slip[-1]
     slope = (logs[-1] - logs[0]) / jnp.where(length == 0, 1, length)
     exact = logs - slope[None] * slip
-    bow = highest(jnp.abs(exact - exact[:1] - slope[None] * t))
-    return exact, 8 * bow * highest(jnp.abs(slip)) / jnp.abs(t[-1])
+    bow = max_of_rows(jnp.abs(exact - exact[:1] - slope[None] * t))
+    return exact, 8 * bow * max_of_rows(jnp.abs(slip)) / jnp.abs(t[-1])
 
 
 def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
@@ -138,10 +140,10 @@ def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
         # Written out, a small product fuses with what follows; a library call costs ten times more.
         return sum(constant(matrix[:, j, None]) * rows[j][None] for j in range(len(rows)))
 
-    finite = apart(lambda: jnp.where(broken[None], 0, logs))
+    finite = fusion_barrier(lambda: jnp.where(broken[None], 0, logs))
     ripple = sum(jnp.abs(combined(_TO_SERIES[-2:], finite)))
     rough = broken | ~(ripple < 0.1)
-    smooth = apart(lambda: jnp.where(rough[None], 0, finite))
+    smooth = fusion_barrier(lambda: jnp.where(rough[None], 0, finite))
     parts = sum(
         constant(weights) * jnp.exp(combined(to_points, smooth))
         for weights, to_points in zip(
@@ -151,7 +153,7 @@ def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
     # Where no polynomial fits, each node stands for the stretches on either side of it.
     steps = jnp.repeat(jnp.exp(logs), 2, axis=0)[1:-1] * constant(np.diff(STOPS))[:, None]
     # The error term of three-point Gauss quadrature, for an exponential.
-    steep = 5e-7 * (highest(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** 6
+    steep = 5e-7 * (max_of_rows(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** 6
     return jnp.where(rough[None], steps, parts), jnp.where(
         rough, 1, jnp.minimum(ripple / 4 + steep, 1)
     )

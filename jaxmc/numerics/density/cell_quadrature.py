@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import pytree, take
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition, gauss_rule
@@ -46,7 +47,9 @@ class Quadrature:
 
     def log_normalizer(self) -> Array:
         """The log of the integral."""
-        return frozen(self.log_total) + jnp.log(jnp.sum(self.masses(frozen(self.partition).cells)))
+        return stop_gradient(self.log_total) + jnp.log(
+            jnp.sum(self.masses(stop_gradient(self.partition).cells))
+        )
 
     def masses(self, cells: Cells) -> Array:
         """The integral over each cell, over exp(log_total)."""
@@ -61,7 +64,9 @@ class Quadrature:
         t = places.astype(span.dtype) * span[None]
         x = jax.vmap(cells.place)(t)
         alive = self._alive(x) & ~empty[None]
-        logs = self._pulled_back(jnp.where(alive, x, frozen(self.typical))) - frozen(self.log_total)
+        logs = self._pulled_back(jnp.where(alive, x, stop_gradient(self.typical))) - stop_gradient(
+            self.log_total
+        )
         logs = jnp.where(alive, logs + t + jnp.log(jnp.abs(cells.radius))[None], 0)
         values = jnp.where(alive, jnp.exp(logs), 0)
         power = jnp.abs(logs[-1] - logs[0]) / CAP_SPAN
@@ -78,25 +83,25 @@ class Quadrature:
     def quantile(self, x: Array, upper: Array, log_tail: Array) -> Array:
         """The quantile `x` at that tail, moving with it and with the density."""
         params = self, upper.ravel(), log_tail.ravel()
-        return self._carry(implicit(x.ravel(), _shortfall, params))[0].reshape(x.shape)
+        return self._carry(implicit_root(x.ravel(), _shortfall, params))[0].reshape(x.shape)
 
     def moved(self, x: Array) -> Array:
         """Draws that keep their CDF as the density changes."""
-        edges = frozen(self.partition.edges)
-        flat = jnp.clip(frozen(x).ravel(), edges[0], edges[-1])
+        edges = stop_gradient(self.partition.edges)
+        flat = jnp.clip(stop_gradient(x).ravel(), edges[0], edges[-1])
         if flat.size > 4 * len(_STATIONS) * len(self.partition.anchors):
             return self._carry(flat + self._interpolated_motion(flat))[0].reshape(x.shape)
-        return self._carry(implicit(flat, _own_tail, self))[0].reshape(x.shape)
+        return self._carry(implicit_root(flat, _own_tail, self))[0].reshape(x.shape)
 
     def _interpolated_motion(self, x: Array) -> Array:
-        partition = frozen(self.partition)
+        partition = stop_gradient(self.partition)
         cells = partition.cells
         span = jnp.where(cells.cap, jnp.where(cells.outer, _CAP_DEPTH, -_CAP_DEPTH) / 4, cells.span)
         stations = jax.vmap(cells.place)(jnp.asarray(_STATIONS, x.dtype)[:, None] * span[None])
         usable = (stations > cells.left[None]) & (stations < cells.right[None])
         usable &= self._alive(stations, depth=0.6)
-        stations = jnp.where(usable, stations, frozen(self.typical))
-        motion = implicit(stations.ravel(), _own_tail, self).reshape(stations.shape) - stations
+        stations = jnp.where(usable, stations, stop_gradient(self.typical))
+        motion = implicit_root(stations.ravel(), _own_tail, self).reshape(stations.shape) - stations
         # Relative to the distance from the anchor, the motion in a power law is linear in t.
         motion = jnp.where(usable, motion, 0) / jnp.where(usable, stations - cells.anchor[None], 1)
 
@@ -113,26 +118,28 @@ class Quadrature:
 
     def _tail(self, x: Array, upper: Array | None) -> Array:
         """Each tail is summed from its own end, so far ones keep their relative accuracy."""
-        partition = frozen(self.partition)
+        partition = stop_gradient(self.partition)
         masses = self.masses(partition.cells)
         below = jnp.append(0, jnp.cumsum(masses))
         above = jnp.append(jnp.cumsum(masses[::-1])[::-1], 0)
-        index = partition.find(frozen(x))
+        index = partition.find(stop_gradient(x))
         left, right, anchor = take(partition.cells, index)
         if upper is None:
             upper = above[index + 1] < below[index]
         part = self.masses(Cells(jnp.where(upper, x, left), jnp.where(upper, right, x), anchor))
         # A part of no width counts as empty, so its slope in x is added by hand.
-        on_edge = frozen(x) == jnp.where(upper, right, left)
-        edge = jnp.where(on_edge, x, frozen(self.typical))
-        density = jnp.where(on_edge, jnp.exp(self._pulled_back(edge) - frozen(self.log_total)), 0)
-        sliver = density * jnp.where(upper, -1, 1) * (x - frozen(x))
+        on_edge = stop_gradient(x) == jnp.where(upper, right, left)
+        edge = jnp.where(on_edge, x, stop_gradient(self.typical))
+        density = jnp.where(
+            on_edge, jnp.exp(self._pulled_back(edge) - stop_gradient(self.log_total)), 0
+        )
+        sliver = density * jnp.where(upper, -1, 1) * (x - stop_gradient(x))
         tail = jnp.where(upper, above[index + 1], below[index]) + part + sliver
         return tail / below[-1]
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
-        x, law = frozen((x, self))
+        x, law = stop_gradient((x, self))
         logs: Array = elementwise(law.target)(x) + jnp.log(
             jnp.abs(x) + jnp.abs(law.typical) + eps(x)
         )
@@ -149,8 +156,10 @@ class Quadrature:
         """Moves points linearly between the marks as those move; also the log of the stretch."""
         finite = jnp.isfinite(self.marks)
         marks = jnp.where(finite, self.marks, 0)
-        start, shift = frozen(marks), marks - frozen(marks)
-        first = jnp.searchsorted(frozen(self.marks[1:-1]), frozen(x), method="compare_all")
+        start, shift = stop_gradient(marks), marks - stop_gradient(marks)
+        first = jnp.searchsorted(
+            stop_gradient(self.marks[1:-1]), stop_gradient(x), method="compare_all"
+        )
         if len(marks) == 2:
             first = jnp.int32(0)
         width = start[first + 1] - start[first]

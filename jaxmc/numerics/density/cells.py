@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import count_up_to
+from jaxmc.backend.cpu_fusion import count_at_most
 from jaxmc.backend.elementary import expm1, log, log1p
 
 # A cap's power is measured over this stretch of log distance.
@@ -87,7 +87,7 @@ class Partition(NamedTuple):
 
     def find(self, x: Array) -> Array:
         """The cell that holds each point."""
-        return jnp.minimum(count_up_to(self.edges[1:-1], x), self.used - 1)
+        return jnp.minimum(count_at_most(self.edges[1:-1], x), self.used - 1)
 
 
 def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:
@@ -102,7 +102,7 @@ def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:
     return parent, jnp.arange(capacity, dtype=jnp.int32) - (ends - pieces)[parent], ends[-1]
 
 
-def ration(extra: Array, room: Array) -> Array:
+def scale_to_budget(extra: Array, room: Array) -> Array:
     """Scales requests for extra cells down, if need be, so that they sum to at most `room`."""
     asked = jnp.cumsum(extra, dtype=jnp.int32)
     given = jnp.minimum(jnp.floor(asked * (room / jnp.maximum(asked[-1], 1))), room)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import in_chunks
+from jaxmc.backend.lane_loops import map_first_chunks
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import Cells, Partition, subdivide
@@ -26,7 +26,7 @@ def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
     size = _SCANNED_AT_ONCE * -(-len(cells.left) // _SCANNED_AT_ONCE)
     kept, _, used = subdivide((cells.right > cells.left).astype(jnp.int32), size)
     cells = take(cells, kept)
-    bump = in_chunks(lambda chunk: _bumps(target, chunk), cells, used, _SCANNED_AT_ONCE)
+    bump = map_first_chunks(lambda chunk: _bumps(target, chunk), cells, used, _SCANNED_AT_ONCE)
     split = (bump > cells.left) & (bump < cells.right)
     pieces = jnp.where(jnp.arange(size) < used, 1 + split.astype(jnp.int32), 0)
     parent, rank, count = subdivide(pieces, capacity)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.backend.lane_loops import lanes_in_groups
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import peak_bound
-from jaxmc.numerics.density.cells import ration, subdivide
+from jaxmc.numerics.density.cells import scale_to_budget, subdivide
 from jaxmc.numerics.floats import eps
 
 _ROUNDS = 40
@@ -53,7 +53,9 @@ def log_geometric_sum(slope: Array, count: Array) -> Array:
     return jnp.where(flat, jnp.log(count) + slope * (count - 1) / 2, ratio)
 
 
-def cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:
+def partition_integers(
+    log_pmf: Traced, low: Array, high: Array, capacity: int
+) -> tuple[Runs, Array]:
     """Runs from `low` to `high`, and the error in probability that is left. Not differentiable."""
     return lanes_in_groups(functools.partial(_cover, capacity=capacity), log_pmf, low, high)
 
@@ -146,4 +148,4 @@ def _judge(values: Array, width: Array) -> tuple[Array, Array]:
         need / jnp.maximum(jnp.sum(need), 1e-30) * room,
     )
     extra = jnp.minimum(jnp.ceil(wanted), jnp.maximum(count - 1, 0)).astype(jnp.int32)
-    return ration(extra, room), jnp.sum(error)
+    return scale_to_budget(extra, room), jnp.sum(error)

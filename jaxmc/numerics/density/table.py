@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import count_up_to, highest, lookup
+from jaxmc.backend.cpu_fusion import count_at_most, lookup, max_of_rows
 from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.pytree import pytree, take
 from jaxmc.numerics.density.cell_integrals import DEGREE, STOPS
@@ -48,7 +48,7 @@ class Curve(NamedTuple):
         )
 
 
-class Fit(NamedTuple):
+class CurveFit(NamedTuple):
     """Curves from the end of each cell that is nearer its tail.
 
     Attributes:
@@ -66,7 +66,7 @@ class Fit(NamedTuple):
     absolute: Array
 
 
-def fit(parts: Array, beyond: Array, straight: Array) -> Fit:
+def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
     """Fits cells whose masses between stops are `parts`, with the mass `beyond` outside them."""
     sums = [parts[0]]
     for part in parts[1:]:
@@ -88,12 +88,12 @@ def fit(parts: Array, beyond: Array, straight: Array) -> Fit:
         jnp.abs(jax.vmap(forward.at)(stops[1::2]) - shares[1::2]),
         jnp.abs(jax.vmap(inverse.at)(shares[1::2]) - stops[1::2]) * slope,
     )
-    usable = (highest(miss) < 0.05) & ~straight
+    usable = (max_of_rows(miss) < 0.05) & ~straight
     miss = jnp.where(usable[None], miss, 1) * rise[None]
-    absolute = highest(miss * (beyond[None] + within[1::2]))
+    absolute = max_of_rows(miss * (beyond[None] + within[1::2]))
     absolute = jnp.where(usable, absolute, within[-1])
-    return Fit(
-        rise, forward.or_identity(usable), inverse.or_identity(usable), highest(miss), absolute
+    return CurveFit(
+        rise, forward.or_identity(usable), inverse.or_identity(usable), max_of_rows(miss), absolute
     )
 
 
@@ -135,7 +135,7 @@ class Table:
         upper = -log_sf >= self.keys[self.pivot]
         own = jnp.where(upper, log_sf, log_cdf)
         key = jnp.where(upper, -own, own)
-        index = jnp.minimum(count_up_to(self.keys[1:], key), self.partition.used - 1)
+        index = jnp.minimum(count_at_most(self.keys[1:], key), self.partition.used - 1)
         rise, cells = self.rise[index], self._cells(index)
         share = self._read(
             self.inverse, index, jnp.where(rise > 0, (own - self.log_tail[index]) / rise, 0)

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import in_chunks, lanes_in_groups
+from jaxmc.backend.lane_loops import lanes_in_groups, map_first_chunks
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced
-from jaxmc.numerics.density.cell_integrals import Survey, peak_bound, survey
-from jaxmc.numerics.density.cells import Cells, Partition, ration, subdivide
+from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
+from jaxmc.numerics.density.cells import Cells, Partition, scale_to_budget, subdivide
 from jaxmc.numerics.density.first_cells import first_partition
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.density.table import Fit, Table, fit
+from jaxmc.numerics.density.table import CurveFit, Table, fit_curves
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Fault, Status
 
@@ -31,7 +31,7 @@ _MOST_PIECES = 8
 _NEGLIGIBLE = 40
 
 
-class Tabulation(NamedTuple):
+class TableFit(NamedTuple):
     """A table with its quality.
 
     Attributes:
@@ -63,12 +63,12 @@ class _Round(NamedTuple):
     """Masses are shares of the total times exp(_lift), which uses the floats' whole range."""
 
     partition: Partition
-    found: Survey
+    found: CellIntegrals
     log_total: Array
     mass: Array
     beyond: Array
     upper: Array
-    curves: Fit
+    curves: CurveFit
     extra: Array
     urgent: Array
 
@@ -83,13 +83,13 @@ def default_capacity(breakpoints: int) -> int:
     return 512 + 96 * breakpoints
 
 
-def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
+def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:
     """Tabulates a density between the first and last of `marks`. Not differentiable."""
     size = CHUNK * math.ceil(max(capacity, 100 * len(marks)) / CHUNK)
     return lanes_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
 
 
-def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> Tabulation:
+def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:
     examine = jax.jit(lambda partition: _examine(target, partition, tol))
     start = first_partition(target, marks, capacity)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, start))
@@ -126,7 +126,7 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     cells, count = partition.cells, partition.used
     index = jnp.arange(len(cells.left))
     real = index < count
-    found = in_chunks(functools.partial(survey, target), cells, count, CHUNK)
+    found = map_first_chunks(functools.partial(integrate_cells, target), cells, count, CHUNK)
     found = found._replace(top=jnp.where(real, found.top, -jnp.inf))
     top = jnp.max(found.top)
     log_unit = jnp.where(found.top > -jnp.inf, found.top - top + found.log_size, -jnp.inf)
@@ -141,7 +141,9 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     above = jnp.append(jnp.cumsum(mass[::-1])[::-1][1:], 0)
     upper = ((below > above) & (index > 0)) | (index >= count - 1)
     beyond = jnp.where(upper, above, below) + math.exp(_floor(top) + lift)
-    curves = in_chunks(_fit_chunk, (found.parts, unit, upper, beyond, cells.cap), count, CHUNK)
+    curves = map_first_chunks(
+        _fit_chunk, (found.parts, unit, upper, beyond, cells.cap), count, CHUNK
+    )
 
     # Each ratio is an error over what is allowed for it.
     error = jnp.maximum(found.error - found.noise, 0)
@@ -174,10 +176,10 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     )
 
 
-def _fit_chunk(chunk: tuple[Array, ...]) -> Fit:
+def _fit_chunk(chunk: tuple[Array, ...]) -> CurveFit:
     parts, unit, upper, beyond, cap = chunk
     parts = jnp.where(upper[None], parts[::-1], parts)
-    return fit(jnp.where(unit[None] == 0, 0, parts * unit[None]), beyond, cap)
+    return fit_curves(jnp.where(unit[None] == 0, 0, parts * unit[None]), beyond, cap)
 
 
 def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
@@ -185,7 +187,7 @@ def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     capacity, high = len(extra), partition.edges[-1]
     room = capacity - partition.used
     crowded = (2 * jnp.sum(extra) > room) & jnp.any(urgent & (extra > 0))
-    extra = ration(jnp.where(crowded & ~urgent, 0, extra), room)
+    extra = scale_to_budget(jnp.where(crowded & ~urgent, 0, extra), room)
     pieces = (jnp.arange(capacity) < partition.used) + extra
     parent, rank, count = subdivide(pieces, capacity)
     cells: Cells = take(partition.cells, parent)
@@ -194,7 +196,7 @@ def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     return Partition(jnp.append(lefts, high), cells.anchor, count)
 
 
-def _finish(last: _Round, marks: Array) -> Tabulation:
+def _finish(last: _Round, marks: Array) -> TableFit:
     partition, found, upper, curves = last.partition, last.found, last.upper, last.curves
     cells, index, lift = partition.cells, jnp.arange(len(upper)), _lift(last.mass)
     real, end = index < partition.used, (index == 0) | (index == partition.used - 1)
@@ -233,7 +235,7 @@ def _finish(last: _Round, marks: Array) -> Tabulation:
     parts = jnp.where(share[None] > 0, found.parts * (share / found.size)[None], 0)
     typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
     fault = _diagnose(last, share, marks, typical)
-    return Tabulation(
+    return TableFit(
         table,
         last.log_total,
         typical,

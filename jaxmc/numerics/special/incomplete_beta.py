@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log1p
-from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
@@ -130,14 +131,14 @@ def inverse(a: Array, b: Array, log_odds: Array) -> Array:
     """The u of `Point.from_log_ratio` at which log(I / (1 - I)) is the finite `log_odds`."""
     a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
     upper = log_odds > 0
-    u = _search_lower_tail(*frozen(select(upper, (b, a, -log_odds), (a, b, log_odds))))
-    return implicit(jnp.where(upper, -u, u), _miss, (a, b, log_odds))
+    u = _search_lower_tail(*stop_gradient(select(upper, (b, a, -log_odds), (a, b, log_odds))))
+    return implicit_root(jnp.where(upper, -u, u), _miss, (a, b, log_odds))
 
 
 def at_fixed_level(a: Array, b: Array, u: Array) -> Array:
     """The u of `Point.from_log_ratio`, with the derivatives in a and b that keep I constant."""
     shapes = jnp.broadcast_to(a, u.shape), jnp.broadcast_to(b, u.shape)
-    return implicit(u, lambda shapes, u: _miss((shapes[0], shapes[1], 0), u), shapes)
+    return implicit_root(u, lambda shapes, u: _miss((shapes[0], shapes[1], 0), u), shapes)
 
 
 def _miss(params: tuple[Array, Array, Array | int], u: Array) -> Array:

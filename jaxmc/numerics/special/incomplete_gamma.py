@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.gradients import implicit_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
     by_precision,
@@ -74,12 +75,12 @@ def _tail(point: Point) -> tail_integrals.Tail:
 def inverse(a: Array, log_odds: Array) -> Array:
     """log(x / a) for the x at which log(P / Q) is the finite `log_odds`."""
     a, log_odds = jnp.broadcast_arrays(a, log_odds)
-    return implicit(_search(*frozen((a, log_odds))), _miss, (a, log_odds))
+    return implicit_root(_search(*stop_gradient((a, log_odds))), _miss, (a, log_odds))
 
 
 def at_fixed_level(a: Array, u: Array) -> Array:
     """u = log(x / a), with the derivatives in a that keep P(a, x) constant."""
-    return implicit(u, lambda a, u: _miss((a, 0), u), jnp.broadcast_to(a, u.shape))
+    return implicit_root(u, lambda a, u: _miss((a, 0), u), jnp.broadcast_to(a, u.shape))
 
 
 def _miss(params: tuple[Array, Array | int], u: Array) -> Array:

@@ -5,9 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log, polynomial
-from jaxmc.core.gradients import frozen, implicit
+from jaxmc.core.gradients import implicit_root
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -71,7 +72,7 @@ def _upper_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 def upper_quantile_from_log(log_p: Array) -> Array:
     """The z with log P(Z > z) = log_p, for p <= 1/2 down to far below the smallest float."""
-    level = frozen(log_p)
+    level = stop_gradient(log_p)
     far = level < -0.5 * _FAR**2 - 4
     depth = jnp.where(far, -2 * level, 2 * _FAR**2)
     z = jnp.sqrt(depth - jnp.log(depth) - 2 * LOG_SQRT_2PI)
@@ -79,4 +80,4 @@ def upper_quantile_from_log(log_p: Array) -> Array:
         z += (log_sf(z) + depth / 2) / (z + 1 / z - 2 / z**3)
     z = jnp.where(far, z, upper_quantile(jnp.exp(level)))
     z = jnp.where(level == -jnp.inf, jnp.inf, z)
-    return implicit(z, lambda log_p, z: log_sf(z) - log_p, log_p)
+    return implicit_root(z, lambda log_p, z: log_sf(z) - log_p, log_p)

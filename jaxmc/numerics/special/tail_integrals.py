@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.numerics.special import normal
@@ -74,14 +74,16 @@ def log_integral(slope: Array, curvature: Array, bend: Callable[[Array], Array])
         return slope * s + bend(s)
 
     def towards_depth(_: Array, s: Array) -> Array:
-        value, rate = frozen(jax.jvp(fall, (s,), (jnp.ones_like(s),)))
+        value, rate = stop_gradient(jax.jvp(fall, (s,), (jnp.ones_like(s),)))
         moved: Array = s + (depth - value) / rate
         return moved
 
     # By convexity every Newton step ends at or beyond the point where the integrand vanishes.
     half = 0.5 * slope
     parabolic = depth / (half + jnp.hypot(half, jnp.sqrt(curvature) * math.sqrt(depth / 2)))
-    length = frozen(jax.lax.fori_loop(0, 3, towards_depth, jnp.log1p(frozen(parabolic))))
+    length = stop_gradient(
+        jax.lax.fori_loop(0, 3, towards_depth, jnp.log1p(stop_gradient(parabolic)))
+    )
 
     def add(total: Array, point: Array) -> tuple[Array, None]:
         return total + point[1] * jnp.exp(-fall(length * point[0])), None

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.backend.elementary import log1p
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.display.columns import has_values
-from jaxmc.estimation.display.printing import span
+from jaxmc.estimation.display.printing import range_text
 from jaxmc.numerics.floats import eps
 
 
@@ -94,8 +94,8 @@ class Hull:
         facts = [
             f"{' x '.join(f'{size:,}' for size in lanes)} lanes" if lanes else "",
             f"{count:,} knots",
-            span("at", self.knots, ".4g"),
-            span("support", [self.low, self.high], ".4g"),
+            range_text("at", self.knots, ".4g"),
+            range_text("support", [self.low, self.high], ".4g"),
         ]
         return f"Hull({', '.join(filter(None, facts))})"
 

@@ -3,15 +3,16 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import frozen, with_derivatives
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import Edge
+from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.cells import Cells, Partition
-from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.hull import Hull
 from jaxmc.status import Fault, Status
@@ -30,7 +31,7 @@ class HullLaw:
 
     def moving(self, values: Array) -> Array:
         """Draws from this law, with the derivatives of inversion."""
-        return with_derivatives(values, _moved, (self, frozen(values)))
+        return with_derivatives(values, _moved, (self, stop_gradient(values)))
 
     @property
     def _pathwise(self) -> bool:
@@ -40,12 +41,14 @@ class HullLaw:
         value: Array = self.target(x)
         return value
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         bounds = jnp.stack([self.low, self.high])
         finite = jnp.isfinite(bounds)
-        points = frozen(inside(jnp.where(finite, bounds, self.hull.knots[0]), self.low, self.high))
+        points = stop_gradient(
+            clip_inside(jnp.where(finite, bounds, self.hull.knots[0]), self.low, self.high)
+        )
         density = jnp.exp(jax.vmap(self.target)(points) - self._log_normalizer().value)
-        return [Edge(points, bounds, jnp.where(finite, density * jnp.array([-1, 1]), 0))]
+        return [BoundaryTerm(points, bounds, jnp.where(finite, density * jnp.array([-1, 1]), 0))]
 
     def _log_normalizer(self) -> Estimate:
         """By quadrature; its error is judged against the rule with cells twice as wide."""
@@ -55,20 +58,20 @@ class HullLaw:
         coarse = rule.masses(Cells(edges[:-2:2], edges[2::2], anchors[::2]))
         value, peak = rule.log_total + jnp.log(jnp.sum(fine)), self.hull._peak
         error = jnp.sum(jnp.abs(fine[::2] + fine[1::2] - coarse)) / jnp.sum(fine)
-        error = frozen(error + 2 * eps(value) * (2 + jnp.abs(value) + jnp.abs(peak)))
+        error = stop_gradient(error + 2 * eps(value) * (2 + jnp.abs(value) + jnp.abs(peak)))
         fault = Fault.when(jnp.isnan(value), Status.NAN_DENSITY)
         endless = jnp.full_like(error, jnp.inf)
         return Estimate(value, error, endless, endless, fault=fault, doubts=jnp.int32(0))
 
     def _quadrature(self) -> Quadrature:
         """Cells between the envelope's quantiles: even in the bulk, geometric at a bound."""
-        hull, low, high = frozen((self.hull, self.low, self.high))
+        hull, low, high = stop_gradient((self.hull, self.low, self.high))
         logits = 1.2 * jnp.sinh(4.2 * jnp.linspace(-1, 1, _CELLS + 1, dtype=low.dtype))
         edges = hull._quantile(jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits))
         # A bound that the hull found by itself has -inf just inside it.
         first = jnp.where(hull.low > low, hull.knots[0], low)
         last = jnp.where(hull.high < high, hull.knots[-1], high)
-        edges = jax.lax.cummax(inside(jnp.clip(edges, first, last), low, high))
+        edges = jax.lax.cummax(clip_inside(jnp.clip(edges, first, last), low, high))
         # A log-concave density has no pole, so a distant anchor serves: the cells are linear.
         anchor = edges[0] - 4 * (edges[-1] - edges[0])
         partition = Partition(edges, jnp.full(_CELLS, anchor), jnp.int32(_CELLS))

@@ -16,20 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import apart, in_blocks, lookup
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
 from jaxmc.backend.elementary import log1p
-from jaxmc.backend.lane_loops import rarely
+from jaxmc.backend.lane_loops import cond_on_gathered_lanes
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
-from jaxmc.estimation.constructors import equally_weighted
+from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES, GRID, default_start, find_window
-from jaxmc.numerics.floats import eps, inside
+from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.hull import Hull, Piece
@@ -133,9 +133,9 @@ def _ars(
     key: Array, target: Traced, low: Array, high: Array, knots: Array | None, n: int, method: str
 ) -> Sample:
     stream = Stream.from_key(key)
-    run = run_ars(stream, *frozen((target, low, high, knots)), n, method)
+    run = run_ars(stream, *stop_gradient((target, low, high, knots)), n, method)
     law = HullLaw(target, low, high, run.hull)
-    rate, bounds = run.fault.spoil(
+    rate, bounds = run.fault.nan_if_failed(
         (n / (n + run.rejections.astype(low.dtype)), run.hull._log_bounds())
     )
     info = Info(
@@ -144,8 +144,12 @@ def _ars(
         hull=run.hull,
         log_normalizer_bounds=bounds,
     )
-    return equally_weighted(
-        law.moving(run.values), run.fault, info=info, _origin=Origin.of(law, stream), _evidence=law
+    return unweighted_sample(
+        law.moving(run.values),
+        run.fault,
+        info=info,
+        _score_source=ScoreSource.of(law, stream),
+        _evidence=law,
     )
 
 
@@ -163,7 +167,9 @@ def run_ars(
         return draw_many(stream, target, build_envelope(target, low, high, knots, n, method), n)
     attempt = draw_few(stream, target, low, high, n)
     inputs = stream, target, low, high, attempt.suspect
-    return rarely(attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none()))
+    return cond_on_gathered_lanes(
+        attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none())
+    )
 
 
 def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run) -> Run:
@@ -224,7 +230,7 @@ def draw_many(stream: Stream, target: Traced, envelope: Envelope, n: int) -> Run
 
         index = jnp.minimum(jnp.searchsorted(gap_ends, u[1] * gap_ends[-1]), len(mass) - 1)
         piece = take(pieces, index)
-        x = inside(piece.quantile(u[2]), hull.low, hull.high)
+        x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
         value = jax.vmap(target)(x)
         roof, floor = piece.height(x), hull._chord(index, x)
         height = roof + jnp.log(sure[index] + u[3] * (1 - sure[index]))
@@ -285,20 +291,20 @@ def _draw_sure(stream: Stream, pieces: Piece, mass: Array, guide_bits: int, n: i
     guide = jnp.clip(guide, 0, len(ticks) - 2)
 
     slopes, lengths = jnp.expm1(-pieces.decay) / ticks, pieces.direction * pieces.length
-    tables = apart(lambda: (guide, ends, slopes, lengths, pieces.start))
-    return in_blocks(lambda slots: _invert(stream, slots, shift, *tables), n)
+    tables = fusion_barrier(lambda: (guide, ends, slopes, lengths, pieces.start))
+    return map_positions(lambda slots: _invert(stream, slots, shift, *tables), n)
 
 
 def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
     guide, ends, slopes, lengths, starts = tables
-    high, low = apart(lambda: stream.bits_at(slots))
+    high, low = fusion_barrier(lambda: stream.bits_at(slots))
     tick = (high >> (32 - _TICK_BITS)).astype(jnp.int32)
     cell = lookup(guide, tick >> shift)
     index = cell + (tick >= lookup(ends, cell))
     part = (low.astype(starts.dtype) + 0.5) * 2.0**-32
     # Rounding must not take the share of a steep piece up to 1.
     drop = ((lookup(ends, index) - tick).astype(starts.dtype) - part) * lookup(slopes, index)
-    fall = apart(lambda: log1p(jnp.maximum(drop, eps(drop) / 2 - 1)))
+    fall = fusion_barrier(lambda: log1p(jnp.maximum(drop, eps(drop) / 2 - 1)))
     return lookup(starts, index) - fall * lookup(lengths, index)
 
 
@@ -314,7 +320,7 @@ def build_envelope(
 
     x = jnp.linspace(window.left, window.right, GRID)
     hull, fault = _evaluate(target, x, window.low, window.high, method)
-    tolerance, far_fault = _survey(target, hull, low, high)
+    tolerance, far_fault = _noise_and_far_mass(target, hull, low, high)
     fault = window.fault | fault | _concavity_fault(hull, tolerance) | far_fault
     evaluations = window.evaluations + GRID + 2 * _PROBES + _NOISE_POINTS
 
@@ -346,7 +352,7 @@ def _concavity_fault(hull: Hull, tolerance: Array) -> Fault:
     return Fault.when(excess > tolerance, Status.NOT_LOG_CONCAVE, place, excess)
 
 
-def _survey(target: Traced, hull: Hull, low: Array, high: Array) -> tuple[Array, Fault]:
+def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> tuple[Array, Fault]:
     """Measures the density's rounding noise, and looks far out for mass the hull would miss."""
     x, width = hull.knots, hull.knots[-1] - hull.knots[0]
     distances = width / 4 * _PROBE_RATIO ** jnp.arange(_PROBES, dtype=x.dtype)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
@@ -97,7 +97,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
         & _covers_tail(target, right, mode, low, high)
     )
 
-    interior = apart(lambda: (next_towards(low, high), next_towards(high, low)))
+    interior = fusion_barrier(lambda: (next_towards(low, high), next_towards(high, low)))
 
     def propose(trial: _Trial) -> _Trial:
         u, v = (stream.uniform((n,), low.dtype, 2 * trial.rounds + i) for i in (0, 1))
@@ -112,7 +112,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
             position / masses[0],
             jnp.where(last, (1 - u) * sum(masses) / masses[2], (position - masses[0]) / masses[1]),
         )
-        x = apart(lambda: jnp.clip(piece.quantile(v), *interior))
+        x = fusion_barrier(lambda: jnp.clip(piece.quantile(v), *interior))
         value, roof = jax.vmap(target)(x) - mode.value, piece.height(x)
         flank_x, flank_value = (
             jnp.where(x < mode.x, a, b) for a, b in zip(left[:2], right[:2], strict=True)

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lanes_in_groups
 from jaxmc.constraints.bounds import Coordinates
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
-from jaxmc.estimation.constructors import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin
+from jaxmc.estimation.score import ScoreSource
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import draw_at
-from jaxmc.samplers.importance.bounded_target import Confined
+from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.population import (
     adapt,
     first_proposal,
@@ -29,8 +29,8 @@ from jaxmc.samplers.importance.population import (
     pilot_size,
     polished,
 )
-from jaxmc.samplers.importance.student_mixture import Framed
-from jaxmc.samplers.importance.whitening import find_frame
+from jaxmc.samplers.importance.student_mixture import Unwhitened
+from jaxmc.samplers.importance.whitening import find_whitening
 from jaxmc.status import Doubt, doubt_if
 from jaxmc.status.detection import density_fault
 
@@ -118,25 +118,25 @@ def _adaptive_importance(
     polish: Traced | None,
     n: int,
 ) -> Sample:
-    stream, still = Stream.from_key(key), frozen(target)
-    frame, _, fault = find_frame(still, *frozen((coordinates, start)))
+    stream, still = Stream.from_key(key), stop_gradient(target)
+    whitening, _, fault = find_whitening(still, *stop_gradient((coordinates, start)))
     # Lanes reach the costly stages in different rounds; in step, each would pay for all.
-    inputs = stream.fork(0), still, frame, frozen(polish), ~fault.ok
+    inputs = stream.fork(0), still, whitening, stop_gradient(polish), ~fault.ok
     adapted = lanes_in_groups(adapt, *inputs, group=1)
 
     z, design = draw_at(stream.fork(1), adapted.best, n, "sobol")
-    values = jax.vmap(frame.point)(z)[0]
-    log_target, log_proposal = log_densities(still, frame, adapted.best, z)
+    values = jax.vmap(whitening.point)(z)[0]
+    log_target, log_proposal = log_densities(still, whitening, adapted.best, z)
     log_ratios = log_target - log_proposal
 
-    proposal = Framed(adapted.best, frame)
+    proposal = Unwhitened(adapted.best, whitening)
     info = Info(
         proposal=proposal,
-        mode=fault.spoil(frame.point(jnp.zeros_like(frame.mode))[0]),
+        mode=fault.nan_if_failed(whitening.point(jnp.zeros_like(whitening.mode))[0]),
         rounds=adapted.rounds,
         num_evaluations=adapted.rounds * float(pilot_size(z.shape[1])) + n,
     )
-    sample, log_mean = weighted(
+    sample, log_mean = weighted_sample(
         values, log_ratios, fault | density_fault(log_target, values), design, info=info
     )
     uneven = sample.doubts & int(Doubt.HEAVY_WEIGHTS) != 0
@@ -144,6 +144,8 @@ def _adaptive_importance(
     sample = dataclasses.replace(
         sample,
         doubts=sample.doubts | doubt_if(poor, Doubt.NEEDS_MCMC),
-        _origin=Origin.of(Confined(target, coordinates, adapted.best, frame, log_mean), stream),
+        _score_source=ScoreSource.of(
+            BoundedTarget(target, coordinates, adapted.best, whitening, log_mean), stream
+        ),
     )
     return with_mean_weight_as_evidence(sample, log_mean)

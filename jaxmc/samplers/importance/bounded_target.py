@@ -5,31 +5,31 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import Coordinates, to_bounded
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, pytree
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import Edge
+from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.numerics.cholesky import matmul
-from jaxmc.numerics.floats import inside
+from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import log_sum
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture
-from jaxmc.samplers.importance.whitening import Frame
+from jaxmc.samplers.importance.whitening import Whitening
 
 # A density that falls by this factor over so many floats from a bound has a pole there.
 _POLE_FALL, _POLE_FLOATS = 1.1, 16
 
 
 @pytree
-class Confined:
+class BoundedTarget:
     """The law that adaptive importance draws stand for. Only `target` and `bounds` may move."""
 
     target: Traced
     bounds: Coordinates
     proposal: StudentMixture
-    frame: Frame
+    whitening: Whitening
     log_normalizer: Array
 
     @property
@@ -40,13 +40,13 @@ class Confined:
         value: Array = self.target(x)
         return value
 
-    def _edges(self, stream: Stream, n: int) -> list[Edge]:
-        still, rows = frozen(self), max(n, len(self.bounds.low))
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        still, rows = stop_gradient(self), max(n, len(self.bounds.low))
         z = still.proposal._draw(stream, (rows,))
         edges = []
         for sign, bound in ((-1, self.bounds.low), (1, self.bounds.high)):
-            points, column, density = still._face(frozen(bound), z)
-            edges.append(Edge(points, bound[column], sign * density))
+            points, column, density = still._face(stop_gradient(bound), z)
+            edges.append(BoundaryTerm(points, bound[column], sign * density))
         return edges
 
     def _face(self, bound: Array, z: Array) -> tuple[PyTree, Array, Array]:
@@ -58,7 +58,7 @@ class Confined:
         turn = jnp.arange(len(z)) % jnp.maximum(jnp.sum(finite), 1)
         column = jnp.argsort(~finite)[turn]
         pinned = column[:, None] == jnp.arange(len(bound))[None]
-        y = self.frame.mode[None] + matmul(z, self.frame.root.T)
+        y = self.whitening.mode[None] + matmul(z, self.whitening.root.T)
         x, log_slopes = jax.vmap(to_bounded, (0, None, None))(y, low, high)
         log_scale = jnp.sum(jnp.where(pinned, 0, log_slopes), axis=1) - self.log_normalizer
         log_scale -= jax.vmap(self._log_marginal)(z, column)
@@ -72,7 +72,7 @@ class Confined:
             log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)
             return points, jnp.where(used, jnp.exp(log_target + log_scale), 0)
 
-        rim = inside(bound, low, high)
+        rim = clip_inside(bound, low, high)
         points, density = weigh(rim)
         further = weigh(bound + _POLE_FLOATS * (rim - bound))[1]
         on, near = (jnp.sum(jnp.where(pinned, w[:, None], 0), axis=0) for w in (density, further))
@@ -82,7 +82,7 @@ class Confined:
     def _log_marginal(self, z: Array, column: Array) -> Array:
         """The proposal's log density of the unconstrained coordinates other than `column`."""
         mixture, dim = self.proposal, len(z)
-        axes = matmul(mixture._inverses, self.frame.inverse[:, column])
+        axes = matmul(mixture._inverses, self.whitening.inverse[:, column])
         lengths = jnp.linalg.norm(axes, axis=1)
         axes /= lengths[:, None]
         offsets = jnp.sum(mixture._inverses * (z[None] - mixture.means)[:, None], axis=2)
@@ -97,5 +97,6 @@ class Confined:
         widths = jnp.sqrt(jnp.asarray(freedom, z.dtype) + distances) / lengths
         peaks = mixture.log_parts(distances[:, None])[:, 0]
         return (
-            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype)) - self.frame.log_det
+            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype))
+            - self.whitening.log_det
         )

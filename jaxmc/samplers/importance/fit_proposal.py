@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import as_start
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
-from jaxmc.estimation.display.printing import span
+from jaxmc.estimation.display.printing import range_text
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -43,7 +44,7 @@ class FittedProposal(Displayed):
 
     def _facts(self) -> list[str]:
         last = np.where(self.ok, np.asarray(self.efficiency)[..., -1], np.nan)
-        return [repr(self.proposal), span("ESS a draw", last, ".2f")]
+        return [repr(self.proposal), range_text("ESS a draw", last, ".2f")]
 
     def _table(self) -> Rows:
         return entry_table({"params": self.params}, lambda x: [f"{x:.4g}"], self.status.ndim)
@@ -102,7 +103,7 @@ def fit_proposal(
 @jax.jit
 def _run(fit: Traced, inputs: tuple[Traced, Traced, Stream, PyTree]) -> FittedProposal:
     refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
-    fit, inputs = frozen(refusing((fit, inputs), refusal))
+    fit, inputs = stop_gradient(forbid_gradient((fit, inputs), refusal))
     fitted: FittedProposal = fit(*inputs)
     return fitted
 
@@ -126,14 +127,14 @@ def _fit(
         def loss(params: PyTree) -> Array:
             return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
 
-        fault |= proposal._problem() | draws_fault(x) | density_fault(log_target, x)
+        fault |= proposal._lane_fault() | draws_fault(x) | density_fault(log_target, x)
         return (*step(optimizer, loss, params, state), fault), effective_size(log_ratios) / n
 
     first = start, optimizer.init(start), Fault.none()
     (params, _, fault), efficiency = jax.lax.scan(advance, first, jnp.arange(steps))
     fault |= Fault.when(jnp.all(efficiency == 0), Status.NO_MASS)
     poor = jnp.mean(efficiency[-10:]) < _LEAST_EFFICIENCY
-    params = fault.spoil(params)
+    params = fault.nan_if_failed(params)
     return FittedProposal(
         make(params), params, efficiency, fault=fault, doubts=doubt_if(poor, Doubt.LOW_ESS)
     )

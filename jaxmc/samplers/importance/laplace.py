@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import Coordinates, to_bounded
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
-from jaxmc.estimation.display.printing import held, span, tree_text
+from jaxmc.estimation.display.printing import range_text, significant_digits, tree_text
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
-from jaxmc.samplers.importance.student_mixture import Framed
-from jaxmc.samplers.importance.whitening import CLIMB_TOL, Frame, find_frame
+from jaxmc.samplers.importance.student_mixture import Unwhitened
+from jaxmc.samplers.importance.whitening import CLIMB_TOL, Whitening, find_whitening
 from jaxmc.status import Doubt, doubt_if
 
 
@@ -39,27 +40,27 @@ class LaplaceApproximation(Displayed):
     mode: PyTree
     cov: Array
     log_normalizer: Array
-    _frame: Frame
+    _whitening: Whitening
     _mode_error: PyTree
 
     def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
         """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
 
         def of_lane(lane: LaplaceApproximation) -> Distribution:
-            zero = lane.fault.spoil(jnp.zeros_like(lane._frame.mode))
+            zero = lane.fault.nan_if_failed(jnp.zeros_like(lane._whitening.mode))
             matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
             base = (
                 MultivariateNormal(zero, matrix)
                 if df is None
                 else MultivariateStudentT(df, zero, matrix)
             )
-            return Framed(base, lane._frame)
+            return Unwhitened(base, lane._whitening)
 
         return vmap_over(of_lane, self.status.ndim)(self)
 
     def _facts(self) -> list[str]:
         mode = tree_text(self.mode, self._mode_error, bare=True)
-        return [f"mode {mode}", span("log Z", self.log_normalizer, ".2f")]
+        return [f"mode {mode}", range_text("log Z", self.log_normalizer, ".2f")]
 
     def _caption(self) -> str:
         return ", ".join(filter(None, [self._lanes(), *self._facts()[1:]]))
@@ -74,7 +75,9 @@ class LaplaceApproximation(Displayed):
             "error": self._mode_error,
         }
         headings, *rows = entry_table(
-            columns, lambda mode, sd, error: [held(mode, error), f"{sd:.3g}", ""], lanes
+            columns,
+            lambda mode, sd, error: [significant_digits(mode, error), f"{sd:.3g}", ""],
+            lanes,
         )
         return [row[:-1] for row in (headings, *rows)]
 
@@ -111,22 +114,26 @@ def laplace(
 
 @jax.jit
 def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
-    refusing(
+    forbid_gradient(
         (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."
     )
-    target, coordinates, start = frozen((target, coordinates, start))
-    frame, quadratic, fault = find_frame(target, coordinates, start)
-    zero = jnp.zeros_like(frame.mode)
-    peak = frame.log_density(target, zero)
+    target, coordinates, start = stop_gradient((target, coordinates, start))
+    whitening, quadratic, fault = find_whitening(target, coordinates, start)
+    zero = jnp.zeros_like(whitening.mode)
+    peak = whitening.log_density(target, zero)
     log_z = peak + len(zero) * LOG_SQRT_2PI
-    mode, cov, log_z = fault.spoil((frame.point(zero)[0], matmul(frame.root, frame.root.T), log_z))
-    error, doubts = _mode_error(frame, peak), doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
-    return LaplaceApproximation(mode, cov, log_z, frame, error, fault=fault, doubts=doubts)
+    mode, cov, log_z = fault.nan_if_failed(
+        (whitening.point(zero)[0], matmul(whitening.root, whitening.root.T), log_z)
+    )
+    error, doubts = _mode_error(whitening, peak), doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
+    return LaplaceApproximation(mode, cov, log_z, whitening, error, fault=fault, doubts=doubts)
 
 
-def _mode_error(frame: Frame, peak: Array) -> PyTree:
+def _mode_error(whitening: Whitening, peak: Array) -> PyTree:
     """How far each entry can move before the log density falls by more than its rounding."""
     sds = jnp.sqrt(CLIMB_TOL + eps(peak) * (1 + jnp.abs(peak)))
-    free = sds * jnp.linalg.norm(frame.root, axis=1)
-    x, log_slopes = to_bounded(frame.mode, frame.coordinates.low, frame.coordinates.high)
-    return frame.coordinates.unflatten(free * jnp.exp(log_slopes) + eps(x) * jnp.abs(x))
+    free = sds * jnp.linalg.norm(whitening.root, axis=1)
+    x, log_slopes = to_bounded(
+        whitening.mode, whitening.coordinates.low, whitening.coordinates.high
+    )
+    return whitening.coordinates.unflatten(free * jnp.exp(log_slopes) + eps(x) * jnp.abs(x))

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_tree
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.combinators.joint import Joint, Values
@@ -68,7 +68,7 @@ def _with_doubts(sample: Sample, joint: Joint, data: Values) -> Sample:
     """Adds the doubts of every node's law, observed or not, at the draws."""
 
     def at(x: Values) -> Array:
-        return frozen(joint)._conditional_concerns(frozen({**x, **data}))
+        return stop_gradient(joint)._conditional_doubts(stop_gradient({**x, **data}))
 
     doubts = sample.doubts | jnp.bitwise_or.reduce(jax.vmap(at)(sample.values))
     assert sample.log_normalizer is not None

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import when
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
@@ -19,7 +19,7 @@ from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
 from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
-from jaxmc.samplers.importance.whitening import Frame
+from jaxmc.samplers.importance.whitening import Whitening
 
 _COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
@@ -55,12 +55,12 @@ def first_proposal(dim: int, dtype: Any) -> StudentMixture:
 
 
 def log_densities(
-    target: Traced, frame: Frame, proposal: StudentMixture, z: Array
+    target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
 ) -> tuple[Array, ...]:
     """The target and the proposal at each row; in blocks, as a point may touch much data."""
 
     def evaluate(rows: Array) -> tuple[Array, Array]:
-        log_target = jax.vmap(lambda row: frame.log_density(target, row))(rows)
+        log_target = jax.vmap(lambda row: whitening.log_density(target, row))(rows)
         return proposal.without_overflows(log_target, rows), proposal.log_densities(rows)
 
     size = min(len(z), _EVALUATED_AT_ONCE)
@@ -69,16 +69,16 @@ def log_densities(
 
 
 def adapt(
-    stream: Stream, target: Traced, frame: Frame, own_polish: Traced | None, skip: Array
+    stream: Stream, target: Traced, whitening: Whitening, own_polish: Traced | None, skip: Array
 ) -> Adapted:
     """Runs the rounds. `own_polish` is `polished` with the user's optimiser, and is always run."""
     polish = functools.partial(polished, None) if own_polish is None else own_polish
-    dim = len(frame.mode)
-    size, start = pilot_size(dim), first_proposal(dim, frame.mode.dtype)
+    dim = len(whitening.mode)
+    size, start = pilot_size(dim), first_proposal(dim, whitening.mode.dtype)
 
     def improve(state: Adapted) -> Adapted:
         z = state.trial._draw(stream.fork(state.rounds), (size,))
-        log_target, log_proposal = log_densities(target, frame, state.trial, z)
+        log_target, log_proposal = log_densities(target, whitening, state.trial, z)
         log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
         log_ratios = log_target - log_proposal
         efficiency = effective_size(log_ratios) / size
@@ -97,14 +97,16 @@ def adapt(
         last = _DONE if own_polish is None else _POLISHED
         stage = jnp.where(efficiency > _GOOD, jnp.maximum(stage, last), stage)
         weights = tempered(log_ratios, min(max(10.0 * dim, 100.0), size / 8))
-        trial = when(onwards & (stage == _SPLIT), lambda q: _split(q, z, weights), state.trial)
+        trial = lazy_cond(onwards & (stage == _SPLIT), lambda q: _split(q, z, weights), state.trial)
         trial = jax.lax.fori_loop(
             0,
             jnp.select([stage == _SINGLE, stage == _SPLIT], [1, _EM_STEPS]),
             lambda _, q: _refit(q, z, weights),
             trial,
         )
-        trial = when(stage == _POLISHED, lambda _: polish(best, z, log_target, log_ratios), trial)
+        trial = lazy_cond(
+            stage == _POLISHED, lambda _: polish(best, z, log_target, log_ratios), trial
+        )
         trial = select(jnp.all(jnp.isfinite(trial._inverses)), trial, best)
         return Adapted(
             best, efficiency, trial, stage, jnp.where(onwards, 0, stalls), state.rounds + 1
@@ -114,7 +116,7 @@ def adapt(
     return jax.lax.while_loop(
         lambda state: (state.stage < _DONE) & (state.rounds < _ROUNDS) & ~skip,
         improve,
-        Adapted(start, jnp.zeros((), frame.mode.dtype), start, zero, zero, zero),
+        Adapted(start, jnp.zeros((), whitening.mode.dtype), start, zero, zero, zero),
     )
 
 

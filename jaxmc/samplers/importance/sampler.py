@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.estimation.constructors import weighted, with_mean_weight_as_evidence
+from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import check_points, draw_at
 from jaxmc.status import Doubt
@@ -98,19 +98,21 @@ def importance_sample(
 ) -> Sample:
     """The compiled core of `importance`. If `tilted`, `target` is the log ratio itself."""
     stream = Stream.from_key(key)
-    source = proposal if proposal._pathwise else frozen(proposal)
+    source = proposal if proposal._pathwise else stop_gradient(proposal)
     values, design = draw_at(stream, source, n, points)
     log_ratios = log_target = jax.vmap(target)(values)
     if not tilted:
         log_ratios = log_target - jax.vmap(source._log_density)(values)
         log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
 
-    fault = proposal._problem() | draws_fault(values) | density_fault(log_target, values)
+    fault = proposal._lane_fault() | draws_fault(values) | density_fault(log_target, values)
     info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
-    sample, log_mean = weighted(values, log_ratios, fault, design, info=info)
-    origin = Origin.of(Reweighted(target, proposal, frozen(log_mean), tilted), stream)
-    sample = dataclasses.replace(sample, _origin=origin, _log_mass=log_mean if plain else None)
-    sample = dataclasses.replace(sample, doubts=sample.doubts | proposal._concerns_at(values))
+    sample, log_mean = weighted_sample(values, log_ratios, fault, design, info=info)
+    origin = ScoreSource.of(Reweighted(target, proposal, stop_gradient(log_mean), tilted), stream)
+    sample = dataclasses.replace(
+        sample, _score_source=origin, _log_mass=log_mean if plain else None
+    )
+    sample = dataclasses.replace(sample, doubts=sample.doubts | proposal._doubts_at(values))
     if evidence:
         sample = with_mean_weight_as_evidence(sample, log_mean)
     # A plain average never sums the weights alone, so each is judged on its own terms.

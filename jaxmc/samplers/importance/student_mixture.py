@@ -1,4 +1,4 @@
-"""The family of proposals that is fitted: Student-t mixtures in a frame."""
+"""The family of proposals that is fitted: Student-t mixtures in a whitening."""
 
 import math
 
@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.cpu_fusion import highest, map_in_cache
+from jaxmc.backend.cpu_fusion import map_in_cache, max_of_rows
 from jaxmc.backend.elementary import expm1, log, log1p
 from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
-from jaxmc.samplers.importance.whitening import Frame
+from jaxmc.points.tail_probability import TailProbability
+from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Fault
 
 # Even degrees of freedom make the chi-squared a sum of exponentials, with no quantile to solve.
@@ -33,7 +33,7 @@ _FAR = 12.0
 
 @pytree
 class StudentMixture(Distribution):
-    """Student-t components in a frame, of which the last `GUARDS` are not fitted but defensive.
+    """Student-t components in a whitening, of which the last `GUARDS` are not fitted but defensive.
 
     The very last spans the others, with heavier tails. The two before it lie towards the
     mode, where the ratio peaks if the bulk is elsewhere, as in a hierarchical model.
@@ -99,7 +99,7 @@ class StudentMixture(Distribution):
 
     def without_overflows(self, log_target: Array, z: Array) -> Array:
         """A target's values at the rows of `z`, with -inf for a NaN that is far from the mass."""
-        far = -highest(-self.squared_distances(z)) > _FAR**2 + 4 * z.shape[1]
+        far = -max_of_rows(-self.squared_distances(z)) > _FAR**2 + 4 * z.shape[1]
         return jnp.where(far & jnp.isnan(log_target), -jnp.inf, log_target)
 
     def log_parts(self, distances: Array) -> Array:
@@ -118,14 +118,14 @@ class StudentMixture(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return self.log_densities(x[None])[0]
 
-    def _from_levels(self, level: Level) -> Array:
+    def _from_levels(self, level: TailProbability) -> Array:
         # Every component's point is made, and only one is kept: too much to hold for all rows.
         rows = level.astype(self._float).map(lambda x: x.reshape(-1, self._dim))
         return map_in_cache(self._from_level, rows).reshape(
             *level.value.shape[:-1], *self._spec.shape
         )
 
-    def _from_level(self, level: Level) -> Array:
+    def _from_level(self, level: TailProbability) -> Array:
         dim = self.means.shape[1]
         # The pick and the radius come first, since Sobol's first coordinates are its best.
         index = jnp.sum(take(level, 0).cdf >= jnp.cumsum(self.weights)[:-1], dtype=jnp.int32)
@@ -135,7 +135,7 @@ class StudentMixture(Distribution):
         return jax.lax.select_n(index, *points)
 
 
-def _stretch(z: Array, radial: Level, defensive: Array) -> Array:
+def _stretch(z: Array, radial: TailProbability, defensive: Array) -> Array:
     """The factor that turns the normal vector `z` into Student's."""
     if len(z) == 2:
         # In a plane one radius maps to the other in closed form (Bailey 1994). With three
@@ -147,18 +147,18 @@ def _stretch(z: Array, radial: Level, defensive: Array) -> Array:
 
 
 @pytree
-class Framed(Distribution):
-    """A law of vectors, carried by a frame to the user's own parameters and bounds."""
+class Unwhitened(Distribution):
+    """A law of vectors, carried by a whitening to the user's own parameters and bounds."""
 
     base: Distribution
-    _frame: Frame
+    _whitening: Whitening
 
-    def __init__(self, base: Distribution, frame: Frame) -> None:
-        self._store(base=base, _frame=frame)
+    def __init__(self, base: Distribution, whitening: Whitening) -> None:
+        self._store(base=base, _whitening=whitening)
 
     @property
     def _spec(self) -> PyTree:
-        layout = self._frame.coordinates
+        layout = self._whitening.coordinates
         return layout.structure.unflatten(
             jax.ShapeDtypeStruct(s, self.base._float) for s in layout.shapes
         )
@@ -171,16 +171,16 @@ class Framed(Distribution):
     def _pathwise(self) -> bool:
         return False
 
-    def _problem(self) -> Fault:
-        return self.base._problem()
+    def _lane_fault(self) -> Fault:
+        return self.base._lane_fault()
 
     def _log_prob(self, x: PyTree) -> Array:
-        z = self._frame.vector(x)
-        value = self.base._log_density(z) - self._frame.point(z)[1]
+        z = self._whitening.vector(x)
+        value = self.base._log_density(z) - self._whitening.point(z)[1]
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-    def _from_level(self, level: Level) -> PyTree:
-        return self._frame.point(self.base._from_levels(level))[0]
+    def _from_level(self, level: TailProbability) -> PyTree:
+        return self._whitening.point(self.base._from_levels(level))[0]
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
-        return vmap_over(self._frame.point, len(shape))(self.base._draw(stream, shape))[0]
+        return vmap_over(self._whitening.point, len(shape))(self.base._draw(stream, shape))[0]

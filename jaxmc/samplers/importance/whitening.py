@@ -24,7 +24,7 @@ _RESCALINGS = 40
 
 
 @pytree
-class Frame:
+class Whitening:
     """Maps a vector z to the point at `mode + root @ z` in unconstrained coordinates."""
 
     coordinates: Coordinates
@@ -47,26 +47,26 @@ class Frame:
         x, log_slope = self.point(z)
         return jnp.where(log_slope == -jnp.inf, -jnp.inf, target(x) + log_slope).astype(z.dtype)
 
-    def rescaled(self, scales: Array, rotation: Array | None = None) -> "Frame":
+    def rescaled(self, scales: Array, rotation: Array | None = None) -> "Whitening":
         """With the axes turned by an orthogonal matrix, and then stretched."""
         root, inverse = self.root, self.inverse
         if rotation is not None:
             root, inverse = matmul(root, rotation), matmul(rotation.T, inverse)
         log_det = self.log_det + jnp.sum(jnp.log(scales))
-        return Frame(
+        return Whitening(
             self.coordinates, self.mode, root * scales[None], inverse / scales[:, None], log_det
         )
 
 
-class Found(NamedTuple):
-    """A frame. `quadratic` says that its scales are the curvature's own."""
+class WhiteningFit(NamedTuple):
+    """A whitening. `quadratic` says that its scales are the curvature's own."""
 
-    frame: Frame
+    whitening: Whitening
     quadratic: Array
     fault: Fault
 
 
-def find_frame(target: Traced, coordinates: Coordinates, start: PyTree) -> Found:
+def find_whitening(target: Traced, coordinates: Coordinates, start: PyTree) -> WhiteningFit:
     """Whitens by the Hessian and climbs by L-BFGS, in turns. Not differentiable.
 
     Each Hessian is taken in the last one's coordinates. That reaches scales and
@@ -74,35 +74,37 @@ def find_frame(target: Traced, coordinates: Coordinates, start: PyTree) -> Found
     """
     y = coordinates.unconstrain(start)
     zero, identity = jnp.zeros_like(y), jnp.eye(len(y), dtype=y.dtype)
-    first = Frame(coordinates, y, identity, identity, jnp.zeros((), y.dtype))
+    first = Whitening(coordinates, y, identity, identity, jnp.zeros((), y.dtype))
 
     def turn(
-        state: tuple[Array, Frame, Array, Array, Array],
-    ) -> tuple[Array, Frame, Array, Array, Array]:
-        number, frame = state[:2]
-        frame, curved = _whitened(frame, -jax.hessian(lambda z: frame.log_density(target, z))(zero))
-        scales, closed = _fitting_scales(lambda z: frame.log_density(target, z), zero)
-        frame = frame.rescaled(scales)
-        best = maximize(lambda z: frame.log_density(target, z), zero, tol=CLIMB_TOL, cap=100)
-        moved = Frame(
+        state: tuple[Array, Whitening, Array, Array, Array],
+    ) -> tuple[Array, Whitening, Array, Array, Array]:
+        number, whitening = state[:2]
+        whitening, curved = _whitened(
+            whitening, -jax.hessian(lambda z: whitening.log_density(target, z))(zero)
+        )
+        scales, closed = _fitting_scales(lambda z: whitening.log_density(target, z), zero)
+        whitening = whitening.rescaled(scales)
+        best = maximize(lambda z: whitening.log_density(target, z), zero, tol=CLIMB_TOL, cap=100)
+        moved = Whitening(
             coordinates,
-            frame.mode + matmul(frame.root, best.point),
-            frame.root,
-            frame.inverse,
-            frame.log_det,
+            whitening.mode + matmul(whitening.root, best.point),
+            whitening.root,
+            whitening.inverse,
+            whitening.log_det,
         )
         settled = (jnp.linalg.norm(best.point) < 0.01) & (number > 0)
         return number + 1, moved, settled, closed, curved & jnp.all(scales == 1)
 
     value, no = first.log_density(target, zero), jnp.array(False)
-    _, frame, settled, closed, quadratic = jax.lax.while_loop(
+    _, whitening, settled, closed, quadratic = jax.lax.while_loop(
         lambda state: (state[0] < _ROUNDS) & ~state[2] & jnp.isfinite(value),
         turn,
         (jnp.int32(0), first, no, no, no),
     )
-    spread = jnp.linalg.norm(frame.root, axis=1)
-    coarse = jnp.any(spread < 8 * eps(y) * jnp.abs(frame.mode))
-    reached = frame.point(zero)[0]
+    spread = jnp.linalg.norm(whitening.root, axis=1)
+    coarse = jnp.any(spread < 8 * eps(y) * jnp.abs(whitening.mode))
+    reached = whitening.point(zero)[0]
     fault = (
         Fault.when(~jnp.all(jnp.isfinite(y)), Status.INVALID_PARAMETER)
         | Fault.when(jnp.isnan(value), Status.NAN_DENSITY, start)
@@ -111,17 +113,17 @@ def find_frame(target: Traced, coordinates: Coordinates, start: PyTree) -> Found
         | Fault.when(~(settled & closed), Status.NO_MODE, reached)
         | Fault.when(coarse, Status.PRECISION_LIMIT, reached)
     )
-    return Found(frame, quadratic, fault)
+    return WhiteningFit(whitening, quadratic, fault)
 
 
-def _whitened(frame: Frame, curvature: Array) -> tuple[Frame, Array]:
-    """The frame of the curvature's size, and whether that is clearly positive."""
+def _whitened(whitening: Whitening, curvature: Array) -> tuple[Whitening, Array]:
+    """The whitening of the curvature's size, and whether that is clearly positive."""
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
     diagonal = jnp.abs(jnp.diag(curvature))
     scales = jnp.where(diagonal > 0, jnp.clip(jax.lax.rsqrt(diagonal), 1e-12, 1e12), 1)
     values, vectors = jnp.linalg.eigh(curvature * scales[:, None] * scales[None])
     floor = 16 * eps(values)
-    turned = frame.rescaled(scales).rescaled(
+    turned = whitening.rescaled(scales).rescaled(
         jax.lax.rsqrt(jnp.maximum(jnp.abs(values), floor)), vectors
     )
     return turned, jnp.all(values > floor)

@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
-from jaxmc.estimation.constructors import chained
+from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.density.mass_search import default_start
 from jaxmc.numerics.density.tabulate import default_capacity, tabulate
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.markov.arms_hull import Cover, Knots, shortfall
-from jaxmc.samplers.markov.arms_step import Line, arms_move
+from jaxmc.samplers.markov.arms_hull import ArmsHull, Knots, shortfall
+from jaxmc.samplers.markov.arms_step import ConditionalDensity, arms_move
 from jaxmc.status import Fault, Result, Status
 from jaxmc.status.detection import start_fault
 
@@ -150,7 +151,9 @@ def _checked(
 def _arms_step(
     key: Array, target: Traced, x: Array, low: Array, high: Array, start: Array | None
 ) -> ArmsStep:
-    target, x, low, high, start = frozen(refusing((target, x, low, high, start), NO_CHAIN_GRADIENT))
+    target, x, low, high, start = stop_gradient(
+        forbid_gradient((target, x, low, high, start), NO_CHAIN_GRADIENT)
+    )
     left, right = default_start(low, high) if start is None else start
     fault = start_fault(jnp.where((x < low) | (x > high), -jnp.inf, target(x)), x)
     fault |= Fault.when(
@@ -159,7 +162,7 @@ def _arms_step(
     )
     move = arms_move(
         Stream.from_key(key),
-        Line.of(target),
+        ConditionalDensity.of(target),
         x,
         (low, high),
         (left, right),
@@ -168,7 +171,7 @@ def _arms_step(
         skip=~fault.ok,
     )
     fault |= move.fault
-    return ArmsStep(fault.spoil(move.x), move.accepted, fault=fault, doubts=jnp.int32(0))
+    return ArmsStep(fault.nan_if_failed(move.x), move.accepted, fault=fault, doubts=jnp.int32(0))
 
 
 class _Candidates(NamedTuple):
@@ -180,15 +183,17 @@ class _Candidates(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="n")
 def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: int) -> Sample:
-    target, init, low, high = frozen(refusing((target, init, low, high), NO_CHAIN_GRADIENT))
+    target, init, low, high = stop_gradient(
+        forbid_gradient((target, init, low, high), NO_CHAIN_GRADIENT)
+    )
     stream, dtype, size = Stream.from_key(key), init.dtype, min(n + n // 8 + 8, _MOST_BLOCK)
-    cover, fault = _fine_cover(target, init, low, high)
+    hull, fault = _fine_hull(target, init, low, high)
     value = target(init)
 
     def add_block(found: _Candidates) -> _Candidates:
         u = stream.uniform((3, size), dtype, found.blocks + 1)
-        x = jax.vmap(cover.draw)(u[0], u[1])
-        values, heights = jax.vmap(target)(x), jax.vmap(cover.height)(x)
+        x = jax.vmap(hull.draw)(u[0], u[1])
+        values, heights = jax.vmap(target)(x), jax.vmap(hull.height)(x)
         # The search has seen to it that no NaN lies near the mass.
         under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - heights))
         points, count = pack(found.points, found.filled, (x, shortfall(values, heights)), under)
@@ -213,18 +218,18 @@ def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: i
         return state, (state[0], accepted)
 
     # A start far in a tail, beyond what the hull resolves, must not hold the chain.
-    start = init, jnp.minimum(shortfall(value, cover.height(init)), 1)
+    start = init, jnp.minimum(shortfall(value, hull.height(init)), 1)
     chain, accepted = jax.lax.scan(
         test, start, (*found.points, jnp.log(stream.uniform((n,), dtype)))
     )[1]
     info = Info(
-        acceptance_rate=found.fault.spoil(jnp.mean(accepted, dtype=dtype)),
+        acceptance_rate=found.fault.nan_if_failed(jnp.mean(accepted, dtype=dtype)),
         num_evaluations=found.blocks * float(size),
     )
-    return chained(chain, 1, found.fault, info=info)
+    return chain_sample(chain, 1, found.fault, info=info)
 
 
-def _fine_cover(target: Traced, init: Array, low: Array, high: Array) -> tuple[Cover, Fault]:
+def _fine_hull(target: Traced, init: Array, low: Array, high: Array) -> tuple[ArmsHull, Fault]:
     """A hull whose knots resolve the density. It stays fixed, so it may depend on the start."""
     made = tabulate(
         target,
@@ -241,6 +246,6 @@ def _fine_cover(target: Traced, init: Array, low: Array, high: Array) -> tuple[C
     knots, count = pack(jnp.zeros(x.size, low.dtype), jnp.int32(0), x.ravel(), wanted)
     knots = jax.lax.cummax(jnp.where(jnp.arange(x.size) < count, knots, -jnp.inf))
     values = jax.vmap(target)(knots)
-    return Cover.of(
+    return ArmsHull.of(
         Knots(knots, jnp.where(jnp.isnan(values), -jnp.inf, values)), low, high
     ), made.fault

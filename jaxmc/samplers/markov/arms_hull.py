@@ -36,7 +36,7 @@ class Knots(NamedTuple):
         return Knots(insert(self.x, x), insert(self.values, value))
 
 
-class Cover(NamedTuple):
+class ArmsHull(NamedTuple):
     """Exponential pieces between the knots, and a tail like 1 / x^2 beyond each outer one.
 
     That tail lies above the secant's exponential, and also serves heavy-tailed densities.
@@ -53,7 +53,7 @@ class Cover(NamedTuple):
     tail_reach: Array
 
     @staticmethod
-    def of(knots: Knots, low: Array, high: Array) -> "Cover":
+    def of(knots: Knots, low: Array, high: Array) -> "ArmsHull":
         """The hull of Gilks, Best and Tan (1995), with changes where that would lie far too low."""
         x, peak = knots.x, jnp.max(knots.values)
         values, step = knots.values - peak, jnp.diff(knots.x)
@@ -104,7 +104,7 @@ class Cover(NamedTuple):
             ends = matmul(masses, jnp.triu(jnp.ones((len(masses),) * 2, masses.dtype)))
         else:
             ends = jnp.cumsum(masses)
-        return Cover(
+        return ArmsHull(
             peak,
             pieces,
             jnp.stack([middle, x[1:]], axis=1).ravel(),

@@ -15,7 +15,7 @@ from jaxmc.core.pytree import select, vmap_over
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.markov.arms_hull import Cover, Knots, shortfall
+from jaxmc.samplers.markov.arms_hull import ArmsHull, Knots, shortfall
 from jaxmc.status import Fault, Status
 
 GRID = 13
@@ -24,7 +24,7 @@ _DEPTH, _GROWTH = 5.0, 4.0
 _ZOOMS, _TRIES = 60, 100
 
 
-class Line(NamedTuple):
+class ConditionalDensity(NamedTuple):
     """A log density along each variable's own line. Points lie on the last axis.
 
     Attributes:
@@ -36,9 +36,9 @@ class Line(NamedTuple):
     at: Callable[[Array, Array], Array]
 
     @staticmethod
-    def of(log_density: Callable[[Array], Array]) -> "Line":
+    def of(log_density: Callable[[Array], Array]) -> "ConditionalDensity":
         """The line of one variable."""
-        return Line(jax.vmap(log_density), lambda x, _: jax.vmap(log_density)(x))
+        return ConditionalDensity(jax.vmap(log_density), lambda x, _: jax.vmap(log_density)(x))
 
     def around(self, centre: Array, step: Array) -> Array:
         """Its values on a grid of three points."""
@@ -76,7 +76,7 @@ class _Search(NamedTuple):
 
 def arms_move(
     stream: Stream,
-    line: Line,
+    line: ConditionalDensity,
     x: Array,
     bounds: tuple[Array, Array],
     start: tuple[Array, Array],
@@ -110,9 +110,9 @@ def arms_move(
     current = line.at(x[..., None], centre)[..., 0]
 
     def propose(knots: Knots, low: Array, high: Array, x: Array, u: Array) -> tuple[Array, Array]:
-        cover = Cover.of(knots, low, high)
-        candidate = cover.draw(u[0], u[1])
-        return candidate, jax.vmap(cover.height)(jnp.stack([candidate, x]))
+        hull = ArmsHull.of(knots, low, high)
+        candidate = hull.draw(u[0], u[1])
+        return candidate, jax.vmap(hull.height)(jnp.stack([candidate, x]))
 
     def attempt(search: _Search) -> _Search:
         u = stream.uniform((*x.shape, 3), x.dtype, search.rounds + 1)
@@ -155,7 +155,7 @@ def arms_move(
 
 
 def _find_grid(
-    line: Line, low: Array, high: Array, start: tuple[Array, Array], skip: Array
+    line: ConditionalDensity, low: Array, high: Array, start: tuple[Array, Array], skip: Array
 ) -> tuple[_Zoom, Fault]:
     """Zooms until about half of a grid lies near the peak, with lower points on both sides.
 

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.gradients import frozen, refusing
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import pytree, select, take
-from jaxmc.distributions.base import brief
-from jaxmc.estimation.constructors import chained
+from jaxmc.distributions.base import short_repr
+from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Stream
@@ -43,7 +44,7 @@ class GibbsState:
     _tuning: dict[str, Tuning]
 
     def __repr__(self) -> str:
-        shown = (f"{name!r}: {brief(value)}" for name, value in self.position.items())
+        shown = (f"{name!r}: {short_repr(value)}" for name, value in self.position.items())
         return f"GibbsState(position={{{', '.join(shown)}}})"
 
 
@@ -142,7 +143,7 @@ def _gibbs(
     warmup: int,
     bar: Progress | None,
 ) -> Sample:
-    scheme, start = frozen(refusing((scheme, start), NO_CHAIN_GRADIENT))
+    scheme, start = stop_gradient(forbid_gradient((scheme, start), NO_CHAIN_GRADIENT))
     streams = jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains))
     state = (
         start
@@ -175,11 +176,11 @@ def _gibbs(
     dtype = scheme.target.output_spec.dtype
     rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, last.accepted)
     end = GibbsState(last.position, last.tuning)
-    return chained(
+    return chain_sample(
         values,
         chains,
         fault,
-        info=Info(acceptance_rate=fault.spoil(rates), state=fault.spoil(end)),
+        info=Info(acceptance_rate=fault.nan_if_failed(rates), state=fault.nan_if_failed(end)),
     )
 
 

@@ -15,8 +15,8 @@ from jaxmc.backend.elementary import log, log1p
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
-from jaxmc.samplers.markov.arms_step import Line, Move
+from jaxmc.points.tail_probability import TailProbability
+from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move
 from jaxmc.status import Fault, Status
 
 # Odd, so that the precision given a point is a sum of exponentials.
@@ -27,7 +27,7 @@ _MOST_FITS = 32
 
 
 def student_move(
-    stream: Stream, line: Line, x: Array, centre: Array, spread: Array, lean: float
+    stream: Stream, line: ConditionalDensity, x: Array, centre: Array, spread: Array, lean: float
 ) -> Move:
     """Moves every variable once, on the whole line, from a guess at where its mass lies.
 
@@ -38,7 +38,7 @@ def student_move(
     # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
     now = (x - centre) / spread
     precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
-    noise = Level.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
+    noise = TailProbability.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
     candidate = centre + spread * (noise - lean * now)
 
     both = jnp.stack([x, candidate], axis=-1)
@@ -67,7 +67,7 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-def _fit(line: Line, centre: Array, spread: Array) -> tuple[Array, Array]:
+def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array, Array]:
     """Refits until a parabola agrees with the guess that placed its points."""
 
     def again(now: _Search) -> _Search:

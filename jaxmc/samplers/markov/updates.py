@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.constraints.bounds import to_bounded, to_free
-from jaxmc.core.gradients import frozen
-from jaxmc.core.pytree import along, spec_of, take
+from jaxmc.core.pytree import expand_like, spec_of, take
 from jaxmc.core.tracing import scalar_spec, trace, trace_scalar
 from jaxmc.numerics.density.cells import gauss_rule
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.sampler import run_ars
-from jaxmc.samplers.markov.arms_step import Line, Move, arms_move
+from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
 from jaxmc.samplers.markov.tuning import Tuning
 from jaxmc.status import Fault, Status
@@ -118,7 +118,9 @@ def by_metropolis(
         value = jnp.where(log_slope == -jnp.inf, -jnp.inf, log_density(point) + log_slope)
         return value.astype(y.dtype)
 
-    y, accepted, _, fault = _free_move(method, stream, Line.of(free), own, own.by_arms)
+    y, accepted, _, fault = _free_move(
+        method, stream, ConditionalDensity.of(free), own, own.by_arms
+    )
     fault = Fault.when(True, fault.status, own.to_bounded(fault.where[0].astype(y.dtype))[0])
     return Outcome(jnp.where(accepted, own.to_bounded(y)[0], own.x), accepted, fault)
 
@@ -129,7 +131,9 @@ def by_ars(
     """An exact draw from a log-concave conditional."""
     dtype = given.x.dtype
     target = trace_scalar(log_density, scalar_spec(dtype), dtype=dtype)
-    run = run_ars(stream, frozen(target), given.low[index], given.high[index], None, 1, "tangent")
+    run = run_ars(
+        stream, stop_gradient(target), given.low[index], given.high[index], None, 1, "tangent"
+    )
     return Outcome(run.values[0], jnp.bool_(True), run.fault)
 
 
@@ -177,7 +181,7 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
     gradient = trace(jax.grad(free), spec_of(x), name="log_density")
 
     def slopes(y: Array) -> Array:
-        flat: Array = apart(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
+        flat: Array = fusion_barrier(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
         return flat.reshape(y.shape)
 
     def on_grid(y: Array) -> Array:
@@ -193,10 +197,10 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
     def at(y: Array, centre: Array) -> Array:
         places, weights = gauss_rule(_NODES, y.dtype)
         length = y - centre[:, None]
-        nodes = along(centre, y[..., None]) + length[..., None] * places[None, None]
+        nodes = expand_like(centre, y[..., None]) + length[..., None] * places[None, None]
         return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
 
-    old, line = given.to_free(x), Line(on_grid, at)
+    old, line = given.to_free(x), ConditionalDensity(on_grid, at)
     new, accepted, rise, fault = _free_move(method, stream.fork(0), line, given, given.by_arms[0])
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5
@@ -217,7 +221,9 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
     return Outcome(jnp.where(moved, given.to_bounded(new)[0], x), moved, fault)
 
 
-def _free_move(method: str, stream: Stream, line: Line, given: Conditional, by_arms: Array) -> Move:
+def _free_move(
+    method: str, stream: Stream, line: ConditionalDensity, given: Conditional, by_arms: Array
+) -> Move:
     y, (centre, spread, _) = given.to_free(given.x), given.tuning
 
     def student() -> Move:

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.top_k import largest
-from jaxmc.core.gradients import frozen
+from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.pytree import PyTree, as_columns, take
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.optimize import maximize
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import Level
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
@@ -67,7 +67,7 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
 
     pilot = jax.vmap(ratio_at)(chart.points)
     heights = _height(pilot)
-    best = largest(heights, _STARTS)
+    best = top_k_indices(heights, _STARTS)
     starts = chart.coordinates[best]
 
     def climb(draw: Array, start: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +96,7 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
 
 def _height(ratio: Ratio) -> Array:
     """The log ratio less its rounding, which the search would otherwise climb."""
-    return jnp.where(jnp.isfinite(ratio.log), ratio.log - frozen(ratio.slack), -jnp.inf)
+    return jnp.where(jnp.isfinite(ratio.log), ratio.log - stop_gradient(ratio.slack), -jnp.inf)
 
 
 def _has_map(proposal: Distribution) -> bool:
@@ -117,9 +117,9 @@ def _has_slope(function: Callable[[Array], Array], z: Array) -> bool:
 
 def _normal_chart(stream: Stream, proposal: Distribution) -> _Chart:
     """The proposal's own normal coordinates, in which no step can leave its support."""
-    z = Level.random(stream, (_PILOT, proposal._dim), proposal._float).normal
-    points = proposal._from_levels(Level.from_normal(z))
-    return _Chart(points, z, lambda _, z: proposal._from_levels(Level.from_normal(z)))
+    z = TailProbability.random(stream, (_PILOT, proposal._dim), proposal._float).normal
+    points = proposal._from_levels(TailProbability.from_normal(z))
+    return _Chart(points, z, lambda _, z: proposal._from_levels(TailProbability.from_normal(z)))
 
 
 def _affine_chart(stream: Stream, proposal: Distribution) -> _Chart:

@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import apart
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, require
-from jaxmc.core.gradients import frozen
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.from_function.from_log_density import with_inversion_gradient
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.estimation.constructors import equally_weighted
+from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Origin, Reweighted
+from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream, fraction
@@ -183,8 +183,10 @@ def rejection_sample(
     """The compiled core of `rejection`."""
     stream = Stream.from_key(key)
     bound = jnp.asarray(0 if log_bound is None else log_bound, target.output_spec.dtype)
-    problem = frozen(Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
-    fault = problem.proposal._problem() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
+    problem = stop_gradient(Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
+    fault = problem.proposal._lane_fault() | Fault.when(
+        ~jnp.isfinite(bound), Status.INVALID_PARAMETER
+    )
     outcome = (_attempts if log_bound is None else attempt)(problem, n, fault)
 
     probes = take(outcome.values, slice(_PROBES))
@@ -192,22 +194,22 @@ def rejection_sample(
     coarse = (grain > _USELESS_GRAIN) | _too_narrow(problem.target, probes)
     fault = outcome.fault | Fault.when(coarse, Status.PRECISION_LIMIT, take(probes, 0))
     doubts = doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
-    doubts |= problem.proposal._concerns_at(outcome.values)
+    doubts |= problem.proposal._doubts_at(outcome.values)
 
     log_z, mcse = log_normalizer(outcome.log_bound, n, outcome.proposals)
     rate = jnp.where(outcome.proposals == 1, 1, (n - 1.0) / jnp.maximum(outcome.proposals - 1, 1))
     info = Info(
-        acceptance_rate=fault.spoil(rate),
+        acceptance_rate=fault.nan_if_failed(rate),
         num_proposals=outcome.proposals,
         num_evaluations=outcome.evaluations + 2 * min(n, _PROBES),
         log_bound=outcome.log_bound,
     )
-    origin = Origin.of(Reweighted(target, proposal, log_z), stream)
+    origin = ScoreSource.of(Reweighted(target, proposal, log_z), stream)
     values = outcome.values
     if isinstance(proposal, Univariate) and not proposal._discrete and proposal._shape == ():
         values = with_inversion_gradient(values, target, *proposal._support())
-    sample = equally_weighted(values, fault, info=info, doubts=doubts, _origin=origin)
-    log_z, mcse = fault.spoil((with_log_mass_gradient(log_z, sample), mcse))
+    sample = unweighted_sample(values, fault, info=info, doubts=doubts, _score_source=origin)
+    log_z, mcse = fault.nan_if_failed((with_log_mass_gradient(log_z, sample), mcse))
     df = jnp.full_like(mcse, _DF_PER_DRAW * n)
     evidence = Estimate(log_z, mcse, sample.ess, df, fault=fault, doubts=doubts)
     return dataclasses.replace(sample, _evidence=evidence)
@@ -297,7 +299,7 @@ def propose(
         return stream.fork(block), stream.bits((size,), block)[0], shared
 
     # Fused with floats, the cipher is slower.
-    own, high, low = apart(bits)
+    own, high, low = fusion_barrier(bits)
     return proposal._draw(own, (size,)), fraction(high, low, dtype)
 
 
