@@ -53,8 +53,7 @@ def expm1(x: Array) -> Array:
 
 
 def _apply(name: str, standard: Callable[[Array], Array], x: Array) -> Array:
-    value: Array = REPLACEMENTS[name].bind(x) if x.dtype == jnp.float64 else standard(x)
-    return value
+    return REPLACEMENTS[name].bind(x) if x.dtype == jnp.float64 else standard(x)
 
 
 def _log1p_by_series(x: Array) -> Array:

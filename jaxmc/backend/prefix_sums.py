@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,8 +29,7 @@ def _running_sum_by_tree(x: Array) -> Array:
 def _running_sum_in_turn(x: Array) -> Array:
     """Several times faster than `cumsum` on a CPU, and hopeless on an accelerator."""
     zero = jnp.zeros((), x.dtype)
-    sums: Array = jax.lax.scan(lambda total, term: (total + term,) * 2, zero, x, unroll=8)[1]
-    return sums
+    return jax.lax.scan(lambda total, term: (total + term,) * 2, zero, x, unroll=8)[1]
 
 
 def ranks(mask: Array) -> tuple[Array, Array]:
@@ -63,6 +63,7 @@ def pack(buffer: Any, start: Array, entries: Any, mask: Array) -> tuple[Any, Arr
     Returns:
         The buffer, without the entries that did not fit, and how many were picked.
     """
+    chex.assert_tree_shape_prefix(entries, mask.shape)
     before, count = ranks(mask)
     room = len(jax.tree.leaves(buffer)[0])
     # Unsigned, so that the sum cannot wrap round to a negative index.

@@ -36,8 +36,7 @@ def top_k_indices(x: Array, count: int) -> Array:
 
 def _top_indices(x: Array, count: int) -> Array:
     # top_k ranks -0.0 below 0.0, which would break the order of ties.
-    indices: Array = jax.lax.top_k(jnp.where(x == 0, 0, x), count)[1]
-    return indices
+    return jax.lax.top_k(jnp.where(x == 0, 0, x), count)[1]
 
 
 def _reordered(x: Array, indices: Array) -> Array:

@@ -57,8 +57,7 @@ def implicit_root(root: Array, residual: Callable[[PyTree, Array], Array], param
 
     The rule calls itself for the root, which makes it right at every order.
     """
-    result: Array = _implicit(residual, stop_gradient(root), params)
-    return result
+    return _implicit(residual, stop_gradient(root), params)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -96,8 +95,7 @@ def first_order_term(position: Array, rate: Array, message: str) -> Array:
 
     `rate` may hold anything, even NaN, where the position is not differentiated.
     """
-    result: Array = _first_order(message, position, rate)
-    return result
+    return _first_order(message, position, rate)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -51,8 +51,7 @@ class Program:
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
-        outputs: list[Any] = jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
-        return outputs
+        return jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
 
     @functools.cached_property
     def _tuned(self) -> Any:

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,7 @@ from jaxmc.core.arguments import (
     float_dtype,
     require,
 )
+from jaxmc.core.compilation import compiled
 from jaxmc.core.hints import AttributeHints
 from jaxmc.core.pytree import PyTree, broadcasting, flatten, vmap_over
 from jaxmc.points.stream import Stream
@@ -213,6 +215,7 @@ class Distribution(Checked, AttributeHints):
         return vmap_over(self._log_prob, self._batch_axes(x))(x)
 
     def _from_levels(self, level: TailProbability) -> PyTree:
+        chex.assert_axis_dimension(level.value, -1, self._dim)
         return vmap_over(self._from_level, level.value.ndim - 1)(level.astype(self._float))
 
     # Shared machinery.
@@ -253,8 +256,7 @@ class Distribution(Checked, AttributeHints):
         (point,), dim = as_floats(**{name: point}), self.uniform_dim
         if point.shape[-1:] != (dim,) and (point.ndim, dim) != (0, 1):
             raise ValueError(f"{name} must have shape (..., {dim}), not {point.shape}.")
-        array: Array = jnp.atleast_1d(point)
-        return array
+        return jnp.atleast_1d(point)
 
     def _call(self, method: str, *arguments: Any) -> Any:
         """A private method, compiled, with its output marked if this distribution failed."""
@@ -287,18 +289,18 @@ def product_of_lanes(stacked: Distribution) -> Distribution:
     raise NotImplementedError
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("method")
 @broadcasting
 def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
     return dist._nan_if_failed(getattr(dist, method)(*arguments))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("shape")
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
     return dist._nan_if_failed(dist._draw(Stream.from_key(key), shape))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("method")
 def _per_lane(dist: Distribution, method: str) -> Any:
     return vmap_over(lambda lane: getattr(lane, method)(), len(dist._lanes))(dist)
 

@@ -62,7 +62,7 @@ class Univariate(Distribution):
     @property
     def _shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
-        raise NotImplementedError
+        return ()
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         """`log_cdf` and `log_sf`."""

@@ -1,26 +1,24 @@
 """Builds Samples from raw draws, with their diagnostics: plain, weighted, or from Markov chains."""
 
 import dataclasses
-import functools
-import math
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.estimation.designs.chains import SHORTEST_CHAIN, Chains, mixing
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weighted_mean import column_error, with_log_mass_gradient
-from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin, weight_doubts
-from jaxmc.estimation.weights.psis import smooth_log_weights
+from jaxmc.estimation.weighted_mean import column_error, self_normalize, with_log_mass_gradient
+from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.logspace import normalize
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import weights_fault
 
@@ -77,11 +75,10 @@ def as_sample(
                 "chains of two or more. Lay the chains one after another: an array of shape "
                 "(chains, draws, ...) needs x.reshape(-1, *x.shape[2:])."
             )
-    sample: Sample = _as_sample(values, log_weights, chains)
-    return sample._reported(throw)
+    return _as_sample(values, log_weights, chains)._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames="chains")
+@compiled("chains")
 def _as_sample(values: PyTree, log_weights: Array | None, chains: int | None) -> Sample:
     leaves = jax.tree.leaves(values)
     missing = jnp.any(jnp.stack([jnp.isnan(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
@@ -106,18 +103,10 @@ def weighted_sample(
     values: PyTree, log_ratios: Array, fault: Fault, design: Design | None = None, **fields: Any
 ) -> tuple[Sample, Array]:
     """A Sample with these unnormalised log weights, and the log of their mean."""
-    fault |= weights_fault(log_ratios)
-    log_weights, log_total = normalize(log_ratios)
-    ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
-    tail = smooth_log_weights(stop_gradient(log_ratios))
-    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
-    doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
-    values, log_weights, ess, k = fault.nan_if_failed((values, log_weights, ess, tail.pareto_k))
-    design = design or Independent()
-    sample = Sample(
-        values, log_weights, ess, k, _design=design, fault=fault, doubts=doubts, **fields
-    )
-    return sample, log_total - math.log(len(log_ratios))
+    chex.assert_tree_shape_prefix(values, log_ratios.shape)
+    fault, weights = fault | weights_fault(log_ratios), self_normalize(log_ratios)
+    fields |= {"_design": design or Independent(), "fault": fault, "doubts": weights.doubts}
+    return Sample(*fault.nan_if_failed((values, *weights[:3])), **fields), weights.log_mean
 
 
 def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:

@@ -1,7 +1,6 @@
 """Variance reduction on a Sample: control variates and Rao-Blackwellisation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.estimation.draws import Draws
@@ -18,6 +18,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, mean_estimate, needs_score
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, doubt_if
 
 # An average this many standard errors from its stated mean shows that the mean is wrong.
@@ -105,7 +106,7 @@ def regress(products: Array, cross: Array, offset: Array, count: Array) -> Regre
     )
 
 
-@functools.partial(jax.jit, static_argnames="gradient")
+@compiled("gradient")
 def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: str) -> Estimate:
     """The average of `f`, corrected by regression on the controls."""
     still, spec = stop_gradient(sample), spec_of(sample.values, 1)
@@ -123,7 +124,10 @@ def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: 
     outputs = terms(evaluate(stop_gradient(f), values, dtype))
     inputs = terms(jax.vmap(stop_gradient(controls))(values).astype(dtype))
     fit = regress(
-        matmul(inputs.T, inputs), matmul(inputs.T, outputs), alone.value, 1 / jnp.sum(weights**2)
+        matmul(inputs.T, inputs),
+        matmul(inputs.T, outputs),
+        alone.value,
+        effective_size(weights[:, 0]),
     )
 
     if needs_score(sample, f, gradient) or is_discontinuous(controls.functions):
@@ -138,7 +142,7 @@ def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: 
     return with_variance_saved(better, plain, coefficients=fit.coefficients)
 
 
-@jax.jit
+@compiled()
 def conditioned_estimate(sample: Draws, conditional: Traced, f: Traced) -> Estimate:
     """The average of `conditional`, which has the mean of `f`, and the variance that saves."""
 

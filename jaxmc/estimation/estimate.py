@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_floats, nan_unless
+from jaxmc.core.compilation import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
@@ -79,8 +80,7 @@ class Estimate(Displayed, NotAnArray):
             (level,) = as_floats(level=level)
             within = (level > 0) & (level < 1)
             level = nan_unless(level, within, "level must lie strictly between 0 and 1.")
-        bounds: tuple[PyTree, PyTree] = _interval(self, level)
-        return bounds
+        return _interval(self, level)
 
     def draws_needed(self, mcse: Any) -> PyTree:
         """About how many draws, made in the same way, would bring each MCSE down to `mcse`.
@@ -140,7 +140,7 @@ def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
     return jnp.ceil(jnp.square(spread / error) * (1 - 4 * jnp.finfo(error.dtype).eps))
 
 
-@jax.jit
+@compiled()
 def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
     values, structure = flatten(estimate.value)
     proportions = estimate._proportions or (False,) * len(values)

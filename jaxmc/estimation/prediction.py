@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
@@ -20,7 +21,7 @@ from jaxmc.points.stream import Stream
 from jaxmc.status.detection import draws_fault
 
 
-@jax.jit
+@compiled()
 def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
     """One lane of `Sample.predict`."""
     if isinstance(sample._design, Resampled):

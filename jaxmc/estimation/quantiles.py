@@ -6,6 +6,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
@@ -14,6 +15,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weighted_mean import column_error, evaluate, is_discontinuous, needs_score
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import nonfinite_fault
 
@@ -24,7 +26,7 @@ _DISCRETE = "A quantile of discrete values moves in jumps, so it has no gradient
 _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 
 
-@jax.jit
+@compiled()
 @with_parent_error
 def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
@@ -49,11 +51,11 @@ def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     gridded = sample._design.deterministic
     if not gridded:  # A grid's error counts the spacing already.
         # However even the points, the quantile is not known more finely than their spacing.
-        sd = jnp.maximum(sd, jnp.sum(weights**2))
+        sd = jnp.maximum(sd, 1 / effective_size(weights))
     near, wide = ((inverse(centre + z * sd) - inverse(centre - z * sd)) / (2 * z) for z in (1, 2))
     mcse = jnp.hypot(jnp.where(near > 0, near, wide), eps(value) * value)
 
-    count = jnp.minimum(ess, 1 / jnp.sum(weights**2))
+    count = jnp.minimum(ess, effective_size(weights))
     reach = jnp.minimum(count ** (-1 / 3) * jnp.sqrt(p * (1 - p)), jnp.minimum(p, 1 - p) / 2)
     if gridded:
         reach = jnp.minimum(2 * sd, jnp.minimum(p, 1 - p) / 2)

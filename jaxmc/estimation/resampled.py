@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.designs.design import Design, Independent
@@ -22,7 +23,7 @@ from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.draws import D, Draws
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.weights.resampling import draw_indices
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.status import Doubt, doubt_if
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Estimate])
@@ -42,7 +43,7 @@ class Resampled(Design):
         return f"draws resampled from {self.parent._size:,}"
 
 
-@functools.partial(jax.jit, static_argnames=("n", "method", "jitter"))
+@compiled("n", "method", "jitter")
 def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) -> D:
     """One lane of `Sample.resample`."""
     # Equal weights sum to one, so it is the self-normalised parent that they follow.
@@ -51,7 +52,7 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
     log_weights = jnp.zeros(size) if sample.log_weights is None else sample.log_weights
     if method == "systematic" and not isinstance(sample._design, Independent):
         # Even steps can keep time with a pattern: every other Sobol point is in one half.
-        order = jax.random.permutation(stream.fork(0).key(), size)
+        order = jax.random.permutation(stream.fork(Fork.SHUFFLE).key(), size)
         places, fault = draw_indices(stream, log_weights[order], n, method)
         indices = order[places]
     else:
@@ -64,7 +65,7 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
         doubts |= doubt_if(bias * jnp.sqrt(ess) > _TOLERABLE_BIAS, Doubt.DEPLETED_WEIGHTS)
     values = take(sample.values, indices)
     if jitter:
-        values, design = cast(Grid, sample._design).jitter(stream.fork(1), values)
+        values, design = cast(Grid, sample._design).jitter(stream.fork(Fork.JITTER), values)
         sample = dataclasses.replace(sample, _design=design)
     values, ess = fault.nan_if_failed((values, ess))
     return dataclasses.replace(

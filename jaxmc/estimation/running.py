@@ -1,7 +1,6 @@
 """How an estimate settles as draws are added."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, expand_like, spec_of
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import mean_estimate
-from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.logspace import effective_size, normalize
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@compiled("steps")
 def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     """The estimates from the first draws, at about `steps` counts that rise geometrically."""
     sample, f = forbid_gradient((sample, f), "Cannot differentiate a running estimate.")
@@ -43,7 +43,7 @@ def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
         part = dataclasses.replace(
             sample, values=outputs, log_weights=early[0], _log_mass=None, _score_source=None
         )
-        return mean_estimate(part, same, "auto"), 1 / jnp.sum(jnp.exp(2 * early[1]))
+        return mean_estimate(part, same, "auto"), effective_size(jnp.exp(early[1]))
 
     path, ess = jax.lax.map(up_to, sizes)
     whole = mean_estimate(sample, f, "auto")

@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
+from jaxmc.core.compilation import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, vmap_over
 from jaxmc.core.tracing import Traced, holds_function, trace_output
@@ -40,6 +41,7 @@ from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.estimation.weights.diagnostics import K_LIMIT
 from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.estimation.weights.resampling import checked_count
+from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Result, is_concrete
 
 R = TypeVar("R", bound=Result)
@@ -191,8 +193,7 @@ class Sample(Draws, NotAnArray):
         """The same draws with Pareto-smoothed weights. The diagnostics stay the raw weights'."""
         if self.log_weights is None or self._design.deterministic:
             return self
-        smoothed: Sample = vmap_over(_smooth, self._lane_axes)(self)
-        return smoothed
+        return vmap_over(_smooth, self._lane_axes)(self)
 
     def resample(
         self,
@@ -302,7 +303,7 @@ class Sample(Draws, NotAnArray):
         return answer._reported(throw and is_concrete(self.status) and not np.any(self.status))
 
 
-@jax.jit
+@compiled()
 def _log_normalizer(sample: Sample) -> Estimate:
     assert sample._evidence is not None
     assert not isinstance(sample._evidence, Estimate)
@@ -312,12 +313,12 @@ def _log_normalizer(sample: Sample) -> Estimate:
     return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
 
 
-@jax.jit
+@compiled()
 def _smooth(sample: Sample) -> Sample:
     assert sample.log_weights is not None
     smoothed = smooth_log_weights(sample.log_weights)
     # Scaled, not replaced: for chains it also counts their autocorrelation.
-    ess = sample.ess * smoothed.ess * jnp.sum(jnp.exp(2 * sample.log_weights))
+    ess = sample.ess * smoothed.ess / effective_size(jnp.exp(sample.log_weights))
     log_mass = sample._log_mass
     if log_mass is not None:
         # Smoothing changes the total. Weights below the tail change only by renormalising.

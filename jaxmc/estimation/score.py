@@ -9,6 +9,7 @@ probability across it, to first order.
 from collections.abc import Callable
 from typing import Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,10 +19,8 @@ from jaxmc.core.gradients import first_order_term
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 
-# A fork that no sampler uses.
-_OWN_FORK = 2**31 - 1
 _SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
 
 
@@ -69,7 +68,7 @@ class Reweighted:
         ]
         if self.bounded is not None:
             own, scale = (
-                self.bounded._boundary_terms(stream.fork(0), n),
+                self.bounded._boundary_terms(stream.fork(Fork.TARGET_BOUNDS), n),
                 jnp.exp(-self.log_normalizer),
             )
             edges += [edge._replace(density=edge.density * scale) for edge in own]
@@ -86,7 +85,7 @@ class ScoreSource:
     @staticmethod
     def of(law: Law, stream: Stream) -> "ScoreSource":
         """The origin of draws that were made with `stream`."""
-        return ScoreSource(law, stream.fork(_OWN_FORK))
+        return ScoreSource(law, stream.fork(Fork.SCORE))
 
     def totals(
         self, values: PyTree, weights: Array, rows: Callable[[PyTree], Array], scale: float = 1.0
@@ -99,6 +98,7 @@ class ScoreSource:
             rows: Maps a batch of draws to a matrix.
             scale: Multiplies the score.
         """
+        chex.assert_tree_shape_prefix(values, weights.shape)
         values, weights = stop_gradient((values, weights))
         log_density = jax.vmap(self.law._log_density)(values).astype(weights.dtype)
         weights = weights * jnp.exp(scale * (log_density - stop_gradient(log_density)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.display.columns import entry_names, flat, has_values
@@ -61,11 +62,10 @@ def _whole_if_sure(values: np.ndarray, errors: np.ndarray, texts: list[str]) -> 
     return [f"{x:.0f}" if s else text for x, s, text in zip(values, sure, texts, strict=True)]
 
 
-@jax.jit
+@compiled()
 def _moments_and_quantiles(sample: Draws, levels: jax.Array) -> tuple[Any, ...]:
     if sample._lane_axes:
-        found: tuple[Any, ...] = jax.vmap(_moments_and_quantiles, (0, None))(sample, levels)
-        return found
+        return jax.vmap(_moments_and_quantiles, (0, None))(sample, levels)
 
     def traced(f: Callable[[PyTree], PyTree]) -> Traced:
         return trace(f, sample._spec, name="f")

@@ -1,8 +1,17 @@
-"""Averages over a Sample, with their errors, diagnostics and gradients."""
+"""The weighted mean and its MCSE: the estimator of self-normalised importance sampling.
 
-import functools
+    weights   w = ratios / sum(ratios)                    `self_normalize`
+    estimate  m = sum(w f)                                `mean_estimate`
+    MCSE      sqrt(sum(w^2 (f - m)^2 / (1 - w)))          `column_error`
+
+Unweighted draws have w = 1 / n. That MCSE is for independent draws: `column_error` hands the
+terms w (f - m) to the draws' `Design`, which knows how they depend on each other.
+"""
+
+import math
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +19,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.core.tracing import Traced
@@ -18,13 +28,18 @@ from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import with_parent_error
-from jaxmc.estimation.weights.diagnostics import tail_doubts
+from jaxmc.estimation.weights.diagnostics import (
+    dominance_doubts,
+    hit_doubts,
+    tail_doubts,
+    weight_doubts,
+)
+from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.status import Doubt, doubt_if
 from jaxmc.status.detection import nonfinite_fault
 
-# A plain average is in doubt if one term is more than the inverse of this share of it.
-_LEAST_TERMS = 5
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
 
@@ -39,12 +54,48 @@ _NO_LAW = (
 )
 
 
+class Weights(NamedTuple):
+    """Normalised importance weights, their diagnostics, and the log of the mean raw weight."""
+
+    log_weights: Array
+    ess: Array
+    pareto_k: Array
+    doubts: Array
+    log_mean: Array
+
+
 class Error(NamedTuple):
-    """The accuracy of each column's average."""
+    """The accuracy of each column's mean, whether its draws are held or streamed."""
 
     mcse: Array
     ess: Array
     df: Array
+
+    @staticmethod
+    def of(variance: Array, df: Array, spread: Array, count: Array, n: Array | int) -> "Error":
+        """From the variances of a mean of `n` terms and of one; `count` is the weights' ESS."""
+        ess = jnp.where((variance > 0) & (spread > 0), spread / variance, count)
+        return Error(jnp.where(n > 1, jnp.sqrt(variance), jnp.inf), ess, df)
+
+    def floored(self, mean: Array, unanimous: Array) -> "Error":
+        """At least the mean's rounding; if all draws agree on an event, what they can miss."""
+        mcse = jnp.where(unanimous, UNSEEN / self.ess, jnp.hypot(self.mcse, eps(mean) * mean))
+        return self._replace(mcse=mcse)
+
+
+def self_normalize(log_ratios: Array) -> Weights:
+    """The weights of draws with these log ratios of target to proposal."""
+    log_weights, log_total = normalize(log_ratios)
+    ess, tail = effective_size(jnp.exp(log_weights)), smooth_log_weights(stop_gradient(log_ratios))
+    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
+    doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
+    return Weights(log_weights, ess, tail.pareto_k, doubts, log_total - math.log(len(log_ratios)))
+
+
+def event_columns(f: Traced) -> Array:
+    """Which of the numbers that `f` returns are booleans."""
+    leaves = jax.tree.leaves(f.output_spec)
+    return jnp.asarray(np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves]))
 
 
 def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
@@ -54,19 +105,21 @@ def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
 
 def column_error(design: Design, weights: Array, deviations: Array, terms: Array) -> Error:
     """The error of sums of `terms`, for columns that stray from their mean by `deviations`."""
+    chex.assert_equal_shape([deviations, terms])
+    chex.assert_shape(terms, (len(weights), None))
     # Rescaled, since the squares of a rare event's terms underflow in float32.
     size = jnp.max(jnp.abs(terms), axis=0)
     size = jnp.where(size > 0, size, 1)
     variance, df = design.error(terms / size[None], weights[:, None])
+    count = effective_size(weights)
     if design.unseen:
         jump = jump_of(extremes(jnp.where(weights[:, None] > 0, deviations, jnp.nan)))
         # The draws at the jump may weigh far less than others, as in a rare event's estimate.
-        variance += (design.unseen * jnp.minimum(jump * jnp.sum(weights**2) / size, 1)) ** 2
+        variance += (design.unseen * jnp.minimum(jump / count / size, 1)) ** 2
     spread = jnp.sum((jnp.sqrt(weights)[:, None] * deviations / size[None]) ** 2, axis=0)
-    count = 1 / jnp.sum(weights**2)
-    ess = spread / jnp.maximum(1 - 1 / count, eps(spread)) / variance
-    mcse = jnp.where(len(terms) > 1, jnp.sqrt(variance) * size, jnp.inf)
-    return Error(mcse, jnp.where((variance > 0) & (spread > 0), ess, count), df)
+    spread /= jnp.maximum(1 - 1 / count, eps(spread))
+    error = Error.of(variance, df, spread, count, len(terms))
+    return error._replace(mcse=error.mcse * size)
 
 
 def is_discontinuous(f: Traced) -> bool:
@@ -90,7 +143,7 @@ def needs_score(sample: Draws, f: Traced, gradient: str) -> bool:
     return sample._score_source is not None
 
 
-@functools.partial(jax.jit, static_argnames="gradient")
+@compiled("gradient")
 @with_parent_error
 def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
@@ -117,22 +170,21 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
         terms = weights[:, None] * deviations
     else:
         terms = mass * (weights[:, None] * rows - mean[None] / len(rows))
-    mcse, ess, df = column_error(sample._design, weights, deviations, terms)
+    error = column_error(sample._design, weights, deviations, terms)
 
     leaves = jax.tree.leaves(f.output_spec)
-    events = np.repeat([x.dtype == bool for x in leaves], [x.size for x in leaves])
-    blank = jnp.all(rows == 0, axis=0)
+    events, blank = event_columns(f), jnp.all(rows == 0, axis=0)
     certain = jnp.all(rows == 1, axis=0) & (sample._log_mass is None)
     unanimous = events & (blank | certain)
     serial = sample._design.serial
     if serial:  # A constant shows no autocorrelation, but its chain has some.
-        ess = jnp.where(unanimous, jnp.minimum(ess, stop_gradient(sample.ess).astype(dtype)), ess)
-    mcse = jnp.where(unanimous, UNSEEN / ess, jnp.hypot(mcse, eps(mean) * mass * mean))
+        most = jnp.where(unanimous, stop_gradient(sample.ess).astype(dtype), jnp.inf)
+        error = error._replace(ess=jnp.minimum(error.ess, most))
+    mcse, ess, df = error.floored(mass * mean, unanimous)
     if sample.log_weights is None and not serial:  # Wilson's interval already allows for few hits.
         df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
 
-    unseen = (blank & events) | jnp.all(blank)
-    doubts = sample.doubts | doubt_if(unseen, Doubt.NO_HITS)
+    doubts = sample.doubts | hit_doubts(blank, events)
     if sample._design.deterministic:
         tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
         doubts |= doubt_if(~unanimous & (mcse > tolerable), Doubt.UNRESOLVED)
@@ -140,8 +192,7 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
         doubts |= tail_doubts(terms, ess if serial else None)
     if sample._log_mass is not None:
         sizes = jnp.abs(weights[:, None] * rows)
-        lopsided = jnp.sum(sizes, axis=0) < _LEAST_TERMS * jnp.max(sizes, axis=0)
-        doubts |= doubt_if(lopsided, Doubt.LOW_ESS)
+        doubts |= dominance_doubts(jnp.max(sizes, axis=0), jnp.sum(sizes, axis=0))
     fault = sample.fault | nonfinite_fault(rows, values)
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)

@@ -1,6 +1,5 @@
 """Distributions of points for integrating over a box that may be unbounded."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, as_columns, pytree, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
@@ -40,11 +40,10 @@ def box_proposal(
         return BoxedProposal(proposal, low, high)
     if is_concrete((low, high)) and np.all(np.isfinite(low) & np.isfinite(high)):
         return Uniform(low, high)
-    found: Distribution = _search(stop_gradient(f), low, high, log)
-    return found
+    return _search(stop_gradient(f), low, high, log)
 
 
-@functools.partial(jax.jit, static_argnames="log")
+@compiled("log")
 def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
     def log_size(x: Array) -> Array:
         row = as_columns(take(f(x), None), low.dtype)[0][0]

@@ -1,7 +1,6 @@
 """An expectation from all the proposals of a rejection run, the rejected ones too."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, pytree, static, take
 from jaxmc.core.tracing import Traced, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -24,8 +24,8 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.logspace import log1mexp, normalize
-from jaxmc.points.stream import Stream
+from jaxmc.numerics.logspace import effective_size, log1mexp, normalize
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.samplers.rejection.sampler import as_bound, propose
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -100,8 +100,7 @@ def casella_robert(
     if max_proposals is None:
         max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS
     size = as_count(max_proposals, "max_proposals", least=n, most=_MOST_PROPOSALS)
-    estimate: Estimate = _casella_robert(as_key(key), integrand, target, dist, bound, n, size)
-    return estimate._reported(throw)
+    return _casella_robert(as_key(key), integrand, target, dist, bound, n, size)._reported(throw)
 
 
 @pytree
@@ -130,13 +129,13 @@ def acceptance_chances(log_accept: Array, last: Array, n: int) -> Array:
     return jnp.where(index == last, 1, inclusion_probabilities(logits, n - 1))
 
 
-@functools.partial(jax.jit, static_argnames=("n", "size"))
+@compiled("n", "size")
 def _casella_robert(
     key: Array, f: Traced, target: Traced, proposal: Distribution, bound: Array, n: int, size: int
 ) -> Estimate:
     stream, source, dtype = Stream.from_key(key), stop_gradient(proposal), target.output_spec.dtype
     bound = stop_gradient(bound).reshape(()).astype(dtype)
-    points, uniforms = propose(stream.fork(0), jnp.int32(0), source, size, dtype)
+    points, uniforms = propose(stream.fork(Fork.REJECTION), jnp.int32(0), source, size, dtype)
     ratio = Ratio(jax.vmap(stop_gradient(target))(points), jax.vmap(source._log_density)(points))
     log_accept = jnp.minimum(ratio.log - bound, 0)
     accepted = uniforms < jnp.exp(log_accept)
@@ -155,7 +154,7 @@ def _casella_robert(
 
     def average(f: Traced, log_weights: Array, **fields: Any) -> Estimate:
         log_weights = normalize(log_weights)[0]
-        ess = 1 / jnp.sum(jnp.exp(2 * log_weights))
+        ess = effective_size(jnp.exp(log_weights))
         sample = Sample(points, log_weights, ess, fault=fault, doubts=doubts, **fields)
         estimate: Estimate = mean_estimate(sample, f, "auto")
         # Unused proposals distort a fitted tail. With bounded weights it is no heavier than

@@ -204,12 +204,10 @@ def _estimate(
         # Arrays typed by explicit axes could not be used outside `jax.set_mesh`.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     if check_points(points, integral.source, n) == "midpoint":
-        estimate: Estimate = midpoint_estimate(integral, tolerances, as_count(n))
-        return estimate
+        return midpoint_estimate(integral, tolerances, as_count(n))
     numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     plan = Plan.of(points, n, batch, numbers, devices, stops=tolerances is not None)
     bar = Progress.wanted(progress, "batches", plan.batches)
-    streamed: Estimate = streamed_estimate(as_key(key), integral, tolerances, plan, mesh, bar)
-    return streamed
+    return streamed_estimate(as_key(key), integral, tolerances, plan, mesh, bar)

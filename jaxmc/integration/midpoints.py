@@ -1,13 +1,13 @@
 """An integral at the midpoints of a distribution's quantiles, whose error needs all of them."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.tracing import trace
 from jaxmc.estimation.controls import controlled_estimate
 from jaxmc.estimation.estimate import Estimate
@@ -21,7 +21,7 @@ from jaxmc.samplers.importance.sampler import importance_sample
 from jaxmc.status import Doubt, doubt_if
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def midpoint_estimate(
     integral: Integral, tolerances: tuple[Array, Array] | None, n: int
 ) -> Estimate:
@@ -33,6 +33,7 @@ def midpoint_estimate(
         sample = importance_sample(
             unused, integral.target, integral.source, n, points="midpoint", plain=True
         )
+        assert sample._log_mass is not None
         origin = ScoreSource.of(
             integral.reweighted(stop_gradient(sample._log_mass)), Stream.from_key(unused)
         )
@@ -63,5 +64,4 @@ def midpoint_estimate(
                 mcse > jnp.maximum(tolerances[0], tolerances[1] * jnp.abs(value)),
                 Doubt.TOLERANCE_MISSED,
             )
-    finished: Estimate = dataclasses.replace(estimate, doubts=doubts)
-    return finished
+    return dataclasses.replace(estimate, doubts=doubts)

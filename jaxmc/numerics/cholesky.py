@@ -7,6 +7,7 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import eps
 
@@ -59,7 +60,7 @@ class Factor:
         return jnp.where(far, jnp.inf, jnp.sum(jnp.where(self.kept, z, 0) ** 2))
 
 
-@jax.jit
+@compiled()
 def factorize(covariance: Array) -> Factor:
     """Factors a symmetric positive semi-definite matrix, differentiably."""
     size = len(covariance)

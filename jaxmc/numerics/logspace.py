@@ -1,4 +1,4 @@
-"""Sums and differences of numbers that are held as logarithms."""
+"""Sums and differences of numbers that are held as logarithms, and weights made from them."""
 
 import math
 
@@ -39,6 +39,12 @@ def normalize(log_weights: Array, axis: int = 0) -> tuple[Array, Array]:
     shifted = log_weights - top
     log_sum = jnp.log(jnp.sum(jnp.exp(shifted), axis=axis, keepdims=True))
     return shifted - log_sum, jnp.squeeze(top + log_sum, axis)
+
+
+def effective_size(weights: Array, axis: int = 0) -> Array:
+    """Kish's ESS, 1 / sum(weights^2), of weights that sum to one; 0 if all are zero."""
+    squares = jnp.sum(weights**2, axis=axis)
+    return (squares != 0) / jnp.where(squares == 0, 1, squares)
 
 
 def safe_log(x: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -95,6 +96,6 @@ def log_curve(log_density: Any, x: np.ndarray, name: str = "log_density") -> np.
     return np.where(np.isnan(logs), -np.inf, logs)
 
 
-@jax.jit
+@compiled()
 def _apply(f: Traced, values: PyTree) -> PyTree:
     return jax.vmap(f)(values)

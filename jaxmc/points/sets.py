@@ -1,12 +1,11 @@
 """Randomised point sets, any block of which can be made without the others."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.compilation import compiled
 from jaxmc.points.halton import halton_levels
 from jaxmc.points.latin import latin_levels
 from jaxmc.points.limits import check_limits
@@ -19,7 +18,7 @@ __all__ = ["check_limits", "replicate_levels"]
 _MAKERS = {"sobol": sobol_levels, "halton": halton_levels, "latin": latin_levels}
 
 
-@functools.partial(jax.jit, static_argnames=("points", "count", "size", "dim", "dtype"))
+@compiled("points", "count", "size", "dim", "dtype")
 def replicate_levels(
     points: str, stream: Stream, start: Array, count: int, size: int, dim: int, dtype: Any
 ) -> TailProbability:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.arguments import as_count, as_key, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
@@ -65,11 +66,10 @@ def sobol(key: Array | None, n: int, dim: int) -> Array:
     n, dim = as_count(n), as_count(dim, "dim")
     check_limits("sobol", n, dim)
     as_count(n * dim, "n * dim")
-    points: Array = _sobol(None if key is None else as_key(key), n, dim, float_dtype())
-    return points
+    return _sobol(None if key is None else as_key(key), n, dim, float_dtype())
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled("n", "dim", "dtype")
 def _sobol(key: Array | None, n: int, dim: int, dtype: Any) -> Array:
     stream = None if key is None else Stream.from_key(key)
     tables = _tables(stream, jnp.uint32(0), n, n, dim)

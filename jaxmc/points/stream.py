@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -22,7 +23,30 @@ _PARITY = np.uint32(0x1BD11BDA)
 _FORK_BLOCK = np.uint32(0xFFFFFFFF)
 
 
-@jax.jit
+class Fork:
+    """The name of every substream that is not picked by a loop's counter.
+
+    The names on one line are forks of the same stream, so their numbers differ. Different lines
+    belong to different streams.
+    """
+
+    SCORE = 2**31 - 1  # Of every sampler's own stream, so none of the others may have it.
+    ARS_RESTART = 0
+    REJECTION = 0
+    BOUND_SEARCH = 24  # Beside the attempts, which are fewer.
+    ADAPTATION, FINAL_DRAWS = range(2)
+    EM_SEEDS = 0
+    CHAIN_START = 2**31 - 1  # Beside a chain's sweeps.
+    BLOCK_MOVE = 0
+    SHUFFLE, JITTER = range(2)
+    TARGET_BOUNDS = 0
+    JOINT_DRAWS, JOINT_BOUNDS, JOINT_REDRAWS = range(3)
+    SMALL_COUNTS = 0
+    SMALL_SHAPES = 0
+    CHI_SQUARED = 0
+
+
+@compiled()
 def threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
@@ -82,8 +106,7 @@ class Stream:
     def bits_at(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
         """The entries of `bits` at the flat positions `counter`."""
         words = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
-        pair: tuple[Array, Array] = threefry(self.key0, self.key1, *words)
-        return pair
+        return threefry(self.key0, self.key1, *words)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""

@@ -1,6 +1,5 @@
 """Draws straight from a distribution, at each kind of points, with the design that judges them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_count, as_key, one_of
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -48,11 +48,10 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
         0.498 ± 0.002
     """
     law, count = as_distribution(dist, "dist"), as_count(n)
-    sample: Sample = draw_sample(as_key(key), law, count, check_points(points, law, count))
-    return sample._reported(throw)
+    return draw_sample(as_key(key), law, count, check_points(points, law, count))._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points"))
+@compiled("n", "points")
 def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
     """The compiled core of `draw`."""
     stream = Stream.from_key(key)
@@ -92,10 +91,7 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
 
     def replicate(index: jax.Array) -> TailProbability:
         own, start = stream.fork(index), jnp.uint32(0)
-        level: TailProbability = replicate_levels(
-            points, own, start, size, size, dist._dim, dist._float
-        )
-        return level
+        return replicate_levels(points, own, start, size, size, dist._dim, dist._float)
 
     levels = jax.vmap(replicate, out_axes=1)(jnp.arange(count))
     return dist._from_levels(levels.map(lambda x: x.reshape(size * count, -1)[:n])), Replicates(

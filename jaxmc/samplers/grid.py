@@ -12,17 +12,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, as_count, as_floats, nan_unless, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm
-from jaxmc.estimation.designs.grid import Grid, midpoint_error
+from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.logspace import effective_size, normalize
+from jaxmc.numerics.quadrature_error import midpoint_error
 from jaxmc.numerics.quadrature_rules import digits_of, require_size
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -100,8 +102,7 @@ def grid(
     way_out = "use `importance`, whose memory does not grow like that with the dimension"
     require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
     box = _Box(trace_scalar(log_density, spec_of(low)), low, high, n)
-    sample: Sample = _grid(box, closed)
-    return sample._reported(throw)
+    return _grid(box, closed)._reported(throw)
 
 
 def _on_support(support: Any, low: Array, high: Array) -> tuple[Array, Array]:
@@ -192,7 +193,7 @@ class _Law:
         return edges
 
 
-@jax.jit
+@compiled()
 def _grid(box: _Box, closed: Array) -> Sample:
     n, d, still = box.n, box.low.size, stop_gradient(box)
     values = box.points(digits_of(jnp.arange(n**d, dtype=jnp.int32), n, d))
@@ -222,7 +223,7 @@ def _grid(box: _Box, closed: Array) -> Sample:
 
     axes, marginals = (x.reshape(*box.low.shape, n) for x in (box.axes, marginals))
     info = fault.nan_if_failed(Info(axes=axes, marginals=marginals, mass_beyond=jnp.sum(beyond)))
-    ess, k = 1 / jnp.sum(stop_gradient(weights) ** 2), jnp.full((), -jnp.inf, logs.dtype)
+    ess, k = effective_size(stop_gradient(weights[:, 0])), jnp.full((), -jnp.inf, logs.dtype)
     values, log_weights, ess, k = fault.nan_if_failed((values, log_weights, ess, k))
     # The faces need no random bits.
     origin = ScoreSource.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))

@@ -6,6 +6,7 @@ import sys
 import warnings
 from typing import Any, Self, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,6 +73,7 @@ class Fault:
     @staticmethod
     def first(failed: Array, status: ArrayLike, where: Any = (), amount: Any = None) -> "Fault":
         """`when` for a batch: reports the first entry of the vector `failed` that holds."""
+        chex.assert_rank(failed, 1)
         index = jnp.argmax(failed)
         point = jax.tree.map(lambda x: x[index], where)
         return Fault.when(failed[index], status, point, index if amount is None else amount[index])

@@ -17,7 +17,7 @@ from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, is_concrete
 from jaxmc.status.detection import draws_fault
@@ -134,10 +134,7 @@ class Joint(Distribution):
     def _given(self, index: int, values: Values) -> Distribution:
         """The law of a node, given one value of each of its parents."""
         node, parents = self._nodes[index], self._graph[index][1]
-        law: Distribution = (
-            node(*(values[p] for p in parents)) if isinstance(node, Traced) else node
-        )
-        return law
+        return node(*(values[p] for p in parents)) if isinstance(node, Traced) else node
 
     def _log_prob(self, x: Values) -> Array:
         return self._log_terms(x, set(x))
@@ -182,8 +179,8 @@ class Joint(Distribution):
         return values
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        draws = stop_gradient(self)._complete(stream.fork(0), n, {})
-        streams = jax.vmap(stream.fork(1).fork)(jnp.arange(n))
+        draws = stop_gradient(self)._complete(stream.fork(Fork.JOINT_DRAWS), n, {})
+        streams = jax.vmap(stream.fork(Fork.JOINT_BOUNDS).fork)(jnp.arange(n))
         edges = []
         for index, (name, _) in enumerate(self._graph):
             own = jax.vmap(functools.partial(self._node_boundary_terms, index))(streams, draws)
@@ -196,7 +193,9 @@ class Joint(Distribution):
                 earlier: jax.tree.map(repeat, draws[earlier]) for earlier, _ in self._graph[:index]
             }
             points = stop_gradient(self)._complete(
-                stream.fork(2), len(edge.density), {**given, name: stop_gradient(edge.points)}
+                stream.fork(Fork.JOINT_REDRAWS),
+                len(edge.density),
+                {**given, name: stop_gradient(edge.points)},
             )
             edges.append(BoundaryTerm(points, edge.position, edge.density / n))
         return edges
@@ -224,8 +223,7 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
 
 def _outline(node: Distribution | Traced) -> Distribution:
     """The node's law with shapes in place of arrays."""
-    law: Distribution = node.output_spec if isinstance(node, Traced) else node
-    return law
+    return node.output_spec if isinstance(node, Traced) else node
 
 
 def _parse(name: str, node: Any) -> tuple[tuple[str, ...], Callable[..., Any]]:

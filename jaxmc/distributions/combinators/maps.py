@@ -1,6 +1,5 @@
 """What `Transformed` learns of a user's maps: their slopes, limits, rounding and soundness."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.arguments import as_tree, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, as_columns, flatten, take
 from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.distributions.base import Distribution
@@ -103,7 +103,7 @@ def limit_at(forward: Traced, bound: Array) -> Array:
     return jnp.where(jnp.isnan(value), forward(within_reach(bound)), value)
 
 
-@functools.partial(jax.jit, static_argnames="scalar")
+@compiled("scalar")
 def try_maps(
     dist: Distribution, forward: Traced, inverse: Traced, scalar: bool
 ) -> tuple[PyTree, Array, Array, Array]:

@@ -177,10 +177,6 @@ class UnivariateMixture(Mixture, Univariate):
     _from_level = Univariate._from_level
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
-
-    @property
     def _discrete(self) -> bool:
         return self.components[0]._discrete
 

@@ -218,10 +218,6 @@ class UnivariateTransformed(Transformed, Univariate):
     _boundary_terms = Univariate._boundary_terms
     _from_level = Univariate._from_level
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
-
     def _image(self, x: Array) -> Array:
         """`forward` at a bound, which may be infinite or a pole of the map."""
         limit, near = stop_gradient(limit_at(self._forward, x)), within_reach(x)

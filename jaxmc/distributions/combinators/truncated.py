@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
@@ -184,7 +184,7 @@ class Truncated(Univariate):
         ]
 
 
-@jax.jit
+@compiled()
 @broadcasting
 def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, Array, Fault]:
     first, last = dist._support()

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.discrete import forgiving_level
@@ -168,7 +169,7 @@ class Categorical(Univariate):
         return jnp.where(jnp.isnan(target), jnp.iinfo(index.dtype).min, index)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("logs")
 def _build(given: Array, logs: bool) -> dict[str, Any]:
     """The fields of a Categorical. Under `jit`, the compiler drops those that go unused."""
     nothing = -jnp.inf if logs else 0

@@ -15,7 +15,7 @@ from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.cholesky import Factor, factorize, matmul
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 
 
@@ -34,8 +34,7 @@ class Elliptical(Distribution):
                 f"{type(self).__name__}: {names[0]} must have shape (d,) and {names[1]} (d, d), "
                 f"not {centre.shape} and {matrix.shape}. Map over several with jax.vmap."
             )
-        factor: Factor = factorize(matrix)
-        return factor
+        return factorize(matrix)
 
     def _definite(self, name: str) -> tuple[Array, str]:
         return ~jnp.isnan(self._factor.log_det), (
@@ -164,5 +163,5 @@ class MultivariateStudentT(Elliptical):
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         z = TailProbability.random(stream, shape + self.loc.shape, self._float).normal
-        u = gamma_draws.log_ratios(stream.fork(0), self.df / 2, shape)
+        u = gamma_draws.log_ratios(stream.fork(Fork.CHI_SQUARED), self.df / 2, shape)
         return self._place(z * expand_like(jnp.exp(-u / 2), z))

@@ -16,14 +16,13 @@ from jaxmc.numerics.logspace import LOG_HALF, log1mexp
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.numerics.special.stirling import log_rising
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 
 
 def log_constant(df: Array, dim: Array | int) -> Array:
     """The log density at the centre of the standard t law in `dim` dimensions."""
-    value: Array = log_rising(df / 2, jnp.asarray(dim, df.dtype) / 2) - dim * LOG_SQRT_2PI
-    return value
+    return log_rising(df / 2, jnp.asarray(dim, df.dtype) / 2) - dim * LOG_SQRT_2PI
 
 
 @pytree
@@ -55,8 +54,7 @@ class StudentT(Symmetric):
         outer = jnp.where(far, jnp.abs(z), root)
         spread = log1p((jnp.where(far, root, z) / outer) ** 2)
         spread += jnp.where(far, 2 * (log(outer) - log(root)), 0)
-        value: Array = log_constant(self.df, 1) - (self.df + 1) / 2 * spread
-        return value
+        return log_constant(self.df, 1) - (self.df + 1) / 2 * spread
 
     def _centre(self) -> tuple[Array, Array, Array]:
         """The f, c and reach with P(0 < Z < z) = f (z - c z^3) to rounding for z < reach.
@@ -89,5 +87,5 @@ class StudentT(Symmetric):
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         df = self.df if self.df.size == 1 else jnp.broadcast_to(self.df, self._shape)
         z = TailProbability.random(stream, shape, self._float).normal
-        u = gamma_draws.log_ratios(stream.fork(0), df / 2, shape)
+        u = gamma_draws.log_ratios(stream.fork(Fork.CHI_SQUARED), df / 2, shape)
         return self.loc + self.scale * (z * jnp.exp(-u / 2))

@@ -10,14 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_support
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import (
-    Traced,
-    elementwise,
-    scalar_spec,
-    trace_scalar,
-)
+from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.floats import eps
@@ -80,10 +76,6 @@ class FromCdf(Univariate):
             "of the line, give `support`"
         )
         return [(self._rising, message)]
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def _float(self) -> Any:
@@ -180,7 +172,7 @@ def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
     return jnp.where(x == law.low, law.low, jnp.where(x == law.high, law.high, moved))
 
 
-@jax.jit
+@compiled()
 def _is_cdf(law: FromCdf) -> Array:
     sizes = jnp.logspace(-15, 30, _CHECKS, dtype=law._float)
     starts = [jnp.where(jnp.isfinite(bound), bound, 0) for bound in (law.low, law.high)]

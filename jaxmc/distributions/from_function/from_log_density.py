@@ -1,6 +1,5 @@
 """Any density of one variable as a full distribution, by numerical inversion."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_support, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
@@ -81,11 +81,10 @@ def from_log_density(
         require(tolerance is None or tolerance > 0, "tol must be positive.")
     cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
-    dist: FromLogDensity = _from_log_density(target, low, high, points, tolerance, cells)
-    return dist._reported(throw)
+    return _from_log_density(target, low, high, points, tolerance, cells)._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames="cells")
+@compiled("cells")
 def _from_log_density(
     target: Traced, low: Array, high: Array, points: Array, tol: Array | None, cells: int
 ) -> "FromLogDensity":
@@ -166,10 +165,6 @@ class FromLogDensity(Univariate):
 
     def _separated(self) -> Array:
         return self._valley
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def _float(self) -> Any:

@@ -1,6 +1,5 @@
 """Any probability mass function on the integers as a full distribution."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_support
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.discrete import Discrete
@@ -61,11 +61,12 @@ def from_log_pmf(
         target = trace_scalar(log_pmf, scalar_spec(low.dtype), "log_pmf", low.dtype)
     except (TypeError, IndexError):
         target = trace_scalar(log_pmf, scalar_spec(jnp.result_type(int)), "log_pmf", low.dtype)
-    dist: FromLogPmf = _from_log_pmf(target, low, high, as_count(max_cells, "max_cells", least=256))
-    return dist._reported(throw)
+    return _from_log_pmf(target, low, high, as_count(max_cells, "max_cells", least=256))._reported(
+        throw
+    )
 
 
-@functools.partial(jax.jit, static_argnames="cells")
+@compiled("cells")
 def _from_log_pmf(target: Traced, low: Array, high: Array, cells: int) -> "FromLogPmf":
     return FromLogPmf(target, *stop_gradient((jnp.ceil(low), jnp.floor(high))), cells)
 
@@ -144,10 +145,6 @@ class FromLogPmf(Discrete):
 
     def _lane_doubts(self) -> Array:
         return doubt_if(self.u_error > _TOLERANCE, Doubt.TOLERANCE_MISSED)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def _float(self) -> Any:

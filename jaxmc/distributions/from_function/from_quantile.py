@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import (
@@ -65,10 +66,6 @@ class FromQuantile(Univariate):
 
     def _requirements(self) -> list[tuple[Array, str]]:
         return [(self._rising, "quantile must be finite on (0, 1) and never fall")]
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def _float(self) -> Any:
@@ -162,7 +159,7 @@ class FromQuantile(Univariate):
         return jnp.where(atom, median, x), atom
 
 
-@jax.jit
+@compiled()
 def _inspect_quantile(quantile: Traced) -> tuple[Array, Array]:
     """Whether the function never falls on a grid, and whether it jumps there."""
     u = jax.nn.sigmoid(jnp.linspace(-12, 12, 4112))

@@ -10,7 +10,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.elementary import log
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.floats import eps
-from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
 
 # Hörmann's hats hold from this mean on.
@@ -83,7 +83,9 @@ def draws(
             return jnp.zeros_like(position, dtype)
 
         def by_inversion() -> Array:
-            level = TailProbability.from_bits(*stream.fork(0).bits_at(position), hat.a.dtype)
+            level = TailProbability.from_bits(
+                *stream.fork(Fork.SMALL_COUNTS).bits_at(position), hat.a.dtype
+            )
             return _walk(entries(small, position), level)
 
         many = jax.lax.cond(

@@ -13,7 +13,7 @@ from jaxmc.core.gradients import with_derivatives
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import by_precision
-from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
 
 
@@ -25,8 +25,7 @@ class Variate(NamedTuple):
 
     def log_ratio(self, a: Array) -> Array:
         """log(draw / a)."""
-        value: Array = log(self.base / a) + self.log_factor
-        return value
+        return log(self.base / a) + self.log_factor
 
 
 def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
@@ -55,7 +54,7 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
 def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
     a = jnp.broadcast_to(a, shape)
     # Unlike a plain uniform, a level is fine near 1 too, where 1 / a magnifies its log.
-    level = TailProbability.random(stream.fork(0), shape, a.dtype)
+    level = TailProbability.random(stream.fork(Fork.SMALL_SHAPES), shape, a.dtype)
     log_u = jnp.where(level.upper, log1p(-level.tail), log(level.tail))
     return jnp.where(a < 1, log_u / a, 0)
 

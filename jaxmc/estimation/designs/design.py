@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.pytree import pytree, static
+from jaxmc.numerics.quadrature_error import coarsening_error
 
 # A chance of up to 3 / n can leave no trace in n draws; that is twice this over n.
 UNSEEN = 1.5
@@ -99,16 +100,10 @@ class Replicates(Design):
 
 @pytree
 class Midpoints(Design):
-    """Draws at evenly spaced levels. The middle one of every three makes a coarser rule."""
+    """Draws at evenly spaced levels."""
 
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
-        spare = len(terms) % 3
-
-        def change(part: Array) -> Array:
-            return jnp.abs(jnp.sum(part[0::3] - 2 * part[1::3] + part[2::3], axis=0))
-
-        # The finer error is an eighth of the change if `f` is smooth, and half if a tail leads.
-        error = jnp.maximum(change(terms[spare:]), change(terms[: len(terms) - spare])) / 2
+        error = coarsening_error(terms)
         return error**2, jnp.full_like(error, jnp.inf)
 
     @property
@@ -144,6 +139,11 @@ def jump_of(ends: Array) -> Array:
 
 def satterthwaite(squares: Array) -> Array:
     """The degrees of freedom of a sum of independent squares: few, if a few dominate it."""
-    n, total = len(squares), jnp.sum(squares, axis=0)
+    total = jnp.sum(squares, axis=0)
     shares = squares / jnp.where(total > 0, total, 1)[None]
-    return jnp.minimum(2 / jnp.maximum(jnp.sum(shares**2, axis=0) - 1 / n, 1e-30), max(n - 1, 1))
+    return satterthwaite_of(jnp.sum(shares**2, axis=0), len(squares))
+
+
+def satterthwaite_of(concentration: Array, n: Array | int) -> Array:
+    """The same, from the sum of the squared shares that the `n` squares have of their total."""
+    return jnp.minimum(2 / jnp.maximum(concentration - 1 / n, 1e-30), jnp.maximum(n - 1, 1))

@@ -8,14 +8,9 @@ from jax import Array
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design
 from jaxmc.numerics.floats import clip_inside, eps
-from jaxmc.numerics.quadrature_error import pole_power
+from jaxmc.numerics.quadrature_error import midpoint_error
 from jaxmc.points.stream import Stream
 
-_DIFFERENCE_ORDER = 8
-# The cells at an end of an axis from which its error is judged.
-_END_CELLS = 4
-_MARGIN = 1.25
-_STRONGEST_POLE = 0.95
 # Beyond an edge, f is usually further from its mean than on the edge.
 _TAIL_MARGIN = 1.5
 
@@ -71,25 +66,6 @@ class Grid(Design):
     def describe(self) -> str:
         """The draws, in words."""
         return "grid points"
-
-
-def midpoint_error(lines: Array) -> Array:
-    """How far the sum of each column of `Grid.lines` is from the integral along the lines.
-
-    For smooth terms that is 1/24 of the change in their slope from end to end (Euler and
-    Maclaurin). Jumps, kinks and narrow peaks show in high differences, scaled so that a jump
-    counts for half a cell. Those reach the ends only faintly, so the ends get their own.
-    """
-    if len(lines) < _END_CELLS:
-        return jnp.sum(jnp.abs(lines), axis=(0, 1))
-    order = min(_DIFFERENCE_ORDER, len(lines) - 1)
-    rough = jnp.sum(jnp.abs(jnp.diff(lines, order, axis=0)), axis=(0, 1)) / 2**order
-    ends = jnp.stack([lines[:_END_CELLS], lines[::-1][:_END_CELLS]], axis=1)
-    smooth = jnp.abs(jnp.sum(ends[1] - ends[0], axis=(0, 1))) / 24
-    power = pole_power(ends, (0.5, 1.5, 2.5), _STRONGEST_POLE)
-    sharp = jnp.abs(jnp.diff(ends, _END_CELLS - 1, axis=0)[0]) / (1 - power)
-    error: Array = _MARGIN * (smooth + rough) + jnp.sum(sharp, axis=(0, 1))
-    return error
 
 
 def _jitter_bias(lines: Array, weights: Array) -> Array:

@@ -14,6 +14,8 @@ _CROWD = 10
 K_LIMIT = 0.5
 # The normal approximation to a weighted average needs about this many effective draws.
 _LEAST_ESS = 30
+# A plain average is in doubt if one term is more than the inverse of this share of it.
+_LEAST_TERMS = 5
 
 
 def is_bounded(log_weights: Array) -> Array:
@@ -51,3 +53,13 @@ def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
     """Doubts about any answer that divides by the sum of the weights."""
     heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
     return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
+
+
+def hit_doubts(blank: Array, events: Array) -> Array:
+    """The doubt if an event's column, or every column, is zero at all draws."""
+    return doubt_if((blank & events) | jnp.all(blank), Doubt.NO_HITS)
+
+
+def dominance_doubts(largest: Array, total: Array) -> Array:
+    """The doubt if one term of a plain average is much of the total of their sizes."""
+    return doubt_if(total < _LEAST_TERMS * largest, Doubt.LOW_ESS)

@@ -1,16 +1,15 @@
 """Leave-one-out cross-validation from one fit (Vehtari, Gelman and Gabry 2017)."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
@@ -160,11 +159,10 @@ def loo(
             f"log_weights must have shape {logs.shape[:1]}, one a draw, not {log_weights.shape}."
         )
     tails = checked_efficiency(r_eff, logs.shape, "log_likelihood")
-    result: LeaveOneOut = _loo(logs, log_weights, *tails)
-    return result._reported(throw)
+    return _loo(logs, log_weights, *tails)._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled("capacity")
 def _loo(
     logs: Array, log_weights: Array | None, r_eff: Array, lengths: Array, capacity: int
 ) -> LeaveOneOut:

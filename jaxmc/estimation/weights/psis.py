@@ -1,6 +1,5 @@
 """Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry 2024)."""
 
-import functools
 import math
 from typing import Any
 
@@ -13,10 +12,11 @@ from jax.lax import stop_gradient
 from jaxmc.backend.cpu_fusion import map_in_turn
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_floats, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, range_text
-from jaxmc.numerics.logspace import finite_max, normalize
+from jaxmc.numerics.logspace import effective_size, finite_max, normalize
 from jaxmc.numerics.pareto import (
     MIN_TAIL,
     ParetoFit,
@@ -104,8 +104,7 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
     if ratios.ndim == 0 or ratios.size == 0:
         raise ValueError(f"log_ratios needs draws on its first axis, not shape {ratios.shape}.")
     tails = checked_efficiency(r_eff, ratios.shape, "log_ratios")
-    result: SmoothedWeights = smooth_columns(ratios, *tails)
-    return result._reported(throw)
+    return smooth_columns(ratios, *tails)._reported(throw)
 
 
 def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[Array, Any, int]:
@@ -127,8 +126,7 @@ def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[A
 def smooth_log_weights(log_ratios: Array, r_eff: Any = 1.0) -> SmoothedWeights:
     """`psis` for one vector inside compiled code: it checks no argument and reports nothing."""
     length, capacity = _tail_lengths(log_ratios.size, r_eff)
-    result: SmoothedWeights = _smooth_column(log_ratios, r_eff, length, capacity)
-    return result
+    return _smooth_column(log_ratios, r_eff, length, capacity)
 
 
 def k_threshold(draws: int) -> float:
@@ -142,7 +140,7 @@ def _tail_lengths(draws: int, r_eff: Any) -> tuple[Any, int]:
     return lengths, int(np.max(lengths)) if is_concrete(lengths) else math.ceil(0.2 * draws)
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled("capacity")
 def smooth_columns(
     log_ratios: Array, r_eff: Array, lengths: Array, capacity: int
 ) -> SmoothedWeights:
@@ -150,7 +148,7 @@ def smooth_columns(
     shape = log_ratios.shape[1:]
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
-    columns = map_in_turn(lambda column: _smooth_column(*column, capacity), inputs)
+    columns = map_in_turn(lambda x: _smooth_column(x[0], x[1], x[2], capacity), inputs)
     return SmoothedWeights(
         columns.log_weights.T.reshape(log_ratios.shape),
         columns.pareto_k.reshape(shape),
@@ -160,7 +158,7 @@ def smooth_columns(
     )
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@compiled("capacity")
 def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) -> SmoothedWeights:
     dtype, top = log_ratios.dtype, finite_max(log_ratios)
     usable = (r_eff > 0) & (r_eff < jnp.inf)
@@ -171,7 +169,7 @@ def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) 
         tail, k = _smooth_tail(shifted[indices], length)
         shifted = shifted.at[indices].set(tail)
     log_weights = normalize(shifted)[0]
-    ess = (r_eff / jnp.sum(jnp.exp(2 * log_weights))).astype(dtype)
+    ess = (r_eff * effective_size(jnp.exp(log_weights))).astype(dtype)
     doubts = (
         doubt_if(jnp.isnan(k), Doubt.TOO_FEW_DRAWS)
         | doubt_if(k > k_threshold(log_ratios.size), Doubt.HEAVY_WEIGHTS)

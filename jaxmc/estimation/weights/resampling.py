@@ -4,10 +4,8 @@ Each scheme is a plain map from weights and uniforms to indices; `draw_indices` 
 the uniforms. Positions are 64-bit whole numbers, so float32 loses no entry of a long vector.
 """
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -16,6 +14,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
+from jaxmc.core.compilation import compiled
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import finite_max
@@ -98,7 +97,7 @@ def checked_count(n: Any, method: str, size: int) -> int:
     return count
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled("n", "method")
 def _resample(key: Array, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
     indices, fault = draw_indices(Stream.from_key(key), log_weights, n, method)
     return fault.nan_if_failed(indices), fault

@@ -2,8 +2,7 @@
 
 On each line the rule is compared with a finer one on Chebyshev nodes, which for a smooth
 integrand is as good as exact. Two rules can agree by luck at a kink or a jump, so the finer
-rule's own error is added: the absolute size of its values' high differences. Those vanish
-for whatever it resolves, and cannot cancel for anything else.
+rule's own error is added: the `roughness` of its values.
 """
 
 from collections.abc import Callable
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.quadrature_error import pole_power
+from jaxmc.numerics.quadrature_error import pole_power, roughness
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule
 
 # A block of points holds about this many numbers.
@@ -110,31 +109,17 @@ def _judge(values: Array, rule: Rule, fine: Rule, probes: Rule, grain: Array) ->
     def mean(of: Array, by: Rule = fine) -> Array:
         return jnp.sum(by.weights[:, None] * of, axis=0)
 
+    # Chebyshev nodes are evenly spaced in an angle, in which f is symmetric about both ends.
+    mirrored = jnp.pad(close, ((_DIFFERENCE_ORDER // 2,) * 2, (0, 0)), mode="symmetric")
+    grain = jnp.minimum(grain[1:], grain[:-1])
     power = pole_power(ends, _PROBES, _STRONGEST_POLE)
     return ErrorTerms(
         difference=mean(coarse, rule) - mean(close),
-        roughness=mean(jnp.abs(_high_differences(close))),
+        roughness=mean(roughness(mirrored, _DIFFERENCE_ORDER)),
         hidden=mean(
             2 * jnp.abs(ends[0]) * jnp.maximum(power - _MILD_POLE, 0) / (1 - power), probes
         ),
-        rounding=jnp.sum(jnp.abs(jnp.diff(close, axis=0)) * _inner(grain)[:, None], axis=0),
+        rounding=jnp.sum(jnp.abs(jnp.diff(close, axis=0)) * grain[:, None], axis=0),
         size=mean(jnp.abs(close)),
         spread=mean(jnp.abs(close - mean(close)[None])),
     )
-
-
-def _inner(grain: Array) -> Array:
-    return jnp.minimum(grain[1:], grain[:-1])
-
-
-def _high_differences(values: Array) -> Array:
-    """Scaled so that those of a unit jump add up to 1/2: its worst error, in cells.
-
-    Chebyshev nodes are evenly spaced in an angle, in which f is symmetric about both ends.
-    """
-
-    def twice(_: Array, x: Array) -> Array:
-        return jnp.diff(jnp.concatenate([x[:1], x, x[-1:]]) / 4, 2, axis=0)
-
-    differences: Array = jax.lax.fori_loop(0, _DIFFERENCE_ORDER // 2, twice, values)
-    return differences

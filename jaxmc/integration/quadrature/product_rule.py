@@ -1,6 +1,5 @@
 """Deterministic product rules over finite boxes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, spec_of
 from jaxmc.core.tracing import Traced, trace_output
@@ -18,13 +18,13 @@ from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_mo
 from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, ErrorRule, ErrorTerms
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.quadrature_error import MARGIN
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule, require_size
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 _MOST_POINTS = 2**30
 _MOST_ON_AN_AXIS = 2**24
 _MOST_GAUSS_NODES = 2**20
-_MARGIN = 1.25
 _ROUNDINGS = 4
 # An error above this share of the integral of |f| says that the rule has not resolved f.
 _GROSS = 0.1
@@ -100,8 +100,7 @@ def quadrature(
     integrand = trace_output(f, spec_of(low), "f")
     dtype = float_dtype(low, integrand.output_spec)
     rules = make_rule(rule, n, dtype), ErrorRule.of(rule, n, low.size, dtype)
-    estimate: Estimate = _quadrature(integrand, low, high, *rules, bool(log))
-    return estimate._reported(throw)
+    return _quadrature(integrand, low, high, *rules, bool(log))._reported(throw)
 
 
 class _Sum(NamedTuple):
@@ -114,7 +113,7 @@ class _Sum(NamedTuple):
     fault: Fault
 
 
-@functools.partial(jax.jit, static_argnames="log")
+@compiled("log")
 def _quadrature(
     f: Traced, low: Array, high: Array, rule: Rule, audit: ErrorRule, log: bool
 ) -> Estimate:
@@ -206,7 +205,7 @@ def _verdict(found: ErrorTerms, total: _Sum) -> tuple[Array, Array]:
     magnitude = jnp.where(total.size > 0, jnp.abs(total.shift), 0)
     rounding = jnp.sum(found.rounding, axis=0)
     rounding += eps(rounding) * (_ROUNDINGS + magnitude) * total.size
-    truncation = _MARGIN * (jnp.abs(found.difference) + found.roughness) + found.hidden
+    truncation = MARGIN * (jnp.abs(found.difference) + found.roughness) + found.hidden
     error = jnp.sum(truncation, axis=0)
 
     gross = (error > _GROSS * total.size) | jnp.any(2 * found.size < total.size[None], axis=0)

@@ -13,9 +13,9 @@ from jax import Array
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import log_sum, safe_log
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.samplers.importance.fitting import tempered
+from jaxmc.samplers.importance.fitting import responsibilities, tempered
 
 _COMPONENTS, _EM_STEPS, _LEVELS, _PATIENCE = 12, 6, 60, 6
 # Each level keeps the lowest margins: one draw in this many.
@@ -103,7 +103,7 @@ def descend(
         weights = tempered(log_ratios, len(kept) / 10)
         threshold = jnp.maximum(margin[best[-1]], 0)
         return Descent(
-            _fit(own.fork(0), z[kept], weights),
+            _fit(own.fork(Fork.EM_SEEDS), z[kept], weights),
             jnp.minimum(threshold, state.threshold),
             state.levels + 1,
             state.arrivals + arrived,
@@ -144,10 +144,8 @@ def _fit(stream: Stream, z: Array, weights: Array) -> NormalMixture:
     pooled = matmul(weights, z)
 
     def improve(_: Array, mixture: NormalMixture) -> NormalMixture:
-        owned = jax.nn.softmax(mixture.log_parts(z), axis=0) * weights[None]
-        mass = jnp.sum(owned, axis=1, keepdims=True)
-        owned /= jnp.maximum(mass, 1e-30)
-        count = 1 / jnp.maximum(jnp.sum(owned**2, axis=1, keepdims=True), 1 / len(z))
+        mass, owned, count = responsibilities(mixture.log_parts(z), weights)
+        count = count[:, None]
         means = matmul(owned, z)
         variances = matmul(owned, z**2) - means**2
         # In many dimensions noise in the fit multiplies up in the weights, so both shrink.
@@ -156,7 +154,7 @@ def _fit(stream: Stream, z: Array, weights: Array) -> NormalMixture:
         typical = jnp.mean(variances, axis=1, keepdims=True)
         variances = typical + count / (count + 10 * dim) * (variances - typical)
         means = pooled[None] + jnp.maximum(1 - noise, 0) * offsets
-        return NormalMixture(mass[:, 0], means, jnp.maximum(variances, _LEAST_VARIANCE))
+        return NormalMixture(mass, means, jnp.maximum(variances, _LEAST_VARIANCE))
 
     start = NormalMixture(jnp.full_like(u, 1 / _COMPONENTS), means, jnp.ones_like(means))
     fitted: NormalMixture = jax.lax.fori_loop(0, _EM_STEPS, improve, start)

@@ -1,7 +1,6 @@
 """Probabilities too small for plain Monte Carlo."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, as_count, as_key
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, pytree, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
@@ -21,7 +21,7 @@ from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.integration.rare.cross_entropy import descend, level_size
 from jaxmc.numerics.logspace import normalize
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import draws_fault
@@ -72,8 +72,7 @@ def rare_event(
         return value
 
     traced = trace_scalar(number, law._spec, "margin")
-    estimate: Estimate = _rare_event(as_key(key), traced, law, as_count(n))
-    return estimate._reported(throw)
+    return _rare_event(as_key(key), traced, law, as_count(n))._reported(throw)
 
 
 @pytree
@@ -94,7 +93,7 @@ class _FarFromBulk:
         return [e._replace(density=jnp.where(e.density == 0, 0, jnp.nan)) for e in edges]
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estimate:
     stream, dtype = Stream.from_key(key), dist._float
 
@@ -104,10 +103,13 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         )
 
     found = descend(
-        stream.fork(0), lambda z: jax.vmap(stop_gradient(margin))(inputs(z)), dist._dim, dtype
+        stream.fork(Fork.ADAPTATION),
+        lambda z: jax.vmap(stop_gradient(margin))(inputs(z)),
+        dist._dim,
+        dtype,
     )
     mixture = found.mixture.defended()
-    z = jnp.vstack([found.suspect, mixture.draw(stream.fork(1), n)])
+    z = jnp.vstack([found.suspect, mixture.draw(stream.fork(Fork.FINAL_DRAWS), n)])
     values = inputs(z)
     margins = jax.vmap(stop_gradient(margin))(values)
     broken = jnp.isnan(margins).at[0].set(found.broken)
@@ -148,10 +150,9 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     ess = jnp.where(
         hits > 0, estimate.value / estimate.mcse * ((1 - estimate.value) / estimate.mcse), n
     )
-    finished: Estimate = dataclasses.replace(
+    return dataclasses.replace(
         estimate,
         ess=stop_gradient(ess),
         info=info,
         doubts=estimate.doubts | doubt_if(underflow, Doubt.PRECISION_LIMIT),
     )
-    return finished

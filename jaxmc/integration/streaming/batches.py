@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.arguments import float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
@@ -23,6 +24,7 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import (
     evaluate,
+    event_columns,
     is_discontinuous,
     mean_estimate,
     refuse_moving_jump,
@@ -104,7 +106,7 @@ class _State(NamedTuple):
     met: Array
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "mesh", "bar"))
+@compiled("plan", "mesh", "bar")
 def streamed_estimate(
     key: Array,
     integral: Integral,
@@ -204,9 +206,7 @@ def _run(
     like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
     length, columns = terms.shape[1:]
     kept = min(plan.batches, math.ceil(min(_TAIL_DRAWS, _TAIL_NUMBERS // columns + 32) / length))
-    events = jnp.concatenate(
-        [jnp.full(x.size, x.dtype == bool) for x in jax.tree.leaves(integral.f.output_spec)]
-    )
+    events = event_columns(integral.f)
 
     def read(moments: Moments) -> StreamedMean:
         return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)

@@ -1,4 +1,4 @@
-"""Sums that can be merged, so that an average over any number of draws needs fixed memory."""
+"""Sums that can be merged, and the mean and error of any number of draws from them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +9,16 @@ from jax import Array
 
 from jaxmc.core.pytree import PyTree
 from jaxmc.estimation.controls import WRONG_MEAN_Z, regress
-from jaxmc.estimation.designs.design import UNSEEN, extremes, jump_of, replicate_error
+from jaxmc.estimation.designs.design import (
+    UNSEEN,
+    extremes,
+    jump_of,
+    replicate_error,
+    satterthwaite_of,
+)
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.weighted_mean import Error
+from jaxmc.estimation.weights.diagnostics import dominance_doubts, hit_doubts
 from jaxmc.integration.streaming.plan import Plan
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
@@ -19,8 +27,6 @@ from jaxmc.status import Doubt, Fault, doubt_if
 # The exponent of a column that has seen only zeros.
 _EMPTY = -(2**28)
 _LOG_2 = 0.6931471805599453
-# An average is in doubt if one term is more than the inverse of this share of it.
-_LEAST_TERMS = 5
 
 
 class _Totals(NamedTuple):
@@ -217,11 +223,11 @@ def mean_of_moments(
     variance, df = _error(moments, plan, sums, moments.squares)
     spread = moments.squares / jnp.maximum(n - 1, 1)
     blank = jnp.all(jnp.nan_to_num(moments.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)
-    doubts = doubt_if((blank & (events | log)) | jnp.all(blank), Doubt.NO_HITS)
+    doubts = hit_doubts(blank, events | log)
     coefficients = saved = None
     if len(moments.cross):
-        error = jnp.sqrt(jnp.maximum(variance, spread / n))
-        stray = jnp.abs(mean) > WRONG_MEAN_Z * error + 8 * eps(n)
+        allowed = WRONG_MEAN_Z * jnp.sqrt(jnp.maximum(variance, spread / n))
+        stray = jnp.abs(mean) > allowed + 8 * eps(n)
         doubts |= doubt_if(stray[outputs:], Doubt.WRONG_MEAN)
         products = moments.cross / n**2
         fit = regress(products[:, outputs:], products[:, :outputs], mean[outputs:], n)
@@ -238,24 +244,19 @@ def mean_of_moments(
         coefficients = jnp.ldexp(fit.coefficients, jnp.clip(exponents, -4096, 4096))
 
     draws, spread = n * plan.per_term, spread[:outputs]
-    ess = jnp.where((variance > 0) & (spread > 0), spread / variance, draws)
-    mcse = jnp.where(n > 1, jnp.hypot(jnp.sqrt(variance), eps(n) * mean), jnp.inf)
+    error = Error.of(variance, df, spread, draws, n)
     if weighted or log:
-        total = n * jnp.abs(mean) + 3 * jnp.sqrt(n * spread)
-        lopsided = _largest(moments)[:outputs] * _LEAST_TERMS > total
-        doubts |= doubt_if(~blank & lopsided, Doubt.LOW_ESS)
+        largest = jnp.maximum(jnp.abs(moments.extremes[0]), jnp.abs(moments.extremes[-1]))
+        doubts |= dominance_doubts(largest[:outputs], n * jnp.abs(mean) + 3 * jnp.sqrt(n * spread))
     if log:
         value = jnp.log(mean) + moments.log_unit()
-        mcse = jnp.where(blank, jnp.inf, jnp.hypot(mcse / mean, 2 * eps(n) * value))
-        return StreamedMean(value, mcse, ess, df, draws, doubts, None, None)
-    unanimous = events & (blank | ((spread == 0) & (not weighted)))
-    mcse = jnp.where(unanimous, UNSEEN / draws, moments.unscaled(mcse))
+        relative = error.floored(mean, blank).mcse / mean
+        mcse = jnp.where(blank, jnp.inf, jnp.hypot(relative, 2 * eps(n) * value))
+        return StreamedMean(value, mcse, error.ess, df, draws, doubts, None, None)
+    value, unanimous = moments.unscaled(mean), events & (blank | ((spread == 0) & (not weighted)))
     df = jnp.where(events & (plan.replicates == 1), jnp.maximum(n - 1, 1), df)
-    return StreamedMean(moments.unscaled(mean), mcse, ess, df, draws, doubts, coefficients, saved)
-
-
-def _largest(moments: Moments) -> Array:
-    return jnp.maximum(jnp.abs(moments.extremes[0]), jnp.abs(moments.extremes[-1]))
+    error = Error(moments.unscaled(error.mcse), error.ess, df).floored(value, unanimous)
+    return StreamedMean(value, *error, draws, doubts, coefficients, saved)
 
 
 def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:
@@ -267,7 +268,6 @@ def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[A
     if plan.replicates > 1:
         variance, df = replicate_error((sums - jnp.mean(sums, axis=0, keepdims=True)) / n)
         return variance + unseen, df
-    # Satterthwaite's degrees of freedom, as for a Sample.
-    peaked = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2 - 1 / n
-    df = jnp.minimum(2 / jnp.maximum(peaked[:columns], 1e-30), jnp.maximum(n - 1, 1))
+    concentration = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2
+    df = satterthwaite_of(concentration[:columns], n)
     return squares / n / jnp.maximum(n - 1, 1) + unseen, df

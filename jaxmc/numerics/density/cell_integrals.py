@@ -117,9 +117,7 @@ def _at_exact_nodes(cells: Cells, t: Array, x: Array, logs: Array) -> tuple[Arra
     radius = cells.radius[None]
     distance = radius * jnp.exp(t)
     miss = jnp.where(
-        t < -0.5,
-        (x - cells.anchor[None]) - distance,
-        (x - cells.base[None]) - radius * expm1(t),
+        t < -0.5, (x - cells.anchor[None]) - distance, (x - cells.base[None]) - radius * expm1(t)
     )
     miss /= distance
     slip = miss * (1 - miss * (1 / 2 - miss * (1 / 3 - miss / 4)))

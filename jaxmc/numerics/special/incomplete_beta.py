@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log1p
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals
@@ -74,8 +74,7 @@ def _log_peak(a: Array, b: Array) -> Array:
 
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b)."""
-    value: Array = -a * jnp.log1p(b / a) - b * jnp.log1p(a / b) - _log_peak(a, b)
-    return value
+    return -a * jnp.log1p(b / a) - b * jnp.log1p(a / b) - _log_peak(a, b)
 
 
 def log_kernel(point: Point) -> Array:
@@ -91,7 +90,7 @@ def log_tails(point: Point) -> tuple[Array, Array]:
     return tail.both()
 
 
-@jax.jit
+@compiled()
 def _tail(point: Point) -> tail_integrals.Tail:
     point = Point(*jnp.broadcast_arrays(*point))
     flipped = point.x > point.y
@@ -126,7 +125,7 @@ def _tail_of_left_half(point: Point) -> tail_integrals.Tail:
     return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
 
 
-@jax.jit
+@compiled()
 def inverse(a: Array, b: Array, log_odds: Array) -> Array:
     """The u of `Point.from_log_ratio` at which log(I / (1 - I)) is the finite `log_odds`."""
     a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
@@ -148,8 +147,7 @@ def _miss(params: tuple[Array, Array, Array | int], u: Array) -> Array:
 
 def _power_bound(a: Array, b: Array, log_p: Array) -> Array:
     """A lower bound on u: I is at most (x / y)^a / (a B), and close to that for small x."""
-    bound: Array = (log_p + log_rising(jnp.ones_like(a), a) - log_rising(b, a)) / a - jnp.log(a)
-    return bound
+    return (log_p + log_rising(jnp.ones_like(a), a) - log_rising(b, a)) / a - jnp.log(a)
 
 
 def _search_lower_tail(a: Array, b: Array, log_odds: Array) -> Array:

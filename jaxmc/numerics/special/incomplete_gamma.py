@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import implicit_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
@@ -40,8 +40,7 @@ class Point(NamedTuple):
 
 def log_kernel(point: Point) -> Array:
     """log(x^a exp(-x) / Gamma(a)), the log density of log X."""
-    value: Array = log_peak(point.a) - deviance(point.a, point.excess, point.log_ratio)
-    return value
+    return log_peak(point.a) - deviance(point.a, point.excess, point.log_ratio)
 
 
 def log_tails(point: Point) -> tuple[Array, Array]:
@@ -50,7 +49,7 @@ def log_tails(point: Point) -> tuple[Array, Array]:
     return tail.both()
 
 
-@jax.jit
+@compiled()
 def _tail(point: Point) -> tail_integrals.Tail:
     a, x, excess, log_ratio = point = Point(*jnp.broadcast_arrays(*point))
     kernel, near = log_kernel(point), x <= tail_integrals.SERIES_LIMIT
@@ -71,7 +70,7 @@ def _tail(point: Point) -> tail_integrals.Tail:
     return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
 
 
-@jax.jit
+@compiled()
 def inverse(a: Array, log_odds: Array) -> Array:
     """log(x / a) for the x at which log(P / Q) is the finite `log_odds`."""
     a, log_odds = jnp.broadcast_arrays(a, log_odds)

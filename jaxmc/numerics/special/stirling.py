@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import polynomial
+from jaxmc.core.compilation import compiled
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 
 # B(2k) / (2k (2k - 1)) for k = 2, 3, ...: Stirling's series after its first term, 1 / 12a.
@@ -32,7 +33,7 @@ def _later_terms(a: Array) -> Array:
     return r**3 * polynomial(_STIRLING[: by_precision(a, 3, 7)][::-1], r * r)
 
 
-@jax.jit
+@compiled()
 def stirling_error(a: Array) -> Array:
     """log Gamma(a) less (a - 1/2) log a - a + log sqrt(2 pi), for a > 0."""
     shift = _reach(a)
@@ -45,11 +46,10 @@ def stirling_error(a: Array) -> Array:
 
 def log_peak(a: Array) -> Array:
     """log(a^a exp(-a) / Gamma(a))."""
-    value: Array = 0.5 * jnp.log(a) - LOG_SQRT_2PI - stirling_error(a)
-    return value
+    return 0.5 * jnp.log(a) - LOG_SQRT_2PI - stirling_error(a)
 
 
-@jax.jit
+@compiled()
 def log_rising(b: Array, a: Array) -> Array:
     """log(Gamma(b + a) / (Gamma(b) b^a)), with an error that shrinks with a."""
     b, a = jnp.broadcast_arrays(b, a)
@@ -61,7 +61,7 @@ def log_rising(b: Array, a: Array) -> Array:
     return (c + a - 0.5) * jnp.log1p(a / c) - a + errors + descent
 
 
-@jax.jit
+@compiled()
 def deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
     """x - a - a log(x / a), given x - a and log(x / a)."""
     near = (excess > -0.5 * a) & (excess < a)

@@ -7,7 +7,6 @@ take the accept test. The draws have exactly the law of testing each proposal in
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +21,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
 from jaxmc.backend.elementary import log1p
 from jaxmc.backend.lane_loops import cond_on_gathered_lanes
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import unweighted_sample
@@ -31,7 +31,7 @@ from jaxmc.estimation.score import ScoreSource
 from jaxmc.numerics.density.mass_search import COARSEST_VALUES, GRID, default_start, find_window
 from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.skips import next_slots
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.hull import Hull, Piece
 from jaxmc.samplers.ars.normalizer import HullLaw
 from jaxmc.samplers.ars.three_tangents import draw_few
@@ -124,11 +124,10 @@ def ars(
         within = jnp.isfinite(knots) & (knots >= low) & (knots <= high)
         require(jnp.all(within) & (knots.size > 0), "knots must be finite points of the support.")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
-    sample: Sample = _ars(as_key(key), target, low, high, knots, as_count(n), method)
-    return sample._reported(throw)
+    return _ars(as_key(key), target, low, high, knots, as_count(n), method)._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "method"))
+@compiled("n", "method")
 def _ars(
     key: Array, target: Traced, low: Array, high: Array, knots: Array | None, n: int, method: str
 ) -> Sample:
@@ -181,7 +180,7 @@ def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run)
     x = jnp.where(jnp.isnan(suspect), hull.knots[1], suspect)[None]
     limits = (limit(x) - hull._peak for limit in (hull.log_envelope, hull.log_squeeze))
     fault = envelope.fault | violation(envelope, x, jax.vmap(target)(x), *limits)
-    run = draw_many(stream.fork(0), target, envelope._replace(fault=fault), n)
+    run = draw_many(stream.fork(Fork.ARS_RESTART), target, envelope._replace(fault=fault), n)
     return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
 
 

@@ -13,13 +13,14 @@ from jax.lax import stop_gradient
 from jaxmc.backend.lane_loops import lanes_in_groups
 from jaxmc.constraints.bounds import Coordinates
 from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import draw_at
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.population import (
@@ -96,10 +97,9 @@ def adaptive_importance(
     coordinates, start = Coordinates.of(init, support)
     target = trace_scalar(log_density, spec_of(start))
     polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
-    sample: Sample = _adaptive_importance(
+    return _adaptive_importance(
         as_key(key), target, coordinates, start, polish, as_count(n)
-    )
-    return sample._reported(throw)
+    )._reported(throw)
 
 
 def _trace_polish(optimizer: Any, vector: Array) -> Traced:
@@ -109,7 +109,7 @@ def _trace_polish(optimizer: Any, vector: Array) -> Traced:
     return trace(functools.partial(polished, optimizer), proposal, z, logs, logs, name="optimizer")
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def _adaptive_importance(
     key: Array,
     target: Traced,
@@ -121,10 +121,10 @@ def _adaptive_importance(
     stream, still = Stream.from_key(key), stop_gradient(target)
     whitening, _, fault = find_whitening(still, *stop_gradient((coordinates, start)))
     # Lanes reach the costly stages in different rounds; in step, each would pay for all.
-    inputs = stream.fork(0), still, whitening, stop_gradient(polish), ~fault.ok
+    inputs = stream.fork(Fork.ADAPTATION), still, whitening, stop_gradient(polish), ~fault.ok
     adapted = lanes_in_groups(adapt, *inputs, group=1)
 
-    z, design = draw_at(stream.fork(1), adapted.best, n, "sobol")
+    z, design = draw_at(stream.fork(Fork.FINAL_DRAWS), adapted.best, n, "sobol")
     values = jax.vmap(whitening.point)(z)[0]
     log_target, log_proposal = log_densities(still, whitening, adapted.best, z)
     log_ratios = log_target - log_proposal

@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import as_start
 from jaxmc.core.arguments import as_count, as_key, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
@@ -20,7 +21,7 @@ from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import range_text
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
+from jaxmc.samplers.importance.fitting import as_optimizer, efficiency_of, step, tempered
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault
 
@@ -96,11 +97,10 @@ def fit_proposal(
     run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), size, count)
     # The optimiser is a closure too, so the whole run is traced afresh.
     inputs = target, make, Stream.from_key(as_key(key)), start
-    fitted: FittedProposal = _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)
-    return fitted._reported(throw)
+    return _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)._reported(throw)
 
 
-@jax.jit
+@compiled()
 def _run(fit: Traced, inputs: tuple[Traced, Traced, Stream, PyTree]) -> FittedProposal:
     refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
     fit, inputs = stop_gradient(forbid_gradient((fit, inputs), refusal))
@@ -128,7 +128,7 @@ def _fit(
             return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
 
         fault |= proposal._lane_fault() | draws_fault(x) | density_fault(log_target, x)
-        return (*step(optimizer, loss, params, state), fault), effective_size(log_ratios) / n
+        return (*step(optimizer, loss, params, state), fault), efficiency_of(log_ratios)
 
     first = start, optimizer.init(start), Fault.none()
     (params, _, fault), efficiency = jax.lax.scan(advance, first, jnp.arange(steps))

@@ -1,4 +1,4 @@
-"""What both ways of fitting a proposal share: tempered weights, and steps of an optimiser."""
+"""What all ways of fitting a proposal share: tempered weights, the E-step, and gradient steps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +8,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.pytree import PyTree, select
-from jaxmc.numerics.logspace import finite_max
+from jaxmc.numerics.logspace import effective_size, finite_max
 
 
-def effective_size(log_ratios: Array) -> Array:
-    """The ESS of unnormalised log weights; 0 if all are zero."""
+def _normalized(log_ratios: Array) -> Array:
     weights = jnp.exp(log_ratios - finite_max(log_ratios))
-    return jnp.sum(weights) ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+    return weights / jnp.maximum(jnp.sum(weights), 1)
+
+
+def efficiency_of(log_ratios: Array) -> Array:
+    """The ESS a draw of unnormalised log weights; 0 if all are zero."""
+    return effective_size(_normalized(log_ratios)) / len(log_ratios)
+
+
+def responsibilities(log_parts: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The E-step of weighted EM, from each component's (first axis) log share times density.
+
+    Returns:
+        Each component's mass, its own normalised weights on the draws, and their ESS.
+    """
+    owned = jnp.where(weights[None] > 0, jax.nn.softmax(log_parts, axis=0) * weights[None], 0)
+    mass = jnp.sum(owned, axis=1)
+    owned /= jnp.maximum(mass, 1e-30)[:, None]
+    return mass, owned, effective_size(owned, axis=1)
 
 
 def tempered(log_ratios: Array, least_ess: float) -> Array:
@@ -24,12 +40,11 @@ def tempered(log_ratios: Array, least_ess: float) -> Array:
     """
     shifted = log_ratios - finite_max(log_ratios)
     power = jax.lax.while_loop(
-        lambda power: (effective_size(power * shifted) < least_ess) & (power > 1e-9),
+        lambda power: (effective_size(_normalized(power * shifted)) < least_ess) & (power > 1e-9),
         lambda power: 0.8 * power,
         jnp.ones((), shifted.dtype),
     )
-    weights = jnp.exp(power * shifted)
-    return weights / jnp.maximum(jnp.sum(weights), 1)
+    return _normalized(power * shifted)
 
 
 def step(

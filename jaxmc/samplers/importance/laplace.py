@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import Coordinates, to_bounded
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
 from jaxmc.core.tracing import Traced, trace_scalar
@@ -106,13 +107,10 @@ def laplace(
         800.0 9.0
     """
     coordinates, start = Coordinates.of(init, support)
-    result: LaplaceApproximation = _laplace(
-        trace_scalar(log_density, spec_of(start)), coordinates, start
-    )
-    return result._reported(throw)
+    return _laplace(trace_scalar(log_density, spec_of(start)), coordinates, start)._reported(throw)
 
 
-@jax.jit
+@compiled()
 def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
     forbid_gradient(
         (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."

@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_tree
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.combinators.joint import Joint, Values
@@ -59,11 +60,10 @@ def likelihood_weighting(
     prior = _with_data(joint, data)
     likelihood = trace_scalar(lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec)
     sample: Sample = importance_sample(as_key(key), likelihood, prior, as_count(n), tilted=True)
-    doubted: Sample = _with_doubts(sample, joint, data)
-    return doubted._reported(throw)
+    return _with_doubts(sample, joint, data)._reported(throw)
 
 
-@jax.jit
+@compiled()
 def _with_doubts(sample: Sample, joint: Joint, data: Values) -> Sample:
     """Adds the doubts of every node's law, observed or not, at the draws."""
 

@@ -17,7 +17,13 @@ from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.fitting import as_optimizer, effective_size, step, tempered
+from jaxmc.samplers.importance.fitting import (
+    as_optimizer,
+    efficiency_of,
+    responsibilities,
+    step,
+    tempered,
+)
 from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
 from jaxmc.samplers.importance.whitening import Whitening
 
@@ -81,7 +87,7 @@ def adapt(
         log_target, log_proposal = log_densities(target, whitening, state.trial, z)
         log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
         log_ratios = log_target - log_proposal
-        efficiency = effective_size(log_ratios) / size
+        efficiency = efficiency_of(log_ratios)
         best = select(efficiency > state.efficiency, state.trial, state.best)
         stalls = jnp.where(efficiency > 1.1 * state.efficiency, 0, state.stalls + 1)
         efficiency = jnp.maximum(efficiency, state.efficiency)
@@ -124,10 +130,7 @@ def _refit(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture
     """One weighted EM step, shrunk towards the old components where few draws speak."""
     dim = z.shape[1]
     distances = proposal.squared_distances(z)
-    owned = jax.nn.softmax(proposal.log_parts(distances)[:-GUARDS], axis=0) * weights[None]
-    owned = jnp.where(weights[None] > 0, owned, 0)
-    mass = jnp.sum(owned, axis=1)
-    count = mass**2 / jnp.maximum(jnp.sum(owned**2, axis=1), 1e-30)
+    mass, owned, count = responsibilities(proposal.log_parts(distances)[:-GUARDS], weights)
     trust = count / (count + 2 * dim)
     # Far draws count less, as Student's likelihood has it.
     pull = owned * (DF + dim) / (DF + distances[:-GUARDS])

@@ -1,7 +1,6 @@
 """Importance sampling with a given proposal."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -75,16 +75,13 @@ def importance(
     dist = as_distribution(proposal, "proposal")
     target = trace_scalar(log_density, dist._spec)
     count = as_count(n)
-    options = {
-        "points": check_points(points, dist, count),
-        "plain": bool(target_normalized),
-        "evidence": bool(proposal_normalized),
-    }
-    sample: Sample = importance_sample(as_key(key), target, dist, count, **options)
+    points = check_points(points, dist, count)
+    options = {"plain": bool(target_normalized), "evidence": bool(proposal_normalized)}
+    sample = importance_sample(as_key(key), target, dist, count, points=points, **options)
     return sample._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points", "plain", "evidence", "tilted"))
+@compiled("n", "points", "plain", "evidence", "tilted")
 def importance_sample(
     key: Array,
     target: Traced,

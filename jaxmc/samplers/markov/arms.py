@@ -1,6 +1,5 @@
 """Adaptive rejection Metropolis sampling (Gilks, Best and Tan 1995)."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
@@ -76,8 +76,9 @@ def arms(
     References:
         Gilks, Best and Tan (1995). Adaptive rejection Metropolis sampling within Gibbs sampling.
     """
-    sample: Sample = _arms(as_key(key), *_checked(log_density, init, support, "init"), as_count(n))
-    return sample._reported(throw)
+    return _arms(as_key(key), *_checked(log_density, init, support, "init"), as_count(n))._reported(
+        throw
+    )
 
 
 @pytree
@@ -126,8 +127,7 @@ def arms_step(
     """
     target, x, low, high = _checked(log_density, x, support, "x")
     start = None if window is None else jnp.stack(as_support(window, "window")).astype(low.dtype)
-    step: ArmsStep = _arms_step(as_key(key), target, x, low, high, start)
-    return step._reported(throw)
+    return _arms_step(as_key(key), target, x, low, high, start)._reported(throw)
 
 
 def _checked(
@@ -147,7 +147,7 @@ def _checked(
     return target, point.astype(low.dtype), low, high
 
 
-@jax.jit
+@compiled()
 def _arms_step(
     key: Array, target: Traced, x: Array, low: Array, high: Array, start: Array | None
 ) -> ArmsStep:
@@ -181,7 +181,7 @@ class _Candidates(NamedTuple):
     fault: Fault
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: int) -> Sample:
     target, init, low, high = stop_gradient(
         forbid_gradient((target, init, low, high), NO_CHAIN_GRADIENT)

@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import pytree, select, take
@@ -20,7 +21,7 @@ from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
@@ -129,11 +130,10 @@ def gibbs(
     n, warmup, chains = as_count(n), as_count(warmup, "warmup", least=0), as_count(chains, "chains")
     as_count(chains * (n + warmup), "chains * (n + warmup)")
     bar = Progress.wanted(progress, "gibbs", n + warmup)
-    sample: Sample = _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)
-    return sample._reported(throw)
+    return _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)._reported(throw)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "chains", "warmup", "bar"))
+@compiled("n", "chains", "warmup", "bar")
 def _gibbs(
     key: Array,
     scheme: Scheme,
@@ -197,7 +197,7 @@ def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: int) -> Posit
 
 def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) -> GibbsState:
     """A chain's first state."""
-    stream = stream.fork(2**31 - 1)
+    stream = stream.fork(Fork.CHAIN_START)
 
     def at(size: Array) -> Position:
         position = dict(start)

@@ -16,7 +16,7 @@ from jaxmc.core.pytree import expand_like, spec_of, take
 from jaxmc.core.tracing import scalar_spec, trace, trace_scalar
 from jaxmc.numerics.density.cells import gauss_rule
 from jaxmc.numerics.floats import eps
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.sampler import run_ars
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
@@ -156,9 +156,7 @@ def by_enumeration(
     # The first of exponential clocks to ring; a tiny weight wins on a finely spaced small time.
     times = -jnp.log1p(-stream.uniform((size,), logs.dtype))
     return Outcome(
-        options[jnp.argmax(logs - jnp.max(logs) - jnp.log(times))],
-        jnp.bool_(True),
-        fault,
+        options[jnp.argmax(logs - jnp.max(logs) - jnp.log(times))], jnp.bool_(True), fault
     )
 
 
@@ -201,7 +199,9 @@ def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
         return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
 
     old, line = given.to_free(x), ConditionalDensity(on_grid, at)
-    new, accepted, rise, fault = _free_move(method, stream.fork(0), line, given, given.by_arms[0])
+    new, accepted, rise, fault = _free_move(
+        method, stream.fork(Fork.BLOCK_MOVE), line, given, given.by_arms[0]
+    )
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5
     values = jax.vmap(free)(jnp.stack([old, new]))

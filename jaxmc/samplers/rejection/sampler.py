@@ -1,7 +1,6 @@
 """Rejection sampling under a multiple of a proposal's density."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, require
+from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -27,13 +27,13 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import eps
-from jaxmc.points.stream import Stream, fraction
+from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.samplers.rejection.bound_search import find_bound
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault
 
-_MOST_ATTEMPTS = 24
+_MOST_ATTEMPTS = Fork.BOUND_SEARCH
 # Spacings of the log density's floats that put the draws in doubt, and that void them.
 _DOUBTFUL_GRAIN, _USELESS_GRAIN = 0.01, 0.05
 # A density that changes this much in log between neighbouring floats is not resolved.
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     proposal: Distribution
     squeeze: Traced | None
     log_bound: Array
-    max_tries: Array
+    max_tries: float
     stream: Stream
 
 
@@ -170,20 +170,22 @@ def as_bound(log_bound: Any) -> Array:
         return bound.reshape(())
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def rejection_sample(
     key: Array,
     target: Traced,
     proposal: Distribution,
     squeeze: Traced | None,
     log_bound: Array | None,
-    max_tries: Array,
+    max_tries: float,
     n: int,
 ) -> Sample:
     """The compiled core of `rejection`."""
     stream = Stream.from_key(key)
     bound = jnp.asarray(0 if log_bound is None else log_bound, target.output_spec.dtype)
-    problem = stop_gradient(Problem(target, proposal, squeeze, bound, max_tries, stream.fork(0)))
+    problem = stop_gradient(
+        Problem(target, proposal, squeeze, bound, max_tries, stream.fork(Fork.REJECTION))
+    )
     fault = problem.proposal._lane_fault() | Fault.when(
         ~jnp.isfinite(bound), Status.INVALID_PARAMETER
     )
@@ -217,7 +219,7 @@ def rejection_sample(
 
 def _attempts(problem: Problem, n: int, fault: Fault) -> Outcome:
     """Finds a bound, and starts again with fresh bits under a higher one if it is exceeded."""
-    found = find_bound(problem.stream.fork(_MOST_ATTEMPTS), problem.target, problem.proposal)
+    found = find_bound(problem.stream.fork(Fork.BOUND_SEARCH), problem.target, problem.proposal)
     fault |= found.fault
 
     def exceeded(outcome: Outcome) -> Array:
