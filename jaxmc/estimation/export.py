@@ -1,12 +1,30 @@
-"""A Sample's draws, handed to pandas and ArviZ."""
+"""A Sample as a table: its summary, and its draws for pandas and ArviZ."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.core.compilation import compiled
 from jaxmc.core.hints import optional_library
-from jaxmc.estimation.display.columns import distinct, named_columns, named_leaves, require_single
+from jaxmc.core.pytree import PyTree
+from jaxmc.core.tracing import Traced, trace
+from jaxmc.estimation.display.columns import (
+    distinct,
+    entry_names,
+    flat,
+    has_values,
+    named_columns,
+    named_leaves,
+    require_single,
+)
+from jaxmc.estimation.display.printing import count_text, verdict
+from jaxmc.estimation.display.summary import Summary, significant_cells
 from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.quantiles import quantile_estimate
+from jaxmc.estimation.weighted_mean import mean_estimate
 
 
 def chain_count(sample: Draws) -> int | None:
@@ -51,3 +69,63 @@ def inference_data(sample: Draws) -> Any:
     if az.__version__.startswith("0."):
         return az.from_dict(posterior=posterior)
     return az.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
+
+
+def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
+    """The table behind `Sample.summary`."""
+    if not has_values(sample):
+        raise TypeError(
+            "summary() needs numbers. Return the Sample from jit or vmap, and call it outside."
+        )
+    lanes = sample._lane_axes
+    # Under jit nothing warns: the table's note says what is in doubt.
+    mean, sd, sd_error, quantiles = _moments_and_quantiles(sample, jnp.asarray(levels, float))
+    names = entry_names(mean.value, lanes)
+    values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
+    errors = {"mean": values["mcse"], "sd": flat(sd_error)}
+    for index, level in enumerate(levels):
+        picked = jax.tree.map(
+            lambda x, index=index: np.asarray(x).take(index, lanes),
+            (quantiles.value, quantiles.mcse),
+        )
+        values[f"{100 * level:g}%"], errors[f"{100 * level:g}%"] = map(flat, picked)
+    values["ess"] = flat(mean.ess)
+    cells = {
+        heading: significant_cells(x, errors[heading]) if heading in errors else []
+        for heading, x in values.items()
+    }
+    for heading in (f"{100 * level:g}%" for level in levels):
+        cells[heading] = _whole_if_sure(values[heading], errors[heading], cells[heading])
+    cells["mcse"] = significant_cells(values["mean"], values["mcse"], 1)
+    cells["ess"] = [count_text(x) for x in values["ess"]]
+    if "r_hat" in vars(sample.info):
+        values["r_hat"] = flat(sample.info.r_hat)
+        cells["r_hat"] = [f"{x:.2f}" for x in values["r_hat"]]
+    note = (
+        repr(sample)
+        if verdict(sample) or not verdict(mean)
+        else f"{sample!r}; means are {verdict(mean)}"
+    )
+    return Summary(names, values, cells, note)
+
+
+def _whole_if_sure(values: np.ndarray, errors: np.ndarray, texts: list[str]) -> list[str]:
+    """A quantile of counts often has no error but rounding, and would print as 5.0000000."""
+    sure = (values == np.round(values)) & (errors < 1e-6 * np.abs(values)) & (errors < 0.5)
+    return [f"{x:.0f}" if s else text for x, s, text in zip(values, sure, texts, strict=True)]
+
+
+@compiled()
+def _moments_and_quantiles(sample: Draws, levels: jax.Array) -> tuple[Any, ...]:
+    if sample._lane_axes:
+        return jax.vmap(_moments_and_quantiles, (0, None))(sample, levels)
+
+    def traced(f: Callable[[PyTree], PyTree]) -> Traced:
+        return trace(f, sample._spec, name="f")
+
+    mean = mean_estimate(sample, traced(lambda x: x), "auto")
+    square = traced(lambda x: jax.tree.map(lambda a, m: (a - m) ** 2, x, mean.value))
+    variance = mean_estimate(sample, square, "auto")
+    sd = jax.tree.map(jnp.sqrt, variance.value)
+    sd_error = jax.tree.map(lambda e, s: e / (2 * s), variance.mcse, sd)
+    return mean, sd, sd_error, quantile_estimate(sample, levels, traced(lambda x: x))

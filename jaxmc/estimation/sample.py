@@ -31,12 +31,11 @@ from jaxmc.estimation.display.printing import range_text
 from jaxmc.estimation.display.summary import Summary
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.export import data_frame, inference_data
+from jaxmc.estimation.export import data_frame, inference_data, summarize
 from jaxmc.estimation.prediction import with_predictions
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import resampled
 from jaxmc.estimation.running import running_estimate
-from jaxmc.estimation.summarize import summarize
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.estimation.weights.diagnostics import K_LIMIT
 from jaxmc.estimation.weights.psis import smooth_log_weights

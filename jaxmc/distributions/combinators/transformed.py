@@ -9,25 +9,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
+from jaxmc.core.arguments import as_tree, float_dtype
+from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
-from jaxmc.core.tracing import Traced, elementwise
+from jaxmc.core.pytree import PyTree, as_columns, flatten, pytree, take, vmap_over
+from jaxmc.core.tracing import Traced, elementwise, require_callable, trace
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.distributions.combinators.maps import (
-    ULPS,
-    as_vector,
-    free_slopes,
-    is_float,
-    limit_at,
-    matches,
-    of_floats,
-    preimage_reach,
-    rounded_like,
-    trace_map,
-    try_maps,
-    within_reach,
-)
 from jaxmc.distributions.discrete import forgiving_level
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.univariate import Univariate, with_tail_limits
@@ -41,6 +29,10 @@ _NOT_MONOTONE = (
     "forward must be monotone, and not NaN, out to both ends of the support. Cut the distribution "
     "with Truncated or, if the map overflows, use a stable form such as jax.nn.sigmoid"
 )
+# Fixed draws on which the two maps are checked against each other.
+_TRIALS = 32
+# The rounding that a map is allowed.
+ULPS = 8
 
 
 @pytree
@@ -293,3 +285,119 @@ class UnivariateTransformed(Transformed, Univariate):
             slope = jax.grad(stop_gradient(self._forward))(stop_gradient(x))
             jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
         return jumps
+
+
+def trace_map(function: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
+    """Traces a map, whose value must be a pytree of arrays."""
+    require_callable(function, name)
+    return trace(lambda x: as_tree(function(x), f"the value of {name}"), spec, name=name)
+
+
+def is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether a leaf holds floats, and so can have a slope."""
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def rounded_like(x: PyTree, spec: PyTree) -> PyTree:
+    """`x` in the dtypes of `spec`, rounded where those are not floats."""
+
+    def cast_leaf(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+        return (leaf if is_float(like) else jnp.round(leaf)).astype(like.dtype)
+
+    return jax.tree.map(cast_leaf, x, spec)
+
+
+def matches(image: Array, y: Array) -> Array:
+    """Equality, up to rounding if the map returns floats."""
+    return jnp.isclose(image, y, rtol=ULPS * eps(image), atol=0) if is_float(image) else image == y
+
+
+def as_vector(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All leaves as one vector of floats, and the way back."""
+    dtype = float_dtype(tree)
+    return ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), tree))
+
+
+def of_floats(tree: PyTree, like: PyTree) -> Array:
+    """The entries of `tree` where `like` has floats, as a vector."""
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+    return ravel_pytree([leaf for leaf, other in pairs if is_float(other)])[0]
+
+
+def preimage_reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
+    """How far the preimage can move when `y` moves by `radius`, or is rounded."""
+    x, restore = as_vector(inverse(y))
+    reach = ULPS * eps(x) * jnp.abs(x)
+    if any(map(is_float, jax.tree.leaves(y))):
+        moves = of_floats(radius, y) + ULPS * eps(x) * jnp.abs(of_floats(y, y))
+        shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
+        reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
+    return restore(jnp.nan_to_num(reach, posinf=0))
+
+
+def free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
+    """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
+    if not any(map(is_float, jax.tree.leaves(x))):
+        return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
+    return jnp.where(of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
+
+
+def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
+    """The Jacobian of every output of `forward` in the float coordinates of `x`."""
+    leaves, structure = flatten(x)
+    point, restore = ravel_pytree({i: leaf for i, leaf in enumerate(leaves) if is_float(leaf)})
+
+    def image(point: Array) -> Array:
+        moved = restore(point)
+        source = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return ravel_pytree(forward(source))[0]
+
+    slopes: Array = jax.jacfwd(image)(point)
+    return slopes
+
+
+def within_reach(x: Array) -> Array:
+    """`x`, or in place of infinity a large number whose square does not overflow."""
+    far = float(jnp.finfo(x.dtype).max) ** 0.4
+    return jnp.clip(x, -far, far)
+
+
+def limit_at(forward: Traced, bound: Array) -> Array:
+    """`forward` at a bound or, where that is NaN (inf / inf, say), on the way to it."""
+    value = forward(bound)
+    return jnp.where(jnp.isnan(value), forward(within_reach(bound)), value)
+
+
+@compiled("scalar")
+def try_maps(
+    dist: Distribution, forward: Traced, inverse: Traced, scalar: bool
+) -> tuple[PyTree, Array, Array, Array]:
+    """A typical image point, and whether `forward` is undone, is monotone, and rises."""
+    draws = dist._draw(Stream(jnp.uint32(0), jnp.uint32(0)), (_TRIALS,))
+    images = jax.vmap(forward)(draws)
+    x, y = as_columns(draws, dist._float)[0], as_columns(images, dist._float)[0]
+
+    def undone(nudge: float) -> Array:
+        nudged = (
+            jax.tree.map(lambda y: (y * (1 + nudge)).astype(y.dtype), images) if nudge else images
+        )
+        return as_columns(jax.vmap(inverse)(nudged), dist._float)[0]
+
+    back = undone(0)
+    # Where the map saturates, rounding its value moves the inverse a long way.
+    allowed = (
+        0.01 * jnp.abs(x)
+        + 0.01 * jnp.std(x, axis=0, keepdims=True)
+        + 2 * jnp.abs(undone(ULPS * eps(x)) - back)
+    )
+    wrong = (jnp.abs(back - x) > allowed) | jnp.isnan(y) | (jnp.isnan(back) & jnp.isfinite(y))
+    order = jnp.argsort(x[:, 0])
+    rising, monotone = y[order[-1], 0] > y[order[0], 0], jnp.array(True)
+    if scalar and isinstance(dist, Univariate):
+        # The bounds count too: a pole or a fold in a far tail would give a false support.
+        first, last = (limit_at(forward, bound)[None] for bound in dist._support())
+        path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
+        monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
+    # A failed distribution reports itself, and its draws say nothing about the maps.
+    excused = ~dist._lane_fault().ok
+    return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising

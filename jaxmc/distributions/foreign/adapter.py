@@ -1,10 +1,13 @@
 """Distributions from NumPyro, Distrax or the user, without importing any of them."""
 
 import inspect
+import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
@@ -12,9 +15,16 @@ from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.distributions.foreign.supports import bounds_of, follows_its_bounds, within_support
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+
+# Distrax declares no supports, and these of its formulas do not test them.
+_DISTRAX_SUPPORTS: dict[str | None, Callable[[Array], Array]] = {
+    "Bernoulli": lambda x: (x == 0) | (x == 1),
+    "Beta": lambda x: (x >= 0) & (x <= 1),
+    "Dirichlet": lambda x: x >= 0,
+    "Gamma": lambda x: x >= 0,
+}
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
@@ -120,3 +130,57 @@ def _sample_once(dist: Any, key: Array) -> PyTree:
 
 def _log_prob_once(dist: Any, x: PyTree) -> Array:
     return jnp.where(within_support(dist, x), jnp.sum(dist.log_prob(x)), -jnp.inf)
+
+
+def within_support(dist: Any, x: PyTree) -> Array | bool:
+    """Whether a draw lies in the support, past which `log_prob` may run on; True if unknown."""
+    while _distrax_name(dist) == "Independent":
+        dist = dist.distribution
+    if test := _DISTRAX_SUPPORTS.get(_distrax_name(dist)):
+        return jnp.all(test(x))
+    constraint = _numpyro_support(dist)
+    try:
+        return constraint is None or jnp.all(constraint(x))
+    except (NotImplementedError, ValueError):  # A support that cannot be tested.
+        return True
+
+
+def bounds_of(dist: Any, parameters: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The arrays that place the bounds of the support, as far as the distribution declares any."""
+    layers = _layers(dist)
+    declared = [x for layer in layers for x in _low_and_high(layer)]
+    if declared and any(hasattr(x, "bijector") or hasattr(x, "transforms") for x in layers):
+        return parameters  # The map carries the bounds along.
+    return (*declared, *_numbers(jax.tree.leaves(_numpyro_support(dist))))
+
+
+def follows_its_bounds(dist: Any) -> bool:
+    """Whether it has a `low` or a `high`, with which its draws are taken to move smoothly."""
+    layers = _layers(dist)
+    smooth = all(_distrax_name(x) in ("Independent", "Transformed") for x in layers[:-1])
+    return smooth and bool(_low_and_high(layers[-1]))
+
+
+def _layers(dist: Any) -> list[Any]:
+    """The distribution, and then those that it wraps."""
+    name = "distribution" if _distrax_name(dist) else "base_dist"
+    inner = getattr(dist, name, None)
+    return [dist] if inner is None else [dist, *_layers(inner)]
+
+
+def _distrax_name(dist: Any) -> str | None:
+    kind = type(dist)
+    return kind.__name__ if kind.__module__.startswith("distrax.") else None
+
+
+def _numpyro_support(dist: Any) -> Any:
+    support = getattr(dist, "support", None)
+    return support if hasattr(support, "feasible_like") else None
+
+
+def _low_and_high(dist: Any) -> list[Array]:
+    return _numbers([getattr(dist, name, None) for name in ("low", "high")])
+
+
+def _numbers(values: list[Any]) -> list[Array]:
+    return [jnp.asarray(x) for x in values if isinstance(x, jax.Array | np.ndarray | numbers.Real)]

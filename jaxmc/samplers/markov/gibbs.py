@@ -25,7 +25,7 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
-from jaxmc.samplers.markov.tuning import Tuning, takes_arms
+from jaxmc.samplers.markov.updates import Tuning, takes_arms
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import start_fault
 

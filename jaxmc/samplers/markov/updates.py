@@ -1,4 +1,4 @@
-"""The ways in which a Gibbs sweep can redraw one named variable."""
+"""The ways in which a Gibbs sweep can redraw a variable, and how its warm-up picks among them."""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +20,6 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.sampler import run_ars
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
-from jaxmc.samplers.markov.tuning import Tuning
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
 
@@ -29,6 +28,39 @@ _SPARE, _REACH = 5, 4.0
 _NODES = 4
 # A block leans less: its sum of squares, on which a variance depends, would mix slowly.
 _LEAN, _BLOCK_LEAN = 0.75, 0.25
+# A conditional whose Student step is accepted less often than this is far from normal.
+_GOOD_FIT = 0.8
+# Sweeps between steps of ARMS, in the warm-up and after it.
+_PERIODS_IF_ROUGH, _PERIODS_IF_NORMAL = (2, 1), (16, 64)
+
+
+class Tuning(NamedTuple):
+    """Running averages that soon forget the start. They stand still after the warm-up.
+
+    Attributes:
+        centre: Where the mass has been, on the unbounded scale. Searches start there.
+        spread: How widely.
+        fit: How often the Student step has been accepted.
+    """
+
+    centre: Array
+    spread: Array
+    fit: Array
+
+    @staticmethod
+    def blank(like: Array) -> "Tuning":
+        """It ignores the chain's start, as a run without warm-up needs."""
+        return Tuning(jnp.zeros_like(like), jnp.full_like(like, 2), jnp.zeros_like(like))
+
+    def updated(self, y: Array, accepted: Array, by_arms: Array, number: Array) -> "Tuning":
+        """After sweep `number` has left the coordinates at `y`."""
+        rate = jnp.minimum(8 / (number + 8), 0.7).astype(y.dtype)
+        variance = (1 - rate) * (self.spread**2 + rate * (y - self.centre) ** 2)
+        return Tuning(
+            self.centre + rate * (y - self.centre),
+            jnp.maximum(jnp.sqrt(variance), 16 * eps(y) * jnp.abs(y) + 1e-15),
+            jnp.where(by_arms, self.fit, self.fit + rate / 2 * (accepted - self.fit)),
+        )
 
 
 class Conditional(NamedTuple):
@@ -242,3 +274,16 @@ def _free_move(
         return student() if method == "student" else arms()
     move: Move = jax.lax.cond(by_arms, arms, student)
     return move
+
+
+def takes_arms(fits: Array, number: Array, warmup: int) -> Array:
+    """Which coordinates take a step of ARMS in this sweep, given each chain's `fit`.
+
+    All do now and then, since only ARMS can leave a mode or see that a density is improper. The
+    chains agree, so that only one of the two steps is run. After the warm-up the choice
+    depends on nothing but the sweep's number, so every sweep keeps the target's law.
+    """
+    rough = ~(jnp.mean(fits, axis=0) > _GOOD_FIT)
+    warming = number < warmup
+    if_rough, if_normal = (jnp.where(warming, *p) for p in (_PERIODS_IF_ROUGH, _PERIODS_IF_NORMAL))
+    return number % jnp.where(rough, if_rough, if_normal) == 0
