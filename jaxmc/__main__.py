@@ -40,17 +40,8 @@ def exact_draws(key: Array) -> mc.Sample:
 def posterior(key: Array) -> None:
     """Importance sampling, with a proposal that fails its diagnostics and one that passes."""
     print("\n2. The bioassay posterior, by importance sampling")
-
-    @jax.jit
-    def laplace() -> tuple[Array, Array]:
-        def newton(_: Array, theta: Array) -> Array:
-            step: Array = jnp.linalg.solve(jax.hessian(bioassay)(theta), jax.grad(bioassay)(theta))
-            return theta - step
-
-        mode = jax.lax.fori_loop(0, 20, newton, jnp.zeros(2))
-        return mode, jnp.linalg.inv(-jax.hessian(bioassay)(mode))
-
-    mode, cov = laplace()
+    approximation = mc.laplace(bioassay, jnp.zeros(2))
+    mode, cov = approximation.mode, approximation.cov
     # Under jit a doubt is carried in the result, without a warning.
     fit = jax.jit(lambda proposal: mc.importance(key, bioassay, proposal, 100_000))
     print(f"   normal approximation: {fit(mc.MultivariateNormal(mode, cov))}")

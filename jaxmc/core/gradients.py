@@ -7,7 +7,7 @@ array through `params`: a closure over a tracer would leak it.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +38,7 @@ def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) 
 
 def with_derivatives(value: T, surrogate: Callable[[PyTree], T], params: PyTree) -> T:
     """`value`, with the derivatives of every order of `surrogate(params)`."""
-    result: T = _borrow(surrogate, stop_gradient(value), params)
-    return result
+    return cast(T, _borrow(surrogate, stop_gradient(value), params))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -74,8 +73,7 @@ def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
 
 def forbid_gradient(tree: T, message: str) -> T:
     """`tree`, raising `TypeError(message)` if anything in it is differentiated."""
-    result: T = _refuse(message, tree)
-    return result
+    return cast(T, _refuse(message, tree))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

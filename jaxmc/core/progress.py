@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.hints import optional_library
+
 _UPDATES = 100
 
 
@@ -23,12 +25,7 @@ class Progress:
         """A bar if one was asked for."""
         if not shown:
             return None
-        try:
-            import tqdm  # noqa: F401
-        except ImportError as error:
-            raise ImportError(
-                "progress=True needs tqdm. Install it, or jaxmc's `progress` extra."
-            ) from error
+        optional_library("tqdm", "progress=True")
         return Progress(label, total)
 
     def tick(self, done: Array, last: Array | bool = False, shown: Array | bool = True) -> None:

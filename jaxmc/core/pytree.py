@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -71,10 +71,14 @@ def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
+def tree_map(function: Callable[..., Any], tree: T, *others: PyTree) -> T:
+    """`jax.tree.map`, for a function that keeps the tree's type."""
+    return cast(T, jax.tree.map(function, tree, *others))
+
+
 def take(tree: T, index: Any) -> T:
     """Indexes the leading axis of every leaf."""
-    taken: T = jax.tree.map(lambda x: x[index], tree)
-    return taken
+    return tree_map(lambda x: x[index], tree)
 
 
 def expand_like(vector: Array, leaf: Array) -> Array:
@@ -84,8 +88,7 @@ def expand_like(vector: Array, leaf: Array) -> Array:
 
 def select(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` on every leaf, with `condition` on the leading axes."""
-    chosen: T = jax.tree.map(lambda a, b: jnp.where(expand_like(condition, a), a, b), yes, no)
-    return chosen
+    return tree_map(lambda a, b: jnp.where(expand_like(condition, a), a, b), yes, no)
 
 
 def spec_of(tree: PyTree, drop: int = 0) -> PyTree:
@@ -118,3 +121,13 @@ def as_columns(tree: PyTree, dtype: Any) -> tuple[Array, Callable[[Array], PyTre
         return structure.unflatten(parts)
 
     return jnp.concatenate(blocks, axis=1), restore
+
+
+def has_floats(tree: PyTree) -> bool:
+    """Whether any leaf holds floats."""
+    return any(map(is_float, jax.tree.leaves(tree)))
+
+
+def is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether a leaf holds floats, and so can have a slope."""
+    return jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -44,6 +44,8 @@ class Discrete(Univariate):
     from `cdf(k)` and `sf(k)` wherever these differ from their neighbours by more than rounding.
     """
 
+    _discrete = True
+
     # What a subclass supplies, with `_bounds`. A count k is an integer or a whole float.
 
     def _log_mass(self, k: Array) -> Array:
@@ -59,10 +61,6 @@ class Discrete(Univariate):
         raise NotImplementedError
 
     # Shared machinery.
-
-    @property
-    def _discrete(self) -> bool:
-        return True
 
     def _level(self, p: Array, upper: bool) -> TailProbability:
         return forgiving_level(p, upper)

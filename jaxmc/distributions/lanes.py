@@ -111,9 +111,7 @@ class Lanes(Distribution):
 class UnivariateLanes(Lanes, Univariate):
     """Univariate lanes, which behave like parameters that broadcast."""
 
-    def __init__(self, stacked: Distribution) -> None:
-        self._store(stacked=stacked)
-
+    __init__ = Lanes.__init__
     _conform = Univariate._conform
     _draw = Univariate._draw
     _from_level = Univariate._from_level

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
-from jaxmc.core.pytree import PyTree, as_columns
+from jaxmc.core.pytree import as_columns, has_floats
 from jaxmc.core.tracing import Traced
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -102,7 +102,7 @@ def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], 
     """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
     sample, f, levels = params[:3]
     value, (low, high), reach = stop_gradient(params[3:])
-    if is_discontinuous(f) or not _has_floats(sample.values):
+    if is_discontinuous(f) or not has_floats(sample.values):
         forbid_gradient((sample, f, levels), _DISCRETE)
     values, weights = sample._usable_values(), sample._weights(value.dtype)
 
@@ -127,7 +127,3 @@ def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], 
     unit = jnp.ones((1,), value.dtype)
     linear: Array = jnp.vectorize(lambda x: first_order_term(x[None], unit, _SECOND_ORDER))(moved)
     return linear
-
-
-def _has_floats(tree: PyTree) -> bool:
-    return any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(tree))

@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
 from jaxmc.core.compilation import compiled
 from jaxmc.core.hints import NotAnArray
-from jaxmc.core.pytree import PyTree, pytree, vmap_over
+from jaxmc.core.pytree import PyTree, pytree, tree_map, vmap_over
 from jaxmc.core.tracing import Traced, holds_function, trace_output
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.controls import (
@@ -96,8 +96,7 @@ class Sample(Draws, NotAnArray):
         return dataclasses.replace(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sample":
-        copied: Sample = jax.tree.map(lambda x: copy.deepcopy(x, memo), self)
-        return copied
+        return tree_map(lambda x: copy.deepcopy(x, memo), self)
 
     @property
     def log_normalizer(self) -> Estimate | None:
@@ -115,6 +114,11 @@ class Sample(Draws, NotAnArray):
         throw: bool = True,
     ) -> Estimate:
         """Estimates E[f(X)].
+
+            value = sum(w f(x))      mcse^2 = sum(w^2 (f(x) - value)^2 / (1 - w))
+
+        Here w = exp(log_weights), or 1 / n. The terms w (f(x) - value) of Sobol sets are first
+        summed within each set, and those of a chain add their autocovariances.
 
         Args:
             f: Takes one draw and returns any pytree of arrays.
@@ -144,8 +148,8 @@ class Sample(Draws, NotAnArray):
     ) -> Estimate:
         """Estimates E[f(X)] by averaging `conditional`, the expectation of `f` given part of X.
 
-        Its `info.variance_saved` is the share of the plain estimate's variance that this
-        removes. It is in doubt if the two averages disagree.
+        That is `expectation(conditional)`. Its `info.variance_saved` is 1 - (mcse / the mcse of
+        `expectation(f)`)^2. It is in doubt if the two averages disagree.
         """
         traced = self._trace(conditional, "conditional"), self._trace(f, "f")
         shapes = [jax.tree.map(lambda x: x.shape, t.output_spec) for t in traced]
@@ -171,7 +175,8 @@ class Sample(Draws, NotAnArray):
     def probability(self, event: Callable[[PyTree], PyTree], *, throw: bool = True) -> Estimate:
         """Estimates P(event(X)), for an `event` that returns booleans.
 
-        With no hit it is unreliable, and its interval is an upper bound.
+        That is `expectation(event)`: unweighted, value = hits / n and mcse^2 = value (1 - value) /
+        (n - 1). With no hit it is unreliable, and its interval is an upper bound.
         """
         traced = self._trace(event, "event")
         if any(x.dtype != bool for x in jax.tree.leaves(traced.output_spec)):
@@ -183,7 +188,9 @@ class Sample(Draws, NotAnArray):
     ) -> Estimate:
         """Estimates quantiles of each output of `f`; the axes of `q` come first.
 
-        The gradient is the implicit one, with the density estimated from nearby draws.
+        The value is Q(q), the least f(x) with weight q at or below it. Its mcse is (Q(c + s) -
+        Q(c - s)) / 2, for the mean c and sd s of Beta(ess q + 1, ess (1 - q) + 1). The gradient is
+        the implicit one, with the density estimated from nearby draws.
         """
         levels = as_probability(q, "q")
         return self._ask(quantile_estimate, levels, self._trace(f, "f"), throw=throw)

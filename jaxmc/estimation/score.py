@@ -46,10 +46,7 @@ class Reweighted:
     tilted: bool = static(default=False)
     # The distribution whose density `target` is, if it is one. Its bounds may move too.
     bounded: Distribution | None = None
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
+    _pathwise = False
 
     def _log_density(self, x: PyTree) -> Array:
         value: Array = self.target(x)

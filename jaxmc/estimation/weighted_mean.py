@@ -21,7 +21,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.pytree import PyTree, as_columns
+from jaxmc.core.pytree import PyTree, as_columns, is_float
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
@@ -124,7 +124,7 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
 
 def is_discontinuous(f: Traced) -> bool:
     """Whether any output is boolean or integer."""
-    return not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(f.output_spec))
+    return not all(map(is_float, jax.tree.leaves(f.output_spec)))
 
 
 def refuse_moving_jump(f: Traced) -> None:

@@ -23,18 +23,16 @@ from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, log1mexp, normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.samplers.rejection.sampler import as_bound, propose
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-from jaxmc.status.detection import density_fault, draws_fault
+from jaxmc.status.detection import draws_fault
 
 _PROPOSALS_A_DRAW, _SPARE_PROPOSALS = 16, 256
 _MOST_PROPOSALS = 2**27
-# A spacing of the log density's floats that puts the acceptance probabilities in doubt.
-_DOUBTFUL_GRAIN = 0.01
 # With the period below, the characteristic function is under 1e-16 at all later frequencies.
 _FREQUENCIES = 40
 _BISECTIONS = 32
@@ -54,7 +52,9 @@ def casella_robert(
 ) -> Estimate:
     """Estimates E[f(X)] by rejection sampling, with the accept step averaged out.
 
-    Proposals are made until `n` are accepted. Each then counts by the probability that it was
+        value = sum(p f(x)) / n      mcse^2 = sum((p (f(x) - value) / n)^2) + the count's own noise
+
+    Proposals are made until `n` are accepted. Each then counts by the chance p that it was
     accepted, given all the proposals and their number. Like the plain mean of the accepted
     draws this is unbiased, and its variance is never larger. Importance sampling on the same
     proposals usually has less still, but is biased. Time and memory are linear in
@@ -144,10 +144,11 @@ def _casella_robert(
     proposals = jnp.sum(used, dtype=jnp.int32)
 
     fault = source._lane_fault() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
-    fault |= draws_fault(points) | _ratio_fault(ratio, bound, points)
+    fault |= draws_fault(points) | ratio.fault(bound, points)
+    fault |= Fault.when(jnp.all(ratio.above == -jnp.inf), Status.NO_MASS)
     fault |= Fault.when(count < n, Status.TOO_FEW_ACCEPTED, amount=count / size)
     grain = eps(ratio.above) * jnp.max(jnp.where(accepted, jnp.abs(ratio.above), 0))
-    doubts = source._doubts_at(points) | doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts = source._doubts_at(points) | doubt_if(grain > DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
 
     draws = pack(take(points, slice(n)), jnp.int32(0), points, accepted)[0]
     plain = mean_estimate(unweighted_sample(draws, fault, doubts=doubts), stop_gradient(f), "auto")
@@ -171,16 +172,6 @@ def _casella_robert(
     return with_variance_saved(
         better, plain, plain=plain, importance=importance, num_proposals=proposals
     )
-
-
-def _ratio_fault(ratio: Ratio, bound: Array, points: PyTree) -> Fault:
-    """A broken density, or the worst excess over the bound, at any of the proposals."""
-    fault = density_fault(jnp.where(jnp.isnan(ratio.log), jnp.nan, ratio.above), points)
-    exceeded = ratio.exceeds(bound)
-    worst = jnp.argmax(jnp.where(exceeded, ratio.log, -jnp.inf))
-    point = take(points, worst)
-    fault |= Fault.when(exceeded[worst], Status.BOUND_EXCEEDED, point, ratio.log[worst])
-    return fault | Fault.when(jnp.all(ratio.above == -jnp.inf), Status.NO_MASS)
 
 
 def inclusion_probabilities(logits: Array, heads: int) -> Array:

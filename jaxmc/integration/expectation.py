@@ -52,7 +52,10 @@ def expectation(
 ) -> Estimate:
     """Estimates E[f(X)] for X from `dist`, without holding the draws in memory.
 
-    The value is differentiable in whatever `f` and `dist` close over, also in fixed memory.
+        value = mean(t)      mcse = sd(t) / sqrt(n)      t = f(x) dist(x) / proposal(x)
+
+    Without a proposal t = f(x). For replicated points, each set's mean counts as one t. The value
+    is differentiable in whatever `f` and `dist` close over, also in fixed memory.
 
     Args:
         key: A PRNG key.
@@ -128,10 +131,11 @@ def integrate(
 ) -> Estimate:
     """Estimates the integral of `f` over the box from `low` to `high`.
 
-    Points are spread evenly over finite ranges. Along an infinite range the mass of |f| is
-    searched for, as `from_log_density` would. In several dimensions that search goes one axis
-    at a time and finds one region of mass; give a `proposal` if there may be more.
-    The value is differentiable in the bounds and in whatever a continuous `f` closes over.
+    The value is mean(f(x) / proposal(x)), with the mcse of `expectation`. By default the points
+    are even over finite ranges. Along an infinite range the mass of |f| is searched for, as
+    `from_log_density` would. In several dimensions that search goes one axis at a time and finds
+    one region of mass; give a `proposal` if there may be more. The value is differentiable in
+    the bounds and in whatever a continuous `f` closes over.
 
     Args:
         key: A PRNG key.

@@ -34,12 +34,6 @@ class Factor:
     kept: Array
     log_det: Array
 
-    @staticmethod
-    def from_lower(lower: Array) -> "Factor":
-        """From a Cholesky factor of full rank."""
-        index = jnp.arange(len(lower), dtype=jnp.int32)
-        return Factor(lower, index, index >= 0, jnp.sum(jnp.log(jnp.diag(lower))))
-
     @property
     def matrix(self) -> Array:
         """The square root F, with F @ F.T the covariance."""

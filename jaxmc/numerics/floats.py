@@ -7,6 +7,9 @@ from jax.typing import DTypeLike
 
 from jaxmc.core.gradients import with_derivatives
 
+# Spacings of a log density's floats that put a result in doubt, and that void it.
+DOUBTFUL_GRAIN, USELESS_GRAIN = 0.01, 0.05
+
 
 def eps(x: Array) -> float:
     """The relative spacing of floats of `x`'s type."""
@@ -27,13 +30,9 @@ def clip_inside(x: Array, low: Array, high: Array) -> Array:
     A density can be infinite or NaN on its bound, where a draw has probability zero.
     """
     low, high = low.astype(x.dtype), high.astype(x.dtype)
-    first, last = broadcast_like(x, next_towards(low, high), next_towards(high, low))
+    ends = next_towards(low, high), next_towards(high, low)
+    first, last = (jnp.broadcast_to(end, jnp.shape(x)) for end in ends)
     return with_derivatives(jnp.clip(stop_gradient(x), first, last), lambda x: x, x)
-
-
-def broadcast_like(x: Array, *arrays: Array) -> list[Array]:
-    """The arrays broadcast to the shape of `x`."""
-    return [jnp.broadcast_to(array, jnp.shape(x)) for array in arrays]
 
 
 def saturating_cast(x: Array, dtype: DTypeLike) -> Array:

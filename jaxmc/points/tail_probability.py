@@ -7,12 +7,11 @@ side it is on, in whichever form its maker had, and converts only when asked.
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core.pytree import pytree, static
+from jaxmc.core.pytree import pytree, static, tree_map
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.numerics.special import normal
 from jaxmc.points.stream import Stream, fraction
@@ -68,8 +67,7 @@ class TailProbability:
 
     def map(self, function: Callable[[Array], Array]) -> "TailProbability":
         """Reshapes or indexes the levels."""
-        mapped: TailProbability = jax.tree.map(function, self)
-        return mapped
+        return tree_map(function, self)
 
     def astype(self, dtype: Any) -> "TailProbability":
         """The same levels in another precision."""

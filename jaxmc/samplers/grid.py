@@ -22,7 +22,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.numerics.quadrature_error import midpoint_error
 from jaxmc.numerics.quadrature_rules import digits_of, require_size
@@ -38,7 +38,6 @@ _BATCH = 2**14
 _MOST_BEYOND = 1e-3
 # The relative error of Z along one axis that does so: a normal law with cells of about 1 sd.
 _MOST_ERROR = 0.1
-_DOUBTFUL_GRAIN = 0.01
 
 
 def grid(
@@ -52,11 +51,14 @@ def grid(
 ) -> Sample:
     """The midpoints of `n` equal cells an axis, weighted by the density.
 
-    The MCSE of an Estimate is here the error of the discretisation, plus what the mass
-    outside the box would change, judging by the density's decay at the faces. A probability
-    or a quantile is known to about half a cell. The Sample is not `.reliable` if the cells are
-    too wide for the density, or if over 0.1% of the mass seems to lie beyond a face. A mode
-    outside the box, or one that falls between the points, goes unseen.
+        w = exp(log_density(x)) / their sum      E[f] = sum(w f(x))
+
+    The MCSE of an Estimate is the midpoint rule's error: 1/24 of the change in the slope of w f
+    from face to face, plus its roughness. To that is added what the mass outside the box would
+    change, judging by the density's decay at the faces. A probability or a quantile is known to
+    about half a cell. The Sample is not `.reliable` if the cells are too wide for the density, or
+    if over 0.1% of the mass seems to lie beyond a face. A mode outside the box, or one that falls
+    between the points, goes unseen.
 
     Estimates and log Z are differentiable in the bounds and in whatever the density closes
     over, unless that moves a jump of the density. `resample(key, n, jitter=True)` gives
@@ -170,10 +172,7 @@ class _Law:
 
     box: _Box
     log_total: Array  # Of the density at the midpoints.
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
+    _pathwise = False
 
     def _log_density(self, x: Array) -> Array:
         value: Array = self.box.target(x)
@@ -218,7 +217,7 @@ def _grid(box: _Box, closed: Array) -> Sample:
     )
     reach = jnp.maximum(jnp.abs(still.low), jnp.abs(still.high)).ravel()
     blurred = jnp.any(eps(reach) * reach > still.widths)
-    blurred |= eps(logs) * jnp.abs(log_total) > _DOUBTFUL_GRAIN
+    blurred |= eps(logs) * jnp.abs(log_total) > DOUBTFUL_GRAIN
     doubts |= doubt_if(blurred, Doubt.PRECISION_LIMIT)
 
     axes, marginals = (x.reshape(*box.low.shape, n) for x in (box.axes, marginals))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.pytree import PyTree, pytree, static
+from jaxmc.core.pytree import PyTree, pytree, static, tree_map
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -161,8 +161,7 @@ class Joint(Distribution):
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Values:
         values = self._complete(stream, math.prod(shape), {})
-        shaped: Values = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values)
-        return shaped
+        return tree_map(lambda x: x.reshape(shape + x.shape[1:]), values)
 
     def _complete(self, stream: Stream, n: int, given: Values) -> Values:
         """`n` draws of the nodes that are not among the `n` given values."""

@@ -37,6 +37,7 @@ class Mixture(Distribution):
 
     weights: Array
     components: tuple[Distribution, ...]
+    _pathwise = False
 
     def __new__(cls, weights: Any = None, components: Any = None) -> Self:
         """Picks the univariate kind for scalar components."""
@@ -91,10 +92,6 @@ class Mixture(Distribution):
     @property
     def _dim(self) -> int:
         return 1 + max(part._dim for part in self.components)
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
 
     @property
     def _shares(self) -> Array:

@@ -9,11 +9,20 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_tree, float_dtype
+from jaxmc.core.arguments import float_dtype
 from jaxmc.core.compilation import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.pytree import PyTree, as_columns, flatten, pytree, take, vmap_over
-from jaxmc.core.tracing import Traced, elementwise, require_callable, trace
+from jaxmc.core.pytree import (
+    PyTree,
+    as_columns,
+    flatten,
+    has_floats,
+    is_float,
+    pytree,
+    take,
+    vmap_over,
+)
+from jaxmc.core.tracing import Traced, elementwise, trace_output
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.discrete import forgiving_level
@@ -64,7 +73,7 @@ class Transformed(Distribution):
         """Picks the univariate kind for a map between real numbers."""
         scalar = isinstance(dist, Univariate) and not dist._discrete
         if scalar and (spec := dist._unbatched()._spec).shape == ():
-            image = trace_map(forward, spec, "forward").output_spec
+            image = trace_output(forward, spec, "forward").output_spec
             if getattr(image, "shape", None) == ():
                 return cast(Self, object.__new__(UnivariateTransformed))
         return object.__new__(cls)
@@ -73,8 +82,8 @@ class Transformed(Distribution):
         self, dist: Any, forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]
     ) -> None:
         dist = as_distribution(dist, "Transformed: dist")
-        there = trace_map(forward, dist._spec, "forward")
-        back = trace_map(inverse, there.output_spec, "inverse")
+        there = trace_output(forward, dist._spec, "forward")
+        back = trace_output(inverse, there.output_spec, "inverse")
         shapes = [
             jax.tree.map(lambda x: x.shape, s)
             for s in (dist._spec, there.output_spec, back.output_spec)
@@ -127,7 +136,7 @@ class Transformed(Distribution):
 
     @property
     def _may_have_atoms(self) -> bool:
-        floats = any(map(is_float, jax.tree.leaves(self._spec)))
+        floats = has_floats(self._spec)
         return self.dist._may_have_atoms or (self._counts and floats)
 
     def _conditional_doubts(self, y: PyTree) -> Array:
@@ -174,7 +183,7 @@ class Transformed(Distribution):
         x, atoms = self._source(y, jax.tree.map(jnp.zeros_like, y))
         hits = ravel_pytree(jax.tree.map(matches, self._forward(x), y))[0]
         value = self.dist._log_density(x)
-        if any(map(is_float, jax.tree.leaves(x))):
+        if has_floats(x):
             slopes, fixed = free_slopes(self._forward, x, atoms), of_floats(atoms, x)
             hits |= jnp.any(slopes != 0, axis=1)
             # A unit row for each atom leaves the volume that the other columns span.
@@ -287,17 +296,6 @@ class UnivariateTransformed(Transformed, Univariate):
         return jumps
 
 
-def trace_map(function: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
-    """Traces a map, whose value must be a pytree of arrays."""
-    require_callable(function, name)
-    return trace(lambda x: as_tree(function(x), f"the value of {name}"), spec, name=name)
-
-
-def is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
-    """Whether a leaf holds floats, and so can have a slope."""
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
-
-
 def rounded_like(x: PyTree, spec: PyTree) -> PyTree:
     """`x` in the dtypes of `spec`, rounded where those are not floats."""
 
@@ -328,7 +326,7 @@ def preimage_reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
     """How far the preimage can move when `y` moves by `radius`, or is rounded."""
     x, restore = as_vector(inverse(y))
     reach = ULPS * eps(x) * jnp.abs(x)
-    if any(map(is_float, jax.tree.leaves(y))):
+    if has_floats(y):
         moves = of_floats(radius, y) + ULPS * eps(x) * jnp.abs(of_floats(y, y))
         shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
         reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
@@ -337,7 +335,7 @@ def preimage_reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
 
 def free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
     """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
-    if not any(map(is_float, jax.tree.leaves(x))):
+    if not has_floats(x):
         return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
     return jnp.where(of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
 

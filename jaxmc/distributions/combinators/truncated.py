@@ -14,8 +14,7 @@ from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.density.cells import gauss_rule
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.floats import eps, saturating_cast
+from jaxmc.numerics.floats import USELESS_GRAIN, eps, saturating_cast
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status, is_concrete
@@ -227,7 +226,7 @@ def _cut_below(dist: Univariate, x: Array) -> Array:
 
 
 def _precision_fault(log_mass: Array, low: Array) -> Fault:
-    coarse = jnp.isfinite(log_mass) & (eps(log_mass) * -log_mass > COARSEST_VALUES)
+    coarse = jnp.isfinite(log_mass) & (eps(log_mass) * -log_mass > USELESS_GRAIN)
     return Fault.when(jnp.any(coarse), Status.PRECISION_LIMIT, low)
 
 

@@ -73,6 +73,7 @@ class Categorical(Univariate):
     _sfs: Array
     _summary: _Summary
     _table: CumulativeTable | AliasTable
+    _discrete = True
 
     def __init__(self, weights: Any = None, *, log_weights: Any = None) -> None:
         if (weights is None) == (log_weights is None):
@@ -100,10 +101,6 @@ class Categorical(Univariate):
     @property
     def _float(self) -> Any:
         return self.weights.dtype
-
-    @property
-    def _discrete(self) -> bool:
-        return True
 
     def _bounds(self) -> tuple[Array, Array]:
         return self._summary.first, self._summary.last

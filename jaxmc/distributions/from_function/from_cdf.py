@@ -65,6 +65,8 @@ class FromCdf(Univariate):
     _below: Traced
     _above: Traced | None
     _rising: Array
+    _may_have_atoms = True
+    _may_separate = True
 
     def __init__(self, below: Traced, above: Traced | None, low: Array, high: Array) -> None:
         vars(self).update(low=low, high=high, _below=below, _above=above, _rising=None, _rank=0)
@@ -138,14 +140,6 @@ class FromCdf(Univariate):
         median = jnp.clip(median, low, high).astype(x.dtype)
         atom = law._step(median)[2]
         return jnp.where(atom, median, x), atom
-
-    @property
-    def _may_have_atoms(self) -> bool:
-        return True
-
-    @property
-    def _may_separate(self) -> bool:
-        return True
 
     def _separated(self) -> Array:
         law = stop_gradient(self)

@@ -20,14 +20,11 @@ from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_sl
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.table import Table
 from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance, tabulate
-from jaxmc.numerics.floats import next_towards
+from jaxmc.numerics.floats import DOUBTFUL_GRAIN, next_towards
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-
-# Rounding of the log density beyond this is worth a warning, whatever the tolerance.
-_NOTABLE_ROUNDING = 0.01
 
 
 def from_log_density(
@@ -129,6 +126,7 @@ class FromLogDensity(Univariate):
     _valley: Array
     _own_fault: Fault
     _own_doubts: Array
+    _may_separate = True
 
     def __init__(self, target: Traced, marks: Array, tol: Array | None, cells: int) -> None:
         aim = (
@@ -141,7 +139,7 @@ class FromLogDensity(Univariate):
         log_z = with_derivatives(made.log_total, Quadrature.log_normalizer, quadrature)
         allowed = aim + (8 * made.rounding if tol is None else 0)
         doubts = doubt_if((made.u_error > allowed) | made.unresolved, Doubt.TOLERANCE_MISSED)
-        doubts |= doubt_if(made.rounding > _NOTABLE_ROUNDING, Doubt.PRECISION_LIMIT)
+        doubts |= doubt_if(made.rounding > DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
         self._store(
             log_normalizer=made.fault.nan_if_failed(log_z),
             u_error=made.fault.nan_if_failed(made.u_error),
@@ -158,10 +156,6 @@ class FromLogDensity(Univariate):
 
     def _lane_doubts(self) -> Array:
         return self._own_doubts
-
-    @property
-    def _may_separate(self) -> bool:
-        return True
 
     def _separated(self) -> Array:
         return self._valley

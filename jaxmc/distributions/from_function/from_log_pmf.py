@@ -15,8 +15,7 @@ from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.discrete import Discrete
 from jaxmc.numerics.density.lattice import Runs, log_geometric_sum, log_masses, partition_integers
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.floats import eps, saturating_cast
+from jaxmc.numerics.floats import USELESS_GRAIN, eps, saturating_cast
 from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -123,7 +122,7 @@ class FromLogPmf(Discrete):
             | Fault.when(~jnp.any(alive), Status.NO_MASS)
             | Fault.when(spill > 1e-3, Status.BEYOND_REACH, amount=reach)
             | Fault.when(
-                (eps(top) * jnp.abs(top) > COARSEST_VALUES) | (low > reach) | (high < -reach),
+                (eps(top) * jnp.abs(top) > USELESS_GRAIN) | (low > reach) | (high < -reach),
                 Status.PRECISION_LIMIT,
                 typical,
             )

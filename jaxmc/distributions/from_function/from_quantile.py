@@ -59,6 +59,7 @@ class FromQuantile(Univariate):
     _rising: Array
     _gapped: Array
     _map: Traced
+    _may_have_atoms = True
 
     def __init__(self, quantile: Traced) -> None:
         rising, gapped = _inspect_quantile(stop_gradient(quantile))
@@ -74,10 +75,6 @@ class FromQuantile(Univariate):
     @property
     def _discrete(self) -> bool:
         return not jnp.issubdtype(self._map.output_spec.dtype, jnp.floating)
-
-    @property
-    def _may_have_atoms(self) -> bool:
-        return True
 
     @property
     def _function(self) -> Callable[[Array], Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.core.pytree import tree_map
 
 P = TypeVar("P")
 
@@ -26,8 +27,7 @@ def entries(params: P, position: Array) -> P:
             return x.reshape(())
         return fusion_barrier(lambda: lookup(x.ravel(), position % jnp.uint32(x.size)))
 
-    picked: P = jax.tree.map(pick, params)
-    return picked
+    return tree_map(pick, params)
 
 
 def fill(compute: Callable[[Array], Array], shape: tuple[int, ...], dtype: jnp.dtype) -> Array:

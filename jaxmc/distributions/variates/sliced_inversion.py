@@ -19,6 +19,7 @@ from jaxmc.numerics.floats import eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.points.words import high_product
 
 # Below this many draws, fitting the slices costs more than it saves.
 WORTHWHILE = 2**16
@@ -44,7 +45,7 @@ def draw_by_slices(
             share = position - index
         else:
             high, low = stream.bits_at(slots)
-            index, share = fusion_barrier(lambda: (_high_product(high, count), low * 2.0**-32))
+            index, share = fusion_barrier(lambda: (high_product(high, count), low * 2.0**-32))
         value = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * share - 1) * value
@@ -71,11 +72,6 @@ def _wide_fraction(high: Array, low: Array) -> Array:
     """52 of the bits as a float64 in [0, 1), by filling the mantissa of a number in [1, 2)."""
     bits = (high.astype(jnp.uint64) << 20) | (low >> 12) | jnp.uint64(0x3FF << 52)
     return jax.lax.bitcast_convert_type(bits, jnp.float64) - 1
-
-
-def _high_product(word: Array, factor: Array) -> Array:
-    """The upper 32 bits of the product of a 32-bit `word` and a `factor` below 2^16."""
-    return ((word >> 16) * factor + ((word & 0xFFFF) * factor >> 16)) >> 16
 
 
 def _level(index: Array, outwards: Array) -> TailProbability:

@@ -30,6 +30,7 @@ class Chains(Design):
     """`count` independent Markov chains of equal length, one after another."""
 
     count: int = static()
+    serial = True
 
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
         """Sums autocovariances for as long as pairs of them stay positive (Geyer 1992).
@@ -57,11 +58,6 @@ class Chains(Design):
         independent = jnp.where(variance > products[:-1, 0], products[:-1, 0] / variance, 1)
         df = jnp.minimum(1 / share - 1, independent * satterthwaite(terms**2))
         return variance, jnp.maximum(df, 1)
-
-    @property
-    def serial(self) -> bool:
-        """Neighbouring draws are alike."""
-        return True
 
     def arrival(self, n: int) -> tuple[Array, int]:
         """The chains advance side by side."""

@@ -17,6 +17,13 @@ UNSEEN = 1.5
 class Design:
     """The dependence among draws."""
 
+    # The error, in draws' weights, that a jump in `f` can hide between very even points.
+    unseen = 0.0
+    # Whether the error is one of discretisation, to which no sampling theory applies.
+    deterministic = False
+    # Whether neighbouring draws are alike, so that extremes come in clusters.
+    serial = False
+
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
         """The variance of the sum of each column of `terms`, and its degrees of freedom.
 
@@ -29,21 +36,6 @@ class Design:
     def baseline_scale(self, n: int) -> float:
         """Undoes the shrinkage of a covariance whose mean comes from the same draws."""
         return 1.0
-
-    @property
-    def unseen(self) -> float:
-        """The error, in draws' weights, that a jump in `f` can hide between very even points."""
-        return 0.0
-
-    @property
-    def deterministic(self) -> bool:
-        """Whether the error is one of discretisation, to which no sampling theory applies."""
-        return False
-
-    @property
-    def serial(self) -> bool:
-        """Whether neighbouring draws are alike, so that extremes come in clusters."""
-        return False
 
     def arrival(self, n: int) -> tuple[Array, int]:
         """The order in which the draws came, and how many make a balanced round."""
@@ -79,14 +71,11 @@ class Replicates(Design):
 
     count: int = static()
     kind: str = static()
+    unseen = UNSEEN
 
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
         padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))
         return replicate_error(jnp.sum(padded.reshape(-1, self.count, terms.shape[1]), axis=0))
-
-    @property
-    def unseen(self) -> float:
-        return UNSEEN
 
     def arrival(self, n: int) -> tuple[Array, int]:
         index = jnp.arange(n)
@@ -102,13 +91,11 @@ class Replicates(Design):
 class Midpoints(Design):
     """Draws at evenly spaced levels."""
 
+    unseen = 0.3  # A jump is never more than half a step from where the rule puts it.
+
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
         error = coarsening_error(terms)
         return error**2, jnp.full_like(error, jnp.inf)
-
-    @property
-    def unseen(self) -> float:
-        return 0.3  # A jump is never more than half a step from where the rule puts it.
 
     def describe(self) -> str:
         return "midpoints"

@@ -34,11 +34,7 @@ class Grid(Design):
     n: int = static()
     dimensions: int = static()
     jittered: bool = static(default=False)
-
-    @property
-    def deterministic(self) -> bool:
-        """Always true."""
-        return True
+    deterministic = True
 
     def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
         """The square of the summed errors of all axes, and infinite degrees of freedom."""

@@ -113,9 +113,9 @@ def loo(
     """Estimates how well a model predicts new data, without fitting it again.
 
     Weighting posterior draws by 1 / p(y_i | draw) leaves observation i out. With those
-    weights w smoothed by `psis`, its elpd is log sum(w p(y_i | draw)). The results are those
-    of R's loo 2.5. Gradients pass through `log_likelihood` and `log_weights`, smoothing
-    included; the Monte Carlo errors count as constants.
+    weights w smoothed by `psis`, pointwise[i] = log sum(w p(y_i | draw)), elpd =
+    sum(pointwise) and se = sqrt(observations var(pointwise)), as in R's loo 2.5.
+    Gradients pass through both arguments, smoothing included; the errors count as constants.
 
     Args:
         log_likelihood: log p(y_i | draw), of shape (draws, observations).

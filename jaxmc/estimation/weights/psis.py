@@ -16,6 +16,7 @@ from jaxmc.core.compilation import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, range_text
+from jaxmc.numerics.floats import DOUBTFUL_GRAIN
 from jaxmc.numerics.logspace import effective_size, finite_max, normalize
 from jaxmc.numerics.pareto import (
     MIN_TAIL,
@@ -31,8 +32,6 @@ from jaxmc.status.detection import weights_fault
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
 _TINY_ESS = 5
-# So are log ratios that rounding alone moves by more than this.
-_COARSE_ROUNDING = 0.01
 
 
 @pytree
@@ -174,7 +173,7 @@ def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) 
         doubt_if(jnp.isnan(k), Doubt.TOO_FEW_DRAWS)
         | doubt_if(k > k_threshold(log_ratios.size), Doubt.HEAVY_WEIGHTS)
         | doubt_if(~jnp.isnan(k) & (ess < _TINY_ESS), Doubt.LOW_ESS)
-        | doubt_if(jnp.abs(top) * jnp.finfo(dtype).eps > _COARSE_ROUNDING, Doubt.PRECISION_LIMIT)
+        | doubt_if(jnp.abs(top) * jnp.finfo(dtype).eps > DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
     )
     return SmoothedWeights(*fault.nan_if_failed((log_weights, k, ess)), fault=fault, doubts=doubts)
 

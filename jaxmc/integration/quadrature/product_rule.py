@@ -49,9 +49,11 @@ def quadrature(
 ) -> Estimate:
     """Integrates `f` over the box from `low` to `high` by a rule with `n` points an axis.
 
+        value = sum(weight f(node))      mcse = 1.25 sum over axes(|value - finer| + roughness)
+
     In d dimensions the rule is the product of d rules, and its n^d points are taken in
-    blocks, also under `grad`. The `mcse` is an estimate of the error, from further
-    evaluations along each axis. It is close for a smooth `f`, and errs on the high side at
+    blocks, also under `grad`. `finer` has 2n + 24 Chebyshev nodes along one axis, and `roughness`
+    is the size of their high differences. That is close for a smooth `f`, and errs high at
     kinks, jumps and poles on the bounds. The result is not `.reliable` if that error is above
     a tenth of the integral of |f|, or if `f` varies only at a node or two. A peak that falls
     between all the nodes goes unseen.

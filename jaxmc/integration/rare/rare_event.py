@@ -32,6 +32,8 @@ def rare_event(
 ) -> Estimate:
     """Estimates P(margin(X) < 0) for X from `dist`, down to 1e-12 and below.
 
+        value = mean(t)      mcse = sd(t) / sqrt(n)      t = [margin(x) < 0] dist(x) / mixture(x)
+
     A mixture proposal is moved towards the event through falling levels of the margin, so
     that it covers several regions of failure. The estimate comes from `n` fresh draws of
     that, and is unbiased. A region that no falling margin leads to can be missed. The value
@@ -80,10 +82,7 @@ class _FarFromBulk:
     """A law whose draws were made far from its bulk, where points on its bounds would not be."""
 
     dist: Distribution
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
+    _pathwise = False
 
     def _log_density(self, x: PyTree) -> Array:
         return self.dist._log_density(x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
 
 GRID = 17
@@ -16,8 +16,8 @@ _GROWTH = 16
 _BLIND_ROUNDS = 48
 # Enough to cross the whole range of float64 outwards and then inwards.
 _ROUNDS = 700
-# A window must hold this many floats, and the density's values this fine a grain.
-_LEAST_FLOATS, COARSEST_VALUES = 64, 0.05
+# A window must hold this many floats.
+_LEAST_FLOATS = 64
 # Bounds and cliffs are approached to within this share of the window.
 _SLIVER = 2.0**-20
 
@@ -71,7 +71,7 @@ def find_window(
         first,
     )
     ends, bounds, steps, fault = _trim(log_density, jnp.stack([low, high]), depth, found)
-    coarse = eps(low) * jnp.abs(found.peak) > COARSEST_VALUES
+    coarse = eps(low) * jnp.abs(found.peak) > USELESS_GRAIN
     fault = found.fault | fault | Fault.when(coarse, Status.PRECISION_LIMIT, found.best)
     return Window(ends[0], ends[1], bounds[0], bounds[1], GRID * found.rounds + 2 * steps, fault)
 

@@ -17,9 +17,8 @@ from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
 from jaxmc.numerics.density.cells import Cells, Partition, scale_to_budget, subdivide
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
 from jaxmc.numerics.density.table import CurveFit, Table, fit_curves
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
 
 CHUNK = 128
@@ -270,9 +269,7 @@ def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault
         jnp.sum(jnp.where(~cells.cap & (_floats(cells) < 16) & (found.error > 0.01), share, 0))
         > 0.05
     )
-    coarse = (
-        jnp.sum(jnp.where(share > 0, share * jnp.abs(found.top), 0)) * eps(top) > COARSEST_VALUES
-    )
+    coarse = jnp.sum(jnp.where(share > 0, share * jnp.abs(found.top), 0)) * eps(top) > USELESS_GRAIN
     return (
         Fault.when(
             ~jnp.all(jnp.diff(marks) >= 0) | ~(marks[0] < marks[-1]), Status.INVALID_PARAMETER

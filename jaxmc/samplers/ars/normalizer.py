@@ -28,14 +28,11 @@ class HullLaw:
     low: Array
     high: Array
     hull: Hull
+    _pathwise = True
 
     def moving(self, values: Array) -> Array:
         """Draws from this law, with the derivatives of inversion."""
         return with_derivatives(values, _moved, (self, stop_gradient(values)))
-
-    @property
-    def _pathwise(self) -> bool:
-        return True
 
     def _log_density(self, x: Array) -> Array:
         value: Array = self.target(x)

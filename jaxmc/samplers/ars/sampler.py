@@ -28,8 +28,8 @@ from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES, GRID, default_start, find_window
-from jaxmc.numerics.floats import clip_inside, eps
+from jaxmc.numerics.density.mass_search import GRID, default_start, find_window
+from jaxmc.numerics.floats import USELESS_GRAIN, clip_inside, eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.hull import Hull, Piece
@@ -233,6 +233,7 @@ def draw_many(stream: Stream, target: Traced, envelope: Envelope, n: int) -> Run
         value = jax.vmap(target)(x)
         roof, floor = piece.height(x), hull._chord(index, x)
         height = roof + jnp.log(sure[index] + u[3] * (1 - sure[index]))
+        # The accept test: a uniform height under the envelope lies under the density.
         accepted = pending & (height <= jnp.maximum(floor, value - hull._peak))
         rejected = pending & ~accepted
         return _Repair(
@@ -377,9 +378,7 @@ def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> 
     rising = jnp.diff(far, prepend=jnp.full((2, 1), jnp.inf, x.dtype)) > 1 + 1e-3 * jnp.abs(far)
     missed = (above & (rising | (far > -_NEGLIGIBLE))).ravel()
     fault = Fault.first(missed, Status.NOT_LOG_CONCAVE, probes.ravel(), (far - line).ravel())
-    return tolerance, fault | Fault.when(
-        noise > 10 * COARSEST_VALUES, Status.PRECISION_LIMIT, origin
-    )
+    return tolerance, fault | Fault.when(noise > 10 * USELESS_GRAIN, Status.PRECISION_LIMIT, origin)
 
 
 def _split(hull: Hull, size: int) -> Array:

@@ -14,8 +14,7 @@ from jax import Array
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.floats import eps, next_towards
+from jaxmc.numerics.floats import USELESS_GRAIN, eps, next_towards
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.hull import Hull, Piece, crossing
 
@@ -90,7 +89,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
         (jnp.maximum(climb.rounds, flanks.rounds) < _ROUNDS)
         & jnp.isfinite(sum(masses))
         & (right.x - left.x > 64 * eps(low) * jnp.abs(mode.x))
-        & (eps(low) * jnp.abs(mode.value) < COARSEST_VALUES / 8)
+        & (eps(low) * jnp.abs(mode.value) < USELESS_GRAIN / 8)
         & _concave(left, mode, tolerance)
         & _concave(mode, right, tolerance)
         & _covers_tail(target, left, mode, low, high)

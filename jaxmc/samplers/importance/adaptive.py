@@ -60,7 +60,7 @@ def adaptive_importance(
     It finds the mode, starts from a Student-t there, and refits that to its own weighted
     draws. If the weights stay uneven it moves to a mixture, and polishes that by gradient
     steps. A defensive component with very heavy tails is always kept. The result comes from
-    `n` fresh Sobol draws, best a power of two.
+    `n` fresh Sobol draws, best a power of two, by the formulas of `importance`.
 
     Where no good proposal is found, as in a funnel or in hundreds of dimensions, the result
     is not `.reliable`: use MCMC. No diagnostic sees a mode that was never visited. Estimates
@@ -166,10 +166,7 @@ class BoundedTarget:
     proposal: StudentMixture
     whitening: Whitening
     log_normalizer: Array
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
+    _pathwise = False
 
     def _log_density(self, x: PyTree) -> Array:
         value: Array = self.target(x)

@@ -88,6 +88,7 @@ def laplace(
 ) -> LaplaceApproximation:
     """Finds the mode by L-BFGS, and the normal approximation there. Not differentiable.
 
+    cov = inverse(-Hessian), and log Z = log_density(mode) + log det(2 pi cov) / 2, with no MCSE.
     It is not `.reliable` if the density is far from quadratic within one standard deviation;
     `cov` is then stretched to where the density does fall.
 

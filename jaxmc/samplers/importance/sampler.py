@@ -36,7 +36,11 @@ def importance(
     proposal_normalized: bool = True,
     throw: bool = True,
 ) -> Sample:
-    """Draws from `proposal`, weighted by `exp(log_density(x) - proposal.log_prob(x))`.
+    """Draws from `proposal`, weighted towards the density.
+
+        r = exp(log_density(x) - proposal.log_prob(x))      w = r / sum(r)
+        E[f] = sum(w f(x))        mcse^2 = sum(w^2 (f(x) - E[f])^2 / (1 - w))
+        log Z = log(mean(r))      mcse = sd(r) / (mean(r) sqrt(n))
 
     The proposal must cover the target and should have heavier tails. The Sample is not
     `.reliable` if the weights' Pareto k is above 0.5 or their ESS is tiny. Estimates and
@@ -97,6 +101,7 @@ def importance_sample(
     stream = Stream.from_key(key)
     source = proposal if proposal._pathwise else stop_gradient(proposal)
     values, design = draw_at(stream, source, n, points)
+    # `self_normalize` makes weights of these ratios, and `mean_estimate` beside it uses them.
     log_ratios = log_target = jax.vmap(target)(values)
     if not tilted:
         log_ratios = log_target - jax.vmap(source._log_density)(values)

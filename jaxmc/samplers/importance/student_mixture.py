@@ -43,6 +43,7 @@ class StudentMixture(Distribution):
     means: Array
     roots: Array
     _inverses: Array
+    _pathwise = False
 
     def __init__(self, weights: Array, means: Array, roots: Array) -> None:
         identity = jnp.broadcast_to(jnp.eye(means.shape[1], dtype=means.dtype), roots.shape)
@@ -82,10 +83,6 @@ class StudentMixture(Distribution):
     def _dim(self) -> int:
         dim = self.means.shape[1]
         return 1 + dim + (0 if dim == 2 else DF // 2)
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
 
     def squared_distances(self, x: Array) -> Array:
         """From each component (first axis) to each row of `x`."""
@@ -152,6 +149,7 @@ class Unwhitened(Distribution):
 
     base: Distribution
     _whitening: Whitening
+    _pathwise = False
 
     def __init__(self, base: Distribution, whitening: Whitening) -> None:
         self._store(base=base, _whitening=whitening)
@@ -166,10 +164,6 @@ class Unwhitened(Distribution):
     @property
     def _dim(self) -> int:
         return self.base._dim
-
-    @property
-    def _pathwise(self) -> bool:
-        return False
 
     def _lane_fault(self) -> Fault:
         return self.base._lane_fault()

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.pytree import select, vmap_over
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.markov.arms_hull import ArmsHull, Knots, shortfall
 from jaxmc.status import Fault, Status
@@ -233,7 +232,7 @@ def _find_grid(
             ~grid.settled & (peak > -jnp.inf) & ((first == 0) | (last == GRID - 1)),
             jnp.any(jnp.isnan(grid.values) & beside, axis=-1),
             peak == -jnp.inf,
-            narrow | (eps(low) * jnp.abs(peak) > COARSEST_VALUES),
+            narrow | (eps(low) * jnp.abs(peak) > USELESS_GRAIN),
         ],
         [
             Status.INFINITE_DENSITY,

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import log, log1p
-from jaxmc.numerics.density.mass_search import COARSEST_VALUES
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move
@@ -48,7 +47,7 @@ def student_move(
     accepted = (ratios[..., 1] < jnp.inf) & (u[0] < jnp.exp(ratios[..., 1] - ratios[..., 0]))
     # Far out, a NaN is taken for an overflow.
     broken = jnp.isnan(values[..., 0]) | (~(values[..., 1] < jnp.inf) & (jnp.abs(z[..., 1]) < 4))
-    coarse = eps(x) * jnp.abs(values[..., 0]) > COARSEST_VALUES
+    coarse = eps(x) * jnp.abs(values[..., 0]) > USELESS_GRAIN
     coarse &= jnp.abs(values[..., 1] - values[..., 0]) < 1
     status = jnp.where(jnp.any(broken), Status.NAN_DENSITY, Status.PRECISION_LIMIT)
     fault = Fault.first((broken | coarse).ravel(), status, candidate.ravel())

@@ -26,16 +26,13 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.estimation.weighted_mean import with_log_mass_gradient
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import DOUBTFUL_GRAIN, USELESS_GRAIN, eps
 from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.samplers.rejection.bound_search import find_bound
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-from jaxmc.status.detection import density_fault
 
 _MOST_ATTEMPTS = Fork.BOUND_SEARCH
-# Spacings of the log density's floats that put the draws in doubt, and that void them.
-_DOUBTFUL_GRAIN, _USELESS_GRAIN = 0.01, 0.05
 # A density that changes this much in log between neighbouring floats is not resolved.
 _USELESS_STEP = 0.25
 _PROBES = 3
@@ -108,6 +105,8 @@ def rejection(
     throw: bool = True,
 ) -> Sample:
     """Exactly `n` independent draws, by accepting some of the draws of `proposal`.
+
+        log Z = log_bound - log((N - 1/2) / (n - 1/2))      mcse^2 = 1 / (n - 1/2) - 1 / (N + 3/2)
 
     A proposal x is accepted with probability
     `exp(log_density(x) - proposal.log_prob(x) - log_bound)`. Every evaluation is checked
@@ -193,9 +192,9 @@ def rejection_sample(
 
     probes = take(outcome.values, slice(_PROBES))
     grain = eps(outcome.magnitude) * outcome.magnitude
-    coarse = (grain > _USELESS_GRAIN) | _too_narrow(problem.target, probes)
+    coarse = (grain > USELESS_GRAIN) | _too_narrow(problem.target, probes)
     fault = outcome.fault | Fault.when(coarse, Status.PRECISION_LIMIT, take(probes, 0))
-    doubts = doubt_if(grain > _DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
+    doubts = doubt_if(grain > DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
     doubts |= problem.proposal._doubts_at(outcome.values)
 
     log_z, mcse = log_normalizer(outcome.log_bound, n, outcome.proposals)
@@ -348,12 +347,6 @@ def _evaluate_where(
     return jax.lax.fori_loop(jnp.int32(0), parts, evaluate, elsewhere), parts
 
 
-def _above_density(block: _Block) -> Array:
-    if block.log_squeeze is None:
-        return jnp.zeros_like(block.accepted)
-    return Ratio(block.log_squeeze, block.ratio.above).exceeds(0)
-
-
 def _going(problem: Problem, run: _Run) -> Array:
     wanted, size = len(jax.tree.leaves(run.values)[0]), len(run.last.accepted)
     patient = run.blocks * float(size) < (run.filled + 1.0) * problem.max_tries
@@ -367,7 +360,9 @@ def _step(problem: Problem, run: _Run) -> _Run:
     block, parts = _judge(problem, *made)
     values, count = pack(run.values, run.filled, block.points, block.accepted)
     # One pass finds both whether any point broke a rule (2) and whether any had mass (1).
-    broken = block.ratio.exceeds(problem.log_bound) | _above_density(block)
+    broken = block.ratio.exceeds(problem.log_bound)
+    if block.log_squeeze is not None:
+        broken |= Ratio(block.log_squeeze, block.ratio.above).exceeds(0)
     news = jnp.max(jnp.where(broken, 2, block.ratio.above > -jnp.inf).astype(jnp.int32))
     return _Run(
         values=values,
@@ -398,7 +393,13 @@ def attempt(problem: Problem, n: int, fault: Fault) -> Outcome:
     used = jnp.sum(ranks(run.last.accepted)[0] < n - run.before)
     proposals = jnp.maximum(run.blocks - 1, 0).astype(float) * size + used
     shortfall = jnp.where(run.reached, Status.LOOP_CAP, Status.NO_MASS)
-    fault |= _diagnose(run.last, problem.log_bound)
+    last = run.last
+    if last.log_squeeze is not None:
+        squeezed = Ratio(
+            last.log_squeeze, jnp.where(jnp.isnan(last.ratio.log), jnp.inf, last.ratio.above)
+        )
+        fault |= squeezed.worst_excess(0, Status.SQUEEZE_EXCEEDED, last.points)
+    fault |= last.ratio.fault(problem.log_bound, last.points)
     fault |= Fault.when(run.filled < n, shortfall, amount=run.filled / proposals)
     sizes = jnp.maximum(jnp.abs(run.last.ratio.above), jnp.abs(run.last.ratio.below))
     return Outcome(
@@ -409,18 +410,3 @@ def attempt(problem: Problem, n: int, fault: Fault) -> Outcome:
         jnp.max(jnp.where(run.last.accepted, sizes, 0)),
         fault,
     )
-
-
-def _diagnose(block: _Block, log_bound: Array) -> Fault:
-    """The rule that a block broke, if any, at the point that broke it by most."""
-
-    def worst(broken: Array, status: Status, amount: Array) -> Fault:
-        index = jnp.argmax(jnp.where(broken, amount, -jnp.inf))
-        return Fault.when(broken[index], status, take(block.points, index), amount[index])
-
-    ratio = block.ratio
-    fault = density_fault(jnp.where(jnp.isnan(ratio.log), jnp.nan, ratio.above), block.points)
-    if block.log_squeeze is not None:
-        excess = block.log_squeeze - ratio.above
-        fault |= worst(_above_density(block), Status.SQUEEZE_EXCEEDED, excess)
-    return fault | worst(ratio.exceeds(log_bound), Status.BOUND_EXCEEDED, ratio.log)
