@@ -3,28 +3,32 @@ PYTHON ?= python3
 WORKERS ?= 2
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
+QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
 
-.PHONY: demo test test-slow test-newest newest-jax lint docs notebooks wheel bench
+.PHONY: demo test test-all test-optimised test-newest newest-jax lint docs notebooks wheel bench
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jaxmc
 
+# Every public function against an oracle, in one precision each.
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup -m "not slow" $(ARGS)
+	$(PYTEST) $(QUICK) $(ARGS)
 
-# Coverage by repetition, published posteriors, and several devices and hosts.
-test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup -m slow $(ARGS)
+test-all: $(VENV)/installed-test-all
+	$(PYTEST) $(ARGS)
 
-# `make test` in a second environment, since the newest JAX does not support Python 3.11.
-# It compiles more slowly, so each test runs in one precision; ARGS= runs both.
-test-newest: ARGS = --alternate
+# The others compile without LLVM's optimiser; this compiles as users do.
+test-optimised: $(VENV)/installed-test
+	XLA_FLAGS= $(PYTEST) $(QUICK) $(ARGS)
+
+# In a second environment, since the newest JAX does not support Python 3.11.
 test-newest:
-	python=$$(tools/find_python 3.13) && $(MAKE) newest-jax test VENV=.venv-3.13 PYTHON="$$python" \
-		ARGS="$(ARGS)"
+	python=$$(tools/find_python 3.13) && $(MAKE) newest-jax test-all VENV=.venv-3.13 \
+		PYTHON="$$python" ARGS="-m 'not slow' --alternate $(ARGS)"
 
-newest-jax: $(VENV)/installed-test
+newest-jax: $(VENV)/installed-test-all
 	$(INSTALL) --upgrade jax jaxlib
 	@$(BIN)/python -c 'import sys, jax; print("Python", sys.version.split()[0], "JAX", jax.__version__)'
 

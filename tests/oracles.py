@@ -43,6 +43,7 @@ def assert_near(estimate, truth, slack=0.0):
         strict=True,
     ):
         value, mcse, df = (np.asarray(x, float) for x in fields)
+        assert np.all(np.isfinite(mcse)), f"{estimate} claims nothing"
         allowed = stats.t.isf(FALSE_ALARM / 2, np.minimum(df, 1e6)) * mcse + slack
         assert np.all(np.abs(value - right) <= allowed), f"{estimate} is not {truth}"
 
@@ -57,11 +58,27 @@ def assert_mean(runs, truth, slack=0.0):
 
 
 def assert_covers(low, high, truth, at_most=0.97):
-    """The coverage of 95% intervals, one a run, is not significantly outside [0.93, at_most]."""
+    """95% intervals, one a run, cover in 93% of the runs, and not significantly above `at_most`.
+
+    Of 1,000 runs, a true 95% fails this twice in 1,000 times, and a true 91% passes once in 80.
+    """
     hits = ((np.asarray(low, float) <= truth) & (truth <= np.asarray(high, float))).sum(axis=0)
     runs = len(low)
-    assert np.all(hits >= stats.binom.ppf(0.01, runs, 0.93)), hits / runs
+    assert runs >= 1000, "too few runs to tell"
+    assert np.all(np.isfinite(low) & np.isfinite(high))
+    assert np.all(hits >= 0.93 * runs), hits / runs
     assert np.all(hits <= stats.binom.isf(0.01, runs, at_most)), hits / runs
+
+
+def assert_calibrated(runs, truth):
+    """The errors of independent Estimates are as large as their MCSEs say, by chi-squared."""
+    z = (np.asarray(runs.value, float) - truth) / np.asarray(runs.mcse, float)
+    assert min(stats.chi2.sf(z @ z, len(z)), stats.chi2.cdf(z @ z, len(z))) > FALSE_ALARM / 2, z
+
+
+def optimised(function):
+    """`jax.jit` with LLVM's optimiser on, for a test that runs for longer than it compiles."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
 
 
 def numerical_cdf(log_density, low, high):

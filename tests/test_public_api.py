@@ -8,6 +8,8 @@ import enum
 import inspect
 import pathlib
 
+import pytest
+
 import jaxmc as mc
 
 
@@ -56,12 +58,14 @@ def public_api():
     ]
 
 
+@pytest.mark.quick
 def test_names_and_signatures_are_as_released():
     assert (
         public_api() == pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
     )
 
 
+@pytest.mark.quick
 def test_no_other_name_is_offered():
     subpackages = {path.name for path in pathlib.Path(mc.__file__).parent.iterdir()}
     for module, private in ((mc, subpackages), (mc.plot, set())):

@@ -50,7 +50,15 @@ def main() -> None:
         venv.create(folder / "env", with_pip=True)
         python = folder / "env" / "bin" / "python"
         run(
-            folder, python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", source
+            folder,
+            python,
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--disable-pip-version-check",
+            "--no-compile",
+            source,
         )
         for arguments in (("-c", PACKAGING), ("-m", "jaxmc"), ("-c", example)):
             run(folder, python, "-W", "error", *arguments)

@@ -6,6 +6,7 @@ A cell that shows a warning or an error on purpose catches it and prints it.
 """
 
 import argparse
+import concurrent.futures
 import os
 import pathlib
 import sys
@@ -17,7 +18,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
-CELL_SECONDS = 900
+CELL_SECONDS, WORKERS = 900, 2
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:
@@ -76,7 +77,8 @@ def main() -> int:
     parser.add_argument("--write", action="store_true", help="store the outputs of those that pass")
     arguments = parser.parse_args()
     paths = arguments.notebooks or sorted((ROOT / "notebooks").glob("*.ipynb"))
-    passed = [run(path, arguments.write) for path in paths]
+    with concurrent.futures.ProcessPoolExecutor(WORKERS) as pool:
+        passed = list(pool.map(run, paths, [arguments.write] * len(paths)))
     return 0 if passed and all(passed) else 1
 
 

@@ -28,11 +28,13 @@ def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
     assert_mean(jax.vmap(law.statistic)(jax.tree.map(lambda x: x[:, 0], draws)), law.mean)
 
 
-def test_new_parameters_compile_nothing_and_bad_ones_raise(name, key, dtype):
+@pytest.mark.quick
+def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name, key, dtype):
     law = LAWS[name]
-    first = law.make(A).sample(key, 50)
+    first = law.make(A).sample(key, 4000)
+    assert_mean(jax.vmap(law.statistic)(first), law.mean)
     with compilations() as compiled:
-        second = law.make(0.9 * A).sample(key, 50)
+        second = law.make(0.9 * A).sample(key, 4000)
     assert len(compiled) == 0
     assert any(map(np.any, jax.tree.leaves(jax.tree.map(np.not_equal, first, second))))
     assert all(x.dtype == dtype or x.dtype.kind == "i" for x in jax.tree.leaves(first))

@@ -4,10 +4,13 @@ import inspect
 import subprocess
 import sys
 
+import pytest
+
 import jaxmc as mc
 from tests.contract import laws, test_plain_functions, verbs
 
 
+@pytest.mark.quick
 def test_every_function_and_distribution_is_under_contract():
     source = "".join(map(inspect.getsource, (verbs, laws, test_plain_functions)))
     abstract = {"Distribution", "Univariate"}

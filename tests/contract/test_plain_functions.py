@@ -40,6 +40,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick
 def test_lanes_are_right_and_fail_alone(name, dtype):
     function, value, slope = CASES[name]
     good, bad = jax.jit(jax.vmap(function))(jnp.array([X, OUT_OF_RANGE]))

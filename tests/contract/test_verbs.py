@@ -7,7 +7,14 @@ import pytest
 
 import jaxmc as mc
 from tests.contract.verbs import VERBS, A
-from tests.oracles import assert_covers, assert_lowers, assert_mean, compilations
+from tests.oracles import (
+    assert_covers,
+    assert_lowers,
+    assert_mean,
+    assert_near,
+    compilations,
+    optimised,
+)
 
 pytestmark = pytest.mark.parametrize("name", VERBS)
 
@@ -21,8 +28,10 @@ def assert_same(a, b, mcse):
     assert abs(a - b) < 0.2 * mcse
 
 
-def test_eager_calls_are_fresh_compiled_once_and_loud(name, key, dtype):
+@pytest.mark.quick
+def test_eager_calls_are_right_fresh_compiled_once_and_loud(name, key, dtype):
     first = answer(name, key, A)
+    assert_near(first, VERBS[name].truth)
     assert first.reliable and first.status == mc.Status.OK
     assert first.value.dtype == first.mcse.dtype == dtype
     with compilations() as compiled:
@@ -38,7 +47,11 @@ def test_eager_calls_are_fresh_compiled_once_and_loud(name, key, dtype):
 def test_lanes_cover_the_truth_and_fail_alone(name, key):
     verb = VERBS[name]
     keys = jax.random.split(key, verb.runs + 1)
-    results = jax.jit(jax.vmap(verb.run))(keys, jnp.full(len(keys), A).at[-1].set(jnp.nan))
+    inputs = keys, jnp.full(len(keys), A).at[-1].set(jnp.nan)
+    if verb.heavy:  # In 13 batches of 77 lanes, which fit the cache.
+        results = optimised(lambda x: jax.lax.map(lambda x: verb.run(*x), x, batch_size=77))(inputs)
+    else:
+        results = jax.jit(jax.vmap(verb.run))(*inputs)
     estimate = verb.ask(results)
     assert estimate.ok[:-1].all() and np.mean(estimate.reliable[:-1]) > 0.97
     assert not results.ok[-1] and not estimate.reliable[-1] and np.isnan(estimate.value[-1])

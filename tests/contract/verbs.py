@@ -17,7 +17,8 @@ class Verb:
     """`run(key, a)` returns a result, from which `ask` gets an Estimate of `truth` at a = A.
 
     A NaN `a` must fail. `slope` is the truth's derivative in `a`; None if that must raise.
-    `more` multiplies the number of draws, except in a Markov chain.
+    `more` multiplies the number of draws, except in a Markov chain. A `heavy` problem takes
+    longer to repeat than to compile.
     """
 
     run: Callable
@@ -26,6 +27,7 @@ class Verb:
     ask: Callable = lambda result: result.expectation()
     most_coverage: float = 0.97
     runs: int = 2000
+    heavy: bool = False
 
 
 def log_gamma_of_log(a):
@@ -120,18 +122,24 @@ VERBS = {
         A,
         None,
         mean_of_exp,
-        runs=100,
+        runs=1000,
+        heavy=True,
     ),
-    "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=100),
+    "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=1000, heavy=True),
     "gibbs": Verb(
-        through_gibbs, A, None, lambda s: s.expectation(lambda p: jnp.exp(p["x"])), runs=100
+        through_gibbs,
+        A,
+        None,
+        lambda s: s.expectation(lambda p: jnp.exp(p["x"])),
+        runs=1000,
+        heavy=True,
     ),
     "loo": Verb(
         left_out,
         -5 * math.log(2.2 * math.pi) - (1.21 * 3.3 + A**2 / 10) / 2.2,
         -A / 11,
         elpd_of,
-        runs=400,
+        runs=1000,
     ),
     "quadrature": Verb(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
     "grid": Verb(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
@@ -148,7 +156,7 @@ VERBS = {
         A,
         1,
         lambda estimate: estimate,
-        runs=300,
+        runs=1000,
     ),
     "adaptive_importance": Verb(
         lambda key, a, more=1: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024 * more),
@@ -156,16 +164,18 @@ VERBS = {
         1,
         mean_of_exp,
         most_coverage=1,
-        runs=100,
+        runs=1000,
+        heavy=True,
     ),
-    "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=500),
-    "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=500),
+    "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=1000),
+    "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=1000),
     "rare_event": Verb(
         lambda key, a, more=1: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000 * more),
         math.exp(-8 * A),
         -8 * math.exp(-8 * A),
         lambda estimate: estimate,
-        runs=100,
+        runs=1000,
+        heavy=True,
     ),
     "expectation": Verb(
         lambda key, a, more=1: mc.expectation(
@@ -180,6 +190,7 @@ VERBS = {
         A**1.5 / 1.5,
         A**0.5,
         lambda estimate: estimate,
+        runs=1000,
         most_coverage=1,
     ),
     "likelihood_weighting": Verb(

@@ -68,7 +68,7 @@ def test_intervals_cover(chains):
         return means.interval(), sample.quantile(0.7).interval(), means.mcse[0]
 
     for rho in (-0.5, 0, 0.7, 0.95):
-        x = autoregression(rho, 500, chains, 1000 // chains).reshape(500, -1).T
+        x = autoregression(rho, 2000, chains, 1000 // chains).reshape(2000, -1).T
         means, quantiles, mcse = intervals(x)
         for low, high, truth in zip(*means, (0, np.exp(1 / 8), stats.norm.sf(0.5)), strict=True):
             assert_covers(low, high, truth, at_most=0.99)

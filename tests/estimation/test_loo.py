@@ -34,6 +34,7 @@ def test_bounded_weights_of_a_proposal_are_not_blamed_on_the_observations():
     assert fit.pareto_k[0] == -np.inf and fit.pareto_k[1] > 0.7
 
 
+@pytest.mark.quick
 def test_results_tables_and_comparison_are_those_of_r(dtype):
     with pytest.warns(mc.ReliabilityWarning, match="leaving out an observation"):
         narrow = mc.loo(logs(1))

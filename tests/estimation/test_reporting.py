@@ -11,6 +11,7 @@ X = np.random.default_rng(0).random(2000)
 CONTROLS = [(lambda u: u, 0.5), (lambda u: jnp.stack([u**2, 2 * u]), [1 / 3, 1])]
 
 
+@pytest.mark.quick
 def test_control_variates_equal_the_intercept_of_a_regression():
     estimate = mc.as_sample(X).expectation(lambda u: jnp.sin(5 * u), control_variates=CONTROLS)
     design = np.stack([np.ones_like(X), X - 0.5, X**2 - 1 / 3], axis=1)
@@ -56,6 +57,7 @@ def test_a_wrong_known_mean_is_flagged(key):
         mc.as_sample(X).expectation(control_variates=(jnp.exp, 1))
 
 
+@pytest.mark.quick
 def test_rao_blackwellisation_reports_the_variance_saved(key):
     model = mc.Joint({"a": mc.Normal(0, 1), "b": lambda a: mc.Normal(a, 3)})
     sample = mc.draw(key, model, 20_000)
@@ -67,6 +69,7 @@ def test_rao_blackwellisation_reports_the_variance_saved(key):
         sample.rao_blackwellize(lambda x: x["a"] + 1.0, lambda x: x["b"])
 
 
+@pytest.mark.quick
 def test_running_estimates_equal_those_of_the_first_draws():
     path = mc.as_sample(X, -X).running(steps=6)
     assert path.info.num_draws[-1] == len(X)
@@ -85,6 +88,7 @@ def test_draws_needed():
     )
 
 
+@pytest.mark.quick
 def test_the_summary_as_numbers_text_and_html():
     table = mc.as_sample({"<u>": X, "v": np.stack([100 * X, X + 5], axis=1)}).summary()
     assert table.names == ["<u>", "v[0]", "v[1]"]

@@ -104,7 +104,7 @@ def tilted(key, rate=2.5):
 
 def test_many_resampled_draws_keep_the_error_of_the_few(key):
     first, second = jax.random.split(key)
-    parents = jax.jit(jax.vmap(tilted))(jax.random.split(first, 600))
+    parents = jax.jit(jax.vmap(tilted))(jax.random.split(first, 1000))
     draws = parents.resample(second, 1500)
     assert draws.log_weights is None
     assert np.all(draws.ess < parents.ess)
@@ -131,7 +131,7 @@ def test_systematic_steps_do_not_keep_time_with_a_design(key):
         draws = dataclasses.replace(parent, _design=Pairs()).resample(second, 200)
         return draws.expectation().interval()
 
-    assert_covers(*jax.jit(jax.vmap(run))(jax.random.split(key, 300)), 0.5, at_most=1)
+    assert_covers(*jax.jit(jax.vmap(run))(jax.random.split(key, 2000)), 0.5, at_most=1)
 
 
 def test_gradients_see_the_weights_move_also_after_a_prediction(key):

@@ -12,6 +12,7 @@ from tests.oracles import assert_covers, assert_mean
 X = np.random.default_rng(0).exponential(size=1000)
 
 
+@pytest.mark.quick
 def test_unweighted_answers_equal_the_textbook_formulas():
     sample = mc.as_sample(X)
     estimate = sample.expectation()

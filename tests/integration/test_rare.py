@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.oracles import assert_covers, assert_mean, assert_near
+from tests.oracles import assert_calibrated, assert_mean, assert_near, optimised
 
 
 def four_branches(x):
@@ -40,13 +40,15 @@ CASES = {
 @pytest.mark.slow
 def test_published_rare_events(key, name):
     margin, dist, truth = CASES[name]
-    runs = jax.lax.map(
-        lambda key: mc.rare_event(key, margin, dist(), 100_000), jax.random.split(key, 8)
-    )
+
+    def run(key):
+        return mc.rare_event(key, margin, dist(), 100_000)
+
+    runs = optimised(lambda keys: jax.lax.map(run, keys))(jax.random.split(key, 64))
     assert np.all(runs.reliable) and np.all(runs.mcse < 0.03 * truth)
     assert_near(runs, truth)
     assert_mean(runs.value, truth)
-    assert_covers(*runs.interval(), truth, at_most=1)
+    assert_calibrated(runs, truth)
 
 
 def test_a_joint_model_with_a_discrete_node(key):

@@ -19,6 +19,7 @@ def az():
         return pytest.importorskip("arviz")
 
 
+@pytest.mark.quick
 def test_a_frame_has_a_column_a_coordinate_and_is_indexed_by_chain():
     frame = mc.as_sample(DRAWS, chains=4).to_pandas()
     assert list(frame) == [f"beta[{i}, {j}]" for i in range(2) for j in range(3)] + ["count"]
@@ -36,6 +37,7 @@ def test_a_frame_keeps_the_weights_and_can_be_edited_and_read_back():
     assert sample.values["a"][0] > 0
 
 
+@pytest.mark.quick
 def test_arviz_gets_the_chains_and_agrees_on_their_diagnostics(az):
     sample = mc.as_sample(DRAWS, chains=4)
     data = sample.to_arviz()

@@ -14,6 +14,7 @@ N = 2000
 X = np.random.default_rng(0).random(N)
 
 
+@pytest.mark.quick
 def test_the_running_estimate_and_its_band():
     ax = mc.plot.running(mc.as_sample(X), jnp.exp, level=0.8, truth=1.7)
     counts, values = ax.lines[0].get_data()
@@ -27,12 +28,14 @@ def test_the_running_estimate_and_its_band():
     np.testing.assert_allclose(ax.lines[1].get_ydata(), 1.7, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_the_running_ess_is_kishs():
     counts, ess = mc.plot.running_ess(mc.as_sample(X, -3 * X)).lines[0].get_data()
     kish = np.cumsum(np.exp(-3 * X)) ** 2 / np.cumsum(np.exp(-6 * X))
     np.testing.assert_allclose(ess, kish[counts - 1], rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_convergence_shows_errors_by_rising_size_and_guides_of_the_right_slope():
     estimates = [mc.as_sample(X[:n]).expectation() for n in (N, 100)]
     ax = mc.plot.convergence({"plain": estimates}, truth=0.5, rates=[1.5])
@@ -48,6 +51,7 @@ def test_convergence_shows_errors_by_rising_size_and_guides_of_the_right_slope()
     np.testing.assert_allclose(given.get_xydata()[1], [7, stats.sem(X)], rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_weights_fall_by_rank_and_an_exact_pareto_tail_is_fitted():
     k = 0.8
     weights = ((np.arange(N) + 0.5) / N) ** -k
@@ -62,6 +66,7 @@ def test_weights_fall_by_rank_and_an_exact_pareto_tail_is_fitted():
     assert "HEAVY_WEIGHTS" in remarks(ax)
 
 
+@pytest.mark.quick
 def test_the_influential_observation_is_numbered():
     # The weights of column j are exactly Pareto, of index k[j].
     k = np.array([0.2, 1.1, 0.4])

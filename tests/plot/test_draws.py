@@ -15,6 +15,7 @@ GAMMA = stats.gamma(2.5)
 X, Y = np.random.default_rng(0).gamma([[2], [9]], size=(2, N))
 
 
+@pytest.mark.quick
 def test_weighted_bars_hold_the_targets_mass_in_each_bin():
     x = 20 * LEVELS
     sample = mc.as_sample(x, GAMMA.logpdf(x) + 7)
@@ -66,6 +67,7 @@ def test_names_pick_outputs_of_f():
     np.testing.assert_allclose(bars(ax, 1)[1], [-Y.max(), -Y.min()], rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_pairs_put_each_draws_weight_in_its_cell():
     axes = mc.plot.pairs(mc.as_sample({"a": X, "b": Y}, -X / 4), bins=6)
     weights, mesh = np.exp(-X / 4) / np.exp(-X / 4).sum(), axes[1, 0].collections[0]
@@ -78,6 +80,7 @@ def test_pairs_put_each_draws_weight_in_its_cell():
     assert (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("a", "b")
 
 
+@pytest.mark.quick
 def test_points_have_areas_in_proportion_to_their_weights():
     dots = mc.plot.points(mc.as_sample({"a": X, "b": Y}, -X / 4), names=["b", "a"]).collections[0]
     np.testing.assert_allclose(dots.get_offsets(), np.stack([Y, X], 1), rtol=1e-6)
@@ -93,6 +96,7 @@ def test_points_of_the_unit_square_are_shown_in_it():
 
 
 @float32_only
+@pytest.mark.quick
 def test_traces_show_each_chain_and_each_coordinates_r_hat():
     stray = Y + np.repeat([0, 0, 0, 30], N // 4)
     with pytest.warns(mc.ReliabilityWarning):

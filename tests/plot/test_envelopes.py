@@ -23,6 +23,7 @@ def exact(x):
 BOUND = exact(2.5) + 1 - np.log(0.4)
 
 
+@pytest.mark.quick
 def test_accepted_points_lie_under_the_density_and_the_others_above(key):
     n = 4000
     ax = mc.plot.rejection(key, log_density, mc.Exponential(0.4), n, log_bound=BOUND)
@@ -51,6 +52,7 @@ def test_a_bound_or_a_squeeze_that_does_not_hold_is_named(key):
 
 
 @pytest.mark.parametrize("method", ["tangent", "secant"])
+@pytest.mark.quick
 def test_hulls_enclose_the_density_and_tighten(key, method):
     sample = mc.ars(key, log_density, 1000, support=(0, np.inf), method=method)
     ax = mc.plot.hull(sample, num_knots=(3, 8), limits=(0.1, 9))

@@ -131,13 +131,13 @@ def test_a_bad_density_is_named(key, schedule, shape, options, message):
         run(schedule, key, shape, **options)
 
 
-def test_nan_outside_an_undeclared_support_gives_right_draws_or_asks_for_it(key):
-    sample = mc.ars(key, target("gamma", 2.5), N, throw=False)
-    if sample.ok:
-        assert_law(sample.values, stats.gamma(2.5).cdf)
-    else:
-        with pytest.raises(mc.SamplingError, match="support"):
-            sample.check()
+def test_nan_outside_an_undeclared_support_is_harmless_where_the_density_has_died_away(key):
+    assert_law(mc.ars(key, target("gamma", 30.0), N).values, stats.gamma(30).cdf)
+
+
+def test_nan_next_to_the_mass_asks_for_the_support(key):
+    with pytest.raises(mc.SamplingError, match="NaN.*support"):
+        mc.ars(key, target("gamma", 1.05), N)
 
 
 @pytest.mark.parametrize("method", ["tangent", "secant"])
