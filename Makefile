@@ -5,6 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
+NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$python"
 QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
 
 .PHONY: demo test test-all test-optimised test-newest newest-jax lint docs notebooks wheel bench
@@ -25,8 +26,7 @@ test-optimised: $(VENV)/installed-test
 
 # In a second environment, since the newest JAX does not support Python 3.11.
 test-newest:
-	python=$$(tools/find_python 3.13) && $(MAKE) newest-jax test-all VENV=.venv-3.13 \
-		PYTHON="$$python" ARGS="-m 'not slow' --alternate $(ARGS)"
+	$(NEWEST) newest-jax test-all ARGS="-m 'not slow' --alternate $(ARGS)"
 
 newest-jax: $(VENV)/installed-test-all
 	$(INSTALL) --upgrade jax jaxlib
@@ -51,9 +51,17 @@ notebooks: $(VENV)/installed-notebooks
 wheel: $(VENV)/installed-dev
 	$(BIN)/python tools/check_install.py $(ARGS)
 
-# All rows, or chosen ones: make bench ROWS="psis rejection"
+# All compiled rows, or chosen ones: make bench ROWS="psis rejection"
+# ROWS=wait is the wait for an answer, on this JAX and then on the newest.
 bench: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks $(ROWS)
+ifneq ($(ROWS),wait)
+	$(BIN)/python -m benchmarks $(filter-out wait,$(ROWS))
+endif
+ifneq ($(filter wait,$(ROWS)),)
+	$(BIN)/python -m benchmarks.wait $(ARGS)
+	$(NEWEST) newest-jax
+	.venv-3.13/bin/python -m benchmarks.wait $(ARGS)
+endif
 
 $(BIN)/pip:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

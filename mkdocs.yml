@@ -41,6 +41,8 @@ markdown_extensions:
   - toc:
       permalink: true
 
+hooks: [tools/diagnostics_tables.py]
+
 plugins:
   - search
   - mkdocstrings:

@@ -6,6 +6,8 @@ Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 import importlib as _importlib
 import typing as _typing
 
+from jaxmc.core.black_box import black_box
+from jaxmc.core.disk_cache import use_cache
 from jaxmc.distributions import lanes as _lanes  # noqa: F401  It registers the laws of `vmap`.
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import Joint
@@ -107,6 +109,7 @@ __all__ = [
     "as_sample",
     "beta_from_exponentials",
     "binomial_from_bernoullis",
+    "black_box",
     "box_muller",
     "casella_robert",
     "coins_from_uniform",
@@ -134,6 +137,7 @@ __all__ = [
     "resample",
     "rough_normal_quantile",
     "sobol",
+    "use_cache",
 ]
 
 if _typing.TYPE_CHECKING:

@@ -16,7 +16,12 @@ def assert_law(draws, cdf):
     """Kolmogorov's test, and a chi-squared test whose bins reach into both tails."""
     u = np.asarray(cdf(np.asarray(draws, float).ravel()))
     assert stats.kstest(u, "uniform").pvalue > FALSE_ALARM / 2
-    tail = np.geomspace(min(20 / len(u), 0.02), 0.05, 6)
+    # A bin must span several floats, or rounding alone would empty it.
+    ends = np.array([np.min(draws), np.max(draws)])
+    grain = np.abs(
+        cdf(np.nextafter(ends, ends[::-1]).astype(float)) - cdf(ends.astype(float))
+    ).max()
+    tail = np.geomspace(min(max(20 / len(u), 8 * grain), 0.02), 0.05, 6)
     edges = np.concatenate([[0], tail, np.linspace(0.1, 0.9, 17), 1 - tail[::-1], [1]])
     counts = np.histogram(u, edges)[0]
     assert stats.chisquare(counts, len(u) * np.diff(edges)).pvalue > FALSE_ALARM / 2
@@ -91,12 +96,12 @@ def numerical_cdf(log_density, low, high):
 
 @contextlib.contextmanager
 def compilations():
-    """Collects an entry for every program that is lowered for compilation."""
+    """Collects the name of every program that is lowered for compilation."""
     seen = []
 
     def listen(event, duration, **details):
         if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
-            seen.append(details)
+            seen.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

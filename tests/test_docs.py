@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from tools.diagnostics_tables import on_page_markdown
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 EXAMPLES = {
@@ -24,9 +25,10 @@ def test_examples_run_without_a_warning_or_a_nan(name, capsys):
 
 @pytest.mark.parametrize(("heading", "kind"), [("Statuses", mc.Status), ("Doubts", mc.Doubt)])
 def test_every_status_and_doubt_has_a_row(heading, kind):
-    section = (DOCS / "diagnostics.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
-    named = re.findall(r"`([A-Z_]+)`", "".join(re.findall(r"^\|[^|]*", section, re.MULTILINE)))
-    assert sorted(named) == sorted(kind.__members__)
+    page = on_page_markdown((DOCS / "diagnostics.md").read_text())
+    section = page.split(f"## {heading}\n")[1].split("\n## ")[0]
+    named = re.findall(r"^\| `([A-Z_]+)` \|", section, re.MULTILINE)
+    assert sorted(named) == sorted(set(kind.__members__) - {"OK"}) and "{" not in section
 
 
 def test_the_api_pages_have_every_public_name_once():

@@ -145,7 +145,7 @@ def test_laplace_prints_the_digits_of_its_mode_that_hold(dtype):
 
 def test_a_hull_shows_its_knots_and_support(hulled):
     hull = hulled.info.hull
-    assert f"Hull({len(hull.knots)} knots, at " in repr(hulled.info)
+    assert f"Hull({len(np.unique(hull.knots))} knots, at " in repr(hulled.info)
     assert repr(hull).endswith(f"to {hull.knots[-1]:.4g}, support 0 to 50)")
     assert "2 lanes" in repr(jax.tree.map(lambda x: np.stack([x, x]), hull))
     assert repr(jax.eval_shape(lambda: hull)).startswith("Hull(knots=")

@@ -19,6 +19,8 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 CELL_SECONDS, WORKERS = 900, 2
+# The notebooks call `use_cache`, which should not write outside the checkout here.
+CACHE = {"XDG_CACHE_HOME": str(ROOT / ".notebook_cache")}
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:
@@ -36,7 +38,7 @@ def execute(notebook: nbformat.NotebookNode) -> None:
         if os.name == "posix":  # The kernel then opens no network port.
             manager.transport, manager.ip = "ipc", f"{folder}/kernel"
         # Without this, the kernel would inherit a backend that shows no figures.
-        client.execute(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"})
+        client.execute(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"} | CACHE)
 
 
 def complaints(notebook: nbformat.NotebookNode) -> list[str]:

@@ -13,6 +13,8 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 T = TypeVar("T")
 
 _LANES_AT_ONCE = 256
+# The driver compiles a loop in this scope only when it first turns.
+SELDOM = "jaxmc_seldom"
 P = TypeVar("P")
 S = TypeVar("S")
 # On a CPU a lane costs about this many times more alone than in a batch.
@@ -29,7 +31,8 @@ def lazy_cond(condition: Array, update: Callable[[T], T], state: T) -> T:
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.zeros_like(carry[0]), update(carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
+    with jax.named_scope(SELDOM):
+        return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
 
 
 def cond_on_gathered_lanes(

@@ -1,1 +1,1 @@
-"""What every verb is made of: arguments, pytrees, tracing, gradient rules and progress bars."""
+"""What every verb is made of: arguments, pytrees, tracing, the driver, loops and gradient rules."""

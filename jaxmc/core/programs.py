@@ -1,13 +1,14 @@
 """Jaxprs that compare by structure, so that equal programs share compiled code.
 
-This is the only module that looks inside a jaxpr. Whatever it cannot compare counts as
-different, which costs a compilation and never gives a stale answer.
+Whatever cannot be compared counts as different, which costs a compilation and never gives a
+stale answer.
 """
 
 import functools
 import operator
-from collections.abc import Hashable
-from typing import Any, NoReturn, cast
+import weakref
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,61 @@ from jaxmc.backend.elementary import REPLACEMENTS
 _RULE_DEPTH = 4
 # The primitives that merely call a program, with the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+STAGE, BLACK_BOX, NO_SLOPE = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
+_MAY_LACK_SLOPE = {"while", "pure_callback", "io_callback"}
+# A guess at the turns of a `while` loop.
+_TURNS = 4
+_CENSUSES: "weakref.WeakKeyDictionary[Any, Census]" = weakref.WeakKeyDictionary()
+
+
+class Census(NamedTuple):
+    """What a jaxpr holds, with all that it calls.
+
+    Attributes:
+        kinds: The names of its primitives, and of the marks that they bear.
+        steps: How many equations it has.
+        work: About how many numbers these make in one run.
+    """
+
+    kinds: frozenset[str]
+    steps: int
+    work: int
+
+
+def census(steps: Iterable[Any]) -> Census:
+    """Of some equations."""
+    kinds, count, work = set(), 0, 0
+    for step in steps:
+        kinds.add(STAGE if is_stage(step) else step.primitive.name)
+        kinds.update(getattr(step.params.get("slot"), "marks", ()))
+        parts = [_census_of(jaxpr) for jaxpr in core.jaxprs_in_params(step.params)]
+        if not parts:
+            count, work = count + 1, work + sum(getattr(x.aval, "size", 0) for x in step.outvars)
+        for part in parts:
+            kinds |= part.kinds
+            turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
+            count, work = count + part.steps, work + turns * part.work
+    return Census(frozenset(kinds), count, work)
+
+
+def _census_of(jaxpr: Any) -> Census:
+    if jaxpr not in _CENSUSES:
+        _CENSUSES[jaxpr] = census(jaxpr.eqns)
+    return _CENSUSES[jaxpr]
+
+
+def is_stage(step: Any) -> bool:
+    """Whether an equation calls a `stage`."""
+    return bool(step.primitive.name == "jit" and step.params["name"].startswith(STAGE))
 
 
 class Program:
-    """A jaxpr that takes everything it captured as arguments."""
+    """A jaxpr that takes everything it captured as its first arguments."""
 
-    def __init__(self, jaxpr: Any, structure: Hashable) -> None:
+    def __init__(self, jaxpr: Any, captures: int, structure: Hashable) -> None:
         self.jaxpr = jaxpr
+        self.inputs = tuple(v.aval for v in jaxpr.invars[captures:])
+        self.outputs = tuple(v.aval for v in jaxpr.outvars)
         self._fingerprint = (structure, _fingerprint(jaxpr, ()))
         self._hash = hash(self._fingerprint)
 
@@ -52,6 +101,26 @@ class Program:
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
         return jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
+
+    @functools.cached_property
+    def marks(self) -> frozenset[str]:
+        """Those of `BLACK_BOX` and `NO_SLOPE` that hold."""
+        kinds = _census_of(self.jaxpr).kinds
+        if BLACK_BOX in kinds or (kinds & _MAY_LACK_SLOPE and self._refuses_grad()):
+            kinds |= {NO_SLOPE}
+        return kinds & {BLACK_BOX, NO_SLOPE}
+
+    def _refuses_grad(self) -> bool:
+        if [(x.shape, x.dtype.kind) for x in self.outputs] != [((), "f")]:
+            return False
+        given = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
+        start = len(given) - len(self.inputs)
+        slope = jax.grad(lambda x, captured: self.run(captured, x)[0], allow_int=True)
+        try:
+            jax.eval_shape(slope, given[start:], given[:start])
+        except (TypeError, ValueError, NotImplementedError):
+            return True
+        return False
 
     @functools.cached_property
     def _tuned(self) -> Any:
@@ -106,7 +175,7 @@ def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ..
     opened = jaxpr.replace(
         constvars=[], invars=[*variables, *jaxpr.invars], eqns=steps, outvars=outputs
     )
-    return Program(opened, structure), tuple(captured)
+    return Program(opened, len(captured), structure), tuple(captured)
 
 
 class _Nested:
@@ -129,7 +198,7 @@ class _Nested:
         )
 
 
-class _Same:
+class Identity:
     """Compares an immutable object by identity, and keeps it alive."""
 
     def __init__(self, value: Any) -> None:
@@ -139,7 +208,7 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+        return isinstance(other, Identity) and self.value is other.value
 
 
 def _fingerprint(jaxpr: Any, rules: tuple[Hashable, ...]) -> Hashable:
@@ -174,11 +243,11 @@ def _rule_key(step: Any, rules: tuple[Hashable, ...]) -> Hashable:
         if identity in rules:  # Most rules call their own function.
             return rules.index(identity)
         if len(rules) == _RULE_DEPTH:
-            return _Same(rule)
+            return Identity(rule)
         zeros = [False] * (len(step.invars) - step.params["num_consts"])
         jaxpr, constants, zero_outputs = rule.call_wrapped(*zeros)
     except Exception:  # A rule may refuse to run; then it equals nothing else.
-        return _Same(rule)
+        return Identity(rule)
     return _fingerprint(jaxpr, (*rules, identity)), _value_key([constants, zero_outputs], rules)
 
 
@@ -188,7 +257,7 @@ def _value_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_value_key(item, rules) for item in value)
     if isinstance(value, jax.Array):
-        return _Same(value)
+        return Identity(value)
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.shape, array.dtype, array.tobytes()

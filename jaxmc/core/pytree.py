@@ -131,3 +131,8 @@ def has_floats(tree: PyTree) -> bool:
 def is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     """Whether a leaf holds floats, and so can have a slope."""
     return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def blank(shapes: PyTree, *leading: int) -> PyTree:
+    """Zeros of these shapes, behind further axes."""
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)

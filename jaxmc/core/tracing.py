@@ -11,11 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import as_array, as_tree, float_dtype
-from jaxmc.core.programs import Program, open_jaxpr
-from jaxmc.core.pytree import PyTree, pytree, static
+from jaxmc.core.asks import Slot
+from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, Program, open_jaxpr
+from jaxmc.core.pytree import PyTree, expand_like, is_float, pytree, static
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -29,21 +31,58 @@ class Traced:
     """A function of fixed argument shapes. It can cross `jit`, `vmap` and `grad`."""
 
     captured: tuple[Array, ...]
-    program: Program = static()
+    program: Program | Slot = static()
     output: Any = static()
 
     def __call__(self, *arguments: PyTree) -> Any:
         """Evaluates the function, casting its arguments to the types that it was traced with."""
         leaves = jax.tree.leaves(arguments)
-        wanted = [v.aval for v in self.program.jaxpr.invars[len(self.captured) :]]
-        cast = [_cast(x, aval.dtype) for x, aval in zip(leaves, wanted, strict=True)]
+        cast = [_cast(x, aval.dtype) for x, aval in zip(leaves, self.program.inputs, strict=True)]
         return self.output.unflatten(map(jnp.asarray, self.program.run(self.captured, cast)))
+
+    def value_and_slope(self, x: Array) -> tuple[Array, Array]:
+        """Both from one evaluation, of a function of one scalar."""
+        program = self.program
+        both = program.value_and_slope if isinstance(program, Slot) else jax.value_and_grad(self)
+        value, slope = both(x)
+        return value, slope
+
+    def sparing(self, needed: Array, points: PyTree) -> PyTree:
+        """The points, with NaN for those that a black box can be spared, which it skips."""
+        if not self.is_black_box:
+            return points
+        return jax.tree.map(
+            lambda x: jnp.where(expand_like(needed, x), x, jnp.nan) if is_float(x) else x, points
+        )
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether it calls a `black_box`."""
+        return BLACK_BOX in self.program.marks
+
+    @property
+    def has_slope(self) -> bool:
+        """False for a black box, or a density with a loop or a callback that `grad` refuses."""
+        return NO_SLOPE not in self.program.marks
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        """The axes that `vmap` has added to what it captured."""
+        if not self.captured or isinstance(self.program, Slot):
+            return ()
+        shape = np.shape(self.captured[0])
+        return shape[: max(len(shape) - self.program.jaxpr.invars[0].aval.ndim, 0)]
 
     @property
     def output_spec(self) -> PyTree:
         """The shapes and dtypes of what the function returns."""
-        avals = [v.aval for v in self.program.jaxpr.outvars]
-        return self.output.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+        specs = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.program.outputs)
+        return self.output.unflatten(specs)
+
+
+def is_function(node: Any) -> bool:
+    """Whether a node of a pytree is a `Traced`."""
+    return isinstance(node, Traced)
 
 
 def _cast(x: Any, dtype: Any) -> Any:
@@ -52,8 +91,7 @@ def _cast(x: Any, dtype: Any) -> Any:
 
 def holds_function(tree: PyTree) -> bool:
     """Whether there is a `Traced` anywhere in a pytree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced))
-    return any(isinstance(x, Traced) for x in nodes)
+    return any(map(is_function, jax.tree.leaves(tree, is_function)))
 
 
 def require_callable(function: Any, name: str) -> None:
@@ -73,7 +111,8 @@ def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
             f"{name} must be written with jax.numpy, not numpy, scipy or math, and with "
             "jnp.where in place of `if`, `and` and `or` on its argument, so that JAX can "
             "trace it. Index NumPy arrays as jnp.asarray(array)[i], and turn pandas columns "
-            "into arrays with .to_numpy(). SciPy's densities are in jax.scipy.stats."
+            "into arrays with .to_numpy(). SciPy's densities are in jax.scipy.stats. Or wrap "
+            "it as it is in mc.black_box(function)."
         ) from error
     program, captured = open_jaxpr(closed, jax.tree.structure(specs))
     return Traced(captured, program, jax.tree.structure(result))

@@ -27,9 +27,10 @@ from jaxmc.core.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.hints import AttributeHints
 from jaxmc.core.pytree import PyTree, broadcasting, flatten, vmap_over
+from jaxmc.core.tracing import is_function
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Checked, Fault, Status, is_concrete
@@ -56,7 +57,7 @@ class Distribution(Checked, AttributeHints):
     returned from `jax.vmap` has one status a lane, and the lanes lead its draws' axes.
     """
 
-    # The rank of the first leaf when built. Any axes beyond it were added by vmap.
+    # The rank of the first array when built. Any axes beyond it were added by vmap.
     _rank: int = dataclasses.field(metadata={"static": True})
 
     _instead: ClassVar[Mapping[str, str]] = {
@@ -223,8 +224,7 @@ class Distribution(Checked, AttributeHints):
     def _store(self, **fields: Any) -> None:
         """Ends `__init__`: sets the fields, and checks them if they are concrete."""
         vars(self).update(fields, _rank=0)
-        leaves = jax.tree.leaves(self)
-        vars(self).update(_rank=np.ndim(leaves[0]) if leaves else 0)
+        vars(self).update(_rank=len(self._lanes))
         for holds, message in broadcasting(self._requirements)():
             require(holds, f"{type(self).__name__}: {message}.")
 
@@ -264,8 +264,10 @@ class Distribution(Checked, AttributeHints):
 
     @property
     def _lanes(self) -> tuple[int, ...]:
-        leaves = jax.tree.leaves(self)
-        shape = np.shape(leaves[0]) if leaves else ()
+        # Arrays come first: the driver takes what a function captured out of sight.
+        nodes = jax.tree.leaves(self, is_function)
+        arrays = [np.shape(x) for x in nodes if not is_function(x)]
+        shape = arrays[0] if arrays else max((x.lanes for x in nodes), default=())
         return shape[: max(len(shape) - self._rank, 0)]
 
     def _unbatched(self) -> "Distribution":

@@ -10,17 +10,21 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.estimation.designs.chains import SHORTEST_CHAIN, Chains, mixing
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weighted_mean import column_error, self_normalize, with_log_mass_gradient
+from jaxmc.estimation.weighted_mean import (
+    log_mean_error,
+    self_normalize,
+    with_log_mass_gradient,
+)
 from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.pareto import Count
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-from jaxmc.status.detection import weights_fault
 
 # With fewer effective draws than this, neither R-hat nor the ESS itself can be trusted.
 _LEAST_ESS = 50
@@ -104,7 +108,8 @@ def weighted_sample(
 ) -> tuple[Sample, Array]:
     """A Sample with these unnormalised log weights, and the log of their mean."""
     chex.assert_tree_shape_prefix(values, log_ratios.shape)
-    fault, weights = fault | weights_fault(log_ratios), self_normalize(log_ratios)
+    weights = self_normalize(log_ratios)
+    fault |= weights.fault
     fields |= {"_design": design or Independent(), "fault": fault, "doubts": weights.doubts}
     return Sample(*fault.nan_if_failed((values, *weights[:3])), **fields), weights.log_mean
 
@@ -112,14 +117,13 @@ def weighted_sample(
 def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     """Adds log Z, estimated by the log of the mean raw weight."""
     n, weights = sample._size, stop_gradient(sample._weights(log_mean.dtype))
-    # The relative error of the mean weight is the error of its log.
-    ratios = (n * weights - 1)[:, None]
-    error = column_error(sample._design, jnp.full_like(weights, 1 / n), ratios, ratios / n)
-    mcse = jnp.hypot(error.mcse[0], 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean))))
+    _, weights, real = sample._design.padded(weights, weights)
+    error = log_mean_error(sample._design, weights, real, n)
+    mcse = jnp.hypot(error.mcse, 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean))))
     if sample._score_source is not None:
         log_mean = with_log_mass_gradient(log_mean, sample)
     value, mcse, ess, df = sample.fault.nan_if_failed(
-        (log_mean, mcse, stop_gradient(sample.ess), error.df[0])
+        (log_mean, mcse, stop_gradient(sample.ess), error.df)
     )
     info = Info(num_draws=jnp.asarray(n, value.dtype))
     evidence = Estimate(value, mcse, ess, df, info=info, fault=sample.fault, doubts=sample.doubts)
@@ -165,8 +169,10 @@ def _with_serial_weights(sample: Sample) -> Sample:
     assert sample.pareto_k is not None
     n, weights = sample._size, stop_gradient(sample._weights(sample.pareto_k.dtype))[:, None]
     terms = n * weights - 1
-    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n))[0][0]
-    excused = sample.pareto_k <= K_LIMIT + serial_margin(n, n * jnp.sum(terms**2) / variance)
+    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n), n)[0][0]
+    excused = sample.pareto_k <= K_LIMIT + serial_margin(
+        Count.of(n), n * jnp.sum(terms**2) / variance
+    )
     return dataclasses.replace(
         sample, doubts=sample.doubts & ~doubt_if(excused, Doubt.HEAVY_WEIGHTS)
     )

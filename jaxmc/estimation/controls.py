@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.estimation.draws import Draws

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.driver import is_plain
 from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.display.displayed import Displayed
@@ -50,6 +51,24 @@ class Draws(Displayed):
     def _spec(self) -> PyTree:
         return spec_of(self.values, self._lane_axes + 1)
 
+    def _for_questions(self) -> Self:
+        """Without what no answer needs, so that eager samplers all share one program for it."""
+        source = None if is_plain(()) else self._score_source
+        return dataclasses.replace(self, info=Info(), _evidence=None, _score_source=source)
+
+    def _without_draws(self) -> "Draws":
+        """All that an estimator needs to know of these draws that does not grow with them."""
+        weights = None if self.log_weights is None else self.log_weights[:0]
+        return Draws(
+            None,
+            weights,
+            self.ess,
+            _design=self._design,
+            _log_mass=self._log_mass,
+            fault=self.fault,
+            doubts=self.doubts,
+        )
+
     def _weights(self, dtype: Any) -> Array:
         if self.log_weights is None:
             return jnp.full(self._size, 1 / self._size, dtype)
@@ -59,7 +78,7 @@ class Draws(Displayed):
         """These draws with weights that sum to one, and the doubts a plain average is spared."""
         if self._log_mass is None or self.log_weights is None or self.pareto_k is None:
             return self
-        doubts = self.doubts | weight_doubts(self.log_weights, self.ess, self.pareto_k)
+        doubts = self.doubts | weight_doubts(self.log_weights, self.ess, self.pareto_k, self._size)
         return dataclasses.replace(self, _log_mass=None, doubts=doubts)
 
     def _usable_values(self) -> PyTree:

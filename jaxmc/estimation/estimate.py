@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_floats, nan_unless
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.hints import optional_library
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, vmap_over
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.display.columns import (
     distinct,
@@ -79,7 +79,8 @@ def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
         )
     lanes = sample._lane_axes
     # Under jit nothing warns: the table's note says what is in doubt.
-    mean, sd, sd_error, quantiles = _moments_and_quantiles(sample, jnp.asarray(levels, float))
+    compute = vmap_over(_moments_and_quantiles, lanes, (0, None))
+    mean, sd, sd_error, quantiles = compute(sample._for_questions(), np.asarray(levels, float))
     names = entry_names(mean.value, lanes)
     values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
     errors = {"mean": values["mcse"], "sd": flat(sd_error)}
@@ -116,10 +117,7 @@ def _whole_if_sure(values: np.ndarray, errors: np.ndarray, texts: list[str]) -> 
 
 
 @compiled()
-def _moments_and_quantiles(sample: Draws, levels: jax.Array) -> tuple[Any, ...]:
-    if sample._lane_axes:
-        return jax.vmap(_moments_and_quantiles, (0, None))(sample, levels)
-
+def _moments_and_quantiles(sample: Draws, levels: Any) -> tuple[Any, ...]:
     def traced(f: Callable[[PyTree], PyTree]) -> Traced:
         return trace(f, sample._spec, name="f")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution

@@ -1,19 +1,27 @@
 """Quantiles of a Sample, with their errors and implicit gradients."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
 from jaxmc.core.pytree import as_columns, has_floats
 from jaxmc.core.tracing import Traced
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import with_parent_error
-from jaxmc.estimation.weighted_mean import column_error, evaluate, is_discontinuous, needs_score
+from jaxmc.estimation.weighted_mean import (
+    Error,
+    column_error,
+    evaluate,
+    is_discontinuous,
+    needs_score,
+)
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -34,52 +42,63 @@ def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
     values, weights = stop_gradient((sample._usable_values(), sample._weights(dtype)))
     rows, restore = as_columns(jax.vmap(stop_gradient(f))(values), dtype)
-    inverse = _EmpiricalQuantile(rows, None if sample.log_weights is None else weights)
     levels = jnp.broadcast_to(q.astype(dtype).reshape(-1, 1), (q.size, rows.shape[1]))
-    p = stop_gradient(levels)
+    fault = sample.fault | nonfinite_fault(rows, values)
+    fault |= Fault.when(jnp.any(jnp.isnan(q)), Status.INVALID_PARAMETER)
+    inputs = sample._without_draws(), *sample._design.padded(rows, weights), len(rows), levels
+    value, error, window, reach, doubts = _quantiles_and_error(*stop_gradient(inputs))
+    value = with_derivatives(value, _linearised, (sample, f, levels, value, window, reach))
+    parts = fault.nan_if_failed([value, *error])
+    value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
+    info = Info(num_draws=jnp.asarray(len(rows), dtype))
+    return Estimate(value, mcse, ess, df, info=info, fault=fault, doubts=doubts)
+
+
+@stage()
+def _quantiles_and_error(
+    sample: Draws, rows: Array, weights: Array, real: Array, n: Any, p: Array
+) -> tuple[Array, Error, tuple[Array, Array], Array, Array]:
+    """Also the doubts and, for gradients, a window round each quantile and half of its mass."""
+    inverse = _EmpiricalQuantile(rows, None if sample.log_weights is None else weights, real, n)
     value = inverse(p)
 
     def indicator_ess(point: Array) -> Array:
-        below = (rows <= point[None]).astype(dtype)
+        below = (rows <= point[None]).astype(rows.dtype)
         deviations = below - jnp.sum(weights[:, None] * below, axis=0, keepdims=True)
-        return column_error(sample._design, weights, deviations, weights[:, None] * deviations).ess
+        terms = weights[:, None] * deviations
+        return column_error(sample._design, weights, deviations, terms, n).ess
 
     # The level at which the true quantile lies is about Beta(ess p + 1, ess (1 - p) + 1).
     ess = jax.lax.map(indicator_ess, value)
     centre = (ess * p + 1) / (ess + 2)
     sd = jnp.sqrt(centre * (1 - centre) / (ess + 3))
-    gridded = sample._design.deterministic
+    gridded, count = sample._design.deterministic, effective_size(weights)
     if not gridded:  # A grid's error counts the spacing already.
         # However even the points, the quantile is not known more finely than their spacing.
-        sd = jnp.maximum(sd, 1 / effective_size(weights))
-    near, wide = ((inverse(centre + z * sd) - inverse(centre - z * sd)) / (2 * z) for z in (1, 2))
+        sd = jnp.maximum(sd, 1 / count)
+    count = jnp.minimum(ess, count)
+    reach = 2 * sd if gridded else count ** (-1 / 3) * jnp.sqrt(p * (1 - p))
+    reach = jnp.minimum(reach, jnp.minimum(p, 1 - p) / 2)
+    below, above = (
+        jax.vmap(inverse)(jnp.stack([centre + z * sd, centre + 2 * z * sd, p + z * reach]))
+        for z in (-1, 1)
+    )
+    near, wide, window = (above[0] - below[0]) / 2, (above[1] - below[1]) / 4, (below[2], above[2])
     mcse = jnp.hypot(jnp.where(near > 0, near, wide), eps(value) * value)
-
-    count = jnp.minimum(ess, effective_size(weights))
-    reach = jnp.minimum(count ** (-1 / 3) * jnp.sqrt(p * (1 - p)), jnp.minimum(p, 1 - p) / 2)
-    if gridded:
-        reach = jnp.minimum(2 * sd, jnp.minimum(p, 1 - p) / 2)
-    window = inverse(p - reach), inverse(p + reach)
     if gridded:  # The window's ends are the middles of whole cells, so measure what it holds.
         sides = [jnp.sign(rows[:, None] - end[None]) for end in window]
         reach = jnp.sum(weights[:, None, None] * (sides[0] - sides[1]), axis=0) / 4
-    value = with_derivatives(value, _linearised, (sample, f, levels, value, window, reach))
-
-    fault = sample.fault | nonfinite_fault(rows, values)
-    fault |= Fault.when(jnp.any(jnp.isnan(q)), Status.INVALID_PARAMETER)
     thin = doubt_if(ess * jnp.minimum(p, 1 - p) < _LEAST_BEYOND, Doubt.TOO_FEW_DRAWS)
     # The spacing rests on 2 * sd * count gaps between draws.
     df = jnp.full_like(sd, jnp.inf) if gridded else jnp.maximum(sd * count, 2)
-    parts = fault.nan_if_failed([value, mcse, ess, df])
-    value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
-    info = Info(num_draws=jnp.asarray(len(rows), dtype))
-    return Estimate(value, mcse, ess, df, info=info, fault=fault, doubts=sample.doubts | thin)
+    return value, Error(mcse, ess, df), window, reach, sample.doubts | thin
 
 
 class _EmpiricalQuantile:
     """The quantile function of each column, from one sort."""
 
-    def __init__(self, rows: Array, weights: Array | None) -> None:
+    def __init__(self, rows: Array, weights: Array | None, real: Array, n: Any) -> None:
+        rows, self.n = jnp.where(real[:, None], rows, jnp.inf), n
         self.cumulative: Array | None = None
         if weights is None:
             self.ordered = jnp.sort(rows, axis=0, stable=False)
@@ -92,10 +111,10 @@ class _EmpiricalQuantile:
         """Takes one row of levels for each quantile."""
         p = p * (1 - eps(p))  # A level that rounding put just above a step stays on it.
         if self.cumulative is None:
-            index = jnp.ceil(p * len(self.ordered)).astype(jnp.int32) - 1
+            index = jnp.ceil(p * self.n).astype(jnp.int32) - 1
         else:
             index = jax.vmap(jnp.searchsorted, 1, 1)(self.cumulative, p * self.cumulative[-1:])
-        return jnp.take_along_axis(self.ordered, jnp.clip(index, 0, len(self.ordered) - 1), 0)
+        return jnp.take_along_axis(self.ordered, jnp.clip(index, 0, self.n - 1), 0)
 
 
 def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], Array]) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.designs.design import Design, Independent

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, expand_like, spec_of
 from jaxmc.core.tracing import Traced, trace

@@ -13,7 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, tree_map, vmap_over
 from jaxmc.core.tracing import Traced, holds_function, trace_output
@@ -103,7 +103,7 @@ class Sample(Draws, NotAnArray):
         """An Estimate of log Z, the integral of the density; None if the method gives none."""
         if self._evidence is None or isinstance(self._evidence, Estimate):
             return self._evidence
-        return self._ask(_log_normalizer, throw=False)
+        return self._report(vmap_over(_log_normalizer, self._lane_axes)(self), throw=False)
 
     def expectation(
         self,
@@ -179,6 +179,9 @@ class Sample(Draws, NotAnArray):
         (n - 1). With no hit it is unreliable, and its interval is an upper bound.
         """
         traced = self._trace(event, "event")
+        if traced.is_black_box:  # Its outputs are floats unless it was told otherwise.
+            numbers = traced
+            traced = self._trace(lambda x: jax.tree.map(lambda y: y != 0, numbers(x)), "event")
         if any(x.dtype != bool for x in jax.tree.leaves(traced.output_spec)):
             raise TypeError("event must return booleans, as in `lambda x: x > 0`.")
         return self._ask(functools.partial(mean_estimate, gradient="score"), traced, throw=throw)
@@ -300,7 +303,7 @@ class Sample(Draws, NotAnArray):
     def _ask(self, question: Callable[..., Estimate], *arguments: Any, throw: bool) -> Estimate:
         """Puts a compiled question to every lane, and reports what is new in the answer."""
         in_axes = (0, *[None] * len(arguments))
-        answer = vmap_over(question, self._lane_axes, in_axes)(self, *arguments)
+        answer = vmap_over(question, self._lane_axes, in_axes)(self._for_questions(), *arguments)
         return self._report(answer, throw)
 
     def _report(self, answer: R, throw: bool) -> R:

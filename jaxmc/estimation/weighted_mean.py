@@ -8,8 +8,7 @@ Unweighted draws have w = 1 / n. That MCSE is for independent draws: `column_err
 terms w (f - m) to the draws' `Design`, which knows how they depend on each other.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -19,9 +18,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled, padded_size, stage
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.pytree import PyTree, as_columns, is_float
+from jaxmc.core.pytree import PyTree, as_columns, is_float, take
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
@@ -37,7 +36,8 @@ from jaxmc.estimation.weights.diagnostics import (
 from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size, normalize
-from jaxmc.status import Doubt, doubt_if
+from jaxmc.numerics.pareto import Count
+from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import nonfinite_fault
 
 # A grid has not resolved f if its error is above this share of f's mean deviation.
@@ -62,6 +62,7 @@ class Weights(NamedTuple):
     pareto_k: Array
     doubts: Array
     log_mean: Array
+    fault: Fault
 
 
 class Error(NamedTuple):
@@ -85,11 +86,21 @@ class Error(NamedTuple):
 
 def self_normalize(log_ratios: Array) -> Weights:
     """The weights of draws with these log ratios of target to proposal."""
+    n = len(log_ratios)
+    padded = jnp.pad(log_ratios, (0, padded_size(n) - n), constant_values=-jnp.inf)
+    weights = _self_normalize(padded, Count.of(n))
+    return weights._replace(log_weights=weights.log_weights[:n])
+
+
+@stage()
+def _self_normalize(log_ratios: Array, count: Count) -> Weights:
     log_weights, log_total = normalize(log_ratios)
-    ess, tail = effective_size(jnp.exp(log_weights)), smooth_log_weights(stop_gradient(log_ratios))
+    ess = effective_size(jnp.exp(log_weights))
+    tail = smooth_log_weights(stop_gradient(log_ratios), count.tail)
     doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
-    doubts |= weight_doubts(log_weights, ess, tail.pareto_k)
-    return Weights(log_weights, ess, tail.pareto_k, doubts, log_total - math.log(len(log_ratios)))
+    doubts |= weight_doubts(log_weights, ess, tail.pareto_k, count.n)
+    log_mean = log_total - jnp.log(jnp.asarray(count.n, ess.dtype))
+    return Weights(log_weights, ess, tail.pareto_k, doubts, log_mean, tail.fault)
 
 
 def event_columns(f: Traced) -> Array:
@@ -103,14 +114,14 @@ def evaluate(f: Traced, values: PyTree, dtype: object) -> Array:
     return as_columns(jax.vmap(f)(values), dtype)[0]
 
 
-def column_error(design: Design, weights: Array, deviations: Array, terms: Array) -> Error:
+def column_error(design: Design, weights: Array, deviations: Array, terms: Array, n: Any) -> Error:
     """The error of sums of `terms`, for columns that stray from their mean by `deviations`."""
     chex.assert_equal_shape([deviations, terms])
     chex.assert_shape(terms, (len(weights), None))
     # Rescaled, since the squares of a rare event's terms underflow in float32.
     size = jnp.max(jnp.abs(terms), axis=0)
     size = jnp.where(size > 0, size, 1)
-    variance, df = design.error(terms / size[None], weights[:, None])
+    variance, df = design.error(terms / size[None], weights[:, None], n)
     count = effective_size(weights)
     if design.unseen:
         jump = jump_of(extremes(jnp.where(weights[:, None] > 0, deviations, jnp.nan)))
@@ -118,7 +129,7 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
         variance += (design.unseen * jnp.minimum(jump / count / size, 1)) ** 2
     spread = jnp.sum((jnp.sqrt(weights)[:, None] * deviations / size[None]) ** 2, axis=0)
     spread /= jnp.maximum(1 - 1 / count, eps(spread))
-    error = Error.of(variance, df, spread, count, len(terms))
+    error = Error.of(variance, df, spread, count, n)
     return error._replace(mcse=error.mcse * size)
 
 
@@ -149,56 +160,78 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
     dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
     values, weights = sample._usable_values(), sample._weights(dtype)
-    rows, restore = as_columns(jax.vmap(f)(values), dtype)
+    # The score rule holds the draws still, and so needs no slope of `f` along them.
+    by_score = needs_score(sample, f, gradient)
+    rows, restore = as_columns(jax.vmap(f)(stop_gradient(values) if by_score else values), dtype)
+    fault, leaves = sample.fault | nonfinite_fault(rows, values), jax.tree.leaves(f.output_spec)
+    padded = sample._design.padded(rows, weights)
+    value, mean, error, doubts = _mean_and_error(
+        sample._without_draws(), *padded, Count.of(len(rows)), event_columns(f), fault
+    )
+    source = sample._score_source
+    if by_score:
+        value = with_derivatives(value, _reweighted_mean, (sample, f, mean))
+    elif source is not None and getattr(source.law, "_may_separate", False):
+        value = with_derivatives(value, _reweighted_if_separated, (sample, f, mean, value))
+    value, mcse, ess, df = map(restore, (fault.nan_if_failed(value), *error))
+    proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
+    info = Info(num_draws=jnp.asarray(len(rows), dtype))
+    return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
+
+
+@stage()
+def _mean_and_error(
+    sample: Draws,
+    rows: Array,
+    weights: Array,
+    real: Array,
+    count: Count,
+    events: Array,
+    fault: Fault,
+) -> tuple[Array, Array, Error, Array]:
+    """Each column's estimate, its self-normalised mean and its error; and the doubts."""
+    design, plain = sample._design, sample._log_mass is not None
     # The second pass removes the rounding of the first.
     rough = stop_gradient(jnp.sum(weights[:, None] * rows, axis=0))
     mean = rough + jnp.sum(weights[:, None] * (rows - rough[None]), axis=0)
-    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(dtype)
-    value = mass * mean
-    if needs_score(sample, f, gradient):
-        value = with_derivatives(value, _reweighted_mean, (sample, f, stop_gradient(mean)))
-    elif sample._score_source is not None and getattr(
-        sample._score_source.law, "_may_separate", False
-    ):
-        value = with_derivatives(
-            value, _reweighted_if_separated, (sample, f, stop_gradient(mean), value)
-        )
+    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(rows.dtype)
+    value = mass * mean if plain else jnp.where(events, _at_most_one(mean), mean)
 
     rows, weights, mean, mass = stop_gradient((rows, weights, mean, mass))
     deviations = rows - mean[None]
-    if sample._log_mass is None:
-        terms = weights[:, None] * deviations
+    if plain:
+        terms = mass * jnp.where(real[:, None], weights[:, None] * rows - mean[None] / count.n, 0)
     else:
-        terms = mass * (weights[:, None] * rows - mean[None] / len(rows))
-    error = column_error(sample._design, weights, deviations, terms)
+        terms = weights[:, None] * deviations
+    error = column_error(design, weights, deviations, terms, count.n)
 
-    leaves = jax.tree.leaves(f.output_spec)
-    events, blank = event_columns(f), jnp.all(rows == 0, axis=0)
-    certain = jnp.all(rows == 1, axis=0) & (sample._log_mass is None)
-    unanimous = events & (blank | certain)
-    serial = sample._design.serial
-    if serial:  # A constant shows no autocorrelation, but its chain has some.
-        most = jnp.where(unanimous, stop_gradient(sample.ess).astype(dtype), jnp.inf)
+    blank = jnp.all(rows == 0, axis=0)
+    unanimous = events & (blank | (jnp.all(rows == 1, axis=0) & (not plain)))
+    if design.serial:  # A constant shows no autocorrelation, but its chain has some.
+        most = jnp.where(unanimous, stop_gradient(sample.ess).astype(rows.dtype), jnp.inf)
         error = error._replace(ess=jnp.minimum(error.ess, most))
-    mcse, ess, df = error.floored(mass * mean, unanimous)
-    if sample.log_weights is None and not serial:  # Wilson's interval already allows for few hits.
-        df = jnp.where(events, sample._design.error(jnp.zeros_like(terms), weights[:, None])[1], df)
+    elif sample.log_weights is None:  # Wilson's interval already allows for few hits.
+        even = design.error(jnp.zeros_like(terms), weights[:, None], count.n)[1]
+        error = error._replace(df=jnp.where(events, even, error.df))
+    error = error.floored(mass * mean, unanimous)
 
     doubts = sample.doubts | hit_doubts(blank, events)
-    if sample._design.deterministic:
+    if design.deterministic:
         tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
-        doubts |= doubt_if(~unanimous & (mcse > tolerable), Doubt.UNRESOLVED)
+        doubts |= doubt_if(~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
     else:
-        doubts |= tail_doubts(terms, ess if serial else None)
-    if sample._log_mass is not None:
+        doubts |= tail_doubts(terms, count, error.ess if design.serial else None)
+    if plain:
         sizes = jnp.abs(weights[:, None] * rows)
         doubts |= dominance_doubts(jnp.max(sizes, axis=0), jnp.sum(sizes, axis=0))
-    fault = sample.fault | nonfinite_fault(rows, values)
-    proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
-    value = jnp.where(events & (sample._log_mass is None), _at_most_one(value), value)
-    value, mcse, ess, df = map(restore, fault.nan_if_failed([value, mcse, ess, df]))
-    info = Info(num_draws=jnp.asarray(len(rows), dtype))
-    return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
+    return value, mean, fault.nan_if_failed(error), doubts
+
+
+@stage()
+def log_mean_error(design: Design, weights: Array, real: Array, n: Any) -> Error:
+    """The error of the log of the mean raw weight, which is the relative error of that mean."""
+    ratios = jnp.where(real, n * weights - 1, 0)[:, None]
+    return take(column_error(design, real.astype(weights.dtype) / n, ratios, ratios / n, n), 0)
 
 
 def _at_most_one(p: Array) -> Array:

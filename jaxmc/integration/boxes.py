@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.cpu_fusion import count_at_most
 from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, as_columns, pytree, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
@@ -73,8 +75,8 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
         several = sum(leaf.size for leaf in jax.tree.leaves(f.output_spec)) > 1
         return Histogram(low, high, made, _DEFENSIVE if several else 0)
 
-    def visit(state: tuple[Array, Array, Array, Fault]) -> tuple[Array, Array, Array, Fault]:
-        turn, point, scale, fault = state
+    def visit(state: tuple[Array, Array, Fault], turn: Array) -> tuple[Array, Array, Fault]:
+        point, scale, fault = state
         axis = turn % low.size
         made = along_axis(point, axis)
         levels = jnp.array([0.05, 0.5, 0.95], low.dtype)
@@ -86,13 +88,12 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
         point = point.at[axis].set(jnp.where(made.fault.ok, place, point[axis]))
         final = (turn >= (_SWEEPS - 1) * low.size) & open_ended[axis]
         fault |= Fault(jnp.where(final, made.fault.status, 0), made.fault.where, made.fault.amount)
-        return turn + 1, point, scale.at[axis].set((last - first) / 4), fault
+        return point, scale.at[axis].set((last - first) / 4), fault
 
-    _, centre, scale, fault = jax.lax.while_loop(
-        lambda state: jnp.any(open_ended) & (state[0] < _SWEEPS * low.size),
-        visit,
-        (jnp.int32(0), start, jnp.ones_like(start), Fault.none()),
-    )
+    first = start, jnp.ones_like(start), Fault.none()
+    centre, scale, fault = iterate(
+        visit, first, lambda _: jnp.any(open_ended), cap=_SWEEPS * low.size
+    )[0]
     return HeavyTailed(low, high, centre.reshape(low.shape), scale.reshape(low.shape), fault)
 
 
@@ -214,14 +215,12 @@ class Histogram(Box):
     def _open_quantile(self, level: TailProbability) -> Array:
         def from_end(shares: Array) -> tuple[Array, Array]:
             ends = jax.lax.cummax(jnp.cumsum(shares))
-            index = jnp.minimum(
-                jnp.searchsorted(ends, level.tail, method="scan_unrolled"), len(ends) - 1
-            )
-            return index, jnp.clip(
-                (level.tail - jnp.append(0, ends)[index]) / shares[index], 1e-12, 1
-            )
+            index = count_at_most(ends[:-1], level.tail)
+            within = (level.tail - jnp.append(0, ends)[index]) / shares[index]
+            return index, jnp.clip(within, 1e-12, 1)
 
-        (first, rising), (last, falling) = from_end(self._shares), from_end(self._shares[::-1])
+        both = jnp.stack([self._shares, self._shares[::-1]])
+        (first, last), (rising, falling) = jax.vmap(from_end)(both)
         index = jnp.where(level.upper, len(self._shares) - 1 - last, first)
         index, part = jnp.divmod(index, len(STOPS) - 1)
         cells, stops = take(self._partition.cells, index), jnp.asarray(STOPS, self._float)

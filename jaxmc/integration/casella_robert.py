@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, pytree, static, take
 from jaxmc.core.tracing import Traced, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -109,14 +109,14 @@ class _Recycled(Design):
 
     accepted: int = static()
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         # Beside the proposals' own noise there is that of their number. A run that ends early
         # raises each chance in proportion to its variance, and the estimate moves with them.
         chance = jnp.minimum(self.accepted * weights, 1)
         variances = chance * (1 - chance)
         slope = jnp.sum((1 - chance) * terms, axis=0) / jnp.maximum(jnp.sum(variances), 1)
         squares = terms**2 / jnp.maximum(1 - weights, eps(terms)) + slope[None] ** 2 * variances
-        return jnp.sum(squares, axis=0), satterthwaite(squares)
+        return jnp.sum(squares, axis=0), satterthwaite(squares, n)
 
     def describe(self) -> str:
         return "proposals of a rejection run"

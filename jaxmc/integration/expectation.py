@@ -1,7 +1,6 @@
 """Expectations under a distribution, and integrals over boxes."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,7 @@ from jax.lax import stop_gradient
 from jax.sharding import AxisType, Mesh
 
 from jaxmc.core.arguments import as_box, as_count, as_floats, as_key, one_of, require
-from jaxmc.core.compilation import compiled
-from jaxmc.core.progress import Progress
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import trace, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
@@ -24,7 +22,7 @@ from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.boxes import box_proposal
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
-from jaxmc.integration.streaming.plan import MOST_DRAWS, Plan
+from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import check_points, draw_sample
@@ -215,12 +213,8 @@ def _estimate(
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     if check_points(points, integral.source, n) == "midpoint":
         return midpoint_estimate(integral, tolerances, as_count(n))
-    numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
-    devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
-    plan = Plan.of(points, n, batch, numbers, devices, stops=tolerances is not None)
-    bar = Progress.wanted(progress, "batches", plan.batches)
-    return streamed_estimate(as_key(key), integral, tolerances, plan, mesh, bar)
+    return streamed_estimate(as_key(key), integral, tolerances, points, n, batch, mesh, progress)
 
 
 @compiled("n")

@@ -7,7 +7,7 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import eps
 

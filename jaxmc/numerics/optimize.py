@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
 from jaxmc.numerics.floats import eps
 
@@ -33,7 +34,12 @@ class _Climb(NamedTuple):
 
 
 def maximize(
-    function: Callable[[Array], Array], start: Array, *, tol: float = 1e-6, cap: int = 200
+    function: Callable[[Array], Array],
+    start: Array,
+    *,
+    tol: float = 1e-6,
+    cap: int = 200,
+    exact: bool = True,
 ) -> Maximum:
     """Climbs from the vector `start` along Optax's L-BFGS directions. Not differentiable.
 
@@ -45,17 +51,18 @@ def maximize(
         function: Maps a vector to a scalar. The first step has length at most 1.
         start: Where to begin.
         tol: Stop when the next step promises to raise the value by less than this.
-        cap: The most evaluations.
+        cap: The most turns.
+        exact: Whether JAX can differentiate `function`. If not, its scale should be about 1.
     """
     import optax  # Here, since it would add much to the time of `import jaxmc`.
 
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
     empty = lbfgs.init(start)
 
-    def turn(climb: _Climb) -> _Climb:
+    def turn(climb: _Climb, number: Array) -> _Climb:
         best = climb.best
         point = best.point + climb.step
-        value, slope = jax.value_and_grad(lambda x: function(x).astype(start.dtype))(point)
+        value, slope = _with_slope(lambda x: function(x).astype(start.dtype), point, exact)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         rose = jnp.isfinite(value) & (value > best.value + _SUFFICIENT * climb.promise)
 
@@ -74,14 +81,30 @@ def maximize(
         back = climb._replace(step=_SHRINK * climb.step, promise=_SHRINK * climb.promise)
         climb = select(rose, ahead, back)
         done = ~(climb.promise > tol + eps(start) * jnp.abs(climb.best.value))
-        return climb._replace(
-            best=climb.best._replace(converged=done, evaluations=best.evaluations + 1)
-        )
-
-    def unfinished(climb: _Climb) -> Array:
-        return ~climb.best.converged & (climb.best.evaluations < cap)
+        return climb._replace(best=climb.best._replace(converged=done))
 
     nothing = Maximum(start, jnp.full((), -jnp.inf, start.dtype), jnp.bool_(False), jnp.int32(0))
     first = _Climb(nothing, jnp.zeros_like(start), jnp.zeros((), start.dtype), empty)
-    best = jax.lax.while_loop(unfinished, turn, first).best
-    return best._replace(converged=best.converged & jnp.isfinite(best.value))
+    (best, *_), turns = iterate(turn, first, lambda climb: ~climb.best.converged, cap=cap)
+    return best._replace(converged=best.converged & jnp.isfinite(best.value), evaluations=turns)
+
+
+def hessian(function: Callable[[Array], Array], x: Array, exact: bool) -> Array:
+    """By JAX if `exact`, and otherwise by differences, for a function whose scale is about 1."""
+    if exact:
+        found: Array = jax.hessian(function)(x)
+        return found
+    rows = _differences(lambda x: _differences(function, x), x)
+    return (rows + rows.T) / 2
+
+
+def _with_slope(function: Callable[[Array], Array], x: Array, exact: bool) -> tuple[Array, Array]:
+    return jax.value_and_grad(function)(x) if exact else (function(x), _differences(function, x))
+
+
+def _differences(function: Callable[[Array], Array], x: Array) -> Array:
+    """Central ones, with a step that balances rounding against truncation when taken twice."""
+    step = 2 * eps(x) ** 0.25
+    moves = step * jnp.eye(len(x), dtype=x.dtype)
+    ahead, behind = jnp.split(jax.vmap(function)(x[None] + jnp.concatenate([moves, -moves])), 2)
+    return jnp.divide(ahead - behind, 2 * step)

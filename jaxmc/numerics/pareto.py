@@ -46,6 +46,18 @@ def tail_length(draws: int, r_eff: Any = 1.0) -> Any:
     return length.astype(np.int32) if length.ndim else int(length)
 
 
+class Count(NamedTuple):
+    """How many rows of a padded array are draws, and their `tail_length`. Either may be traced."""
+
+    n: Any
+    tail: Any
+
+    @staticmethod
+    def of(n: int) -> "Count":
+        """Of `n` draws."""
+        return Count(n, tail_length(n))
+
+
 def lower_quartile_index(count: Any) -> Any:
     """The place of the lower quartile in a tail of `count` entries."""
     return count - (count + 2) // 4
@@ -104,10 +116,11 @@ def is_few_valued(tail: Array, count: Any) -> Array:
     return 1 + jnp.sum(steps) <= jnp.minimum(_FEW_VALUES, count // 2)
 
 
-def tail_index(terms: Array) -> Array:
+def tail_index(terms: Array, length: Any = None) -> Array:
     """The Pareto k of the upper tail of a vector of non-negative terms, as a diagnostic.
 
-    It is computed in float32 and has no gradient.
+    It is computed in float32 and has no gradient. Terms padded with zeros need the `length` of
+    their own tail.
 
     Returns:
         A scalar. It is -inf where there is no tail to fit: the largest terms are constant,
@@ -115,18 +128,19 @@ def tail_index(terms: Array) -> Array:
         fewer) or a term that is not finite.
     """
     dtype = jnp.promote_types(terms.dtype, jnp.float32)
-    length = tail_length(terms.size)
-    if length < MIN_TAIL:
+    room = tail_length(terms.size)
+    length = room if length is None else length
+    if room < MIN_TAIL:
         return jnp.full((), jnp.nan, dtype)
     terms = stop_gradient(terms).astype(dtype)
     top = jnp.max(terms)
     scaled = (terms / jnp.where(top > 0, top, 1)).astype(jnp.float32)
     # Gathered, since slicing top_k's own values makes XLA fall back on a full sort.
-    tail = scaled[jax.lax.top_k(scaled, length + 1)[1]]
-    excesses = tail[:-1] - tail[-1]
+    tail = scaled[jax.lax.top_k(scaled, room + 1)[1]]
+    excesses = jnp.maximum(tail[:-1] - tail[length], 0)
     # Terms tied with the cutoff would look like a spike at zero, and so like a heavy tail.
     count = jnp.sum(excesses > 0)
-    flat = tail[0] < _FLAT_RATIO * tail[min(_FLAT_RANK - 1, length)]
+    flat = tail[0] < _FLAT_RATIO * tail[jnp.minimum(_FLAT_RANK - 1, length)]
     no_tail = flat | (count < MIN_TAIL) | is_few_valued(tail, length)
     k = fit_pareto(excesses, jnp.maximum(count, MIN_TAIL)).k
     k = jnp.where(no_tail, -jnp.inf, k)

@@ -27,7 +27,7 @@ def hull(
 ) -> Axes:
     """The envelope (solid) and squeeze (dashed) of `ars`, tightening as knots are added.
 
-    The knots are the run's own. `ars` places many at once; here they are taken one at a time,
+    The knots are the run's own. `ars` adds them in batches; here they are taken one at a time,
     each where the envelope and squeeze of those before it lie furthest apart.
 
     Args:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.foreign.adapter import as_distribution

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.points.halton import halton_levels
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.sobol import sobol_levels

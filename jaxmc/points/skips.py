@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def next_slots(last: Array, u: Array, chance: Array, n: int) -> Array:
+def next_slots(last: Array, u: Array, chance: Array, n: Array | int) -> Array:
     """The next slots after `last` that are each picked with that chance; `n` once past the end.
 
     Each uniform in `u` gives one geometric skip.

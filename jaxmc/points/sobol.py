@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
 from jaxmc.points.tail_probability import TailProbability

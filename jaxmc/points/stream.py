@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

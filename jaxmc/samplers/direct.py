@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_count, as_key, one_of
-from jaxmc.core.compilation import compiled
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.driver import compiled, padded_size, stage
+from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.tracing import holds_function
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
@@ -77,7 +78,7 @@ def check_points(points: str, dist: Distribution, n: int) -> str:
 def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[PyTree, Design]:
     """`n` draws. Replicates are interleaved, so that the first draws are balanced too."""
     if points == "random":
-        return dist._draw(stream, (n,)), Independent()
+        return take(_random_draws(stream, dist, _room_for(dist, n)), slice(n)), Independent()
     if points == "midpoint":
         index = jnp.arange(n)[:, None]
         tail = (jnp.minimum(index, n - 1 - index).astype(dist._float) + 0.5) / n
@@ -97,6 +98,29 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
     return dist._from_levels(levels.map(lambda x: x.reshape(size * count, -1)[:n])), Replicates(
         count, points
     )
+
+
+def log_densities_at(dist: Distribution, values: PyTree) -> Array:
+    """The distribution's log density at each draw."""
+    n = len(jax.tree.leaves(values)[0])
+    rows = jnp.minimum(jnp.arange(_room_for(dist, n)), n - 1)
+    return _log_densities(dist, take(values, rows) if len(rows) > n else values)[:n]
+
+
+def _room_for(dist: Distribution, n: int) -> int:
+    """More random draws begin with the same ones. The user's functions are not run on padding."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(dist._spec))
+    return n if holds_function(dist) else padded_size(n, numbers)
+
+
+@stage("n")
+def _random_draws(stream: Stream, dist: Distribution, n: int) -> PyTree:
+    return dist._draw(stream, (n,))
+
+
+@stage()
+def _log_densities(dist: Distribution, values: PyTree) -> Array:
+    return jax.vmap(dist._log_density)(values)
 
 
 def mirrored_pairs(stream: Stream, pairs: int, dist: Distribution) -> TailProbability:

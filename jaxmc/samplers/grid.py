@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, as_count, as_floats, nan_unless, require
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_scalar
@@ -261,7 +261,7 @@ def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> Array:
 def _evidence(sample: Sample, log_z: Array) -> Estimate:
     """Log Z, whose error is the relative error of the sum of the weights."""
     weights = stop_gradient(sample._weights(log_z.dtype))[:, None]
-    variance, df = sample._design.error(weights, weights)
+    variance, df = sample._design.error(weights, weights, len(weights))
     mcse = jnp.sqrt(variance[0]) + 2 * eps(log_z) * (1 + jnp.abs(log_z) + math.log(len(weights)))
     value, mcse, df = sample.fault.nan_if_failed(
         (with_log_mass_gradient(log_z, sample), mcse, df[0])

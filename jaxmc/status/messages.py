@@ -45,7 +45,8 @@ FAULTS = {
     ),
     Status.LOOP_CAP: (
         "loop cap reached before enough draws were accepted (acceptance rate "
-        "{amount:.3g}). Use a proposal closer to the target, or a tighter bound."
+        "{amount:.3g}). Use a proposal closer to the target or a tighter bound, or raise "
+        "`max_tries`."
     ),
     Status.PRECISION_LIMIT: (
         "floating point cannot resolve the density{at}: it is too narrow for its "
@@ -103,7 +104,7 @@ DOUBTS = {
     ),
     Doubt.HEAVY_TERMS: (
         "the averaged terms are heavy-tailed (Pareto k above 0.5), so their variance "
-        "may be infinite and the MCSE too small"
+        "may be infinite and the MCSE too small; use a proposal that follows the integrand"
     ),
     Doubt.TOLERANCE_MISSED: (
         "the tolerance was not reached; allow more draws or cells, give a table its "

@@ -118,7 +118,7 @@ def test_many_resampled_draws_keep_the_error_of_the_few(key):
 class Pairs(Design):
     """Each draw of the first kind is followed by a partner."""
 
-    def error(self, terms, weights):
+    def error(self, terms, weights, n):
         sums = terms[::2] + terms[1::2]
         return jnp.sum(sums**2, axis=0), jnp.full(terms.shape[1], len(sums) - 1.0)
 

@@ -131,13 +131,9 @@ def test_a_bad_density_is_named(key, schedule, shape, options, message):
         run(schedule, key, shape, **options)
 
 
-def test_nan_outside_an_undeclared_support_is_harmless_where_the_density_has_died_away(key):
-    assert_law(mc.ars(key, target("gamma", 30.0), N).values, stats.gamma(30).cdf)
-
-
-def test_nan_next_to_the_mass_asks_for_the_support(key):
-    with pytest.raises(mc.SamplingError, match="NaN.*support"):
-        mc.ars(key, target("gamma", 1.05), N)
+@pytest.mark.parametrize("shape", [30.0, 2.5, 1.05])
+def test_nan_outside_an_undeclared_support_is_harmless_where_the_density_falls_to_zero(key, shape):
+    assert_law(mc.ars(key, target("gamma", shape), N).values, stats.gamma(shape).cdf)
 
 
 @pytest.mark.parametrize("method", ["tangent", "secant"])
@@ -223,3 +219,15 @@ def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, metho
 def test_wrong_arguments(key, arguments, options, error, message):
     with pytest.raises(error, match=message):
         mc.ars(key, *arguments, **options)
+
+
+@pytest.mark.parametrize("method", ["tangent", "secant"])
+def test_points_that_miss_the_squeeze_join_the_hull(key, method):
+    def knots(n):
+        info = mc.ars(key, target("gumbel"), n, method=method).info
+        lower, upper = info.log_normalizer_bounds
+        return np.unique(info.hull.knots), upper - lower
+
+    (early, loose), (late, tight) = knots(5000), knots(N // 4)
+    assert 40 < len(early) < len(late) and tight < loose / 2
+    assert np.isin(early, late).mean() > 0.9

@@ -253,7 +253,7 @@ def test_blocks_can_be_replayed(key):
     draws = mc.rejection(key, family(), proposal, n, log_bound=3.2)
     size, stream = inside.block_size(n, proposal), Stream.from_key(key).fork(0)
     propose = jax.jit(lambda b: inside.propose(stream, b, proposal, size, draws.values.dtype))
-    x, u = np.concatenate([propose(b) for b in range(12)], axis=1)
+    x, u = np.concatenate([propose(b) for b in range(12 * 2 * n // size + 1)], axis=1)
     (kept,) = np.nonzero(np.log(u) < -0.5 * x**2 - stats.norm.logpdf(x, 0, 9) - 3.2)
     np.testing.assert_allclose(draws.values, x[kept[:n]], rtol=1e-6)
     assert draws.info.num_proposals == kept[n - 1] + 1

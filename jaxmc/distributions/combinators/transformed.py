@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import (
     PyTree,

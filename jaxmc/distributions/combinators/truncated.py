@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.discrete import forgiving_level

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_support
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar

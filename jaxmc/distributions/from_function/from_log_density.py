@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_support, require
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar

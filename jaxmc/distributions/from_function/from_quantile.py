@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient, implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import (

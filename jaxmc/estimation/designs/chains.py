@@ -6,14 +6,16 @@ Carpenter and Bürkner (2021), with the figures of R's posterior package whereve
 
 import math
 import statistics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design, satterthwaite
+from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special import normal
 
 # Each half of a chain needs three draws for an autocorrelation.
@@ -32,21 +34,21 @@ class Chains(Design):
     count: int = static()
     serial = True
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         """Sums autocovariances for as long as pairs of them stay positive (Geyer 1992).
 
         The terms are centred on the mean of all chains, so chains that disagree keep the
         window open, and in the limit each counts as one draw.
         """
-        n = len(terms)
-        series = jnp.concatenate([terms, weights], axis=1).T.reshape(
-            -1, self.count, n // self.count
-        )
+        series = jnp.concatenate([terms, weights], axis=1).T
+        series = series.reshape(len(series), self.count, -1)
         products = lagged_products(series)
         products = jnp.pad(products, ((0, 0), (0, products.shape[1] % 2)))
         pairs = products[:, 0::2] + products[:, 1::2]
         index = jnp.arange(pairs.shape[1])[None]
-        stop = jnp.min(jnp.where(pairs[:-1] > 0, n, index), axis=1, keepdims=True)
+        # A pair of an indicator can be exactly 0, and the FFT's rounding must not decide its sign.
+        positive = pairs[:-1] > 32 * eps(terms) * products[:-1, :1]
+        stop = jnp.min(jnp.where(positive, len(terms), index), axis=1, keepdims=True)
         window = index < jnp.maximum(stop, 1)
         total = 2 * jnp.sum(jnp.where(window, pairs[:-1], 0), axis=1) - products[:-1, 0]
         # The share of all pairs of draws that the window holds. Centring removes that share
@@ -54,10 +56,16 @@ class Chains(Design):
         share = 2 * jnp.sum(jnp.where(window, pairs[-1:], 0), axis=1) - products[-1, 0]
         share = jnp.minimum(share, 0.5)
         # Antithetic chains can make the sum vanish, or turn negative, by chance.
-        variance = jnp.maximum(total / (1 - share), products[:-1, 0] / max(math.log10(n), 1))
+        digits = jnp.maximum(jnp.log10(jnp.asarray(n, terms.dtype)), 1)
+        variance = jnp.maximum(total / (1 - share), products[:-1, 0] / digits)
         independent = jnp.where(variance > products[:-1, 0], products[:-1, 0] / variance, 1)
-        df = jnp.minimum(1 / share - 1, independent * satterthwaite(terms**2))
+        df = jnp.minimum(1 / share - 1, independent * satterthwaite(terms**2, n))
         return variance, jnp.maximum(df, 1)
+
+    @property
+    def runs(self) -> int:
+        """Each chain is one."""
+        return self.count
 
     def arrival(self, n: int) -> tuple[Array, int]:
         """The chains advance side by side."""
@@ -97,27 +105,36 @@ def mixing(draws: Array) -> Mixing:
     if length < SHORTEST_CHAIN:
         unknown = jnp.full(coordinates, jnp.nan, draws.dtype)
         return Mixing(unknown, unknown, unknown, jnp.zeros(coordinates, bool))
-    half, size = length // 2, 2 * chains * (length // 2)
-    # Blom's normal score of every doubled rank. Mirrored, as float32 is coarse near 1.
-    levels = (jnp.arange(size, dtype=draws.dtype) / 2 + 5 / 8) / (size + 1 / 4)
-    upper = normal.upper_quantile(levels)
-    scores = jnp.concatenate([-upper, upper[-2::-1]])
-    series = jax.vmap(_series, (0, None))(draws, scores)
+    half, last = length // 2, chains * length - 1
+    halves = jnp.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    spare = padded_size(length, coordinates * chains) // 2 - half
+    halves = jnp.pad(halves, ((0, 0), (0, 0), (0, spare)), constant_values=jnp.inf)
+    # The middle draw of an odd chain is in neither half, but counts towards quantiles.
+    middles = draws[..., half] if length % 2 else jnp.full_like(draws[..., 0], jnp.inf)
+    ranks = (last // 2, (last + 1) // 2, *(math.floor(last * level) for level in _TAILS))
+    return _mixing(halves, middles, jnp.array(ranks, jnp.int32), length)
 
-    means = jnp.mean(series, axis=-1)
-    varies = jnp.max(series, axis=(-2, -1)) > jnp.min(series, axis=(-2, -1))
-    covariances = lagged_products(series - means[..., None]) / size
+
+@stage()
+def _mixing(halves: Array, middles: Array, ranks: Array, length: Any) -> Mixing:
+    """From the half-chains, which like `middles` hold +inf where they have no draw."""
+    count, half = halves.shape[1], jnp.asarray(length // 2, halves.dtype)
+    real, size = (jnp.arange(halves.shape[2]) < length // 2)[None, None, None], count * half
+    series = jax.vmap(_series, (0, 0, None, None))(halves, middles, ranks, size)
+    means = jnp.sum(series, axis=-1, where=real) / half
+    varies = jnp.any((series != series[..., :1, :1]) & real, axis=(-2, -1))
+    covariances = lagged_products(jnp.where(real, series - means[..., None], 0)) / size
     between = jnp.var(means, axis=-1, ddof=1)
     within = covariances[..., :1] * (half / (half - 1))
     r_hat = jnp.sqrt(jnp.where(varies, between / within[..., 0] + (half - 1) / half, 1))[:, :2]
 
     # The ESS counts differences between chains; the second time leaves them out.
     variances = covariances[None, ..., 0] + jnp.stack([between, jnp.zeros_like(between)])
-    times = _correlation_time(1 - (within - covariances)[None] / variances[..., None])
-    ess = jnp.where(varies, size / jnp.maximum(times[0], 1 / math.log10(size)), jnp.nan)
-    limit = _r_hat_limit(times[1, :, :2], 2 * chains, half)
+    times = _correlation_time(1 - (within - covariances)[None] / variances[..., None], length // 2)
+    ess = jnp.where(varies, size / jnp.maximum(times[0], 1 / jnp.log10(size)), jnp.nan)
+    limit = _r_hat_limit(times[1, :, :2], count, half)
     bulk, tail = (
-        jnp.where(jnp.isnan(x), chains * length, x)
+        jnp.where(jnp.isnan(x), count // 2 * length, x)
         for x in (ess[:, 0], jnp.fmin(ess[:, 2], ess[:, 3]))
     )
     worst = jnp.where(varies[:, 1], jnp.max(r_hat, axis=1), r_hat[:, 0])
@@ -126,38 +143,38 @@ def mixing(draws: Array) -> Mixing:
     return Mixing(worst, bulk, tail, jnp.any(r_hat > limit, axis=1))
 
 
-def _series(draws: Array, scores: Array) -> Array:
+def _series(halves: Array, middles: Array, ranks: Array, size: Array) -> Array:
     """Half-chains of the normal scores, of the folded scores, and of both tails' indicators."""
-    chains, length = draws.shape
-    half, last = length // 2, draws.size - 1
-    kept = jnp.concatenate([draws[:, :half], draws[:, -half:]]).ravel()
-    # The middle draw of an odd chain is in neither half, but counts towards quantiles.
-    middles = draws[:, half:-half].ravel()
+    kept = halves.ravel()
     index = jnp.arange(len(kept), dtype=jnp.int32)
     ordered, order = jax.lax.sort((kept, index), num_keys=1, is_stable=False)
-    ranks = (last // 2, (last + 1) // 2, *(math.floor(last * level) for level in _TAILS))
-    left, right, low, high = (order_statistic(ordered, middles, rank) for rank in ranks)
+    left, right, low, high = jax.vmap(order_statistic, (None, None, 0))(ordered, middles, ranks)
     places = jnp.zeros_like(index).at[order].set(index, unique_indices=True)
-    plain, folded = (scores[x[places]] for x in doubled_ranks(ordered, (left + right) / 2))
-    series = jnp.stack([plain, folded, kept <= low, kept <= high], dtype=draws.dtype)
-    return series.reshape(4, 2 * chains, half)
+    # Blom's normal score of every doubled rank. Mirrored, as float32 is coarse near 1.
+    below = jnp.arange(2 * len(kept), dtype=kept.dtype) / 2
+    above = jnp.maximum(size - 1 - below, 0)
+    scores = normal.upper_quantile((jnp.minimum(below, above) + 5 / 8) / (size + 1 / 4))
+    scores = jnp.where(below < above, -scores, scores)
+    plain, folded = scores[jnp.stack(doubled_ranks(ordered, (left + right) / 2))[:, places]]
+    series = jnp.stack([plain, folded, kept <= low, kept <= high], dtype=kept.dtype)
+    return series.reshape(4, *halves.shape)
 
 
-def _correlation_time(correlations: Array) -> Array:
+def _correlation_time(correlations: Array, lags: Array) -> Array:
     """Draws per effective draw, by Geyer's (1992) initial monotone sequence on the last axis."""
     # The last few lags rest on too few products to be used.
-    count = max(correlations.shape[-1] // 2 - 2, 0) + 1
-    even = correlations[..., : 2 * count : 2].at[..., 0].set(1)
-    pairs = even + correlations[..., 1 : 2 * count : 2]
+    count, room = jnp.maximum(lags // 2 - 2, 0) + 1, correlations.shape[-1] // 2
+    even = correlations[..., : 2 * room : 2].at[..., 0].set(1)
+    pairs = even + correlations[..., 1 : 2 * room : 2]
     index = jax.lax.broadcasted_iota(jnp.int32, pairs.shape, pairs.ndim - 1)
-    stop = jnp.min(jnp.where(pairs > 0, count - 1, index), axis=-1, keepdims=True)
+    stop = jnp.minimum(jnp.min(jnp.where(pairs > 0, room, index), -1, keepdims=True), count - 1)
     body = jnp.where(index < stop, 2 * jax.lax.cummin(pairs, pairs.ndim - 1), 0)
     # Half of the next pair steadies the estimate for antithetic chains.
     edge = jnp.where((index == stop) & ((even > 0) | (pairs >= 0)), even, 0)
     return jnp.where(stop[..., 0] == 0, 2, jnp.sum(body + edge, axis=-1) - 1)
 
 
-def _r_hat_limit(times: Array, halves: int, length: int) -> Array:
+def _r_hat_limit(times: Array, halves: int, length: Array) -> Array:
     """The R-hat that chance seldom reaches, among as many series as there are `times`.
 
     In mixed chains R-hat^2 - 1 is about time / length times a chi-squared over its degrees
@@ -196,9 +213,8 @@ def doubled_ranks(ordered: Array, centre: Array) -> tuple[Array, Array]:
     return places[0] - 1, folded - 1
 
 
-def order_statistic(ordered: Array, extra: Array, rank: int) -> Array:
+def order_statistic(ordered: Array, extra: Array, rank: Array) -> Array:
     """The entry of that rank among an ascending vector and a few `extra` entries."""
-    if not len(extra):
-        return ordered[rank]
-    start = max(rank - len(extra), 0)
-    return jnp.sort(jnp.concatenate([ordered[start : rank + 1], extra]))[rank - start]
+    start = jnp.clip(rank - len(extra), 0, len(ordered) - len(extra) - 1)
+    nearby = jax.lax.dynamic_slice_in_dim(ordered, start, len(extra) + 1)
+    return jnp.sort(jnp.concatenate([nearby, extra]))[rank - start]

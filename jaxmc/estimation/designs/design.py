@@ -4,9 +4,12 @@ An estimate's error is a sum of terms, one a draw: weight * (f - estimate). A de
 how large that sum is likely to be.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.driver import padded_size
 from jaxmc.core.pytree import pytree, static
 from jaxmc.numerics.quadrature_error import coarsening_error
 
@@ -24,12 +27,33 @@ class Design:
     # Whether neighbouring draws are alike, so that extremes come in clusters.
     serial = False
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    @property
+    def runs(self) -> int:
+        """How many equal runs of draws there are that padding may follow; 0 if it may not."""
+        return 0
+
+    def padded(self, rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Rows and weights at a size of the ladder, and which are real. The others are copies."""
+        if not self.runs:
+            return rows, weights, jnp.ones(len(rows), bool)
+        length = len(rows) // self.runs
+        spare = padded_size(length, rows.size // length) - length
+
+        def pad(x: Array, mode: str) -> Array:
+            widths = [(0, 0), (0, spare)] + [(0, 0)] * (x.ndim - 1)
+            runs = jnp.pad(x.reshape(self.runs, length, *x.shape[1:]), widths, mode)
+            return runs.reshape(-1, *x.shape[1:])
+
+        real = pad(jnp.ones(len(rows), bool), "constant")
+        return pad(rows, "edge"), pad(weights, "constant"), real
+
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         """The variance of the sum of each column of `terms`, and its degrees of freedom.
 
         Args:
             terms: One row a draw, scaled to be of order one at most.
             weights: The draws' normalised weights, as a column.
+            n: The number of draws. Any other rows are padding, with no weight or term.
         """
         raise NotImplementedError
 
@@ -50,10 +74,12 @@ class Design:
 class Independent(Design):
     """Independent draws."""
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    runs = 1
+
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         # Each draw pulls the estimate towards itself, by its weight.
         squares = terms**2 / jnp.maximum(1 - weights, jnp.finfo(terms.dtype).eps)
-        return jnp.sum(squares, axis=0), satterthwaite(squares)
+        return jnp.sum(squares, axis=0), satterthwaite(squares, n)
 
     def baseline_scale(self, n: int) -> float:
         return n / (n - 1) if n > 1 else jnp.nan
@@ -72,10 +98,12 @@ class Replicates(Design):
     count: int = static()
     kind: str = static()
     unseen = UNSEEN
+    runs = 1
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))
-        return replicate_error(jnp.sum(padded.reshape(-1, self.count, terms.shape[1]), axis=0))
+        sums = jnp.sum(padded.reshape(-1, self.count, terms.shape[1]), axis=0)
+        return replicate_error(sums, self.count)
 
     def arrival(self, n: int) -> tuple[Array, int]:
         index = jnp.arange(n)
@@ -93,7 +121,7 @@ class Midpoints(Design):
 
     unseen = 0.3  # A jump is never more than half a step from where the rule puts it.
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         error = coarsening_error(terms)
         return error**2, jnp.full_like(error, jnp.inf)
 
@@ -101,10 +129,10 @@ class Midpoints(Design):
         return "midpoints"
 
 
-def replicate_error(sums: Array) -> tuple[Array, Array]:
-    """The variance of the total of independent sums, centred, and its degrees of freedom."""
-    squares = sums**2 * (len(sums) / max(len(sums) - 1, 1))
-    return jnp.sum(squares, axis=0), satterthwaite(squares)
+def replicate_error(sums: Array, count: Any) -> tuple[Array, Array]:
+    """The variance of the total of `count` centred sums, and its degrees of freedom."""
+    squares = sums**2 * (count / jnp.maximum(count - 1, 1)).astype(sums.dtype)
+    return jnp.sum(squares, axis=0), satterthwaite(squares, count)
 
 
 def extremes(rows: Array) -> Array:
@@ -124,13 +152,14 @@ def jump_of(ends: Array) -> Array:
     return jnp.nan_to_num(jnp.maximum(ends[1] - ends[0], ends[3] - ends[2]))
 
 
-def satterthwaite(squares: Array) -> Array:
+def satterthwaite(squares: Array, n: Any) -> Array:
     """The degrees of freedom of a sum of independent squares: few, if a few dominate it."""
     total = jnp.sum(squares, axis=0)
     shares = squares / jnp.where(total > 0, total, 1)[None]
-    return satterthwaite_of(jnp.sum(shares**2, axis=0), len(squares))
+    return satterthwaite_of(jnp.sum(shares**2, axis=0), n)
 
 
 def satterthwaite_of(concentration: Array, n: Array | int) -> Array:
     """The same, from the sum of the squared shares that the `n` squares have of their total."""
+    n = jnp.asarray(n, concentration.dtype)
     return jnp.minimum(2 / jnp.maximum(concentration - 1 / n, 1e-30), jnp.maximum(n - 1, 1))

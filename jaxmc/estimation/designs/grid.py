@@ -1,6 +1,7 @@
 """The design of a grid, whose error is that of the midpoint rule and not of chance."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +37,7 @@ class Grid(Design):
     jittered: bool = static(default=False)
     deterministic = True
 
-    def error(self, terms: Array, weights: Array) -> tuple[Array, Array]:
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         """The square of the summed errors of all axes, and infinite degrees of freedom."""
         error = 2 * eps(terms) * jnp.sum(jnp.abs(terms), axis=0)
         for axis in range(self.dimensions):

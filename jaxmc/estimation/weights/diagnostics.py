@@ -1,12 +1,13 @@
 """Whether weights, and the terms of an average, are even enough for an error bar to hold."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.pareto import MIN_TAIL, tail_index, tail_length
+from jaxmc.numerics.pareto import MIN_TAIL, Count, tail_index
 from jaxmc.status import Doubt, doubt_if
 
 _CROWD = 10
@@ -28,31 +29,29 @@ def is_bounded(log_weights: Array) -> Array:
     return jnp.sum(log_weights > top - math.log(1.5), axis=0) >= _CROWD
 
 
-def serial_margin(n: int, ess: Array) -> Array:
+def serial_margin(count: Count, ess: Array) -> Array:
     """Three times what a chain's repeats and clusters add to the standard error of its k."""
-    return 3 * (jnp.sqrt(jnp.fmax(n / ess, 1)) - 1) / math.sqrt(tail_length(n))
+    return 3 * (jnp.sqrt(jnp.fmax(count.n / ess, 1)) - 1) / jnp.sqrt(count.tail)
 
 
-def tail_doubts(terms: Array, serial_ess: Array | None = None) -> Array:
+def tail_doubts(terms: Array, count: Count, serial_ess: Array | None = None) -> Array:
     """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
-    length = tail_length(len(terms))
-    if length < MIN_TAIL:
-        return doubt_if(True, Doubt.TOO_FEW_DRAWS)
     # The k of a short tail is noisy; without this margin light tails would raise alarms.
-    margin = max(1.5 * (1 / math.sqrt(length) - 0.1), 0)
-    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(len(terms), serial_ess))
+    margin = jnp.maximum(1.5 * (1 / jnp.sqrt(count.tail) - 0.1), 0)
+    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
     sizes = jnp.abs(terms)
-    heavy = jax.vmap(tail_index, 1)(sizes) > limit
+    heavy = jax.vmap(tail_index, (1, None))(sizes, count.tail) > limit
     # Under an infinite variance one term holds a good share of the sum of squares. A bounded
     # side that ends near the tail's cutoff raises k too, but not that share.
     squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
-    return doubt_if(heavy & (squares < max(math.sqrt(len(terms)) / 3, 5)), Doubt.HEAVY_TERMS)
+    heavy &= (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5)) & (count.tail >= MIN_TAIL)
+    return doubt_if(heavy, Doubt.HEAVY_TERMS) | doubt_if(count.tail < MIN_TAIL, Doubt.TOO_FEW_DRAWS)
 
 
-def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array) -> Array:
+def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array, n: Any) -> Array:
     """Doubts about any answer that divides by the sum of the weights."""
     heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
-    return heavy | doubt_if(ess < min(_LEAST_ESS, len(log_weights) / 2), Doubt.LOW_ESS)
+    return heavy | doubt_if(ess < jnp.minimum(_LEAST_ESS, n / 2), Doubt.LOW_ESS)
 
 
 def hit_doubts(blank: Array, events: Array) -> Array:

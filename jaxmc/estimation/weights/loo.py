@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jaxmc.backend.cpu_fusion import map_in_turn
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_floats, require
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, range_text
@@ -122,10 +122,13 @@ def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[A
     return efficiency, *_tail_lengths(shape[0], r_eff if is_concrete(efficiency) else efficiency)
 
 
-def smooth_log_weights(log_ratios: Array, r_eff: Any = 1.0) -> SmoothedWeights:
-    """`psis` for one vector inside compiled code: it checks no argument and reports nothing."""
-    length, capacity = _tail_lengths(log_ratios.size, r_eff)
-    return _smooth_column(log_ratios, r_eff, length, capacity)
+def smooth_log_weights(log_ratios: Array, length: Any = None) -> SmoothedWeights:
+    """`psis` for one vector inside compiled code: it checks no argument and reports nothing.
+
+    Ratios that are padded with -inf need the `length` of their own tail.
+    """
+    room = tail_length(log_ratios.size)
+    return _smooth_column(log_ratios, 1.0, room if length is None else length, room)
 
 
 def k_threshold(draws: int) -> float:
@@ -158,7 +161,7 @@ def smooth_columns(
 
 
 @compiled("capacity")
-def _smooth_column(log_ratios: Array, r_eff: Array, length: Any, capacity: int) -> SmoothedWeights:
+def _smooth_column(log_ratios: Array, r_eff: Any, length: Any, capacity: int) -> SmoothedWeights:
     dtype, top = log_ratios.dtype, finite_max(log_ratios)
     usable = (r_eff > 0) & (r_eff < jnp.inf)
     fault = Fault.when(~usable, Status.INVALID_PARAMETER) | weights_fault(log_ratios)

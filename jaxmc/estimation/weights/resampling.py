@@ -14,7 +14,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import finite_max

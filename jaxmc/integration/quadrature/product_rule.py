@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, spec_of
 from jaxmc.core.tracing import Traced, trace_output

@@ -10,8 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, as_count, as_key
-from jaxmc.core.compilation import compiled
-from jaxmc.core.pytree import PyTree, pytree, take
+from jaxmc.core.driver import compiled, is_eager, stage
+from jaxmc.core.pytree import PyTree, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -19,7 +19,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import mean_estimate
-from jaxmc.integration.rare.cross_entropy import descend, level_size
+from jaxmc.integration.rare.cross_entropy import Descent, descend, level_size
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -95,21 +95,10 @@ class _FarFromBulk:
 @compiled("n")
 def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estimate:
     stream, dtype = Stream.from_key(key), dist._float
-
-    def inputs(z: Array) -> PyTree:
-        return stop_gradient(dist)._nan_if_failed(
-            stop_gradient(dist)._from_levels(TailProbability.from_normal(z))
-        )
-
-    found = descend(
-        stream.fork(Fork.ADAPTATION),
-        lambda z: jax.vmap(stop_gradient(margin))(inputs(z)),
-        dist._dim,
-        dtype,
-    )
+    found = _descend(stream.fork(Fork.ADAPTATION), *stop_gradient((margin, dist)))
     mixture = found.mixture.defended()
     z = jnp.vstack([found.suspect, mixture.draw(stream.fork(Fork.FINAL_DRAWS), n)])
-    values = inputs(z)
+    values = _inputs(stop_gradient(dist), z)
     margins = jax.vmap(stop_gradient(margin))(values)
     broken = jnp.isnan(margins).at[0].set(found.broken)
     fault = (
@@ -134,9 +123,11 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         doubts=dist._doubts_at(values)
         | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
     )
-    estimate = mean_estimate(
-        sample, trace(lambda x: margin(x) < 0, dist._spec, name="margin"), "score"
-    )
+    event = trace(lambda x: margin(x) < 0, dist._spec, name="margin")
+    if is_eager():  # Only a gradient needs the margin again, and XLA cannot merge two asks.
+        sample = dataclasses.replace(sample, values=hit, _score_source=None)
+        event = trace(lambda x: x, spec_of(hit, 1), name="margin")
+    estimate = mean_estimate(sample, event, "score")
     underflow = (hits > 0) & (estimate.value < 1e3 * jnp.finfo(dtype).tiny)
     info = Info(
         num_draws=estimate.info.num_draws,
@@ -155,3 +146,12 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         info=info,
         doubts=estimate.doubts | doubt_if(underflow, Doubt.PRECISION_LIMIT),
     )
+
+
+@stage()
+def _descend(stream: Stream, margin: Traced, dist: Distribution) -> Descent:
+    return descend(stream, lambda z: jax.vmap(margin)(_inputs(dist, z)), dist._dim, dist._float)
+
+
+def _inputs(dist: Distribution, z: Array) -> PyTree:
+    return dist._nan_if_failed(dist._from_levels(TailProbability.from_normal(z)))

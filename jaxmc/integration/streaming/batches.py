@@ -12,8 +12,9 @@ from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.loops import iterate
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
@@ -33,6 +34,7 @@ from jaxmc.estimation.weights.diagnostics import tail_doubts
 from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
 from jaxmc.integration.streaming.plan import Plan
 from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault, nonfinite_fault
@@ -98,7 +100,6 @@ class Integral:
 
 
 class _State(NamedTuple):
-    batches: Array
     moments: Moments
     first_terms: Array
     fault: Fault
@@ -106,20 +107,30 @@ class _State(NamedTuple):
     met: Array
 
 
-@compiled("plan", "mesh", "bar")
+@compiled("points", "n", "batch_size", "mesh", "progress")
 def streamed_estimate(
     key: Array,
     integral: Integral,
     tolerances: tuple[Array, Array] | None,
-    plan: Plan,
+    points: str,
+    n: int,
+    batch_size: int | None,
     mesh: Mesh | None,
-    bar: Progress | None,
+    progress: bool,
 ) -> Estimate:
     """The compiled core of `expectation` and `integrate`."""
-    stream = Stream.from_key(key)
+    numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
+    devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
+    plan = Plan.of(points, n, batch_size, numbers, devices, stops=tolerances is not None)
+    bar = Progress.wanted(progress, "batches", plan.batches)
+    stream, terms = Stream.from_key(key), plan.replicates * (plan.rows * plan.unit + plan.rest)
+    room = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
+    judged = Count.of(min(terms, room))
+    room = min(room, plan.most_replicates * plan.most_terms)
     refuse_moving_jump(integral.f)
-    run = _on_every_device(functools.partial(_run, plan=plan, mesh=mesh, bar=bar), mesh)
-    reading, batches, fault, doubts = run(stream, *stop_gradient((integral, tolerances)))
+    run = functools.partial(_run, plan=plan, judged=judged, room=room, mesh=mesh, bar=bar)
+    inputs = stream, *stop_gradient((integral, tolerances))
+    reading, batches, fault, doubts = _on_every_device(run, mesh)(*inputs)
     moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
     value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
     moved: StreamedMean = reading._replace(value=value)
@@ -158,15 +169,20 @@ def _moments(
     """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
     values, units, used = _batch(stream, integral.source, plan, mesh, number)
     log_ratios, fault = integral.log_ratios(values)
-    rows, log_factor = evaluate(integral.f, values, integral.dtype), log_ratios[:, None]
+    needed = jnp.tile(used, (1, plan.per_term)).ravel() & (log_ratios > -jnp.inf)
+    rows = evaluate(integral.f, integral.f.sparing(needed, values), integral.dtype)
+    log_factor = log_ratios[:, None]
     if integral.log:
         checked = jnp.where(rows == -jnp.inf, 0, rows)
-        rows, log_factor = jnp.ones_like(rows), rows + log_factor
+        rows, log_factor = (
+            jnp.ones_like(rows),
+            jnp.where(needed[:, None], rows + log_factor, -jnp.inf),
+        )
     else:
         if integral.controls is not None:
             rows = jnp.hstack([rows, jax.vmap(integral.controls)(values).astype(rows.dtype)])
         checked = rows
-    fault |= nonfinite_fault(jnp.where(log_ratios[:, None] > -jnp.inf, checked, 0), values)
+    fault |= nonfinite_fault(jnp.where(needed[:, None], checked, 0), values)
 
     rows, log_factor = (
         x.reshape(len(units), plan.per_term, plan.unit, -1) for x in (rows, log_factor)
@@ -178,7 +194,7 @@ def _moments(
         )
     rows, top = rows[:, 0], top[:, 0]
     moments = Moments.of(
-        rows, top, used, units % plan.replicates, plan.replicates, integral.control_count
+        rows, top, used, units % plan.replicates, plan.most_replicates, integral.control_count
     )
     logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
     terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
@@ -193,61 +209,65 @@ def _moments(
     return moments, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
 
 
+@stage("room", "mesh", "bar")
 def _run(
     stream: Stream,
     integral: Integral,
     tolerances: tuple[Array, Array] | None,
     *,
     plan: Plan,
+    judged: Count,
+    room: int,
     mesh: Mesh | None,
     bar: Progress | None,
 ) -> tuple[StreamedMean, Array, Fault, Array]:
     measure = jax.jit(functools.partial(_moments, stream, integral, plan, mesh))
     like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
     length, columns = terms.shape[1:]
-    kept = min(plan.batches, math.ceil(min(_TAIL_DRAWS, _TAIL_NUMBERS // columns + 32) / length))
+    kept = math.ceil(room / length)
     events = event_columns(integral.f)
 
     def read(moments: Moments) -> StreamedMean:
         return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
 
-    def add_batch(state: _State) -> _State:
-        moments, terms, fault, doubts = measure(state.batches)
-        moments, batches = state.moments.merged(moments), state.batches + 1
+    def add_batch(state: _State, number: Array) -> _State:
+        moments, terms, fault, doubts = measure(number)
+        moments, batches = state.moments.merged(moments), number + 1
         met = state.met
         if tolerances is not None:
             balanced = plan.may_stop(batches) | (batches == plan.batches)
             met = read(moments).meets(*tolerances) & balanced
+        first = state.first_terms.at[number].set(terms, mode="drop")
+        return _State(moments, first, fault, state.doubts | doubts, met)
+
+    def report(done: Array, last: Array, running: Array) -> None:
         if bar is not None:
-            # Under vmap a lane that has finished still runs this body.
-            running = ~state.met & state.fault.ok
-            bar.tick(batches, last=met | ~fault.ok, shown=running & (_device(mesh) == 0))
-        first = state.first_terms.at[state.batches].set(terms, mode="drop")
-        return _State(batches, moments, first, fault, state.doubts | doubts, met)
+            bar.tick(done, last, running & (_device(mesh) == 0))
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
     first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
     start = _State(
-        jnp.int32(0),
         Moments.empty(like),
         first,
         integral.fault | integral.source._lane_fault(),
         jnp.int32(0),
         jnp.array(False),
     )
-    end = jax.lax.while_loop(
-        lambda p: (p.batches < plan.batches) & p.fault.ok & ~p.met, add_batch, start
-    )
+    end, batches = iterate(add_batch, start, lambda s: ~s.met, cap=plan.batches, report=report)
 
     reading = read(end.moments)
-    doubts = reading.doubts | end.doubts | _tail_doubts(end, reading, plan, integral.outputs)
+    doubts = (
+        reading.doubts | end.doubts | _tail_doubts(end, reading, judged, room, integral.outputs)
+    )
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
-    return reading, end.batches, end.fault, doubts
+    return reading, batches, end.fault, doubts
 
 
-def _tail_doubts(end: _State, reading: StreamedMean, plan: Plan, outputs: int) -> Array:
+def _tail_doubts(
+    end: _State, reading: StreamedMean, judged: Count, room: int, outputs: int
+) -> Array:
     stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
-    rows, logs = stacked[:, : plan.replicates * plan.size]
+    rows, logs = stacked[:, :room]
     top = jnp.max(logs, axis=0, keepdims=True)
     terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top), 0)
     if reading.coefficients is not None:
@@ -255,7 +275,7 @@ def _tail_doubts(end: _State, reading: StreamedMean, plan: Plan, outputs: int) -
     seen = (logs > -jnp.inf)[:, :outputs]
     count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
     centre = jnp.sum(terms, axis=0, keepdims=True) / count
-    return tail_doubts(jnp.where(seen, terms - centre, 0))
+    return tail_doubts(jnp.where(seen, terms - centre, 0), judged)
 
 
 def _moving_value(

@@ -254,7 +254,7 @@ def mean_of_moments(
         mcse = jnp.where(blank, jnp.inf, jnp.hypot(relative, 2 * eps(n) * value))
         return StreamedMean(value, mcse, error.ess, df, draws, doubts, None, None)
     value, unanimous = moments.unscaled(mean), events & (blank | ((spread == 0) & (not weighted)))
-    df = jnp.where(events & (plan.replicates == 1), jnp.maximum(n - 1, 1), df)
+    df = jnp.where(events & (plan.most_replicates == 1), jnp.maximum(n - 1, 1), df)
     error = Error(moments.unscaled(error.mcse), error.ess, df).floored(value, unanimous)
     return StreamedMean(value, *error, draws, doubts, coefficients, saved)
 
@@ -265,8 +265,10 @@ def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[A
     unseen = (
         0 if plan.points == "random" else (UNSEEN * jump_of(moments.extremes[:, :columns]) / n) ** 2
     )
-    if plan.replicates > 1:
-        variance, df = replicate_error((sums - jnp.mean(sums, axis=0, keepdims=True)) / n)
+    if plan.most_replicates > 1:
+        real = (jnp.arange(len(sums)) < plan.replicates)[:, None]
+        centred = jnp.where(real, sums - jnp.mean(sums, axis=0, keepdims=True, where=real), 0)
+        variance, df = replicate_error(centred / n, plan.replicates)
         return variance + unseen, df
     concentration = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2
     df = satterthwaite_of(concentration[:columns], n)

@@ -4,14 +4,15 @@ A unit's draws depend only on the key and the unit's number. So the answer is th
 up to rounding, however the units are batched or shared among devices.
 """
 
-import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import batch_numbers
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.driver import is_eager
+from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
@@ -22,27 +23,37 @@ MOST_DRAWS = 2**37
 _UNIT = 256
 # Units are numbered with 32-bit integers, with room for loops to overshoot.
 _MOST_UNITS = 2**30
+_NESTED = ("random", "antithetic", "sobol")
+_SHARED_SIZES, _SHARED_BATCH = range(2**10, 2**17), 2**12
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Plan:
-    """The static layout of a run.
+    """The layout of a run. Its counts may be traced, so that one program serves many sizes.
 
     Attributes:
-        points: The kind of points.
         replicates: How many independent sets there are; 1 if the draws are independent.
-        size: The number of terms in each. An antithetic pair is one term.
+        rows: The number of whole units in each.
+        rest: The number of further terms in each. An antithetic pair is one term.
+        batches: How many batches there are.
+        points: The kind of points.
+        most_replicates: At least `replicates`.
+        most_terms: At least the number of terms in a set.
         unit: The number of terms in a unit.
         per_batch: The number of units in a batch, over all devices.
         devices: How many devices share a batch.
     """
 
-    points: str
-    replicates: int
-    size: int
-    unit: int
-    per_batch: int
-    devices: int
+    replicates: Any
+    rows: Any
+    rest: Any
+    batches: Any
+    points: str = static()
+    most_replicates: int = static()
+    most_terms: int = static()
+    unit: int = static()
+    per_batch: int = static()
+    devices: int = static()
 
     @staticmethod
     def of(
@@ -54,10 +65,21 @@ class Plan:
             # Sobol sets are far more even at a power of two, which is worth a few unused draws.
             size = _power_of_two_in(n // REPLICATES)
             replicates = min(REPLICATES, n) if stops else n // size
+        most_replicates, most_terms, most_unit = replicates, size, _UNIT
+        # The batches of a short eager run all have one shape, unless its points depend on its size.
+        shared = is_eager() and batch_size is None and not stops and points in _NESTED
+        if shared := shared and n in _SHARED_SIZES and numbers * _SHARED_BATCH <= batch_numbers():
+            batch_size, most_terms = _SHARED_BATCH, _SHARED_SIZES.stop
+            if points in REPLICATED:
+                most_replicates, most_terms, most_unit = (
+                    2 * REPLICATES,
+                    most_terms // REPLICATES,
+                    32,
+                )
         if batch_size is None:
             budget = batch_numbers()
             batch_size = min(budget // numbers, 2**13) if stops else devices * budget // numbers
-        unit = min(_UNIT, _power_of_two_in(batch_size), size)
+        unit = min(most_unit, _power_of_two_in(batch_size), size)
         units = replicates * -(-size // unit)
         if units > _MOST_UNITS:
             raise ValueError(
@@ -65,19 +87,15 @@ class Plan:
                 f"Pass a batch_size of at least {_UNIT}, or lower n."
             )
         per_batch = _power_of_two_in(batch_size // unit)
-        if not stops:  # Equal batches waste less in the last one.
-            per_batch = -(-units // -(-units // per_batch))
-        return Plan(points, replicates, size, unit, min(per_batch, units), devices)
+        if not shared:  # Equal batches waste less in the last one.
+            per_batch = min(per_batch, units) if stops else -(-units // -(-units // per_batch))
+        counts = replicates, *divmod(size, unit), -(-units // per_batch)
+        return Plan(*counts, points, most_replicates, most_terms, unit, per_batch, devices)
 
     @property
-    def units(self) -> int:
-        """How many units there are."""
-        return self.replicates * -(-self.size // self.unit)
-
-    @property
-    def batches(self) -> int:
-        """How many batches there are."""
-        return -(-self.units // self.per_batch)
+    def most_batches(self) -> int:
+        """At least `batches`."""
+        return -(-self.most_replicates * -(-self.most_terms // self.unit) // self.per_batch)
 
     @property
     def per_term(self) -> int:
@@ -89,9 +107,8 @@ class Plan:
         each = -(-self.per_batch // self.devices)
         place = device * each + jnp.arange(each, dtype=jnp.int32)
         units = batch * self.per_batch + place
-        whole, rest = divmod(self.size, self.unit)
         row = (units // self.replicates)[:, None]
-        used = (row < whole) | ((row == whole) & (jnp.arange(self.unit) < rest)[None])
+        used = (row < self.rows) | ((row == self.rows) & (jnp.arange(self.unit) < self.rest)[None])
         return units, used & (place < self.per_batch)[:, None]
 
     def draws(self, stream: Stream, dist: Distribution, unit: Array) -> PyTree:
@@ -100,11 +117,10 @@ class Plan:
             return dist._draw(stream.fork(unit), (self.unit,))
         if self.points == "antithetic":
             return dist._from_levels(mirrored_pairs(stream.fork(unit), self.unit, dist))
-        start = (unit // self.replicates).astype(jnp.uint32) * self.unit
+        start = (unit // self.replicates % self.rows).astype(jnp.uint32) * self.unit
         own = stream.fork(unit % self.replicates)
-        start &= jnp.uint32(self.size - 1)
         levels = replicate_levels(
-            self.points, own, start, self.unit, self.size, dist._dim, dist._float
+            self.points, own, start, self.unit, self.most_terms, dist._dim, dist._float
         )
         return dist._from_levels(levels)
 
@@ -112,7 +128,8 @@ class Plan:
         """Whether the replicates are balanced after that many batches."""
         done = batches * self.per_batch
         rows = done // self.replicates
-        return (self.replicates == 1) | ((done % self.replicates == 0) & (rows & (rows - 1) == 0))
+        whole: Array = (done % self.replicates == 0) & (rows & (rows - 1) == 0)
+        return whole | (self.most_replicates == 1)
 
 
 def _power_of_two_in(number: int) -> int:

@@ -3,11 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.lane_loops import lanes_in_groups
+from jaxmc.core.loops import iterate
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import peak_bound
 from jaxmc.numerics.density.cells import scale_to_budget, subdivide
@@ -63,8 +63,8 @@ def partition_integers(
 def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:
     dtype = log_pmf.output_spec.dtype
 
-    def refine(state: tuple[Array, Runs, Array, Array]) -> tuple[Array, Runs, Array, Array]:
-        number, runs, extra, _ = state
+    def refine(state: tuple[Runs, Array, Array], turn: Array) -> tuple[Runs, Array, Array]:
+        runs, extra, _ = state
         pieces = (runs.width > 0) + extra
         parent, rank, count = subdivide(pieces, capacity)
         width, parts = runs.width[parent], jnp.maximum(pieces[parent], 1)
@@ -74,19 +74,13 @@ def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Run
             jnp.where(real, first, high),
             jnp.where(real, width // parts + (rank < width % parts), 0),
         )
-        extra, error = _judge(elementwise(log_pmf)(runs.ends()), runs.width)
-        return number + 1, runs, extra, error
+        return runs, *_judge(elementwise(log_pmf)(runs.ends()), runs.width)
 
-    def unfinished(state: tuple[Array, Runs, Array, Array]) -> Array:
-        return (state[0] == 0) | (jnp.any(state[2] > 0) & (state[0] < _ROUNDS))
-
-    start = (
-        jnp.int32(0),
-        _first_runs(low, high, capacity, dtype),
-        jnp.zeros(capacity, jnp.int32),
-        jnp.zeros((), dtype),
+    runs = _first_runs(low, high, capacity, dtype)
+    start = runs, jnp.zeros(capacity, jnp.int32), jnp.zeros((), dtype)
+    (runs, _, error), _ = iterate(
+        refine, start, lambda state: jnp.any(state[1] > 0), cap=_ROUNDS, at_least_once=True
     )
-    _, runs, _, error = jax.lax.while_loop(unfinished, refine, start)
     return runs, error
 
 

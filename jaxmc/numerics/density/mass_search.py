@@ -1,12 +1,13 @@
 """Finds the mass of a log-concave density from its values alone, at any location and scale."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
 
@@ -42,8 +43,7 @@ class _Search(NamedTuple):
     inner: Array
     outer: Array
     outer_values: Array
-    rounds: Array
-    done: Array
+    settled: Array
     fault: Fault
 
 
@@ -60,20 +60,16 @@ def find_window(
         depth: How far the log density has fallen at the window's ends, at least.
     """
     nothing = jnp.full_like(low, -jnp.inf)
-    valid = low < high
     first = _Search(
-        start[0], start[1], start[0], nothing, start, start, start, jnp.int32(0), ~valid,
-        Fault.when(~valid, Status.INVALID_PARAMETER),
+        start[0], start[1], start[0], nothing, start, start, start, jnp.bool_(False),
+        Fault.when(~(low < high), Status.INVALID_PARAMETER),
     )  # fmt: skip
-    found = jax.lax.while_loop(
-        lambda search: ~search.done,
-        lambda search: _zoom(log_density, low, high, start, depth, search),
-        first,
-    )
+    zoom = functools.partial(_zoom, log_density, low, high, start, depth)
+    found, rounds = iterate(zoom, first, lambda search: ~search.settled)
     ends, bounds, steps, fault = _trim(log_density, jnp.stack([low, high]), depth, found)
     coarse = eps(low) * jnp.abs(found.peak) > USELESS_GRAIN
     fault = found.fault | fault | Fault.when(coarse, Status.PRECISION_LIMIT, found.best)
-    return Window(ends[0], ends[1], bounds[0], bounds[1], GRID * found.rounds + 2 * steps, fault)
+    return Window(ends[0], ends[1], bounds[0], bounds[1], GRID * rounds + 2 * steps, fault)
 
 
 def default_start(low: Array, high: Array) -> Array:
@@ -90,6 +86,7 @@ def _zoom(
     start: Array,
     depth: float,
     search: _Search,
+    rounds: Array,
 ) -> _Search:
     left, right, width = search.left, search.right, search.right - search.left
     x = _grid(search, low, high)
@@ -107,7 +104,7 @@ def _zoom(
     left = jnp.where(first == 0, left - _GROWTH * width, x[outside[0]])
     right = jnp.where(last == GRID - 1, right + _GROWTH * width, x[outside[1]])
     # With no finite value to follow, try ever wider and ever narrower grids by turns.
-    turn = search.rounds + 2
+    turn = rounds + 2
     factor = jnp.asarray(3, x.dtype) ** jnp.where(turn % 2 == 0, turn // 2, -(turn // 2))
     anchor = jnp.clip(0, start[0], start[1])
     left = jnp.maximum(low, jnp.where(blind, anchor - factor * (start[1] - start[0]), left))
@@ -115,7 +112,7 @@ def _zoom(
 
     size = jnp.maximum(jnp.abs(left), jnp.abs(right))
     floats = (right - left) / jnp.maximum(eps(x) * size, jnp.finfo(x.dtype).tiny / _SLIVER)
-    lost = blind & (search.rounds >= _BLIND_ROUNDS)
+    lost = blind & (rounds >= _BLIND_ROUNDS)
     endless = ~blind & (open_left | open_right) & (size > float(jnp.finfo(x.dtype).max) ** 0.9)
     sag, place = _worst_sag(x, values, core)
     status = jnp.select(
@@ -126,7 +123,7 @@ def _zoom(
             ~blind & (sag > 0),
             endless,
             ~blind & (floats < _LEAST_FLOATS),
-            search.rounds >= _ROUNDS,
+            rounds >= _ROUNDS,
         ],
         [
             Status.INFINITE_DENSITY,
@@ -141,7 +138,7 @@ def _zoom(
     place = jnp.where(status == Status.NOT_LOG_CONCAVE, place, best)
     return _Search(
         left, right, best, peak, x[jnp.stack([first, last])], x[outside], raw[outside],
-        search.rounds + 1, settled | (status != 0), Fault.when(True, status, place, sag),
+        settled, Fault.when(True, status, place, sag),
     )  # fmt: skip
 
 
@@ -183,8 +180,8 @@ def _trim(
     def unsettled(inner: Array, outer: Array, values: Array) -> Array:
         return ~(values >= floor) & (jnp.abs(outer - inner) > sliver) & found.fault.ok
 
-    def bisect(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        inner, outer, values, steps = state
+    def bisect(state: tuple[Array, Array, Array], turn: Array) -> tuple[Array, Array, Array]:
+        inner, outer, values = state
         middle, active = inner + (outer - inner) / 2, unsettled(inner, outer, values)
         value = log_density(middle)
         high_up = value >= found.peak - depth
@@ -192,14 +189,10 @@ def _trim(
             jnp.where(active & high_up, middle, inner),
             jnp.where(active & ~high_up, middle, outer),
             jnp.where(active & ~high_up, value, values),
-            steps + 1,
         )
 
-    inner, outer, values, steps = jax.lax.while_loop(
-        lambda state: jnp.any(unsettled(*state[:3])) & (state[3] < 32),
-        bisect,
-        (found.inner, found.outer, found.outer_values, jnp.int32(0)),
-    )
+    start = found.inner, found.outer, found.outer_values
+    (inner, outer, values), steps = iterate(bisect, start, lambda s: jnp.any(unsettled(*s)), cap=32)
     sheer = ~(values >= floor)
     # NaN where the density has not yet died away: the user meant a bound, or has a fault.
     fault = Fault.first(jnp.isnan(values), Status.NAN_DENSITY, outer)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.lane_loops import lanes_in_groups, map_first_chunks
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
@@ -95,16 +96,13 @@ def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableF
     start = first_partition(target, marks, capacity)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine, start))
 
-    def unfinished(state: tuple[Array, _Round]) -> Array:
-        number, last = state
-        wanted = jnp.any(last.extra > 0) & (last.partition.used < capacity) & (number < _ROUNDS)
-        return (number == 0) | wanted
-
-    def refine(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
-        number, last = state
-        return number + 1, examine(_split(last.partition, last.extra, last.urgent))
-
-    end = jax.lax.while_loop(unfinished, refine, (jnp.int32(0), blank._replace(partition=start)))[1]
+    end, _ = iterate(
+        lambda last, _: examine(_split(last.partition, last.extra, last.urgent)),
+        blank._replace(partition=start),
+        lambda last: jnp.any(last.extra > 0) & (last.partition.used < capacity),
+        cap=_ROUNDS,
+        at_least_once=True,
+    )
     return _finish(end, marks)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log1p
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import implicit_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import polynomial
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 
 # B(2k) / (2k (2k - 1)) for k = 2, 3, ...: Stirling's series after its first term, 1 / 12a.

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.numerics.special import normal
@@ -112,7 +113,6 @@ def chernoff_bound(a: Array, log_tail: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    turn: Array
     u: Array
     going: Array
 
@@ -127,17 +127,14 @@ def solve(
     # The step that follows such a miss squares it.
     tolerance = 0.25 * math.sqrt(eps(goal)) * (1 - goal)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _Search, turn: Array) -> _Search:
         tail = tail_at(search.u)
         value = jnp.where(tail.upper == upper, tail.log_mass, log1mexp(tail.log_mass))
         run = (value - goal) * jnp.exp((value - tail.log_mass) - tail.log_slope)
         u = jnp.clip(search.u + jnp.where(upper, run, -run), low, high)
         going = search.going & (jnp.abs(value - goal) > tolerance)
-        return _Search(search.turn + 1, jnp.where(search.going, u, search.u), going)
+        return _Search(jnp.where(search.going, u, search.u), going)
 
-    end = jax.lax.while_loop(
-        lambda search: jnp.any(search.going) & (search.turn < _NEWTON_CAP),
-        step,
-        _Search(jnp.int32(0), start, ~jnp.isnan(start)),
-    )
+    first = _Search(start, ~jnp.isnan(start))
+    end, _ = iterate(step, first, lambda search: jnp.any(search.going), cap=_NEWTON_CAP)
     return jnp.where(end.going, jnp.nan, end.u)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.backend.elementary import log1p
@@ -11,6 +12,9 @@ from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.printing import range_text
 from jaxmc.numerics.floats import eps
+
+# A new knot keeps its cell's width over this from all others.
+CLEARANCE = 16
 
 
 class Piece(NamedTuple):
@@ -72,7 +76,7 @@ class Hull:
     """Lines through evaluated points that lie above a concave log density, and chords below it.
 
     Attributes:
-        knots: The evaluated points, ascending.
+        knots: The evaluated points, ascending. Spare places repeat the last.
         values: The log density there.
         left_slopes: The slope of the envelope just left of each knot.
         right_slopes: The same on its right.
@@ -90,7 +94,8 @@ class Hull:
     def __repr__(self) -> str:
         if not has_values(self) or self.knots is None:
             return f"Hull(knots={self.knots!r})"
-        *lanes, count = self.knots.shape
+        lanes = self.knots.shape[:-1]
+        count = 1 + np.max(np.sum(np.diff(self.knots) > 0, axis=-1))
         facts = [
             f"{' x '.join(f'{size:,}' for size in lanes)} lanes" if lanes else "",
             f"{count:,} knots",
@@ -100,8 +105,12 @@ class Hull:
         return f"Hull({', '.join(filter(None, facts))})"
 
     @staticmethod
-    def of_secants(knots: Array, values: Array, low: Array, high: Array) -> "Hull":
-        """The hull whose envelope extends each chord beyond its ends (Gilks 1992)."""
+    def through(
+        knots: Array, values: Array, slopes: Array, low: Array, high: Array, method: str
+    ) -> "Hull":
+        """The hull of tangents, or of chords extended beyond their ends (Gilks 1992)."""
+        if method == "tangent":
+            return Hull(knots, values, slopes, slopes, low, high)
 
         def chord(other: Array, missing: float) -> Array:
             exists = (other >= 0) & (other < len(knots))
@@ -122,6 +131,32 @@ class Hull:
         """The lower bound on the log density; -inf beyond the outer knots."""
         x = jnp.asarray(x, self.knots.dtype)
         return self._chord(self._piece_at(x), x) + self._peak
+
+    def _joined(self, x: Array, values: Array, slopes: Array, wanted: Array, method: str) -> "Hull":
+        """With the `wanted` points as knots too, as far as there is room."""
+        knots, size = self.knots, len(self.knots)
+        cell = jnp.sum(knots[None] < x[:, None], axis=1)
+        left, right = knots[jnp.maximum(cell - 1, 0)], knots[jnp.minimum(cell, size - 1)]
+        # The chord between two knots that all but coincide is mostly rounding.
+        reach = jnp.where(right > left, right - left, (knots[-1] - knots[0]) / 4) / CLEARANCE
+        wanted &= jnp.minimum(jnp.abs(x - left), jnp.abs(x - right)) > reach
+        near = wanted[None] & (jnp.abs(x[:, None] - x[None]) <= reach[:, None])
+        wanted &= ~jnp.any(jnp.tril(near, -1), axis=1)
+        used = 1 + jnp.sum(knots < knots[-1])
+        wanted &= jnp.cumsum(wanted) <= size - used
+
+        # Each point's place is the number of those that lie below it, which needs no sort.
+        old = jnp.arange(size) + jnp.sum(wanted[None] & (x[None] < knots[:, None]), axis=1)
+        new = jnp.minimum(cell, used) + jnp.sum(wanted[None] & (x[None] < x[:, None]), axis=1)
+        places = jnp.append(
+            jnp.where(jnp.arange(size) < used, old, size), jnp.where(wanted, new, size)
+        )
+        points = jnp.hstack(
+            [jnp.stack([knots, self.values, self.left_slopes]), jnp.stack([x, values, slopes])]
+        )
+        merged = points[:, :size].at[:, places].set(points, mode="drop")
+        knots, values, slopes = merged[:, jnp.minimum(jnp.arange(size), used + jnp.sum(wanted) - 1)]
+        return Hull.through(knots, values, slopes, self.low, self.high, method)
 
     @property
     def _peak(self) -> Array:

@@ -1,12 +1,15 @@
 """Adaptive rejection sampling (Gilks and Wild 1992; Gilks 1992).
 
-`build_envelope` finds the mass and makes a tight hull. Nearly all of that lies under the squeeze,
-where a proposal is accepted unseen, so `draw_many` first fills every slot from that sure part.
-Geometric skips then pick the few slots whose proposal fell in the gap above it, and only those
-take the accept test. The draws have exactly the law of testing each proposal in turn.
+`_round` is the paper's loop, for a batch of proposals: propose from the envelope, accept what lies
+under the squeeze, evaluate the density at the rest, test those, and add them to the hull.
+
+One shortcut makes it fast. Nearly all of the envelope is sure to lie under the squeeze, so most
+slots of the sample are filled from that part with no test, and geometric skips pick the few whose
+proposal fell in the gap above it. The draws have exactly the law of testing each proposal in turn.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,37 +20,43 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup
 from jaxmc.backend.elementary import log1p
 from jaxmc.backend.lane_loops import cond_on_gathered_lanes
+from jaxmc.backend.prefix_sums import pack, ranks, running_sum
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
-from jaxmc.core.compilation import compiled
-from jaxmc.core.pytree import take
+from jaxmc.core.driver import compiled, padded_size, rung, stage
+from jaxmc.core.loops import iterate
+from jaxmc.core.pytree import blank, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
-from jaxmc.numerics.density.mass_search import GRID, default_start, find_window
-from jaxmc.numerics.floats import USELESS_GRAIN, clip_inside, eps
+from jaxmc.numerics.density.mass_search import GRID
+from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.samplers.ars.hull import Hull, Piece
+from jaxmc.samplers.ars.first_hull import (
+    Envelope,
+    build_envelope,
+    concavity_fault,
+    values_and_slopes,
+)
+from jaxmc.samplers.ars.hull import CLEARANCE, Hull, Piece
 from jaxmc.samplers.ars.normalizer import HullLaw
 from jaxmc.samplers.ars.three_tangents import draw_few
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
 
-# Up to this many draws, a tight hull costs more than it saves.
+# Up to this many draws, three tangents cost less than a hull that is refined.
 _FEW = 8
-_TICK_BITS = 30
-# A hull that needs this many tries for one slot does not fit its density.
-_TRIES = 200
 _MOST_KNOTS = 512
-_PROBES, _PROBE_RATIO = 20, 1.5
-_NOISE_POINTS = 12
-# A share of the mass below exp(-40) cannot show in any sample.
-_NEGLIGIBLE = 40
+# A point this far below the peak, in log, has no mass for a knot to save.
+_DEEPEST_KNOT = 50
+# A hull that needs this many tries a draw does not fit its density.
+_TRIES = 200
+_TICK_BITS = 30
 
 
 class Run(NamedTuple):
@@ -60,13 +69,39 @@ class Run(NamedTuple):
     fault: Fault
 
 
-class Envelope(NamedTuple):
-    """A hull, and the violation of it that rounding can explain."""
+class _Sizes(NamedTuple):
+    """The knots of the hull, the proposals of a round, and how many of those it may evaluate."""
 
-    hull: Hull
-    tolerance: Array
-    evaluations: Array
-    fault: Fault
+    knots: int
+    proposals: int
+    asks: int
+
+    @staticmethod
+    def of(n: int) -> "_Sizes":
+        if n <= _FEW:  # Every slot is tested, which takes far less code than the shortcut.
+            return _Sizes(GRID, 0, n)
+        # About 3 n^(1/3) points miss the squeeze of tangents, and half as many again of secants.
+        knots = min(GRID + round(5 * rung(n) ** (1 / 3)), _MOST_KNOTS)
+        asks = 8 if knots < 128 else 16 if knots < _MOST_KNOTS else 64
+        return _Sizes(knots, min(max(rung(n) // 1024, 4 * asks), 4096), asks)
+
+
+class _State(NamedTuple):
+    """A run so far. Its slots up to `last` are filled, but for those just `rejected`."""
+
+    run: Run
+    last: Array
+    rejected: Array
+
+
+class _Proposals(NamedTuple):
+    """Points, each with its slot, a uniform height under the envelope, and both bounds there."""
+
+    slots: Array
+    x: Array
+    height: Array
+    envelope: Array
+    squeeze: Array
 
 
 def ars(
@@ -82,8 +117,8 @@ def ars(
     """Exact, independent draws from a log-concave density of one variable.
 
     Lines through evaluated points bound the log density from above, and chords from below.
-    The hull is refined where the two lie far apart, the more the larger `n` is, so the
-    density is evaluated for an ever smaller share of the draws. It finds the mass by itself.
+    The density is evaluated only for proposals that fall between the two, and each of those
+    tightens both. So n draws take about 3 n^(1/3) evaluations, after some 120 that find the mass.
 
     The draws are differentiable, to any order, in whatever the density closes over and in
     `support`. They move as inversion would move them, so gradients agree with finite
@@ -95,7 +130,8 @@ def ars(
         n: The number of draws.
         support: The bounds `(low, high)`, either of which may be infinite.
         knots: Points that span where the search for the mass starts; rarely needed.
-        method: "tangent" takes slopes from `jax.grad`; "secant" needs no derivative.
+        method: "tangent" takes slopes from `jax.grad`; "secant" needs no derivative, and is
+            taken whenever the density has none, as for a `black_box`.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -135,7 +171,7 @@ def _ars(
     run = run_ars(stream, *stop_gradient((target, low, high, knots)), n, method)
     law = HullLaw(target, low, high, run.hull)
     rate, bounds = run.fault.nan_if_failed(
-        (n / (n + run.rejections.astype(low.dtype)), run.hull._log_bounds())
+        (n / (n + run.rejections.astype(low.dtype)), _log_bounds(run.hull))
     )
     info = Info(
         acceptance_rate=rate,
@@ -162,8 +198,13 @@ def run_ars(
     method: str,
 ) -> Run:
     """Picks the schedule for `n` draws and runs it. Not differentiable."""
+    method = method if target.has_slope else "secant"
     if n > _FEW or method == "secant" or knots is not None:
-        return draw_many(stream, target, build_envelope(target, low, high, knots, n, method), n)
+        depth = 6 if n <= _FEW else math.log(rung(n)) + 2
+        envelope = build_envelope(target, low, high, knots, depth, method)
+        room = n if n <= _FEW else padded_size(n)
+        run = _draw(stream, target, envelope, n, room, _Sizes.of(n), method)
+        return run._replace(values=run.values[:n])
     attempt = draw_few(stream, target, low, high, n)
     inputs = stream, target, low, high, attempt.suspect
     return cond_on_gathered_lanes(
@@ -171,128 +212,157 @@ def run_ars(
     )
 
 
-def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run) -> Run:
-    """The general schedule, after the quick one met something odd, perhaps at `suspect`."""
-    stream, target, low, high, suspect = inputs
-    n = len(first.values)
-    envelope = build_envelope(target, low, high, None, n, "tangent")
-    hull = envelope.hull
-    x = jnp.where(jnp.isnan(suspect), hull.knots[1], suspect)[None]
-    limits = (limit(x) - hull._peak for limit in (hull.log_envelope, hull.log_squeeze))
-    fault = envelope.fault | violation(envelope, x, jax.vmap(target)(x), *limits)
-    run = draw_many(stream.fork(Fork.ARS_RESTART), target, envelope._replace(fault=fault), n)
-    return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
+@stage("room", "sizes", "method")
+def _draw(
+    stream: Stream,
+    target: Traced,
+    envelope: Envelope,
+    n: Any,
+    room: int,
+    sizes: _Sizes,
+    method: str,
+) -> Run:
+    """`n` exact draws, at the start of an array of length `room`."""
+    hull, zero, n = envelope.hull, jnp.int32(0), jnp.asarray(n, jnp.int32)
+    spare = (0, sizes.knots - len(hull.knots))
+    hull = jax.tree.map(lambda x: jnp.pad(x, spare, "edge") if x.ndim else x, hull)
+    run = Run(jnp.zeros(room, hull.knots.dtype), hull, zero, envelope.evaluations, envelope.fault)
+    last, rejected = zero - 1, jnp.full(sizes.asks, n)
+    if not sizes.proposals:
+        last, rejected = n - 1, jnp.arange(sizes.asks, dtype=jnp.int32)
+    return iterate(
+        functools.partial(_round, stream, target, envelope.tolerance, n, sizes, method),
+        _State(run, last, rejected),
+        lambda state: state.run.fault.ok & ((state.last < n - 1) | jnp.any(state.rejected < n)),
+    )[0].run
 
 
-def _three_knots(hull: Hull) -> Hull:
-    """The tangents at the ends and the peak, so that every lane's hull has the same shape."""
-    last = len(hull.knots) - 1
-    kept = jnp.stack([0, jnp.clip(jnp.argmax(hull.values), 1, last - 1), last])
-    slopes = hull.left_slopes[kept]
-    return dataclasses.replace(
-        hull,
-        knots=hull.knots[kept],
-        values=hull.values[kept],
-        left_slopes=slopes,
-        right_slopes=slopes,
-    )
-
-
-class _Repair(NamedTuple):
-    values: Array
-    slots: Array
-    pending: Array
-    rounds: Array
-    tries: Array
-    rejections: Array
-    fault: Fault
-
-
-def draw_many(stream: Stream, target: Traced, envelope: Envelope, n: int) -> Run:
-    """`n` exact draws."""
-    hull, dtype = envelope.hull, envelope.hull.knots.dtype
+def _round(
+    stream: Stream,
+    target: Traced,
+    tolerance: Array,
+    n: Array,
+    sizes: _Sizes,
+    method: str,
+    state: _State,
+    number: Array,
+) -> _State:
+    run, hull = state.run, state.run.hull
     pieces = hull._pieces()
-    guide_bits = math.ceil(math.log2(32 * len(pieces.top)))
-    mass = pieces.mass / jnp.sum(pieces.mass)
+    sure = _sure_shares(hull, pieces) if sizes.proposals else jnp.zeros_like(pieces.top)
+    u = stream.uniform((4, sizes.asks + sizes.proposals), sure.dtype, number + 1)
+    proposals = _propose(u, state, pieces, sure, n)
+
+    # The squeeze test.
+    missed = (proposals.slots < n) & (proposals.height > proposals.squeeze)
+    draws, last, squeezed, misses, asked = run.values, state.last, ~missed, proposals, missed
+    if sizes.proposals:  # The round ends with the last miss that can be evaluated in it.
+        reached = ranks(missed)[0] < sizes.asks
+        last = jnp.clip(jnp.max(jnp.where(reached, proposals.slots, -1)[sizes.asks :]), last, n - 1)
+        squeezed &= reached
+        spare = jnp.full(sizes.asks, jnp.argmax(missed), jnp.int32)
+        order, count = pack(spare, jnp.int32(0), jnp.arange(len(missed), dtype=jnp.int32), missed)
+        misses, asked = take(proposals, order), jnp.arange(sizes.asks) < count
+
+    # The accept test: the proposal's height lies under the density.
+    values, slopes = values_and_slopes(target, target.sparing(asked, misses.x), method)
+    accepted = asked & (misses.height <= values - hull._peak)
+    rejected = asked & ~accepted
+    if sizes.proposals:
+        draws = _fill_sure(stream, draws, pieces, sure, state.last, last)
+    for kept, points in ((squeezed, proposals), (accepted, misses)):
+        draws = draws.at[jnp.where(kept, points.slots, len(draws))].set(points.x, mode="drop")
+
+    fault = _violation(hull, tolerance, misses, values, asked)
+    rejections = run.rejections + jnp.sum(rejected, dtype=jnp.int32)
+    stuck = rejections > _TRIES * (last + 2.0)
+    fault |= Fault.when(stuck, Status.LOOP_CAP, amount=(last + 1) / (last + 1.0 + rejections))
+    if sizes.proposals:  # The evaluated points join the hull.
+        # Where the bounds are within rounding of each other, a knot would add only noise.
+        useful = asked & (misses.envelope - misses.squeeze > tolerance) & jnp.isfinite(slopes)
+        useful &= values > hull._peak - _DEEPEST_KNOT
+        hull = hull._joined(misses.x, values, slopes, useful, method)
+        fault |= concavity_fault(hull, tolerance * (CLEARANCE if method == "secant" else 2))
+    calls = jnp.sum(asked, dtype=jnp.int32) if target.is_black_box else sizes.asks
+    run = Run(draws, hull, rejections, run.evaluations + calls, fault)
+    return _State(run, last, jnp.where(rejected, misses.slots, n))
+
+
+def _sure_shares(hull: Hull, pieces: Piece) -> Array:
+    """The share of each piece of the envelope that is accepted with no test."""
     sure = hull._sure_shares()
     # Pieces lighter than a cell of the guide table go to the gap, so a lookup takes one step.
-    sure = jnp.where(sure * mass > 1.01 * 2.0**-guide_bits, sure, 0)
-    gap_ends = jnp.cumsum(mass * (1 - sure))
-    gap = jnp.minimum(gap_ends[-1], 1)
-    batch = min(n, max(round(n * 100 / len(hull.knots) ** 2), 8), 4096)
-
-    def repair(state: _Repair) -> _Repair:
-        u = stream.uniform((5, batch), dtype, block=state.rounds + 1)
-        fresh = ~jnp.any(state.pending)
-        slots = jnp.where(fresh, next_slots(state.slots[-1], u[0], gap, n), state.slots)
-        pending = jnp.where(fresh, slots < n, state.pending)
-
-        index = jnp.minimum(jnp.searchsorted(gap_ends, u[1] * gap_ends[-1]), len(mass) - 1)
-        piece = take(pieces, index)
-        x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
-        value = jax.vmap(target)(x)
-        roof, floor = piece.height(x), hull._chord(index, x)
-        height = roof + jnp.log(sure[index] + u[3] * (1 - sure[index]))
-        # The accept test: a uniform height under the envelope lies under the density.
-        accepted = pending & (height <= jnp.maximum(floor, value - hull._peak))
-        rejected = pending & ~accepted
-        return _Repair(
-            state.values.at[jnp.where(accepted, slots, n)].set(x, mode="drop"),
-            slots,
-            # The next proposal is sure with probability 1 - gap, and the slot holds such a draw.
-            rejected & (u[4] < gap),
-            state.rounds + 1,
-            jnp.where(fresh, 0, state.tries + 1),
-            state.rejections + jnp.sum(rejected, dtype=jnp.int32),
-            violation(envelope, x, value, roof, floor)
-            | Fault.when(state.tries >= _TRIES, Status.LOOP_CAP, amount=1 - gap),
-        )
-
-    zero = jnp.int32(0)
-    values = _draw_sure(stream, pieces, sure * mass, guide_bits, n)
-    slots = jnp.full(batch, -1, jnp.int32)
-    end = jax.lax.while_loop(
-        lambda state: state.fault.ok & (jnp.any(state.pending) | (state.slots[-1] < n - 1)),
-        repair,
-        _Repair(values, slots, slots >= 0, zero, zero, zero, envelope.fault),
-    )
-    return Run(
-        end.values, hull, end.rejections, envelope.evaluations + batch * end.rounds, end.fault
-    )
+    heavy = sure * pieces.mass > 1.01 * 2.0 ** -_guide_bits(pieces) * jnp.sum(pieces.mass)
+    return jnp.where(heavy, sure, 0)
 
 
-def violation(envelope: Envelope, x: Array, value: Array, roof: Array, floor: Array) -> Fault:
-    """Checks evaluated points against the envelope and squeeze (both relative to the peak)."""
-    hull = envelope.hull
-    relative = value - hull._peak
-    excess = jnp.fmax(relative - roof, floor - relative)
+def _propose(u: Array, state: _State, pieces: Piece, sure: Array, n: Array) -> _Proposals:
+    """One for each rejected slot, and then for the next slots whose proposal is in the gap."""
+    hull, again = state.run.hull, len(state.rejected)
+    ends = jnp.cumsum(jnp.concatenate([pieces.mass * (1 - sure), pieces.mass * sure]))
+    gap, total = ends[len(sure) - 1], ends[-1]
+    slots = next_slots(state.last, u[0, again:], jnp.minimum(gap / total, 1), n)
+    # A rejected slot starts afresh, so its proposal may fall in the sure part too.
+    is_new = jnp.arange(u.shape[1]) >= again
+    place = count_at_most(ends[:-1], u[1] * jnp.where(is_new, gap, total))
+    place = jnp.where(is_new, jnp.minimum(place, len(sure) - 1), place)
+    index = place % len(sure)
+    piece, floor = take((pieces, sure), index)
+    x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
+    envelope, squeeze = piece.height(x), hull._chord(index, x)
+    height = jnp.where(place == index, envelope + jnp.log(floor + u[3] * (1 - floor)), -jnp.inf)
+    return _Proposals(jnp.append(state.rejected, slots), x, height, envelope, squeeze)
+
+
+def _violation(
+    hull: Hull, tolerance: Array, seen: _Proposals, values: Array, asked: Array
+) -> Fault:
+    """The failure of a point where the density is broken, or not between its two bounds."""
+    knots, relative = hull.knots, values - hull._peak
+    excess = jnp.fmax(relative - seen.envelope, seen.squeeze - relative)
     # An error in a slope grows with the distance over which its line is extended.
-    spacing = jnp.minimum(hull.knots[1] - hull.knots[0], hull.knots[-1] - hull.knots[-2])
-    beyond = jnp.abs(x - jnp.clip(x, hull.knots[0], hull.knots[-1]))
-    allowed = envelope.tolerance * (2 + jnp.where(beyond > 0, beyond / spacing, 0))
-    return density_fault(value, x) | Fault.first(
-        excess > allowed, Status.NOT_LOG_CONCAVE, x, excess
-    )
+    before_last = jnp.max(jnp.where(knots < knots[-1], knots, knots[0]))
+    spacing = jnp.minimum(knots[1] - knots[0], knots[-1] - before_last)
+    beyond = jnp.abs(seen.x - jnp.clip(seen.x, knots[0], knots[-1]))
+    broken = asked & (excess > tolerance * (2 + jnp.where(beyond > 0, beyond / spacing, 0)))
+    fault = density_fault(jnp.where(asked, values, 0), seen.x)
+    return fault | Fault.first(broken, Status.NOT_LOG_CONCAVE, seen.x, excess)
 
 
-def _draw_sure(stream: Stream, pieces: Piece, mass: Array, guide_bits: int, n: int) -> Array:
-    """Inverts the pieces with these masses through a guide table."""
+def _guide_bits(pieces: Piece) -> int:
+    return math.ceil(math.log2(32 * len(pieces.top)))
+
+
+def _fill_sure(
+    stream: Stream, draws: Array, pieces: Piece, sure: Array, after: Array, last: Array
+) -> Array:
+    """Fills the slots from `after` to `last` from the sure part, through a guide table."""
     # Masses are counted in whole ticks, whose running sum is exact in any precision.
+    mass, shift = sure * pieces.mass, _TICK_BITS - _guide_bits(pieces)
     ticks = jnp.round(mass / jnp.sum(mass) * 2**_TICK_BITS).astype(jnp.int32)
     ticks = ticks.at[jnp.argmax(ticks)].add(2**_TICK_BITS - jnp.sum(ticks, dtype=jnp.int32))
-    (order,) = jnp.nonzero(ticks > 0, size=len(ticks))
-    pieces, ticks = take((pieces, ticks), order)
-    ends = jnp.minimum(
-        jnp.cumsum(jnp.where(jnp.diff(order, prepend=-1) > 0, ticks, 0)), 2**_TICK_BITS
+    columns = (
+        ticks,
+        jnp.expm1(-pieces.decay) / ticks,
+        pieces.direction * pieces.length,
+        pieces.start,
     )
-    shift = _TICK_BITS - guide_bits
-    first_cells = (ends + (2**shift - 1)) >> shift
-    guide = jnp.cumsum(jnp.zeros(2**guide_bits, jnp.int32).at[first_cells].add(1, mode="drop"))
-    guide = jnp.clip(guide, 0, len(ticks) - 2)
+    ticks, *lines = pack(blank(columns), jnp.int32(0), columns, ticks > 0)[0]
+    ends = jnp.cumsum(ticks, dtype=jnp.int32)
+    cells = jnp.zeros(2 ** _guide_bits(pieces), jnp.int32)
+    guide = running_sum(cells.at[(ends + (2**shift - 1)) >> shift].add(1, mode="drop"))
+    tables = fusion_barrier(lambda: (jnp.clip(guide, 0, len(ticks) - 2), ends, *lines))
+    size = len(draws) if len(draws) <= 256 else min(len(draws) // 4, 2**14)
 
-    slopes, lengths = jnp.expm1(-pieces.decay) / ticks, pieces.direction * pieces.length
-    tables = fusion_barrier(lambda: (guide, ends, slopes, lengths, pieces.start))
-    return map_positions(lambda slots: _invert(stream, slots, shift, *tables), n)
+    def fill(number: Array, draws: Array) -> Array:
+        start = jnp.minimum(after + 1 + number * size, len(draws) - size)
+        slots = start + jnp.arange(size, dtype=jnp.int32)
+        old = jax.lax.dynamic_slice_in_dim(draws, start, size)
+        new = jnp.where(slots > after, _invert(stream, slots, shift, *tables), old)
+        return jax.lax.dynamic_update_slice_in_dim(draws, new, start, 0)
+
+    filled: Array = jax.lax.fori_loop(jnp.int32(0), (last - after + size - 1) // size, fill, draws)
+    return filled
 
 
 def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
@@ -308,88 +378,34 @@ def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
     return lookup(starts, index) - fall * lookup(lengths, index)
 
 
-def build_envelope(
-    target: Traced, low: Array, high: Array, knots: Array | None, n: int, method: str
-) -> Envelope:
-    """A hull whose size balances the evaluations that build it against those it saves."""
-    start = default_start(low, high)
-    if knots is not None:
-        spread = jnp.where(jnp.ptp(knots) > 0, 0, 1 + 1e3 * eps(knots) * jnp.abs(knots[0]))
-        start = jnp.clip(jnp.stack([jnp.min(knots) - spread, jnp.max(knots) + spread]), low, high)
-    window = find_window(jax.vmap(target), low, high, start, max(math.log(n) + 2, 6))
+@stage()
+def _log_bounds(hull: Hull) -> tuple[Array, Array]:
+    return hull._log_bounds()
 
-    x = jnp.linspace(window.left, window.right, GRID)
-    hull, fault = _evaluate(target, x, window.low, window.high, method)
-    tolerance, far_fault = _noise_and_far_mass(target, hull, low, high)
-    fault = window.fault | fault | _concavity_fault(hull, tolerance) | far_fault
-    evaluations = window.evaluations + GRID + 2 * _PROBES + _NOISE_POINTS
 
-    size = min(round(4 * n ** (1 / 3)), _MOST_KNOTS)
-    if size > 1.5 * GRID:
-        hull, finer_fault = _evaluate(target, _split(hull, size), hull.low, hull.high, method)
-        fault |= finer_fault | _concavity_fault(hull, tolerance)
-        evaluations += size
-    endless = ~jnp.isfinite(jnp.sum(hull._pieces().mass))
-    return Envelope(
-        hull, tolerance, evaluations, fault | Fault.when(endless, Status.NOT_INTEGRABLE)
+def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run) -> Run:
+    """The general schedule, after the quick one met something odd, perhaps at `suspect`."""
+    stream, target, low, high, suspect = inputs
+    n = len(first.values)
+    envelope = build_envelope(target, low, high, None, 6, "tangent")
+    hull = envelope.hull
+    x = jnp.where(jnp.isnan(suspect), hull.knots[1], suspect)[None]
+    seen = _Proposals(x, x, x, hull.log_envelope(x) - hull._peak, hull.log_squeeze(x) - hull._peak)
+    fault = _violation(hull, envelope.tolerance, seen, jax.vmap(target)(x), jnp.bool_(True))
+    envelope = envelope._replace(fault=envelope.fault | fault)
+    run = _draw(stream.fork(Fork.ARS_RESTART), target, envelope, n, n, _Sizes.of(n), "tangent")
+    return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
+
+
+def _three_knots(hull: Hull) -> Hull:
+    """The tangents at the ends and the peak, so that every lane's hull has the same shape."""
+    last = len(hull.knots) - 1
+    kept = jnp.stack([0, jnp.clip(jnp.argmax(hull.values), 1, last - 1), last])
+    slopes = hull.left_slopes[kept]
+    return dataclasses.replace(
+        hull,
+        knots=hull.knots[kept],
+        values=hull.values[kept],
+        left_slopes=slopes,
+        right_slopes=slopes,
     )
-
-
-def _evaluate(target: Traced, x: Array, low: Array, high: Array, method: str) -> tuple[Hull, Fault]:
-    if method == "secant":
-        values = checked = jax.vmap(target)(x)
-        hull = Hull.of_secants(x, values, low, high)
-    else:
-        values, slopes = jax.vmap(jax.value_and_grad(target))(x)
-        checked = jnp.where(jnp.isfinite(values) & ~jnp.isfinite(slopes), jnp.nan, values)
-        hull = Hull(x, values, slopes, slopes, low, high)
-    hole = Fault.first(values == -jnp.inf, Status.NOT_LOG_CONCAVE, x, -values)
-    return hull, density_fault(checked, x) | hole
-
-
-def _concavity_fault(hull: Hull, tolerance: Array) -> Fault:
-    excess, place = hull._excess()
-    return Fault.when(excess > tolerance, Status.NOT_LOG_CONCAVE, place, excess)
-
-
-def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> tuple[Array, Fault]:
-    """Measures the density's rounding noise, and looks far out for mass the hull would miss."""
-    x, width = hull.knots, hull.knots[-1] - hull.knots[0]
-    distances = width / 4 * _PROBE_RATIO ** jnp.arange(_PROBES, dtype=x.dtype)
-    probes = jnp.stack([x[0] - distances, x[-1] + distances])
-    origin = x[0] + 0.3 * width
-    step = (origin + jnp.maximum(width / 512, 2 * eps(x) * jnp.abs(origin))) - origin
-    close = origin + step * jnp.arange(_NOISE_POINTS, dtype=x.dtype)
-    within = (probes > low) & (probes < high)
-    values = jax.vmap(target)(jnp.append(jnp.where(within, probes, origin), close)) - hull._peak
-
-    # Cancellation can make the noise far larger than the values' own grain.
-    noise = jnp.mean(jnp.abs(jnp.diff(values[-_NOISE_POINTS:], 4)))
-    noise = jnp.where(jnp.isfinite(noise), noise, 0)
-    tolerance = 3 * noise + 16 * eps(x) * jnp.max(jnp.abs(hull.values) + 1)
-
-    far = values[:-_NOISE_POINTS].reshape(probes.shape)
-    ends = jnp.array([0, -1])
-    slopes = jnp.stack([hull.left_slopes[0], hull.right_slopes[-1]])
-    line = (hull.values[ends] - hull._peak)[:, None] + slopes[:, None] * (probes - x[ends, None])
-    line = jnp.where((probes < hull.low) | (probes > hull.high), -jnp.inf, line)
-    # Overflow is common this far out, so only a gross and finite excess counts.
-    above = within & jnp.isfinite(far) & (far > 0.99 * line + 1)
-    rising = jnp.diff(far, prepend=jnp.full((2, 1), jnp.inf, x.dtype)) > 1 + 1e-3 * jnp.abs(far)
-    missed = (above & (rising | (far > -_NEGLIGIBLE))).ravel()
-    fault = Fault.first(missed, Status.NOT_LOG_CONCAVE, probes.ravel(), (far - line).ravel())
-    return tolerance, fault | Fault.when(noise > 10 * USELESS_GRAIN, Status.PRECISION_LIMIT, origin)
-
-
-def _split(hull: Hull, size: int) -> Array:
-    """The hull's knots and new ones, most where envelope and squeeze lie far apart."""
-    x = hull.knots
-    gaps = (hull._pieces().mass * (1 - hull._sure_shares()))[1:-1].reshape(-1, 2).sum(axis=1)
-    # Cutting an interval in m leaves gap / m^2, so the best m goes as the gap's cube root.
-    need = jnp.cumsum(jnp.cbrt(gaps + 1e-6 * jnp.mean(gaps)) + jnp.finfo(x.dtype).tiny ** (1 / 3))
-    added = jnp.round(need / need[-1] * (size - len(x)))
-    places = jnp.append(0, added) + jnp.arange(len(x), dtype=x.dtype)
-    index = jnp.arange(size, dtype=x.dtype)
-    cell = jnp.sum(index[:, None] >= places[None, 1:-1], axis=1)
-    share = (index - places[cell]) / jnp.diff(places)[cell]
-    return jnp.minimum(x[cell] + share * jnp.diff(x)[cell], x[cell + 1])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, next_towards
@@ -55,25 +56,17 @@ class _Climb(NamedTuple):
     rounds: Array
 
 
-class _Flanks(NamedTuple):
-    left: _Tangent
-    right: _Tangent
-    rounds: Array
-
-
 class _Trial(NamedTuple):
     values: Array
     rejections: Array
     suspect: Array
-    rounds: Array
 
 
 def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) -> Attempt:
     """Tries for `n` exact draws."""
     climb = _find_mode(target, low, high)
     mode = climb.here
-    flanks = _find_flanks(target, climb, low, high)
-    left, right = flanks.left, flanks.right
+    (left, right), adjustments = _find_flanks(target, climb, low, high)
     tolerance = 4 * eps(low) ** 0.5 + 32 * eps(low) * jnp.abs(mode.value)
 
     def between(a: _Tangent, b: _Tangent) -> Array:
@@ -86,7 +79,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
     ]
     masses = [piece.mass for piece in pieces]
     sound = (
-        (jnp.maximum(climb.rounds, flanks.rounds) < _ROUNDS)
+        (jnp.maximum(climb.rounds, adjustments) < _ROUNDS)
         & jnp.isfinite(sum(masses))
         & (right.x - left.x > 64 * eps(low) * jnp.abs(mode.x))
         & (eps(low) * jnp.abs(mode.value) < USELESS_GRAIN / 8)
@@ -98,8 +91,8 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
 
     interior = fusion_barrier(lambda: (next_towards(low, high), next_towards(high, low)))
 
-    def propose(trial: _Trial) -> _Trial:
-        u, v = (stream.uniform((n,), low.dtype, 2 * trial.rounds + i) for i in (0, 1))
+    def propose(trial: _Trial, number: Array) -> _Trial:
+        u, v = (stream.uniform((n,), low.dtype, 2 * number + i) for i in (0, 1))
         position = u * sum(masses)
         first, last = position < masses[0], position > masses[0] + masses[1]
         piece = Piece(
@@ -125,35 +118,30 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
             jnp.where(pending & accepted, x, trial.values),
             trial.rejections + jnp.sum(pending & ~accepted, dtype=jnp.int32),
             jnp.max(jnp.where(broken, x, -jnp.inf)),
-            trial.rounds + 1,
         )
 
     def unfinished(trial: _Trial) -> Array:
         return jnp.any(jnp.isnan(trial.values))
 
-    trial = jax.lax.while_loop(
-        lambda t: sound & unfinished(t) & (t.suspect == -jnp.inf) & (t.rounds < _TRIES + n),
+    trial, tries = iterate(
         propose,
-        _Trial(
-            jnp.full(n, jnp.nan, low.dtype),
-            jnp.int32(0),
-            jnp.full_like(low, -jnp.inf),
-            jnp.int32(0),
-        ),
+        _Trial(jnp.full(n, jnp.nan, low.dtype), jnp.int32(0), jnp.full_like(low, -jnp.inf)),
+        lambda trial: sound & unfinished(trial) & (trial.suspect == -jnp.inf),
+        cap=_TRIES + n,
     )
     x, values, slopes = (jnp.stack(part) for part in zip(left, mode, right, strict=True))
     return Attempt(
         trial.values,
         Hull(x, values, slopes, slopes, low, high),
         trial.rejections,
-        5 + climb.rounds + 2 * flanks.rounds + n * trial.rounds,
+        5 + climb.rounds + 2 * adjustments + n * tries,
         unfinished(trial) | (trial.suspect > -jnp.inf),
         jnp.where(trial.suspect > -jnp.inf, trial.suspect, jnp.nan),
     )
 
 
 def _tangent(target: Traced, x: Array) -> _Tangent:
-    return _Tangent(x, *jax.value_and_grad(target)(x))
+    return _Tangent(x, *target.value_and_slope(x))
 
 
 def _usable(tangent: _Tangent) -> Array:
@@ -194,7 +182,9 @@ def _find_mode(target: Traced, low: Array, high: Array) -> _Climb:
     )
 
 
-def _find_flanks(target: Traced, climb: _Climb, low: Array, high: Array) -> _Flanks:
+def _find_flanks(
+    target: Traced, climb: _Climb, low: Array, high: Array
+) -> tuple[tuple[_Tangent, _Tangent], Array]:
     """A tangent on each side where the density has fallen enough, or which is near the bound."""
     mode = climb.here
     curvature = (mode.slope - climb.far_slope) / (climb.far - mode.x)
@@ -216,14 +206,13 @@ def _find_flanks(target: Traced, climb: _Climb, low: Array, high: Array) -> _Fla
         factor = jnp.where(_usable(flank) & (fall < _MOST_FALL), 2, inwards)
         return place(offset * jnp.where(settled(flank, room), 1, factor), room)
 
-    def unsettled(flanks: _Flanks) -> Array:
-        done = settled(flanks.left, room[0]) & settled(flanks.right, room[1])
-        return ~done & (flanks.rounds < _ROUNDS) & (climb.rounds < _ROUNDS)
-
-    return jax.lax.while_loop(
-        unsettled,
-        lambda f: _Flanks(adjust(f.left, room[0]), adjust(f.right, room[1]), f.rounds + 1),
-        _Flanks(place(-reach, room[0]), place(reach, room[1]), jnp.int32(0)),
+    return iterate(
+        lambda pair, _: (adjust(pair[0], room[0]), adjust(pair[1], room[1])),
+        (place(-reach, room[0]), place(reach, room[1])),
+        lambda pair: (
+            ~(settled(pair[0], room[0]) & settled(pair[1], room[1])) & (climb.rounds < _ROUNDS)
+        ),
+        cap=_ROUNDS,
     )
 
 

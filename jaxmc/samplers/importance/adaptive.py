@@ -14,11 +14,12 @@ from jax.lax import stop_gradient
 from jaxmc.backend.lane_loops import lanes_in_groups
 from jaxmc.constraints.bounds import Coordinates, to_bounded
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.compilation import compiled
-from jaxmc.core.pytree import PyTree, pytree, spec_of
+from jaxmc.core.driver import compiled, padded_size, stage
+from jaxmc.core.pytree import PyTree, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
+from jaxmc.estimation.designs.design import Design
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
@@ -26,8 +27,9 @@ from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import log_sum
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.samplers.direct import draw_at
+from jaxmc.samplers.direct import REPLICATES, draw_at
 from jaxmc.samplers.importance.population import (
+    Adapted,
     adapt,
     first_proposal,
     log_densities,
@@ -36,7 +38,7 @@ from jaxmc.samplers.importance.population import (
 )
 from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture, Unwhitened
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
-from jaxmc.status import Doubt, doubt_if
+from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault
 
 # If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
@@ -126,12 +128,11 @@ def _adaptive_importance(
 ) -> Sample:
     stream, still = Stream.from_key(key), stop_gradient(target)
     whitening, _, fault = find_whitening(still, *stop_gradient((coordinates, start)))
-    # Lanes reach the costly stages in different rounds; in step, each would pay for all.
-    inputs = stream.fork(Fork.ADAPTATION), still, whitening, stop_gradient(polish), ~fault.ok
-    adapted = lanes_in_groups(adapt, *inputs, group=1)
-
-    z, design = draw_at(stream.fork(Fork.FINAL_DRAWS), adapted.best, n, "sobol")
-    values = jax.vmap(whitening.point)(z)[0]
+    adapted, rounds = _adapt(stream, still, whitening, stop_gradient(polish), fault)
+    # A longer run of Sobol points starts with the shorter one.
+    size = padded_size(n, len(whitening.mode)) if n >= REPLICATES else n
+    z, values, design = _final_draws(stream, adapted.best, whitening, size)
+    z, values = take((z, values), slice(n))
     log_target, log_proposal = log_densities(still, whitening, adapted.best, z)
     log_ratios = log_target - log_proposal
 
@@ -139,8 +140,8 @@ def _adaptive_importance(
     info = Info(
         proposal=proposal,
         mode=fault.nan_if_failed(whitening.point(jnp.zeros_like(whitening.mode))[0]),
-        rounds=adapted.rounds,
-        num_evaluations=adapted.rounds * float(pilot_size(z.shape[1])) + n,
+        rounds=rounds,
+        num_evaluations=rounds * float(pilot_size(z.shape[1])) + n,
     )
     sample, log_mean = weighted_sample(
         values, log_ratios, fault | density_fault(log_target, values), design, info=info
@@ -155,6 +156,23 @@ def _adaptive_importance(
         ),
     )
     return with_mean_weight_as_evidence(sample, log_mean)
+
+
+@stage()
+def _adapt(
+    stream: Stream, target: Traced, whitening: Whitening, polish: Traced | None, fault: Fault
+) -> tuple[Adapted, Array]:
+    # Lanes reach the costly stages in different rounds; in step, each would pay for all.
+    inputs = stream.fork(Fork.ADAPTATION), target, whitening, polish, ~fault.ok
+    return lanes_in_groups(adapt, *inputs, group=1)
+
+
+@stage("n")
+def _final_draws(
+    stream: Stream, proposal: StudentMixture, whitening: Whitening, n: int
+) -> tuple[Array, PyTree, Design]:
+    z, design = draw_at(stream.fork(Fork.FINAL_DRAWS), proposal, n, "sobol")
+    return z, jax.vmap(whitening.point)(z)[0], design
 
 
 @pytree

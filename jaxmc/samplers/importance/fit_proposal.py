@@ -1,6 +1,5 @@
 """Fits any parametrised proposal to a target."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +11,9 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import as_start
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.pytree import PyTree, pytree, spec_of
+from jaxmc.core.pytree import PyTree, blank, pytree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import trace_conditional
@@ -94,23 +93,36 @@ def fit_proposal(
     make = trace_conditional(family, [spec_of(start)], "family")
     target = trace_scalar(log_density, make.output_spec._spec)
     size, count = as_count(n, least=2), as_count(steps, "steps")
-    run = functools.partial(_fit, as_optimizer(optimizer, 0.1, count), size, count)
-    # The optimiser is a closure too, so the whole run is traced afresh.
-    inputs = target, make, Stream.from_key(as_key(key)), start
-    return _run(trace(run, *spec_of(inputs), name="optimizer"), inputs)._reported(throw)
+    rule, spec = as_optimizer(optimizer, 0.1, count), make.output_spec._spec
+
+    def descend(params: PyTree, state: PyTree, x: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
+        def loss(params: PyTree) -> Array:
+            return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
+
+        return step(rule, loss, params, state)
+
+    # The optimiser is the user's code too, and its line search may call the loss.
+    begin = trace(rule.init, spec_of(start), name="optimizer")
+    batch = jax.eval_shape(lambda: blank((spec, target.output_spec), size))
+    update = trace(descend, spec_of(start), begin.output_spec, *batch, name="optimizer")
+    return _fit(as_key(key), target, make, begin, update, start, size, count)._reported(throw)
 
 
-@compiled()
-def _run(fit: Traced, inputs: tuple[Traced, Traced, Stream, PyTree]) -> FittedProposal:
-    refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
-    fit, inputs = stop_gradient(forbid_gradient((fit, inputs), refusal))
-    fitted: FittedProposal = fit(*inputs)
-    return fitted
-
-
+@compiled("n", "steps")
 def _fit(
-    optimizer: Any, n: int, steps: int, target: Traced, make: Traced, stream: Stream, start: PyTree
+    key: Array,
+    target: Traced,
+    make: Traced,
+    begin: Traced,
+    update: Traced,
+    start: PyTree,
+    n: int,
+    steps: int,
 ) -> FittedProposal:
+    refusal = "Cannot differentiate fit_proposal. Fit outside jax.grad, or stop the gradient."
+    inputs = forbid_gradient((target, make, begin, update, start), refusal)
+    stream, (target, make, begin, update, start) = Stream.from_key(key), stop_gradient(inputs)
+
     def advance(
         carry: tuple[PyTree, PyTree, Fault], number: Array
     ) -> tuple[tuple[PyTree, PyTree, Fault], Array]:
@@ -123,14 +135,10 @@ def _fit(
         weights = tempered(log_ratios, _LEAST_EFFICIENCY * n) - 1 / n * jnp.any(
             log_ratios > -jnp.inf
         )
-
-        def loss(params: PyTree) -> Array:
-            return -jnp.sum(weights * jax.vmap(make(params)._log_density)(x))
-
         fault |= proposal._lane_fault() | draws_fault(x) | density_fault(log_target, x)
-        return (*step(optimizer, loss, params, state), fault), efficiency_of(log_ratios)
+        return (*update(params, state, x, weights), fault), efficiency_of(log_ratios)
 
-    first = start, optimizer.init(start), Fault.none()
+    first = start, begin(start), Fault.none()
     (params, _, fault), efficiency = jax.lax.scan(advance, first, jnp.arange(steps))
     fault |= Fault.when(jnp.all(efficiency == 0), Status.NO_MASS)
     poor = jnp.mean(efficiency[-10:]) < _LEAST_EFFICIENCY

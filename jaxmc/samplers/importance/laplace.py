@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import Coordinates, to_bounded
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
 from jaxmc.core.tracing import Traced, trace_scalar

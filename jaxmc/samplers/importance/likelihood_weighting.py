@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_tree
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.combinators.joint import Joint, Values

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.driver import rung, stage
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
@@ -32,7 +34,7 @@ _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
 # With this ESS a draw, a richer proposal would not pay for its fitting.
 _GOOD = 0.7
 _SINGLE, _SPLIT, _POLISHED, _DONE = range(4)
-_EVALUATED_AT_ONCE = 4096
+_EVALUATED_AT_ONCE = 2048
 
 
 class Adapted(NamedTuple):
@@ -43,7 +45,6 @@ class Adapted(NamedTuple):
     trial: StudentMixture
     stage: Array
     stalls: Array
-    rounds: Array
 
 
 def pilot_size(dim: int) -> int:
@@ -64,26 +65,35 @@ def log_densities(
     target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
 ) -> tuple[Array, ...]:
     """The target and the proposal at each row; in blocks, as a point may touch much data."""
+    size = min(rung(len(z)), _EVALUATED_AT_ONCE)
+    spare = jnp.nan if target.is_black_box else 0  # It skips NaN.
+    blocks = jnp.pad(z, ((0, -len(z) % size), (0, 0)), constant_values=spare)
+    if len(blocks) == size:
+        found = _log_densities(target, whitening, proposal, blocks)
+    else:
+        evaluate = functools.partial(_log_densities, target, whitening, proposal)
+        found = jax.lax.map(evaluate, blocks.reshape(-1, size, z.shape[1]))
+    return tuple(x.ravel()[: len(z)] for x in found)
 
-    def evaluate(rows: Array) -> tuple[Array, Array]:
-        log_target = jax.vmap(lambda row: whitening.log_density(target, row))(rows)
-        return proposal.without_overflows(log_target, rows), proposal.log_densities(rows)
 
-    size = min(len(z), _EVALUATED_AT_ONCE)
-    blocks = jnp.pad(z, ((0, -len(z) % size), (0, 0))).reshape(-1, size, z.shape[1])
-    return tuple(x.ravel()[: len(z)] for x in jax.lax.map(evaluate, blocks))
+@stage()
+def _log_densities(
+    target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
+) -> tuple[Array, Array]:
+    log_target = jax.vmap(lambda row: whitening.log_density(target, row))(z)
+    return proposal.without_overflows(log_target, z), proposal.log_densities(z)
 
 
 def adapt(
     stream: Stream, target: Traced, whitening: Whitening, own_polish: Traced | None, skip: Array
-) -> Adapted:
-    """Runs the rounds. `own_polish` is `polished` with the user's optimiser, and is always run."""
+) -> tuple[Adapted, Array]:
+    """Runs rounds, and counts them. `own_polish` has the user's optimiser, and is always run."""
     polish = functools.partial(polished, None) if own_polish is None else own_polish
     dim = len(whitening.mode)
     size, start = pilot_size(dim), first_proposal(dim, whitening.mode.dtype)
 
-    def improve(state: Adapted) -> Adapted:
-        z = state.trial._draw(stream.fork(state.rounds), (size,))
+    def improve(state: Adapted, number: Array) -> Adapted:
+        z = state.trial._draw(stream.fork(number), (size,))
         log_target, log_proposal = log_densities(target, whitening, state.trial, z)
         log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
         log_ratios = log_target - log_proposal
@@ -114,16 +124,11 @@ def adapt(
             stage == _POLISHED, lambda _: polish(best, z, log_target, log_ratios), trial
         )
         trial = select(jnp.all(jnp.isfinite(trial._inverses)), trial, best)
-        return Adapted(
-            best, efficiency, trial, stage, jnp.where(onwards, 0, stalls), state.rounds + 1
-        )
+        return Adapted(best, efficiency, trial, stage, jnp.where(onwards, 0, stalls))
 
     zero = jnp.int32(0)
-    return jax.lax.while_loop(
-        lambda state: (state.stage < _DONE) & (state.rounds < _ROUNDS) & ~skip,
-        improve,
-        Adapted(start, jnp.zeros((), whitening.mode.dtype), start, zero, zero, zero),
-    )
+    first = Adapted(start, jnp.zeros((), whitening.mode.dtype), start, zero, zero)
+    return iterate(improve, first, lambda state: (state.stage < _DONE) & ~skip, cap=_ROUNDS)
 
 
 def _refit(proposal: StudentMixture, z: Array, weights: Array) -> StudentMixture:

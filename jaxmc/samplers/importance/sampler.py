@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -20,7 +20,7 @@ from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.direct import check_points, draw_at
+from jaxmc.samplers.direct import check_points, draw_at, log_densities_at
 from jaxmc.status import Doubt
 from jaxmc.status.detection import density_fault, draws_fault
 
@@ -104,7 +104,7 @@ def importance_sample(
     # `self_normalize` makes weights of these ratios, and `mean_estimate` beside it uses them.
     log_ratios = log_target = jax.vmap(target)(values)
     if not tilted:
-        log_ratios = log_target - jax.vmap(source._log_density)(values)
+        log_ratios = log_target - log_densities_at(source, values)
         log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
 
     fault = proposal._lane_fault() | draws_fault(values) | density_fault(log_target, values)

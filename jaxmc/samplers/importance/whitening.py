@@ -1,5 +1,6 @@
 """Coordinates in which a density is about a standard normal: its mode and its curvature."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.constraints.bounds import Coordinates
+from jaxmc.core.driver import stage
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, pytree
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.optimize import maximize
+from jaxmc.numerics.optimize import hessian, maximize
 from jaxmc.status import Fault, Status
 
 # A climb ends when its next step promises less than this, beyond rounding.
@@ -66,26 +69,37 @@ class WhiteningFit(NamedTuple):
     fault: Fault
 
 
+class _Round(NamedTuple):
+    whitening: Whitening
+    settled: Array
+    closed: Array
+    quadratic: Array
+
+
+@stage()
 def find_whitening(target: Traced, coordinates: Coordinates, start: PyTree) -> WhiteningFit:
     """Whitens by the Hessian and climbs by L-BFGS, in turns. Not differentiable.
 
     Each Hessian is taken in the last one's coordinates. That reaches scales and
     correlations far beyond what one Hessian could hold in the working precision.
     """
-    y = coordinates.unconstrain(start)
+    y, exact = coordinates.unconstrain(start), target.has_slope
     zero, identity = jnp.zeros_like(y), jnp.eye(len(y), dtype=y.dtype)
     first = Whitening(coordinates, y, identity, identity, jnp.zeros((), y.dtype))
 
-    def turn(
-        state: tuple[Array, Whitening, Array, Array, Array],
-    ) -> tuple[Array, Whitening, Array, Array, Array]:
-        number, whitening = state[:2]
-        whitening, curved = _whitened(
-            whitening, -jax.hessian(lambda z: whitening.log_density(target, z))(zero)
-        )
-        scales, closed = _fitting_scales(lambda z: whitening.log_density(target, z), zero)
+    def turn(state: _Round, number: Array) -> _Round:
+        whitening = state.whitening
+        curvature = -hessian(functools.partial(whitening.log_density, target), zero, exact)
+        whitening, curved = _whitened(whitening, curvature)
+        scales, closed = _fitting_scales(functools.partial(whitening.log_density, target), zero)
         whitening = whitening.rescaled(scales)
-        best = maximize(lambda z: whitening.log_density(target, z), zero, tol=CLIMB_TOL, cap=100)
+        best = maximize(
+            functools.partial(whitening.log_density, target),
+            zero,
+            tol=CLIMB_TOL,
+            cap=100,
+            exact=exact,
+        )
         moved = Whitening(
             coordinates,
             whitening.mode + matmul(whitening.root, best.point),
@@ -94,13 +108,11 @@ def find_whitening(target: Traced, coordinates: Coordinates, start: PyTree) -> W
             whitening.log_det,
         )
         settled = (jnp.linalg.norm(best.point) < 0.01) & (number > 0)
-        return number + 1, moved, settled, closed, curved & jnp.all(scales == 1)
+        return _Round(moved, settled, closed, curved & jnp.all(scales == 1))
 
     value, no = first.log_density(target, zero), jnp.array(False)
-    _, whitening, settled, closed, quadratic = jax.lax.while_loop(
-        lambda state: (state[0] < _ROUNDS) & ~state[2] & jnp.isfinite(value),
-        turn,
-        (jnp.int32(0), first, no, no, no),
+    (whitening, settled, closed, quadratic), _ = iterate(
+        turn, _Round(first, no, no, no), lambda s: ~s.settled & jnp.isfinite(value), cap=_ROUNDS
     )
     spread = jnp.linalg.norm(whitening.root, axis=1)
     coarse = jnp.any(spread < 8 * eps(y) * jnp.abs(whitening.mode))
@@ -145,14 +157,12 @@ def _fitting_scales(log_density: Callable[[Array], Array], zero: Array) -> tuple
         gentle = (least < _LEAST_FALL) & (least > -_MOST_FALL)
         return jnp.where(least > _MOST_FALL, 0.4, jnp.where(gentle, 2, 1)).astype(zero.dtype), least
 
-    def rescale(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        scales = state[1] * state[2]
-        return state[0] + 1, scales, *factors(scales)
+    def rescale(state: tuple[Array, Array, Array], turn: Array) -> tuple[Array, Array, Array]:
+        scales = state[0] * state[1]
+        return scales, *factors(scales)
 
-    ones = jnp.ones_like(zero)
-    _, scales, _, least = jax.lax.while_loop(
-        lambda state: (state[0] == 0) | (jnp.any(state[2] != 1) & (state[0] < _RESCALINGS)),
-        rescale,
-        (jnp.int32(0), ones, ones, zero),
+    start = jnp.ones_like(zero), jnp.ones_like(zero), zero
+    (scales, _, least), _ = iterate(
+        rescale, start, lambda state: jnp.any(state[1] != 1), cap=_RESCALINGS, at_least_once=True
     )
     return jnp.where(least > 0, scales, 1), jnp.all(least > _LEAST_FALL / 100)

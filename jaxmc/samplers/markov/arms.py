@@ -11,8 +11,9 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled, padded_size, rung, stage
 from jaxmc.core.gradients import forbid_gradient
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import chain_sample
@@ -177,7 +178,6 @@ def _arms_step(
 class _Candidates(NamedTuple):
     points: tuple[Array, Array]
     filled: Array
-    blocks: Array
     fault: Fault
 
 
@@ -186,28 +186,46 @@ def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: i
     target, init, low, high = stop_gradient(
         forbid_gradient((target, init, low, high), NO_CHAIN_GRADIENT)
     )
-    stream, dtype, size = Stream.from_key(key), init.dtype, min(n + n // 8 + 8, _MOST_BLOCK)
     hull, fault = _fine_hull(target, init, low, high)
-    value = target(init)
+    size = min(rung(n) // 16, _MOST_BLOCK)
+    chain, info, fault = _chain(key, target, hull, fault, init, low, high, n, padded_size(n), size)
+    return chain_sample(chain[:n], 1, fault, info=info)
 
-    def add_block(found: _Candidates) -> _Candidates:
-        u = stream.uniform((3, size), dtype, found.blocks + 1)
+
+@stage("room", "size")
+def _chain(
+    key: Array,
+    target: Traced,
+    hull: ArmsHull,
+    fault: Fault,
+    init: Array,
+    low: Array,
+    high: Array,
+    n: Any,
+    room: int,
+    size: int,
+) -> tuple[Array, Info, Fault]:
+    """`n` steps in an array of length `room`, from candidates that come `size` at a time."""
+    stream, dtype, value = Stream.from_key(key), init.dtype, target(init)
+
+    def add_block(found: _Candidates, blocks: Array) -> _Candidates:
+        u = stream.uniform((3, size), dtype, blocks + 1)
         x = jax.vmap(hull.draw)(u[0], u[1])
         values, heights = jax.vmap(target)(x), jax.vmap(hull.height)(x)
         # The search has seen to it that no NaN lies near the mass.
         under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - heights))
         points, count = pack(found.points, found.filled, (x, shortfall(values, heights)), under)
         count = found.filled + jnp.minimum(count, n - found.filled)
-        rate = count / ((found.blocks + 1.0) * size)
+        rate = count / ((blocks + 1.0) * size)
         stuck = Fault.when(
-            (rate < 1 / _PATIENCE) & (found.blocks > _PATIENCE), Status.LOOP_CAP, amount=rate
+            (rate < 1 / _PATIENCE) & (blocks > _PATIENCE), Status.LOOP_CAP, amount=rate
         )
-        return _Candidates(points, count, found.blocks + 1, stuck)
+        return _Candidates(points, count, stuck)
 
     empty = _Candidates(
-        (jnp.zeros(n, dtype),) * 2, jnp.int32(0), jnp.int32(0), start_fault(value, init) | fault
+        (jnp.zeros(room, dtype),) * 2, jnp.int32(0), start_fault(value, init) | fault
     )
-    found = jax.lax.while_loop(lambda found: (found.filled < n) & found.fault.ok, add_block, empty)
+    found, blocks = iterate(add_block, empty, lambda found: found.filled < n)
 
     def test(
         state: tuple[Array, Array], trial: tuple[Array, Array, Array]
@@ -220,15 +238,17 @@ def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: i
     # A start far in a tail, beyond what the hull resolves, must not hold the chain.
     start = init, jnp.minimum(shortfall(value, hull.height(init)), 1)
     chain, accepted = jax.lax.scan(
-        test, start, (*found.points, jnp.log(stream.uniform((n,), dtype)))
+        test, start, (*found.points, jnp.log(stream.uniform((room,), dtype)))
     )[1]
+    rate = jnp.mean(accepted, dtype=dtype, where=jnp.arange(room) < n)
     info = Info(
-        acceptance_rate=found.fault.nan_if_failed(jnp.mean(accepted, dtype=dtype)),
-        num_evaluations=found.blocks * float(size),
+        acceptance_rate=found.fault.nan_if_failed(rate),
+        num_evaluations=blocks * float(size),
     )
-    return chain_sample(chain, 1, found.fault, info=info)
+    return chain, info, found.fault
 
 
+@stage()
 def _fine_hull(target: Traced, init: Array, low: Array, high: Array) -> tuple[ArmsHull, Fault]:
     """A hull whose knots resolve the density. It stays fixed, so it may depend on the start."""
     made = tabulate(

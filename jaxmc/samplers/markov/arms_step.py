@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, vmap_over
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.points.stream import Stream
@@ -59,7 +60,6 @@ class _Zoom(NamedTuple):
     x: Array
     values: Array
     settled: Array
-    rounds: Array
 
 
 class _Search(NamedTuple):
@@ -70,7 +70,6 @@ class _Search(NamedTuple):
     heights: Array
     found: Array
     broken: Array
-    rounds: Array
 
 
 def arms_move(
@@ -113,8 +112,8 @@ def arms_move(
         candidate = hull.draw(u[0], u[1])
         return candidate, jax.vmap(hull.height)(jnp.stack([candidate, x]))
 
-    def attempt(search: _Search) -> _Search:
-        u = stream.uniform((*x.shape, 3), x.dtype, search.rounds + 1)
+    def attempt(search: _Search, rounds: Array) -> _Search:
+        u = stream.uniform((*x.shape, 3), x.dtype, rounds + 1)
         candidate, heights = vmap_over(propose, axes)(search.knots, low, high, x, u)
         within = (candidate > low) & (candidate < high)
         raw = line.at(jnp.where(within, candidate, centre)[..., None], centre)[..., 0]
@@ -129,14 +128,15 @@ def arms_move(
         joined = select(
             useful, vmap_over(Knots.joined, axes)(search.knots, candidate, value), search.knots
         )
-        new = (joined, candidate, value, heights, under & (search.rounds >= scouts), broken)
-        return _Search(*select(search.found | search.broken, search[:6], new), search.rounds + 1)
+        new = (joined, candidate, value, heights, under & (rounds >= scouts), broken)
+        return _Search(*select(search.found | search.broken, search[:], new))
 
     no = jnp.zeros(x.shape, bool)
-    end = jax.lax.while_loop(
-        lambda s: ~jnp.all(s.found | s.broken) & (s.rounds < _TRIES + scouts) & fault.ok & ~skip,
+    end, _ = iterate(
         attempt,
-        _Search(knots, x, current, jnp.zeros((*x.shape, 2), x.dtype), no, no, jnp.int32(0)),
+        _Search(knots, x, current, jnp.zeros((*x.shape, 2), x.dtype), no, no),
+        lambda search: ~jnp.all(search.found | search.broken) & fault.ok & ~skip,
+        cap=_TRIES + scouts,
     )
     # Finding no candidate does not depend on x, so to stay put then keeps the law.
     odds = jnp.exp(
@@ -172,7 +172,7 @@ def _find_grid(
             jnp.max(jnp.where(core, index, -1), axis=-1),
         )
 
-    def zoom(state: _Zoom) -> _Zoom:
+    def zoom(state: _Zoom, rounds: Array) -> _Zoom:
         left, right, width = state.left, state.right, state.right - state.left
         sliver = jnp.maximum(
             1e-6 * width, 2 * eps(low) * jnp.maximum(jnp.abs(left), jnp.abs(right))
@@ -186,12 +186,12 @@ def _find_grid(
         settled = ~blind & ~open_left & ~open_right & (last - first >= GRID // 3)
         settled |= (peak == jnp.inf) | (width < 32 * eps(low) * jnp.abs(left))
         # With no finite value to follow, try wider and narrower grids by turns.
-        turn = state.rounds + 2
+        turn = rounds + 2
         reach = (start[1] - start[0]) * jnp.asarray(3, low.dtype) ** jnp.where(
             turn % 2 == 0, turn // 2, -(turn // 2)
         )
         step, middle = width / (GRID - 1), (start[0] + start[1]) / 2
-        growth = width * jnp.where(state.rounds < 2, 0.5, _GROWTH)
+        growth = width * jnp.where(rounds < 2, 0.5, _GROWTH)
         # A growing grid also keeps some of its other side, or the peak would swap ends for ever.
         inner_left = jnp.minimum(
             left + (first - 1) * step, right - jnp.where(open_right, growth / 4, 0)
@@ -206,21 +206,12 @@ def _find_grid(
             blind, middle + reach, jnp.where(last == GRID - 1, right + growth, inner_right)
         )
         new = (jnp.maximum(new_left, low), jnp.minimum(new_right, high), x, values, settled)
-        return _Zoom(*select(state.settled, state[:5], new), state.rounds + 1)
+        return _Zoom(*select(state.settled, state[:], new))
 
     blank = jnp.zeros(index.shape, low.dtype)
-    grid = jax.lax.while_loop(
-        lambda state: ~jnp.all(state.settled) & (state.rounds < _ZOOMS) & ~skip,
-        zoom,
-        _Zoom(
-            jnp.maximum(start[0], low),
-            jnp.minimum(start[1], high),
-            blank,
-            blank,
-            jnp.zeros(low.shape, bool),
-            jnp.int32(0),
-        ),
-    )
+    ends = jnp.maximum(start[0], low), jnp.minimum(start[1], high)
+    unsettled = _Zoom(*ends, blank, blank, jnp.zeros(low.shape, bool))
+    grid, _ = iterate(zoom, unsettled, lambda state: ~jnp.all(state.settled) & ~skip, cap=_ZOOMS)
     peak, first, last = core_of(grid.values)
     beside = (index >= first[..., None] - 1) & (index <= last[..., None] + 1) | (peak == -jnp.inf)[
         ..., None

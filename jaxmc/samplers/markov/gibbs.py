@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.compilation import compiled
+from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.progress import Progress
-from jaxmc.core.pytree import pytree, select, take
+from jaxmc.core.pytree import blank, pytree, select, take
 from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
@@ -31,6 +31,8 @@ from jaxmc.status.detection import start_fault
 
 # Starts are scattered this far on the unbounded scale, or less if they have no density there.
 _SCATTER, _SCATTER_TRIES = 2.0, 12
+# Sweeps are run this many at a time, by one program that serves every `n`.
+_SWEEPS = 128
 
 
 @pytree
@@ -133,7 +135,7 @@ def gibbs(
     return _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)._reported(throw)
 
 
-@compiled("n", "chains", "warmup", "bar")
+@compiled("n", "chains", "warmup", "bar", inline=True)
 def _gibbs(
     key: Array,
     scheme: Scheme,
@@ -144,31 +146,14 @@ def _gibbs(
     bar: Progress | None,
 ) -> Sample:
     scheme, start = stop_gradient(forbid_gradient((scheme, start), NO_CHAIN_GRADIENT))
-    streams = jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains))
-    state = (
-        start
-        if isinstance(start, GibbsState)
-        else jax.vmap(functools.partial(_scattered, scheme, start))(streams, jnp.arange(chains))
-    )
-    given = state.position if isinstance(start, GibbsState) else take(start, None)
-    faults, culprits = jax.vmap(functools.partial(_check_start, scheme))(given)
-    fault, culprit = faults.any(), culprits[jnp.argmax(~faults.ok)]
-    counts = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.int32), state.position)
-    first = jax.vmap(Chain, (0, 0, 0, None, None))(
-        state.position, state._tuning, counts, fault, culprit
-    )
+    streams, first = _first_chains(key, scheme, start, chains)
 
     def advance(now: Chain, number: Array) -> tuple[Chain, Position]:
-        by_arms = _by_arms(scheme, now, number, warmup)
-        now = jax.vmap(
-            lambda stream, chain: sweep(stream.fork(number), scheme, chain, by_arms, number, warmup)
-        )(streams, now)
-        if bar is not None:
-            bar.tick(number + 1)
-        return now, now.position
+        return _sweeps(streams, scheme, now, number, warmup + n, warmup, warmup > 0, bar)
 
-    last, path = jax.lax.scan(advance, first, jnp.arange(warmup + n, dtype=jnp.int32))
-    values = jax.tree.map(lambda x: jnp.swapaxes(x[warmup:], 0, 1).reshape(-1, *x.shape[2:]), path)
+    last, path = jax.lax.scan(advance, first, jnp.arange(0, warmup + n, _SWEEPS, dtype=jnp.int32))
+    path = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[warmup : warmup + n], path)
+    values = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:]), path)
     names = tuple(name for name, _, _ in scheme.sweep)
     fault = dataclasses.replace(
         last.fault.any(), names=names, culprit=last.culprit[jnp.argmax(~last.fault.ok)]
@@ -184,7 +169,54 @@ def _gibbs(
     )
 
 
-def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: int) -> Position:
+@stage("chains")
+def _first_chains(
+    key: Array, scheme: Scheme, start: Position | GibbsState, chains: int
+) -> tuple[Stream, Chain]:
+    streams = jax.vmap(Stream.from_key(key).fork)(jnp.arange(chains))
+    if isinstance(start, GibbsState):
+        state, given = start, start.position
+    else:
+        state = jax.vmap(functools.partial(_scattered, scheme, start))(streams, jnp.arange(chains))
+        given = take(start, None)
+    faults, culprits = jax.vmap(functools.partial(_check_start, scheme))(given)
+    fault, culprit = faults.any(), culprits[jnp.argmax(~faults.ok)]
+    counts = jax.tree.map(lambda x: jnp.zeros(x.shape, jnp.int32), state.position)
+    parts = state.position, state._tuning, counts, fault, culprit
+    return streams, jax.vmap(Chain, (0, 0, 0, None, None))(*parts)
+
+
+@stage("tunes", "bar")
+def _sweeps(
+    streams: Stream,
+    scheme: Scheme,
+    chains: Chain,
+    first: Array,
+    total: Any,
+    warmup: Any,
+    tunes: bool,
+    bar: Progress | None,
+) -> tuple[Chain, Position]:
+    """Up to `_SWEEPS` sweeps from number `first` on, and the position after each."""
+
+    def advance(turn: Array, state: tuple[Chain, Position]) -> tuple[Chain, Position]:
+        number = first + turn
+        by_arms = _by_arms(scheme, state[0], number, warmup)
+
+        def one(stream: Stream, chain: Chain) -> Chain:
+            return sweep(stream.fork(number), scheme, chain, by_arms, number, warmup, tunes)
+
+        now = jax.vmap(one)(streams, state[0])
+        if bar is not None:
+            bar.tick(number + 1)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=turn, axis=0)
+        return now, jax.tree.map(write, state[1], now.position)
+
+    turns, path = jnp.minimum(_SWEEPS, total - first), blank(chains.position, _SWEEPS)
+    return cast(tuple[Chain, Position], jax.lax.fori_loop(0, turns, advance, (chains, path)))
+
+
+def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: Array) -> Position:
     """Which entries take a step of ARMS in this sweep. A block does so as a whole."""
     choice = {}
     for name, kind, _ in scheme.sweep:
@@ -216,8 +248,8 @@ def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) ->
     )
     options = jax.vmap(at)(sizes)
     position = take(options, jnp.argmax(jnp.isfinite(jax.vmap(scheme.target)(options))))
-    blank = {name: Tuning.blank(jnp.zeros(x.shape, dtype)) for name, x in start.items()}
-    return GibbsState(position, blank)
+    tuning = {name: Tuning.blank(jnp.zeros(x.shape, dtype)) for name, x in start.items()}
+    return GibbsState(position, tuning)
 
 
 def _check_start(scheme: Scheme, start: Position) -> tuple[Fault, Array]:
@@ -290,7 +322,13 @@ class _Group:
 
 
 def sweep(
-    stream: Stream, scheme: Scheme, chain: Chain, by_arms: Position, number: Array, warmup: int
+    stream: Stream,
+    scheme: Scheme,
+    chain: Chain,
+    by_arms: Position,
+    number: Array,
+    warmup: Array,
+    tunes: bool,
 ) -> Chain:
     """Redraws every variable once."""
     names = [name for name, _, _ in scheme.sweep]
@@ -323,7 +361,7 @@ def sweep(
         suspect = jnp.array([*map(names.index, members)], jnp.int32)[group.owner(new.culprit)]
         fault = chain.fault | new.fault
         x, tuning = jnp.where(fault.ok, new.x, given.x), given.tuning
-        if warmup and kind in CONTINUOUS:
+        if tunes and kind in CONTINUOUS:
             y = given.to_free(x)
             tuned = tuning.updated(y, new.accepted, given.by_arms, number)
             tuning = select(number < warmup, tuned, tuning)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import log, log1p
+from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -63,13 +64,12 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     unsettled: Array
-    rounds: Array
 
 
 def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array, Array]:
     """Refits until a parabola agrees with the guess that placed its points."""
 
-    def again(now: _Search) -> _Search:
+    def again(now: _Search, turn: Array) -> _Search:
         left, middle, right = jnp.moveaxis(line.around(now.centre, now.spread), -1, 0)
         shift, factor = _parabola(left, middle, right)
         far = (jnp.abs(shift) > factor) | (factor > 2) | (factor < 0.5)
@@ -79,11 +79,11 @@ def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array,
         bisect = far & (rising | falling) & (low < high) & (high - low < jnp.inf)
         centre = jnp.where(bisect, (low + high) / 2, now.centre + shift * now.spread)
         spread = jnp.where(bisect, (high - low) / 4, factor * now.spread)
-        return _Search(centre, spread, low, high, jnp.any(far), now.rounds + 1)
+        return _Search(centre, spread, low, high, jnp.any(far))
 
     endless = jnp.full_like(centre, jnp.inf)
-    start = _Search(centre, spread, -endless, endless, jnp.bool_(True), jnp.int32(0))
-    end = jax.lax.while_loop(lambda now: now.unsettled & (now.rounds < _MOST_FITS), again, start)
+    start = _Search(centre, spread, -endless, endless, jnp.bool_(True))
+    end, _ = iterate(again, start, lambda now: now.unsettled, cap=_MOST_FITS)
     return end.centre, end.spread
 
 

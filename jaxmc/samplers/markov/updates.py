@@ -276,7 +276,7 @@ def _free_move(
     return move
 
 
-def takes_arms(fits: Array, number: Array, warmup: int) -> Array:
+def takes_arms(fits: Array, number: Array, warmup: Array) -> Array:
     """Which coordinates take a step of ARMS in this sweep, given each chain's `fit`.
 
     All do now and then, since only ARMS can leave a mode or see that a density is improper. The

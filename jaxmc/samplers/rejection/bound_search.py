@@ -15,8 +15,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.top_k import top_k_indices
+from jaxmc.core.driver import stage
 from jaxmc.core.pytree import PyTree, as_columns, take
-from jaxmc.core.tracing import Traced
+from jaxmc.core.tracing import Traced, is_function
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.optimize import maximize
 from jaxmc.points.stream import Stream
@@ -58,6 +59,7 @@ class _Chart(NamedTuple):
     place: Callable[[Array, Array], PyTree]
 
 
+@stage()
 def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
     """Searches for the supremum of `target - proposal.log_prob`. Not differentiable."""
     chart = (_normal_chart if _has_map(proposal) else _affine_chart)(stream, proposal)
@@ -70,14 +72,16 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
     best = top_k_indices(heights, _STARTS)
     starts = chart.coordinates[best]
 
+    functions = filter(is_function, jax.tree.leaves((target, proposal), is_function))
+    slopes_exist = all(function.has_slope for function in functions)
+    calls = 1 if slopes_exist else 1 + 2 * starts.shape[1]
+
     def climb(draw: Array, start: Array) -> tuple[Array, Array, Array]:
         def height(z: Array) -> Array:
             return _height(ratio_at(chart.place(draw, jnp.clip(z, -_REACH, _REACH))))
 
-        if not _has_slope(height, start):
-            return start, heights[draw], jnp.int32(0)
-        top = maximize(height, start, tol=_MARGIN / 1000, cap=_CLIMB_CAP)
-        return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations
+        top = maximize(height, start, tol=_MARGIN / 1000, cap=_CLIMB_CAP, exact=slopes_exist)
+        return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations * calls
 
     ends, summits, steps = jax.vmap(climb)(best, starts)
     draws, rays = _rays(best, starts, ends)
@@ -104,15 +108,6 @@ def _has_map(proposal: Distribution) -> bool:
         return proposal._dim > 0
     except (TypeError, NotImplementedError):
         return False
-
-
-def _has_slope(function: Callable[[Array], Array], z: Array) -> bool:
-    """False for a density with a callback or a `while_loop`, which `grad` refuses."""
-    try:
-        jax.eval_shape(jax.grad(function), z)
-    except (ValueError, NotImplementedError):
-        return False
-    return True
 
 
 def _normal_chart(stream: Stream, proposal: Distribution) -> _Chart:

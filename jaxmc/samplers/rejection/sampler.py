@@ -14,8 +14,8 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, require
-from jaxmc.core.compilation import compiled
-from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.driver import compiled, padded_size, rung, stage
+from jaxmc.core.pytree import PyTree, blank, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -58,6 +58,7 @@ class Problem(NamedTuple):
     log_bound: Array
     max_tries: float
     stream: Stream
+    n: Any
 
 
 class _Block(NamedTuple):
@@ -183,12 +184,17 @@ def rejection_sample(
     stream = Stream.from_key(key)
     bound = jnp.asarray(0 if log_bound is None else log_bound, target.output_spec.dtype)
     problem = stop_gradient(
-        Problem(target, proposal, squeeze, bound, max_tries, stream.fork(Fork.REJECTION))
+        Problem(target, proposal, squeeze, bound, max_tries, stream.fork(Fork.REJECTION), n)
     )
     fault = problem.proposal._lane_fault() | Fault.when(
         ~jnp.isfinite(bound), Status.INVALID_PARAMETER
     )
-    outcome = (_attempts if log_bound is None else attempt)(problem, n, fault)
+    numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
+    # Small blocks spare a black box most of the calls that would follow the last acceptance.
+    size = block_size(min(n // 8, 32) if target.is_black_box else n, proposal)
+    sizes = padded_size(n, numbers), size
+    outcome = (_attempts if log_bound is None else attempt)(problem, fault, *sizes)
+    outcome = outcome._replace(values=take(outcome.values, slice(n)))
 
     probes = take(outcome.values, slice(_PROBES))
     grain = eps(outcome.magnitude) * outcome.magnitude
@@ -216,7 +222,8 @@ def rejection_sample(
     return dataclasses.replace(sample, _evidence=evidence)
 
 
-def _attempts(problem: Problem, n: int, fault: Fault) -> Outcome:
+@stage("room", "size")
+def _attempts(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
     """Finds a bound, and starts again with fresh bits under a higher one if it is exceeded."""
     found = find_bound(problem.stream.fork(Fork.BOUND_SEARCH), problem.target, problem.proposal)
     fault |= found.fault
@@ -235,12 +242,12 @@ def _attempts(problem: Problem, n: int, fault: Fault) -> Outcome:
         raised = last.fault.amount + jnp.minimum(0.1 * number, 1)
         bound = jnp.where(number == 0, found.value, raised).astype(problem.log_bound.dtype)
         fresh = problem._replace(log_bound=bound, stream=problem.stream.fork(number))
-        outcome = attempt(fresh, n, fault)
+        outcome = attempt(fresh, fault, room, size)
         return number + 1, outcome._replace(evaluations=outcome.evaluations + last.evaluations)
 
     count = jnp.zeros((), float)
     magnitude = jnp.zeros((), found.value.dtype)
-    values = blank(problem.proposal._spec, n)
+    values = blank(problem.proposal._spec, room)
     nothing = Outcome(values, problem.log_bound, count, count + found.evaluations, magnitude, fault)
     outcome = jax.lax.while_loop(again, retry, (jnp.int32(0), nothing))[1]
     status = jnp.where(exceeded(outcome), jnp.int32(Status.UNBOUNDED_RATIO), outcome.fault.status)
@@ -282,7 +289,9 @@ def log_normalizer(log_bound: Array, n: int, proposals: Array) -> tuple[Array, A
 def block_size(n: int, proposal: Distribution) -> int:
     """A power of two: small for few draws, since `vmap` multiplies it by the lanes."""
     numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
-    wanted = max(min(2 * n, _BLOCK_NUMBERS // numbers), _LEAST_BLOCK)
+    # Sizes on one rung of the ladder share their code, unless that would be too wasteful.
+    wanted = 2 * n if n <= 256 else rung(n) // 2
+    wanted = max(min(wanted, _BLOCK_NUMBERS // numbers), _LEAST_BLOCK)
     return 1 << math.floor(math.log2(wanted))
 
 
@@ -348,14 +357,14 @@ def _evaluate_where(
 
 
 def _going(problem: Problem, run: _Run) -> Array:
-    wanted, size = len(jax.tree.leaves(run.values)[0]), len(run.last.accepted)
+    wanted, size = problem.n, len(run.last.accepted)
     patient = run.blocks * float(size) < (run.filled + 1.0) * problem.max_tries
-    return (run.filled < wanted) & ~run.broken & patient & (run.blocks < _MOST_BLOCKS)
+    return jnp.less(run.filled, wanted) & ~run.broken & patient & (run.blocks < _MOST_BLOCKS)
 
 
 def _step(problem: Problem, run: _Run) -> _Run:
     """Adds the accepted proposals of the next block, in the order in which they were made."""
-    wanted, size = len(jax.tree.leaves(run.values)[0]), len(run.last.accepted)
+    wanted, size = problem.n, len(run.last.accepted)
     made = propose(problem.stream, run.blocks, problem.proposal, size, problem.log_bound.dtype)
     block, parts = _judge(problem, *made)
     values, count = pack(run.values, run.filled, block.points, block.accepted)
@@ -376,17 +385,13 @@ def _step(problem: Problem, run: _Run) -> _Run:
     )
 
 
-def blank(shapes: PyTree, *leading: int) -> PyTree:
-    """Zeros of these shapes, behind further axes."""
-    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
-
-
-def attempt(problem: Problem, n: int, fault: Fault) -> Outcome:
-    """Samples under one bound, unless there is a `fault` already."""
-    size, spec, zero = block_size(n, problem.proposal), problem.proposal._spec, jnp.int32(0)
+@stage("room", "size")
+def attempt(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
+    """Samples under one bound in blocks of that `size`, unless there is a `fault` already."""
+    n, spec, zero = problem.n, problem.proposal._spec, jnp.int32(0)
     uniforms = jnp.zeros(size, problem.log_bound.dtype)
     block = blank(jax.eval_shape(_judge, problem, blank(spec, size), uniforms)[0])
-    run = _Run(blank(spec, n), zero, zero, zero, zero, jnp.bool_(False), ~fault.ok, block)
+    run = _Run(blank(spec, room), zero, zero, zero, zero, jnp.bool_(False), ~fault.ok, block)
     run = while_with_stragglers(_going, _step, problem, run)
 
     # Proposals after the n-th acceptance do not count.

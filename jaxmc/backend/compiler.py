@@ -1,0 +1,25 @@
+"""How hard XLA should work on a program that the driver runs."""
+
+from typing import Any
+
+import jax
+
+# After a program's average step has handled this many numbers in one call, it is optimised.
+WORTH_OPTIMISING = 2**18
+
+
+def compiler_options(optimise: bool) -> dict[str, Any]:
+    """Without LLVM's optimiser a CPU compiles twice as fast, and runs a few times slower."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if jax.__version_info__ < (0, 11):  # These emitters compile twice as fast, and were dropped.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if not optimise:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    return options
+
+
+def branch_for_this_device(platforms: tuple[tuple[str, ...] | None, ...]) -> int:
+    """Which branch of a `lax.platform_dependent` runs here."""
+    return next(i for i, x in enumerate(platforms) if x is None or jax.default_backend() in x)

@@ -1,0 +1,116 @@
+"""The stand-in for a user's function in an algorithm's program.
+
+Calling a `Slot` leaves one equation, an ask, whose answer the driver gets from the function
+itself. If the algorithm maps or differentiates the call, the ask notes that in its recipe, and
+the driver does the same to the function.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching
+
+# A function from flat arguments to a list of arrays, and the transformations to apply to it.
+Flat = Callable[..., Sequence[Any]]
+Recipe = tuple[tuple[Any, ...], ...]
+
+ask = core.Primitive("jaxmc_ask")
+ask.multiple_results = True
+ask.def_abstract_eval(lambda *_, slot, recipe, outputs: outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """All that an algorithm knows of the user's function with this number."""
+
+    number: int
+    inputs: tuple[Any, ...]
+    outputs: tuple[Any, ...]
+    marks: frozenset[str]
+
+    def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
+        """Asks for the function's outputs."""
+        return list(ask.bind(*arguments, slot=self, recipe=(), outputs=self.outputs))
+
+    def value_and_slope(self, x: Any) -> list[Any]:
+        """Asks for both at once, of a function of one scalar."""
+        return list(ask.bind(x, slot=self, recipe=((_with_slope,),), outputs=self.outputs * 2))
+
+
+def following(recipe: Recipe, function: Flat) -> Flat:
+    """The function whose outputs answer an ask with this recipe."""
+    for transform, *options in recipe:
+        function = functools.partial(transform, function, *options)
+    return function
+
+
+def _with_slope(function: Flat, x: Any) -> Sequence[Any]:
+    return jax.value_and_grad(lambda x: function(x)[0])(x)
+
+
+def _mapped(function: Flat, axes: tuple[int | None, ...], *arguments: Any) -> Sequence[Any]:
+    return jax.vmap(function, axes)(*arguments)
+
+
+def _tangents(function: Flat, moving: tuple[int, ...], *arguments: Any) -> Sequence[Any]:
+    primals, tangents = arguments[: -len(moving)], arguments[-len(moving) :]
+
+    def of_moving(*values: Any) -> list[Any]:
+        given = dict(zip(moving, values, strict=True))
+        outputs = function(*(given.get(i, x) for i, x in enumerate(primals)))
+        return [y for y in outputs if _has_tangent(y)]
+
+    return list(jax.jvp(of_moving, tuple(primals[i] for i in moving), tangents)[1])
+
+
+def _transposed(function: Flat, linear: tuple[Any, ...], *arguments: Any) -> Sequence[Any]:
+    """`linear` has the type of each linear argument, and None for the others, which come first."""
+    count = linear.count(None)
+
+    def of_linear(*values: Any) -> list[Any]:
+        fixed, free = iter(arguments[:count]), iter(values)
+        return list(function(*(next(fixed if aval is None else free) for aval in linear)))
+
+    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in linear if x is not None]
+    return list(jax.linear_transpose(of_linear, *specs)(list(arguments[count:])))
+
+
+def _has_tangent(x: Any) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.inexact))
+
+
+def _batch(arguments: Any, axes: Any, *, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+    wider = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype, x.weak_type) for x in outputs)
+    recipe = (*recipe, (_mapped, tuple(axes)))
+    return ask.bind(*arguments, slot=slot, recipe=recipe, outputs=wider), [0] * len(outputs)
+
+
+def _jvp(primals: Any, tangents: Any, *, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
+    moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
+    values = ask.bind(*primals, slot=slot, recipe=recipe, outputs=outputs)
+    arguments, recipe = [*primals, *(tangents[i] for i in moving)], (*recipe, (_tangents, moving))
+    floats = tuple(filter(_has_tangent, outputs))
+    found = iter(ask.bind(*arguments, slot=slot, recipe=recipe, outputs=floats))
+    return values, [
+        next(found) if _has_tangent(x) else ad.Zero(x.to_tangent_aval()) for x in outputs
+    ]
+
+
+def _transpose(cotangents: Any, *arguments: Any, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
+    linear = tuple(x.aval if ad.is_undefined_primal(x) else None for x in arguments)
+    given = [x for x in arguments if not ad.is_undefined_primal(x)]
+    given += map(ad.instantiate_zeros, cotangents)
+    recipe, wanted = (*recipe, (_transposed, linear)), tuple(x for x in linear if x is not None)
+    found = iter(ask.bind(*given, slot=slot, recipe=recipe, outputs=wanted))
+    return [None if aval is None else next(found) for aval in linear]
+
+
+batching.primitive_batchers[ask] = _batch
+ad.primitive_jvps[ask] = _jvp
+ad.primitive_transposes[ask] = _transpose

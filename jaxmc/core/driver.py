@@ -1,0 +1,205 @@
+"""The driver: how the core of every verb is run.
+
+A core is plain JAX code that takes the user's functions as `Traced` arguments.
+
+- Under `jit`, `vmap` or `grad` it is one program, with those functions inlined.
+- In an eager call they are replaced by slots, so that its program holds none of the user's code
+  and serves every density. That program is cut at each ask (`script.py`), and Python runs the
+  pieces in turn with the user's functions, which are compiled on their own.
+
+Both run the same equations on the same random bits.
+"""
+
+import collections
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxmc.core.asks import Recipe, Slot, following
+from jaxmc.core.programs import STAGE, Program
+from jaxmc.core.script import Call, script_of
+from jaxmc.core.tracing import Traced, is_function
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Compiled code that holds a user's function is kept for this many recent sets of functions.
+_KEPT = 32
+# An eager call pads its draws to one of these counts, so that most new sizes compile little.
+_LADDER = (2**8, 2**12, 2**16, 2**18, 2**20)
+_MOST_PADDED = 2**21
+_TABLE = 128
+# True while a core is traced for an eager call. JAX's caches tell the two kinds of trace apart.
+_eager = jax.make_user_context(False)
+
+
+def compiled(*static: str, inline: bool = False) -> Callable[[F], F]:
+    """Makes a function a core that the driver runs.
+
+    Args:
+        *static: The names of the arguments that fix shapes or pick code.
+        inline: Keeps the user's functions in the program, for loops too long for Python.
+    """
+    return functools.partial(_driven, static=static, inline=inline, shared=False)
+
+
+def stage(*static: str) -> Callable[[F], F]:
+    """Like `compiled`, and stays a program of its own when an eager core calls it.
+
+    So it is not traced or compiled again when only its caller's shapes change. A loop round a
+    stage is turned by Python.
+    """
+    return functools.partial(_driven, static=static, inline=False, shared=True)
+
+
+def rung(n: int, width: int = 1) -> int:
+    """The size of the ladder that holds `n` rows of that many numbers; `n` if none does."""
+    return next((size for size in _LADDER if n <= size <= _MOST_PADDED // max(width, 1)), n)
+
+
+def padded_size(n: int, width: int = 1) -> int:
+    """`rung` in an eager call. Under a transformation there is no code to share, and it is `n`."""
+    return rung(n, width) if is_eager() else n
+
+
+def is_eager() -> bool:
+    """Whether the core that is being traced serves an eager call."""
+    return bool(_eager.value)
+
+
+def is_plain(tree: Any) -> bool:
+    """Whether no transformation is active, and every array of `tree` lies on one device."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        outermost = state == core.get_opaque_trace_state()
+    if (
+        not outermost
+        or cast(Any, jax.config).jax_disable_jit
+        or not jax.sharding.get_abstract_mesh().empty
+    ):
+        return False
+    return all(
+        not isinstance(x, jax.core.Tracer)
+        and isinstance(x.sharding, jax.sharding.SingleDeviceSharding)
+        for x in jax.tree.leaves(tree)
+        if isinstance(x, jax.Array)
+    )
+
+
+def _driven(function: F, static: tuple[str, ...], inline: bool, shared: bool) -> F:
+    places = {i: x for i, x in enumerate(inspect.signature(function).parameters) if x in static}
+
+    @functools.wraps(function)
+    def run(*positional: Any, **named: Any) -> Any:
+        fixed: dict[int | str, Any] = {i: x for i, x in enumerate(positional) if i in places}
+        fixed |= {name: named.pop(name) for name in static if name in named}
+        given = [None if i in places else x for i, x in enumerate(positional)], named
+        options = tuple(fixed.items())
+        if is_plain(given):
+            hidden, functions = (given, []) if inline else _hide(given)
+            with _eager(True):
+                traced = _jitted(function, hidden, shared).trace(hidden, options)
+            if script := script_of(traced.jaxpr):
+                outputs = script(_new_call(functions), jax.tree.leaves(hidden))
+                owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
+                return _reveal(traced.out_tree.unflatten(owned), functions)
+        elif not is_eager():
+            given = jax.tree.map(_opaque_if_constant, given)
+        return _jitted(function, given, shared and is_eager())(given, options)
+
+    return cast(F, run)
+
+
+def _opaque_if_constant(x: Any) -> Any:
+    """XLA would spend seconds folding every lookup in a table that the caller closed over."""
+    constant = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+    return jax.lax.optimization_barrier(x) if constant and x.size >= _TABLE else x
+
+
+def _hide(tree: Any) -> tuple[Any, list[Traced]]:
+    """The tree with slots in place of the user's functions, and those functions."""
+    functions: list[Traced] = []
+
+    def slot_for(node: Any) -> Any:
+        if not is_function(node) or node.lanes:
+            return node
+        program = node.program
+        functions.append(node)
+        slot = Slot(len(functions) - 1, program.inputs, program.outputs, program.marks)
+        return Traced((), slot, node.output)
+
+    return jax.tree.map(slot_for, tree, is_leaf=is_function), functions
+
+
+def _reveal(tree: Any, functions: list[Traced]) -> Any:
+    def function_for(node: Any) -> Any:
+        hidden = is_function(node) and isinstance(node.program, Slot)
+        return functions[node.program.number] if hidden else node
+
+    return jax.tree.map(function_for, tree, is_leaf=is_function) if functions else tree
+
+
+def _new_call(functions: list[Traced]) -> Call:
+    answerers: dict[int, Any] = {}
+    work: collections.Counter[Any] = collections.Counter()
+
+    def answer(step: Any, arguments: list[Any]) -> Sequence[Any]:
+        function = functions[step.params["slot"].number]
+        if id(step) not in answerers:
+            specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
+            given: Any = [function, specs], {}
+            options = (("recipe", step.params["recipe"]),)
+            closed = _jitted(_evaluate, functions, False).trace(given, options).jaxpr
+            whole = functools.partial(_uncut, closed)
+            answerers[id(step)] = script_of(closed) or whole
+        return list(answerers[id(step)](Call(answer, work), [*function.captured, *arguments]))
+
+    return Call(answer, work)
+
+
+def _evaluate(function: Traced, arguments: list[Any], recipe: Recipe) -> Sequence[Any]:
+    def flat(*leaves: Any) -> list[Any]:
+        return function.program.run(function.captured, list(leaves))
+
+    return following(recipe, flat)(*arguments)
+
+
+def _uncut(closed: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
+    return list(core.jaxpr_as_fun(closed)(*arguments))
+
+
+def _jitted(function: Callable[..., Any], tree: Any, shared: bool) -> Any:
+    """The jitted `function`, in a cache that is dropped with the user's programs in `tree`."""
+    programs = tuple(_programs(tree))
+    cache = _cache_for(programs) if programs else _LIBRARY
+    if (function, shared) not in cache:
+
+        def call(given: Any, options: tuple[tuple[Any, Any], ...]) -> Any:
+            fixed = dict(options)
+            positional = [fixed.pop(i, x) for i, x in enumerate(given[0])]
+            return function(*positional, **given[1], **fixed)
+
+        call.__name__ = call.__qualname__ = STAGE * shared + function.__name__
+        cache[function, shared] = jax.jit(call, static_argnums=1)
+    return cache[function, shared]
+
+
+def _programs(tree: Any) -> Iterator[Program]:
+    for node in filter(is_function, jax.tree.leaves(tree, is_function)):
+        if isinstance(node.program, Program):
+            yield node.program
+        if node.output.num_nodes > 1:  # A conditional may return a law that holds functions.
+            yield from _programs(node.output_spec)
+
+
+_LIBRARY: dict[Any, Any] = {}
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _cache_for(programs: tuple[Program, ...]) -> dict[Any, Any]:
+    """JAX holds compiled code for as long as the jitted function lives, which this decides."""
+    return {}

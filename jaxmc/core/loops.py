@@ -1,0 +1,46 @@
+"""The loop that algorithms share: it counts its turns, has a cap, and stops at a fault."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+S = TypeVar("S")
+
+
+def iterate(
+    step: Callable[[S, Array], S],
+    start: S,
+    going: Callable[[S], Any],
+    *,
+    cap: Any = 2**31 - 1,
+    at_least_once: bool = False,
+    report: Callable[[Array, Array, Array], None] | None = None,
+) -> tuple[S, Array]:
+    """Steps while the state is `going`, and returns it with the number of turns made.
+
+    Args:
+        step: Takes the state and the number of the turn, from 0.
+        start: The first state. If it has a `fault`, a failure there ends the loop.
+        going: Whether a state needs another turn.
+        cap: The most turns. The caller judges a state that was still going.
+        at_least_once: For a blank `start`, which the first turn fills: `step` then stands once.
+        report: Called after each turn, with the arguments of `Progress.tick`.
+    """
+
+    def wanted(carry: tuple[S, Array]) -> Any:
+        state, turn = carry
+        more = going(state) & (turn < cap)
+        if hasattr(state, "fault"):
+            more &= state.fault.ok
+        return more | (turn == 0) if at_least_once else more
+
+    def advance(carry: tuple[S, Array]) -> tuple[S, Array]:
+        after = step(*carry), carry[1] + 1
+        if report is not None:  # Under vmap a lane that has finished still runs this.
+            report(after[1], ~wanted(after), wanted(carry))
+        return after
+
+    return jax.lax.while_loop(wanted, advance, (start, jnp.int32(0)))

@@ -1,0 +1,330 @@
+"""Cuts a jaxpr into compiled segments, between which Python takes over.
+
+Python answers asks, calls black boxes and stages, and turns the loops and branches that hold any
+of these. Everything between two such steps is one XLA program, compiled when it is first reached.
+"""
+
+import collections
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc.backend.compiler import WORTH_OPTIMISING, branch_for_this_device, compiler_options
+from jaxmc.backend.lane_loops import SELDOM
+from jaxmc.core.asks import ask
+from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
+from jaxmc.core.pytree import select
+
+_IN_PYTHON = {ask.name, BLACK_BOX, STAGE}
+# The primitives that merely call the one jaxpr among their parameters.
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
+# A branch of fewer equations costs less to compile than the cut that would spare it.
+_WORTH_CUTTING = 100
+# A loop updates arrays of this size in place.
+_LARGE = 2**14
+_SCRIPTS: "weakref.WeakKeyDictionary[Any, Script | None]" = weakref.WeakKeyDictionary()
+
+
+class Call(NamedTuple):
+    """One eager call: who answers its asks, and how much work each segment has done in it."""
+
+    answer: Callable[[Any, list[Any]], Sequence[Any]]
+    work: collections.Counter[Any]
+
+
+class _Step(NamedTuple):
+    """Work for Python. Like an equation, it reads `invars` and writes `outvars`."""
+
+    invars: Sequence[Any]
+    outvars: Sequence[Any]
+    run: Callable[[Call, list[Any]], Sequence[Any]]
+    effects: Any = ()
+
+
+class _CannotCutError(Exception):
+    """A step for Python lies inside something that only XLA can run, such as `shard_map`."""
+
+
+class Script(NamedTuple):
+    """A program as steps, each with the variables that are not needed after it."""
+
+    inputs: Sequence[Any]
+    constants: dict[Any, Any]
+    steps: Sequence[tuple[_Step, Sequence[Any]]]
+    outputs: Sequence[Any]
+
+    def __call__(self, call: Call, arguments: Sequence[Any]) -> list[Any]:
+        """Runs it."""
+        values = self.constants | dict(zip(self.inputs, arguments, strict=True))
+        for step, spent in self.steps:
+            found = step.run(call, [values[x] for x in step.invars])
+            values.update(zip(step.outvars, found, strict=True))
+            for variable in spent:
+                del values[variable]
+        return [values[x] for x in self.outputs]
+
+
+def script_of(closed: Any) -> Script | None:
+    """The script of a closed jaxpr, which lives as long as that does; None if there is none."""
+    if closed not in _SCRIPTS:
+        try:
+            _SCRIPTS[closed] = _whole(closed, closed.jaxpr.debug_info)
+        except _CannotCutError:
+            _SCRIPTS[closed] = None
+    return _SCRIPTS[closed]
+
+
+def _whole(closed: Any, debug_info: Any) -> Script:
+    cutter, inputs = _Cutter(debug_info), _fresh(closed.jaxpr.invars)
+    outputs = cutter.inline(closed, inputs)
+    # The caller owns the results, and could delete a constant that later calls need.
+    owned = [cutter.apply(jnp.copy, x)[0] if x in cutter.constants else x for x in outputs]
+    return cutter.finish(inputs, owned)
+
+
+class _Segment:
+    """Equations that are compiled together: quickly at first, and well once they do much work.
+
+    Only the work of the present call counts, so equal calls give equal bits.
+    """
+
+    def __init__(self, jaxpr: Any) -> None:
+        found = census(jaxpr.eqns)
+        self.jaxpr, self.work = jaxpr, found.work // max(found.steps, 1)
+        self.donated: tuple[int, ...] = ()
+        self._compiled: dict[bool, Any] = {}
+
+    def __call__(self, call: Call, arguments: list[Any]) -> Sequence[Any]:
+        call.work[self] += self.work
+        optimise = call.work[self] > WORTH_OPTIMISING
+        if optimise not in self._compiled:
+            function = functools.partial(_segment, self.jaxpr)
+            vars(function)["__name__"] = self.jaxpr.debug_info.func_name  # For `jax_log_compiles`.
+            self._compiled[optimise] = jax.jit(
+                function,
+                donate_argnums=self.donated,
+                compiler_options=compiler_options(optimise),
+            )
+        return list(self._compiled[optimise](*arguments))
+
+
+def _segment(jaxpr: Any, *arguments: Any) -> list[Any]:
+    outputs = jax.core.eval_jaxpr(jaxpr, (), *arguments, propagate_source_info=False)
+    # A weak type in one turn of a loop and a strong one in the next would compile twice.
+    return [x.astype(x.dtype) if jax.typeof(x).weak_type else x for x in outputs]
+
+
+class _Cutter:
+    """Lays equations and steps out in one list, with calls inlined where they hold a step."""
+
+    def __init__(self, debug_info: Any) -> None:
+        self.debug_info = debug_info.with_unknown_names()
+        self.items: list[Any] = []
+        self.constants: dict[Any, Any] = {}
+
+    def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        """Adds a jaxpr, and gives the variables of its outputs."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            names[variable] = self._constant(variable.aval, value)
+
+        def variables(atoms: Sequence[Any]) -> list[Any]:
+            return [self._constant(x.aval, x.val) if _is_literal(x) else names[x] for x in atoms]
+
+        for step in jaxpr.eqns:
+            if census([step]).kinds & _IN_PYTHON or _is_seldom(step):
+                outputs = self._cut(step, variables(step.invars))
+            else:
+                outputs = _fresh(step.outvars)
+                inputs = [x if _is_literal(x) else names[x] for x in step.invars]
+                self.items.append(step.replace(invars=inputs, outvars=outputs))
+            names.update(zip(step.outvars, outputs, strict=True))
+        return variables(jaxpr.outvars)
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Adds the equations of a function of pytrees of variables."""
+        specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype), arguments)
+        return self.inline(jax.make_jaxpr(function)(*specs), jax.tree.leaves(arguments))
+
+    def finish(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Script:
+        """Drops what no output needs, and joins the equations between steps into segments."""
+        live, needed = set(outputs), []
+        for item in reversed(self.items):
+            if item.effects or live.intersection(item.outvars):
+                needed.append(item)
+                live.update(x for x in item.invars if not _is_literal(x))
+        live, steps = set(outputs), []
+        for in_python, group in itertools.groupby(needed, lambda item: isinstance(item, _Step)):
+            for step in group if in_python else [self._join(list(group)[::-1], live)]:
+                steps.append((step, list({*step.invars, *step.outvars} - live)))
+                live.update(step.invars)
+        constants = {x: jax.device_put(y) for x, y in self.constants.items() if x in live}
+        return Script(inputs, constants, steps[::-1], outputs)
+
+    def _constant(self, aval: Any, value: Any) -> Any:
+        variable = core.Var(aval)
+        is_host = not isinstance(value, jax.Array)
+        self.constants[variable] = np.array(value, aval.dtype) if is_host else value
+        return variable
+
+    def _join(self, steps: list[Any], live: set[Any]) -> _Step:
+        made = dict.fromkeys(x for step in steps for x in step.outvars)
+        read = dict.fromkeys(x for step in steps for x in step.invars if not _is_literal(x))
+        inputs, outputs = [x for x in read if x not in made], [x for x in made if x in live]
+        effects = frozenset().union(*(step.effects for step in steps))
+        jaxpr = core.Jaxpr([], inputs, outputs, steps, effects, self.debug_info)
+        return _Step(inputs, outputs, _Segment(jaxpr))
+
+    def _add(self, run: Any, inputs: Sequence[Any], like: Sequence[Any], effects: Any) -> list[Any]:
+        self.items.append(_Step(inputs, _fresh(like), run, effects))
+        return list(self.items[-1].outvars)
+
+    def _cut(self, step: Any, inputs: list[Any]) -> list[Any]:
+        """Adds an equation that is, or holds, work for Python."""
+        name, params = step.primitive.name, step.params
+        if name == "while":
+            return self._while(step, inputs)
+        if name == "scan":
+            return self._scan(step, inputs)
+        if name == "cond" and params.get("branches_platforms"):
+            branch = params["branches"][branch_for_this_device(params["branches_platforms"])]
+            return self.inline(branch, inputs[1:])
+        if name in _CALLS and not is_stage(step):
+            (called,) = (x for x in params.values() if hasattr(x, "eqns"))
+            return self.inline(called, inputs)
+        run: Any
+        if name == ask.name:
+            run = functools.partial(_answer, step)
+        elif name == BLACK_BOX:
+            run = functools.partial(_call_black_box, step)
+        elif name == "cond":
+            run = functools.partial(
+                _switch, [_whole(branch, self.debug_info) for branch in params["branches"]]
+            )
+        elif is_stage(step) and (script := script_of(params["jaxpr"])):
+            run = script
+        else:
+            raise _CannotCutError
+        return self._add(run, inputs, step.outvars, step.effects)
+
+    def _while(self, step: Any, inputs: list[Any]) -> list[Any]:
+        test, body = step.params["cond_jaxpr"], step.params["body_jaxpr"]
+        split = step.params["cond_nconsts"]
+        count = split + step.params["body_nconsts"]
+        # Under `vmap` each lane has its own test, and stands still once that fails.
+        has_lanes = bool(test.out_avals[0].shape)
+
+        def going(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> Any:
+            (each,) = cutter.inline(test, fixed[:split] + carry)
+            return cutter.apply(jnp.any, each)[0] if has_lanes else each
+
+        def advance(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> list[Any]:
+            new = cutter.inline(body, fixed[split:] + carry)
+            if not has_lanes:
+                return new
+            return cutter.apply(select, *cutter.inline(test, fixed[:split] + carry), new, carry)
+
+        return self._loop(going, advance, inputs[:count], inputs[count:], step.effects)
+
+    def _scan(self, step: Any, inputs: list[Any]) -> list[Any]:
+        body, length, reverse = (step.params[x] for x in ("jaxpr", "length", "reverse"))
+        # JAX's versions count a scan's arguments in different ways, but ranks tell them apart.
+        held = sum(x.aval.ndim == y.ndim for x, y in zip(inputs, body.in_avals, strict=True))
+        kept = sum(x.aval.ndim == y.ndim for x, y in zip(step.outvars, body.out_avals, strict=True))
+        constants, stacks = held - kept, [x.aval for x in step.outvars[kept:]]
+
+        def read(turn: Any, *arrays: Any) -> list[Any]:
+            index = length - 1 - turn if reverse else turn
+            return [
+                turn + 1,
+                index,
+                *(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in arrays),
+            ]
+
+        def write(index: Any, arrays: list[Any], rows: list[Any]) -> Any:
+            return jax.tree.map(
+                lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y, index, 0), arrays, rows
+            )
+
+        def advance(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> list[Any]:
+            turn, index, *rows = cutter.apply(read, carry[0], *fixed[constants:])
+            new = cutter.inline(body, fixed[:constants] + carry[1 : 1 + kept] + rows)
+            return [turn, *new[:kept], *cutter.apply(write, index, carry[1 + kept :], new[kept:])]
+
+        def going(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> Any:
+            return cutter.apply(lambda turn: turn < length, carry[0])[0]
+
+        zero, *empty = self.apply(
+            lambda: [np.int32(0), *(jnp.zeros(x.shape, x.dtype) for x in stacks)]
+        )
+        carry = [zero, *inputs[constants:held], *empty]
+        return self._loop(going, advance, inputs[:constants] + inputs[held:], carry, step.effects)[
+            1:
+        ]
+
+    def _loop(
+        self, going: Any, advance: Any, fixed: list[Any], carry: list[Any], effects: Any
+    ) -> list[Any]:
+        """A turn ends with the test for the next, which spares that a program of its own."""
+        inner, own, old = _Cutter(self.debug_info), _fresh(fixed), _fresh(carry)
+        new = advance(inner, own, old)
+        turn = inner.finish(own + old, [going(inner, own, new), *new])
+        first = going(self, fixed, carry)
+        start = [
+            self.apply(jnp.copy, x)[0] if _donate(turn, before, after) else x
+            for x, before, after in zip(carry, old, new, strict=True)
+        ]
+        run = functools.partial(_repeat, turn, len(fixed))
+        return self._add(run, [first, *fixed, *start], carry, effects)
+
+
+def _donate(turn: Script, before: Any, after: Any) -> bool:
+    """Lets a segment overwrite a large array that it alone reads and replaces, if there is one."""
+    readers = [step for step, _ in turn.steps if before in step.invars]
+    if before.aval.size < _LARGE or len(readers) != 1 or after not in readers[0].outvars:
+        return False
+    segment = readers[0].run
+    if not isinstance(segment, _Segment) or before in turn.outputs or turn.outputs.count(after) > 1:
+        return False
+    segment.donated += (readers[0].invars.index(before),)
+    return True
+
+
+def _repeat(turn: Script, count: int, call: Call, arguments: list[Any]) -> list[Any]:
+    going, fixed, carry = arguments[0], arguments[1 : 1 + count], arguments[1 + count :]
+    while going:
+        going, *carry = turn(call, fixed + carry)
+    return carry
+
+
+def _switch(branches: list[Script], call: Call, arguments: list[Any]) -> list[Any]:
+    return branches[int(arguments[0])](call, arguments[1:])
+
+
+def _answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
+    return call.answer(step, arguments)
+
+
+def _call_black_box(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
+    return [step.primitive.impl(*arguments, **step.params)]
+
+
+def _is_seldom(step: Any) -> bool:
+    marked = step.primitive.name == "while" and str(step.source_info.name_stack).endswith(SELDOM)
+    return marked and census([step]).steps > _WORTH_CUTTING
+
+
+def _is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def _fresh(variables: Sequence[Any]) -> list[Any]:
+    return [core.Var(x.aval) for x in variables]
