@@ -43,6 +43,7 @@ def _as_on_an_accelerator():
             patch.setattr(module, "scan", lambda f, *x, **y: scan(counted(f), *x, **y))
         jax.clear_caches()
         yield turns
+    jax.clear_caches()  # Other tests would share the stages that were traced here.
 
 
 @pytest.fixture
