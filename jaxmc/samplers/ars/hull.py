@@ -117,8 +117,8 @@ class Hull:
             return jnp.where(exists, (values[other] - values) / (knots[other] - knots), missing)
 
         # Knots can round to the same float, so a neighbour is the nearest distinct one.
-        after = jnp.sum(knots[None] <= knots[:, None], axis=1)
-        before = jnp.sum(knots[None] < knots[:, None], axis=1) - 1
+        after = _count(knots[None] <= knots[:, None])
+        before = _count(knots[None] < knots[:, None]) - 1
         return Hull(knots, values, chord(after, -jnp.inf), chord(before, jnp.inf), low, high)
 
     def log_envelope(self, x: Any) -> Array:
@@ -135,7 +135,7 @@ class Hull:
     def _joined(self, x: Array, values: Array, slopes: Array, wanted: Array, method: str) -> "Hull":
         """With the `wanted` points as knots too, as far as there is room."""
         knots, size = self.knots, len(self.knots)
-        cell = jnp.sum(knots[None] < x[:, None], axis=1)
+        cell = _count(knots[None] < x[:, None])
         left, right = knots[jnp.maximum(cell - 1, 0)], knots[jnp.minimum(cell, size - 1)]
         # The chord between two knots that all but coincide is mostly rounding.
         reach = jnp.where(right > left, right - left, (knots[-1] - knots[0]) / 4) / CLEARANCE
@@ -146,8 +146,8 @@ class Hull:
         wanted &= jnp.cumsum(wanted) <= size - used
 
         # Each point's place is the number of those that lie below it, which needs no sort.
-        old = jnp.arange(size) + jnp.sum(wanted[None] & (x[None] < knots[:, None]), axis=1)
-        new = jnp.minimum(cell, used) + jnp.sum(wanted[None] & (x[None] < x[:, None]), axis=1)
+        old = jnp.arange(size) + _count(wanted[None] & (x[None] < knots[:, None]))
+        new = jnp.minimum(cell, used) + _count(wanted[None] & (x[None] < x[:, None]))
         places = jnp.append(
             jnp.where(jnp.arange(size) < used, old, size), jnp.where(wanted, new, size)
         )
@@ -226,6 +226,11 @@ class Hull:
             return jnp.where(far, piece.start - piece.direction * from_low_end, near)
 
         return jnp.where(below < above, from_end(below, 1), from_end(above, -1))
+
+
+def _count(rows: Array) -> Array:
+    """How many are true in each row. XLA writes the terms out first, so they are kept narrow."""
+    return jnp.sum(rows, axis=1, dtype=jnp.int16).astype(jnp.int32)
 
 
 def _interleave(even: Array, odd: Array) -> Array:

@@ -82,7 +82,7 @@ class _Sizes(NamedTuple):
             return _Sizes(GRID, 0, n)
         # About 3 n^(1/3) points miss the squeeze of tangents, and half as many again of secants.
         knots = min(GRID + round(5 * rung(n) ** (1 / 3)), _MOST_KNOTS)
-        asks = 8 if knots < 128 else 16 if knots < _MOST_KNOTS else 64
+        asks = 8 if knots < 128 else 16 if knots < 256 else 64 if knots < _MOST_KNOTS else 256
         return _Sizes(knots, min(max(rung(n) // 1024, 4 * asks), 4096), asks)
 
 
@@ -352,7 +352,7 @@ def _fill_sure(
     cells = jnp.zeros(2 ** _guide_bits(pieces), jnp.int32)
     guide = running_sum(cells.at[(ends + (2**shift - 1)) >> shift].add(1, mode="drop"))
     tables = fusion_barrier(lambda: (jnp.clip(guide, 0, len(ticks) - 2), ends, *lines))
-    size = len(draws) if len(draws) <= 256 else min(len(draws) // 4, 2**14)
+    size = len(draws) if len(draws) <= 256 else min(len(draws) // 8, 2**16)
 
     def fill(number: Array, draws: Array) -> Array:
         start = jnp.minimum(after + 1 + number * size, len(draws) - size)
@@ -375,7 +375,7 @@ def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
     # Rounding must not take the share of a steep piece up to 1.
     drop = ((lookup(ends, index) - tick).astype(starts.dtype) - part) * lookup(slopes, index)
     fall = fusion_barrier(lambda: log1p(jnp.maximum(drop, eps(drop) / 2 - 1)))
-    return lookup(starts, index) - fall * lookup(lengths, index)
+    return fusion_barrier(lambda: lookup(starts, index) - fall * lookup(lengths, index))
 
 
 @stage()
