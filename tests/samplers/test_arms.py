@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.oracles import assert_law, assert_near
+from tests.oracles import assert_law, assert_mean, assert_near, optimised
 
 INF = np.inf
 
@@ -52,7 +52,7 @@ LAWS = {
 LOG_CONCAVE = {"gumbel", "linear", "walled"}
 
 
-@jax.jit
+@optimised
 def step_all(key, index, x, support):
     return jax.vmap(lambda key, x: mc.arms_step(key, target(index), x, support=support))(
         jax.random.split(key, len(x)), x
@@ -107,3 +107,22 @@ def test_failures_are_named(key, dtype):
             step_all(key, index, np.full(10_000, init, dtype), (-INF, INF)).check()
     with pytest.raises(ValueError, match="point of the support"):
         mc.arms(key, jnp.sin, 2, 10, support=(0, 1))
+
+
+def rippled(x):
+    """Finer than any hull, so only the Metropolis test can give E[sin(3000 x)] its 0.45."""
+    return -(x**2) / 2 + jnp.log1p(0.9 * jnp.sin(3000 * x))
+
+
+def test_a_chain_corrects_a_hull_that_lies_too_low(key):
+    chain = mc.arms(key, rippled, 0.0, 50_000)
+    assert chain.info.acceptance_rate < 0.99
+    assert_near(chain.expectation(lambda x: jnp.sin(3000 * x)), 0.45)
+
+
+def test_a_step_corrects_a_hull_that_lies_too_low(key, dtype):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000).astype(dtype)
+    x = x[1.9 * rng.random(len(x)) < 1 + 0.9 * np.sin(3000 * x)]
+    step = jax.jit(jax.vmap(lambda key, x: mc.arms_step(key, rippled, x)))
+    assert_mean(np.sin(3000 * step(jax.random.split(key, len(x)), x).check().value), 0.45)
