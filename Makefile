@@ -7,6 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
 NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$python"
 QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
+NEAR_JAX := -m 'not slow and not quick' --alternate tests/backend tests/core tests/contract
 
 .PHONY: demo test test-all test-optimised test-newest newest-jax lint docs notebooks wheel bench
 
@@ -25,8 +26,10 @@ test-optimised: $(VENV)/installed-test
 	XLA_FLAGS= $(PYTEST) $(QUICK) $(ARGS)
 
 # In a second environment, since the newest JAX does not support Python 3.11.
+# After `make test` it runs the tests that lean most on JAX; ARGS=tests runs all.
 test-newest:
-	$(NEWEST) newest-jax test-all ARGS="-m 'not slow' --alternate $(ARGS)"
+	$(NEWEST) newest-jax test
+	$(NEWEST) test-all ARGS="$(or $(ARGS),$(NEAR_JAX))"
 
 newest-jax: $(VENV)/installed-test-all
 	$(INSTALL) --upgrade jax jaxlib
@@ -39,7 +42,7 @@ lint: $(VENV)/installed-dev $(VENV)/installed-plot
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Builds the manual in site/. Its examples are run by `make test`.
+# Builds the manual in site/. Its examples are run by `make test-all`.
 docs: $(VENV)/installed-docs
 	$(BIN)/python -m mkdocs build --strict
 

@@ -113,7 +113,7 @@ JOBS = {
     ),
     "casella_robert": Job(
         lambda k, v, n: mc.casella_robert(
-            k, jnp.exp, DENSITIES[v], mc.Cauchy(1, 1), n, log_bound=(2, 4.6, 1.5)[v]
+            k, jnp.exp, DENSITIES[v], mc.Cauchy(1, 1), n, log_bound=(2.6, 4.6, 1.5)[v]
         ),
         1000,
     ),

@@ -34,8 +34,8 @@ def bioassay(theta: Array) -> Array:
 def exact_draws(key: Array) -> mc.Sample:
     """Adaptive rejection sampling."""
     print("\n1. Exact draws from exp(-x^4 / 4), by adaptive rejection")
-    draws = mc.ars(key, quartic, 1_000_000)
-    print(f"   1,000,000 draws took {int(draws.info.num_evaluations):,} evaluations of the density")
+    draws = mc.ars(key, quartic, 50_000)
+    print(f"   50,000 draws took {int(draws.info.num_evaluations):,} evaluations of the density")
     print(f"   E[x^2] = {draws.expectation(jnp.square)}")
     return draws
 
@@ -80,7 +80,7 @@ def save_figure(draws: mc.Sample, path: pathlib.Path) -> None:
     x, log_z = np.linspace(-2.5, 2.5, 200), float(draws.info.log_normalizer_bounds[1])
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
-    ax.hist(np.asarray(draws.values), 100, density=True, alpha=0.5, label="draws")
+    ax.hist(np.asarray(draws.values), 60, density=True, alpha=0.5, label="draws")
     ax.plot(x, np.exp(quartic(x) - log_z), label="target")
     ax.legend()
     figure.savefig(path)

@@ -131,6 +131,7 @@ VERBS = {
         A,
         None,
         lambda s: s.expectation(lambda p: jnp.exp(p["x"])),
+        most_coverage=0.99,  # Geyer's sum stops before these correlations turn negative.
         runs=1000,
         heavy=True,
     ),

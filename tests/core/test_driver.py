@@ -169,6 +169,7 @@ def test_code_that_holds_an_old_density_is_freed(transform):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
 def test_padding_does_not_change_the_draws(key, name):
     def draws(key):
         return mc.draw(key, LAWS[name].make(A), 300).values

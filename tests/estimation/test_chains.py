@@ -10,7 +10,7 @@ import jaxmc as mc
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.status import Fault
-from tests.oracles import assert_covers, assert_near
+from tests.oracles import assert_covers, assert_near, optimised
 
 REFERENCE = pd.read_csv(pathlib.Path(__file__).parents[1] / "reference" / "chains.csv")
 wrap = jax.jit(mc.as_sample, static_argnames="chains")
@@ -61,7 +61,7 @@ def test_diagnostics_are_those_of_r(chains, length, dtype):
 @pytest.mark.parametrize("chains", [1, 4])
 @pytest.mark.slow
 def test_intervals_cover(chains):
-    @jax.jit
+    @optimised
     def intervals(x):
         sample = mc.as_sample(x, chains=chains)
         means = sample.expectation(lambda x: (x, jax.numpy.exp(x / 2), x > 0.5))

@@ -231,3 +231,12 @@ class Bare:
 
     def log_prob(self, x):
         return jax.scipy.stats.norm.logpdf(x)
+
+
+def test_merged_moments_count_the_gap_between_their_means():
+    rows = np.array([[1.0, 2, 4], [11, 13, 17]])
+    used, replicate, unscaled = jnp.ones((1, 3), bool), jnp.zeros(1, int), jnp.zeros((1, 1, 1))
+    a, b = (Moments.of(jnp.array(x)[None, :, None], unscaled, used, replicate, 1, 0) for x in rows)
+    both = a.merged(b)
+    spread = both.unscaled(jnp.sqrt((both.squares + both.carries.squares) / 6))
+    np.testing.assert_allclose(spread, rows.std(), rtol=1e-6)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.oracles import assert_law, assert_mean, assert_near, numerical_cdf
+from tests.oracles import assert_law, assert_mean, assert_near, numerical_cdf, optimised
 
 INF = np.inf
 N = 200_000
@@ -192,7 +192,7 @@ def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, metho
     def draws(key):
         return mc.ars(key, lambda x: x - jnp.exp(x), n, method=method).values
 
-    u = stats.gumbel_l.cdf(np.asarray(jax.jit(jax.vmap(draws))(jax.random.split(key, 30_000))))
+    u = stats.gumbel_l.cdf(np.asarray(optimised(jax.vmap(draws))(jax.random.split(key, 30_000))))
     assert_law(u, stats.uniform.cdf)
     assert_mean(u, 0.5)
     assert_mean((u[:, 1:] - 0.5) * (u[:, :-1] - 0.5), 0)
