@@ -84,7 +84,8 @@ def is_plain(tree: Any) -> bool:
         return False
     return all(
         not isinstance(x, jax.core.Tracer)
-        and isinstance(x.sharding, jax.sharding.SingleDeviceSharding)
+        and x.sharding.num_devices == 1
+        and not isinstance(x.sharding, jax.sharding.NamedSharding)
         for x in jax.tree.leaves(tree)
         if isinstance(x, jax.Array)
     )
