@@ -9,7 +9,7 @@ NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$
 QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
 NEAR_JAX := -m 'not slow and not quick' --alternate tests/backend tests/core tests/contract
 
-.PHONY: demo test test-all test-optimised test-newest newest-jax lint docs notebooks wheel bench
+.PHONY: demo test test-all test-once test-optimised test-newest newest-jax lint docs notebooks wheel bench
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jaxmc
@@ -20,6 +20,10 @@ test: $(VENV)/installed-test
 
 test-all: $(VENV)/installed-test-all
 	$(PYTEST) $(ARGS)
+
+# Every test once, its modules in float32 and float64 by turns.
+test-once: $(VENV)/installed-test-all
+	$(PYTEST) --alternate $(ARGS)
 
 # The others compile without LLVM's optimiser; this compiles as users do.
 test-optimised: $(VENV)/installed-test

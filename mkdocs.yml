@@ -10,6 +10,7 @@ nav:
   - index.md
   - Guide:
       - methods.md
+      - families.md
       - diagnostics.md
       - gradients.md
       - jax.md

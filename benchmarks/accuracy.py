@@ -24,12 +24,26 @@ FAMILIES: dict[str, tuple[Callable[..., references.Values], list[tuple[float, ..
     "Gamma": (references.gamma, list(itertools.product(SHAPES, (1.0, 0.3)))),
     "Beta": (references.beta, list(itertools.product((1e-3, 0.5, 2.5, 40.0, 1e6), repeat=2))),
     "StudentT": (references.student, [(df,) for df in SHAPES]),
+    "HalfNormal": (references.half_normal, [(1e-3,), (1.0,), (37.0,)]),
+    "HalfCauchy": (references.half_cauchy, [(1e-3,), (1.0,), (37.0,)]),
+    "InverseGamma": (references.inverse_gamma, [(a, 0.3) for a in SHAPES[1:]]),
+    "ChiSquared": (lambda x, df: references.gamma(x, df / 2, 0.5), [(df,) for df in SHAPES]),
+    "Laplace": (references.laplace, SCALES),
+    "Weibull": (references.weibull, list(itertools.product((0.3, 1.0, 2.5, 40.0), (1.0, 37.0)))),
+    "Gumbel": (references.gumbel, SCALES),
+    "Pareto": (references.pareto, list(itertools.product((0.5, 2.5, 40.0), (1e-3, 1.0)))),
     "Bernoulli": (references.bernoulli, [(1e-10,), (0.3,), (0.999,)]),
     "Binomial": (
         references.binomial,
         list(itertools.product((1, 7, 300, 10**8, 2 * 10**9 + 1), (1e-8, 0.3, 0.999))),
     ),
     "Poisson": (references.poisson, [(rate,) for rate in (*SHAPES, 2e9)]),
+    "Geometric": (references.geometric, [(1e-6,), (0.01,), (0.3,), (0.999,)]),
+    "NegativeBinomial": (
+        references.negative_binomial,
+        list(itertools.product((1e-3, 0.5, 7.0, 1e4), (1e-3, 0.3, 0.999))),
+    ),
+    "DiscreteUniform": (references.discrete_uniform, [(1, 6), (-(10**9), 10**9 + 1)]),
 }
 METHODS = ("cdf", "sf", "log_cdf", "log_sf", "quantile", "upper_quantile")
 
@@ -77,7 +91,9 @@ def errors(name: str, dtype: Any) -> dict[str, list[Error]]:
     for (row, lane), point in np.ndenumerate(points):
         case = (*(c[lane].item() for c in columns), point.item())
         *params, x = map(mp.mpf, case)
-        if not discrete and (point in (low[lane], high[lane]) or abs(point) < info.tiny):
+        if not discrete and (
+            point in (low[lane], high[lane]) or not info.tiny <= abs(point) < np.inf
+        ):
             continue  # The quantile is beyond the range or the resolution of floats.
 
         def note(method: str, size: Any, limit: Any, logs: Any, case: Any = case) -> None:

@@ -118,3 +118,64 @@ def cauchy(x: Any, loc: Any, scale: Any) -> Values:
     """Cauchy(loc, scale)."""
     z = (x - loc) / scale
     return mp.atan2(1, -z) / mp.pi, mp.atan2(1, z) / mp.pi, 1 / (mp.pi * scale * (1 + z * z))
+
+
+def half_normal(x: Any, scale: Any) -> Values:
+    """HalfNormal(scale)."""
+    z = x / scale
+    return mp.erf(z / mp.sqrt(2)), mp.erfc(z / mp.sqrt(2)), 2 * mp.npdf(z) / scale
+
+
+def half_cauchy(x: Any, scale: Any) -> Values:
+    """HalfCauchy(scale)."""
+    return (
+        2 * mp.atan2(x, scale) / mp.pi,
+        2 * mp.atan2(scale, x) / mp.pi,
+        2 * cauchy(x, 0, scale)[2],
+    )
+
+
+def inverse_gamma(x: Any, shape: Any, scale: Any) -> Values:
+    """InverseGamma(shape, scale)."""
+    sf, cdf, density = gamma(1 / x, shape, scale)
+    return cdf, sf, density / x**2
+
+
+def laplace(x: Any, loc: Any, scale: Any) -> Values:
+    """Laplace(loc, scale)."""
+    tail = mp.exp(-abs(x - loc) / scale) / 2
+    return (tail, 1 - tail, tail / scale) if x < loc else (1 - tail, tail, tail / scale)
+
+
+def weibull(x: Any, shape: Any, scale: Any) -> Values:
+    """Weibull(shape, scale)."""
+    t = (x / scale) ** shape
+    return -mp.expm1(-t), mp.exp(-t), shape * t / x * mp.exp(-t)
+
+
+def gumbel(x: Any, loc: Any, scale: Any) -> Values:
+    """Gumbel(loc, scale)."""
+    t = mp.exp((loc - x) / scale)
+    return mp.exp(-t), -mp.expm1(-t), t / scale * mp.exp(-t)
+
+
+def pareto(x: Any, shape: Any, scale: Any) -> Values:
+    """Pareto(shape, scale)."""
+    sf = (scale / x) ** shape
+    return 1 - sf, sf, shape / x * sf
+
+
+def geometric(k: Any, p: Any) -> Values:
+    """Geometric(p)."""
+    return 1 - (1 - p) ** k, (1 - p) ** k, p * (1 - p) ** (k - 1)
+
+
+def negative_binomial(k: Any, n: Any, p: Any) -> Values:
+    """NegativeBinomial(n, p)."""
+    return *beta(p, n, k + 1)[:2], mp.binomial(n + k - 1, k) * p**n * (1 - p) ** k
+
+
+def discrete_uniform(k: Any, low: Any, high: Any) -> Values:
+    """DiscreteUniform(low, high)."""
+    size = high - low + 1
+    return (k - low + 1) / size, (high - k) / size, 1 / size

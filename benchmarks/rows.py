@@ -2,12 +2,26 @@
 
 import argparse
 
-from benchmarks import ars, gamma, gibbs, inversion, posteriors, psis, rejection, sobol, tables
+from benchmarks import (
+    ars,
+    counts_and_shares,
+    gamma,
+    gibbs,
+    inversion,
+    posteriors,
+    psis,
+    rejection,
+    sobol,
+    tables,
+)
 from benchmarks.harness import Row
 
 ROWS = {
     row.name: row
-    for topic in (ars, rejection, inversion, gamma, tables, sobol, psis, posteriors, gibbs)
+    for topic in (
+        *(ars, rejection, inversion, gamma, counts_and_shares),
+        *(tables, sobol, psis, posteriors, gibbs),
+    )
     for row in topic.ROWS
 }
 

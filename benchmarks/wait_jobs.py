@@ -117,6 +117,11 @@ JOBS = {
         ),
         1000,
     ),
+    "bridge": Job(
+        lambda k, v, n: mc.bridge(k, DENSITIES[v], mc.ars(jax.random.key(v), DENSITIES[v], n)),
+        10_000,
+        _POSTERIOR,
+    ),
     "laplace": Job(lambda k, v, n: mc.laplace(BIOASSAYS[v], np.zeros(2)), 1, _POSTERIOR),
     "fit_proposal": Job(
         lambda k, v, n: mc.fit_proposal(k, DENSITIES[v], _family, [0, 0], n), 512, _POSTERIOR

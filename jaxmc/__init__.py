@@ -10,6 +10,7 @@ from jaxmc.core.black_box import black_box
 from jaxmc.core.disk_cache import use_cache
 from jaxmc.distributions import lanes as _lanes  # noqa: F401  It registers the laws of `vmap`.
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.checking import check_univariate
 from jaxmc.distributions.combinators.joint import Joint
 from jaxmc.distributions.combinators.mixture import Mixture
 from jaxmc.distributions.combinators.transformed import Transformed
@@ -20,19 +21,29 @@ from jaxmc.distributions.families.categorical import Categorical
 from jaxmc.distributions.families.continuous import (
     Cauchy,
     Exponential,
+    Laplace,
     Logistic,
     LogNormal,
     Normal,
     Uniform,
 )
-from jaxmc.distributions.families.gamma import Gamma
+from jaxmc.distributions.families.even import DiscreteUniform, PointMass
+from jaxmc.distributions.families.extremes import Gumbel, Pareto, Weibull
+from jaxmc.distributions.families.gamma import ChiSquared, Gamma, InverseGamma
+from jaxmc.distributions.families.half import HalfCauchy, HalfNormal
+from jaxmc.distributions.families.matrices import LKJ, Wishart
 from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.distributions.families.poisson import Poisson
+from jaxmc.distributions.families.shares import Dirichlet, Multinomial
 from jaxmc.distributions.families.student import StudentT
+from jaxmc.distributions.families.waiting import Geometric, NegativeBinomial
+from jaxmc.distributions.foreign.numpyro_model import NumPyroModel, from_numpyro
+from jaxmc.distributions.from_function import tabulated as _tabulated  # noqa: F401  It registers tables.
 from jaxmc.distributions.from_function.from_cdf import from_cdf
 from jaxmc.distributions.from_function.from_log_density import from_log_density
 from jaxmc.distributions.from_function.from_log_pmf import from_log_pmf
 from jaxmc.distributions.from_function.from_quantile import from_quantile
+from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.textbook import (
     beta_from_exponentials,
@@ -42,13 +53,15 @@ from jaxmc.distributions.variates.textbook import (
     gamma_from_exponentials,
     rough_normal_quantile,
 )
+from jaxmc.estimation.comparison import compare
 from jaxmc.estimation.constructors import as_sample
 from jaxmc.estimation.display.summary import Summary
 from jaxmc.estimation.estimate import Estimate, draws_needed
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weights.loo import LeaveOneOut, compare, loo
+from jaxmc.estimation.weights.loo import LeaveOneOut, loo
 from jaxmc.estimation.weights.psis import SmoothedWeights, psis
 from jaxmc.estimation.weights.resampling import resample
+from jaxmc.integration.bridge import bridge
 from jaxmc.integration.casella_robert import casella_robert
 from jaxmc.integration.expectation import expectation, integrate
 from jaxmc.integration.quadrature.product_rule import quadrature
@@ -68,28 +81,43 @@ from jaxmc.samplers.rejection.sampler import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
 
 __all__ = [
+    "LKJ",
     "ArmsStep",
     "Bernoulli",
     "Beta",
     "Binomial",
     "Categorical",
     "Cauchy",
+    "ChiSquared",
+    "Dirichlet",
+    "DiscreteUniform",
     "Distribution",
     "Doubt",
     "Estimate",
     "Exponential",
     "FittedProposal",
     "Gamma",
+    "Geometric",
     "GibbsState",
+    "Gumbel",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
     "Joint",
+    "Laplace",
     "LaplaceApproximation",
     "LeaveOneOut",
     "LogNormal",
     "Logistic",
     "Mixture",
+    "Multinomial",
     "MultivariateNormal",
     "MultivariateStudentT",
+    "NegativeBinomial",
     "Normal",
+    "NumPyroModel",
+    "Pareto",
+    "PointMass",
     "Poisson",
     "ReliabilityWarning",
     "Sample",
@@ -102,6 +130,8 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Univariate",
+    "Weibull",
+    "Wishart",
     "adaptive_importance",
     "arms",
     "arms_step",
@@ -111,7 +141,9 @@ __all__ = [
     "binomial_from_bernoullis",
     "black_box",
     "box_muller",
+    "bridge",
     "casella_robert",
+    "check_univariate",
     "coins_from_uniform",
     "compare",
     "draw",
@@ -121,6 +153,7 @@ __all__ = [
     "from_cdf",
     "from_log_density",
     "from_log_pmf",
+    "from_numpyro",
     "from_quantile",
     "gamma_from_exponentials",
     "gibbs",
@@ -130,6 +163,7 @@ __all__ = [
     "laplace",
     "likelihood_weighting",
     "loo",
+    "parameter",
     "psis",
     "quadrature",
     "rare_event",

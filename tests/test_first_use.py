@@ -154,3 +154,9 @@ def test_a_hull_shows_its_knots_and_support(hulled):
 def test_a_gibbs_state_shows_its_position():
     state = mc.GibbsState({"mu": jnp.array([1.5, 2.5]), "z": jnp.zeros((2, 50))}, {})
     assert repr(state) == "GibbsState(position={'mu': [1.5, 2.5], 'z': <array of shape (2, 50)>})"
+
+
+def test_gibbs_takes_bfloat16_for_floats(key):
+    start = {"x": jnp.bfloat16(1)}
+    draws = jax.eval_shape(lambda: mc.gibbs(key, lambda p: -(p["x"] ** 2), start, 10).values)
+    assert jnp.issubdtype(draws["x"].dtype, jnp.floating)

@@ -27,7 +27,7 @@ def signature(function):
 
 def members(name, kind, inherited):
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for attribute in sorted({*fields, *dir(kind)} - inherited):
+    for attribute in sorted({*fields, *dir(kind)} - (inherited - {*vars(kind)})):
         if not attribute.startswith("_"):
             member = getattr(kind, attribute, None)
             yield f"{name}.{attribute}" + (signature(member) if inspect.isfunction(member) else "")

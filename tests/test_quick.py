@@ -25,6 +25,8 @@ def test_every_public_function_and_method_is_called():
         source += "".join(marked)
     api = (TESTS / "public_api.txt").read_text()
     names = set(re.findall(r"^(?:\w+\.)?(\w+)\(", api, re.MULTILINE))
+    # NumPyro comes with `make test-all` alone.
+    names -= {"from_numpyro", *re.findall(r"^NumPyroModel\.(\w+)", api, re.MULTILINE)}
     assert not [name for name in names if f".{name}(" not in source]
 
 
@@ -38,11 +40,24 @@ def test_the_methods_of_a_law_are_scipys():
         (law.log_sf(x), oracle.logsf(x)),
         (law.quantile(p), oracle.ppf(p)),
         (law.upper_quantile(p), oracle.isf(p)),
+        (law.entropy(), oracle.entropy()),
         (law.from_uniform([p]), oracle.ppf(p)),
         (law.from_normal([2.0]), oracle.isf(stats.norm.sf(2))),
     ]
     for found, right in pairs:
         np.testing.assert_allclose(found, right, rtol=1e-5)
+
+
+def test_a_formula_that_disagrees_with_the_density_is_named(key):
+    class Stretched(mc.Univariate):
+        def log_prob(self, x):
+            return mc.Logistic().log_prob(x)
+
+        def cdf(self, x):
+            return jax.nn.sigmoid(1.1 * x)
+
+    with pytest.raises(AssertionError, match="cdf"):
+        mc.check_univariate(key, Stretched())
 
 
 def test_plain_sobol_points_are_scipys():

@@ -1,6 +1,7 @@
-"""A starting point with its bounds, and the map that makes the bounds disappear."""
+"""Intervals: the bounds of a starting point, and the map that makes them disappear."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,8 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.elementary import log1p
-from jaxmc.core.arguments import as_array, as_tree, float_dtype, require
-from jaxmc.core.pytree import PyTree, pytree, static
+from jaxmc.core.arguments import (
+    as_array,
+    as_tree,
+    eagerly,
+    refuse_named_support,
+    require,
+)
+from jaxmc.core.pytree import PyTree, take
 from jaxmc.numerics.floats import clip_inside
 
 
@@ -38,6 +45,7 @@ def bounds_like(
             k: bounds_like(v, support.get(k), dtype, f"{name}[{k!r}]") for k, v in start.items()
         }
         return {k: v[0] for k, v in pairs.items()}, {k: v[1] for k, v in pairs.items()}
+    refuse_named_support(support)
     if support is not None and (not isinstance(support, tuple | list) or len(support) != 2):
         raise TypeError(f"The support of {name} must be a pair (low, high), not {support!r}.")
 
@@ -45,52 +53,23 @@ def bounds_like(
         given = as_array(default if bound is None else bound, "support").astype(dtype)
         return jax.tree.map(lambda x: jnp.broadcast_to(given, x.shape), start)
 
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         low, high = map(spread, support or (None, None), (-np.inf, np.inf))
         for a, b in zip(*map(jax.tree.leaves, (low, high)), strict=True):
             require(a < b, f"The support of {name} needs low < high.")
     return low, high
 
 
-@pytree
-class Coordinates:
-    """Maps unconstrained vectors to pytrees within bounds."""
-
-    low: Array
-    high: Array
-    structure: Any = static()
-    shapes: tuple[tuple[int, ...], ...] = static()
-
-    @staticmethod
-    def of(init: PyTree, support: Any) -> tuple["Coordinates", PyTree]:
-        """The coordinates for a user's start, and that start as floats."""
-        start = as_start(init)
-        dtype = float_dtype(start)
-        start = jax.tree.map(lambda x: x.astype(dtype), start)
-        low, high = bounds_like(start, support, dtype)
-        for (path, x), a, b in zip(
-            jax.tree.leaves_with_path(start), *map(jax.tree.leaves, (low, high)), strict=True
-        ):
-            require(
-                (x > a) & (x < b),
-                f"init{jax.tree_util.keystr(path)} must be finite and strictly inside its support.",
-            )
-        shapes = tuple(x.shape for x in jax.tree.leaves(start))
-        return Coordinates(_flat(low), _flat(high), jax.tree.structure(start), shapes), start
-
-    def constrain(self, y: Array) -> tuple[PyTree, Array]:
-        """The point for `y`, and the log of the map's Jacobian determinant."""
-        x, log_slopes = to_bounded(y, self.low, self.high)
-        return self.unflatten(x), jnp.sum(log_slopes)
-
-    def unflatten(self, x: Array) -> PyTree:
-        """The point whose entries are those of a vector."""
-        sizes = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
-        return self.structure.unflatten(map(jnp.reshape, jnp.split(x, sizes), self.shapes))
-
-    def unconstrain(self, point: PyTree) -> Array:
-        """The vector for a point; not finite if that lies outside the bounds."""
-        return to_free(_flat(point).astype(self.low.dtype), self.low, self.high)
+def enclosing(supports: list[Any]) -> Any:
+    """One support that holds all of these."""
+    first = supports[0]
+    if all(isinstance(support, Mapping) for support in supports):
+        return {name: enclosing([support[name] for support in supports]) for name in first}
+    if all(isinstance(support, tuple) for support in supports):
+        lows, highs = zip(*supports, strict=True)
+        return functools.reduce(jnp.minimum, lows), functools.reduce(jnp.maximum, highs)
+    same = all(isinstance(support, str) and support == first for support in supports)
+    return first if same else (-jnp.inf, jnp.inf)
 
 
 def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -123,5 +102,18 @@ def to_free(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(has_low, above - below, jnp.where(has_high, below, x))
 
 
-def _flat(tree: PyTree) -> Array:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+def fixed_bounds(support_at: Callable[[PyTree], PyTree], point: PyTree) -> PyTree:
+    """The support at a point, with no bound where the point moves one."""
+
+    def fixed(path: Any, bound: Any) -> Any:
+        def of_point(x: PyTree) -> Any:
+            return dict(jax.tree.leaves_with_path(support_at(x)))[path]
+
+        if isinstance(bound, str | int | float):
+            return bound
+        try:  # `vmap` knows which of its outputs depend on its inputs.
+            return jax.vmap(of_point, 0, None)(take(point, None))
+        except ValueError:
+            return (-jnp.inf, jnp.inf)[path[-1].idx]
+
+    return jax.tree.map_with_path(fixed, support_at(point))

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,8 @@ def as_array(value: Any, name: str) -> Array:
 def float_dtype(*arrays: Any) -> Any:
     """The working precision for these inputs: theirs if typed, and at least float32."""
     floats = [x for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.floating)]
-    return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+    common = jnp.result_type(*floats, float)
+    return common if common.itemsize >= 4 else jnp.dtype(jnp.float32)
 
 
 def as_floats(**named: Any) -> tuple[Array, ...]:
@@ -101,6 +103,13 @@ def as_tree(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda x: as_array(x, name), tree, is_leaf=is_array)
 
 
+def eagerly() -> AbstractContextManager[Any]:
+    """A context in which concrete arguments stay concrete under `jit`, and so can be checked."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # JAX cannot evaluate inside a `shard_map`.
+        return nullcontext()
+    return cast(AbstractContextManager[Any], jax.ensure_compile_time_eval())
+
+
 def require(holds: Any, message: str) -> None:
     """Raises `ValueError` if a concrete condition fails anywhere; a traced one passes."""
     if is_concrete(holds) and not np.all(holds):
@@ -119,13 +128,23 @@ def as_probability(p: Any, name: str) -> Array:
     return nan_unless(p, (p >= 0) & (p <= 1), f"{name} must lie in [0, 1].")
 
 
+def refuse_named_support(support: Any) -> None:
+    """Raises `TypeError` for a constraint such as "simplex", where only bounds can be taken."""
+    if isinstance(support, str):
+        raise TypeError(
+            f"The support here must be a pair (low, high), not {support!r}. Only "
+            "`adaptive_importance`, `laplace` and `bridge` take a named constraint."
+        )
+
+
 def as_support(support: Any, name: str = "support", *, point: bool = False) -> tuple[Array, Array]:
     """A pair of scalar bounds, either of which may be infinite or None; equal only if `point`."""
+    refuse_named_support(support)
     try:
         low, high = support
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a pair (low, high), not {support!r}.") from error
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         low, high = as_floats(
             low=-np.inf if low is None else low, high=np.inf if high is None else high
         )
@@ -137,12 +156,11 @@ def as_support(support: Any, name: str = "support", *, point: bool = False) -> t
 
 def as_box(low: Any, high: Any) -> tuple[Array, Array]:
     """The corners of a box, broadcast to the shape of its points."""
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         low, high = as_floats(low=low, high=high)
         if low.ndim and high.ndim and low.shape != high.shape:
             raise ValueError(f"low and high must have one shape, not {low.shape} and {high.shape}.")
         low, high = jnp.broadcast_arrays(low, high)
-        require(low < high, "low must be below high in every coordinate.")
     if not low.size:
         raise ValueError("The box has no coordinates.")
     return low, high

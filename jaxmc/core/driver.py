@@ -18,12 +18,15 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from jaxmc.core.asks import Recipe, Slot, following
+from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
 from jaxmc.core.programs import STAGE, Program
 from jaxmc.core.script import Call, script_of
 from jaxmc.core.tracing import Traced, is_function
+from jaxmc.status import Checked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -101,18 +104,46 @@ def _driven(function: F, static: tuple[str, ...], inline: bool, shared: bool) ->
         given = [None if i in places else x for i, x in enumerate(positional)], named
         options = tuple(fixed.items())
         if is_plain(given):
-            hidden, functions = (given, []) if inline else _hide(given)
-            with _eager(True):
-                traced = _jitted(function, hidden, shared).trace(hidden, options)
-            if script := script_of(traced.jaxpr):
-                outputs = script(_new_call(functions), jax.tree.leaves(hidden))
-                owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
-                return _reveal(traced.out_tree.unflatten(owned), functions)
-        elif not is_eager():
+            return _run_eagerly(function, given, options, inline, shared)
+        if not is_eager():
             given = jax.tree.map(_opaque_if_constant, given)
-        return _jitted(function, given, shared and is_eager())(given, options)
+        jitted = _jitted(function, given, shared and is_eager())
+        with default_modes():
+            if any(isinstance(x, jax.sharding.Mesh) for x in fixed.values()):
+                return jitted(given, options)
+            return on_plain_types(lambda x: jitted(x, options), given, _lane_axes(given))
 
     return cast(F, run)
+
+
+def _run_eagerly(
+    function: Callable[..., Any], given: Any, options: Any, inline: bool, shared: bool
+) -> Any:
+    debugging = cast(Any, jax.config).jax_debug_nans
+    hidden, functions = (given, []) if inline and not debugging else _hide(given)
+    suspects: list[Callable[[], Any]] | None = [] if debugging else None
+    with default_modes():
+        with _eager(True):
+            traced = _jitted(function, hidden, shared).trace(hidden, options)
+        if not (script := script_of(traced.jaxpr)):
+            return _jitted(function, given, False)(given, options)
+        outputs = script(_new_call(functions, suspects), jax.tree.leaves(hidden))
+        owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
+        result = _reveal(traced.out_tree.unflatten(owned), functions)
+        if not suspects or not isinstance(result, Checked) or np.all(result.ok):
+            return result
+    suspects[-1]()  # Step by step, so that JAX raises at the user's own line.
+    return result
+
+
+def _lane_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which the problem differs.
+
+    What a function captured does not count if its value is the same on every device, as for a
+    likelihood that sums over shards of the data.
+    """
+    nodes = jax.tree.leaves(tree, is_function)
+    return varying_axes([x for x in nodes if not is_function(x) or varying_axes(x.program.outputs)])
 
 
 def _opaque_if_constant(x: Any) -> Any:
@@ -144,7 +175,8 @@ def _reveal(tree: Any, functions: list[Traced]) -> Any:
     return jax.tree.map(function_for, tree, is_leaf=is_function) if functions else tree
 
 
-def _new_call(functions: list[Traced]) -> Call:
+def _new_call(functions: list[Traced], suspects: list[Callable[[], Any]] | None) -> Call:
+    """`suspects`, if given, collects a way to repeat each evaluation that gave a NaN."""
     answerers: dict[int, Any] = {}
     work: collections.Counter[Any] = collections.Counter()
 
@@ -157,7 +189,14 @@ def _new_call(functions: list[Traced]) -> Call:
             closed = _jitted(_evaluate, functions, False).trace(given, options).jaxpr
             whole = functools.partial(_uncut, closed)
             answerers[id(step)] = script_of(closed) or whole
-        return list(answerers[id(step)](Call(answer, work), [*function.captured, *arguments]))
+        found = list(answerers[id(step)](Call(answer, work), [*function.captured, *arguments]))
+        if suspects is not None and any(jnp.isnan(x).any() for x in found):
+            source = cast(Program, function.program).source
+            if source and (not suspects or not any(jnp.isnan(x).any() for x in arguments)):
+                suspects.append(
+                    functools.partial(following(step.params["recipe"], source), *arguments)
+                )
+        return found
 
     return Call(answer, work)
 

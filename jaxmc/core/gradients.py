@@ -15,15 +15,19 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
-from jaxmc.core.pytree import PyTree, flatten
+from jaxmc.core.modes import default_modes
+from jaxmc.core.pytree import PyTree, flatten, is_float
 
 T = TypeVar("T")
+# A Jacobian is formed at every point, so only a small one can be afforded.
+_LARGEST_JACOBIAN = 2**12
 
 
 def _is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
+@default_modes()
 def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> T:
     """The JVP in the moving leaves alone; a zero tangent times an infinite slope is NaN."""
     leaves, structure = flatten(params)
@@ -65,10 +69,51 @@ def _implicit(residual: Any, root: Array, params: PyTree) -> Array:
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
+@default_modes()
 def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
     root, params = _implicit(residual, *primals), primals[1]
     slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
-    return root, -_tangent(lambda p: residual(p, root), params, tangents[1]) / slope
+    change = _tangent(lambda p: residual(p, root), params, tangents[1])
+    # A second derivative divides by the square of the slope, which would underflow in a tail.
+    # So would quotients by the slope's size, which XLA merges.
+    gain = stop_gradient(1 / jnp.abs(slope))
+    gain = jnp.where((gain > 0) & (gain < jnp.inf), gain, 1)
+    return root, -(change * gain) / (slope * gain)
+
+
+def in_both_modes(function: Callable[..., Any], jacobian: Any, inputs: list[Any]) -> list[Any]:
+    """`function(*inputs)`, with both modes of derivative from `jacrev` or `jacfwd` alone."""
+    return list(_by_jacobian(function, jacobian, *inputs))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _by_jacobian(function: Any, jacobian: Any, *inputs: Any) -> Any:
+    return function(*inputs)
+
+
+@functools.partial(_by_jacobian.defjvp, symbolic_zeros=True)
+def _by_jacobian_jvp(function: Any, jacobian: Any, primals: Any, tangents: Any) -> Any:
+    values = _by_jacobian(function, jacobian, *primals)
+    moving = tuple(i for i, t in enumerate(tangents) if _is_moving(t))
+    floats = [i for i, y in enumerate(values) if is_float(y)]
+    if sum(primals[i].size for i in moving) * sum(y.size for y in values) > _LARGEST_JACOBIAN:
+        return values, _tangent(lambda x: function(*x), primals, tangents)
+
+    def blocks(*inputs: Any) -> list[Array]:
+        found = jacobian(lambda *x: [y for y in function(*x) if is_float(y)], moving)(*inputs)
+        return jax.tree.leaves(found)
+
+    found = iter(_by_jacobian(blocks, jacobian, *primals) if moving else ())
+    changes: list[Any] = [SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in values]
+    for i in floats if moving else ():
+        terms = [
+            jnp.tensordot(next(found), tangents[j], primals[j].ndim, precision="highest").astype(
+                values[i].dtype
+            )
+            for j in moving
+        ]
+        changes[i] = sum(terms[1:], terms[0])
+    return values, changes
 
 
 def forbid_gradient(tree: T, message: str) -> T:
@@ -88,6 +133,22 @@ def _refuse_jvp(message: str, primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[0]
 
 
+def forbid_second_derivative(tree: T, message: str) -> T:
+    """`tree`, raising `TypeError(message)` if it is differentiated twice."""
+    return cast(T, _once(message, tree))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once(message: str, tree: PyTree) -> PyTree:
+    return tree
+
+
+@functools.partial(_once.defjvp, symbolic_zeros=True)
+def _once_jvp(message: str, primals: Any, tangents: Any) -> Any:
+    moves = any(map(_is_moving, jax.tree.leaves(tangents)))
+    return _refuse(message, *primals) if moves else primals[0], tangents[0]
+
+
 def first_order_term(position: Array, rate: Array, message: str) -> Array:
     """Zero, with the derivative `rate @ d position`. A second derivative in `position` raises.
 
@@ -102,6 +163,7 @@ def _first_order(message: str, position: Array, rate: Array) -> Array:
 
 
 @functools.partial(_first_order.defjvp, symbolic_zeros=True)
+@default_modes()
 def _first_order_jvp(message: str, primals: Any, tangents: Any) -> Any:
     position, rate = primals
     # Both outputs depend on the refusal, or it would be dropped as dead code.

@@ -7,22 +7,28 @@ stale answer.
 import functools
 import operator
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.sharding import get_abstract_mesh
 
 from jaxmc.backend.elementary import REPLACEMENTS
+from jaxmc.core.gradients import in_both_modes
+from jaxmc.core.modes import varying_axes, with_plain_types
 
 # Derivative rules that call further rules are followed this deep.
 _RULE_DEPTH = 4
 # The primitives that merely call a program, with the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 STAGE, BLACK_BOX, NO_SLOPE = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
-_MAY_LACK_SLOPE = {"while", "pure_callback", "io_callback"}
+REVERSE_ONLY = "jaxmc_reverse_only"
+_CALLBACKS = {"pure_callback", "io_callback"}
+# A mark of an equation whose sub-program holds a NumPy array, which its owner may write to.
+_BORROWED = "jaxmc_borrowed"
 # A guess at the turns of a `while` loop.
 _TURNS = 4
 _CENSUSES: "weakref.WeakKeyDictionary[Any, Census]" = weakref.WeakKeyDictionary()
@@ -49,6 +55,8 @@ def census(steps: Iterable[Any]) -> Census:
         kinds.add(STAGE if is_stage(step) else step.primitive.name)
         kinds.update(getattr(step.params.get("slot"), "marks", ()))
         parts = [_census_of(jaxpr) for jaxpr in core.jaxprs_in_params(step.params)]
+        if any(map(_is_borrowed, _constants(step))):
+            kinds.add(_BORROWED)
         if not parts:
             count, work = count + 1, work + sum(getattr(x.aval, "size", 0) for x in step.outvars)
         for part in parts:
@@ -56,6 +64,16 @@ def census(steps: Iterable[Any]) -> Census:
             turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
             count, work = count + part.steps, work + turns * part.work
     return Census(frozenset(kinds), count, work)
+
+
+def _constants(step: Any) -> list[Any]:
+    """The literals of an equation, and the constants of its sub-programs."""
+    literals = [x.val for x in step.invars if isinstance(x, core.Literal)]
+    return literals + [x for value in step.params.values() for x in getattr(value, "consts", ())]
+
+
+def _is_borrowed(value: Any) -> bool:
+    return not isinstance(value, jax.Array) and hasattr(value, "__array__") and np.ndim(value) > 0
 
 
 def _census_of(jaxpr: Any) -> Census:
@@ -78,6 +96,13 @@ class Program:
         self.outputs = tuple(v.aval for v in jaxpr.outvars)
         self._fingerprint = (structure, _fingerprint(jaxpr, ()))
         self._hash = hash(self._fingerprint)
+        self._mesh, self._varies = (
+            get_abstract_mesh(),
+            bool(varying_axes([v.aval for v in jaxpr.invars])),
+        )
+        self._plain: dict[Any, Any] = {}
+        # The Python function, on flat arguments; kept only under `jax_debug_nans`.
+        self.source: Callable[..., Any] | None = None
 
     def __hash__(self) -> int:
         return self._hash
@@ -100,22 +125,41 @@ class Program:
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
-        return jax.core.eval_jaxpr(self._tuned, (), *captured, *arguments)
+        jaxpr, inputs, mesh = self._tuned, [*captured, *arguments], get_abstract_mesh()
+        if (mesh.auto_axes and mesh != self._mesh) or (self._varies and not varying_axes(inputs)):
+            if mesh not in self._plain:
+                self._plain[mesh] = with_plain_types(jaxpr)
+            jaxpr = self._plain[mesh]
+        evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        if REVERSE_ONLY in self.marks:
+            return in_both_modes(evaluate, jax.jacrev, inputs)
+        if NO_SLOPE in self.marks and not self._kinds & (_CALLBACKS | {BLACK_BOX}):
+            return in_both_modes(evaluate, jax.jacfwd, inputs)
+        return evaluate(*inputs)
+
+    @property
+    def _kinds(self) -> frozenset[str]:
+        return _census_of(self.jaxpr).kinds
 
     @functools.cached_property
     def marks(self) -> frozenset[str]:
-        """Those of `BLACK_BOX` and `NO_SLOPE` that hold."""
-        kinds = _census_of(self.jaxpr).kinds
-        if BLACK_BOX in kinds or (kinds & _MAY_LACK_SLOPE and self._refuses_grad()):
+        """Those of `BLACK_BOX`, `NO_SLOPE` and `REVERSE_ONLY` that hold."""
+        kinds = self._kinds
+        if BLACK_BOX in kinds or (kinds & {"while", *_CALLBACKS} and self._refuses_grad()):
             kinds |= {NO_SLOPE}
-        return kinds & {BLACK_BOX, NO_SLOPE}
+        elif "custom_vjp_call" in kinds:
+            kinds |= {REVERSE_ONLY}
+        return kinds & {BLACK_BOX, NO_SLOPE, REVERSE_ONLY}
 
     def _refuses_grad(self) -> bool:
         if [(x.shape, x.dtype.kind) for x in self.outputs] != [((), "f")]:
             return False
-        given = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
+        given = [v.aval for v in self.jaxpr.invars]
         start = len(given) - len(self.inputs)
-        slope = jax.grad(lambda x, captured: self.run(captured, x)[0], allow_int=True)
+        slope = jax.grad(
+            lambda x, captured: jax.core.eval_jaxpr(self.jaxpr, (), *captured, *x)[0],
+            allow_int=True,
+        )
         try:
             jax.eval_shape(slope, given[start:], given[:start])
         except (TypeError, ValueError, NotImplementedError):
@@ -124,20 +168,23 @@ class Program:
 
     @functools.cached_property
     def _tuned(self) -> Any:
-        return _with_fast_logs(self.jaxpr)
+        return _for_many_points(self.jaxpr)
 
 
-def _with_fast_logs(jaxpr: Any) -> Any:
-    """The program with logarithms that a CPU can vectorise; itself if it has none to replace."""
+def _for_many_points(jaxpr: Any) -> Any:
+    """The program with logarithms that a CPU can vectorise, and callbacks that can be mapped."""
 
     def tuned(step: Any) -> Any:
         name = step.primitive.name
         if name in REPLACEMENTS and step.outvars[0].aval.dtype == np.float64:
             plain = all(value is None for value in step.params.values())
             return step.replace(primitive=REPLACEMENTS[name], params={}) if plain else step
+        if name == "pure_callback" and step.params["vmap_method"] is None:
+            # The user wrote it for one point, and did not ask for the `vmap` round it.
+            return step.replace(params={**step.params, "vmap_method": "sequential"})
         if (called := step.params.get(_CALLS.get(name))) is None:
             return step
-        inner = _with_fast_logs(called.jaxpr)
+        inner = _for_many_points(called.jaxpr)
         if inner is called.jaxpr:
             return step
         closed = core.ClosedJaxpr(inner, called.consts)
@@ -158,7 +205,8 @@ def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ..
     captured: list[Any] = [x if isinstance(x, jax.Array) else jnp.array(x) for x in closed.consts]
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal):
+        # A NaN among the leaves of a result would stop `jax_debug_nans`.
+        if not isinstance(atom, core.Literal) or np.any(atom.val != atom.val):
             return atom
         variables.append(core.Var(atom.aval))
         captured.append(np.array(atom.val, cast(Any, atom.aval).dtype))
@@ -170,12 +218,36 @@ def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ..
         lifted = len(step.invars) - kept
         return step.replace(invars=[*map(lift, step.invars[:lifted]), *step.invars[lifted:]])
 
-    steps = [lift_inputs(step) for step in jaxpr.eqns]
+    steps = [_with_copies(lift_inputs(step)) for step in jaxpr.eqns]
     outputs = [lift(atom) for atom in jaxpr.outvars]
     opened = jaxpr.replace(
         constvars=[], invars=[*variables, *jaxpr.invars], eqns=steps, outvars=outputs
     )
     return Program(opened, len(captured), structure), tuple(captured)
+
+
+def _with_copies(step: Any) -> Any:
+    """An equation that holds copies of the NumPy arrays in it, at any depth."""
+    if _BORROWED not in census([step]).kinds:
+        return step
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, core.Literal):
+            return core.Literal(copied(value.val), value.aval)
+        if type(value) is tuple:
+            return tuple(map(copied, value))
+        if not hasattr(value, "eqns"):
+            return np.array(value) if isinstance(value, np.ndarray) else value
+        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr = jaxpr.replace(eqns=[_with_copies(inner) for inner in jaxpr.eqns])
+        if not hasattr(value, "consts"):
+            return jaxpr
+        return core.ClosedJaxpr(
+            jaxpr, [np.array(x) if _is_borrowed(x) else x for x in value.consts]
+        )
+
+    params = {name: copied(value) for name, value in step.params.items()}
+    return step.replace(invars=[copied(x) for x in step.invars], params=params)
 
 
 class _Nested:

@@ -55,12 +55,12 @@ def pytree(cls: type[T]) -> type[T]:
 def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
     """Lets `function` broadcast parameters against draws, even if the user forbids it.
 
-    Distributions broadcast by contract, so `jax_numpy_rank_promotion` must not stop them.
+    Distributions broadcast, and mix counts with floats, by contract.
     """
 
     @functools.wraps(function)
     def allowed(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **options)
 
     return allowed

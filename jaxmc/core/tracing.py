@@ -7,7 +7,7 @@ program is compared by structure.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jax import Array
 
 from jaxmc.core.arguments import as_array, as_tree, float_dtype
 from jaxmc.core.asks import Slot
-from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, Program, open_jaxpr
-from jaxmc.core.pytree import PyTree, expand_like, is_float, pytree, static
+from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, REVERSE_ONLY, Program, open_jaxpr
+from jaxmc.core.pytree import PyTree, expand_like, flatten, is_float, pytree, static
+from jaxmc.status import is_concrete
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -37,8 +38,8 @@ class Traced:
     def __call__(self, *arguments: PyTree) -> Any:
         """Evaluates the function, casting its arguments to the types that it was traced with."""
         leaves = jax.tree.leaves(arguments)
-        cast = [_cast(x, aval.dtype) for x, aval in zip(leaves, self.program.inputs, strict=True)]
-        return self.output.unflatten(map(jnp.asarray, self.program.run(self.captured, cast)))
+        typed = [_cast(x, aval.dtype) for x, aval in zip(leaves, self.program.inputs, strict=True)]
+        return self.output.unflatten(map(jnp.asarray, self.program.run(self.captured, typed)))
 
     def value_and_slope(self, x: Array) -> tuple[Array, Array]:
         """Both from one evaluation, of a function of one scalar."""
@@ -64,6 +65,11 @@ class Traced:
     def has_slope(self) -> bool:
         """False for a black box, or a density with a loop or a callback that `grad` refuses."""
         return NO_SLOPE not in self.program.marks
+
+    @property
+    def derivatives(self) -> int:
+        """How many orders, up to two, to take by JAX. A `custom_vjp` seldom allows a second."""
+        return 1 if REVERSE_ONLY in self.program.marks else 2 * self.has_slope
 
     @property
     def lanes(self) -> tuple[int, ...]:
@@ -114,7 +120,15 @@ def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
             "into arrays with .to_numpy(). SciPy's densities are in jax.scipy.stats. Or wrap "
             "it as it is in mc.black_box(function)."
         ) from error
-    program, captured = open_jaxpr(closed, jax.tree.structure(specs))
+    if any(isinstance(x.aval, jax.ref.AbstractRef) for x in closed.jaxpr.constvars):
+        raise TypeError(
+            f"{name} uses a jax.Ref, but it is called many times and in no fixed order. Read the "
+            "Ref before the call, as in `value = ref[...]`, and use that array."
+        )
+    structure = flatten(specs)[1]
+    program, captured = open_jaxpr(closed, structure)
+    if cast(Any, jax.config).jax_debug_nans and is_concrete(captured):
+        program.source = lambda *x: jax.tree.leaves(function(*structure.unflatten(x)))
     return Traced(captured, program, jax.tree.structure(result))
 
 

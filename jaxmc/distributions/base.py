@@ -9,7 +9,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import chex
 import jax
@@ -29,7 +29,7 @@ from jaxmc.core.arguments import (
 )
 from jaxmc.core.driver import compiled
 from jaxmc.core.hints import AttributeHints
-from jaxmc.core.pytree import PyTree, broadcasting, flatten, vmap_over
+from jaxmc.core.pytree import PyTree, broadcasting, flatten, is_float, vmap_over
 from jaxmc.core.tracing import is_function
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -66,7 +66,7 @@ class Distribution(Checked, AttributeHints):
         **dict.fromkeys(("pdf", "pmf", "prob"), "`jnp.exp(dist.log_prob(x))`"),
         **dict.fromkeys(("ppf", "icdf"), "`.quantile(p)`, for a law of one variable"),
         "isf": "`.upper_quantile(p)`, for a law of one variable",
-        **dict.fromkeys(("mean", "var", "std"), "`mc.expectation(key, f, dist, n)` for moments"),
+        **dict.fromkeys(("var", "std", "stddev"), "`.variance`"),
     }
 
     if not TYPE_CHECKING:  # Type checkers would read this signature in place of each family's.
@@ -85,6 +85,33 @@ class Distribution(Checked, AttributeHints):
         dist = self._unbatched()
         value: Array = dist._call("_log_probs", dist._conform(x))
         return value
+
+    @property
+    def mean(self) -> PyTree:
+        """Shaped like one draw; infinite or NaN where it is infinite or undefined.
+
+        Like `variance` and `entropy`, it is differentiable. It is a closed form or, for a law of
+        one variable, a quadrature. Otherwise it raises `TypeError`: use `expectation`.
+        """
+        return self._unbatched()._call("_mean")
+
+    @property
+    def variance(self) -> PyTree:
+        """Of each entry of a draw."""
+        return self._unbatched()._call("_variance")
+
+    def entropy(self) -> Array:
+        """The mean of `-log_prob`, in nats."""
+        value: Array = self._unbatched()._call("_entropy")
+        return value
+
+    @property
+    def support(self) -> Any:
+        """Where the draws lie, as `support=` takes it: bounds, a name, or a dict of those.
+
+        Bounds that it cannot know, such as those set by a parent in a `Joint`, are infinite.
+        """
+        return self._unbatched()._constraint()
 
     @property
     def doubts(self) -> Array:
@@ -147,6 +174,18 @@ class Distribution(Checked, AttributeHints):
         """Whether to differentiate an expectation through the draws, not by the score."""
         return True
 
+    def _constraint(self) -> Any:
+        return -jnp.inf, jnp.inf
+
+    def _mean(self) -> PyTree:
+        self._no_moments()
+
+    def _variance(self) -> PyTree:
+        self._no_moments()
+
+    def _entropy(self) -> Array:
+        self._no_moments()
+
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         return self._from_levels(TailProbability.random(stream, (*shape, self._dim), self._float))
 
@@ -185,7 +224,7 @@ class Distribution(Checked, AttributeHints):
 
     def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         """One draw, moved onto any atom within `radius`, and which coordinates are on atoms."""
-        return x, jax.tree.map(lambda a, b: jnp.full(a.shape, b.dtype.kind != "f"), x, self._spec)
+        return x, jax.tree.map(lambda a, b: jnp.full(a.shape, not is_float(b)), x, self._spec)
 
     @property
     def _may_separate(self) -> bool:
@@ -227,6 +266,12 @@ class Distribution(Checked, AttributeHints):
         vars(self).update(_rank=len(self._lanes))
         for holds, message in broadcasting(self._requirements)():
             require(holds, f"{type(self).__name__}: {message}.")
+
+    def _no_moments(self) -> NoReturn:
+        raise TypeError(
+            f"This {type(self).__name__} has no formula for that moment. Estimate it with "
+            "mc.expectation(key, f, dist, n)."
+        )
 
     def _log_density(self, x: PyTree) -> Array:
         """The joint log density of one draw."""
@@ -309,9 +354,7 @@ def _per_lane(dist: Distribution, method: str) -> Any:
 
 def draw_kind(spec: PyTree) -> PyTree:
     """The shape and type of each leaf of a draw, in words and whatever its precision."""
-    return jax.tree.map(
-        lambda x: f"{'float' if x.dtype.kind == 'f' else 'int'}{list(x.shape)}", spec
-    )
+    return jax.tree.map(lambda x: f"{'float' if is_float(x) else 'int'}{list(x.shape)}", spec)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """What laws on the integers share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,27 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.distributions.univariate import Univariate, with_tail_limits
-from jaxmc.numerics.floats import eps, saturating_cast
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.floats import saturating_cast
+from jaxmc.numerics.logspace import with_tail_limits
+from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.points.tail_probability import TailProbability
-
-# The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
-_SLACK = 8
-
-
-def forgiving_level(p: Array, upper: bool) -> TailProbability:
-    """The level with `p` below it (above it, if `upper`), lowered by what rounding can add.
-
-    The quantile jumps exactly at `cdf(k)`. Without this, rounding would pick k or k + 1.
-    """
-    p = stop_gradient(p)
-    level = TailProbability.from_uniform(p).mirrored() if upper else TailProbability.from_uniform(p)
-    tail = level.value
-    relative = _SLACK * eps(p) * (1 - jnp.log(tail))
-    absolute = jnp.where(p > 0.5, eps(p) / 4, 0)
-    sign = jnp.where(level.upper, 1, -1).astype(p.dtype)
-    moved = tail * (1 + sign * relative) + sign * absolute
-    return TailProbability(jnp.where(tail > 0, moved, tail), level.upper, "tail")
 
 
 class _Bracket(NamedTuple):
@@ -37,14 +22,12 @@ class _Bracket(NamedTuple):
     stride: Array
 
 
-class Discrete(Univariate):
+class Discrete(Univariate, discrete=True):
     """A law on the integers from 0 up.
 
     `cdf` rounds x down, and `log_prob` is -inf between integers. The quantiles give k back
     from `cdf(k)` and `sf(k)` wherever these differ from their neighbours by more than rounding.
     """
-
-    _discrete = True
 
     # What a subclass supplies, with `_bounds`. A count k is an integer or a whole float.
 
@@ -62,9 +45,6 @@ class Discrete(Univariate):
 
     # Shared machinery.
 
-    def _level(self, p: Array, upper: bool) -> TailProbability:
-        return forgiving_level(p, upper)
-
     def _count(self, x: Array) -> tuple[Array, Array, Array]:
         """`x` rounded down, or 0 outside the support; and where it is below and above it."""
         k = stop_gradient(x if jnp.issubdtype(x.dtype, jnp.integer) else jnp.floor(x))
@@ -80,13 +60,6 @@ class Discrete(Univariate):
         above |= ~below & (k == self._bounds()[1])
         log_cdf, log_sf = with_tail_limits(self._log_tails_at(jnp.where(above, 0, k)), below, above)
         return _keep_nan(x, log_cdf), _keep_nan(x, log_sf)
-
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        # The larger tail is rounded once, which is all that `forgiving_level` allows for.
-        log_cdf, log_sf = self._log_tails(x)
-        upper = log_sf < log_cdf
-        small = jnp.exp(jnp.where(upper, log_sf, log_cdf))
-        return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
 
     def _invert(self, level: TailProbability) -> Array:
         """Strides out from the guess in doubling steps, then bisects."""
@@ -114,11 +87,30 @@ def _keep_nan(x: Array, value: Array) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, value)
 
 
-def probability(value: Array, name: str) -> tuple[Array, str]:
-    """The requirement that a parameter lie in [0, 1]."""
-    return (value >= 0) & (value <= 1), f"{name} must lie in [0, 1]"
-
-
 def log_complement(p: Array) -> Array:
     """log(1 - p), with a zero gradient in place of NaN where p is 1."""
     return jnp.where(p == 1, -jnp.inf, jnp.log1p(-jnp.where(p == 1, 0, p)))
+
+
+def largest_count() -> float:
+    """Leaves over 40 sd of a Poisson count below the largest integer."""
+    return 0.999 * jnp.iinfo(jnp.result_type(int)).max
+
+
+def fits_the_integers(count: Array, name: str) -> tuple[Array, str]:
+    """The requirement that counts of this size can be drawn."""
+    return count <= largest_count(), (
+        f"{name} must be at most {largest_count():.4g} for counts to fit {jnp.result_type(int)}; "
+        "jax.config.update('jax_enable_x64', True) gives int64"
+    )
+
+
+def count_entropy(variance: Array, skew: Array | float, summed: Callable[[Array], Array]) -> Array:
+    """By Edgeworth's expansion for a wide law; `skew` is cumulant 3 over cumulant 2.
+
+    `summed` gives the others' entropies. It is told which are wide, and may change those.
+    """
+    wide = variance > 1e5
+    spread = jnp.where(wide, variance, 1)
+    expansion = LOG_SQRT_2PI + (1 + jnp.log(spread)) / 2 - skew**2 / (12 * spread)
+    return jnp.where(wide, expansion, summed(wide))

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxmc.core.arguments import as_tree
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.pytree import PyTree, pytree, spec_of
+from jaxmc.core.pytree import PyTree, pytree, spec_of, tree_map
 from jaxmc.distributions.base import BoundaryTerm, Distribution, product_of_lanes
 from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
@@ -81,6 +82,25 @@ class Lanes(Distribution):
     def _pathwise(self) -> bool:
         return cast(bool, self._lane._pathwise)
 
+    def _constraint(self) -> Any:
+        names: list[Any] = []
+
+        def of_lane(lane: Distribution) -> Any:
+            names.append(lane._unbatched()._constraint())
+            return _widened(names[0], lane._unbatched()._spec)
+
+        bounds = jax.vmap(of_lane)(self.stacked)
+        return jax.tree.map(lambda a, b: a if isinstance(a, str) else b, names[0], bounds)
+
+    def _mean(self) -> PyTree:
+        return self._each(lambda lane: lane._mean())
+
+    def _variance(self) -> PyTree:
+        return self._each(lambda lane: lane._variance())
+
+    def _entropy(self) -> Array:
+        return cast(Array, self._each(lambda lane: lane._entropy()))
+
     def _conform(self, x: PyTree) -> PyTree:
         def widen(leaf: Array, spec: jax.ShapeDtypeStruct) -> Array:
             return jnp.broadcast_to(leaf, jnp.broadcast_shapes(leaf.shape, spec.shape))
@@ -115,6 +135,7 @@ class UnivariateLanes(Lanes, Univariate):
     _conform = Univariate._conform
     _draw = Univariate._draw
     _from_level = Univariate._from_level
+    _constraint = Univariate._constraint
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -136,6 +157,11 @@ class UnivariateLanes(Lanes, Univariate):
 
     def _bounds(self) -> tuple[Array, Array]:
         return cast(tuple[Array, Array], self._each(lambda lane: lane._support()))
+
+    def _rule(self) -> CellRule:
+        rule: CellRule = self._each(lambda lane: lane._rule())
+        # The entries come after a rule's own axes.
+        return tree_map(lambda x: jnp.moveaxis(x, 0, x.ndim - len(self._shape)), rule)
 
     def _log_prob(self, x: Array) -> Array:
         return cast(Array, self._elementwise("_log_prob", x))
@@ -160,6 +186,15 @@ class UnivariateLanes(Lanes, Univariate):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return cast(Array, Lanes._draw(self, stream, shape[: len(shape) - len(self._shape)]))
+
+
+def _widened(support: Any, spec: PyTree) -> Any:
+    """Bounds with the shape of their draws, so that lanes can lead them; zeros for the names."""
+    if isinstance(support, dict):
+        return {name: _widened(part, spec[name]) for name, part in support.items()}
+    if isinstance(support, str):
+        return 0
+    return tuple(jnp.broadcast_to(bound, getattr(spec, "shape", ())) for bound in support)
 
 
 product_of_lanes.register(Distribution, Lanes)

@@ -1,28 +1,79 @@
 """What every law on the real line or the integers has."""
 
+import dataclasses
+import inspect
 import math
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_array, as_floats, as_probability
-from jaxmc.core.gradients import implicit_root
-from jaxmc.core.pytree import broadcasting
+from jaxmc.core.arguments import as_array, as_probability
+from jaxmc.core.gradients import implicit_root, with_derivatives
+from jaxmc.core.pytree import broadcasting, pytree, tree_map
+from jaxmc.distributions import formulas
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.numerics.floats import clip_inside, saturating_cast
+from jaxmc.distributions.parameters import Range, as_parameters, is_parameter, signature_of
+from jaxmc.numerics.floats import clip_inside, interior_point, saturating_cast
+from jaxmc.numerics.logspace import tails_of
+from jaxmc.numerics.moments import CellRule, mean_by_rule, rule_of_quantiles
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import TailProbability
+from jaxmc.points.tail_probability import TailProbability, forgiving_level
 
 
 class Univariate(Distribution):
     """A law of one variable, or an array of independent ones if parameters broadcast.
 
     Every method works elementwise, and is accurate in relative terms in both tails.
+
+    To make a family, subclass this: declare each `parameter`, and write `log_prob` and the
+    `support`. Pass `discrete=True` in the class statement for a law on the integers. Any tails,
+    quantiles and moments that you write under their usual names are used, and the rest is
+    derived. Formulas need hold only inside the support. `check_univariate` tests them.
     """
+
+    _ranges: ClassVar[dict[str, Range]] = {}
+    _formulas: ClassVar[dict[str, Callable[..., Any]]] = {}
+    _counting: ClassVar[bool] = False
+
+    def __init_subclass__(cls, discrete: bool | None = None) -> None:
+        own = {name: member for name, member in vars(cls).items() if is_parameter(member)}
+        # A subclass that has its own private method is only overriding the public one.
+        stated = {
+            name: formulas.as_function(vars(cls)[name])
+            for name, hook in formulas.SERVED.items()
+            if name in vars(cls)
+            and name not in own
+            and getattr(cls, hook) is getattr(Univariate, hook)
+        }
+        for name in stated:
+            delattr(cls, name)
+        cls.__annotations__ = {
+            k: v for k, v in inspect.get_annotations(cls).items() if k not in stated
+        }
+        cls.__annotations__ |= dict.fromkeys(own, Array)
+        cls._ranges = cls._ranges | {name: x.metadata["range"] for name, x in own.items()}
+        cls._formulas = cls._formulas | stated
+        cls._counting = cls._counting if discrete is None else discrete
+        if taken := [name for name in own if hasattr(Univariate, name)]:
+            raise TypeError(
+                f"{cls.__name__}: {taken[0]!r} names a member of every law, not a parameter."
+            )
+        if cls._ranges or "log_prob" in cls._formulas:
+            if "__init__" not in vars(cls):
+                fields = {f.name: f for f in dataclasses.fields(cls) if f.name in cls._ranges}
+                cls.__init__ = _constructor(cls, signature_of(fields | own) if own else None)  # type: ignore[method-assign]
+            pytree(cls)
+
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        given = dict(zip(self._ranges, arguments, strict=False)) | named
+        if len(arguments) + len(named) != len(self._ranges) or given.keys() != self._ranges.keys():
+            raise TypeError(f"{type(self).__name__} takes ({', '.join(self._ranges)}).")
+        self._store(**as_parameters(type(self).__name__, self._ranges, given))
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
@@ -56,34 +107,110 @@ class Univariate(Distribution):
         bounds: tuple[Array, Array] = self._unbatched()._call("_support")
         return bounds
 
-    # What a subclass supplies, with `_log_prob`. Arguments have the shape of a draw behind
-    # any leading axes.
+    # These come from what a family states; other laws supply them. Arguments have the shape of a
+    # draw behind any leading axes.
 
     @property
     def _shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
-        return ()
+        return jnp.broadcast_shapes(*(jnp.shape(getattr(self, name)) for name in self._ranges))
+
+    @property
+    def _float(self) -> Any:
+        return jnp.result_type(*(getattr(self, name) for name in self._ranges), float)
+
+    @property
+    def _discrete(self) -> bool:
+        return self._counting
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        each = (own.requirements(getattr(self, name), name) for name, own in self._ranges.items())
+        found = [requirement for some in each for requirement in some]
+        if "support" in self._formulas:
+            low, high = self._bounds()
+            found.append((low <= high if self._discrete else low < high, "low must be below high"))
+        return found
+
+    def _bounds(self) -> tuple[Any, Any]:
+        low, high = self._formulas["support"](self) if "support" in self._formulas else (None, None)
+        return -jnp.inf if low is None else low, jnp.inf if high is None else high
+
+    def _log_prob(self, x: Array) -> Array:
+        return formulas.log_prob(self, x)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         """`log_cdf` and `log_sf`."""
-        raise NotImplementedError
+        return formulas.log_tails(self, x)
 
     def _invert(self, level: TailProbability) -> Array:
         """The quantile at a level strictly inside (0, 1)."""
-        raise NotImplementedError
+        return formulas.invert(self, level)
+
+    def _mean(self) -> Array:
+        return self._moment("mean", lambda: self._expect(lambda x: x))
+
+    def _variance(self) -> Array:
+        def by_quadrature() -> Array:
+            mean = self._mean()
+            centre = jnp.where(jnp.isfinite(mean), mean, 0)
+            return jnp.where(jnp.isnan(mean), jnp.nan, self._expect(lambda x: (x - centre) ** 2))
+
+        return self._moment("variance", by_quadrature)
+
+    def _entropy(self) -> Array:
+        if self._may_have_atoms and self._pathwise:
+            self._no_moments()
+        return self._moment("entropy", lambda: -self._expect(self._log_prob))
 
     # What a subclass may refine.
 
     @property
-    def _discrete(self) -> bool:
-        return False
+    def _has_tails(self) -> bool:
+        """False if it is known already that its CDF cannot be computed."""
+        return True
 
-    def _bounds(self) -> tuple[Any, Any]:
-        return -jnp.inf, jnp.inf
+    def _expect(self, g: Callable[[Array], Array]) -> Array:
+        """E[g(X)] by quadrature, for an elementwise `g`."""
+        return mean_by_rule(self._rule(), g)
+
+    def _rule(self) -> CellRule:
+        if not self._may_have_atoms:
+            return cast(CellRule, formulas.table_of(self)._rule())
+        if not self._pathwise:
+            self._no_moments()
+
+        def quantile(tail: Array, upper: Array) -> Array:
+            x = self._invert(TailProbability(tail, upper, "tail").map(self._behind_entries))
+            # Mass that moves across a gap shows in no quantile's slope.
+            gaps = stop_gradient(self)._separated()
+            return with_derivatives(x, lambda p: p[0] * jnp.where(p[1], jnp.nan, 1), (x, gaps))
+
+        return rule_of_quantiles(quantile, jnp.stack(stop_gradient(self._support())))
+
+    def _behind_entries(self, x: Array) -> Array:
+        return jnp.broadcast_to(x.reshape(x.shape + (1,) * len(self._shape)), x.shape + self._shape)
+
+    def _landmarks(self) -> list[Array]:
+        """Points at which a table of the density needs an edge: its jumps and narrow modes."""
+        return []
+
+    def _entry_log_prob(self, index: Array, x: Array) -> Array:
+        """The log density of the entry at a flat index, for a scalar `x`."""
+        if self._ranges:
+            law = tree_map(lambda p: jnp.broadcast_to(p, self._shape).ravel()[index], self)
+            return law._log_probs(x)
+        return self._log_probs(jnp.full(self._shape, x)).ravel()[index]
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        log_cdf, log_sf = self._log_tails(x)
-        return jnp.exp(log_cdf), jnp.exp(log_sf)
+        return tails_of(*self._log_tails(x))
+
+    def _vanished_mass(self, x: Array) -> Array:
+        """Zero, with the derivatives of P(X = x) where a parameter on its bound makes that 0."""
+        return jnp.zeros(x.shape, self._float)
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        """Vectors of the outcomes at which a scalar law's `_vanished_mass` can move."""
+        return []
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         """Draws of the full `shape`, for a law with something faster than inversion."""
@@ -91,15 +218,19 @@ class Univariate(Distribution):
 
     def _level(self, p: Array, upper: bool) -> TailProbability:
         """The level with a user's probability below it or, if `upper`, above it."""
-        return (
-            TailProbability.from_uniform(p).mirrored() if upper else TailProbability.from_uniform(p)
-        )
+        if self._counting:
+            return forgiving_level(p, upper)
+        level = TailProbability.from_uniform(p)
+        return level.mirrored() if upper else level
 
     # Shared machinery.
 
-    @property
-    def _float(self) -> Any:
-        raise NotImplementedError
+    def _moment(self, name: str, otherwise: Callable[[], Array]) -> Array:
+        value = self._formulas[name](self) if name in self._formulas else otherwise()
+        return jnp.broadcast_to(jnp.asarray(value, self._float), self._shape)
+
+    def _constraint(self) -> tuple[Array, Array]:
+        return self._support()
 
     @property
     def _spec(self) -> jax.ShapeDtypeStruct:
@@ -145,16 +276,28 @@ class Univariate(Distribution):
         return value
 
     def _cdf(self, x: Array) -> Array:
-        return self._tails(self._widen(x))[0]
+        return self._tail(x, upper=False, log=False)
 
     def _sf(self, x: Array) -> Array:
-        return self._tails(self._widen(x))[1]
+        return self._tail(x, upper=True, log=False)
 
     def _log_cdf(self, x: Array) -> Array:
-        return self._log_tails(self._widen(x))[0]
+        return self._tail(x, upper=False, log=True)
 
     def _log_sf(self, x: Array) -> Array:
-        return self._log_tails(self._widen(x))[1]
+        return self._tail(x, upper=True, log=True)
+
+    def _tail(self, x: Array, upper: bool, log: bool) -> Array:
+        """On an end of the support, its derivatives are those from within."""
+        x = self._widen(x)
+        value = (self._log_tails if log else self._tails)(x)[upper]
+        if self._discrete or self._may_have_atoms:
+            return value
+        low, high = stop_gradient(self._support())
+        on_end = ((x == low) | (x == high)) & jnp.isfinite(x) & (value > -jnp.inf)
+        gain = with_derivatives(jnp.zeros_like(x), _mass_from_end, (self, x, on_end))
+        gain = (-gain if upper else gain).astype(value.dtype)
+        return jnp.where(on_end, stop_gradient(value) + (jnp.log1p(gain) if log else gain), value)
 
     @broadcasting
     def _log_probs(self, x: Array) -> Array:
@@ -164,10 +307,19 @@ class Univariate(Distribution):
         return jnp.sum(self._log_probs(x))
 
     def _lower_quantile(self, p: Array) -> Array:
-        return self._quantile(self._level(self._widen(p), upper=False))
+        return self._closed_quantile(self._widen(p), upper=False)
 
     def _upper_quantile(self, p: Array) -> Array:
-        return self._quantile(self._level(self._widen(p), upper=True))
+        return self._closed_quantile(self._widen(p), upper=True)
+
+    def _closed_quantile(self, p: Array, upper: bool) -> Array:
+        """At 0 and 1, its slope is that from within."""
+        x = self._quantile(self._level(p, upper))
+        if self._discrete or self._may_have_atoms:
+            return x
+        on_end = ((p == 0) | (p == 1)) & jnp.isfinite(x)
+        params = *stop_gradient((self, x)), -p if upper else p, on_end
+        return x + with_derivatives(jnp.zeros_like(x), _step_from_end, params)
 
     def _quantile(self, level: TailProbability) -> Array:
         """`_invert`, closed at 0 and 1."""
@@ -212,15 +364,26 @@ class Univariate(Distribution):
         shape, dtype = level.value.shape, self._spec.dtype
         bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in law._support())
         x = least_where(reached, *bounds)
-        return (
-            x
-            if self._discrete
-            else implicit_root(x, _shortfall, (self, level.upper, level.log_tail))
-        )
+        return x if self._discrete else self._root(x, _shortfall, level.upper, level.log_tail)
 
     def _moving(self, x: Array) -> Array:
         """Continuous draws, however they were made, with the derivatives of inversion."""
-        return implicit_root(x, _own_tail, self)
+        return self._root(x, _own_tail)
+
+    def _root(self, x: Array, residual: Callable[..., Array], *level: Array) -> Array:
+        """`x`, moving so that the residual keeps its value; or with its atom, if it is on one."""
+        if not self._may_have_atoms:
+            return implicit_root(x, residual, (self, *level))
+
+        def moving(params: tuple[Univariate, Array, Any]) -> Array:
+            law, x, level = params
+            place, atom = law._atom_near(x, jnp.zeros_like(x))
+            root = implicit_root(
+                x, lambda p, x: jnp.where(p[0], x, residual(p[1:], x)), (atom, law, *level)
+            )
+            return jnp.where(atom, place, root)
+
+        return with_derivatives(x, broadcasting(moving), (self, stop_gradient(x), level))
 
     def _jumps(self) -> list[tuple[Array, Array]]:
         """The places where the density jumps, each with the density lost on passing it."""
@@ -256,6 +419,28 @@ class Univariate(Distribution):
 
 
 @broadcasting
+def _mass_from_end(params: tuple[Univariate, Array, Array]) -> Array:
+    """The signed mass between an end of the support and an x on it, by the midpoint rule."""
+    law, x, on_end = params
+    low, high = law._support()
+    end = jnp.where(on_end, jnp.where(x == low, low, high), 0)
+    width = jnp.where(on_end, x, 0) - end
+    middle = jnp.where(on_end, end + width / 2, interior_point(low, high))
+    log_density = law._log_prob(middle)
+    # Infinity itself would make NaN of the derivative in a parameter that leaves a pole alone.
+    pole = log_density == jnp.inf
+    density = jnp.exp(jnp.where(on_end & ~pole, log_density, 0))
+    return (jnp.where(pole & on_end, jnp.finfo(x.dtype).max, density) * width).astype(x.dtype)
+
+
+@broadcasting
+def _step_from_end(params: tuple[Univariate, Array, Array, Array]) -> Array:
+    law, x, p, on_end = params
+    slope = jnp.where(on_end, jnp.exp(-law._log_prob(x)), 0)
+    return (slope * (p - stop_gradient(p))).astype(x.dtype)
+
+
+@broadcasting
 def _shortfall(params: tuple[Univariate, Array, Array], x: Array) -> Array:
     law, upper, log_tail = params
     log_cdf, log_sf = law._log_tails(x)
@@ -264,64 +449,39 @@ def _shortfall(params: tuple[Univariate, Array, Array], x: Array) -> Array:
 
 
 @broadcasting
-def _own_tail(law: Univariate, x: Array) -> Array:
-    log_cdf, log_sf = law._log_tails(x)
+def _own_tail(params: tuple[Univariate], x: Array) -> Array:
+    log_cdf, log_sf = params[0]._log_tails(x)
     return jnp.where(log_sf < log_cdf, log_sf, log_cdf)
+
+
+def _constructor(family: type[Univariate], signature: inspect.Signature | None) -> Any:
+    """An `__init__` with that signature; without one, that of the parent."""
+    inherited = family.__init__
+    call = inherited if signature is None else Univariate.__init__
+    known = signature or inspect.signature(inherited)
+
+    def build(*arguments: Any, **named: Any) -> None:
+        try:
+            bound = known.bind(*arguments, **named)
+        except TypeError as error:
+            raise TypeError(f"{family.__name__}: {error}.") from None
+        bound.apply_defaults()
+        call(*bound.args, **bound.kwargs)
+
+    vars(build)["__signature__"] = known
+    return build
+
+
+def moment_if(shape: Array, least: float, formula: Callable[[Array], Array]) -> Array:
+    """`formula(shape)`, for a moment that is infinite unless the shape is above `least`."""
+    return jnp.where(shape > least, formula(jnp.where(shape > least, shape, least + 1)), jnp.inf)
 
 
 def as_univariate(dist: Any, name: str) -> Univariate:
     """One of jaxmc's univariate laws, of one lane."""
-    if not isinstance(dist, Univariate):
+    if not (isinstance(dist, Univariate) and dist._has_tails):
         raise TypeError(
-            f"{name} must be one of jaxmc's univariate distributions, not {type(dist).__name__}. "
+            f"{name} must be a univariate distribution, not {type(dist).__name__}. "
             "`from_log_density(dist.log_prob)` makes one from any other."
         )
     return cast(Univariate, dist._unbatched())
-
-
-class Family(Univariate):
-    """A univariate law whose leaves are its parameters."""
-
-    def _parameters(self, **named: Any) -> None:
-        """Ends `__init__` with the parameters as floats of one precision."""
-        self._broadcastable(**dict(zip(named, as_floats(**named), strict=True)))
-
-    def _broadcastable(self, **arrays: Array) -> None:
-        """Ends `__init__` with parameters that are arrays already."""
-        try:
-            jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
-        except ValueError as error:
-            shapes = {name: array.shape for name, array in arrays.items()}
-            raise ValueError(
-                f"{type(self).__name__}: the parameters' shapes do not broadcast: {shapes}."
-            ) from error
-        self._store(**arrays)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
-
-    @property
-    def _float(self) -> Any:
-        return jnp.result_type(*jax.tree.leaves(self), float)
-
-
-def finite(value: Array, name: str) -> tuple[Array, str]:
-    """The requirement that a parameter be finite."""
-    return jnp.isfinite(value), f"{name} must be finite"
-
-
-def positive(value: Array, name: str) -> tuple[Array, str]:
-    """The requirement that a parameter be positive and finite."""
-    return (value > 0) & (value < jnp.inf), f"{name} must be positive and finite"
-
-
-def with_tail_limits(
-    log_tails: tuple[Array, Array], below: Array, above: Array
-) -> tuple[Array, Array]:
-    """`log_cdf` and `log_sf`, replaced where x is below or above all of the mass."""
-    log_cdf, log_sf = log_tails
-    return (
-        jnp.where(below, -jnp.inf, jnp.where(above, 0, log_cdf)),
-        jnp.where(below, 0, jnp.where(above, -jnp.inf, log_sf)),
-    )

@@ -118,7 +118,7 @@ def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     """Adds log Z, estimated by the log of the mean raw weight."""
     n, weights = sample._size, stop_gradient(sample._weights(log_mean.dtype))
     _, weights, real = sample._design.padded(weights, weights)
-    error = log_mean_error(sample._design, weights, real, n)
+    error = log_mean_error(sample._design, weights, real, Count.of(n))
     mcse = jnp.hypot(error.mcse, 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean))))
     if sample._score_source is not None:
         log_mean = with_log_mass_gradient(log_mean, sample)

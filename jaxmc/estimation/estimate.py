@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.arguments import as_floats, nan_unless
+from jaxmc.core.arguments import as_floats, eagerly, nan_unless
 from jaxmc.core.driver import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
@@ -51,6 +51,7 @@ class Estimate(Displayed, NotAnArray):
     Attributes:
         value: Shaped like the output of the function that was averaged.
         mcse: The standard error of each entry; for a deterministic rule, its likely error.
+            For a complex value it is real, and `interval` gives the corners of a square.
         ess: How many independent draws from the target would be as accurate.
         df: The degrees of freedom of each MCSE, which `interval` allows for.
         info: The method's own figures, such as `num_draws` and `variance_saved`.
@@ -76,7 +77,7 @@ class Estimate(Displayed, NotAnArray):
 
     def interval(self, level: Any = 0.95) -> tuple[PyTree, PyTree]:
         """A confidence interval `(low, high)`: Student's, or Wilson's for a probability."""
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             (level,) = as_floats(level=level)
             within = (level > 0) & (level < 1)
             level = nan_unless(level, within, "level must lie strictly between 0 and 1.")
@@ -96,6 +97,9 @@ class Estimate(Displayed, NotAnArray):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
     def __format__(self, style: str) -> str:
         if not style or not self._has_numbers():
             return repr(self)
@@ -107,7 +111,7 @@ class Estimate(Displayed, NotAnArray):
         return tree_text(self.value, self.mcse, style) + (f" ({note})" if note else "")
 
     def _caption(self) -> str:
-        return tree_text(self.value, self.mcse) if self._is_number else self._lanes()
+        return tree_text(self.value, self.mcse) if self._is_one_line else self._lanes()
 
     def _table(self) -> Rows:
         def cells(value: float, mcse: float, ess: float) -> list[str]:
@@ -115,11 +119,12 @@ class Estimate(Displayed, NotAnArray):
             return [centre + exponent, spread + exponent, count_text(ess)]
 
         columns = {"value": self.value, "mcse": self.mcse, "ess": self.ess}
-        return [] if self._is_number else entry_table(columns, cells, self.status.ndim)
+        return [] if self._is_one_line else entry_table(columns, cells, self.status.ndim)
 
     @property
-    def _is_number(self) -> bool:
-        return getattr(self.value, "shape", None) == ()
+    def _is_one_line(self) -> bool:
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(self.value)))
+        return is_complex or getattr(self.value, "shape", None) == ()
 
 
 def draws_needed(mcse: Any, *, sd: Any = 0.5) -> Array:
@@ -147,7 +152,8 @@ def _interval(estimate: Estimate, level: Array) -> tuple[PyTree, PyTree]:
     parts = map(jax.tree.leaves, (estimate.mcse, estimate.ess, estimate.df))
     bounds = []
     for value, mcse, ess, df, proportion in zip(values, *parts, proportions, strict=True):
-        t = _student_multiplier(level.astype(value.dtype), df)
+        t = _student_multiplier(level.astype(mcse.dtype), df)
+        t = t * (1 + 1j) if jnp.iscomplexobj(value) else t
         bounds.append(
             _wilson(value, ess, t) if proportion else (value - t * mcse, value + t * mcse)
         )

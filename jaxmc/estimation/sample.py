@@ -18,6 +18,7 @@ from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, tree_map, vmap_over
 from jaxmc.core.tracing import Traced, holds_function, trace_output
 from jaxmc.distributions.combinators.joint import trace_conditional
+from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import (
     Controls,
     ControlVariates,
@@ -121,23 +122,23 @@ class Sample(Draws, NotAnArray):
         summed within each set, and those of a chain add their autocovariances.
 
         Args:
-            f: Takes one draw and returns any pytree of arrays.
+            f: Takes one draw and returns any pytree of arrays, real or complex.
             control_variates: Pairs `(g, known_mean)`. The estimate is corrected by regression
                 on each `g`, with an MCSE that allows for the fit, and is in doubt if the
                 draws belie a mean. Its `info` has `variance_saved`, as a share, and the
                 `coefficients`.
             gradient: "auto" differentiates through the draws where that is right, and by the
-                score function elsewhere. A jump inside a float-valued `f` cannot be seen, nor
-                can a kink such as `maximum` in a second derivative: pass "score" for either.
+                score function elsewhere. A jump inside a float-valued `f` cannot be seen, and a
+                second derivative across a kink such as `maximum` raises: pass "score" for either.
             throw: Whether an eager call raises if `f` is not finite at a draw.
         """
         one_of(gradient, ("auto", "score"), "gradient")
-        controls = Controls.of(control_variates, self._spec)
+        controls, f = Controls.of(control_variates, self._spec), in_real_parts(f)
         if controls is None:
             estimate = functools.partial(mean_estimate, gradient=gradient)
-            return self._ask(estimate, self._trace(f, "f"), throw=throw)
+            return as_complex(self._ask(estimate, self._trace(f, "f"), throw=throw))
         estimate = functools.partial(controlled_estimate, gradient=gradient)
-        return self._ask(estimate, self._trace(f, "f"), controls, throw=throw)
+        return as_complex(self._ask(estimate, self._trace(f, "f"), controls, throw=throw))
 
     def rao_blackwellize(
         self,

@@ -19,6 +19,7 @@ from jaxmc.core.gradients import first_order_term
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.points.stream import Fork, Stream
 
 _SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
@@ -104,4 +105,13 @@ class ScoreSource:
             rate = jnp.where(density[:, None] == 0, 0, density[:, None] * rows(points))
             total += first_order_term(position, rate.T.astype(total.dtype), _SECOND_ORDER)
             mass += first_order_term(position, density.astype(mass.dtype), _SECOND_ORDER)
+        law = self.law
+        if isinstance(law, Univariate) and not law._shape and (lists := law._vanishing_outcomes()):
+            # No draw shows an outcome whose probability is 0 and about to rise.
+            outcomes = jnp.sort(jnp.concatenate(lists).astype(values.dtype))
+            fresh = jnp.append(True, jnp.diff(outcomes) > 0)
+            rising = jnp.where(fresh, law._vanished_mass(outcomes), 0).astype(mass.dtype)
+            found = jnp.nan_to_num(stop_gradient(rows(outcomes)), posinf=0, neginf=0)
+            total += jnp.sum(rising[:, None] * found, axis=0)
+            mass += jnp.sum(rising)
         return total, mass

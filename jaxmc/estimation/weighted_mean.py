@@ -20,6 +20,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, padded_size, stage
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
+from jaxmc.core.kinks import once_across_kinks
 from jaxmc.core.pytree import PyTree, as_columns, is_float, take
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
@@ -30,7 +31,7 @@ from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weights.diagnostics import (
     dominance_doubts,
     hit_doubts,
-    tail_doubts,
+    judge_tails,
     weight_doubts,
 )
 from jaxmc.estimation.weights.psis import smooth_log_weights
@@ -162,7 +163,8 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     values, weights = sample._usable_values(), sample._weights(dtype)
     # The score rule holds the draws still, and so needs no slope of `f` along them.
     by_score = needs_score(sample, f, gradient)
-    rows, restore = as_columns(jax.vmap(f)(stop_gradient(values) if by_score else values), dtype)
+    f, values = once_across_kinks(f, stop_gradient(values) if by_score else values)
+    rows, restore = as_columns(jax.vmap(f)(values), dtype)
     fault, leaves = sample.fault | nonfinite_fault(rows, values), jax.tree.leaves(f.output_spec)
     padded = sample._design.padded(rows, weights)
     value, mean, error, doubts = _mean_and_error(
@@ -220,7 +222,10 @@ def _mean_and_error(
         tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
         doubts |= doubt_if(~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
     else:
-        doubts |= tail_doubts(terms, count, error.ess if design.serial else None)
+        tails = judge_tails(terms, count, error.ess if design.serial else None)
+        doubts |= tails.doubts
+        if design.runs:  # The others have a rule's error, or their parent's.
+            error = error._replace(mcse=tails.widen(error.mcse, design.even))
     if plain:
         sizes = jnp.abs(weights[:, None] * rows)
         doubts |= dominance_doubts(jnp.max(sizes, axis=0), jnp.sum(sizes, axis=0))
@@ -228,10 +233,14 @@ def _mean_and_error(
 
 
 @stage()
-def log_mean_error(design: Design, weights: Array, real: Array, n: Any) -> Error:
+def log_mean_error(design: Design, weights: Array, real: Array, count: Count) -> Error:
     """The error of the log of the mean raw weight, which is the relative error of that mean."""
+    n = count.n
     ratios = jnp.where(real, n * weights - 1, 0)[:, None]
-    return take(column_error(design, real.astype(weights.dtype) / n, ratios, ratios / n, n), 0)
+    error = column_error(design, real.astype(weights.dtype) / n, ratios, ratios / n, n)
+    if design.runs:
+        error = error._replace(mcse=judge_tails(ratios / n, count).widen(error.mcse, design.even))
+    return take(error, 0)
 
 
 def _at_most_one(p: Array) -> Array:

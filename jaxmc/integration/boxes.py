@@ -1,5 +1,6 @@
 """Distributions of points for integrating over a box that may be unbounded."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,23 +14,23 @@ from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import PyTree, as_columns, pytree, take
+from jaxmc.core.pytree import PyTree, as_columns, pytree, select, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.density.cell_integrals import STOPS
-from jaxmc.numerics.density.cells import Partition
+from jaxmc.numerics.density.cells import CAP_SPAN, Partition
 from jaxmc.numerics.density.tabulate import TableFit, tabulate
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.status import Fault, is_concrete
+from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 
 # The table only places the points: the weights are exact whatever its error.
 _TOLERANCE, _CELLS = 1e-5, 512
-_SWEEPS = 3
+_SWEEPS, _SCATTER, _SCATTERS = 3, 2**13, 32
 # This share of the points is spread evenly over the cells, for outputs far smaller than others.
 _DEFENSIVE = 0.2
 
@@ -50,6 +51,9 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
     def log_size(x: Array) -> Array:
         row = as_columns(take(f(x), None), low.dtype)[0][0]
         return log_sum(row if log else safe_log(jnp.abs(row)))
+
+    def sizes(points: Array) -> Array:
+        return jax.vmap(log_size)(points.reshape(-1, *low.shape))
 
     lows, highs = stop_gradient((low.ravel(), high.ravel()))
     open_ended = jnp.isinf(lows) | jnp.isinf(highs)
@@ -72,6 +76,10 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
     if low.size == 1:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(along_axis, start, 0))
         made = lazy_cond(open_ended[0], lambda _: along_axis(start, 0), blank)
+        x = _about_the_mass(made)
+        within = (x > lows) & (x < highs) & open_ended
+        gaps = jnp.isnan(sizes(jnp.where(within, x, start))) & within
+        made = made._replace(fault=made.fault | Fault.first(gaps, Status.NAN_DENSITY, x))
         several = sum(leaf.size for leaf in jax.tree.leaves(f.output_spec)) > 1
         return Histogram(low, high, made, _DEFENSIVE if several else 0)
 
@@ -87,14 +95,47 @@ def _search(f: Traced, low: Array, high: Array, log: bool) -> Distribution:
         )
         point = point.at[axis].set(jnp.where(made.fault.ok, place, point[axis]))
         final = (turn >= (_SWEEPS - 1) * low.size) & open_ended[axis]
-        fault |= Fault(jnp.where(final, made.fault.status, 0), made.fault.where, made.fault.amount)
+        fault |= select(final, made.fault, Fault.none())
         return point, scale.at[axis].set((last - first) / 4), fault
 
+    blind = jnp.any(open_ended) & ~jnp.isfinite(sizes(start)[0])
+    start = lazy_cond(blind, lambda x: _point_with_mass(sizes, x, lows, highs), start)
     first = start, jnp.ones_like(start), Fault.none()
     centre, scale, fault = iterate(
         visit, first, lambda _: jnp.any(open_ended), cap=_SWEEPS * low.size
     )[0]
     return HeavyTailed(low, high, centre.reshape(low.shape), scale.reshape(low.shape), fault)
+
+
+def _about_the_mass(made: TableFit) -> Array:
+    """A point on either side of the bulk, at half its width.
+
+    A table passes over NaN beyond a zero, as of sqrt(x). So near the mass, `f` must be defined.
+    """
+    below = jnp.cumsum(jnp.sum(made.shares, axis=0))
+    ends = jnp.stack([jnp.sum(below < 0.1), jnp.sum(below < 0.9) + 1])
+    first, last = made.table.partition.edges[ends]
+    return jnp.stack([first - (last - first) / 2, last + (last - first) / 2])
+
+
+def _point_with_mass(
+    sizes: Callable[[Array], Array], start: Array, low: Array, high: Array
+) -> Array:
+    """The best of points at all scales round `start`, where `f` has underflowed."""
+    finite = jnp.isfinite(high - low)[None]
+
+    def scatter(state: tuple[Array, Array], turn: Array) -> tuple[Array, Array]:
+        u = Stream(jnp.uint32(0), jnp.uint32(0)).uniform((_SCATTER, len(low) + 1), low.dtype, turn)
+        scale, u = 10 ** (7 * u[:, :1] - 2), u[:, 1:]
+        x = jnp.where(finite, low[None] + u * (high - low)[None], start[None] + scale * (2 * u - 1))
+        x = jnp.where(
+            x < low[None], 2 * low[None] - x, jnp.where(x > high[None], 2 * high[None] - x, x)
+        )
+        found = sizes(x)
+        best = jnp.argmax(jnp.where(found < jnp.inf, found, -jnp.inf))
+        return jnp.where(jnp.isfinite(found[best]), x[best], start), jnp.isfinite(found[best])
+
+    return iterate(scatter, (start, jnp.bool_(False)), lambda s: ~s[1], cap=_SCATTERS)[0][0]
 
 
 class Box(Univariate):
@@ -175,6 +216,7 @@ class Histogram(Box):
     _partition: Partition
     _shares: Array
     _powers: Array
+    _guessed: Array
     _own_fault: Fault
 
     def __init__(self, low: Array, high: Array, made: TableFit, defensive: float) -> None:
@@ -195,8 +237,12 @@ class Histogram(Box):
             _partition=made.table.partition,
             _shares=shares,
             _powers=powers,
+            _guessed=made.guessed,
             _own_fault=made.fault,
         )
+
+    def _lane_doubts(self) -> Array:
+        return doubt_if(self._guessed > _TOLERANCE, Doubt.PRECISION_LIMIT)
 
     def _open_log_prob(self, x: Array) -> Array:
         index = self._partition.find(x)
@@ -231,6 +277,8 @@ class Histogram(Box):
             jnp.where(cells.base == cells.left, from_right, from_left), 1e-12
         )
         in_cap = jnp.where(cells.outer, -1, 1) * jnp.log(from_far_end) / self._powers[index]
+        # Further out x or f would leave the floats. Along a power law their ratio stays the same.
+        in_cap = jnp.minimum(in_cap, CAP_SPAN)
         return cells.place(jnp.where(cells.cap, in_cap, from_left * cells.span))
 
 

@@ -18,7 +18,7 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.controls import with_variance_saved
-from jaxmc.estimation.designs.design import Design, satterthwaite
+from jaxmc.estimation.designs.design import Design, Independent, satterthwaite
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
@@ -104,6 +104,13 @@ def casella_robert(
 
 
 @pytree
+class _Accepted(Independent):
+    """Independent draws whose MCSE, like the recycled one, is not widened for a tail."""
+
+    runs = 0
+
+
+@pytree
 class _Recycled(Design):
     """Proposals, each weighted by its chance of being one of the `accepted`, over that count."""
 
@@ -151,7 +158,8 @@ def _casella_robert(
     doubts = source._doubts_at(points) | doubt_if(grain > DOUBTFUL_GRAIN, Doubt.PRECISION_LIMIT)
 
     draws = pack(take(points, slice(n)), jnp.int32(0), points, accepted)[0]
-    plain = mean_estimate(unweighted_sample(draws, fault, doubts=doubts), stop_gradient(f), "auto")
+    alone = unweighted_sample(draws, fault, doubts=doubts, _design=_Accepted())
+    plain = mean_estimate(alone, stop_gradient(f), "auto")
 
     def average(f: Traced, log_weights: Array, **fields: Any) -> Estimate:
         log_weights = normalize(log_weights)[0]

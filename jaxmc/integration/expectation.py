@@ -1,6 +1,7 @@
 """Expectations under a distribution, and integrals over boxes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,24 +11,26 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.sharding import AxisType, Mesh
 
-from jaxmc.core.arguments import as_box, as_count, as_floats, as_key, one_of, require
+from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, one_of, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import trace, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import Controls, ControlVariates, controlled_estimate
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.boxes import box_proposal
+from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import check_points, draw_sample
 from jaxmc.samplers.importance.sampler import importance_sample
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import Doubt, Fault, doubt_if
 
 
 def expectation(
@@ -68,7 +71,7 @@ def expectation(
         rtol: The same, relative to each value. With both, the looser one counts.
         log: `f` returns the log of the integrand, and the Estimate is of the log of its mean.
         gradient: "score" for an `f` with a hidden jump, or for second derivatives across a
-            kink such as `maximum`, which are otherwise wrong. As for `Sample.expectation`.
+            kink such as `maximum`, which otherwise raise. As for `Sample.expectation`.
         batch_size: About how many draws are in memory at once. From 256 up it changes the
             answer only by rounding, and by where a run with a tolerance stops.
         mesh: A `jax.sharding.Mesh` whose devices share each batch. With several hosts, all
@@ -93,21 +96,21 @@ def expectation(
     if proposal is not None:
         # The expectation does not depend on a proposal that covers `dist`, nor on its bounds.
         source = stop_gradient(_as_proposal(proposal, law._spec))
-        target = trace_scalar(lambda x: law._nan_if_failed(law._log_density(x)), source._spec)
+        target = trace_scalar(functools.partial(law._call, "_log_density"), source._spec)
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
     integral = Integral(
-        trace_output(f, source._spec, "f"),
+        trace_output(in_real_parts(f, log), source._spec, "f"),
         source,
         target,
         Controls.of(control_variates, source._spec),
-        law._lane_fault(),
+        law._fault,
         bool(log),
         one_of(gradient, ("auto", "score"), "gradient"),
         None if proposal is None else law,
     )
     estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
-    return estimate._reported(throw)
+    return as_complex(estimate)._reported(throw)
 
 
 def integrate(
@@ -138,8 +141,8 @@ def integrate(
     Args:
         key: A PRNG key.
         f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
-        low: A scalar or an array; entries may be -inf.
-        high: Likewise; entries may be inf.
+        low: A scalar or an array; entries may be infinite.
+        high: Likewise. Each range that runs backwards changes the sign, and an empty one gives 0.
         n: As for `expectation`, like the other options.
         points: As for `draw`.
         proposal: The distribution of the points. It must cover the part of the box where `f`
@@ -162,17 +165,19 @@ def integrate(
         >>> mc.integrate(jax.random.key(0), lambda x: x @ x < 1, [-1, -1], [1, 1], 2**16)
         3.14... ± 0.00...
     """
-    low, high = as_box(low, high)
-    source = None if proposal is None else _as_proposal(proposal, spec_of(low))
-    integrand = trace_output(f, spec_of(low), "f")
-    target = trace_scalar(
-        lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
-    )
-    fault = Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
-    source = box_proposal(integrand, low, high, bool(log), source)
-    integral = Integral(integrand, source, target, None, fault, bool(log))
-    estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
-    return estimate._reported(throw)
+
+    def forwards(f: Callable[[Array], PyTree], low: Array, high: Array) -> Estimate:
+        source = None if proposal is None else _as_proposal(proposal, spec_of(low))
+        integrand = trace_output(f, spec_of(low), "f")
+        target = trace_scalar(
+            lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
+        )
+        source = box_proposal(integrand, low, high, bool(log), source)
+        integral = Integral(integrand, source, target, None, Fault.none(), bool(log))
+        return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
+
+    estimate = over_any_range(forwards, in_real_parts(f, log), low, high, bool(log))
+    return as_complex(estimate)._reported(throw)
 
 
 def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:
@@ -196,7 +201,7 @@ def _estimate(
 ) -> Estimate:
     n, tolerances = as_count(n, most=MOST_DRAWS), None
     if tol is not None or rtol is not None:
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             given = as_floats(tol=0 if tol is None else tol, rtol=0 if rtol is None else rtol)
             if given[0].ndim or given[1].ndim:
                 raise ValueError("tol and rtol must be scalars.")

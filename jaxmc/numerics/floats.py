@@ -45,3 +45,12 @@ def saturating_cast(x: Array, dtype: DTypeLike) -> Array:
     whole = jnp.where(jnp.isinf(x), 0, x).astype(dtype)
     limits = jnp.iinfo(whole.dtype)
     return jnp.where(x == jnp.inf, limits.max, jnp.where(x == -jnp.inf, limits.min, whole))
+
+
+def interior_point(left: Array, right: Array) -> Array:
+    """Some point inside an interval that may be unbounded."""
+    left, right = stop_gradient((left, right))
+    if not jnp.issubdtype(left.dtype, jnp.floating):
+        return jnp.clip(0, left + 1, right)
+    reach = jnp.minimum(right / 2 - left / 2, 1 + 1e-3 * jnp.abs(jnp.clip(0, left, right)))
+    return jnp.clip(0, left + reach, right - reach)

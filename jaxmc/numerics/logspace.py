@@ -69,5 +69,38 @@ def from_smaller(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     """Recomputes the larger of two log tails from the smaller, which is the accurate one."""
     upper = log_sf < log_cdf
     small = jnp.where(upper, log_sf, log_cdf)
-    large = jnp.log1p(-jnp.exp(small))
+    large = jnp.log1p(-_linear(small, jnp.where(upper, log_cdf, log_sf)))
     return jnp.where(upper, large, small), jnp.where(upper, small, large)
+
+
+def tails_of(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    """The two tails, from their logs. The larger is rounded only once."""
+    upper = log_sf < log_cdf
+    small = _linear(jnp.where(upper, log_sf, log_cdf), jnp.where(upper, log_cdf, log_sf))
+    return jnp.where(upper, 1 - small, small), jnp.where(upper, small, 1 - small)
+
+
+def vanished(log_tail: Array, log_other: Array) -> Array:
+    """Zero, with the derivatives of a tail where that is 0. Only the other's log can hold them."""
+    other = jnp.where((log_tail == -jnp.inf) & (log_other > -jnp.inf), log_other, 0)
+    return 1 - jnp.exp(other - stop_gradient(other))
+
+
+def _linear(log_tail: Array, log_other: Array) -> Array:
+    return jnp.exp(log_tail) + vanished(log_tail, log_other)
+
+
+def with_tail_limits(
+    log_tails: tuple[Array, Array], below: Array, above: Array
+) -> tuple[Array, Array]:
+    """`log_cdf` and `log_sf`, replaced where x is below or above all of the mass."""
+    log_cdf, log_sf = log_tails
+    return (
+        jnp.where(below, -jnp.inf, jnp.where(above, 0, log_cdf)),
+        jnp.where(below, 0, jnp.where(above, -jnp.inf, log_sf)),
+    )
+
+
+def entropy_of(masses: Array, logs: Array, axis: int) -> Array:
+    """Of masses along an axis, given their logs, which may be finer."""
+    return -jnp.sum(masses * jnp.where(masses > 0, logs, 0), axis=axis)

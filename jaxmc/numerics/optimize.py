@@ -1,5 +1,6 @@
 """Local maximisation that survives NaN, walls and unbounded functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -89,12 +90,13 @@ def maximize(
     return best._replace(converged=best.converged & jnp.isfinite(best.value), evaluations=turns)
 
 
-def hessian(function: Callable[[Array], Array], x: Array, exact: bool) -> Array:
-    """By JAX if `exact`, and otherwise by differences, for a function whose scale is about 1."""
-    if exact:
+def hessian(function: Callable[[Array], Array], x: Array, derivatives: int) -> Array:
+    """That many orders by JAX and the rest by differences, which need a scale of about 1."""
+    if derivatives == 2:
         found: Array = jax.hessian(function)(x)
         return found
-    rows = _differences(lambda x: _differences(function, x), x)
+    slope = jax.grad(function) if derivatives else functools.partial(_differences, function)
+    rows = _differences(slope, x)
     return (rows + rows.T) / 2
 
 

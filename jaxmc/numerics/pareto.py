@@ -20,6 +20,12 @@ MIN_TAIL = 5
 
 _PRIOR_DRAWS, _PRIOR_K = 10, 0.5
 _FEW_VALUES = 8
+# The fit is not extrapolated with a k above this, where a mean excess is all noise.
+_STEEPEST = 0.75
+# Set by simulation, so that an interval seldom misses unless k is in doubt (benchmarks/tails.py).
+_UNSEEN_FACTOR, _MOST_UNSEEN, _CROWD_RANK = 1.9, 24, 16
+# A term this many times the largest of the first ones is a new value, not their rounding.
+_RECORD = 1.1
 # A tail with k = 1/2 has its largest term below 1.5 times the tenth once in 200 samples.
 _FLAT_RATIO, _FLAT_RANK = 1.5, 10
 
@@ -116,32 +122,69 @@ def is_few_valued(tail: Array, count: Any) -> Array:
     return 1 + jnp.sum(steps) <= jnp.minimum(_FEW_VALUES, count // 2)
 
 
-def tail_index(terms: Array, length: Any = None) -> Array:
-    """The Pareto k of the upper tail of a vector of non-negative terms, as a diagnostic.
+class Tail(NamedTuple):
+    """The upper tail of some terms.
 
-    It is computed in float32 and has no gradient. Terms padded with zeros need the `length` of
-    their own tail.
+    Attributes:
+        k: The Pareto k. It is -inf where there is no tail: the largest terms are flat at the top,
+            or take under four values. It is NaN for 20 terms or fewer, or one that is not finite.
+        unseen: The error in their sum from what lies beyond the largest. The terms' own spread
+            understates it just when the sum is too low, since both then lack a large term.
+    """
 
-    Returns:
-        A scalar. It is -inf where there is no tail to fit: the largest terms are constant,
-        take only a few values, or are flat at the top. It is NaN for too few terms (20 or
-        fewer) or a term that is not finite.
+    k: Array
+    unseen: Array
+
+
+def fit_tail(terms: Array, length: Any = None, more: Any = 1, largest: Any = 0) -> Tail:
+    """Of a vector of non-negative terms, as a diagnostic: in float32, and with no gradient.
+
+    Args:
+        terms: They may be padded with zeros.
+        length: The `tail_length` of the terms without the padding.
+        more: How many times as many terms there are, if these are only the first.
+        largest: The largest of all those.
     """
     dtype = jnp.promote_types(terms.dtype, jnp.float32)
     room = tail_length(terms.size)
     length = room if length is None else length
     if room < MIN_TAIL:
-        return jnp.full((), jnp.nan, dtype)
+        return Tail(jnp.full((), jnp.nan, dtype), jnp.zeros((), dtype))
     terms = stop_gradient(terms).astype(dtype)
-    top = jnp.max(terms)
-    scaled = (terms / jnp.where(top > 0, top, 1)).astype(jnp.float32)
+    unit = jnp.where(jnp.max(terms) > 0, jnp.max(terms), 1)
+    scaled = (terms / unit).astype(jnp.float32)
     # Gathered, since slicing top_k's own values makes XLA fall back on a full sort.
     tail = scaled[jax.lax.top_k(scaled, room + 1)[1]]
-    excesses = jnp.maximum(tail[:-1] - tail[length], 0)
-    # Terms tied with the cutoff would look like a spike at zero, and so like a heavy tail.
-    count = jnp.sum(excesses > 0)
-    flat = tail[0] < _FLAT_RATIO * tail[jnp.minimum(_FLAT_RANK - 1, length)]
-    no_tail = flat | (count < MIN_TAIL) | is_few_valued(tail, length)
-    k = fit_pareto(excesses, jnp.maximum(count, MIN_TAIL)).k
-    k = jnp.where(no_tail, -jnp.inf, k)
-    return jnp.where(jnp.all(jnp.isfinite(terms)), k, jnp.nan).astype(dtype)
+    top, more = jnp.maximum(tail[0], largest / unit), jnp.asarray(more, jnp.float32)
+    # If most terms tie with the cutoff, they are the bulk, and only those above make the tail.
+    tied, above = jnp.sum(scaled >= tail[length]), jnp.sum(tail > tail[length])
+    count = jnp.where((tied > 4 * length) | (tail[length] == 0), above - 1, length)
+    steps = jnp.sum((tail[:-1] > tail[1:]) & (tail[:-1] > tail[length])) + (top > _RECORD * tail[0])
+    fitted, count = (steps >= 2) & (count >= MIN_TAIL), jnp.maximum(count, MIN_TAIL)
+    smooth = _without_ties(tail, length, tied)
+    k, scale = fit_pareto(jnp.maximum(smooth[:-1] - smooth[count], 0), count)
+
+    # The scale at the level that one term of all reaches, grown by what k may well be.
+    scale *= (count * more) ** jnp.minimum(k, _STEEPEST)
+    high = jnp.minimum(k + jnp.minimum(1.5 / jnp.sqrt(count), 0.2), _STEEPEST)
+    most = _MOST_UNSEEN * (top - tail[jnp.minimum(_CROWD_RANK, length)])
+    unseen = jnp.nan_to_num(jnp.minimum(_UNSEEN_FACTOR * scale / (1 - high) ** 2, most))
+    flat = top < _FLAT_RATIO * tail[jnp.minimum(_FLAT_RANK - 1, length)]
+    k = jnp.where(fitted & (steps >= 3) & ~flat, k, -jnp.inf)
+    k = jnp.where(jnp.all(jnp.isfinite(terms)), k, jnp.nan)
+    return Tail(k.astype(dtype), (jnp.where(fitted, unseen, 0) * unit).astype(dtype))
+
+
+def _without_ties(tail: Array, cutoff: Any, tied: Array) -> Array:
+    """Each run of equal values, spread as a power law up to the value before it.
+
+    A smooth fit takes a staircase for a light tail. `tied` terms reach the entry at `cutoff`.
+    """
+    rank = jnp.arange(1, tail.size + 1, dtype=tail.dtype)
+    starts = jnp.append(True, tail[:-1] > tail[1:])
+    before = jax.lax.cummax(jnp.where(starts, rank - 1, 0))
+    through = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), rank, jnp.inf), reverse=True)
+    through = jnp.where(tail == tail[cutoff], tied.astype(tail.dtype), through)
+    higher = tail[jnp.maximum(before - 1, 0).astype(jnp.int32)]
+    share = jnp.log(through / rank) / jnp.log(through / before)
+    return jnp.where((share > 0) & (tail > 0), tail * (higher / tail) ** share, tail)

@@ -138,3 +138,9 @@ _MAKERS = {
     "simpson": _simpson,
     "fejer": _fejer,
 }
+
+
+def gauss_rule(count: int, dtype: Any) -> tuple[Array, Array]:
+    """The nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)

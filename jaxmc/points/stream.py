@@ -44,6 +44,7 @@ class Fork:
     SMALL_COUNTS = 0
     SMALL_SHAPES = 0
     CHI_SQUARED = 0
+    RATES, COUNTS = range(2)
 
 
 @compiled()
@@ -79,6 +80,9 @@ class Stream:
     @staticmethod
     def from_key(key: Array) -> "Stream":
         """Consumes a JAX key of any implementation."""
+        if jax.random.key_impl(key) in ("rbg", "unsafe_rbg"):
+            # Under `vmap` these take every lane's bits from the first key.
+            return Stream(*threefry(*jax.random.key_data(key)))
         words = jax.random.bits(key, (2,), jnp.uint32)
         return Stream(words[0], words[1])
 

@@ -9,12 +9,17 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from jaxmc.core.pytree import pytree, static, tree_map
+from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log1mexp
 from jaxmc.numerics.special import normal
 from jaxmc.points.stream import Stream, fraction
+
+# The rounding of a tail, in units of eps (1 - log tail), that a quantile forgives.
+_SLACK = 8
 
 
 @pytree
@@ -124,3 +129,18 @@ class TailProbability:
         """The standard normal quantile of u."""
         z = self.absolute_normal
         return jnp.where(self.upper, z, -z)
+
+
+def forgiving_level(p: Array, upper: bool) -> TailProbability:
+    """The level with `p` below it (above it, if `upper`), lowered by what rounding can add.
+
+    The quantile jumps exactly at `cdf(k)`. Without this, rounding would pick k or k + 1.
+    """
+    p = stop_gradient(p)
+    level = TailProbability.from_uniform(p).mirrored() if upper else TailProbability.from_uniform(p)
+    tail = level.value
+    relative = _SLACK * eps(p) * (1 - jnp.log(tail))
+    absolute = jnp.where(p > 0.5, eps(p) / 4, 0)
+    sign = jnp.where(level.upper, 1, -1).astype(p.dtype)
+    moved = tail * (1 + sign * relative) + sign * absolute
+    return TailProbability(jnp.where(tail > 0, moved, tail), level.upper, "tail")

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_box, as_count, as_floats, nan_unless, require
+from jaxmc.core.arguments import (
+    as_box,
+    as_count,
+    as_floats,
+    eagerly,
+    nan_unless,
+    refuse_named_support,
+    require,
+)
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree, spec_of, static
@@ -93,7 +101,8 @@ def grid(
         Gelman et al. (2013). Bayesian Data Analysis, sections 3.7 and 10.3.
     """
     low, high = as_box(low, high)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
+        require(low < high, "low must be below high in every coordinate.")
         require(
             jnp.isfinite(low) & jnp.isfinite(high),
             "grid needs finite bounds. Give a box that holds the mass, or use `importance` "
@@ -109,6 +118,7 @@ def grid(
 
 def _on_support(support: Any, low: Array, high: Array) -> tuple[Array, Array]:
     """The checked `low`, and for each axis and end whether the box reaches the density's bound."""
+    refuse_named_support(support)
     try:
         first, last = (None, None) if support is None else support
     except (TypeError, ValueError) as error:

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     BAD_UPDATE = 19
     NOT_INDEPENDENT = 20
     INVALID_LIKELIHOOD = 21
+    IMPOSSIBLE_DRAW = 22
+    DEGENERATE_DRAWS = 23
 
 
 class Doubt(enum.IntFlag):
@@ -49,3 +51,4 @@ class Doubt(enum.IntFlag):
     STUCK_CHAIN = enum.auto()
     UNRESOLVED = enum.auto()
     MASS_AT_EDGE = enum.auto()
+    WRONG_DRAWS = enum.auto()

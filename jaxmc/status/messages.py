@@ -3,11 +3,17 @@
 from jaxmc.status.codes import Doubt, Status
 
 # `{at}` becomes " at x = ..." where a point was recorded; `{amount}` is the Fault's figure.
+# `{wider}` is the entry of WIDER for whether float64 is on.
+WIDER = {
+    False: "use float64 with jax.config.update('jax_enable_x64', True)",
+    True: "see that no input is of single precision",
+}
 FAULTS = {
     Status.INVALID_PARAMETER: (
         "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
         "Make the same call outside jit and vmap to see which. In a Joint, look for a "
-        "parent whose draws can put its child's parameter out of range."
+        "parent whose draws can put its child's parameter out of range. Test a family of your "
+        "own with `check_univariate`."
     ),
     Status.NAN_DENSITY: (
         "the log density or its slope is NaN{at}. If that point lies outside the "
@@ -50,8 +56,8 @@ FAULTS = {
     ),
     Status.PRECISION_LIMIT: (
         "floating point cannot resolve the density{at}: it is too narrow for its "
-        "location, or its values are too large for their differences. Use float64 with "
-        "jax.config.update('jax_enable_x64', True), or centre and scale the problem."
+        "location, or its values are too large for their differences. Centre and scale the "
+        "problem, or {wider}."
     ),
     Status.INVALID_WEIGHTS: (
         "a weight is NaN, infinite or negative (log weight NaN or +inf; the first is at "
@@ -59,8 +65,7 @@ FAULTS = {
     ),
     Status.BEYOND_REACH: (
         "the masses are not summable, or reach beyond {amount:.3g}, where floats skip "
-        "integers. Bound them with `support`, or use float64 with "
-        "jax.config.update('jax_enable_x64', True)."
+        "integers. Bound them with `support`, or {wider}."
     ),
     Status.BAD_START: (
         "the start has zero density (log -inf){at}. Start where the density is positive, "
@@ -89,9 +94,44 @@ FAULTS = {
         "positive weight. Look for missing data or an overflow, and check that the draws "
         "come from the posterior of these observations."
     ),
+    Status.IMPOSSIBLE_DRAW: (
+        "a draw has zero density, or is not strictly inside the support{at}. Check that the "
+        "draws are of this density, and on its natural scale."
+    ),
+    Status.DEGENERATE_DRAWS: (
+        "the draws do not vary in every direction. Leave out entries that are constant or "
+        'follow from others, or name their `support`, such as "simplex".'
+    ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
         "n, or use another method."
+    ),
+}
+
+INTEGRAND_FAULTS = {
+    Status.INVALID_PARAMETER: (
+        "a bound or a parameter of the proposal is NaN or out of range. Make the same call "
+        "outside jit and vmap to see which."
+    ),
+    Status.NAN_DENSITY: (
+        "f is NaN{at}, next to where it has mass. Check its domain against `low` and `high`, and "
+        "its data for NaN."
+    ),
+    Status.INFINITE_DENSITY: (
+        "f is infinite{at}, next to where it has mass. If that is a pole, split the range there. "
+        "If it is an overflow, return the log of f and pass log=True."
+    ),
+    Status.NO_MASS: (
+        "no mass found: f is zero at every point tried. Give bounds or a `proposal` close round "
+        "its mass or, if it underflows, return its log and pass log=True."
+    ),
+    Status.NOT_INTEGRABLE: (
+        "f is not integrable: its size does not decay{at}, or has too strong a pole. Check "
+        "its formula, or give finite bounds."
+    ),
+    Status.PRECISION_LIMIT: (
+        "floating point cannot resolve f{at}: it is too narrow for its location. Centre and scale "
+        "the variable, or {wider}."
     ),
 }
 
@@ -108,7 +148,7 @@ DOUBTS = {
     ),
     Doubt.TOLERANCE_MISSED: (
         "the tolerance was not reached; allow more draws or cells, give a table its "
-        "`breakpoints`, or if rounding is the cause set jax_enable_x64"
+        "`breakpoints`, or if rounding is the cause {wider}"
     ),
     Doubt.WRONG_MEAN: (
         "the draws belie a control variate's stated mean, or a conditional expectation; "
@@ -126,8 +166,8 @@ DOUBTS = {
         "draws or `rare_event`"
     ),
     Doubt.PRECISION_LIMIT: (
-        "rounding is large beside the answer's error; use float64 with "
-        "jax.config.update('jax_enable_x64', True)"
+        "rounding is large beside the answer's error, or a map saturates; centre and scale the "
+        "problem, or {wider}"
     ),
     Doubt.UNRESOLVED: (
         "the points are too far apart for the function (a narrow peak, fast swings or a "
@@ -144,6 +184,10 @@ DOUBTS = {
     Doubt.HIGH_R_HAT: (
         "the chains, or their halves, disagree (high R-hat); run them for longer, "
         "reparametrise, or look for separated modes"
+    ),
+    Doubt.WRONG_DRAWS: (
+        "the draws do not follow this density; check that both have the same model, data and "
+        "scale, and that the chains have converged"
     ),
     Doubt.STUCK_CHAIN: "a chain never moved; check its start and its updates",
     Doubt.DEPLETED_WEIGHTS: (

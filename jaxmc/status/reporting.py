@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.status.codes import Doubt, Status
-from jaxmc.status.messages import DOUBTS, FAULTS
+from jaxmc.status.messages import DOUBTS, FAULTS, INTEGRAND_FAULTS, WIDER
 
 T = TypeVar("T")
 
@@ -50,6 +50,8 @@ class Fault:
     status: Array
     where: Array
     amount: Array
+    # Whether the function that failed is an integrand, and not a log density.
+    integrand: Array
     # For a method with named variables: which of them it happened in, or -1.
     culprit: Array | None = None
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
@@ -63,12 +65,14 @@ class Fault:
         padding = jnp.full(_SHOWN_COORDINATES, jnp.nan, float)
         point = jnp.concatenate([*parts, padding], dtype=float)[:_SHOWN_COORDINATES]
         code = jnp.where(failed, jnp.asarray(status, jnp.int32), 0)
-        return jax.lax.stop_gradient(Fault(code, point, jnp.asarray(amount, float)))
+        # A good result holds no NaN, at which `jax_debug_nans` would stop.
+        point, amount = (jnp.where(code == 0, 0, jnp.asarray(x, float)) for x in (point, amount))
+        return jax.lax.stop_gradient(Fault(code, point, amount, jnp.zeros(code.shape, bool)))
 
     @staticmethod
     def none() -> "Fault":
         """No failure."""
-        return Fault.when(False, Status.OK)
+        return Fault(jnp.int32(0), jnp.zeros(_SHOWN_COORDINATES), jnp.zeros(()), jnp.bool_(False))
 
     @staticmethod
     def first(failed: Array, status: ArrayLike, where: Any = (), amount: Any = None) -> "Fault":
@@ -93,6 +97,10 @@ class Fault:
             )
         merged: Fault = jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), ours, theirs)
         return merged
+
+    def about_an_integrand(self) -> "Fault":
+        """The same fault, to be told in the words of `integrate`."""
+        return dataclasses.replace(self, integrand=jnp.bool_(True))
 
     def any(self) -> "Fault":
         """The first failure in a batch of faults, as one fault."""
@@ -122,8 +130,11 @@ class Fault:
         shown = [f"{x:.7g}" for x in np.asarray(self.where)[lane] if not np.isnan(x)]
         shown += ["..."] * (len(shown) == _SHOWN_COORDINATES)
         point = shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
-        text = FAULTS[status].format(
-            at=f" at x = {point}" if shown else "", amount=float(np.asarray(self.amount)[lane])
+        words = FAULTS | INTEGRAND_FAULTS if np.asarray(self.integrand)[lane] else FAULTS
+        text = words[status].format(
+            at=f" at x = {point}" if shown else "",
+            amount=float(np.asarray(self.amount)[lane]),
+            wider=_wider(),
         )
         if self.culprit is not None and (index := int(np.asarray(self.culprit)[lane])) >= 0:
             text = f"in variable {self.names[index]!r}, {text}"
@@ -140,7 +151,12 @@ def doubt_if(condition: ArrayLike, doubt: Doubt) -> Array:
 def describe_doubts(doubts: ArrayLike) -> str:
     """The doubts of all lanes, in words."""
     found = Doubt(int(np.bitwise_or.reduce(np.ravel(np.asarray(doubts)))))
-    return ". Also, ".join(DOUBTS[doubt] for doubt in found)
+    return ". Also, ".join(DOUBTS[doubt].format(wider=_wider()) for doubt in found)
+
+
+def _wider() -> str:
+    """The remedy for too little precision, other than to rewrite the problem."""
+    return WIDER[jnp.result_type(float) == jnp.float64]
 
 
 class Checked:

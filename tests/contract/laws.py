@@ -4,7 +4,9 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxmc as mc
 
@@ -15,12 +17,13 @@ A = 2.5
 class Law:
     """`make(a)` is a distribution, invalid for a NaN `a`.
 
-    At a = A, `statistic` has expectation `mean`, whose derivative in `a` is `slope`.
+    At a = A, `statistic` has expectation `mean`, whose derivative in `a` is `slope`; None if
+    that must raise.
     """
 
     make: Callable
     mean: float
-    slope: float
+    slope: float | None
     statistic: Callable = lambda x: x
 
 
@@ -32,7 +35,50 @@ def chain(a):
     return mc.Joint({"y": lambda x: mc.Normal(x, 1), "x": mc.Exponential(1 / a)})
 
 
+class Power(mc.Univariate):
+    """A user's own family."""
+
+    a: float = mc.parameter("(0, inf)")
+    support = (0, 1)
+
+    def log_prob(self, x):
+        return jnp.log(self.a) + (self.a - 1) * jnp.log(x)
+
+    def log_cdf(self, x):
+        return self.a * jnp.log(x)
+
+
+def first(x):
+    return x.ravel()[0]
+
+
+def moving_floor(x):
+    """A whole number with a slope, which `jnp.floor` alone has not."""
+    return jnp.floor(x) + (x - jax.lax.stop_gradient(x))
+
+
 LAWS = {
+    "own family": Law(Power, A / (A + 1), (A + 1) ** -2),
+    "HalfNormal": Law(lambda a: mc.HalfNormal(a), A**2, 2 * A, jnp.square),
+    "HalfCauchy": Law(
+        lambda a: mc.HalfCauchy(a), 1 / (1 + A), -1 / (1 + A) ** 2, lambda x: 1 / (1 + x**2)
+    ),
+    "InverseGamma": Law(lambda a: mc.InverseGamma(a, 2), A / 2, 0.5, jnp.reciprocal),
+    "ChiSquared": Law(lambda a: mc.ChiSquared(a), A, 1),
+    "Laplace": Law(lambda a: mc.Laplace(1, a), 1 + 2 * A**2, 4 * A, jnp.square),
+    "Weibull": Law(lambda a: mc.Weibull(a, 1), -np.euler_gamma / A, np.euler_gamma / A**2, jnp.log),
+    "Gumbel": Law(lambda a: mc.Gumbel(1, a), 1 + np.euler_gamma * A, np.euler_gamma),
+    "Pareto": Law(lambda a: mc.Pareto(a, a), math.log(A) + 1 / A, 1 / A - 1 / A**2, jnp.log),
+    "PointMass": Law(lambda a: mc.PointMass(a), A**2, 2 * A, jnp.square),
+    "Geometric": Law(lambda a: mc.Geometric(1 / a), A, 1),
+    "NegativeBinomial": Law(lambda a: mc.NegativeBinomial(a, 0.25), 3 * A, 3),
+    "DiscreteUniform": Law(lambda a: mc.DiscreteUniform(-1, moving_floor(2 * a)), 2, None),
+    "Dirichlet": Law(lambda a: mc.Dirichlet([a, 0.5, 1]), A / 4, 1.5 / 16, first),
+    "Multinomial": Law(lambda a: mc.Multinomial(40, [a / 4, 0.1, 0.9 - a / 4]), 10 * A, 10, first),
+    "Wishart": Law(lambda a: mc.Wishart(2 * a, matrix(a)), 2 * A**2, 4 * A, first),
+    "LKJ": Law(
+        lambda a: mc.LKJ(3, a), 1 / (2 * A + 2), -2 / (2 * A + 2) ** 2, lambda x: x[2, 1] ** 2
+    ),
     "from_log_density": Law(
         lambda a: mc.from_log_density(lambda x: a * x - jnp.exp(x)), A, 1, jnp.exp
     ),

@@ -46,6 +46,10 @@ def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name,
 def test_expectations_have_the_right_gradient(name, key):
     law = LAWS[name]
     slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)
+    if law.slope is None:
+        with pytest.raises(TypeError, match="no derivative"):
+            slope(A, key)
+        return
     slopes = jax.jit(jax.vmap(slope, (None, 0)))(A, jax.random.split(key, 200))
     assert_mean(slopes, law.slope)
     assert np.std(slopes) < abs(law.slope)

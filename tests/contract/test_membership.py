@@ -14,8 +14,8 @@ from tests.contract import laws, test_plain_functions, verbs
 def test_every_function_and_distribution_is_under_contract():
     source = "".join(map(inspect.getsource, (verbs, laws, test_plain_functions)))
     abstract = {"Distribution", "Univariate"}
-    # The first sorts by value into a NumPy table; the others have their tests in core/.
-    on_the_host = {"compare", "use_cache", "black_box"}
+    # The first two compare values in NumPy; the others have their tests in core/ and interop/.
+    on_the_host = {"compare", "check_univariate", "use_cache", "black_box", "from_numpyro"}
     for name in sorted(set(mc.__all__) - abstract - on_the_host):
         member = getattr(mc, name)
         is_law = inspect.isclass(member) and issubclass(member, mc.Distribution)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from scipy import special
 
 import jaxmc as mc
 
@@ -30,9 +31,14 @@ class Verb:
     heavy: bool = False
 
 
+def exp(x):
+    """What users' functions call. test_modes.py puts in one that JAX finds harder."""
+    return jnp.exp(x)
+
+
 def log_gamma_of_log(a):
     """The log of a Gamma(a) variable: skewed, with E[exp(x)] = a."""
-    return lambda x: a * x - jnp.exp(x)
+    return lambda x: a * x - exp(x)
 
 
 def mean_of_exp(sample):
@@ -53,7 +59,7 @@ def resampled_by_hand(key, a, more=1):
     """Indices have no gradient, so they toss coins that double or drop exponential draws."""
     first, second = jax.random.split(key)
     coins = mc.resample(first, jnp.array([a, a]), 1000 * more, method="multinomial")
-    return mc.as_sample(2 * coins * mc.Exponential(a).sample(second, 1000 * more))
+    return mc.as_sample(2 * coins.astype(float) * mc.Exponential(a).sample(second, 1000 * more))
 
 
 def resampled_sample(key, a, more=1):
@@ -109,6 +115,12 @@ def through_steps(key, a, more=1):
     return mc.as_sample(jax.vmap(step)(jax.random.split(key, 500 * more)))
 
 
+def bridged(key, a, more=1):
+    key, other = jax.random.split(key)
+    draws = mc.as_sample(jnp.log(mc.Gamma(a).sample(other, 600 * more)))
+    return mc.bridge(key, log_gamma_of_log(a), draws)
+
+
 def through_gibbs(key, a, more=1):
     def log_density(p):
         return log_gamma_of_log(a)(p["x"]) - (p["y"] - p["x"]) ** 2
@@ -143,6 +155,7 @@ VERBS = {
         runs=1000,
     ),
     "quadrature": Verb(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
+    "bridge": Verb(bridged, math.lgamma(A), special.digamma(A), lambda estimate: estimate),
     "grid": Verb(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
     "casella_robert": Verb(
         lambda key, a, more=1: mc.casella_robert(

@@ -100,3 +100,21 @@ def test_a_traced_closure_can_leave_jit():
         lambda a: trace_scalar(lambda x: jnp.array([a * x]), scalar_spec(jnp.result_type(float)))
     )(4.0)
     assert made(2.0) == 8
+
+
+def test_an_array_that_a_nested_jit_holds_is_read_afresh_and_then_left_alone():
+    weights = np.array([1.0, 2.0])
+
+    def f(x):
+        return jax.jit(lambda y: (y * weights).sum(), inline=False)(jnp.stack([x, x]))
+
+    before = trace_scalar(f, scalar_spec(jnp.result_type(float)))
+    assert run(f) == (3, 3)
+    weights *= 2
+    assert run(f) == (6, 6) and before(1.0) == 3
+
+
+def test_a_captured_ref_is_refused():
+    ref = jax.new_ref(jnp.ones(()))
+    with pytest.raises(TypeError, match="Read the Ref before"):
+        run(lambda x: ref[...] * x)

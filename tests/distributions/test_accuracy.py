@@ -14,7 +14,7 @@ from benchmarks import accuracy, references
 ROUNDINGS = 64
 
 
-@pytest.mark.parametrize("name", ["Gamma", "Beta", "StudentT", "Poisson", "Binomial", "Bernoulli"])
+@pytest.mark.parametrize("name", accuracy.FAMILIES)
 @pytest.mark.slow
 def test_errors_are_those_of_rounding(name, dtype):
     found = accuracy.errors(name, dtype)
@@ -78,7 +78,9 @@ def test_counts_between_integers_and_with_degenerate_parameters(dtype):
         np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["Poisson", "Binomial", "Bernoulli"])
+@pytest.mark.parametrize(
+    "name", ["Poisson", "Binomial", "Bernoulli", "Geometric", "NegativeBinomial"]
+)
 def test_discrete_quantiles_undo_both_tails(name, dtype):
     columns = map(np.array, zip(*accuracy.FAMILIES[name][1], strict=True))
     dist, p = getattr(mc, name)(*columns), accuracy.levels(dtype)[:, None]
@@ -95,7 +97,10 @@ def test_discrete_quantiles_undo_both_tails(name, dtype):
         (dist.upper_quantile, sf, sf_before),
     ):
         back = np.concatenate([inverse(part) for part in np.split(tail, 2)])
-        distinct = (tail != before) & (tail > 0) & (tail < 1)
+        # Jumps that are finer than the quantile's slack count as one.
+        small = np.maximum(np.minimum(tail, 1 - tail), np.finfo(dtype).tiny)
+        finest = 16 * np.finfo(dtype).eps * (1 - np.log(small)) * small
+        distinct = (np.abs(tail - before) > finest) & (tail > 0) & (tail < 1)
         np.testing.assert_array_equal(back[distinct], k[distinct])
 
 

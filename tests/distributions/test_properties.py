@@ -24,6 +24,24 @@ MAKERS = {
     "Poisson": lambda m, a, b: mc.Poisson(a * b),
     "Binomial": lambda m, a, b: mc.Binomial(jnp.ceil(a).astype(int), b / (a + b)),
     "Categorical": lambda m, a, b: mc.Categorical(jnp.array([0, a, b, 0, jnp.abs(m), 1])),
+    "HalfNormal": lambda m, a, b: mc.HalfNormal(a),
+    "Weibull": lambda m, a, b: mc.Weibull(a, b),
+    "Gumbel": lambda m, a, b: mc.Gumbel(m, a),
+    "Pareto": lambda m, a, b: mc.Pareto(a, b),
+    # These reach the closed ends of their parameters.
+    "Geometric": lambda m, a, b: mc.Geometric(jnp.minimum(a / b, 1)),
+    "NegativeBinomial": lambda m, a, b: mc.NegativeBinomial(a, jnp.minimum(b / 100, 1)),
+    "DiscreteUniform": lambda m, a, b: mc.DiscreteUniform(jnp.floor(m), jnp.floor(m + a)),
+    "cut mixture of counts": lambda m, a, b: mc.Truncated(
+        mc.Mixture([1, jnp.maximum(m, 0)], [mc.Poisson(jnp.maximum(a - 1, 0)), mc.PointMass(3)]),
+        0,
+        a + b,
+    ),
+    "map of a cut mixture": lambda m, a, b: mc.Transformed(
+        mc.Truncated(mc.Mixture([a, b], [mc.Laplace(m, 1), mc.HalfCauchy(a)]), -b, a),
+        lambda x: m - x,
+        lambda y: m - y,
+    ),
     "Truncated": lambda m, a, b: mc.Truncated(mc.Normal(0, 1), 4 * m, 4 * m + a),
     "Mixture": lambda m, a, b: mc.Mixture([a, b], [mc.Normal(m, 1), mc.Exponential(a)]),
     "Transformed": lambda m, a, b: mc.Transformed(

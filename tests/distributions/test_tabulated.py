@@ -172,3 +172,8 @@ def test_expectations_see_mass_move_between_separated_modes(key):
         )
 
     assert_mean(jax.jit(jax.jacfwd(mean))(0.0), 15)
+
+
+def test_many_draws_keep_the_precision_of_the_support(key):
+    table = mc.from_log_density(lambda x: -x * x, support=np.array([-1, 1], np.float32))
+    assert jax.eval_shape(lambda: table.sample(key, 2**16)).dtype == np.float32

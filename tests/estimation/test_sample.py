@@ -80,8 +80,10 @@ def test_small_and_lopsided_weights():
 
 
 def test_zero_weights_hide_their_draws_from_values_and_gradients():
+    x = X.copy()  # JAX may still hold the float32 form of an array that another test traced.
+
     def mean(rate):
-        sample = mc.as_sample(X - 1, jnp.where(X > 1, -rate * X, -jnp.inf))
+        sample = mc.as_sample(x - 1, jnp.where(x > 1, -rate * x, -jnp.inf))
         return sample.expectation(jnp.sqrt).value
 
     kept = X[X > 1]

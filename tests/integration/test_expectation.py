@@ -219,8 +219,8 @@ def test_faults_and_doubts_are_reported(key):
         run(jnp.array(0.5, float), 1e-3)
     with pytest.raises(TypeError, match="from_uniform"):
         mc.expectation(key, jnp.sin, Bare(), 100, points="sobol")
-    with pytest.raises(ValueError, match="low must be below high"):
-        mc.integrate(key, jnp.sin, 1, 0, 100)
+    with pytest.raises(ValueError, match="must not be NaN"):
+        mc.integrate(key, jnp.sin, np.nan, 0, 100)
     with pytest.raises(ValueError, match="proposal must draw"):
         mc.integrate(key, jnp.sum, [0, 0], [1, 1], 100, proposal=mc.Normal(0, 1))
 

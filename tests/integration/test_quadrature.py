@@ -137,7 +137,7 @@ def test_bad_input_and_rounding_are_loud(dtype):
     for message, arguments in {
         "integrate": (0, np.inf, 5),
         r"100\^12.*limit.*integrate": (0, np.ones(12), 100),
-        "low must be below": (1, 0, 5),
+        "must not be NaN": (np.nan, 0, 5),
     }.items():
         with pytest.raises(ValueError, match=message):
             mc.quadrature(jnp.sum, *arguments)
@@ -146,5 +146,6 @@ def test_bad_input_and_rounding_are_loud(dtype):
     with pytest.raises(mc.SamplingError, match="NaN or infinite at x = 0"):
         mc.quadrature(lambda x: jnp.log(x - 0.0), 0, 1, 9, rule="trapezoid")
     far = 0.1 / np.finfo(dtype).eps
-    with pytest.warns(mc.ReliabilityWarning, match="jax_enable_x64"):
+    remedy = "jax_enable_x64" if dtype is np.float32 else "single precision"
+    with pytest.warns(mc.ReliabilityWarning, match=remedy):
         mc.quadrature(lambda x: jnp.log(x - float(far - 1)), far, far + 1, 9, rule="trapezoid")

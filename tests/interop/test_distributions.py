@@ -118,6 +118,45 @@ def test_rounded_draws_are_not_differentiated_through(key):
 
 
 @both
-def test_sobol_points_are_refused_with_the_way_out(library, key):
+def test_sobol_points_truncation_and_rare_events_reach_their_far_tails(library, key):
+    normal = library.Normal(1.0, 2.0)
+    even = mc.expectation(key, jnp.square, normal, 4096, points="sobol")
+    assert_near(even, 5)
+    assert even.mcse < 0.03
+    cut = mc.Truncated(normal, 17, np.inf).quantile(0.5)
+    assert cut == pytest.approx(stats.truncnorm(8, np.inf, 1, 2).median())
+    assert_near(mc.rare_event(key, lambda x: 15 - x, normal, 4000), stats.norm.sf(7))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "oracle"),
+    [
+        (lambda: numpyro.Weibull(jnp.array([2.0, 3.0]), 1.5), stats.weibull_min(1.5, 0, [2, 3])),
+        (lambda: numpyro.BetaBinomial(2.0, 3.0, 40), stats.betabinom(40, 2, 3)),
+        (lambda: numpyro.Geometric(0.3), stats.geom(0.3, -1)),  # Its draws are floats.
+        (lambda: distrax.LogStddevNormal(1.0, 0.0), stats.norm(1)),
+    ],
+    ids=["vector", "counts", "counts as floats", "distrax"],
+)
+def test_laws_that_jaxmc_lacks_go_through_a_table(make, oracle, key):
+    law = make()
+    assert_near(mc.draw(key, law, 1024, points="sobol").expectation(), oracle.mean())
+    tail = mc.Truncated(law, 4, np.inf).log_sf(6)
+    below = 3 if hasattr(oracle, "pmf") else 4
+    np.testing.assert_allclose(tail, oracle.logsf(6) - oracle.logsf(below), 1e-4)
+
+
+@pytest.mark.slow
+@both
+def test_logits_keep_their_small_tail(library):
+    coin = mc.Truncated(library.Bernoulli(logits=20.0), 0, 1)
+    assert coin.cdf(0) == pytest.approx(special.expit(-20), rel=1e-4)
+
+
+def test_their_supports_are_known_and_their_vectors_are_refused_with_the_way_out(key):
+    shares = numpyro.Dirichlet(jnp.ones(3))
+    support = mc.Joint({"shares": shares, "rate": numpyro.Weibull(1.0, 2.0)}).support
+    assert support == {"shares": "simplex", "rate": (0, np.inf)}
     with pytest.raises(TypeError, match="points='random'"):
-        mc.expectation(key, jnp.square, library.Normal(0.0, 1.0), 1024, points="sobol")
+        mc.expectation(key, jnp.square, shares, 1024, points="sobol")

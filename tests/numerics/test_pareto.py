@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.numerics.pareto import (
-    ParetoFit,
-    pareto_upper_quantile,
-    tail_index,
-    tail_length,
-)
+from jaxmc.numerics.pareto import ParetoFit, fit_tail, pareto_upper_quantile, tail_length
 
 DRAWS, RUNS = 4000, 100
+
+
+def tail_index(terms):
+    return fit_tail(terms).k
+
+
 tail_indices = jax.jit(jax.vmap(tail_index))
 
 

@@ -30,3 +30,10 @@ def test_extreme_bits_stay_inside_and_reach_both_tails(dtype):
     words = jnp.array([0, 2**32 - 1], jnp.uint32)
     z = TailProbability.from_bits(words, words, dtype).normal
     np.testing.assert_allclose(z, stats.norm.isf(2.0**-65) * np.array([-1, 1]), rtol=1e-5)
+
+
+def test_lanes_of_rbg_keys_are_their_single_calls():
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
+    lanes = jax.vmap(Stream.from_key)(keys).key0
+    assert lanes.tolist() == [Stream.from_key(key).key0 for key in keys]
+    assert len(set(lanes.tolist())) == 3

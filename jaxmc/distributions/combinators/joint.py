@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.pytree import PyTree, pytree, static, tree_map
+from jaxmc.constraints.bounds import fixed_bounds
+from jaxmc.core.modes import default_modes
+from jaxmc.core.pytree import PyTree, broadcasting, pytree, static, tree_map
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -67,6 +69,7 @@ class Joint(Distribution):
             specs[name] = _outline(built[-1])._spec
         self._store(_nodes=tuple(built), _graph=graph)
 
+    @default_modes()
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Ancestral draws. An eager call raises if parents put a node's parameters out of range."""
         draws = super().sample(key, shape)
@@ -130,6 +133,27 @@ class Joint(Distribution):
         for index, (name, _) in enumerate(self._graph):
             moved[name], atoms[name] = self._given(index, moved)._atom_near(x[name], radius[name])
         return moved, atoms
+
+    def _constraint(self) -> Values:
+        return {
+            name: _for_any_parents(node) if isinstance(node, Traced) else node._constraint()
+            for (name, _), node in zip(self._graph, self._nodes, strict=True)
+        }
+
+    def _roots(self) -> dict[str, Distribution]:
+        """All nodes, which must be independent."""
+        if any(parents for _, parents in self._graph):
+            self._no_moments()
+        return self._outlines
+
+    def _mean(self) -> Values:
+        return {name: node._mean() for name, node in self._roots().items()}
+
+    def _variance(self) -> Values:
+        return {name: node._variance() for name, node in self._roots().items()}
+
+    def _entropy(self) -> Array:
+        return jnp.sum(jnp.stack([jnp.sum(node._entropy()) for node in self._roots().values()]))
 
     def _given(self, index: int, values: Values) -> Distribution:
         """The law of a node, given one value of each of its parents."""
@@ -218,6 +242,14 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
         return law._nan_if_failed(law._draw(stream.fork(index), ()))
 
     return jax.vmap(one)(jnp.arange(len(jax.tree.leaves(arguments)[0])), *arguments)
+
+
+@default_modes()
+@broadcasting
+def _for_any_parents(node: Traced) -> Any:
+    """The support of a conditional law, with no bound where its parents set one."""
+    parents = [jnp.zeros(x.shape, x.dtype) for x in node.program.inputs]
+    return fixed_bounds(lambda values: node(*values)._constraint(), parents)
 
 
 def _outline(node: Distribution | Traced) -> Distribution:

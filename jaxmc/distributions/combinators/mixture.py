@@ -1,7 +1,8 @@
 """Finite mixtures of any distributions."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.constraints.bounds import enclosing
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select
 from jaxmc.distributions.base import BoundaryTerm, Distribution, draw_kind
+from jaxmc.distributions.families.even import PointMass
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.numerics.logspace import from_smaller, log_sum, safe_log
+from jaxmc.numerics.logspace import finite_max, from_smaller, safe_log, vanished
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
@@ -25,7 +28,8 @@ class Mixture(Distribution):
     """Each draw comes from one of `components`, picked in proportion to `weights`.
 
     The components may be of different families, but their draws must have the same shape,
-    and be all continuous or all discrete. A mixture of scalar laws is `Univariate`.
+    and be all continuous or all discrete; a `PointMass` goes with either.
+    A mixture of scalar laws is `Univariate`.
     Expectations are differentiated by the score function, which sees across separated modes.
 
     Examples:
@@ -42,7 +46,7 @@ class Mixture(Distribution):
     def __new__(cls, weights: Any = None, components: Any = None) -> Self:
         """Picks the univariate kind for scalar components."""
         scalar = isinstance(components, Sequence) and all(
-            isinstance(part, Univariate) and part._unbatched()._spec.shape == ()
+            isinstance(part, Univariate) and part._has_tails and part._unbatched()._spec.shape == ()
             for part in components
         )
         return cast(Self, object.__new__(UnivariateMixture if scalar else cls))
@@ -51,6 +55,7 @@ class Mixture(Distribution):
         if not isinstance(components, Sequence) or not components:
             raise TypeError("Mixture: components must be a list of one or more distributions.")
         parts = tuple(as_distribution(part, "Mixture: a component") for part in components)
+        parts = _with_points_like_the_rest(parts)
         (weights,) = as_floats(weights=weights)
         if weights.shape != (len(parts),):
             raise ValueError(
@@ -97,9 +102,39 @@ class Mixture(Distribution):
     def _shares(self) -> Array:
         return self.weights / jnp.sum(self.weights)
 
-    def _blend(self, logs: Sequence[Array]) -> Array:
-        terms = jnp.stack(logs)
-        return log_sum(terms + expand_like(safe_log(self._shares), terms))
+    def _average(self, *moments: Array) -> Array:
+        """A component without weight does not count, even if its moment is infinite."""
+        stacked = jnp.stack(moments)
+        shares = expand_like(self._shares, stacked)
+        usual = jnp.isfinite(stacked)
+        rest = jnp.where(~usual & (shares > 0), stop_gradient(stacked), 0)
+        return jnp.sum(shares * jnp.where(usual, stacked, 0) + rest, axis=0)
+
+    def _mean(self) -> PyTree:
+        return jax.tree.map(self._average, *(part._mean() for part in self.components))
+
+    def _variance(self) -> PyTree:
+        def about(centre: Array, mean: Array, variance: Array) -> Array:
+            gap = jnp.where(jnp.isfinite(centre) & jnp.isfinite(mean), mean - centre, 0)
+            return jnp.where(jnp.isnan(centre), jnp.nan, variance + gap**2)
+
+        centre = self._mean()
+        spreads = (jax.tree.map(about, centre, p._mean(), p._variance()) for p in self.components)
+        return jax.tree.map(self._average, *spreads)
+
+    def _constraint(self) -> Any:
+        return enclosing([part._constraint() for part in self.components])
+
+    def _blend(self, logs: Sequence[Array], vanished: Sequence[Array] = ()) -> Array:
+        """The log of the weighted sum. Zero shares and `vanished` terms keep their derivatives."""
+        parts = jnp.stack(logs)
+        shares = expand_like(self._shares, parts)
+        terms = jnp.where(shares > 0, parts + safe_log(shares), -jnp.inf)
+        top, most = finite_max(terms, 0), 0.45 * math.log(jnp.finfo(terms.dtype).max)
+        idle = shares * jnp.exp(jnp.minimum(jnp.where(shares > 0, -jnp.inf, parts - top), most))
+        if vanished:
+            idle += shares * jnp.stack(vanished) * jnp.exp(jnp.minimum(-top, most))
+        return top[0] + safe_log(jnp.sum(jnp.exp(terms - top) + idle, axis=0))
 
     def _log_prob(self, x: PyTree) -> Array:
         return self._blend(self._masses_first(x, [p._log_density(x) for p in self.components]))
@@ -172,6 +207,7 @@ class UnivariateMixture(Mixture, Univariate):
     __init__ = Mixture.__init__
     _dim = Univariate._dim
     _from_level = Univariate._from_level
+    _constraint = Univariate._constraint
 
     @property
     def _discrete(self) -> bool:
@@ -188,11 +224,38 @@ class UnivariateMixture(Mixture, Univariate):
         return lows[lowest], highs[highest]
 
     def _log_prob(self, x: Array) -> Array:
-        return self._blend(self._masses_first(x, [p._log_prob(x) for p in self.components]))
+        logs = self._masses_first(x, [part._log_prob(x) for part in self.components])
+        return self._blend(logs, [part._vanished_mass(x) for part in self.components])
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        log_cdfs, log_sfs = zip(*(part._log_tails(x) for part in self.components), strict=True)
-        return from_smaller(self._blend(log_cdfs), self._blend(log_sfs))
+        tails = [part._log_tails(x) for part in self.components]
+        log_cdfs, log_sfs = zip(*tails, strict=True)
+        return from_smaller(
+            self._blend(log_cdfs, [vanished(cdf, sf) for cdf, sf in tails]),
+            self._blend(log_sfs, [vanished(sf, cdf) for cdf, sf in tails]),
+        )
+
+    def _expect(self, g: Callable[[Array], Array]) -> Array:
+        if self._may_have_atoms:
+            return self._average(*(part._expect(g) for part in self.components))
+        return super()._expect(g)
+
+    def _landmarks(self) -> list[Array]:
+        if self._discrete:
+            return []
+        half = TailProbability.from_uniform(jnp.full((), 0.5, self._float))
+        medians = [stop_gradient(part)._invert(half) for part in self.components]
+        return medians + [x for p in self.components for x in (*p._support(), *p._landmarks())]
+
+    def _vanished_mass(self, x: Array) -> Array:
+        if not self._discrete:
+            return super()._vanished_mass(x)
+        masses = [jnp.exp(part._log_prob(x)) + part._vanished_mass(x) for part in self.components]
+        total = sum(self._shares[i] * mass for i, mass in enumerate(masses))
+        return jnp.where(stop_gradient(self)._log_prob(x) == -jnp.inf, total, 0)
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return [x for part in self.components for x in part._vanishing_outcomes()]
 
     def _invert(self, level: TailProbability) -> Array:
         return self._solve(level)
@@ -207,3 +270,9 @@ class UnivariateMixture(Mixture, Univariate):
             for i, part in enumerate(self.components)
             for x, lost in part._jumps()
         ]
+
+
+def _with_points_like_the_rest(parts: tuple[Distribution, ...]) -> tuple[Distribution, ...]:
+    others = [part for part in parts if not isinstance(part, PointMass)] or parts
+    dtype = jnp.result_type(*(x for part in others for x in jax.tree.leaves(part._spec)))
+    return tuple(part._like(dtype) if isinstance(part, PointMass) else part for part in parts)

@@ -5,43 +5,54 @@ from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled
+from jaxmc.core.arguments import require
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import (
     PyTree,
-    as_columns,
-    flatten,
     has_floats,
     is_float,
     pytree,
+    select,
     take,
+    tree_map,
     vmap_over,
 )
 from jaxmc.core.tracing import Traced, elementwise, trace_output
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.distributions.discrete import forgiving_level
+from jaxmc.distributions.combinators.maps import (
+    ULPS,
+    as_vector,
+    free_slopes,
+    is_saturated,
+    limit_at,
+    matches,
+    of_floats,
+    preimage_reach,
+    rounded_like,
+    try_maps,
+    within_reach,
+)
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.univariate import Univariate, with_tail_limits
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import TailProbability
-from jaxmc.status import Fault
+from jaxmc.points.tail_probability import TailProbability, forgiving_level
+from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
 _NOT_MONOTONE = (
     "forward must be monotone, and not NaN, out to both ends of the support. Cut the distribution "
     "with Truncated or, if the map overflows, use a stable form such as jax.nn.sigmoid"
 )
-# Fixed draws on which the two maps are checked against each other.
-_TRIALS = 32
-# The rounding that a map is allowed.
-ULPS = 8
+# The share of so many draws at which a map may saturate without a doubt.
+_MOST_SATURATED, _WATCHED = 1e-3, 4096
 
 
 @pytree
@@ -49,9 +60,10 @@ class Transformed(Distribution):
     """The law of `forward(X)`. The Jacobian of `inverse` is found by autodiff.
 
     Both maps take one draw, which may be a vector or a pytree. They are checked against each
-    other on a few draws. The image of a continuous scalar law is `Univariate`, and `forward`
-    may then rise or fall, but must do so over the whole support. Discrete coordinates and
-    atoms keep their mass, with no Jacobian.
+    other on a few draws. The image of a scalar law is `Univariate`, and `forward` may then rise
+    or fall, but must do so over the whole support; for a discrete law, only if its tails or
+    quantiles are asked for. Discrete coordinates and atoms keep their mass, with no Jacobian.
+    Results are in doubt if the map saturates, as `tanh` does, at over one draw in a thousand.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -71,11 +83,12 @@ class Transformed(Distribution):
 
     def __new__(cls, dist: Any = None, forward: Any = None, inverse: Any = None) -> Self:
         """Picks the univariate kind for a map between real numbers."""
-        scalar = isinstance(dist, Univariate) and not dist._discrete
+        scalar = isinstance(dist, Univariate) and dist._has_tails
         if scalar and (spec := dist._unbatched()._spec).shape == ():
             image = trace_output(forward, spec, "forward").output_spec
-            if getattr(image, "shape", None) == ():
-                return cast(Self, object.__new__(UnivariateTransformed))
+            if getattr(image, "shape", None) == () and image.dtype != bool:
+                kind = TransformedCount if dist._discrete else UnivariateTransformed
+                return cast(Self, object.__new__(kind))
         return object.__new__(cls)
 
     def __init__(
@@ -138,6 +151,14 @@ class Transformed(Distribution):
     def _may_have_atoms(self) -> bool:
         floats = has_floats(self._spec)
         return self.dist._may_have_atoms or (self._counts and floats)
+
+    def _doubts_at(self, y: PyTree) -> Array:
+        doubts, axes = super()._doubts_at(y), self._batch_axes(y)
+        if self._may_have_atoms or not has_floats(y):
+            return doubts
+        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[axes:])[:_WATCHED], stop_gradient(y))
+        lost = jax.vmap(is_saturated, (None, 0))(stop_gradient(self._inverse), rows)
+        return doubts | doubt_if(jnp.mean(lost) > _MOST_SATURATED, Doubt.PRECISION_LIMIT)
 
     def _conditional_doubts(self, y: PyTree) -> Array:
         return self.dist._doubts_at(rounded_like(self._inverse(y), self.dist._spec))
@@ -285,6 +306,30 @@ class UnivariateTransformed(Transformed, Univariate):
         level = TailProbability(level.value, level.upper == self._rising, level.form)
         return cast(Array, elementwise(self._forward)(self.dist._invert(level)))
 
+    def _expect(self, g: Callable[[Array], Array]) -> Array:
+        return self.dist._expect(lambda x: g(elementwise(self._forward)(x)))
+
+    def _entropy(self) -> Array:
+        def lost(x: Array) -> Array:
+            return is_saturated(*stop_gradient((self._inverse, self._forward(x)))).astype(x.dtype)
+
+        def log_slope(x: Array) -> Array:
+            return jnp.log(jnp.abs(jnp.where(lost(x) > 0, 1, jax.grad(self._forward)(x))))
+
+        if self._may_have_atoms:
+            self._no_moments()
+        value = self.dist._entropy() + self.dist._expect(elementwise(log_slope))
+        # Where the map saturates, its slope is lost to rounding.
+        return value * jnp.where(self.dist._expect(elementwise(lost)) < 1e-6, 1, jnp.nan)
+
+    def _landmarks(self) -> list[Array]:
+        return [self._forward(x) for x in self.dist._landmarks()]
+
+    def _inside(self, y: Array) -> Array:
+        low, high = self._support()
+        # If even the middle of the law rounds onto a bound, that is where its draws are.
+        return jnp.where((self._typical == low) | (self._typical == high), y, super()._inside(y))
+
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return self._inside(Transformed._draw(self, stream, shape))
 
@@ -296,106 +341,76 @@ class UnivariateTransformed(Transformed, Univariate):
         return jumps
 
 
-def rounded_like(x: PyTree, spec: PyTree) -> PyTree:
-    """`x` in the dtypes of `spec`, rounded where those are not floats."""
+@pytree
+class TransformedCount(Transformed, Univariate):
+    """A function of a discrete scalar. Its tails and quantiles need it to be monotone."""
 
-    def cast_leaf(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
-        return (leaf if is_float(like) else jnp.round(leaf)).astype(like.dtype)
+    dist: Univariate
 
-    return jax.tree.map(cast_leaf, x, spec)
+    __init__ = Transformed.__init__
+    _from_level = Univariate._from_level
 
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [(self._invertible, _NOT_INVERTIBLE)]
 
-def matches(image: Array, y: Array) -> Array:
-    """Equality, up to rounding if the map returns floats."""
-    return jnp.isclose(image, y, rtol=ULPS * eps(image), atol=0) if is_float(image) else image == y
+    @property
+    def _discrete(self) -> bool:
+        return not has_floats(self._spec)
 
+    @property
+    def _has_tails(self) -> bool:
+        return not is_concrete(self._monotone) or bool(np.all(self._monotone))
 
-def as_vector(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    """All leaves as one vector of floats, and the way back."""
-    dtype = float_dtype(tree)
-    return ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), tree))
+    def _call(self, method: str, *arguments: Any) -> Any:
+        if not method.endswith(("cdf", "sf", "quantile", "support")):
+            return super()._call(method, *arguments)
+        require(self._monotone, "Transformed: tails and quantiles need a monotone `forward`.")
+        fault = Fault.when(~self._monotone, Status.INVALID_PARAMETER)
+        return fault.nan_if_failed(super()._call(method, *arguments))
 
+    def _bounds(self) -> tuple[Array, Array]:
+        def image(k: Array) -> Array:
+            if not is_float(k):
+                return cast(Array, self._forward(k))
+            endless = jnp.where(self._rising, k, -k)
+            return jnp.where(jnp.isinf(k), endless, self._forward(jnp.where(jnp.isinf(k), 0, k)))
 
-def of_floats(tree: PyTree, like: PyTree) -> Array:
-    """The entries of `tree` where `like` has floats, as a vector."""
-    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
-    return ravel_pytree([leaf for leaf, other in pairs if is_float(other)])[0]
+        first, last = map(image, self.dist._support())
+        return jnp.where(self._rising, first, last), jnp.where(self._rising, last, first)
 
+    def _log_prob(self, y: Array) -> Array:
+        return cast(Array, elementwise(super()._log_prob)(y))
 
-def preimage_reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
-    """How far the preimage can move when `y` moves by `radius`, or is rounded."""
-    x, restore = as_vector(inverse(y))
-    reach = ULPS * eps(x) * jnp.abs(x)
-    if has_floats(y):
-        moves = of_floats(radius, y) + ULPS * eps(x) * jnp.abs(of_floats(y, y))
-        shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
-        reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
-    return restore(jnp.nan_to_num(reach, posinf=0))
+    def _atom_near(self, y: Array, radius: Array) -> tuple[Array, Array]:
+        moved, atom = jax.vmap(super()._atom_near)(y.ravel(), radius.ravel())
+        return moved.reshape(y.shape), atom.reshape(y.shape)
 
+    def _log_tails(self, y: Array) -> tuple[Array, Array]:
+        y = stop_gradient(jnp.floor(y) if self._discrete else y)
+        source = elementwise(stop_gradient(self._inverse))(y)
+        k = rounded_like(jnp.nan_to_num(source), self.dist._spec)
+        image, (first, last) = elementwise(stop_gradient(self._forward))(k), self.dist._support()
+        reached = (image <= y) | matches(image, y)
+        tails = self.dist._log_tails(jnp.where(reached == self._rising, k, k - 1))
+        tails = select(self._rising, tails, tails[::-1])
+        # Where no count is near, y lies beyond all of the images.
+        low, high = self._support()
+        beyond = ~jnp.isfinite(source) | (k < first) | (k > last) | (y < low) | (y > high)
+        tails = with_tail_limits(tails, beyond & (y < self._typical), beyond & (y > self._typical))
+        return tree_map(lambda x: jnp.where(jnp.isnan(y), jnp.nan, x), tails)
 
-def free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
-    """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
-    if not has_floats(x):
-        return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
-    return jnp.where(of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
+    def _level(self, p: Array, upper: bool) -> TailProbability:
+        return forgiving_level(p, upper)
 
+    def _invert(self, level: TailProbability) -> Array:
+        level = TailProbability(level.value, level.upper == self._rising, level.form)
+        return cast(Array, elementwise(self._forward)(self.dist._invert(level)))
 
-def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
-    """The Jacobian of every output of `forward` in the float coordinates of `x`."""
-    leaves, structure = flatten(x)
-    point, restore = ravel_pytree({i: leaf for i, leaf in enumerate(leaves) if is_float(leaf)})
+    def _expect(self, g: Callable[[Array], Array]) -> Array:
+        return self.dist._expect(lambda k: g(elementwise(self._forward)(k)))
 
-    def image(point: Array) -> Array:
-        moved = restore(point)
-        source = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
-        return ravel_pytree(forward(source))[0]
+    def _entropy(self) -> Array:
+        return self.dist._entropy()
 
-    slopes: Array = jax.jacfwd(image)(point)
-    return slopes
-
-
-def within_reach(x: Array) -> Array:
-    """`x`, or in place of infinity a large number whose square does not overflow."""
-    far = float(jnp.finfo(x.dtype).max) ** 0.4
-    return jnp.clip(x, -far, far)
-
-
-def limit_at(forward: Traced, bound: Array) -> Array:
-    """`forward` at a bound or, where that is NaN (inf / inf, say), on the way to it."""
-    value = forward(bound)
-    return jnp.where(jnp.isnan(value), forward(within_reach(bound)), value)
-
-
-@compiled("scalar")
-def try_maps(
-    dist: Distribution, forward: Traced, inverse: Traced, scalar: bool
-) -> tuple[PyTree, Array, Array, Array]:
-    """A typical image point, and whether `forward` is undone, is monotone, and rises."""
-    draws = dist._draw(Stream(jnp.uint32(0), jnp.uint32(0)), (_TRIALS,))
-    images = jax.vmap(forward)(draws)
-    x, y = as_columns(draws, dist._float)[0], as_columns(images, dist._float)[0]
-
-    def undone(nudge: float) -> Array:
-        nudged = (
-            jax.tree.map(lambda y: (y * (1 + nudge)).astype(y.dtype), images) if nudge else images
-        )
-        return as_columns(jax.vmap(inverse)(nudged), dist._float)[0]
-
-    back = undone(0)
-    # Where the map saturates, rounding its value moves the inverse a long way.
-    allowed = (
-        0.01 * jnp.abs(x)
-        + 0.01 * jnp.std(x, axis=0, keepdims=True)
-        + 2 * jnp.abs(undone(ULPS * eps(x)) - back)
-    )
-    wrong = (jnp.abs(back - x) > allowed) | jnp.isnan(y) | (jnp.isnan(back) & jnp.isfinite(y))
-    order = jnp.argsort(x[:, 0])
-    rising, monotone = y[order[-1], 0] > y[order[0], 0], jnp.array(True)
-    if scalar and isinstance(dist, Univariate):
-        # The bounds count too: a pole or a fold in a far tail would give a false support.
-        first, last = (limit_at(forward, bound)[None] for bound in dist._support())
-        path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
-        monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
-    # A failed distribution reports itself, and its draws say nothing about the maps.
-    excused = ~dist._lane_fault().ok
-    return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising
+    def _jumps(self) -> list[tuple[Array, Array]]:
+        return []

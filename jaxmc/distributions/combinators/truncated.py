@@ -12,10 +12,11 @@ from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
+from jaxmc.distributions.foreign.adapter import own_kind
 from jaxmc.distributions.univariate import Univariate, as_univariate
-from jaxmc.numerics.density.cells import gauss_rule
-from jaxmc.numerics.floats import USELESS_GRAIN, eps, saturating_cast
+from jaxmc.numerics.floats import USELESS_GRAIN, eps, interior_point, saturating_cast
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
+from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status, is_concrete
 
@@ -57,7 +58,7 @@ class Truncated(Univariate):
     _log_mass: Array
 
     def __init__(self, dist: Univariate, low: Any = -np.inf, high: Any = np.inf) -> None:
-        dist = as_univariate(dist, "Truncated: dist")
+        dist = as_univariate(own_kind(dist), "Truncated: dist")
         low = as_array(-np.inf if low is None else low, "low")
         high = as_array(np.inf if high is None else high, "high")
         try:
@@ -125,10 +126,20 @@ class Truncated(Univariate):
         value = self.dist._log_prob(x) - self._log_mass
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, value)
 
+    def _landmarks(self) -> list[Array]:
+        return self.dist._landmarks()
+
+    def _vanished_mass(self, x: Array) -> Array:
+        mass = self.dist._vanished_mass(x) * jnp.exp(jnp.minimum(-self._log_mass, 40))
+        return jnp.where((x < self.low) | (x > self.high), 0, mass)
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return self.dist._vanishing_outcomes()
+
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         start, end = self._start, self._end
         below, above = (x < self._first) | (x == start.x), x >= end.x
-        inner = jnp.where(below | above, _between(start.x, end.x).astype(x.dtype), x)
+        inner = jnp.where(below | above, interior_point(start.x, end.x).astype(x.dtype), x)
         cut = _Cut(inner, *self.dist._log_tails(inner))
         log_cdf = _log_mass_between(self.dist, start, cut) - self._log_mass
         log_sf = _log_mass_between(self.dist, cut, end) - self._log_mass
@@ -152,7 +163,7 @@ class Truncated(Univariate):
         """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
         start, end = self._start, self._end
         rims = [
-            self.dist._log_prob(jnp.where(jnp.isfinite(c.x), c.x, _between(start.x, end.x)))
+            self.dist._log_prob(jnp.where(jnp.isfinite(c.x), c.x, interior_point(start.x, end.x)))
             for c in (start, end)
         ]
         bound, log_cdf, log_sf = (
@@ -202,7 +213,7 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, 
 
     def at(x: Array, uncut: Array, log_cdf: float, log_sf: float) -> _Cut:
         # On its own bounds a law's tails have no finite derivatives.
-        tails = dist._log_tails(jnp.where(uncut, _between(left, right), x))
+        tails = dist._log_tails(jnp.where(uncut, interior_point(left, right), x))
         return _Cut(x, jnp.where(uncut, log_cdf, tails[0]), jnp.where(uncut, log_sf, tails[1]))
 
     start, end = at(left, whole_below, -jnp.inf, 0), at(right, whole_above, 0, -jnp.inf)
@@ -230,15 +241,6 @@ def _precision_fault(log_mass: Array, low: Array) -> Fault:
     return Fault.when(jnp.any(coarse), Status.PRECISION_LIMIT, low)
 
 
-def _between(left: Array, right: Array) -> Array:
-    """Some point inside an interval that may be unbounded."""
-    left, right = stop_gradient((left, right))
-    if not jnp.issubdtype(left.dtype, jnp.floating):
-        return jnp.clip(0, left + 1, right)
-    reach = jnp.minimum(right / 2 - left / 2, 1 + 1e-3 * jnp.abs(jnp.clip(0, left, right)))
-    return jnp.clip(0, left + reach, right - reach)
-
-
 def _log_mass_between(dist: Univariate, start: _Cut, end: _Cut) -> Array:
     """The difference of two tails or, where that cancels, the integral of the density."""
     upper = start.log_sf < end.log_cdf
@@ -248,7 +250,7 @@ def _log_mass_between(dist: Univariate, start: _Cut, end: _Cut) -> Array:
     if dist._discrete:
         return difference
     close = (larger - smaller < 0.1) & (end.x > start.x)
-    origin = jnp.where(close, start.x, _between(start.x, end.x))
+    origin = jnp.where(close, start.x, interior_point(start.x, end.x))
     width = jnp.where(close, end.x - start.x, 0)
     places, weights = (expand_like(x, width[None]) for x in gauss_rule(4, width.dtype))
     values = dist._log_prob(origin + places * width) + jnp.log(weights)

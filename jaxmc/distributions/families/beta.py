@@ -9,18 +9,19 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import pytree, take
-from jaxmc.distributions.families.gamma import PLAIN_SHAPE, log_power_of_zero
-from jaxmc.distributions.univariate import Family, positive, with_tail_limits
+from jaxmc.core.pytree import take
+from jaxmc.distributions.families.gamma import PLAIN_SHAPE, dirichlet_entropy, log_power_of_zero
+from jaxmc.distributions.parameters import parameter
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates import gamma_draws
+from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.numerics.special.incomplete_beta import Point
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 
 
-@pytree
-class Beta(Family):
+class Beta(Univariate):
     """The beta law on [0, 1], with mean a / (a + b).
 
     A draw is one gamma variate's share of the sum of two, and has the derivatives of the
@@ -33,17 +34,12 @@ class Beta(Family):
         -96.573
     """
 
-    a: Array
-    b: Array
+    a: Array = parameter("(0, inf)")
+    b: Array = parameter("(0, inf)")
+    support: Any = (0, 1)
 
     def __init__(self, a: Any, b: Any) -> None:
-        self._parameters(a=a, b=b)
-
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [positive(self.a, "a"), positive(self.b, "b")]
-
-    def _bounds(self) -> tuple[float, float]:
-        return 0.0, 1.0
+        super().__init__(a, b)
 
     def _point(self, x: Array) -> Point:
         """`x`, or a harmless point where it is not interior."""
@@ -58,7 +54,9 @@ class Beta(Family):
         plain = (a - 1) * log_x + (b - 1) * log_y - constant
         stable = incomplete_beta.log_kernel(point) - log_x - log_y
         value = jnp.where(jnp.minimum(a, b) < PLAIN_SHAPE, plain, stable)
-        rim = log_power_of_zero(jnp.where(x == 0, a, b) - 1) - constant
+        near, far = jnp.where(x == 0, a, b), jnp.where(x == 0, b, a)
+        gap = jnp.where(x == 0, x, jnp.where(x == 1, 1 - x, 0))  # It is 0, but has a slope.
+        rim = log_power_of_zero(near - 1) + (far - 1) * jnp.log1p(-gap) - constant
         return jnp.where((x < 0) | (x > 1), -jnp.inf, jnp.where((x == 0) | (x == 1), rim, value))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -83,6 +81,18 @@ class Beta(Family):
             return _share(a, b, incomplete_beta.at_fixed_level(a, b, u))
 
         return with_derivatives(x, moving, jnp.broadcast_arrays(self.a, self.b, u))
+
+    @property
+    def mean(self) -> Array:
+        return self.a / (self.a + self.b)
+
+    @property
+    def variance(self) -> Array:
+        total = self.a + self.b
+        return (self.a / total) * (self.b / total) / (total + 1)
+
+    def entropy(self) -> Array:
+        return dirichlet_entropy(jnp.stack(jnp.broadcast_arrays(self.a, self.b)))
 
 
 def _share(left: Array, right: Array, u: Array) -> Array:

@@ -4,23 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log
-from jaxmc.core.arguments import as_array, as_floats
-from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.pytree import pytree
-from jaxmc.distributions.discrete import Discrete, log_complement, probability
-from jaxmc.distributions.univariate import Family, with_tail_limits
+from jaxmc.distributions.discrete import Discrete, count_entropy, log_complement
+from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
-from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.logspace import entropy_of, safe_log, with_tail_limits
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.status import is_concrete
 
 
 def _exact_mean(n: Array, p: Array) -> Mean:
@@ -61,11 +56,14 @@ class _Counts(NamedTuple):
         point = self.point(k, 0)
         value = incomplete_beta.log_kernel(point) + log(1 / point.a + 1 / point.b)
         value = jnp.where((self.p == 0) | (self.p == 1) | (k > self.n), -jnp.inf, value)
-        value = jnp.where(k == self.n, self._times_n(safe_log(self.p)), value)
+        value = jnp.where(k == self.n, self.log_mass_at_top(), value)
         return jnp.where(k == 0, self.log_mass_at_zero(), value)
 
     def log_mass_at_zero(self) -> Array:
         return self._times_n(log_complement(self.p))
+
+    def log_mass_at_top(self) -> Array:
+        return self._times_n(safe_log(self.p))
 
     def _times_n(self, log_p: Array) -> Array:
         return self.n.astype(log_p.dtype) * jnp.where(self.n == 0, 0, log_p)
@@ -81,24 +79,7 @@ class _Counts(NamedTuple):
         return Hat(0.0248 * b - 0.0873 + 0.01 * self.p, b, jnp.full_like(b, 0.5), log_bound)
 
 
-def _as_trials(n: Any) -> Array:
-    """`n` as integers: -1 where it is not a count, and the largest one where it does not fit."""
-    array, dtype = as_array(n, "n"), jnp.result_type(int)
-    most = jnp.iinfo(dtype).max
-    if is_concrete(n):
-        # On the host, since JAX would round 123456789.0 to float32, and wrap a large int64.
-        host = np.asarray(n)
-        host = host if host.dtype.kind in "iu" else host.astype(float)
-        whole = np.isfinite(host) & (host >= 0) & (host == np.floor(host))
-        fits = whole & (host < most)
-        counts = np.where(fits, host, 0).astype(dtype)
-        return jnp.asarray(np.where(fits, counts, np.where(whole, most, -1)), dtype)
-    array = forbid_gradient(array, "Binomial: n is a count, and has no derivative.")
-    return jnp.where(array == jnp.floor(array), array.astype(int), -1)
-
-
-@pytree
-class Binomial(Discrete, Family):
+class Binomial(Discrete):
     """The number of successes in n independent trials, each with probability p.
 
     Draws are integers, by inversion where fewer than 10 successes or failures are expected
@@ -111,23 +92,14 @@ class Binomial(Discrete, Family):
         0.0625
     """
 
-    n: Array
-    p: Array
+    n: Array = parameter("[0, inf)", integer=True)
+    p: Array = parameter("[0, 1]")
 
     def __init__(self, n: Any, p: Any) -> None:
-        n, (p,) = _as_trials(n), as_floats(p=p)
-        self._broadcastable(n=n, p=p)
+        super().__init__(n, p)
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        most = jnp.iinfo(self.n.dtype).max
-        too_large = (
-            f"n must be below {most:.4g} for counts to fit {self.n.dtype}; "
-            "jax.config.update('jax_enable_x64', True) gives int64"
-        )
-        whole = self.n >= 0, "n must be a whole number and not negative"
-        return [whole, (self.n < most, too_large), probability(self.p, "p")]
-
-    def _bounds(self) -> tuple[int, Array]:
+    @property
+    def support(self) -> tuple[Any, Any]:
         return 0, self.n
 
     def _count(self, x: Array) -> tuple[Array, Array, Array]:
@@ -144,7 +116,15 @@ class Binomial(Discrete, Family):
         counts = _Counts.of(self.n, self.p)
         log_sf, log_cdf = incomplete_beta.log_tails(counts.point(k, 1))
         log_cdf, log_sf = with_tail_limits((log_cdf, log_sf), self.p == 1, self.p == 0)
+        log_sf = jnp.where(k == self.n - 1, counts.log_mass_at_top(), log_sf)
         return jnp.where(k == 0, counts.log_mass_at_zero(), log_cdf), log_sf
+
+    def _vanished_mass(self, x: Array) -> Array:
+        low, high = (self.p == 0) & (x == 1), (self.p == 1) & (x == self.n - 1)
+        return self.n.astype(self._float) * jnp.where(low, self.p, jnp.where(high, 1 - self.p, 0))
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return [jnp.stack([1, jnp.maximum(self.n - 1, 0)])]
 
     def _guess(self, level: TailProbability) -> Array:
         mean = self.n.astype(self._float) * self.p
@@ -159,9 +139,23 @@ class Binomial(Discrete, Family):
         k = count_draws.draws(stream, is_large, small, large, shape)
         return jnp.where((p > 0.5) & (k >= 0), n - k, k)
 
+    @property
+    def mean(self) -> Array:
+        return self.n * self.p
 
-@pytree
-class Bernoulli(Discrete, Family):
+    @property
+    def variance(self) -> Array:
+        return self.n * self.p * (1 - self.p)
+
+    def entropy(self) -> Array:
+        def summed(wide: Array) -> Array:
+            law = Binomial(jnp.where(wide, 1, self.n), jnp.where(self.p > 0.5, 1 - self.p, self.p))
+            return -law._expect(law._log_prob)
+
+        return count_entropy(self._variance(), 1 - 2 * self.p, summed)
+
+
+class Bernoulli(Discrete):
     """The integer 1 with probability p, and otherwise 0.
 
     Draws compare p with 64 random bits, so p = 1e-10 is honoured in float32 too.
@@ -172,16 +166,11 @@ class Bernoulli(Discrete, Family):
         [0, 1]
     """
 
-    p: Array
+    p: Array = parameter("[0, 1]")
+    support: Any = (0, 1)
 
     def __init__(self, p: Any) -> None:
-        self._parameters(p=p)
-
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [probability(self.p, "p")]
-
-    def _bounds(self) -> tuple[int, int]:
-        return 0, 1
+        super().__init__(p)
 
     def _log_mass(self, k: Array) -> Array:
         return jnp.where(k == 1, safe_log(self.p), log_complement(self.p))
@@ -189,9 +178,28 @@ class Bernoulli(Discrete, Family):
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
         return log_complement(self.p), safe_log(self.p)
 
+    def _vanished_mass(self, x: Array) -> Array:
+        mass = jnp.where(x == 1, self.p, jnp.where(x == 0, 1 - self.p, 0))
+        return jnp.where(mass == 0, mass, 0)
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return [jnp.arange(2)]
+
     def _invert(self, level: TailProbability) -> Array:
         if level.form == "tail":
             return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
         goal = level.log_tail
         one = jnp.where(level.upper, goal < safe_log(self.p), goal > log_complement(self.p))
         return one.astype(int)
+
+    @property
+    def mean(self) -> Array:
+        return self.p
+
+    @property
+    def variance(self) -> Array:
+        return self.p * (1 - self.p)
+
+    def entropy(self) -> Array:
+        logs = jnp.stack([safe_log(self.p), log_complement(self.p)])
+        return entropy_of(jnp.stack([self.p, 1 - self.p]), logs, 0)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import pytree
-from jaxmc.distributions.discrete import forgiving_level
+from jaxmc.core.pytree import expand_like, pytree
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.index_draws import (
     MAX_ENTRIES,
@@ -22,9 +22,9 @@ from jaxmc.distributions.variates.index_draws import (
     CumulativeTable,
     build_table,
 )
-from jaxmc.numerics.logspace import finite_max, from_smaller, log_of_tails, safe_log
+from jaxmc.numerics.logspace import entropy_of, finite_max, from_smaller, log_of_tails, safe_log
 from jaxmc.points.stream import Stream
-from jaxmc.points.tail_probability import TailProbability
+from jaxmc.points.tail_probability import TailProbability, forgiving_level
 
 
 class _Summary(NamedTuple):
@@ -105,12 +105,39 @@ class Categorical(Univariate):
     def _bounds(self) -> tuple[Array, Array]:
         return self._summary.first, self._summary.last
 
+    def _mean(self) -> Array:
+        return jnp.sum(self.weights * jnp.arange(self.weights.shape[-1]), axis=-1)
+
+    def _variance(self) -> Array:
+        gaps = jnp.arange(self.weights.shape[-1]) - self._mean()[..., None]
+        return jnp.sum(self.weights * gaps**2, axis=-1)
+
+    def _entropy(self) -> Array:
+        return entropy_of(self.weights, self.log_weights, -1)
+
+    def _expect(self, g: Callable[[Array], Array]) -> Array:
+        weights = jnp.moveaxis(self.weights, -1, 0)
+        k = jnp.where(
+            weights > 0, expand_like(jnp.arange(len(weights)), weights), self._summary.first
+        )
+        return jnp.sum(weights * g(k), axis=0)
+
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return self._table.draw(stream, shape)
 
     def _log_prob(self, x: Array) -> Array:
         value = self._read(self.log_weights, x, -jnp.inf, -jnp.inf)
         return jnp.where(x > jnp.floor(x), -jnp.inf, value)
+
+    def _vanished_mass(self, x: Array) -> Array:
+        return jnp.where(
+            (self._log_prob(x) == -jnp.inf) & (x == jnp.floor(x)),
+            self._read(self.weights, x, 0, 0),
+            0,
+        )
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return [jnp.arange(self.weights.shape[-1])]
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._read(self._cdfs, x, 0, 1), self._read(self._sfs, x, 1, 0)

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.pytree import pytree
-from jaxmc.distributions.univariate import Family, finite, positive
-from jaxmc.numerics.logspace import log1mexp, log_of_tails, safe_log
+from jaxmc.distributions.parameters import parameter
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.numerics.logspace import LOG_HALF, log1mexp, log_of_tails, safe_log
 from jaxmc.numerics.special import normal
 from jaxmc.points.tail_probability import TailProbability
 
 
-@pytree
-class Uniform(Family):
+class Uniform(Univariate):
     """The uniform law on [low, high].
 
     Examples:
@@ -24,37 +23,48 @@ class Uniform(Family):
         3.0
     """
 
-    low: Array
-    high: Array
+    low: Array = parameter()
+    high: Array = parameter()
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
-        self._parameters(low=low, high=high)
+        super().__init__(low, high)
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        ordered = self.low < self.high, "low must be below high"
-        return [finite(self.low, "low"), finite(self.high, "high"), ordered]
-
-    def _bounds(self) -> tuple[Array, Array]:
+    @property
+    def support(self) -> tuple[Any, Any]:
         return self.low, self.high
 
     def _log_prob(self, x: Array) -> Array:
-        level = jnp.where(jnp.isnan(x), jnp.nan, -jnp.log(self.high - self.low))
+        width, unit = _difference(self.high, self.low)
+        level = jnp.where(jnp.isnan(x), jnp.nan, -jnp.log(width) + jnp.log(unit))
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, level)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         x = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
-        return (x - self.low) / (self.high - self.low), (self.high - x) / (self.high - self.low)
+        width, unit = _difference(self.high, self.low)
+        return (x * unit - self.low * unit) / width, (self.high * unit - x * unit) / width
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return log_of_tails(*self._tails(x))
 
     def _invert(self, level: TailProbability) -> Array:
-        offset = level.tail * (self.high - self.low)
+        width, unit = _difference(self.high, self.low)
+        offset = level.tail * width / unit
         return jnp.where(level.upper, self.high - offset, self.low + offset)
 
+    @property
+    def mean(self) -> Array:
+        return self.low / 2 + self.high / 2
 
-@pytree
-class Exponential(Family):
+    @property
+    def variance(self) -> Array:
+        return (self.high - self.low) ** 2 / 12
+
+    def entropy(self) -> Array:
+        width, unit = _difference(self.high, self.low)
+        return jnp.log(width) - jnp.log(unit)
+
+
+class Exponential(Univariate):
     """The exponential law on [0, inf), with mean 1 / rate.
 
     Examples:
@@ -63,16 +73,11 @@ class Exponential(Family):
         -1000.0
     """
 
-    rate: Array
+    rate: Array = parameter("(0, inf)")
+    support: Any = (0, jnp.inf)
 
     def __init__(self, rate: Any = 1.0) -> None:
-        self._parameters(rate=rate)
-
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [positive(self.rate, "rate")]
-
-    def _bounds(self) -> tuple[float, float]:
-        return 0.0, jnp.inf
+        super().__init__(rate)
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.where(x < 0, -jnp.inf, jnp.log(self.rate) + self._log_tails(x)[1])
@@ -85,13 +90,31 @@ class Exponential(Family):
     def _invert(self, level: TailProbability) -> Array:
         return -level.log_sf / self.rate
 
+    @property
+    def mean(self) -> Array:
+        return 1 / self.rate
+
+    @property
+    def variance(self) -> Array:
+        return (1 / self.rate) ** 2
+
+    def entropy(self) -> Array:
+        return 1 - jnp.log(self.rate)
+
+
+def _difference(a: Array, b: Any) -> tuple[Array, Array]:
+    """a - b times a unit that keeps it from overflowing, and that unit."""
+    unit = jnp.where(jnp.isinf(a - b), 0.25, 1).astype(a.dtype)
+    return a * unit - b * unit, unit
+
 
 def standardize(x: Array, loc: Any, scale: Array) -> Array:
     """(x - loc) / scale. An infinite x stays out of the sum, or every gradient would be NaN."""
-    return jnp.where(jnp.isinf(x), x, (jnp.where(jnp.isinf(x), 0, x) - loc) / scale)
+    gap, unit = _difference(jnp.where(jnp.isinf(x), 0, x), loc)
+    return jnp.where(jnp.isinf(x), x, gap / (scale * unit))
 
 
-class Symmetric(Family):
+class Symmetric(Univariate):
     """A law `loc + scale * Z`, for a Z that is symmetric about 0."""
 
     loc: Array
@@ -108,9 +131,6 @@ class Symmetric(Family):
         """The z >= 0 beyond which the level's tail lies."""
         raise NotImplementedError
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [finite(self.loc, "loc"), positive(self.scale, "scale")]
-
     def _log_prob(self, x: Array) -> Array:
         z = standardize(x, self.loc, self.scale)
         value = self._standard_log_prob(jnp.where(jnp.isinf(z), 0, z)) - jnp.log(self.scale)
@@ -125,10 +145,14 @@ class Symmetric(Family):
 
     def _invert(self, level: TailProbability) -> Array:
         z = self._standard_quantile(level)
-        return self.loc + self.scale * jnp.where(level.upper, z, -z)
+        return self._place(jnp.where(level.upper, z, -z))
+
+    def _place(self, z: Array) -> Array:
+        """loc + scale z, also where only the product would overflow."""
+        unit = jnp.where(self.scale > 2.0**64, 2.0**-32, 1).astype(self._float)
+        return (self.loc * unit + self.scale * unit * z) * (1 / unit)
 
 
-@pytree
 class Normal(Symmetric):
     """The normal law with mean `loc` and standard deviation `scale`.
 
@@ -138,11 +162,11 @@ class Normal(Symmetric):
         11.464
     """
 
-    loc: Array
-    scale: Array
+    loc: Array = parameter()
+    scale: Array = parameter("(0, inf)")
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self._parameters(loc=loc, scale=scale)
+        super().__init__(loc, scale)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return -0.5 * z**2 - normal.LOG_SQRT_2PI
@@ -153,8 +177,18 @@ class Normal(Symmetric):
     def _standard_quantile(self, level: TailProbability) -> Array:
         return level.absolute_normal
 
+    @property
+    def mean(self) -> Array:
+        return self.loc
 
-@pytree
+    @property
+    def variance(self) -> Array:
+        return self.scale**2
+
+    def entropy(self) -> Array:
+        return jnp.log(self.scale) + normal.LOG_SQRT_2PI + 0.5
+
+
 class Cauchy(Symmetric):
     """The Cauchy law with median `loc` and quartiles at `loc` ± `scale`.
 
@@ -164,11 +198,13 @@ class Cauchy(Symmetric):
         3.183e-21
     """
 
-    loc: Array
-    scale: Array
+    loc: Array = parameter()
+    scale: Array = parameter("(0, inf)")
+    mean: Any = jnp.nan
+    variance: Any = jnp.nan
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self._parameters(loc=loc, scale=scale)
+        super().__init__(loc, scale)
 
     def _standard_log_prob(self, z: Array) -> Array:
         far = jnp.abs(z) > 1  # There z ** 2 may overflow.
@@ -186,8 +222,10 @@ class Cauchy(Symmetric):
         slope = jnp.tan(math.pi * jnp.where(p < 0.25, p, 0.5 - p))
         return jnp.where(p < 0.25, 1 / jnp.where(p < 0.25, slope, 1), slope)
 
+    def entropy(self) -> Array:
+        return jnp.log(self.scale) + math.log(4 * math.pi)
 
-@pytree
+
 class Logistic(Symmetric):
     """The logistic law, whose CDF is the sigmoid of (x - loc) / scale.
 
@@ -197,11 +235,11 @@ class Logistic(Symmetric):
         -1000.0
     """
 
-    loc: Array
-    scale: Array
+    loc: Array = parameter()
+    scale: Array = parameter("(0, inf)")
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self._parameters(loc=loc, scale=scale)
+        super().__init__(loc, scale)
 
     def _standard_log_prob(self, z: Array) -> Array:
         return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
@@ -215,9 +253,56 @@ class Logistic(Symmetric):
         central = jnp.log1p((1 - 2 * p) / jnp.where(p > 0.25, p, 1))
         return jnp.where(p > 0.25, central, jnp.log1p(-p) - level.log_tail)
 
+    @property
+    def mean(self) -> Array:
+        return self.loc
 
-@pytree
-class LogNormal(Family):
+    @property
+    def variance(self) -> Array:
+        return (math.pi * self.scale) ** 2 / 3
+
+    def entropy(self) -> Array:
+        return jnp.log(self.scale) + 2
+
+
+class Laplace(Symmetric):
+    """The law with a density in proportion to exp(-|x - loc| / scale).
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Laplace(0, 2).variance} {mc.Laplace(0, 2).cdf(0)}")
+        8.0 0.5
+    """
+
+    loc: Array = parameter()
+    scale: Array = parameter("(0, inf)")
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(loc, scale)
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        return LOG_HALF - jnp.abs(z)
+
+    def _standard_log_sf(self, z: Array) -> Array:
+        return LOG_HALF - z
+
+    def _standard_quantile(self, level: TailProbability) -> Array:
+        # Near the median, adding log 2 would cancel.
+        return -jnp.log(2 * level.tail) if level.form == "tail" else LOG_HALF - level.log_tail
+
+    @property
+    def mean(self) -> Array:
+        return self.loc
+
+    @property
+    def variance(self) -> Array:
+        return 2 * self.scale**2
+
+    def entropy(self) -> Array:
+        return 1 + jnp.log(self.scale) - LOG_HALF
+
+
+class LogNormal(Univariate):
     """The law of exp(Y), for a normal Y with mean `loc` and standard deviation `scale`.
 
     Examples:
@@ -226,17 +311,12 @@ class LogNormal(Family):
         1.0
     """
 
-    loc: Array
-    scale: Array
+    loc: Array = parameter()
+    scale: Array = parameter("(0, inf)")
+    support: Any = (0, jnp.inf)
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self._parameters(loc=loc, scale=scale)
-
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [finite(self.loc, "loc"), positive(self.scale, "scale")]
-
-    def _bounds(self) -> tuple[float, float]:
-        return 0.0, jnp.inf
+        super().__init__(loc, scale)
 
     @property
     def _logs(self) -> Normal:
@@ -251,3 +331,14 @@ class LogNormal(Family):
 
     def _invert(self, level: TailProbability) -> Array:
         return jnp.exp(self._logs._invert(level))
+
+    @property
+    def mean(self) -> Array:
+        return jnp.exp(self.loc + self.scale**2 / 2)
+
+    @property
+    def variance(self) -> Array:
+        return -jnp.expm1(-(self.scale**2)) * jnp.exp(2 * (self.loc + self.scale**2))
+
+    def entropy(self) -> Array:
+        return self._logs._entropy() + self.loc

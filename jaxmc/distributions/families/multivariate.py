@@ -9,8 +9,8 @@ from jax import Array
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.pytree import expand_like, pytree, take
 from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.distributions.families.student import log_constant
-from jaxmc.distributions.univariate import finite, positive
+from jaxmc.distributions.families.student import StudentT, finite_df, log_constant, standard_entropy
+from jaxmc.distributions.parameters import finite
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.cholesky import Factor, factorize, matmul
 from jaxmc.numerics.special import incomplete_gamma
@@ -77,8 +77,8 @@ class MultivariateNormal(Elliptical):
         True
     """
 
-    mean: Array
-    _factor: Factor
+    mean: Array = None  # type: ignore[assignment]  # The default hides the inherited property.
+    _factor: Factor  # type: ignore[misc]
 
     def __init__(self, mean: Any, cov: Any) -> None:
         mean, cov = as_floats(mean=mean, cov=cov)
@@ -107,6 +107,16 @@ class MultivariateNormal(Elliptical):
 
     def _from_level(self, level: TailProbability) -> Array:
         return self._place(level.normal)
+
+    def _mean(self) -> Array:
+        return self.mean
+
+    def _variance(self) -> Array:
+        return jnp.diag(self._matrix)
+
+    def _entropy(self) -> Array:
+        rank = jnp.sum(self._factor.kept, dtype=self._float)
+        return rank * (LOG_SQRT_2PI + 0.5) + self._factor.log_det
 
 
 @pytree
@@ -142,11 +152,15 @@ class MultivariateStudentT(Elliptical):
         return self.loc
 
     def _requirements(self) -> list[tuple[Array, str]]:
-        return [positive(self.df, "df"), finite(self.loc, "loc"), self._definite("scale_matrix")]
+        return [
+            (self.df > 0, "df must be positive"),
+            finite(self.loc, "loc"),
+            self._definite("scale_matrix"),
+        ]
 
     def _log_prob(self, x: Array) -> Array:
         distance = self._factor.squared_distance(x.astype(self._float), self.loc)
-        df, rank = self.df, jnp.sum(self._factor.kept, dtype=self._float)
+        df, rank = finite_df(self.df), jnp.sum(self._factor.kept, dtype=self._float)
         constant = log_constant(df, rank) - self._factor.log_det
         return constant - (df + rank) / 2 * jnp.log1p(distance / df)
 
@@ -158,10 +172,24 @@ class MultivariateStudentT(Elliptical):
         z, last = take(level, slice(-1)).normal, take(level, -1)
         # At an end of the interval the gamma variate is 0 or infinite, and so is its log.
         odds = last.log_cdf - last.log_sf
-        u = incomplete_gamma.inverse(self.df / 2, jnp.where(jnp.isinf(odds), 0, odds))
+        u = incomplete_gamma.inverse(finite_df(self.df) / 2, jnp.where(jnp.isinf(odds), 0, odds))
         return self._place(z * jnp.exp(-jnp.where(jnp.isinf(odds), odds, u) / 2))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         z = TailProbability.random(stream, shape + self.loc.shape, self._float).normal
-        u = gamma_draws.log_ratios(stream.fork(Fork.CHI_SQUARED), self.df / 2, shape)
+        u = gamma_draws.log_ratios(stream.fork(Fork.CHI_SQUARED), finite_df(self.df) / 2, shape)
         return self._place(z * expand_like(jnp.exp(-u / 2), z))
+
+    def _entries(self) -> StudentT:
+        variances = jnp.diag(self._matrix)
+        return StudentT(self.df, self.loc, jnp.sqrt(jnp.where(variances > 0, variances, 1)))
+
+    def _mean(self) -> Array:
+        return self._entries()._mean()
+
+    def _variance(self) -> Array:
+        return jnp.where(jnp.diag(self._matrix) > 0, self._entries()._variance(), 0)
+
+    def _entropy(self) -> Array:
+        rank = jnp.sum(self._factor.kept, dtype=self._float)
+        return standard_entropy(finite_df(self.df), rank) + self._factor.log_det

@@ -7,19 +7,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log
-from jaxmc.core.pytree import pytree
-from jaxmc.distributions.discrete import Discrete
-from jaxmc.distributions.univariate import Family, with_tail_limits
+from jaxmc.distributions.discrete import Discrete, count_entropy, fits_the_integers, largest_count
+from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
+from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-
-
-def _largest_rate() -> float:
-    """Leaves over 40 sd below the largest integer."""
-    return 0.999 * jnp.iinfo(jnp.result_type(int)).max
 
 
 class _Counts(NamedTuple):
@@ -54,8 +49,7 @@ class _Counts(NamedTuple):
         return Hat(0.02483 * b - 0.059, b, jnp.full_like(b, 0.43), jnp.log(bound))
 
 
-@pytree
-class Poisson(Discrete, Family):
+class Poisson(Discrete):
     """The Poisson law with mean `rate`, which may be 0.
 
     Draws are integers, by inversion below rate 10 and by Hörmann's (1993) transformed
@@ -67,23 +61,14 @@ class Poisson(Discrete, Family):
         1000000000
     """
 
-    rate: Array
+    rate: Array = parameter("[0, inf)")
+    support: Any = (0, jnp.inf)
 
     def __init__(self, rate: Any) -> None:
-        self._parameters(rate=rate)
+        super().__init__(rate)
 
     def _requirements(self) -> list[tuple[Array, str]]:
-        too_large = (
-            f"rate must be at most {_largest_rate():.4g} for counts to fit {jnp.result_type(int)}; "
-            "jax.config.update('jax_enable_x64', True) gives int64"
-        )
-        return [
-            ((self.rate >= 0) & (self.rate < jnp.inf), "rate must be finite and not negative"),
-            (self.rate <= _largest_rate(), too_large),
-        ]
-
-    def _bounds(self) -> tuple[int, float]:
-        return 0, jnp.inf
+        return [*super()._requirements(), fits_the_integers(self.rate, "rate")]
 
     def _log_mass(self, k: Array) -> Array:
         return _Counts(self.rate).log_mass(k)
@@ -94,12 +79,33 @@ class Poisson(Discrete, Family):
         log_cdf, log_sf = with_tail_limits((log_cdf, log_sf), jnp.asarray(False), self.rate == 0)
         return jnp.where(k == 0, -self.rate, log_cdf), log_sf
 
+    def _vanished_mass(self, x: Array) -> Array:
+        return jnp.where((self.rate == 0) & (x == 1), self.rate, 0)
+
+    def _vanishing_outcomes(self) -> list[Array]:
+        return [jnp.ones(1, int)]
+
     def _guess(self, level: TailProbability) -> Array:
         return count_draws.skewed_guess(self.rate, self.rate, 1.0, level)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         rate = stop_gradient(self.rate).astype(float)
-        rate = jnp.where((rate >= 0) & (rate <= _largest_rate()), rate, 0)
+        rate = jnp.where((rate >= 0) & (rate <= largest_count()), rate, 0)
         is_large = rate >= LARGE_MEAN
         small, large = _Counts(jnp.where(is_large, 0, rate)), _Counts(jnp.maximum(rate, LARGE_MEAN))
         return count_draws.draws(stream, is_large, small, large, shape)
+
+    @property
+    def mean(self) -> Array:
+        return self.rate
+
+    @property
+    def variance(self) -> Array:
+        return self.rate
+
+    def entropy(self) -> Array:
+        def summed(wide: Array) -> Array:
+            law = Poisson(jnp.where(wide, 1, self.rate))
+            return -law._expect(law._log_prob)
+
+        return count_entropy(self.rate, 1, summed)

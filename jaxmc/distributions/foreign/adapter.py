@@ -1,13 +1,10 @@
 """Distributions from NumPyro, Distrax or the user, without importing any of them."""
 
 import inspect
-import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
@@ -15,16 +12,17 @@ from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.distributions.foreign.line import as_line
+from jaxmc.distributions.foreign.supports import (
+    bounds_of,
+    constraint_of,
+    follows_its_bounds,
+    library_of,
+    within_support,
+)
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-
-# Distrax declares no supports, and these of its formulas do not test them.
-_DISTRAX_SUPPORTS: dict[str | None, Callable[[Array], Array]] = {
-    "Bernoulli": lambda x: (x == 0) | (x == 1),
-    "Beta": lambda x: (x >= 0) & (x <= 1),
-    "Dirichlet": lambda x: x >= 0,
-    "Gamma": lambda x: x >= 0,
-}
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
@@ -45,6 +43,11 @@ def as_distribution(dist: Any, name: str) -> Distribution:
     return Foreign(dist, name)
 
 
+def own_kind(dist: Any) -> Any:
+    """NumPyro's or Distrax's law of one variable as a `Univariate`; anything else as it is."""
+    return (Foreign(dist, "dist")._line or dist) if library_of(dist) else dist
+
+
 @pytree
 class Foreign(Distribution):
     """The traced methods of another library's distribution."""
@@ -53,6 +56,10 @@ class Foreign(Distribution):
     _density: Traced
     _map: Traced | None
     _limits: tuple[Array, ...]
+    # The same law with tails and quantiles, if its entries are independent numbers.
+    _line: Univariate | None
+    _ends: tuple[Array, Array] | None
+    _structure: str = static()
     _uniforms: int = static()
     _reparametrised: bool = static()
     label: str = static()
@@ -68,11 +75,15 @@ class Foreign(Distribution):
         uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
         continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
+        line, support = None if uniforms else as_line(dist, spec), constraint_of(dist)
         self._store(
             _sample=sample,
             _density=density,
             _map=trace(dist.from_uniform, point, name=f"{name}.from_uniform") if uniforms else None,
             _limits=bounds_of(dist, sample.captured),
+            _line=line,
+            _ends=None if isinstance(support, str) else tuple(map(jnp.asarray, support)),
+            _structure=support if isinstance(support, str) else "",
             _uniforms=uniforms,
             # Unless the draws are known to be reparametrised, the score function is the safe rule.
             _reparametrised=continuous
@@ -90,6 +101,8 @@ class Foreign(Distribution):
 
     @property
     def _dim(self) -> int:
+        if self._line is not None:
+            return self._line._dim
         if not self._uniforms:
             raise TypeError(
                 f"{self.label} has no `from_uniform` and `uniform_dim`, so it cannot be fed chosen "
@@ -102,8 +115,26 @@ class Foreign(Distribution):
         return value
 
     def _from_level(self, level: TailProbability) -> PyTree:
-        assert self._map is not None
+        if self._map is None:
+            return self._from_levels(level)
         return self._map(jnp.minimum(level.cdf, 1 - jnp.finfo(self._float).epsneg))
+
+    def _from_levels(self, level: TailProbability) -> PyTree:
+        if self._line is None:
+            return super()._from_levels(level)
+        return self._line._from_levels(level).astype(self._spec.dtype)
+
+    def _constraint(self) -> Any:
+        return self._line._support() if self._line else self._structure or self._ends
+
+    def _mean(self) -> Array:
+        return (self._line or self._no_moments())._mean()
+
+    def _variance(self) -> Array:
+        return (self._line or self._no_moments())._variance()
+
+    def _entropy(self) -> Array:
+        return jnp.sum((self._line or self._no_moments())._entropy())
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         keys = jax.random.split(stream.key(), shape)
@@ -129,58 +160,4 @@ def _sample_once(dist: Any, key: Array) -> PyTree:
 
 
 def _log_prob_once(dist: Any, x: PyTree) -> Array:
-    return jnp.where(within_support(dist, x), jnp.sum(dist.log_prob(x)), -jnp.inf)
-
-
-def within_support(dist: Any, x: PyTree) -> Array | bool:
-    """Whether a draw lies in the support, past which `log_prob` may run on; True if unknown."""
-    while _distrax_name(dist) == "Independent":
-        dist = dist.distribution
-    if test := _DISTRAX_SUPPORTS.get(_distrax_name(dist)):
-        return jnp.all(test(x))
-    constraint = _numpyro_support(dist)
-    try:
-        return constraint is None or jnp.all(constraint(x))
-    except (NotImplementedError, ValueError):  # A support that cannot be tested.
-        return True
-
-
-def bounds_of(dist: Any, parameters: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The arrays that place the bounds of the support, as far as the distribution declares any."""
-    layers = _layers(dist)
-    declared = [x for layer in layers for x in _low_and_high(layer)]
-    if declared and any(hasattr(x, "bijector") or hasattr(x, "transforms") for x in layers):
-        return parameters  # The map carries the bounds along.
-    return (*declared, *_numbers(jax.tree.leaves(_numpyro_support(dist))))
-
-
-def follows_its_bounds(dist: Any) -> bool:
-    """Whether it has a `low` or a `high`, with which its draws are taken to move smoothly."""
-    layers = _layers(dist)
-    smooth = all(_distrax_name(x) in ("Independent", "Transformed") for x in layers[:-1])
-    return smooth and bool(_low_and_high(layers[-1]))
-
-
-def _layers(dist: Any) -> list[Any]:
-    """The distribution, and then those that it wraps."""
-    name = "distribution" if _distrax_name(dist) else "base_dist"
-    inner = getattr(dist, name, None)
-    return [dist] if inner is None else [dist, *_layers(inner)]
-
-
-def _distrax_name(dist: Any) -> str | None:
-    kind = type(dist)
-    return kind.__name__ if kind.__module__.startswith("distrax.") else None
-
-
-def _numpyro_support(dist: Any) -> Any:
-    support = getattr(dist, "support", None)
-    return support if hasattr(support, "feasible_like") else None
-
-
-def _low_and_high(dist: Any) -> list[Array]:
-    return _numbers([getattr(dist, name, None) for name in ("low", "high")])
-
-
-def _numbers(values: list[Any]) -> list[Array]:
-    return [jnp.asarray(x) for x in values if isinstance(x, jax.Array | np.ndarray | numbers.Real)]
+    return jnp.where(jnp.all(within_support(dist, x)), jnp.sum(dist.log_prob(x)), -jnp.inf)

@@ -4,24 +4,24 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_count, as_floats, as_support, require
+from jaxmc.core.arguments import as_count, as_floats, as_support, eagerly, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
-from jaxmc.distributions.univariate import Univariate, with_tail_limits
+from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_slices
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.table import Table
 from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance, tabulate
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, next_towards
-from jaxmc.numerics.logspace import log1mexp
+from jaxmc.numerics.logspace import log1mexp, with_tail_limits
+from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -70,7 +70,7 @@ def from_log_density(
         inversion when only the density is known.
     """
     low, high = as_support(support)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         points = jnp.ravel(as_floats(breakpoints=breakpoints)[0]).astype(low.dtype)
         within = jnp.isfinite(points) & (points >= low) & (points <= high)
         require(within, "breakpoints must be finite points of the support.")
@@ -78,13 +78,14 @@ def from_log_density(
         require(tolerance is None or tolerance > 0, "tol must be positive.")
     cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
-    return _from_log_density(target, low, high, points, tolerance, cells)._reported(throw)
+    return tabulate_density(target, low, high, points, tolerance, cells)._reported(throw)
 
 
 @compiled("cells")
-def _from_log_density(
+def tabulate_density(
     target: Traced, low: Array, high: Array, points: Array, tol: Array | None, cells: int
 ) -> "FromLogDensity":
+    """The compiled core of `from_log_density`."""
     return FromLogDensity(
         target, jnp.concatenate([low[None], jnp.sort(points), high[None]]), tol, cells
     )
@@ -103,7 +104,9 @@ def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
     # A table that missed a mode, or its tolerance, gives no gradient but NaN.
     x = stop_gradient(law._inside(x))
     missed = jnp.mean(jnp.minimum(*law._table.log_tails(x)) == -jnp.inf) > 1e-3
-    fault = law._own_fault | Fault.when(missed | (law.u_error > 1e-3), Status.NO_MASS)
+    fault = law._own_fault | Fault.when(
+        missed | (law._own_doubts != 0) & (law.u_error > 1e-3), Status.NO_MASS
+    )
     return fault.nan_if_failed(law._quadrature.moved(x))
 
 
@@ -114,8 +117,7 @@ class FromLogDensity(Univariate):
     Attributes:
         log_normalizer: The log of the density's integral.
         u_error: The largest |u - cdf(quantile(u))| that tests between the table's nodes
-            found, plus the estimated error of its quadrature and, short of the 0.1% tails,
-            of rounding a quantile to a float.
+            found, plus the estimated error of its quadrature and of rounding a quantile to a float.
     """
 
     log_normalizer: Array
@@ -185,6 +187,13 @@ class FromLogDensity(Univariate):
             found, _moving_tails, (self._quadrature, x, stop_gradient(found))
         )
         return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
+
+    def _rule(self) -> CellRule:
+        rule = self._quadrature.rule()
+        return rule._replace(weights=self._nan_if_failed(rule.weights))
+
+    def _landmarks(self) -> list[Array]:
+        return list(self._quadrature.marks[1:-1])
 
     def _still_quantile(self, level: TailProbability) -> Array:
         level = stop_gradient(level.astype(self._float))

@@ -1,5 +1,6 @@
 """Any probability mass function on the integers as a full distribution."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,17 +18,18 @@ from jaxmc.distributions.discrete import Discrete
 from jaxmc.numerics.density.lattice import Runs, log_geometric_sum, log_masses, partition_integers
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, saturating_cast
 from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
+from jaxmc.numerics.moments import CellRule
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
-_TOLERANCE = 1e-5
+_TOLERANCE, CELLS = 1e-5, 8192
 
 
 def from_log_pmf(
     log_pmf: Callable[[Array], Any],
     *,
     support: tuple[Any, Any] = (0, np.inf),
-    max_cells: int = 8192,
+    max_cells: int = CELLS,
     throw: bool = True,
 ) -> "FromLogPmf":
     """The distribution on the integers with this unnormalised log mass function.
@@ -60,13 +62,14 @@ def from_log_pmf(
         target = trace_scalar(log_pmf, scalar_spec(low.dtype), "log_pmf", low.dtype)
     except (TypeError, IndexError):
         target = trace_scalar(log_pmf, scalar_spec(jnp.result_type(int)), "log_pmf", low.dtype)
-    return _from_log_pmf(target, low, high, as_count(max_cells, "max_cells", least=256))._reported(
-        throw
-    )
+    return tabulate_masses(
+        target, low, high, as_count(max_cells, "max_cells", least=256)
+    )._reported(throw)
 
 
 @compiled("cells")
-def _from_log_pmf(target: Traced, low: Array, high: Array, cells: int) -> "FromLogPmf":
+def tabulate_masses(target: Traced, low: Array, high: Array, cells: int) -> "FromLogPmf":
+    """The compiled core of `from_log_pmf`."""
     return FromLogPmf(target, *stop_gradient((jnp.ceil(low), jnp.floor(high))), cells)
 
 
@@ -129,7 +132,7 @@ class FromLogPmf(Discrete):
         )
         self._store(
             log_normalizer=fault.nan_if_failed(top + log_total),
-            u_error=fault.nan_if_failed(error + spill + eps(top)),
+            u_error=fault.nan_if_failed(error + spill + 16 * eps(top)),
             _target=target,
             _limits=(low, high),
             _typical=typical,
@@ -158,6 +161,27 @@ class FromLogPmf(Discrete):
         void |= ~(stop_gradient(log_pmf(k)) > -jnp.inf)
         value = log_pmf(jnp.where(void, self._typical, k)) - self.log_normalizer
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(void, -jnp.inf, value))
+
+    def _rule(self) -> CellRule:
+        (first, width), k = self._runs, self._runs.ends()
+        masses = self._runs.simpson(self._float) * jnp.exp(self._log_prob(k))
+        # Beyond each open end of the runs, the masses go on as a power of the count.
+        ends, is_open = jnp.stack([first[0], jnp.max(k[2])]), jnp.isinf(jnp.stack(self._limits))
+        near, far = self._log_prob(jnp.stack([ends // 4, ends]))
+        power = jnp.where(is_open & (far > -jnp.inf), near - far, jnp.inf) / math.log(4) - 1
+        rest = jnp.exp(far) * jnp.abs(ends) / jnp.maximum(power, eps(power))
+        rest = jnp.zeros((3, 2), self._float).at[0].set(rest)
+        masses = jnp.hstack([rest[:, :1], masses, rest[:, 1:]])
+        edges = jnp.where(width > 0, first, ends[1]).astype(self._float)
+        return CellRule(
+            jnp.hstack([k[:1, :1].repeat(3, 0), k, jnp.full((3, 1), ends[1])]),
+            self._nan_if_failed(masses / jnp.sum(masses)),
+            jnp.concatenate(
+                [jnp.array([-jnp.inf]), edges, jnp.array([ends[1], jnp.inf])], dtype=self._float
+            ),
+            self._typical,
+            jnp.where(is_open, jnp.inf, jnp.nan),
+        )
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         k = saturating_cast(jnp.floor(stop_gradient(x)), int)

@@ -45,7 +45,9 @@ def draw_by_slices(
             share = position - index
         else:
             high, low = stream.bits_at(slots)
-            index, share = fusion_barrier(lambda: (high_product(high, count), low * 2.0**-32))
+            index, share = fusion_barrier(
+                lambda: (high_product(high, count), low.astype(dtype) * 2.0**-32)
+            )
         value = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * share - 1) * value

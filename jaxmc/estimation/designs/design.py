@@ -28,6 +28,11 @@ class Design:
     serial = False
 
     @property
+    def even(self) -> bool:
+        """Whether the points fill strata, and so leave little error in the bulk."""
+        return False
+
+    @property
     def runs(self) -> int:
         """How many equal runs of draws there are that padding may follow; 0 if it may not."""
         return 0
@@ -99,6 +104,10 @@ class Replicates(Design):
     kind: str = static()
     unseen = UNSEEN
     runs = 1
+
+    @property
+    def even(self) -> bool:
+        return self.kind != "antithetic"
 
     def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))

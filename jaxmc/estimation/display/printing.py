@@ -55,17 +55,22 @@ def tree_text(values: Any, errors: Any, style: str = "", *, bare: bool = False) 
     Each is cut at its error's first digit, or formatted by `style`. `bare` hides the errors.
     """
 
-    def pair_text(pair: Any) -> str:
-        value, error = float(pair.real), float(pair.imag)
+    def entry_text(value: Any, error: float) -> str:
         if style:
             return f"{value:{style}} ± {format(error, style).strip().removeprefix('+')}"
+        if isinstance(value, complex):
+            real, imag = (significant_digits(x, error) for x in (value.real, abs(value.imag)))
+            return f"({real}{'-' if value.imag < 0 else '+'}{imag}j) ± {error:.1g}"
         return significant_digits(value, error) if bare else plus_minus(value, error)
 
     def leaf_text(value: Any, error: Any) -> _Verbatim:
-        pairs = np.empty(np.shape(value), complex)
-        pairs.real, pairs.imag = value, error
+        value = np.asarray(value, complex if np.iscomplexobj(value) else float)
+        error = np.broadcast_to(np.asarray(error, float), value.shape)
         text = np.array2string(
-            pairs, separator=", ", threshold=50, formatter={"complex_kind": pair_text}
+            np.arange(value.size).reshape(value.shape),
+            separator=", ",
+            threshold=50,
+            formatter={"int": lambda i: entry_text(value.item(i), error.item(i))},
         )
         return _Verbatim(text)
 

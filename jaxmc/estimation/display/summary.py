@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmc.core.hints import optional_library
 from jaxmc.estimation.display.displayed import Rows, abridged, as_html, as_text
 from jaxmc.estimation.display.printing import rounded
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,3 +55,8 @@ def significant_cells(values: np.ndarray, errors: np.ndarray, part: int = 0) -> 
         rounded(float(value), float(error)) for value, error in zip(values, errors, strict=True)
     )
     return [text[part] + text[2] for text in texts]
+
+
+def tenths(values: np.ndarray, errors: np.ndarray) -> list[str]:
+    """Cut at a tenth, as is the custom for elpd, or at the error's first digit if that is finer."""
+    return significant_cells(values, np.where(errors > 0, np.minimum(errors, 0.1), 0.1))

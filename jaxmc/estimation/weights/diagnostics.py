@@ -1,13 +1,14 @@
 """Whether weights, and the terms of an average, are even enough for an error bar to hold."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.numerics.pareto import MIN_TAIL, Count, tail_index
+from jaxmc.core.driver import stage
+from jaxmc.numerics.pareto import MIN_TAIL, Count, fit_tail
 from jaxmc.status import Doubt, doubt_if
 
 _CROWD = 10
@@ -17,6 +18,28 @@ K_LIMIT = 0.5
 _LEAST_ESS = 30
 # A plain average is in doubt if one term is more than the inverse of this share of it.
 _LEAST_TERMS = 5
+
+
+class Tails(NamedTuple):
+    """What the largest terms say of some sums.
+
+    Attributes:
+        unseen: The error from terms too rare to have been seen.
+        few: From 0 to 1, how far a few terms make up the variance.
+        doubts: About any of the sums.
+    """
+
+    unseen: Array
+    few: Array
+    doubts: Array
+
+    def widen(self, mcse: Array, even: bool) -> Array:
+        """An MCSE with the unseen error, if that is most of it.
+
+        `even` points leave little error but the tail's, however many terms share the variance.
+        """
+        unseen = (self.unseen if even else self.few * self.unseen).astype(mcse.dtype)
+        return jnp.maximum(mcse, jnp.hypot(mcse / math.sqrt(2), unseen))
 
 
 def is_bounded(log_weights: Array) -> Array:
@@ -34,18 +57,31 @@ def serial_margin(count: Count, ess: Array) -> Array:
     return 3 * (jnp.sqrt(jnp.fmax(count.n / ess, 1)) - 1) / jnp.sqrt(count.tail)
 
 
-def tail_doubts(terms: Array, count: Count, serial_ess: Array | None = None) -> Array:
-    """Doubts about the variance of sums of `terms`, one column a sum; chains give their ESS."""
+@stage()
+def judge_tails(
+    terms: Array, count: Count, serial_ess: Array | None = None, more: Any = 1, largest: Any = 0
+) -> Tails:
+    """Judges the sum of each column of `terms`.
+
+    Chains give their ESS. `more` and `largest` are as for `fit_tail`.
+    """
     # The k of a short tail is noisy; without this margin light tails would raise alarms.
-    margin = jnp.maximum(1.5 * (1 / jnp.sqrt(count.tail) - 0.1), 0)
+    margin = jnp.clip(2.2 / jnp.sqrt(count.tail) - 0.07, 0, 0.2)
     limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
-    sizes = jnp.abs(terms)
-    heavy = jax.vmap(tail_index, (1, None))(sizes, count.tail) > limit
+    sizes, largest = jnp.abs(terms), jnp.broadcast_to(largest, terms.shape[1:])
+    k, unseen = jax.vmap(fit_tail, (1, None, None, 0))(sizes, count.tail, more, largest)
     # Under an infinite variance one term holds a good share of the sum of squares. A bounded
     # side that ends near the tail's cutoff raises k too, but not that share.
-    squares = jnp.sum((sizes / jnp.max(sizes, axis=0, keepdims=True)) ** 2, axis=0)
-    heavy &= (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5)) & (count.tail >= MIN_TAIL)
-    return doubt_if(heavy, Doubt.HEAVY_TERMS) | doubt_if(count.tail < MIN_TAIL, Doubt.TOO_FEW_DRAWS)
+    top = jnp.maximum(jnp.max(sizes, axis=0), largest / jnp.sqrt(more))
+    squares = jnp.sum((sizes / top[None]) ** 2, axis=0)
+    heavy = (k > limit) & (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5))
+    doubts = jnp.where(
+        count.tail < MIN_TAIL, jnp.int32(Doubt.TOO_FEW_DRAWS), doubt_if(heavy, Doubt.HEAVY_TERMS)
+    )
+    # A spread that many terms share is that of a light tail, whatever the noisy k says.
+    few = jnp.clip(2 - 3 * squares / jnp.sqrt(count.n), 0, 1)
+    unseen = jnp.where(count.tail < MIN_TAIL, 0, unseen)
+    return Tails(unseen, jnp.nan_to_num(few), doubts)
 
 
 def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array, n: Any) -> Array:

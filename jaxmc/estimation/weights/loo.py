@@ -1,6 +1,5 @@
 """Leave-one-out cross-validation from one fit (Vehtari, Gelman and Gabry 2017)."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
 from jaxmc.estimation.display.printing import rounded, verdict
-from jaxmc.estimation.display.summary import Summary, significant_cells
+from jaxmc.estimation.display.summary import Summary, tenths
 from jaxmc.estimation.weights.diagnostics import is_bounded
 from jaxmc.estimation.weights.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.numerics.logspace import log_sum, normalize
@@ -77,7 +76,7 @@ class LeaveOneOut(Displayed):
         elpd, se = np.asarray(self.elpd, float), np.asarray(self.se, float)
         values = np.stack([elpd, np.asarray(self.p_loo), -2 * elpd], axis=-1).ravel()
         errors = np.stack([se, np.asarray(self.p_loo_se), 2 * se], axis=-1).ravel()
-        cells = {"estimate": _tenths(values, errors), "se": _tenths(errors, errors)}
+        cells = {"estimate": tenths(values, errors), "se": tenths(errors, errors)}
         return Summary(names, {"estimate": values, "se": errors}, cells, self._note())
 
     def _note(self) -> str:
@@ -213,64 +212,3 @@ def _sd_of_log(spread: Array) -> Array:
     levels = (np.arange(_NORMAL_SCORES) + 5 / 8) / (_NORMAL_SCORES + 1 / 4)
     steps = normal.upper_quantile(jnp.asarray(levels, spread.dtype))[:, None] * spread[None]
     return jnp.std(jnp.log1p(jnp.where(steps > -1, steps, 0)), axis=0, ddof=1, where=steps > -1)
-
-
-def compare(models: Mapping[str, LeaveOneOut]) -> Summary:
-    """Ranks models of the same observations by their elpd, best first.
-
-    The standard error of a difference comes from the differences of single observations, so
-    it is usually far below either model's own. It is too small with fewer than about 100
-    observations, or for models whose elpd differ by less than about 4.
-
-    Args:
-        models: Results of `loo`, by name. An unreliable one gives a warning.
-
-    Returns:
-        A table with the columns `elpd_diff` and `se_diff`, against the best model, and
-        `elpd`, `se` and `p_loo`. It holds NumPy arrays; under `jit`, subtract `pointwise`.
-
-    Raises:
-        SamplingError: A result carries a failure.
-
-    Examples:
-        >>> import jax, jax.numpy as jnp, jaxmc as mc
-        >>> y, z = jnp.linspace(-2, 2, 25), mc.Normal(0, 0.2).sample(jax.random.key(0), 4000)
-        >>> def fit(sd):
-        ...     return mc.loo(jax.vmap(lambda mean: mc.Normal(mean, sd).log_prob(y))(sd * z))
-        >>> mc.compare({"wide": fit(3), "narrow": fit(1)}).names
-        ['narrow', 'wide']
-    """
-    if not isinstance(models, Mapping) or not all(
-        isinstance(x, LeaveOneOut) for x in models.values()
-    ):
-        raise TypeError('models must map names to results of loo, as in {"name": mc.loo(...)}.')
-    if not has_values(list(models.values())):
-        raise TypeError("compare needs numbers. Return the results from jit or vmap first.")
-    shapes = {name: fit.pointwise.shape for name, fit in models.items()}
-    if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
-        raise ValueError(
-            "compare needs at least one model, each a single lane with the same observations, "
-            f"not pointwise shapes {shapes}."
-        )
-    names = sorted(models, key=lambda name: -float(models[name]._reported(True).elpd))
-    pointwise = np.array([models[name].pointwise for name in names], float)
-    gaps, count = pointwise - pointwise[0], pointwise.shape[1]
-    columns = {
-        "elpd_diff": gaps.sum(axis=1),
-        "se_diff": np.sqrt(count * gaps.var(axis=1, ddof=1)) if count > 1 else gaps[:, 0] * np.nan,
-        **{
-            x: np.array([getattr(models[name], x) for name in names], float)
-            for x in ("elpd", "se", "p_loo")
-        },
-    }
-    cells = {
-        heading: _tenths(values, columns["se_diff" if "diff" in heading else "se"])
-        for heading, values in columns.items()
-    }
-    notes = [f"{name} is {verdict(models[name])}" for name in names if verdict(models[name])]
-    return Summary([str(name) for name in names], columns, cells, "\n".join(notes))
-
-
-def _tenths(values: np.ndarray, errors: np.ndarray) -> list[str]:
-    """Cut at a tenth, as is the custom for elpd, or at the error's first digit if that is finer."""
-    return significant_cells(values, np.where(errors > 0, np.minimum(errors, 0.1), 0.1))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import map_in_turn
 from jaxmc.backend.top_k import top_k_indices
-from jaxmc.core.arguments import as_floats, require
+from jaxmc.core.arguments import as_floats, eagerly, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
@@ -108,7 +107,7 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
 
 def checked_efficiency(r_eff: Any, shape: tuple[int, ...], name: str) -> tuple[Array, Any, int]:
     """`r_eff` for an array of that shape, its tails' lengths, and a static bound on them."""
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         (efficiency,) = as_floats(r_eff=r_eff)
     if efficiency.shape not in ((), (1,), shape[1:]):
         raise ValueError(

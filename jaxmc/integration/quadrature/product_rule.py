@@ -1,5 +1,6 @@
 """Deterministic product rules over finite boxes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,14 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_box, as_count, float_dtype, one_of, require
+from jaxmc.core.arguments import as_count, eagerly, float_dtype, one_of, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
+from jaxmc.core.kinks import once_across_kinks
 from jaxmc.core.pytree import PyTree, as_columns, spec_of
 from jaxmc.core.tracing import Traced, trace_output
+from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
 from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, ErrorRule, ErrorTerms
+from jaxmc.integration.ranges import over_any_range
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.quadrature_error import MARGIN
@@ -65,7 +69,7 @@ def quadrature(
     Args:
         f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
         low: A finite scalar or array.
-        high: Likewise.
+        high: Likewise. Each range that runs backwards changes the sign, and an empty one gives 0.
         n: The number of points on each axis; n^d may be up to 2^30.
         rule: "gauss" (Gauss-Legendre, exact to degree 2n - 1), "midpoint" or "trapezoid"
             (error of order n^-2), or "simpson" (n^-4; an even `n` ends in a three-eighths
@@ -87,8 +91,15 @@ def quadrature(
     References:
         Davis and Rabinowitz (1984). Methods of Numerical Integration, chapters 2 and 5.
     """
-    low, high = as_box(low, high)
-    with jax.ensure_compile_time_eval():
+    integral = functools.partial(_by_rule, n=n, rule=rule, log=bool(log))
+    estimate = over_any_range(integral, in_real_parts(f, log), low, high, bool(log))
+    return as_complex(estimate)._reported(throw)
+
+
+def _by_rule(
+    f: Callable[[Array], PyTree], low: Array, high: Array, *, n: int, rule: str, log: bool
+) -> Estimate:
+    with eagerly():
         require(
             jnp.isfinite(low) & jnp.isfinite(high),
             "quadrature needs finite bounds. Use `integrate` for an infinite range.",
@@ -102,7 +113,7 @@ def quadrature(
     integrand = trace_output(f, spec_of(low), "f")
     dtype = float_dtype(low, integrand.output_spec)
     rules = make_rule(rule, n, dtype), ErrorRule.of(rule, n, low.size, dtype)
-    return _quadrature(integrand, low, high, *rules, bool(log))._reported(throw)
+    return _quadrature(integrand, low, high, *rules, log)
 
 
 class _Sum(NamedTuple):
@@ -122,6 +133,7 @@ def _quadrature(
     refuse_moving_jump(f)
     if is_discontinuous(f):
         low, high = forbid_gradient((low, high), _MOVING_NODES)
+    f, (low, high) = once_across_kinks(f, (low, high))
     shape, dtype = low.shape, rule.weights.dtype
     low, high = low.astype(dtype).ravel(), high.astype(dtype).ravel()
     blank = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), dtype), f.output_spec)

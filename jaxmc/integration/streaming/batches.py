@@ -11,6 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import with_derivatives
@@ -30,10 +31,10 @@ from jaxmc.estimation.weighted_mean import (
     mean_estimate,
     refuse_moving_jump,
 )
-from jaxmc.estimation.weights.diagnostics import tail_doubts
+from jaxmc.estimation.weights.diagnostics import judge_tails
 from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
 from jaxmc.integration.streaming.plan import Plan
-from jaxmc.numerics.logspace import normalize
+from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, doubt_if
@@ -230,14 +231,20 @@ def _run(
     def read(moments: Moments) -> StreamedMean:
         return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
 
+    with_tail = functools.partial(_with_tail, judged=judged, room=room, log=integral.log)
+
     def add_batch(state: _State, number: Array) -> _State:
         moments, terms, fault, doubts = measure(number)
         moments, batches = state.moments.merged(moments), number + 1
+        first = state.first_terms.at[number].set(terms, mode="drop")
         met = state.met
         if tolerances is not None:
             balanced = plan.may_stop(batches) | (batches == plan.batches)
-            met = read(moments).meets(*tolerances) & balanced
-        first = state.first_terms.at[number].set(terms, mode="drop")
+            reading = read(moments)
+            met = reading.meets(*tolerances) & balanced
+            met = lazy_cond(
+                met, lambda _: with_tail(reading, moments, first).meets(*tolerances), met
+            )
         return _State(moments, first, fault, state.doubts | doubts, met)
 
     def report(done: Array, last: Array, running: Array) -> None:
@@ -255,27 +262,35 @@ def _run(
     )
     end, batches = iterate(add_batch, start, lambda s: ~s.met, cap=plan.batches, report=report)
 
-    reading = read(end.moments)
-    doubts = (
-        reading.doubts | end.doubts | _tail_doubts(end, reading, judged, room, integral.outputs)
-    )
+    reading = with_tail(read(end.moments), end.moments, end.first_terms)
+    doubts = reading.doubts | end.doubts
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     return reading, batches, end.fault, doubts
 
 
-def _tail_doubts(
-    end: _State, reading: StreamedMean, judged: Count, room: int, outputs: int
-) -> Array:
-    stacked = jnp.moveaxis(end.first_terms, 1, 0).reshape(2, -1, end.first_terms.shape[-1])
-    rows, logs = stacked[:, :room]
-    top = jnp.max(logs, axis=0, keepdims=True)
-    terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top), 0)
+def _with_tail(
+    reading: StreamedMean, moments: Moments, first: Array, *, judged: Count, room: int, log: bool
+) -> StreamedMean:
+    """With the error and the doubts that the tail of the `first` terms shows."""
+    outputs = len(reading.value)
+    rows, logs = jnp.moveaxis(first, 1, 0).reshape(2, -1, first.shape[-1])[:, :room]
+    top = finite_max(logs, 0)[0]
+    terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top[None]), 0)
+    farthest = jnp.nanmax(jnp.abs(moments.extremes - moments.mean[None]), axis=0)
+    largest = jnp.nan_to_num(jnp.exp(jnp.log(farthest) + moments.log_unit() - top), posinf=0)
     if reading.coefficients is not None:
-        terms = terms[:, :outputs] - terms[:, outputs:] @ reading.coefficients
+        terms, largest = terms[:, :outputs] - terms[:, outputs:] @ reading.coefficients, 0 * largest
     seen = (logs > -jnp.inf)[:, :outputs]
     count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
     centre = jnp.sum(terms, axis=0, keepdims=True) / count
-    return tail_doubts(jnp.where(seen, terms - centre, 0), judged)
+    more = jnp.maximum(moments.size / judged.n, 1)
+    tails = judge_tails(
+        jnp.where(seen, terms - centre, 0), judged, None, more, largest[:outputs] * (more > 1)
+    )
+    log_unit = top[:outputs] - jnp.log(moments.size) - (reading.value if log else 0)
+    unseen = jnp.where(tails.unseen > 0, jnp.exp(jnp.log(tails.unseen) + log_unit), 0)
+    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even=len(moments.sums) > 1)
+    return reading._replace(mcse=mcse, doubts=reading.doubts | tails.doubts)
 
 
 def _moving_value(

@@ -38,8 +38,10 @@ class CellIntegrals(NamedTuple):
         power: How fast a cap's mass dies away towards its far end.
         drops: How far the log density falls from each edge to the next node inwards.
         hope: How high a peak between the nodes could be.
-        broken: Whether the density is -inf or NaN at some node.
-        nan_at: A node where it is NaN, or else NaN.
+        broken: Whether the density is not finite at some node.
+        bad_at: A node where it is NaN or +inf, or else NaN.
+        infinite: Whether it is +inf at some node.
+        rim: The largest log density at a node next to one of those.
         best: The node of `top`.
     """
 
@@ -53,7 +55,9 @@ class CellIntegrals(NamedTuple):
     drops: Array
     hope: Array
     broken: Array
-    nan_at: Array
+    bad_at: Array
+    infinite: Array
+    rim: Array
     best: Array
 
 
@@ -63,7 +67,8 @@ def integrate_cells(target: Traced, cells: Cells) -> CellIntegrals:
     t = jnp.asarray(STOPS[::2], dtype)[:, None] * span[None]
     x = fusion_barrier(lambda: jax.vmap(cells.place)(t))
     raw = elementwise(target)(x)
-    values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
+    bad = ~(raw < jnp.inf)
+    values = jnp.where(bad, -jnp.inf, raw)
     top, broken = max_of_rows(values), jnp.any(values == -jnp.inf, axis=0)
     relative = values - jnp.where(jnp.isfinite(top), top, 0)[None]
     # The limit keeps the correction of a fall by 1e30, say, from swamping the top.
@@ -96,9 +101,9 @@ def integrate_cells(target: Traced, cells: Cells) -> CellIntegrals:
             peak_bound(values[1:-1], values[1:-1] - values[:-2], values[1:-1] - values[2:])
         ),
         broken,
-        jnp.where(
-            jnp.any(jnp.isnan(raw), 0), max_of_rows(jnp.where(jnp.isnan(raw), x, -jnp.inf)), jnp.nan
-        ),
+        jnp.where(jnp.any(bad, 0), max_of_rows(jnp.where(bad, x, -jnp.inf)), jnp.nan),
+        jnp.any(raw == jnp.inf, axis=0),
+        max_of_rows(jnp.where(bad[1:] | bad[:-1], jnp.maximum(values[1:], values[:-1]), -jnp.inf)),
         max_of_rows(jnp.where(values == top[None], x, -jnp.inf)),
     )
 

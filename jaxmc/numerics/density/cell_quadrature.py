@@ -15,8 +15,10 @@ from jax.lax import stop_gradient
 from jaxmc.core.gradients import implicit_root
 from jaxmc.core.pytree import pytree, take
 from jaxmc.core.tracing import Traced, elementwise
-from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition, gauss_rule
+from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.moments import CellRule
+from jaxmc.numerics.quadrature_rules import gauss_rule
 
 _NODES = 8
 # For many draws, the motion is found at these places in each cell and interpolated.
@@ -53,6 +55,24 @@ class Quadrature:
 
     def masses(self, cells: Cells) -> Array:
         """The integral over each cell, over exp(log_total)."""
+        return jnp.sum(self._nodes(cells)[1], axis=0)
+
+    def rule(self) -> CellRule:
+        """For the mean of any function, with the derivatives of the density and of the marks."""
+        partition = stop_gradient(self.partition)
+        x, masses = self._nodes(partition.cells)
+        finite, typical = jnp.isfinite(partition.edges), stop_gradient(self.typical)
+        edges = self._carry(jnp.where(finite, partition.edges, typical))[0]
+        return CellRule(
+            self._carry(jnp.where(masses > 0, x, typical))[0],
+            masses / jnp.sum(masses),
+            jnp.where(finite, edges, partition.edges),
+            typical,
+            stop_gradient(self.marks[jnp.array([0, -1])]),
+        )
+
+    def _nodes(self, cells: Cells) -> tuple[Array, Array]:
+        """Each cell's nodes and their masses. A cap's is all on its first node."""
         empty = ~(cells.right > cells.left)
         shape = jnp.ones_like(cells.left)
         cells = Cells(
@@ -71,14 +91,14 @@ class Quadrature:
         values = jnp.where(alive, jnp.exp(logs), 0)
         power = jnp.abs(logs[-1] - logs[0]) / CAP_SPAN
         in_cap = values[0] / jnp.where(alive[-1] & (power > 0), power, 1)
-        in_cell = jnp.sum(weights[:, None] * values, axis=0) * span * jnp.sign(cells.radius)
-        return jnp.where(cells.cap, in_cap, in_cell)
+        in_cell = weights[:, None] * values * (span * jnp.sign(cells.radius))[None]
+        first = (jnp.arange(_NODES) == 0)[:, None]
+        return x, jnp.where(cells.cap[None], jnp.where(first, in_cap[None], 0), in_cell)
 
     def log_tail(self, x: Array, upper: Array) -> Array:
         """The log probability above `x` where `upper`, and below it elsewhere."""
-        return jnp.log(self._tail(self._carry(x, back=True)[0].ravel(), upper.ravel())).reshape(
-            x.shape
-        )
+        tail = self._tail(self._carry(x, back=True)[0].ravel(), upper.ravel())
+        return _log(tail).reshape(x.shape)
 
     def quantile(self, x: Array, upper: Array, log_tail: Array) -> Array:
         """The quantile `x` at that tail, moving with it and with the density."""
@@ -176,4 +196,11 @@ def _own_tail(quadrature: Quadrature, x: Array) -> Array:
 
 def _shortfall(params: tuple[Quadrature, Array, Array], x: Array) -> Array:
     quadrature, upper, log_tail = params
-    return jnp.log(quadrature._tail(x, upper)) - log_tail
+    return _log(quadrature._tail(x, upper)) - log_tail
+
+
+def _log(tail: Array) -> Array:
+    """Its second derivative would otherwise divide by the square of a tiny tail."""
+    unit = stop_gradient(jnp.where(tail > 0, tail, 1))
+    # Not a quotient: XLA turns (a / u) / (b / u) into (a u) / (b u), which underflows too.
+    return jnp.log(tail * stop_gradient(1 / unit)) + jnp.log(unit)

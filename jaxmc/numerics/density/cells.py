@@ -5,10 +5,9 @@ easy as anything else. A cell that touches its anchor or infinity is a cap: the 
 there is taken to be the power law that it follows next to the cap's other edge.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most
@@ -16,12 +15,6 @@ from jaxmc.backend.elementary import expm1, log, log1p
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0
-
-
-def gauss_rule(count: int, dtype: Any) -> tuple[Array, Array]:
-    """The nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return jnp.asarray((nodes + 1) / 2, dtype), jnp.asarray(weights / 2, dtype)
 
 
 class Cells(NamedTuple):

@@ -29,6 +29,14 @@ class Runs(NamedTuple):
         last = jnp.maximum(self.width - 1, 0)
         return jnp.stack([self.first, self.first + last // 2, self.first + last])
 
+    def simpson(self, dtype: jnp.dtype) -> Array:
+        """Weights for those three, which sum any quadratic over the run exactly."""
+        count = self.width.astype(dtype)
+        last, middle = jnp.maximum(count - 1, 1), jnp.maximum((count - 1) // 2, 1)
+        centre = jnp.where(count > 2, (last**2 - 1) / (6 * middle) * (last / (last - middle)), 0)
+        end = jnp.where(count > 1, count / 2 - centre * (middle / last), 0)
+        return jnp.stack([count - centre - end, centre, end])
+
 
 def log_masses(values: Array, width: Array) -> tuple[Array, Array]:
     """Each run's log mass and slope, from the log pmf at its `ends`.

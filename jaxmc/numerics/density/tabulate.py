@@ -26,7 +26,7 @@ CHUNK = 128
 
 _ROUNDS = 64
 _MOST_PIECES = 8
-# A NaN next to a density this far below its peak, in log, is taken for an overflow.
+# A NaN or +inf next to a density this far below its peak, in log, is taken for an overflow.
 _NEGLIGIBLE = 40
 # Cells are finest at a distance of 1 from their anchor, and widen this slowly in log distance.
 _GRADING = 4.0
@@ -46,6 +46,7 @@ class TableFit(NamedTuple):
         separated: Whether a deep valley divides the mass.
         shares: The probability between each cell's stops, which lie on the first axis.
         powers: How fast each cap's mass dies away.
+        guessed: The error in probability of taking the far tails for power laws.
         fault: The failure, if any.
     """
 
@@ -58,6 +59,7 @@ class TableFit(NamedTuple):
     separated: Array
     shares: Array
     powers: Array
+    guessed: Array
     fault: Fault
 
 
@@ -73,6 +75,7 @@ class _Round(NamedTuple):
     curves: CurveFit
     extra: Array
     urgent: Array
+    unresolved: Array
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -170,8 +173,13 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     pieces = jnp.clip(jnp.where(hidden, jnp.maximum(pieces, 3), pieces), 1, _MOST_PIECES)
     pieces = jnp.minimum(pieces, jnp.maximum(jnp.floor(_floats(cells) / 8), 1))
     extra = jnp.where(real & ~cells.cap & jnp.isfinite(log_sum), pieces - 1, 0).astype(jnp.int32)
+    # Further out, or at a smaller error, it is usually the formula's own rounding that shows.
+    faint = math.log(eps(top))
+    rough = (depth < -faint) & (error * mass / (beyond + mass) + curves.relative > 1e-4)
+    unresolved = jnp.any((extra > 0) & ((in_u > 1) | rough | (hope - top > 2 * faint)))
+    urgent = hidden | (in_u > 1)
     return _Round(
-        partition, found, top + log_sum, mass, beyond, upper, curves, extra, hidden | (in_u > 1)
+        partition, found, top + log_sum, mass, beyond, upper, curves, extra, urgent, unresolved
     )
 
 
@@ -222,15 +230,15 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         jnp.full_like(last.log_total, _floor(share) + 25),
     )
     fitting = jnp.max(jnp.where(real & ~end, curves.absolute, 0)) * math.exp(-lift)
-    u_error = fitting + jnp.sum(jnp.where(share > 0, share * found.error, 0)) + eps(share)
+    u_error = fitting + jnp.sum(jnp.where(share > 0, share * found.error, 0)) + 7 * eps(share)
     rounding = jnp.sum(jnp.where(share > 0, share * jnp.minimum(found.noise, 1), 0))
     # A quantile is a float. Next to a pole at 1 that costs more, however good the table.
-    step = share * eps(share) * jnp.abs(cells.base) / (cells.right - cells.left)
-    spacing = jnp.max(jnp.where(real & ~cells.cap & (outside > math.log(1e-3)), step, 0)) / 2
+    step = eps(share) / 2 * jnp.abs(jnp.where(cells.cap, cells.anchor, cells.base))
+    step = (step / (cells.right - cells.left)) ** jnp.where(cells.cap, found.power, 1)
+    spacing = jnp.max(jnp.where(real & (share > 0), share * jnp.minimum(step, 1), 0))
     # Nor can a jump be placed more finely than the narrowest cell.
     smeared = jnp.sum(jnp.where((_floats(cells) < 16) & (share > 0), share * found.error, 0))
     u_error, rounding = u_error + spacing, rounding + spacing + smeared
-    unresolved = jnp.any((last.extra > 0) & (last.urgent | (inside > -70)))
     parts = jnp.where(share[None] > 0, found.parts * (share / found.size)[None], 0)
     typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
     fault = _diagnose(last, share, marks, typical)
@@ -240,10 +248,11 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         typical,
         u_error,
         rounding,
-        unresolved,
+        last.unresolved,
         _has_valley(cells, share),
         parts,
         found.power,
+        jnp.sum(jnp.where(cells.outer & (share > 0), share * found.error, 0)),
         fault,
     )
 
@@ -252,9 +261,12 @@ def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault
     found, cells = last.found, last.partition.cells
     real = jnp.arange(len(share)) < last.partition.used
     top = jnp.max(found.top)
-    heavy = found.top + found.log_size - last.log_total > -_NEGLIGIBLE
-    alive = (found.top - found.top[jnp.argmax(share)] > -_NEGLIGIBLE) | heavy
-    beside = alive | jnp.roll(alive, 1) | jnp.roll(alive, -1) | (top == -jnp.inf)
+    # Cells share their end nodes, but a cap stops short of its anchor.
+    across = jnp.maximum(jnp.roll(found.top, 1), jnp.roll(found.top, -1))
+    rim = jnp.where(cells.cap & ~cells.outer, jnp.maximum(found.rim, across), found.rim)
+    heavy = rim + found.log_size - last.log_total > -_NEGLIGIBLE
+    beside = (rim - found.top[jnp.argmax(share)] > -_NEGLIGIBLE) | heavy | (top == -jnp.inf)
+    bad = real & beside & ~jnp.isnan(found.bad_at) & ~_is_sliver(last)
     # Within rounding of no decay at all is not integrable either.
     slow = found.power < 8 * eps(top) * (1 + jnp.abs(found.top) + jnp.abs(found.log_size))
     endless = (
@@ -272,14 +284,26 @@ def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault
         Fault.when(
             ~jnp.all(jnp.diff(marks) >= 0) | ~(marks[0] < marks[-1]), Status.INVALID_PARAMETER
         )
-        | Fault.first(found.top == jnp.inf, Status.INFINITE_DENSITY, found.best)
-        | Fault.first(real & beside & ~jnp.isnan(found.nan_at), Status.NAN_DENSITY, found.nan_at)
+        | Fault.first(bad & found.infinite, Status.INFINITE_DENSITY, found.bad_at)
+        | Fault.first(bad, Status.NAN_DENSITY, found.bad_at)
         | Fault.when(top == -jnp.inf, Status.NO_MASS)
         | Fault.first(endless, Status.NOT_INTEGRABLE, cells.base)
         | Fault.when(
             crammed | coarse | ~jnp.isfinite(last.log_total), Status.PRECISION_LIMIT, typical
         )
     )
+
+
+def _is_sliver(last: _Round) -> Array:
+    """Which cells lie, with a sound one beyond them, too near their anchor to hold any mass.
+
+    Formulas such as t / (exp(t) - 1) break down there.
+    """
+    cells, top = last.partition.cells, last.found.top
+    beyond = jnp.where(cells.radius > 0, jnp.roll(top, -1), jnp.roll(top, 1))
+    reach = jnp.maximum(jnp.abs(cells.left - cells.anchor), jnp.abs(cells.right - cells.anchor))
+    log_share = jnp.maximum(top, beyond) + jnp.log(reach) - last.log_total
+    return (beyond > -jnp.inf) & (log_share < 0.7 * math.log(eps(top)))
 
 
 def _has_valley(cells: Cells, share: Array) -> Array:

@@ -85,3 +85,19 @@ def exp_remainder(x: Array) -> Array:
     small = jnp.where(near, x, 0)
     taylor = [1 / math.factorial(k) for k in range(by_precision(x, 10, 18), 1, -1)]
     return jnp.where(near, small * small * polynomial(taylor, small), jnp.exp(x) - 1 - x)
+
+
+def digamma_gap(a: Array) -> Array:
+    """log a - digamma(a), which is the slope of `log_peak`, without cancellation."""
+    gap: Array = jax.jvp(log_peak, (a,), (jnp.ones_like(a),))[1]
+    return gap
+
+
+def digamma(a: Array) -> Array:
+    """The slope of log Gamma."""
+    return jnp.log(a) - digamma_gap(a)
+
+
+def digamma_rise(a: Array, step: Array | float) -> Array:
+    """digamma(a + step) - digamma(a), accurate in relative terms for a large a."""
+    return jnp.log1p(step / a) + digamma_gap(a) - digamma_gap(a + step)

@@ -12,7 +12,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lanes_in_groups
-from jaxmc.constraints.bounds import Coordinates, to_bounded
+from jaxmc.constraints.bounds import to_bounded
+from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.driver import compiled, padded_size, stage
 from jaxmc.core.pytree import PyTree, pytree, spec_of, take
@@ -74,7 +75,9 @@ def adaptive_importance(
             twice differentiable by JAX.
         init: A rough start, of positive density: a scalar, an array or a pytree.
         n: The number of final draws.
-        support: A pair `(low, high)` or, where `init` is a dict, pairs by name.
+        support: A pair `(low, high)` or, where `init` is a dict, pairs by name. In place of a
+            pair, "simplex", "ordered", "positive_ordered", "correlation" or "covariance"
+            constrains an entry's last axes. A distribution's own `.support` serves too.
         optimizer: An Optax optimiser for the gradient steps, which are then always tried.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
@@ -216,11 +219,11 @@ class BoundedTarget:
         used = finite[column] & (log_scale > -jnp.inf)
 
         def weigh(place: Array) -> tuple[PyTree, Array]:
-            points = jax.vmap(self.bounds.unflatten)(
-                jnp.where(pinned & finite[None], place[None], x)
-            )
+            moved = jnp.where(pinned & finite[None], place[None], x)
+            points, log_jacobian = jax.vmap(self.bounds.assemble)(moved)
             log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)
-            return points, jnp.where(used, jnp.exp(log_target + log_scale), 0)
+            alive = used & (log_jacobian > -jnp.inf)
+            return points, jnp.where(alive, jnp.exp(log_target + log_jacobian + log_scale), 0)
 
         rim = clip_inside(bound, low, high)
         points, density = weigh(rim)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, select
 from jaxmc.numerics.logspace import effective_size, finite_max
 
@@ -47,6 +48,7 @@ def tempered(log_ratios: Array, least_ess: float) -> Array:
     return _normalized(power * shifted)
 
 
+@default_modes()
 def step(
     optimizer: Any, loss: Callable[[PyTree], Array], params: PyTree, state: PyTree
 ) -> tuple[PyTree, PyTree]:

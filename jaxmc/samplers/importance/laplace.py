@@ -1,6 +1,5 @@
 """The mode of a density, and the normal approximation there."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.constraints.bounds import Coordinates, to_bounded
+from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
@@ -34,7 +33,8 @@ class LaplaceApproximation(Displayed):
     Attributes:
         mode: Shaped like the start. For a bounded entry it is the mode on that scale,
             mapped back. It prints only the digits that the search can resolve.
-        cov: The inverse of minus the Hessian, over all entries in the order of their leaves.
+        cov: The inverse of minus the Hessian, over the unconstrained coordinates of all entries,
+            in the order of their leaves.
         log_normalizer: Laplace's approximation of log Z.
     """
 
@@ -68,16 +68,26 @@ class LaplaceApproximation(Displayed):
 
     def _table(self) -> Rows:
         lanes = self.status.ndim
-        sizes = [math.prod(x.shape[lanes:]) for x in jax.tree.leaves(self.mode)]
+        coordinates = self._whitening.coordinates
         sd = np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
+        # The coordinates of a structure belong to no one of its entries.
+        leaves = zip(
+            coordinates.split(sd), coordinates.kinds, jax.tree.leaves(self.mode), strict=True
+        )
         columns = {
             "mode": self.mode,
-            "sd (unbounded scale)": np.split(sd, np.cumsum(sizes), -1),
+            "sd (unbounded scale)": [
+                np.full(x.shape, np.nan) if kind else own for own, kind, x in leaves
+            ],
             "error": self._mode_error,
         }
         headings, *rows = entry_table(
             columns,
-            lambda mode, sd, error: [significant_digits(mode, error), f"{sd:.3g}", ""],
+            lambda mode, sd, error: [
+                significant_digits(mode, error),
+                f"{sd:.3g}".replace("nan", ""),
+                "",
+            ],
             lanes,
         )
         return [row[:-1] for row in (headings, *rows)]
@@ -131,8 +141,13 @@ def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace
 def _mode_error(whitening: Whitening, peak: Array) -> PyTree:
     """How far each entry can move before the log density falls by more than its rounding."""
     sds = jnp.sqrt(CLIMB_TOL + eps(peak) * (1 + jnp.abs(peak)))
-    free = sds * jnp.linalg.norm(whitening.root, axis=1)
-    x, log_slopes = to_bounded(
-        whitening.mode, whitening.coordinates.low, whitening.coordinates.high
-    )
-    return whitening.coordinates.unflatten(free * jnp.exp(log_slopes) + eps(x) * jnp.abs(x))
+
+    def point(z: Array) -> PyTree:
+        return whitening.point(z)[0]
+
+    def error(x: Array, slopes: Array) -> Array:
+        spread: Array = jnp.linalg.norm(slopes, axis=-1)
+        return sds * spread + eps(x) * jnp.abs(x)
+
+    zero = jnp.zeros_like(whitening.mode)
+    return jax.tree.map(error, point(zero), jax.jacfwd(point)(zero))

@@ -5,6 +5,7 @@ if the weights stay uneven is it split, and then polished by gradient steps.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,8 @@ _COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
 # With this ESS a draw, a richer proposal would not pay for its fitting.
 _GOOD = 0.7
+# But a weight of this many times the mean shows a skewed tail, for which the result is doubted.
+_UNEVEN = 4.0
 _SINGLE, _SPLIT, _POLISHED, _DONE = range(4)
 _EVALUATED_AT_ONCE = 2048
 
@@ -101,17 +104,19 @@ def adapt(
         best = select(efficiency > state.efficiency, state.trial, state.best)
         stalls = jnp.where(efficiency > 1.1 * state.efficiency, 0, state.stalls + 1)
         efficiency = jnp.maximum(efficiency, state.efficiency)
+        even = finite_max(log_ratios) - log_sum(log_ratios) < math.log(_UNEVEN / size)
+        good = (efficiency > _GOOD) & even
 
         # A tiny ESS is too noisy to show progress, so the search is then more patient.
         stuck = stalls >= jnp.where(
             efficiency < 0.05, 8 if dim <= _MOST_DIMENSIONS_TO_SPLIT else 3, 2
         )
-        onwards = stuck | (state.stage == _POLISHED) | (efficiency > _GOOD)
+        onwards = stuck | (state.stage == _POLISHED) | good
         stage = state.stage + onwards
         if dim > _MOST_DIMENSIONS_TO_SPLIT:  # There the draws cannot pin a richer proposal down.
             stage = jnp.where(onwards, _DONE, stage)
         last = _DONE if own_polish is None else _POLISHED
-        stage = jnp.where(efficiency > _GOOD, jnp.maximum(stage, last), stage)
+        stage = jnp.where(good, jnp.maximum(stage, last), stage)
         weights = tempered(log_ratios, min(max(10.0 * dim, 100.0), size / 8))
         trial = lazy_cond(onwards & (stage == _SPLIT), lambda q: _split(q, z, weights), state.trial)
         trial = jax.lax.fori_loop(

@@ -1,6 +1,7 @@
 """The family of proposals that is fitted: Student-t mixtures in a whitening."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,9 +96,9 @@ class StudentMixture(Distribution):
         return log_sum(self.log_parts(self.squared_distances(x)))
 
     def without_overflows(self, log_target: Array, z: Array) -> Array:
-        """A target's values at the rows of `z`, with -inf for a NaN that is far from the mass."""
+        """A target's values at the rows of `z`, with -inf for a NaN or +inf far from the mass."""
         far = -max_of_rows(-self.squared_distances(z)) > _FAR**2 + 4 * z.shape[1]
-        return jnp.where(far & jnp.isnan(log_target), -jnp.inf, log_target)
+        return jnp.where(far & ~(log_target < jnp.inf), -jnp.inf, log_target)
 
     def log_parts(self, distances: Array) -> Array:
         """Each component's weight times its density, in logs."""
@@ -164,6 +165,9 @@ class Unwhitened(Distribution):
     @property
     def _dim(self) -> int:
         return self.base._dim
+
+    def _constraint(self) -> Any:
+        return self._whitening.coordinates.support()
 
     def _lane_fault(self) -> Fault:
         return self.base._lane_fault()

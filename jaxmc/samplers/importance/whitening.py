@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.constraints.bounds import Coordinates
+from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, pytree
@@ -89,7 +89,9 @@ def find_whitening(target: Traced, coordinates: Coordinates, start: PyTree) -> W
 
     def turn(state: _Round, number: Array) -> _Round:
         whitening = state.whitening
-        curvature = -hessian(functools.partial(whitening.log_density, target), zero, exact)
+        curvature = -hessian(
+            functools.partial(whitening.log_density, target), zero, target.derivatives
+        )
         whitening, curved = _whitened(whitening, curvature)
         scales, closed = _fitting_scales(functools.partial(whitening.log_density, target), zero)
         whitening = whitening.rescaled(scales)

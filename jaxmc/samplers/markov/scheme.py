@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc.constraints.bounds import bounds_like
 from jaxmc.core.arguments import as_array, float_dtype, one_of, require
-from jaxmc.core.pytree import pytree, spec_of, static
+from jaxmc.core.pytree import is_float, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.status import is_concrete
 
@@ -65,9 +65,7 @@ def as_scheme(
     own = {name: updates[name] for name in init if kinds[name] == "draw"}
     draws = _trace_draws(own, start)
     # A whole number given as a start need not mean that the variable is one.
-    if promoted := [
-        n for n in own if start[n].dtype.kind != "f" and draws[n].output_spec.dtype.kind == "f"
-    ]:
+    if promoted := [n for n in own if not is_float(start[n]) and is_float(draws[n].output_spec)]:
         start |= {name: start[name].astype(dtype) for name in promoted}
         draws = _trace_draws(own, start)
 
@@ -111,9 +109,9 @@ def _typed(name: str, x: Array, kind: str, explicit: bool, dtype: Any) -> Array:
             x == jnp.round(1.0 * x), f"init[{name!r}] must hold whole numbers, to be enumerated."
         )
         return x.astype(int)
-    if x.dtype.kind != "f" and kind == "draw":
+    if not is_float(x) and kind == "draw":
         return x.astype(x.dtype)
-    if x.dtype.kind != "f" and explicit and not x.weak_type:
+    if not is_float(x) and explicit and not x.weak_type:
         raise TypeError(
             f"init[{name!r}] holds integers. If it is continuous, start it with floats. If it "
             f"is discrete, give it a support and updates={{{name!r}: 'enumerate'}}."

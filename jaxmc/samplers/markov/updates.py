@@ -14,8 +14,8 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.core.pytree import expand_like, spec_of, take
 from jaxmc.core.tracing import scalar_spec, trace, trace_scalar
-from jaxmc.numerics.density.cells import gauss_rule
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.sampler import run_ars
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move

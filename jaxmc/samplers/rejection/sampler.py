@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
-from jaxmc.core.arguments import as_count, as_floats, as_key, require
+from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, require
 from jaxmc.core.driver import compiled, padded_size, rung, stage
 from jaxmc.core.pytree import PyTree, blank, take
 from jaxmc.core.tracing import Traced, trace_scalar
@@ -162,7 +162,7 @@ def rejection(
 
 def as_bound(log_bound: Any) -> Array:
     """A user's bound as one finite number."""
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         (bound,) = as_floats(log_bound=log_bound)
         if bound.size != 1:
             raise ValueError(f"log_bound must be one number, not shape {bound.shape}.")

@@ -1,0 +1,143 @@
+"""The unconstrained coordinates of a whole pytree of parameters."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.constraints.bounds import as_start, bounds_like, to_bounded, to_free
+from jaxmc.constraints.structures import STRUCTURES
+from jaxmc.core.arguments import float_dtype, one_of, require
+from jaxmc.core.modes import default_modes
+from jaxmc.core.pytree import PyTree, flatten, pytree, static
+
+
+@pytree
+class Coordinates:
+    """Maps unconstrained vectors to pytrees: first into bounds, and then onto structures.
+
+    Attributes:
+        low: The bound of each coordinate; those of a structure have none.
+        high: Likewise.
+        structure: Of the pytree.
+        shapes: Of its leaves.
+        kinds: For each leaf, its name in `STRUCTURES`, or "".
+    """
+
+    low: Array
+    high: Array
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+    kinds: tuple[str, ...] = static()
+
+    @staticmethod
+    @default_modes()
+    def of(init: PyTree, support: Any, label: str = "init") -> tuple["Coordinates", PyTree]:
+        """The coordinates for a user's start, and that start as floats."""
+        start = as_start(init)
+        dtype = float_dtype(start)
+        start = jax.tree.map(lambda x: x.astype(dtype), start)
+        bounds = map(jax.tree.leaves, bounds_like(start, _without_names(support), dtype))
+        kinds, lows, highs = jax.tree.leaves(_kinds(start, support)), [], []
+        for (path, x), low, high, kind in zip(
+            jax.tree.leaves_with_path(start), *bounds, kinds, strict=True
+        ):
+            name = f"{label}{jax.tree_util.keystr(path)}"
+            if kind:
+                _require_structure(x, kind, name)
+            else:
+                require(
+                    (x > low) & (x < high),
+                    f"{name} must be finite and strictly inside its support.",
+                )
+            size = _free_size(x.shape, kind)
+            lows.append(low.ravel()[:size])
+            highs.append(high.ravel()[:size])
+        if not sum(map(len, lows)):
+            raise ValueError(f"The constraints leave {label} no freedom.")
+        leaves, structure = flatten(start)
+        layout = structure, tuple(x.shape for x in leaves), tuple(kinds)
+        return Coordinates(jnp.concatenate(lows), jnp.concatenate(highs), *layout), start
+
+    def constrain(self, y: Array) -> tuple[PyTree, Array]:
+        """The point for `y`, and the log of the map's Jacobian determinant."""
+        x, log_slopes = to_bounded(y, self.low, self.high)
+        point, log_jacobian = self.assemble(x)
+        return point, jnp.sum(log_slopes) + log_jacobian
+
+    def split(self, vector: Any) -> list[Any]:
+        """The coordinates of each leaf, from the last axis."""
+        ends = np.cumsum([0, *map(_free_size, self.shapes, self.kinds)])
+        return [vector[..., a:b] for a, b in itertools.pairwise(ends)]
+
+    def assemble(self, x: Array) -> tuple[PyTree, Array]:
+        """The point for a vector that is within the bounds, and the structures' log Jacobian."""
+        leaves, log_jacobian = [], jnp.zeros((), x.dtype)
+        for part, shape, kind in zip(self.split(x), self.shapes, self.kinds, strict=True):
+            if not kind:
+                leaves.append(part.reshape(shape))
+                continue
+            own = STRUCTURES[kind]
+            rows = part.reshape(math.prod(shape[: -own.axes]), own.free_size(shape[-1]))
+            leaf, logs = jax.vmap(own.constrain, (0, None))(rows, shape[-1])
+            leaves.append(leaf.reshape(shape))
+            log_jacobian += jnp.sum(logs)
+        return self.structure.unflatten(leaves), log_jacobian
+
+    def unconstrain(self, point: PyTree) -> Array:
+        """The vector for a point; not finite if that breaks a constraint."""
+
+        def free(leaf: Array, kind: str) -> Array:
+            if not kind:
+                return leaf.ravel()
+            own, rows = STRUCTURES[kind], _rows(leaf, kind)
+            near = jax.vmap(own.is_near)(rows)[:, None]
+            return jnp.where(near, jax.vmap(own.unconstrain)(rows), jnp.nan).ravel()
+
+        leaves = (x.astype(self.low.dtype) for x in jax.tree.leaves(point))
+        return to_free(jnp.concatenate(list(map(free, leaves, self.kinds))), self.low, self.high)
+
+    def support(self) -> Any:
+        """The constraint of each leaf."""
+        parts = zip(
+            self.split(self.low), self.split(self.high), self.shapes, self.kinds, strict=True
+        )
+        return self.structure.unflatten(
+            kind or (low.reshape(shape), high.reshape(shape)) for low, high, shape, kind in parts
+        )
+
+
+def _without_names(support: Any) -> Any:
+    if isinstance(support, Mapping):
+        return {name: _without_names(part) for name, part in support.items()}
+    return None if isinstance(support, str) else support
+
+
+def _kinds(start: PyTree, support: Any) -> PyTree:
+    if isinstance(support, Mapping):
+        return {name: _kinds(part, support.get(name)) for name, part in start.items()}
+    kind = one_of(support, STRUCTURES, "A named support") if isinstance(support, str) else ""
+    return jax.tree.map(lambda _: kind, start)
+
+
+def _free_size(shape: tuple[int, ...], kind: str) -> int:
+    if not kind:
+        return math.prod(shape)
+    return math.prod(shape[: -STRUCTURES[kind].axes]) * STRUCTURES[kind].free_size(shape[-1])
+
+
+def _rows(x: Array, kind: str) -> Array:
+    return x.reshape(-1, *x.shape[-STRUCTURES[kind].axes :])
+
+
+def _require_structure(x: Array, kind: str, name: str) -> None:
+    own = STRUCTURES[kind]
+    if x.shape[-own.axes :] != x.shape[-1:] * own.axes or not x.ndim or not x.size:
+        what = "a vector on its last axis" if own.axes == 1 else "a square matrix on its last axes"
+        raise ValueError(f"{name} must hold {what}, as {kind!r}, not shape {x.shape}.")
+    require(jax.vmap(own.holds)(_rows(x, kind)), f"{name} must be {own.demand}, as {kind!r}.")

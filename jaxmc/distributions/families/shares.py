@@ -1,0 +1,217 @@
+"""Laws of the shares of a whole, and of the counts that they give."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.constraints.structures import STRUCTURES
+from jaxmc.core.arguments import as_floats
+from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.pytree import broadcasting, pytree
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.binomial import Binomial
+from jaxmc.distributions.families.gamma import Gamma, dirichlet_entropy
+from jaxmc.distributions.families.poisson import Poisson
+from jaxmc.distributions.parameters import Range, as_whole, positive
+from jaxmc.distributions.variates import gamma_draws
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.special import incomplete_gamma
+from jaxmc.numerics.special.stirling import log_peak
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import TailProbability
+
+
+def _as_vector(family: str, name: str, value: Any) -> Array:
+    (vector,) = as_floats(**{name: value})
+    if vector.ndim != 1 or len(vector) < 2:
+        raise ValueError(
+            f"{family}: {name} must be a vector of two or more, not of shape {vector.shape}. Map "
+            "over several with jax.vmap."
+        )
+    return vector
+
+
+def _never_zero(x: Array) -> Array:
+    """A share that underflows has a density, unlike 0."""
+    return x + stop_gradient(jnp.maximum(jnp.finfo(x.dtype).tiny - x, 0))
+
+
+def _shares(params: tuple[Array, Array]) -> Array:
+    """From each gamma variate's log ratio to its shape."""
+    return jax.nn.softmax(jnp.log(params[0]) + params[1])
+
+
+@pytree
+class Dirichlet(Distribution):
+    """The law of positive shares that sum to 1, with means in proportion to `concentration`.
+
+    A draw is gamma variates over their sum, taken in logs where they would underflow, and is
+    differentiable. `log_prob` is the density of all shares but the last.
+
+    Examples:
+        >>> import jaxmc as mc
+        >>> print(mc.Dirichlet([1, 1, 2]).mean)
+        [0.25 0.25 0.5 ]
+    """
+
+    concentration: Array
+
+    def __init__(self, concentration: Any) -> None:
+        self._store(concentration=_as_vector("Dirichlet", "concentration", concentration))
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        return [positive(self.concentration, "concentration")]
+
+    @property
+    def _spec(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.concentration.shape, self.concentration.dtype)
+
+    @property
+    def _dim(self) -> int:
+        return len(self.concentration)
+
+    def _constraint(self) -> str:
+        return "simplex"
+
+    def _log_prob(self, x: Array) -> Array:
+        # As gamma densities at the rate `total`, in which no large terms cancel.
+        total, x = jnp.sum(self.concentration), x.astype(jnp.result_type(x, self._float))
+        terms = Gamma(self.concentration, total)._log_prob(x)
+        value = jnp.sum(terms) - log_peak(total) + total * jnp.sum(x - stop_gradient(x))
+        outside = ~STRUCTURES["simplex"].is_near(x) & ~jnp.any(jnp.isnan(x))
+        return jnp.where(outside | jnp.any(terms == -jnp.inf), -jnp.inf, value)
+
+    def _from_level(self, level: TailProbability) -> Array:
+        odds = jnp.nan_to_num(level.log_cdf - level.log_sf, nan=jnp.nan, posinf=1e4, neginf=-1e4)
+        u = incomplete_gamma.inverse(self.concentration, odds)
+        return _never_zero(_shares((self.concentration, u)))
+
+    @broadcasting
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        a = self.concentration
+        variate = gamma_draws.variates(stream, a, shape + a.shape)
+
+        def shrunk() -> Array:
+            top = jnp.max(variate.log_factor, axis=-1, keepdims=True)
+            return variate.base * jnp.exp(variate.log_factor - top)
+
+        sizes = jax.lax.cond(jnp.any(stop_gradient(a) < 1), shrunk, lambda: variate.base)
+        x = jnp.maximum(sizes / jnp.sum(sizes, axis=-1, keepdims=True), jnp.finfo(a.dtype).tiny)
+        return with_derivatives(x, _moving_shares, (a, variate))
+
+    def _mean(self) -> Array:
+        return self.concentration / jnp.sum(self.concentration)
+
+    def _variance(self) -> Array:
+        total = jnp.sum(self.concentration)
+        return self._mean() * _others(self.concentration) / total / (total + 1)
+
+    def _entropy(self) -> Array:
+        return dirichlet_entropy(self.concentration)
+
+
+@broadcasting
+def _moving_shares(params: tuple[Array, gamma_draws.Variate]) -> Array:
+    a, variate = params
+    return _shares((a, incomplete_gamma.at_fixed_level(a, variate.log_ratio(stop_gradient(a)))))
+
+
+def _others(x: Array) -> Array:
+    """The sum of all entries but each. Subtracting a large one from the total would cancel."""
+    return jnp.append(0, jnp.cumsum(x)[:-1]) + jnp.append(jnp.cumsum(x[::-1])[::-1][1:], 0)
+
+
+@pytree
+class Multinomial(Distribution):
+    """The counts of each outcome in `n` independent trials with the probabilities `p`.
+
+    A draw takes each count in turn, as a binomial share of the trials that are left.
+
+    Examples:
+        >>> import jax, jaxmc as mc
+        >>> int(mc.Multinomial(20, [0.2, 0.3, 0.5]).sample(jax.random.key(0)).sum())
+        20
+    """
+
+    n: Array
+    p: Array
+
+    _pathwise = False
+
+    def __init__(self, n: Any, p: Any) -> None:
+        n = as_whole(n, "n", "Multinomial")
+        if n.ndim:
+            raise ValueError(f"Multinomial: n must be a scalar, not shape {n.shape}. Use jax.vmap.")
+        self._store(n=n, p=_as_vector("Multinomial", "p", p))
+
+    def _requirements(self) -> list[tuple[Array, str]]:
+        whole = jnp.abs(jnp.sum(self.p) - 1) < 1e-4 + len(self.p) * eps(self.p)
+        return [
+            *Range("[0, inf)", 0, jnp.inf, whole=True).requirements(self.n, "n"),
+            (jnp.all(self.p >= 0) & whole, "p must not be negative, and must sum to 1"),
+        ]
+
+    @property
+    def _spec(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.p.shape, self.n.dtype)
+
+    @property
+    def _float(self) -> Any:
+        return self.p.dtype
+
+    @property
+    def _dim(self) -> int:
+        return len(self.p) - 1
+
+    def _constraint(self) -> tuple[Array, Array]:
+        return jnp.zeros_like(self.n), self.n
+
+    def _log_prob(self, x: Array) -> Array:
+        # Independent Poisson counts, given their sum.
+        value = jnp.sum(Poisson(self._mean())._log_prob(x)) - self._log_chance_of_the_sum()
+        return jnp.where((jnp.sum(x) == self.n) | jnp.isnan(value), value, -jnp.inf)
+
+    def _log_chance_of_the_sum(self) -> Array:
+        return Poisson(self.n.astype(self._float))._log_prob(self.n)
+
+    def _in_turn(self, shape: tuple[int, ...], count: Any, inputs: Any) -> Array:
+        """Counts with the outcomes first, from a `count(binomial, input)` for each but the last."""
+        p = stop_gradient(self.p)
+        left = jnp.cumsum(p[::-1])[::-1]
+        # Of an outcome and all that follow it, the rarer is drawn: 1 - chance would round.
+        flipped = p[:-1] > left[1:]
+        chances = jnp.minimum(p[:-1], left[1:]) / jnp.where(left[:-1] > 0, left[:-1], 1)
+
+        def take(trials: Array, outcome: Any) -> tuple[Array, Array]:
+            k = count(Binomial(trials, outcome[0]), *outcome[1:])
+            k = jnp.where(outcome[1], trials - k, k)
+            return trials - k, k
+
+        last, counts = jax.lax.scan(take, jnp.full(shape, self.n), (chances, flipped, inputs))
+        return jnp.concatenate([counts, last[None]])
+
+    def _from_level(self, level: TailProbability) -> Array:
+        def count(law: Binomial, flipped: Array, own: TailProbability) -> Array:
+            return law._quantile(TailProbability(own.value, own.upper ^ flipped, own.form))
+
+        return self._in_turn((), count, level)
+
+    @broadcasting
+    def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+        def count(law: Binomial, flipped: Array, index: Array) -> Array:
+            return law._generate(stream.fork(index), shape)
+
+        return jnp.moveaxis(self._in_turn(shape, count, jnp.arange(self._dim)), 0, -1)
+
+    def _mean(self) -> Array:
+        return self.n * self.p / jnp.sum(self.p)
+
+    def _variance(self) -> Array:
+        return self._mean() * _others(self.p) / jnp.sum(self.p)
+
+    def _entropy(self) -> Array:
+        each = Binomial(self.n, self.p / jnp.sum(self.p))._expect(Poisson(self._mean())._log_prob)
+        return self._log_chance_of_the_sum() - jnp.sum(each)

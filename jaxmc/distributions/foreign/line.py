@@ -1,0 +1,107 @@
+"""NumPyro's and Distrax's laws of one variable, with the tails and quantiles that they lack."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import is_float, pytree, static
+from jaxmc.core.tracing import Traced, trace
+from jaxmc.distributions.families import continuous, extremes, half
+from jaxmc.distributions.families.beta import Beta
+from jaxmc.distributions.families.binomial import Bernoulli, Binomial
+from jaxmc.distributions.families.gamma import Gamma
+from jaxmc.distributions.families.poisson import Poisson
+from jaxmc.distributions.families.student import StudentT
+from jaxmc.distributions.foreign.supports import constraint_of, library_of, within_support
+from jaxmc.distributions.univariate import Univariate
+
+_SHIFTED = ("loc", "scale")
+# For a class of either library: the same law here, and the attributes that are its parameters.
+_TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
+    "Normal": (continuous.Normal, _SHIFTED),
+    "LogNormal": (continuous.LogNormal, _SHIFTED),
+    "Cauchy": (continuous.Cauchy, _SHIFTED),
+    "Laplace": (continuous.Laplace, _SHIFTED),
+    "Logistic": (continuous.Logistic, _SHIFTED),
+    "Gumbel": (extremes.Gumbel, _SHIFTED),
+    "StudentT": (StudentT, ("df", *_SHIFTED)),
+    "Uniform": (continuous.Uniform, ("low", "high")),
+    "Exponential": (continuous.Exponential, ("rate",)),
+    "HalfNormal": (half.HalfNormal, ("scale",)),
+    "HalfCauchy": (half.HalfCauchy, ("scale",)),
+    "Gamma": (Gamma, ("concentration", "rate")),
+    "Beta": (Beta, ("concentration1", "concentration0")),
+    "Poisson": (Poisson, ("rate",)),
+    # Not those that may be given logits, whose small tail `probs` rounds away.
+    "BernoulliProbs": (Bernoulli, ("probs",)),
+    "BinomialProbs": (Binomial, ("total_count", "probs")),
+}
+
+
+def as_line(dist: Any, spec: Any) -> Univariate | None:
+    """The same law as a `Univariate`, if its draws are arrays of independent numbers."""
+    if not library_of(dist) or not isinstance(spec, jax.ShapeDtypeStruct):
+        return None
+    while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
+        dist = dist.base_dist if library_of(dist) == "numpyro" else dist.distribution
+    if not library_of(dist) or dist.event_shape != ():
+        return None
+    family, names = _TWINS.get(type(dist).__name__, (None, ()))
+    if family and all(hasattr(dist, name) for name in names):
+        first, *others = (getattr(dist, name) for name in names)
+        try:
+            twin = family(jnp.broadcast_to(first, spec.shape), *others)
+        except (TypeError, ValueError):  # Its parameters are for its own library to judge.
+            return None
+        if twin._spec == spec:
+            return twin
+
+    def terms(x: Array) -> Array:
+        value = dist.log_prob(x)
+        # Distrax declares no supports, and its formulas are NaN beyond them.
+        void = jnp.isnan(value) & (library_of(dist) == "distrax")
+        return jnp.where(within_support(dist, x) & ~void, value, -jnp.inf)
+
+    bounds = constraint_of(dist)
+    if isinstance(bounds, str) or spec.dtype == bool:
+        return None
+    low, high = (jnp.broadcast_to(jnp.asarray(x, float), spec.shape) for x in bounds)
+    with jax.numpy_rank_promotion("allow"):
+        counts = getattr(dist, "is_discrete", False) or not is_float(spec)
+        return Tabulated(trace(terms, spec, name="log_prob"), low, high, counts)
+
+
+@pytree
+class Tabulated(Univariate):
+    """A law of which only the density is known, entry by entry."""
+
+    low: Array
+    high: Array
+    _terms: Traced
+    _counts: bool = static()
+
+    def __init__(self, terms: Traced, low: Array, high: Array, counts: bool) -> None:
+        self._store(low=low, high=high, _terms=terms, _counts=counts)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    @property
+    def _float(self) -> Any:
+        return self._terms.output_spec.dtype
+
+    @property
+    def _discrete(self) -> bool:
+        return self._counts
+
+    def _bounds(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _log_prob(self, x: Array) -> Array:
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self._shape))
+        value = jax.vmap(self._terms)(x.reshape(-1, *self._shape)).reshape(x.shape)
+        return jnp.where((x > jnp.floor(x)) & self._discrete, -jnp.inf, value)

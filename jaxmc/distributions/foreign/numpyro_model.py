@@ -1,0 +1,187 @@
+"""A NumPyro model as the functions, start and constraints that jaxmc's verbs take."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.constraints.bounds import fixed_bounds
+from jaxmc.core.hints import optional_library
+from jaxmc.core.modes import default_modes
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
+from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
+
+Values = Mapping[str, Any]
+Sites = dict[str, dict[str, Any]]
+
+_START_DRAWS = 15
+# On the unbounded scale, a prior that is wider than this says nothing of where to start.
+_VAGUE = 20
+
+
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "NumPyroModel":
+    """Reads a NumPyro model, called with these arguments, under its own site names.
+
+    Raises:
+        ValueError: It has no latent site, or a site that cannot be handled, which is named.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc, numpyro, numpyro.distributions as dist
+        >>> def model(counts):
+        ...     rate = numpyro.sample("rate", dist.Exponential(1.0))
+        ...     numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+        >>> read = mc.from_numpyro(model, jnp.array([3, 0, 7]))
+        >>> fit = mc.laplace(read.log_density, read.init, support=read.support)
+        >>> print(f"{fit.mode['rate']:.2f}")
+        2.75
+    """
+    return NumPyroModel(functools.partial(model, *args, **kwargs))
+
+
+class NumPyroModel:
+    """What `from_numpyro` gives. Its functions take a dict with a value for each latent site.
+
+    They work on the natural scale and keep all constants, so log Z is the evidence.
+
+    Attributes:
+        init: A start in the middle of the prior.
+        support: The constraint of each site. A bound that other sites move is left infinite,
+            and the density is -inf beyond it.
+    """
+
+    @default_modes()
+    def __init__(self, model: Callable[[], Any]) -> None:
+        self._model, self._numpyro = model, optional_library("numpyro", "from_numpyro")
+        sites = self._run(jax.random.key(0), substitute_fn=self._start)
+        latent = _latent(sites)
+        if not latent:
+            raise ValueError("The model has no latent site: none is sampled without `obs`.")
+        self.init = {name: site["value"] for name, site in latent.items()}
+        self.support = fixed_bounds(self._constraints, self.init)
+        self._improper = [name for name, site in latent.items() if not _is_proper(site)]
+
+    def __repr__(self) -> str:
+        return f"NumPyroModel({', '.join(self.init)})"
+
+    def log_density(self, values: Values) -> Array:
+        """The log of prior times likelihood."""
+        return _total(self._at(values))
+
+    def log_likelihood(self, values: Values) -> Array:
+        """The sum over observed sites and factors."""
+        return _total({name: x for name, x in self._at(values).items() if x["is_observed"]})
+
+    def pointwise(self, values: Values) -> Array:
+        """The log likelihood of each observation, site after site. Map it over draws for `loo`."""
+        terms = [
+            site_terms(site).ravel()
+            for site in self._at(values).values()
+            if site["is_observed"] and type(_unwrapped(site)).__name__ != "Unit"
+        ]
+        if not terms:
+            raise ValueError("The model has no observed site. A `factor` is not an observation.")
+        return jnp.concatenate(terms)
+
+    @functools.cached_property
+    def prior(self) -> Distribution:
+        """The joint law of the latent sites. For their constraints, read the model's `support`.
+
+        Raises:
+            ValueError: A site is improper, masked or scaled, and so has no normalised density.
+        """
+        if self._improper:
+            raise ValueError(
+                f"Site {self._improper[0]!r} is improper, masked or scaled, so there is no prior "
+                "to draw from. Give it a plain distribution, or use `log_density`."
+            )
+        return as_distribution(_Prior(self), "prior")
+
+    def _run(self, key: Array, **substitution: Any) -> Sites:
+        """The model's sample sites."""
+        handlers = self._numpyro.handlers
+        model = handlers.substitute(handlers.seed(self._model, key), **substitution)
+        with validation(False):
+            sites = handlers.trace(model).get_trace()
+        for name, site in sites.items():
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ValueError(
+                    f"Plate {name!r} subsamples, so the density is random. Use all the data."
+                )
+        return {name: site for name, site in sites.items() if site["type"] == "sample"}
+
+    def _at(self, values: Values) -> Sites:
+        shapes = jax.tree.map(jnp.shape, self.init)
+        found = {k: jnp.shape(x) for k, x in values.items()} if hasattr(values, "items") else values
+        if not isinstance(found, dict) or found != shapes:
+            raise ValueError(
+                f"The model takes a dict of its latent sites alone, with the shapes {shapes}, "
+                f"not {found}. Leave out deterministic sites, and use jax.vmap for many draws."
+            )
+        return self._run(jax.random.key(0), data={k: jnp.asarray(x) for k, x in values.items()})
+
+    def _constraints(self, values: Values) -> dict[str, Any]:
+        sites = _latent(self._at(values))
+        return {name: constraint_of(site["fn"]) for name, site in sites.items()}
+
+    def _start(self, site: dict[str, Any]) -> Array | None:
+        """The median of some draws of a latent site, on the unbounded scale."""
+        if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
+            return None
+        law, shape = site["fn"], site["kwargs"].get("sample_shape") or ()
+        if not has_known_support(law):
+            raise ValueError(
+                f"Site {site['name']!r} has the support {law.support}, which jaxmc lacks. It takes "
+                "intervals, simplices, ordered vectors, and correlation and covariance matrices: "
+                "for LKJCholesky, write LKJ."
+            )
+        key = site["kwargs"]["rng_key"]
+        if law.is_discrete:
+            return jnp.asarray(law.sample(key, shape), int)
+        onto = self._numpyro.distributions.biject_to(law.support)
+        start = jnp.zeros(onto.inverse_shape(shape + law.shape()))
+        if _is_proper(site):
+            free = onto.inv(law.sample(key, (_START_DRAWS, *shape)))
+            middle = jnp.median(free, axis=0)
+            start = jnp.where(jnp.ptp(free, axis=0) < _VAGUE, middle, start)
+        return jnp.asarray(onto(jax.lax.stop_gradient(start)))
+
+
+class _Prior:
+    def __init__(self, model: NumPyroModel) -> None:
+        self.model = model
+
+    def sample(self, key: Array) -> dict[str, Array]:
+        sites = self.model._run(key, data={})
+        return {name: sites[name]["value"].astype(x.dtype) for name, x in self.model.init.items()}
+
+    def log_prob(self, values: Values) -> Array:
+        return _total(_latent(self.model._at(values)))
+
+
+def _latent(sites: Sites) -> Sites:
+    return {name: site for name, site in sites.items() if not site["is_observed"]}
+
+
+def _unwrapped(site: dict[str, Any]) -> Any:
+    law = site["fn"]
+    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
+        law = law.base_dist
+    return law
+
+
+def _is_proper(site: dict[str, Any]) -> bool:
+    kind = type(_unwrapped(site)).__name__
+    return site["scale"] is None and kind not in ("ImproperUniform", "MaskedDistribution")
+
+
+def _total(sites: Sites) -> Array:
+    total = jnp.zeros(())
+    for site in sites.values():
+        # A value outside its support may well make later sites' parameters invalid.
+        total = jnp.where(total == -jnp.inf, total, total + jnp.sum(site_terms(site)))
+    return total

@@ -1,0 +1,79 @@
+"""The log density of a NumPyro site: -inf outside its support, and NaN for invalid parameters.
+
+NumPyro checks parameters only while they are concrete. Under a trace its formulas run on, and
+Poisson(-2) gives a count of 0 a probability above 1.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.hints import optional_library
+from jaxmc.distributions.foreign.supports import within_support
+
+_SIMPLEX_SLACK = 1e-4
+
+
+@contextlib.contextmanager
+def validation(enabled: bool) -> Iterator[None]:
+    """Turns NumPyro's checks on or off. They do not warn."""
+    numpyro = optional_library("numpyro", "from_numpyro")
+    with (
+        numpyro.validation_enabled(enabled),
+        jax.numpy_rank_promotion("allow"),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        yield
+
+
+def site_terms(site: dict[str, Any]) -> Array:
+    """One term for each of the site's independent values."""
+    law, x = site["fn"], jnp.asarray(site["value"])
+    # The checks are what confine the laws inside a transform or a mixture to their supports.
+    with validation(True):
+        terms = law.log_prob(x) * (1 if site["scale"] is None else site["scale"])
+        penalty = _penalty(law, x)
+        return jnp.where(penalty == 0, terms, penalty)
+
+
+def _penalty(law: Any, x: Array) -> Array:
+    """For each term 0, or the -inf or NaN that replaces it. What is masked may hold anything."""
+    if type(law).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
+        penalty = jnp.where(getattr(law, "_mask", True), _penalty(law.base_dist, x), 0)
+        return _sum_last(penalty, law.event_dim - law.base_dist.event_dim)
+    outside = jnp.where(within_support(law, x), 0, -jnp.inf)
+    missing = jnp.where(jnp.isnan(x), jnp.nan, 0)
+    return (
+        _sum_last(outside, law.event_dim - law.support.event_dim)
+        + _sum_last(missing, law.event_dim)
+        + _invalid(law)
+    )
+
+
+def _invalid(law: Any) -> Array:
+    """NaN where a parameter of the law, or of one inside it, is out of range, and otherwise 0."""
+    total = jnp.zeros(())
+    for name, value in vars(law).items():
+        constraint = law.arg_constraints.get(name)
+        if type(constraint).__name__ == "_Simplex":
+            fine = jnp.all(value >= 0, -1) & (jnp.abs(jnp.sum(value, -1) - 1) < _SIMPLEX_SLACK)
+            total += jnp.where(fine, 0, jnp.nan)
+        elif hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound"):
+            # On a bound, such as a rate of 0, the formula decides.
+            low = getattr(constraint, "lower_bound", -jnp.inf)
+            high = getattr(constraint, "upper_bound", jnp.inf)
+            total += jnp.where((value >= low) & (value <= high), 0, jnp.nan)
+        for inner in value if isinstance(value, list | tuple) else [value]:
+            if hasattr(inner, "arg_constraints"):
+                total += _sum_last(_invalid(inner), len(inner.batch_shape) - len(law.batch_shape))
+    return total
+
+
+def _sum_last(x: Array, axes: int) -> Array:
+    return jnp.sum(x, range(-min(axes, x.ndim), 0))

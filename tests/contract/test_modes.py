@@ -1,0 +1,149 @@
+"""Every verb and law under JAX's checking modes and meshes, and with unusual kinds of density."""
+
+import traceback
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding
+
+import jaxmc as mc
+from tests.contract import verbs
+from tests.contract.laws import LAWS
+from tests.contract.verbs import VERBS, A
+from tests.oracles import assert_near
+
+# For what depends on the program alone, and not on its precision.
+in_float32 = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+TAKE_A_DENSITY = [
+    *("arms", "arms_step", "gibbs", "grid", "casella_robert", "adaptive_importance", "laplace"),
+    *("fit_proposal", "ars", "rejection", "importance", "bridge"),
+]
+
+
+def answer(name, key, a):
+    return VERBS[name].ask(VERBS[name].run(key, a))
+
+
+def value_or_slope(name):
+    def value(key, a):
+        return answer(name, key, a).value
+
+    return value if VERBS[name].slope is None else jax.grad(value, 1)
+
+
+def use_law(name, key, a):
+    dist = LAWS[name].make(a)
+    x = dist.sample(key, 10)
+    found = [dist.log_prob(x), dist.from_normal(jnp.ones(dist.uniform_dim))]
+    if isinstance(dist, mc.Univariate):
+        found += [dist.cdf(x), dist.quantile(0.3), dist.support]
+    return dist, x, found
+
+
+def assert_no_nan(tree):
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        assert not np.isnan(leaf).any(), jax.tree_util.keystr(path)
+
+
+@pytest.mark.parametrize("name", VERBS)
+def test_verbs_pass_the_checking_modes(name, key):
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        result = VERBS[name].run(key, A)
+        estimate = VERBS[name].ask(result)
+        estimate.interval()
+    assert_near(estimate, VERBS[name].truth)
+    assert_no_nan((result, estimate))  # Or the check would stop at the end of a user's `jit`.
+
+
+@in_float32
+@pytest.mark.parametrize("name", LAWS)
+def test_laws_pass_the_checking_modes(name, key):
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        assert_no_nan(use_law(name, key, A))
+
+
+def takes_the_root_of_a_negative_number(x):
+    return jnp.sqrt(x) - x * x
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda key, f: mc.ars(key, f, 1000),
+        lambda key, f: mc.from_log_density(f),
+        lambda key, f: mc.importance(key, f, mc.Cauchy(1, 1), 1000),
+        lambda key, f: mc.expectation(key, f, mc.Normal(), 1000),
+    ],
+)
+def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
+        call(key, takes_the_root_of_a_negative_number)
+    assert "jnp.sqrt(x) - x * x" in "".join(traceback.format_tb(caught.tb))
+
+
+@in_float32
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VERBS)
+def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
+    """The types are those of any mesh. test_sharding.py checks values, on several devices."""
+    mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
+    inputs = jax.device_put((jax.random.split(key, 2), jnp.full(2, A)), NamedSharding(mesh, split))
+    lanes = jax.vmap(value_or_slope(name))
+    with jax.numpy_dtype_promotion("strict"):
+        for run in (lanes, jax.shard_map(lanes, mesh=mesh, in_specs=split, out_specs=split)):
+            assert jax.jit(run).trace(*inputs).out_info.sharding.spec == split
+
+
+@jax.custom_vjp
+def by_a_reverse_rule(x):
+    return jnp.exp(x)
+
+
+by_a_reverse_rule.defvjp(lambda x: (by_a_reverse_rule(x),) * 2, lambda y, change: (y * change,))
+
+
+def by_a_loop(x):
+    square = lambda state: (state[0] + 1, state[1] ** 2)  # noqa: E731
+    return jax.lax.while_loop(lambda state: state[0] < 1, square, (0, jnp.exp(x / 2)))[1]
+
+
+def by_a_callback(x):
+    def on_the_host(x):
+        with np.errstate(all="ignore"):
+            return np.exp(np.asarray(x))
+
+    shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return jax.pure_callback(on_the_host, shape, x, vmap_method="expand_dims")
+
+
+@in_float32
+@pytest.mark.slow
+@pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop, by_a_callback])
+@pytest.mark.parametrize("name", TAKE_A_DENSITY)
+def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkeypatch):
+    monkeypatch.setattr(verbs, "exp", exp)
+    assert_near(answer(name, key, A), VERBS[name].truth)
+
+
+@in_float32
+@pytest.mark.slow
+@pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop])
+def test_either_mode_gives_both_through_implicit_draws(exp, key):
+    def median(rate):
+        return mc.from_log_density(lambda x: x - exp(x + jnp.log(rate))).quantile(0.5)
+
+    def mean(rate):
+        return mc.ars(key, lambda x: x - exp(x + jnp.log(rate)), 50).values.mean()
+
+    # Every draw is the log of an exponential over the rate.
+    assert jax.jacfwd(median)(2.0) == pytest.approx(-0.5, rel=1e-3)
+    assert jax.grad(mean)(2.0) == pytest.approx(-0.5, rel=1e-3)
+
+
+def test_a_callback_for_one_point_is_mapped(key):
+    def f(x):
+        return jax.pure_callback(np.square, jax.ShapeDtypeStruct((), jnp.float32), x.astype("f4"))
+
+    assert_near(mc.quadrature(f, 0, 1, 4), 1 / 3, 1e-7)
