@@ -3,6 +3,7 @@
 import gc
 import os
 import pathlib
+import zlib
 
 import jax
 import numpy as np
@@ -40,10 +41,10 @@ def precision_of(item):
 
 def by_turns(items):
     """Every test once: in its module's precision, unless it has only the other."""
-    modules = sorted({item.path for item in items})
 
     def wanted(item):
-        return (np.float32, np.float64)[modules.index(item.path) % 2]
+        # By name, so that adding a module or picking a few changes no other's precision.
+        return (np.float32, np.float64)[zlib.crc32(item.path.name.encode()) % 2]
 
     twinned = {(x.path, x.originalname) for x in items if precision_of(x) is wanted(x)}
     return [
