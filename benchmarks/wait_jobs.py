@@ -92,6 +92,11 @@ JOBS = {
         2**14,
         _POSTERIOR,
     ),
+    "posterior": Job(
+        lambda k, v, n: mc.posterior(k, BIOASSAYS[v], mc.Normal(np.zeros(2), 20), n).summary(),
+        2**14,
+        (3, 0.45, 0.45, 1.2),
+    ),
     "gibbs": Job(lambda k, v, n: _gibbs(k, v, n).summary(), 1000, _CHAIN),
     "rejection": Job(
         lambda k, v, n: mc.rejection(k, DENSITIES[v], mc.Cauchy(1, 1), n).expectation(), 10_000

@@ -74,6 +74,7 @@ from jaxmc.samplers.importance.adaptive import adaptive_importance
 from jaxmc.samplers.importance.fit_proposal import FittedProposal, fit_proposal
 from jaxmc.samplers.importance.laplace import LaplaceApproximation, laplace
 from jaxmc.samplers.importance.likelihood_weighting import likelihood_weighting
+from jaxmc.samplers.importance.posterior import posterior
 from jaxmc.samplers.importance.sampler import importance
 from jaxmc.samplers.markov.arms import ArmsStep, arms, arms_step
 from jaxmc.samplers.markov.gibbs import GibbsState, gibbs
@@ -164,6 +165,7 @@ __all__ = [
     "likelihood_weighting",
     "loo",
     "parameter",
+    "posterior",
     "psis",
     "quadrature",
     "rare_event",

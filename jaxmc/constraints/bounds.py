@@ -72,12 +72,16 @@ def enclosing(supports: list[Any]) -> Any:
     return first if same else (-jnp.inf, jnp.inf)
 
 
+def free_reach(y: Array) -> float:
+    """Further out, squares of a bounded point would overflow, so there is no mass there."""
+    return 0.45 * float(np.log(jnp.finfo(y.dtype).max))
+
+
 def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Maps the line into bounds, by exp or the sigmoid; also the log slope. Elementwise."""
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     both, bounded = has_low & has_high, has_low | has_high
-    # Further out, squares of the point would overflow, so there is no mass there.
-    reach = 0.45 * float(np.log(jnp.finfo(y.dtype).max))
+    reach = free_reach(y)
     t = jnp.where(jnp.abs(y) > reach, jnp.sign(y) * reach, y)
     first, last = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
     width = jnp.where(both, last - first, 1)

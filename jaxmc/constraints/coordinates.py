@@ -43,7 +43,7 @@ class Coordinates:
         dtype = float_dtype(start)
         start = jax.tree.map(lambda x: x.astype(dtype), start)
         bounds = map(jax.tree.leaves, bounds_like(start, _without_names(support), dtype))
-        kinds, lows, highs = jax.tree.leaves(_kinds(start, support)), [], []
+        kinds = jax.tree.leaves(_kinds(start, support))
         for (path, x), low, high, kind in zip(
             jax.tree.leaves_with_path(start), *bounds, kinds, strict=True
         ):
@@ -55,14 +55,27 @@ class Coordinates:
                     (x > low) & (x < high),
                     f"{name} must be finite and strictly inside its support.",
                 )
-            size = _free_size(x.shape, kind)
-            lows.append(low.ravel()[:size])
-            highs.append(high.ravel()[:size])
-        if not sum(map(len, lows)):
+        return Coordinates.like(start, support, dtype, label), start
+
+    @staticmethod
+    @default_modes()
+    def like(spec: PyTree, support: Any, dtype: Any, label: str = "prior") -> "Coordinates":
+        """The coordinates for points of these shapes."""
+        leaves, structure = flatten(spec)
+        shapes, kinds = (
+            tuple(x.shape for x in leaves),
+            tuple(jax.tree.leaves(_kinds(spec, support))),
+        )
+        sizes = list(map(_free_size, shapes, kinds))
+        if not sum(sizes):
             raise ValueError(f"The constraints leave {label} no freedom.")
-        leaves, structure = flatten(start)
-        layout = structure, tuple(x.shape for x in leaves), tuple(kinds)
-        return Coordinates(jnp.concatenate(lows), jnp.concatenate(highs), *layout), start
+        low, high = (
+            jnp.concatenate(
+                [x.ravel()[:size] for x, size in zip(jax.tree.leaves(side), sizes, strict=True)]
+            )
+            for side in bounds_like(spec, _without_names(support), dtype)
+        )
+        return Coordinates(low, high, structure, shapes, kinds)
 
     def constrain(self, y: Array) -> tuple[PyTree, Array]:
         """The point for `y`, and the log of the map's Jacobian determinant."""

@@ -17,6 +17,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def triangular_root(root: Array) -> Array:
+    """The Cholesky factor of `root @ root.T`, without the digits that this product would lose."""
+    lower = jnp.linalg.qr(root.T, mode="r").T
+    return lower * jnp.sign(jnp.diag(lower))[None]
+
+
 @pytree
 class Factor:
     """A square root of a covariance, with its coordinates in pivot order.

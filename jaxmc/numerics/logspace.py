@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.elementary import log1p
+
 LOG_HALF = -math.log(2)
 
 
@@ -63,6 +65,11 @@ def log_sum(terms: Array) -> Array:
     """logsumexp along the first axis, with a zero gradient where every term is -inf."""
     top = finite_max(terms, 0)
     return top[0] + safe_log(jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """A quicker `logaddexp`, for numbers that are not both infinite."""
+    return jnp.maximum(a, b) + log1p(jnp.exp(-jnp.abs(a - b)))
 
 
 def from_smaller(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:

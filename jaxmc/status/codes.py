@@ -52,3 +52,4 @@ class Doubt(enum.IntFlag):
     UNRESOLVED = enum.auto()
     MASS_AT_EDGE = enum.auto()
     WRONG_DRAWS = enum.auto()
+    UNSETTLED = enum.auto()

@@ -155,8 +155,8 @@ DOUBTS = {
         "check its formula"
     ),
     Doubt.NEEDS_MCMC: (
-        "no good proposal was found, as happens in a funnel, in many dimensions or with an "
-        "improper posterior; reparametrise, or use MCMC (`gibbs`, NumPyro, BlackJAX)"
+        "no good proposal was found, as happens in many dimensions, on a thin curved ridge or with "
+        "an improper posterior; reparametrise, or use MCMC (`gibbs`, NumPyro, BlackJAX)"
     ),
     Doubt.NOT_QUADRATIC: (
         "the log density is far from quadratic at its mode; use `adaptive_importance`"
@@ -188,6 +188,10 @@ DOUBTS = {
     Doubt.WRONG_DRAWS: (
         "the draws do not follow this density; check that both have the same model, data and "
         "scale, and that the chains have converged"
+    ),
+    Doubt.UNSETTLED: (
+        "the search for modes did not settle, so mass may be missing; narrow the prior, break "
+        "the model's symmetries, or compare several keys"
     ),
     Doubt.STUCK_CHAIN: "a chain never moved; check its start and its updates",
     Doubt.DEPLETED_WEIGHTS: (

@@ -18,7 +18,7 @@ from tests.oracles import assert_near
 in_float32 = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
 TAKE_A_DENSITY = [
     *("arms", "arms_step", "gibbs", "grid", "casella_robert", "adaptive_importance", "laplace"),
-    *("fit_proposal", "ars", "rejection", "importance", "bridge"),
+    *("fit_proposal", "ars", "rejection", "importance", "bridge", "posterior"),
 ]
 
 

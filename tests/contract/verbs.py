@@ -50,7 +50,7 @@ def smoothed_sample(key, a, more=1):
     return mc.as_sample(x, mc.psis((1 - a) * x).log_weights)
 
 
-def posterior(key, a, more=1):
+def weighted_by_likelihood(key, a, more=1):
     model = mc.Joint({"rate": mc.Exponential(1), "wait": lambda rate: mc.Exponential(rate)})
     return mc.likelihood_weighting(key, model, {"wait": a}, 1000 * more)
 
@@ -181,6 +181,17 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
+    "posterior": Verb(
+        lambda key, a, more=1: mc.posterior(
+            key, lambda x: log_gamma_of_log(a)(x) + x**2 / 32, mc.Normal(0, 4), 1024 * more
+        ),
+        A,
+        1,
+        mean_of_exp,
+        most_coverage=1,
+        runs=1000,
+        heavy=True,
+    ),
     "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=1000),
     "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=1000),
     "rare_event": Verb(
@@ -208,7 +219,10 @@ VERBS = {
         most_coverage=1,
     ),
     "likelihood_weighting": Verb(
-        posterior, 2 / (1 + A), -2 / (1 + A) ** 2, lambda s: s.expectation(lambda x: x["rate"])
+        weighted_by_likelihood,
+        2 / (1 + A),
+        -2 / (1 + A) ** 2,
+        lambda s: s.expectation(lambda x: x["rate"]),
     ),
     "draw": Verb(
         lambda key, a, more=1: mc.draw(key, mc.Exponential(a), 1000 * more), 1 / A, -1 / A**2

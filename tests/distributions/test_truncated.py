@@ -88,7 +88,7 @@ def test_impossible_cuts_are_named(dtype):
         mc.Truncated(mc.Uniform(0, 1), 2, 3)
     with pytest.raises(TypeError, match="univariate"):
         mc.Truncated(stats.norm(), 0, 1)
-    with pytest.raises(mc.SamplingError, match="jax_enable_x64"):
+    with pytest.raises(mc.SamplingError, match="PRECISION_LIMIT"):
         normal(1e4 if dtype is np.float32 else 1e9, INF)
 
 

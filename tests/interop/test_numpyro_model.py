@@ -60,6 +60,30 @@ def test_the_evidence_by_importance_by_the_prior_and_by_a_bridge_from_nuts(model
 
 
 @pytest.mark.slow
+@pytest.mark.long
+def test_posterior_takes_the_prior_of_a_model(model, key):
+    assert_near(mc.posterior(key, model.log_likelihood, model.prior, 4096).log_normalizer, LOG_Z)
+
+
+@pytest.mark.slow
+def test_posterior_takes_discrete_sites_or_names_what_stands_in_the_way(key):
+    def choice(matrix):
+        which = numpyro.sample("which", dist.Categorical(jnp.array([0.2, 0.3, 0.5])))
+        with numpyro.plate("pair", 2):
+            x = numpyro.sample("x", dist.Normal(which, 1.0))
+            numpyro.sample("y", dist.Normal(x, 1.0), obs=jnp.zeros(2))
+        if matrix:
+            numpyro.sample("matrix", dist.LKJ(2))
+
+    with jax.numpy_rank_promotion("allow"):
+        model, harder = mc.from_numpyro(choice, False), mc.from_numpyro(choice, True)
+        found = mc.posterior(key, model.log_likelihood, model.prior, 4096).log_normalizer
+        with pytest.raises(TypeError, match="site 'matrix'"):
+            mc.posterior(key, harder.log_likelihood, harder.prior, 4096)
+    assert_near(found, np.log([0.2, 0.3, 0.5] @ np.exp(-(np.arange(3) ** 2) / 2) / (4 * np.pi)))
+
+
+@pytest.mark.slow
 def test_gibbs_takes_a_discrete_site(key):
     def switch():
         on = numpyro.sample("on", dist.Bernoulli(0.3))

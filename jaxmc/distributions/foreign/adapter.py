@@ -58,8 +58,9 @@ class Foreign(Distribution):
     _limits: tuple[Array, ...]
     # The same law with tails and quantiles, if its entries are independent numbers.
     _line: Univariate | None
-    _ends: tuple[Array, Array] | None
-    _structure: str = static()
+    # The support, with None in place of each named constraint, and those by their paths.
+    _ends: Any
+    _names: tuple[tuple[Any, str], ...] = static()
     _uniforms: int = static()
     _reparametrised: bool = static()
     label: str = static()
@@ -75,20 +76,21 @@ class Foreign(Distribution):
         uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
         continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
-        line, support = None if uniforms else as_line(dist, spec), constraint_of(dist)
+        line, support = None if uniforms else as_line(dist, spec), getattr(dist, "_supports", None)
+        support = support or constraint_of(dist)
         self._store(
             _sample=sample,
             _density=density,
             _map=trace(dist.from_uniform, point, name=f"{name}.from_uniform") if uniforms else None,
             _limits=bounds_of(dist, sample.captured),
             _line=line,
-            _ends=None if isinstance(support, str) else tuple(map(jnp.asarray, support)),
-            _structure=support if isinstance(support, str) else "",
+            _ends=jax.tree.map(lambda x: None if isinstance(x, str) else jnp.asarray(x), support),
+            _names=tuple(x for x in jax.tree.leaves_with_path(support) if isinstance(x[1], str)),
             _uniforms=uniforms,
             # Unless the draws are known to be reparametrised, the score function is the safe rule.
             _reparametrised=continuous
             and bool(getattr(dist, "has_rsample", follows_its_bounds(dist))),
-            label=type(dist).__name__,
+            label=getattr(dist, "_label", type(dist).__name__),
         )
 
     @property
@@ -125,7 +127,11 @@ class Foreign(Distribution):
         return self._line._from_levels(level).astype(self._spec.dtype)
 
     def _constraint(self) -> Any:
-        return self._line._support() if self._line else self._structure or self._ends
+        if self._line:
+            return self._line._support()
+        return jax.tree.map_with_path(
+            dict(self._names).get, self._ends, is_leaf=lambda x: x is None
+        )
 
     def _mean(self) -> Array:
         return (self._line or self._no_moments())._mean()

@@ -11,10 +11,13 @@ from jax import Array
 from jaxmc.constraints.bounds import fixed_bounds
 from jaxmc.core.hints import optional_library
 from jaxmc.core.modes import default_modes
+from jaxmc.core.pytree import is_float
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.shares import Dirichlet
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
 from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
+from jaxmc.points.tail_probability import TailProbability
 
 Values = Mapping[str, Any]
 Sites = dict[str, dict[str, Any]]
@@ -89,7 +92,7 @@ class NumPyroModel:
 
     @functools.cached_property
     def prior(self) -> Distribution:
-        """The joint law of the latent sites. For their constraints, read the model's `support`.
+        """The joint law of the latent sites.
 
         Raises:
             ValueError: A site is improper, masked or scaled, and so has no normalised density.
@@ -99,7 +102,8 @@ class NumPyroModel:
                 f"Site {self._improper[0]!r} is improper, masked or scaled, so there is no prior "
                 "to draw from. Give it a plain distribution, or use `log_density`."
             )
-        return as_distribution(_Prior(self), "prior")
+        discrete = not all(map(is_float, self.init.values()))
+        return as_distribution((_PriorOfUniforms if discrete else _Prior)(self), "prior")
 
     def _run(self, key: Array, **substitution: Any) -> Sites:
         """The model's sample sites."""
@@ -153,7 +157,7 @@ class NumPyroModel:
 
 class _Prior:
     def __init__(self, model: NumPyroModel) -> None:
-        self.model = model
+        self.model, self._supports = model, model.support
 
     def sample(self, key: Array) -> dict[str, Array]:
         sites = self.model._run(key, data={})
@@ -161,6 +165,44 @@ class _Prior:
 
     def log_prob(self, values: Values) -> Array:
         return _total(_latent(self.model._at(values)))
+
+
+class _PriorOfUniforms(_Prior):
+    """For `posterior`, which reaches discrete sites through uniforms, if every site has a map."""
+
+    def __init__(self, model: NumPyroModel) -> None:
+        super().__init__(model)
+        self.ends: dict[str, int] = {}
+        self.uniform_dim = 0
+        for name, site in _latent(model._at(model.init)).items():
+            try:
+                self.ends[name] = self.uniform_dim = self.uniform_dim + _law(site)._dim
+            except TypeError:
+                self._label, self.uniform_dim = f"The prior of site {name!r}", 0
+                break
+
+    def from_uniform(self, u: Array) -> dict[str, Array]:
+        def value(site: dict[str, Any]) -> Array | None:
+            if (end := self.ends.get(site["name"])) is None:
+                return None
+            law, like = _law(site), self.model.init[site["name"]]
+            drawn = law._from_levels(TailProbability.from_uniform(u[end - law._dim : end]))
+            return jnp.asarray(drawn, like.dtype)
+
+        sites = self.model._run(jax.random.key(0), substitute_fn=value)
+        return {name: sites[name]["value"] for name in self.model.init}
+
+
+def _law(site: dict[str, Any]) -> Distribution:
+    law, inner = site["fn"], _unwrapped(site)
+    shape = tuple(site["kwargs"].get("sample_shape") or ()) + law.batch_shape
+    # The commonest laws that are not of one number.
+    if (
+        type(inner).__name__ == "Dirichlet"
+        and law.shape() == inner.event_shape == shape + law.event_shape
+    ):
+        return Dirichlet(inner.concentration)
+    return as_distribution(law.expand(shape), f"site {site['name']!r}")
 
 
 def _latent(sites: Sites) -> Sites:

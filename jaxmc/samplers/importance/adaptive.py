@@ -1,34 +1,34 @@
 """Importance sampling that finds its own proposal."""
 
-import dataclasses
 import functools
-import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lanes_in_groups
-from jaxmc.constraints.bounds import to_bounded
+from jaxmc.backend.lane_loops import lanes_in_groups, lazy_cond
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled, padded_size, stage
-from jaxmc.core.pytree import PyTree, pytree, spec_of, take
+from jaxmc.core.driver import compiled, is_plain, stage
+from jaxmc.core.pytree import PyTree, select, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_scalar
-from jaxmc.distributions.base import BoundaryTerm
-from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
-from jaxmc.estimation.designs.design import Design
-from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import ScoreSource
-from jaxmc.numerics.cholesky import matmul
-from jaxmc.numerics.floats import clip_inside
-from jaxmc.numerics.logspace import log_sum
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.samplers.direct import REPLICATES, draw_at
+from jaxmc.samplers.importance.answer import (
+    Drawn,
+    as_answer,
+    draw_explored,
+    final_draws,
+    judge,
+    points_of,
+)
+from jaxmc.samplers.importance.bounded_target import BoundedTarget
+from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import (
     Adapted,
     adapt,
@@ -37,15 +37,17 @@ from jaxmc.samplers.importance.population import (
     pilot_size,
     polished,
 )
-from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture, Unwhitened
+from jaxmc.samplers.importance.search.explore import explore
+from jaxmc.samplers.importance.search.refitting import MOST_DIMENSIONS
+from jaxmc.samplers.importance.search.scouts import Scouted, reference_draws, scout, spans
+from jaxmc.samplers.importance.search.terrain import Sizes, Terrain
+from jaxmc.samplers.importance.search.warp import Warp, Warped
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
-from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.status import Doubt, Fault, ReliabilityWarning, Status, doubt_if
 from jaxmc.status.detection import density_fault
 
-# If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
-_LEAST_EFFICIENCY = 0.02
-# A density that falls by this factor over so many floats from a bound has a pole there.
-_POLE_FALL, _POLE_FLOATS = 1.1, 16
+# With less ESS a draw than this, a wider search is worth its time.
+_FAIR = 0.1
 
 
 def adaptive_importance(
@@ -56,35 +58,42 @@ def adaptive_importance(
     *,
     support: Any = None,
     optimizer: Any = None,
+    reach: float = 1.0,
     throw: bool = True,
 ) -> Sample:
     """Weighted draws and log Z from a log posterior of up to a few dozen parameters.
 
-    It finds the mode, starts from a Student-t there, and refits that to its own weighted
-    draws. If the weights stay uneven it moves to a mixture, and polishes that by gradient
-    steps. A defensive component with very heavy tails is always kept. The result comes from
-    `n` fresh Sobol draws, best a power of two, by the formulas of `importance`.
+    It climbs to a mode, starts from a Student-t there, and refits that to its own weighted
+    draws. Scouts climb from far away. If one finds another mode, or the weights stay uneven, or
+    there is no smooth mode, as in a funnel or at a wall, it makes the search of `posterior` from
+    a wide law about `init`. The result comes from `n` fresh Sobol draws, best a power of two, by
+    the formulas of `importance`.
 
-    Where no good proposal is found, as in a funnel or in hundreds of dimensions, the result
-    is not `.reliable`: use MCMC. No diagnostic sees a mode that was never visited. Estimates
-    and log Z are differentiable in whatever the density closes over, and in `support`.
+    Where no good proposal is found, as in hundreds of dimensions, the result is not `.reliable`:
+    use MCMC. No diagnostic sees a mode that no scout reached; with a prior to search from,
+    `posterior` is surer. Estimates and log Z are differentiable in whatever the density closes
+    over, and in `support`.
 
     Args:
         key: A PRNG key.
-        log_density: Takes one point shaped like `init`, on the natural scale. It must be
-            twice differentiable by JAX.
+        log_density: Takes one point shaped like `init`, on the natural scale. It need not
+            have a derivative, and may be -inf beyond a wall.
         init: A rough start, of positive density: a scalar, an array or a pytree.
         n: The number of final draws.
         support: A pair `(low, high)` or, where `init` is a dict, pairs by name. In place of a
             pair, "simplex", "ordered", "positive_ordered", "correlation" or "covariance"
             constrains an entry's last axes. A distribution's own `.support` serves too.
         optimizer: An Optax optimiser for the gradient steps, which are then always tried.
+        reach: Multiplies the scouts' range, which is 32 standard deviations about the mode and,
+            on the unconstrained scale, the greatest of 2, the mode's size and its distance
+            from `init` about that. With 0 it keeps to the first mode, and compiles sooner.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
         A weighted Sample with a `log_normalizer`. `info` has the fitted `proposal`, for use
-        with `importance`; the `mode`; the `rounds` of fitting; and `num_evaluations`, without
-        those of the search for the mode.
+        with `importance`; the highest `mode`; `modes`, `shares` and `num_modes`, as from
+        `posterior`; the `rounds` of fitting; and `num_evaluations`, without those of the climb to
+        the first mode.
 
     Raises:
         SamplingError: The start has no density, the density is NaN, or it has no mode, as
@@ -108,9 +117,29 @@ def adaptive_importance(
     coordinates, start = Coordinates.of(init, support)
     target = trace_scalar(log_density, spec_of(start))
     polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
-    return _adaptive_importance(
-        as_key(key), target, coordinates, start, polish, as_count(n)
-    )._reported(throw)
+    if not 0 <= reach < float("inf"):
+        raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
+    problem = as_key(key), target, coordinates, start, polish
+    run = functools.partial(_adaptive_importance, *problem, as_count(n))
+    if not reach:
+        return run(None, False)[0]._reported(throw)
+    far = np.asarray(reach, coordinates.low.dtype)
+    if not is_plain(problem):
+        return run(far, True)[0]._reported(throw)
+    try:
+        # Most calls need no search, and are spared the time to trace it.
+        sample, wanting = run(far, False)
+        sample = jax.block_until_ready(run(far, True)[0] if wanting else sample)
+    except Exception as error:  # A solver may give up far from the mass.
+        if not (target.is_black_box or isinstance(error, jax.errors.JaxRuntimeError)):
+            raise
+        sample = jax.block_until_ready(run(None, False)[0])
+        message = (
+            f"log_density raised {type(error).__name__} far from its mode, so no other modes were "
+            "sought. Have it return -inf there, or pass a smaller `reach`."
+        )
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    return sample._reported(throw)
 
 
 def _trace_polish(optimizer: Any, vector: Array) -> Traced:
@@ -120,7 +149,7 @@ def _trace_polish(optimizer: Any, vector: Array) -> Traced:
     return trace(functools.partial(polished, optimizer), proposal, z, logs, logs, name="optimizer")
 
 
-@compiled("n")
+@compiled("n", "search")
 def _adaptive_importance(
     key: Array,
     target: Traced,
@@ -128,37 +157,38 @@ def _adaptive_importance(
     start: PyTree,
     polish: Traced | None,
     n: int,
-) -> Sample:
+    reach: Array | None,
+    search: bool,
+) -> tuple[Sample, Array]:
+    """Also says whether a search is wanted. It is made only if `search`."""
     stream, still = Stream.from_key(key), stop_gradient(target)
-    whitening, _, fault = find_whitening(still, *stop_gradient((coordinates, start)))
-    adapted, rounds = _adapt(stream, still, whitening, stop_gradient(polish), fault)
-    # A longer run of Sobol points starts with the shorter one.
-    size = padded_size(n, len(whitening.mode)) if n >= REPLICATES else n
-    z, values, design = _final_draws(stream, adapted.best, whitening, size)
-    z, values = take((z, values), slice(n))
-    log_target, log_proposal = log_densities(still, whitening, adapted.best, z)
-    log_ratios = log_target - log_proposal
+    bounds, start, polish = stop_gradient((coordinates, start, polish))
+    whitening, _, fault = find_whitening(still, bounds, start)
+    adapted, rounds = _adapt(stream, still, whitening, polish, fault)
+    drawn = _draw_adapted(stream, still, whitening, adapted, rounds, n)
+    drawn, mode = drawn._replace(fault=fault | drawn.fault), whitening.mode
 
-    proposal = Unwhitened(adapted.best, whitening)
-    info = Info(
-        proposal=proposal,
-        mode=fault.nan_if_failed(whitening.point(jnp.zeros_like(whitening.mode))[0]),
-        rounds=rounds,
-        num_evaluations=rounds * float(pilot_size(z.shape[1])) + n,
-    )
-    sample, log_mean = weighted_sample(
-        values, log_ratios, fault | density_fault(log_target, values), design, info=info
-    )
-    uneven = sample.doubts & int(Doubt.HEAVY_WEIGHTS) != 0
-    poor = uneven | (jnp.minimum(sample.ess / n, adapted.efficiency) < _LEAST_EFFICIENCY)
-    sample = dataclasses.replace(
-        sample,
-        doubts=sample.doubts | doubt_if(poor, Doubt.NEEDS_MCMC),
-        _score_source=ScoreSource.of(
-            BoundedTarget(target, coordinates, adapted.best, whitening, log_mean), stream
-        ),
-    )
-    return with_mean_weight_as_evidence(sample, log_mean)
+    wanting = jnp.array(False)
+    if reach is not None:
+        origin = bounds.unconstrain(start)
+        scouted = scout(stream.fork(Fork.SCOUTS), still, whitening, origin, reach)
+        rivals = fault.ok & jnp.any(scouted.rivals)
+        drawn = drawn._replace(
+            evaluations=drawn.evaluations + scouted.evaluations,
+            doubts=drawn.doubts | doubt_if(rivals, Doubt.UNSETTLED),
+        )
+        if len(mode) <= MOST_DIMENSIONS:
+            doubted = judge(drawn.log_ratios)[1] & int(Doubt.NEEDS_MCMC) != 0
+            poor = doubted & drawn.fault.ok | (adapted.efficiency < _FAIR)
+            wanting = fault.ok & (rivals | poor) | (fault.status == Status.NO_MODE)
+        if search and len(mode) <= MOST_DIMENSIONS:
+            inputs = stream, still, origin, reach, scouted, wanting, (drawn, mode, rounds)
+            drawn, mode, rounds = lanes_in_groups(_search_if, *inputs, group=1)
+
+    def law(log_mean: Array) -> BoundedTarget:
+        return BoundedTarget(target, coordinates, drawn.straight, drawn.whitening, log_mean)
+
+    return as_answer(stream, drawn, law, mode=bounds.constrain(mode)[0], rounds=rounds), wanting
 
 
 @stage()
@@ -170,86 +200,59 @@ def _adapt(
     return lanes_in_groups(adapt, *inputs, group=1)
 
 
-@stage("n")
-def _final_draws(
-    stream: Stream, proposal: StudentMixture, whitening: Whitening, n: int
-) -> tuple[Array, PyTree, Design]:
-    z, design = draw_at(stream.fork(Fork.FINAL_DRAWS), proposal, n, "sobol")
-    return z, jax.vmap(whitening.point)(z)[0], design
+def _draw_adapted(
+    stream: Stream, target: Traced, whitening: Whitening, adapted: Adapted, rounds: Array, n: int
+) -> Drawn:
+    """Draws about one mode, in the shapes that a search gives."""
+    z, zero = final_draws(stream, adapted.best, n), jnp.zeros_like(whitening.mode)
+    log_target, log_proposal = log_densities(target, whitening, adapted.best, z)
+    values, room = points_of(whitening, z), Sizes.of(len(zero)).components
+    mixture = adapted.best.with_room(2 * room)
+    return Drawn(
+        whitening,
+        Warped(mixture, Warp.identity(zero)),
+        mixture,
+        values,
+        log_target - log_proposal,
+        jnp.zeros((room, len(zero)), zero.dtype),
+        (jnp.arange(room) == 0).astype(zero.dtype),
+        rounds.astype(zero.dtype) * pilot_size(len(zero)) + n,
+        doubt_if(adapted.efficiency < LEAST_EFFICIENCY, Doubt.NEEDS_MCMC),
+        density_fault(log_target, values),
+    )
 
 
-@pytree
-class BoundedTarget:
-    """The law that adaptive importance draws stand for. Only `target` and `bounds` may move."""
+_Found = tuple[Drawn, Array, Array]
 
-    target: Traced
-    bounds: Coordinates
-    proposal: StudentMixture
-    whitening: Whitening
-    log_normalizer: Array
-    _pathwise = False
 
-    def _log_density(self, x: PyTree) -> Array:
-        value: Array = self.target(x)
-        return value
+def _search_if(
+    stream: Stream,
+    target: Traced,
+    origin: Array,
+    reach: Array,
+    scouted: Scouted,
+    wanting: Array,
+    local: _Found,
+) -> _Found:
+    """The draws, the highest mode and the rounds; those of a search, if one is wanted."""
 
-    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        still, rows = stop_gradient(self), max(n, len(self.bounds.low))
-        z = still.proposal._draw(stream, (rows,))
-        edges = []
-        for sign, bound in ((-1, self.bounds.low), (1, self.bounds.high)):
-            points, column, density = still._face(stop_gradient(bound), z)
-            edges.append(BoundaryTerm(points, bound[column], sign * density))
-        return edges
-
-    def _face(self, bound: Array, z: Array) -> tuple[PyTree, Array, Array]:
-        """Each draw with one coordinate put on its bound, which one, and the draw's weight.
-
-        The weights of a coordinate's draws estimate its marginal density on the bound.
-        """
-        low, high, finite = self.bounds.low, self.bounds.high, jnp.isfinite(bound)
-        turn = jnp.arange(len(z)) % jnp.maximum(jnp.sum(finite), 1)
-        column = jnp.argsort(~finite)[turn]
-        pinned = column[:, None] == jnp.arange(len(bound))[None]
-        y = self.whitening.mode[None] + matmul(z, self.whitening.root.T)
-        x, log_slopes = jax.vmap(to_bounded, (0, None, None))(y, low, high)
-        log_scale = jnp.sum(jnp.where(pinned, 0, log_slopes), axis=1) - self.log_normalizer
-        log_scale -= jax.vmap(self._log_marginal)(z, column)
-        log_scale -= jnp.log(jnp.sum(pinned, axis=0, dtype=z.dtype))[column]
-        used = finite[column] & (log_scale > -jnp.inf)
-
-        def weigh(place: Array) -> tuple[PyTree, Array]:
-            moved = jnp.where(pinned & finite[None], place[None], x)
-            points, log_jacobian = jax.vmap(self.bounds.assemble)(moved)
-            log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)
-            alive = used & (log_jacobian > -jnp.inf)
-            return points, jnp.where(alive, jnp.exp(log_target + log_jacobian + log_scale), 0)
-
-        rim = clip_inside(bound, low, high)
-        points, density = weigh(rim)
-        further = weigh(bound + _POLE_FLOATS * (rim - bound))[1]
-        on, near = (jnp.sum(jnp.where(pinned, w[:, None], 0), axis=0) for w in (density, further))
-        # Across a pole the flow is infinite, and no sample of scores can cancel it.
-        return points, column, jnp.where((on > _POLE_FALL * near)[column], jnp.nan, density)
-
-    def _log_marginal(self, z: Array, column: Array) -> Array:
-        """The proposal's log density of the unconstrained coordinates other than `column`."""
-        mixture, dim = self.proposal, len(z)
-        axes = matmul(mixture._inverses, self.whitening.inverse[:, column])
-        lengths = jnp.linalg.norm(axes, axis=1)
-        axes /= lengths[:, None]
-        offsets = jnp.sum(mixture._inverses * (z[None] - mixture.means)[:, None], axis=2)
-        across = offsets - axes * jnp.sum(axes * offsets, axis=1, keepdims=True)
-        distances = jnp.sum(across**2, axis=1)
-        # Along a line a Student-t integrates to its peak times sqrt(df + distance) B(1/2, power).
-        freedom = [DF] * (len(distances) - 1) + [DEFENSIVE_DF]
-        log_betas = [
-            math.lgamma(0.5) + math.lgamma((v + dim - 1) / 2) - math.lgamma((v + dim) / 2)
-            for v in freedom
-        ]
-        widths = jnp.sqrt(jnp.asarray(freedom, z.dtype) + distances) / lengths
-        peaks = mixture.log_parts(distances[:, None])[:, 0]
-        return (
-            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype))
-            - self.whitening.log_det
+    def search(local: _Found) -> _Found:
+        near, mode, rounds = local
+        mode = jnp.where(near.fault.ok, mode, origin)
+        plain = Whitening.plain(near.whitening.coordinates)
+        widths = jnp.where(near.fault.ok, jnp.linalg.norm(near.whitening.root, axis=1), 0)
+        scales = jnp.maximum(spans(origin, mode, reach), 3 * widths)
+        terrain = Terrain(target, None, plain, origin, scales)
+        start = reference_draws(stream.fork(Fork.POPULATION), terrain)
+        hints = jnp.vstack([mode, jnp.where(near.fault.ok, scouted.ends, origin[None])])
+        found = explore(stream, terrain, start, hints, None)
+        drawn = draw_explored(stream, terrain, found, len(near.log_ratios))
+        # Without a mode, only sound weights show that the density is proper.
+        sound = (drawn.doubts == 0) & (judge(drawn.log_ratios)[0] > LEAST_EFFICIENCY)
+        drawn = drawn._replace(
+            evaluations=near.evaluations + drawn.evaluations,
+            fault=drawn.fault | select(sound, Fault.none(), near.fault),
         )
+        return drawn, found.fit.known.summit, rounds + found.rounds
+
+    return lazy_cond(wanting, search, local)

@@ -11,6 +11,9 @@ from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, select
 from jaxmc.numerics.logspace import effective_size, finite_max
 
+# If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
+LEAST_EFFICIENCY = 0.02
+
 
 def _normalized(log_ratios: Array) -> Array:
     weights = jnp.exp(log_ratios - finite_max(log_ratios))

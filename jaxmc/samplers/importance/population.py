@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import rung, stage
+from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
 from jaxmc.core.tracing import Traced
@@ -28,7 +28,7 @@ from jaxmc.samplers.importance.fitting import (
     tempered,
 )
 from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
-from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.samplers.importance.whitening import Whitening, in_blocks, log_targets
 
 _COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30
@@ -37,7 +37,6 @@ _GOOD = 0.7
 # But a weight of this many times the mean shows a skewed tail, for which the result is doubted.
 _UNEVEN = 4.0
 _SINGLE, _SPLIT, _POLISHED, _DONE = range(4)
-_EVALUATED_AT_ONCE = 2048
 
 
 class Adapted(NamedTuple):
@@ -66,25 +65,16 @@ def first_proposal(dim: int, dtype: Any) -> StudentMixture:
 
 def log_densities(
     target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
-) -> tuple[Array, ...]:
-    """The target and the proposal at each row; in blocks, as a point may touch much data."""
-    size = min(rung(len(z)), _EVALUATED_AT_ONCE)
-    spare = jnp.nan if target.is_black_box else 0  # It skips NaN.
-    blocks = jnp.pad(z, ((0, -len(z) % size), (0, 0)), constant_values=spare)
-    if len(blocks) == size:
-        found = _log_densities(target, whitening, proposal, blocks)
-    else:
-        evaluate = functools.partial(_log_densities, target, whitening, proposal)
-        found = jax.lax.map(evaluate, blocks.reshape(-1, size, z.shape[1]))
-    return tuple(x.ravel()[: len(z)] for x in found)
+) -> tuple[Array, Array]:
+    """The target and the proposal at each row."""
+    found = log_targets(target, whitening, z)
+    return in_blocks(functools.partial(beside_proposal, proposal), z, found)
 
 
 @stage()
-def _log_densities(
-    target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
-) -> tuple[Array, Array]:
-    log_target = jax.vmap(lambda row: whitening.log_density(target, row))(z)
-    return proposal.without_overflows(log_target, z), proposal.log_densities(z)
+def beside_proposal(proposal: StudentMixture, z: Array, log_target: Array) -> tuple[Array, Array]:
+    """The target's values without far overflows, and the proposal's."""
+    return proposal.without_overflows(log_target, z)
 
 
 def adapt(

@@ -1,20 +1,22 @@
 """The family of proposals that is fitted: Student-t mixtures in a whitening."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.cpu_fusion import map_in_cache, max_of_rows
 from jaxmc.backend.elementary import expm1, log, log1p
 from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.distributions.base import Distribution
-from jaxmc.numerics.cholesky import matmul
-from jaxmc.numerics.logspace import log_sum, safe_log
+from jaxmc.numerics.cholesky import matmul, triangular_root
+from jaxmc.numerics.logspace import log_add, log_sum, safe_log
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.whitening import Whitening
@@ -30,6 +32,8 @@ GUARDS = len(_GUARD_GRAINS)
 _WIDENING = 1.5
 # A NaN this many scales from every component is taken for an overflow, and has no weight.
 _FAR = 12.0
+# Up to this many components, making a point of each costs less than gathering one's root.
+_FEW = 8
 
 
 @pytree
@@ -56,25 +60,34 @@ class StudentMixture(Distribution):
         )
 
     @staticmethod
+    def guarded(
+        shares: Array,
+        means: Array,
+        roots: Array,
+        home: tuple[Array, Array],
+        guards: Sequence[float],
+    ) -> "StudentMixture":
+        """These components, and guards with those shares. `home` is the first's mean and root."""
+        centre = matmul(shares, means)
+        spreads = jnp.concatenate([roots, (means - centre[None])[..., None]], axis=2)
+        root = triangular_root(jnp.hstack(spreads * jnp.sqrt(shares)[:, None, None]))
+        return StudentMixture(
+            jnp.append(shares * (1 - sum(guards)), jnp.asarray(guards, shares.dtype)),
+            jnp.vstack([means, home[0], (home[0] + centre) / 2, centre]),
+            jnp.concatenate([roots, jnp.stack([home[1], (home[1] + root) / 2, _WIDENING * root])]),
+        )
+
+    @staticmethod
     def defended(
         shares: Array, means: Array, roots: Array, *, whole: bool = True
     ) -> "StudentMixture":
-        """These components and the guards; their shares are rounded to grains if `whole`."""
-        centre = matmul(shares, means)
-        offsets = means - centre[None]
-        spreads = matmul(roots, jnp.swapaxes(roots, 1, 2)) + offsets[:, :, None] * offsets[:, None]
-        root = jnp.linalg.cholesky(jnp.sum(shares[:, None, None] * spreads, axis=0))
-        identity = jnp.eye(len(centre), dtype=centre.dtype)
-        grains = shares * (_GRAIN - sum(_GUARD_GRAINS))
+        """Guarded by Laplace's approximation. The shares are rounded to grains if `whole`."""
         if whole:
-            grains = jnp.diff(jnp.round(jnp.cumsum(grains)), prepend=0)
-        return StudentMixture(
-            jnp.append(grains, jnp.asarray(_GUARD_GRAINS, grains.dtype)) / _GRAIN,
-            jnp.vstack([means, 0 * centre, centre / 2, centre]),
-            jnp.concatenate(
-                [roots, jnp.stack([identity, (identity + root) / 2, _WIDENING * root])]
-            ),
-        )
+            grains = _GRAIN - sum(_GUARD_GRAINS)
+            shares = jnp.diff(jnp.round(jnp.cumsum(shares * grains)), prepend=0) / grains
+        home = jnp.zeros_like(means[0]), jnp.eye(means.shape[1], dtype=means.dtype)
+        guards = [grain / _GRAIN for grain in _GUARD_GRAINS]
+        return StudentMixture.guarded(shares, means, roots, home, guards)
 
     @property
     def _spec(self) -> jax.ShapeDtypeStruct:
@@ -85,33 +98,75 @@ class StudentMixture(Distribution):
         dim = self.means.shape[1]
         return 1 + dim + (0 if dim == 2 else DF // 2)
 
+    def offsets(self, x: Array) -> Array:
+        """Of each row of `x` (last axis) from each component (first axis), in its own units."""
+        # With the rows last, every sum runs along whole vectors.
+        return matmul(self._inverses, x.T[None] - self.means[:, :, None])
+
     def squared_distances(self, x: Array) -> Array:
         """From each component (first axis) to each row of `x`."""
-        # With the rows last, every sum runs along whole vectors.
-        offsets = x.T[None] - self.means[:, :, None]
-        return jnp.sum(matmul(self._inverses, offsets) ** 2, axis=1)
+        return jnp.sum(self.offsets(x) ** 2, axis=1)
 
     def log_densities(self, x: Array) -> Array:
         """At each row of `x`."""
-        return log_sum(self.log_parts(self.squared_distances(x)))
+        return self._survey(x)[0]
 
-    def without_overflows(self, log_target: Array, z: Array) -> Array:
-        """A target's values at the rows of `z`, with -inf for a NaN or +inf far from the mass."""
-        far = -max_of_rows(-self.squared_distances(z)) > _FAR**2 + 4 * z.shape[1]
-        return jnp.where(far & ~(log_target < jnp.inf), -jnp.inf, log_target)
+    def without_overflows(self, log_target: Array, z: Array) -> tuple[Array, Array]:
+        """A target's values at the rows of `z`, with -inf for a NaN or +inf far from the mass.
+
+        Also the mixture's own.
+        """
+        log_densities, nearest = self._survey(z)
+        far = ~(nearest <= _FAR**2 + 4 * z.shape[1])
+        return jnp.where(far & ~(log_target < jnp.inf), -jnp.inf, log_target), log_densities
+
+    def _survey(self, x: Array) -> tuple[Array, Array]:
+        """The log density of each row, and its least squared distance from a component."""
+        if len(self.means) <= _FEW:
+            distances = self.squared_distances(x)
+            return log_sum(self.log_parts(distances)), -max_of_rows(-stop_gradient(distances))
+        columns, (heights, freedom) = x.T, self._heights()
+
+        def add(state: tuple[Array, Array], place: Array) -> tuple[Array, Array]:
+            offsets = matmul(self._inverses[place], columns - self.means[place][:, None])
+            distances = jnp.sum(offsets**2, axis=0)
+            part = heights[place] - (freedom[place] + len(columns)) / 2 * log1p(
+                distances / freedom[place]
+            )
+            guard = place >= len(self.means) - GUARDS
+            return log_add(state[0], part), jnp.where(
+                guard, state[1], jnp.minimum(state[1], distances)
+            )
+
+        def visit(state: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], None]:
+            return jax.lax.cond(self.weights[place] > 0, add, lambda x, _: x, state, place), None
+
+        start = jnp.full_like(columns[0], -jnp.inf), jnp.full_like(columns[0], jnp.inf)
+        return jax.lax.scan(visit, start, jnp.arange(len(self.means)))[0]
 
     def log_parts(self, distances: Array) -> Array:
         """Each component's weight times its density, in logs."""
+        heights, freedom = (x[:, None] for x in self._heights())
+        return heights - (freedom + self.means.shape[1]) / 2 * log1p(distances / freedom)
+
+    def _heights(self) -> tuple[Array, Array]:
+        """Each component's log part at its centre, and its degrees of freedom."""
         dim, dtype = self.means.shape[1], self.means.dtype
-        df = np.append(np.full(len(self.means) - 1, DF), DEFENSIVE_DF)
-        constants = [
-            math.lgamma((v + dim) / 2) - math.lgamma(v / 2) - dim / 2 * math.log(v * math.pi)
-            for v in df
-        ]
+        df = [DF] * (len(self.means) - 1) + [DEFENSIVE_DF]
+        constants = jnp.asarray([log_height(v, dim) for v in df], dtype)
         log_dets = jnp.sum(jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)), axis=1)
-        heights = safe_log(self.weights) + jnp.asarray(constants, dtype) - log_dets
-        freedom = jnp.asarray(df, dtype)[:, None]
-        return heights[:, None] - (freedom + dim) / 2 * log1p(distances / freedom)
+        return safe_log(self.weights) + constants - log_dets, jnp.asarray(df, dtype)
+
+    def with_room(self, count: int) -> "StudentMixture":
+        """The same law, with unused components to make that many beside the guards."""
+        own = np.arange(len(self.means))
+        places = np.concatenate(
+            [own[:-GUARDS], np.zeros(count + GUARDS - len(own), int), own[-GUARDS:]]
+        )
+        roomy: StudentMixture = take(self, places)
+        spare = (places == 0) & (np.arange(len(places)) > 0)
+        vars(roomy)["weights"] = jnp.where(spare, 0, roomy.weights)
+        return roomy
 
     def _log_prob(self, x: Array) -> Array:
         return self.log_densities(x[None])[0]
@@ -129,8 +184,15 @@ class StudentMixture(Distribution):
         index = jnp.sum(take(level, 0).cdf >= jnp.cumsum(self.weights)[:-1], dtype=jnp.int32)
         z = take(level, slice(-dim, None)).normal
         stretch = _stretch(z, take(level, slice(1, -dim)), index == len(self.means) - 1)
+        if len(self.means) > _FEW:
+            return self.means[index] + jnp.sum(self.roots[index] * z[None], axis=1) * stretch
         points = self.means + matmul(self.roots, z) * stretch
         return jax.lax.select_n(index, *points)
+
+
+def log_height(df: float, dim: int) -> float:
+    """The log density of a standard Student vector at 0."""
+    return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
 
 
 def _stretch(z: Array, radial: TailProbability, defensive: Array) -> Array:

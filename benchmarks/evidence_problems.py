@@ -1,0 +1,142 @@
+"""Posteriors with several modes, funnels or walls, whose evidence is known."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import cauchy, norm
+from scipy import special, stats
+
+import jaxmc as mc
+from benchmarks.posteriors import EFFECTS, ERRORS
+
+
+class Problem(NamedTuple):
+    """A likelihood with its prior or, if that is None, a bare density with a start and a support.
+
+    `shares` are those of its modes, largest first.
+    """
+
+    log_density: Callable[[Any], Array]
+    prior: Any
+    log_z: float
+    shares: tuple[float, ...] = (1.0,)
+    init: Any = None
+    support: Any = None
+
+    def run(self, key: Array, n: int = 2**15) -> mc.Sample:
+        """By the verb that suits it."""
+        if self.prior is None:
+            return mc.adaptive_importance(
+                key, self.log_density, self.init, n, support=self.support, throw=False
+            )
+        return mc.posterior(key, self.log_density, self.prior, n, throw=False)
+
+
+def cube(low: float, high: float, dim: int) -> mc.Uniform:
+    """The uniform law on a cube."""
+    return mc.Uniform(np.full(dim, float(low)), np.full(dim, float(high)))
+
+
+def _egg_box() -> Problem:
+    def log_likelihood(x: Array) -> Array:
+        return (2 + jnp.cos(x[0] / 2) * jnp.cos(x[1] / 2)) ** 5
+
+    shares = (0.08,) * 8 + (0.04,) * 8 + (0.02,) * 2
+    return Problem(log_likelihood, cube(0, 10 * np.pi, 2), 235.85594, shares)
+
+
+def _shells(dim: int, log_z: float) -> Problem:
+    centres = 3.5 * np.outer([1, -1], np.eye(dim)[0])
+
+    def log_likelihood(x: Array) -> Array:
+        return jax.nn.logsumexp(norm.logpdf(jnp.linalg.norm(x[None] - centres, axis=1), 2, 0.1))
+
+    return Problem(log_likelihood, cube(-6, 6, dim), log_z, (0.5, 0.5))
+
+
+def _spike_on_a_slab(x: Array) -> Array:
+    return jnp.logaddexp(np.log(100) + norm.logpdf(x, 0, 0.01).sum(), norm.logpdf(x, 0, 0.1).sum())
+
+
+def _two_modes(x: Array) -> Array:
+    left, right = (norm.logpdf(x, mean, 0.5).sum() for mean in (-4, 4))
+    return jnp.logaddexp(np.log(0.3) + left, np.log(0.7) + right)
+
+
+def _far_normal(x: Array) -> Array:
+    return norm.logpdf(3, x, 0.1).sum()
+
+
+def _funnel(x: Array) -> Array:
+    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+def _centred_schools() -> Problem:
+    def log_density(p: Any) -> Array:
+        prior = norm.logpdf(p["mu"], 0, 5) + cauchy.logpdf(p["tau"], 0, 5) + np.log(2)
+        effects = norm.logpdf(p["theta"], p["mu"], p["tau"])
+        return prior + jnp.sum(effects + norm.logpdf(EFFECTS, p["theta"], ERRORS))
+
+    # Given tau all else is normal. The nodes are even in its log.
+    log_tau, step = np.linspace(-20, 10, 600, retstep=True)
+    tau = np.exp(log_tau)
+    logs = [
+        stats.multivariate_normal(cov=25 + np.diag(ERRORS**2 + t**2)).logpdf(EFFECTS) for t in tau
+    ]
+    log_z = special.logsumexp(logs + stats.halfcauchy.logpdf(tau, 0, 5) + log_tau) + np.log(step)
+    init = {"mu": 0, "tau": 1, "theta": np.zeros(8)}
+    return Problem(log_density, None, log_z, init=init, support={"tau": (0, np.inf)})
+
+
+def _sinusoid() -> Problem:
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 20, 60)
+    seen = 1.2 * np.sin(3.7 * times + 1) + rng.normal(0, 0.7, 60)
+
+    def log_density(p: Any) -> Array:
+        wave = p["size"] * jnp.sin(p["frequency"] * times + p["phase"])
+        return norm.logpdf(seen, wave, 0.7).sum()
+
+    # The midpoint rule. Other frequencies have under 1e-6 of the mass.
+    middles = (np.arange(100) + 0.5) / 100
+    waves = np.sin((3.5 + 0.4 * middles)[:, None, None] * times + 2 * np.pi * middles[:, None])
+    logs = [stats.norm.logpdf(seen, 2.5 * u * waves, 0.7).sum(axis=2) for u in middles]
+    log_z = special.logsumexp(logs) + np.log(0.4 * 2 * np.pi * 2.5 / 100**3)
+    support = {"size": (0, 5), "frequency": (0, 20), "phase": (0, 2 * np.pi)}
+    return Problem(log_density, None, log_z, init=dict.fromkeys(support, 1), support=support)
+
+
+def _banana(x: Array) -> Array:
+    bent = norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], 0.03 * x[0] ** 2 - 3)
+    return bent + norm.logpdf(x[2:]).sum()
+
+
+def _walled(x: Array) -> Array:
+    return jnp.where(x.sum() < 1, norm.logpdf(x, 1, 0.5).sum(), -jnp.inf)
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "egg box": _egg_box,
+    "two shells, 2-d": functools.partial(_shells, 2, -1.74564),
+    "two shells, 10-d": functools.partial(_shells, 10, -14.59049),
+    "spike on a slab, 20-d": lambda: Problem(
+        _spike_on_a_slab, cube(-0.5, 0.5, 20), 4.61512, (100 / 101, 1 / 101)
+    ),
+    "two modes, 4-d": lambda: Problem(_two_modes, cube(-8, 8, 4), -4 * np.log(16), (0.7, 0.3)),
+    "far normal, 50-d": lambda: Problem(
+        _far_normal, mc.Normal(np.zeros(50), 1), 50 * stats.norm.logpdf(3, 0, 1.01**0.5)
+    ),
+    "bare: two modes": lambda: Problem(_two_modes, None, 0, (0.7, 0.3), -np.ones(4)),
+    "bare: funnel, 10-d": lambda: Problem(_funnel, None, 0, init=np.zeros(10)),
+    "bare: centred schools": _centred_schools,
+    "bare: sinusoid": _sinusoid,
+    "bare: banana, 5-d": lambda: Problem(_banana, None, 0, init=np.zeros(5)),
+    "bare: mode at a wall": lambda: Problem(
+        _walled, None, stats.norm.logcdf(1, 2, 0.5**0.5), init=np.zeros(2)
+    ),
+}

@@ -1,0 +1,147 @@
+"""The fresh draws of a fitted proposal, and the Sample that is made of them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.constraints.bounds import free_reach
+from jaxmc.core.driver import padded_size, stage
+from jaxmc.core.pytree import PyTree
+from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
+from jaxmc.estimation.designs.design import Replicates
+from jaxmc.estimation.estimate import Info
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Law, ScoreSource
+from jaxmc.estimation.weighted_mean import self_normalize
+from jaxmc.numerics.logspace import normalize
+from jaxmc.points.stream import Fork, Stream
+from jaxmc.samplers.direct import REPLICATES, draw_at
+from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
+from jaxmc.samplers.importance.search.explore import Explored
+from jaxmc.samplers.importance.search.modes import weigh_modes
+from jaxmc.samplers.importance.search.refitting import guarded, weigh
+from jaxmc.samplers.importance.search.terrain import Terrain
+from jaxmc.samplers.importance.search.warp import Warped
+from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
+from jaxmc.samplers.importance.whitening import Whitening, in_blocks, points_at
+from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.status.detection import density_fault
+
+# With more mass than this near the end of a bounded coordinate's floats, some lies beyond it.
+_MOST_AT_THE_END = 1e-3
+
+
+class Drawn(NamedTuple):
+    """Weighted draws and how they came about. None of it is differentiable.
+
+    Attributes:
+        whitening: Maps the vectors of everything else here to points.
+        proposal: What made the draws.
+        straight: A mixture like it, without a warp.
+        values: The points.
+        log_ratios: Of the target to the proposal.
+        modes: The centre of each, as a vector.
+        shares: Of the modes.
+    """
+
+    whitening: Whitening
+    proposal: Warped
+    straight: StudentMixture
+    values: PyTree
+    log_ratios: Array
+    modes: Array
+    shares: Array
+    evaluations: Array
+    doubts: Array
+    fault: Fault
+
+
+def final_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
+    """Sobol points of the mixture."""
+    # A longer run of Sobol points starts with the shorter one.
+    size = padded_size(n, mixture.means.shape[1]) if n >= REPLICATES else n
+    return _sobol_draws(stream.fork(Fork.FINAL_DRAWS), mixture, size)[:n]
+
+
+@stage("n")
+def _sobol_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
+    draws: Array = draw_at(stream, mixture, n, "sobol")[0]
+    return draws
+
+
+def points_of(whitening: Whitening, z: Array) -> PyTree:
+    """The point of each row."""
+    return in_blocks(lambda block: points_at(whitening, block)[0], z)
+
+
+def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> Drawn:
+    """`n` draws from what a search found."""
+    fit, bounds = found.fit, terrain.plain.coordinates
+    proposal = fit.proposal(terrain)
+    z = final_draws(stream, proposal.mixture, n)
+    y, log_target, log_proposal = weigh(terrain, proposal, z)
+    values = points_of(terrain.plain, y)
+    log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_target - log_proposal)
+    log_weights, log_total = normalize(log_ratios)
+    weights = jnp.exp(log_weights)
+    bounded = jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
+    at_the_end = jnp.any(bounded[None] & (jnp.abs(y) > 0.9 * free_reach(y)), axis=1)
+    # Far more mass in an earlier round than now means that some has been lost.
+    lost = fit.most_log_mass > log_total - math.log(n) + 1
+    doubts = doubt_if(~found.settled | lost, Doubt.UNSETTLED) | doubt_if(
+        jnp.sum(weights, where=at_the_end) > _MOST_AT_THE_END, Doubt.PRECISION_LIMIT
+    )
+    return Drawn(
+        terrain.plain,
+        proposal,
+        guarded(fit.straight, terrain.centre, terrain.scales),
+        values,
+        log_ratios,
+        *weigh_modes(fit.known.components, z, y, weights),
+        fit.evaluations + n,
+        doubts,
+        density_fault(log_target, values),
+    )
+
+
+def judge(log_ratios: Array) -> tuple[Array, Array]:
+    """The ESS a draw, and the doubts about weights that come from a guarded mixture.
+
+    The guards raise a few weights where the components end, and with them Pareto's k. That is
+    no sign of an infinite variance unless one weight makes up a good share of the squares.
+    """
+    weights, n = self_normalize(log_ratios), len(log_ratios)
+    slight = weights.ess * jnp.exp(2 * jnp.max(weights.log_weights)) < min(3 / math.sqrt(n), 0.02)
+    doubts = weights.doubts & ~doubt_if(slight, Doubt.HEAVY_WEIGHTS)
+    poor = (doubts & int(Doubt.HEAVY_WEIGHTS) != 0) | (weights.ess < LEAST_EFFICIENCY * n)
+    return weights.ess / n, doubts | doubt_if(poor, Doubt.NEEDS_MCMC)
+
+
+def as_answer(
+    stream: Stream, drawn: Drawn, law: Callable[[Array], Law], **figures: PyTree
+) -> Sample:
+    """The Sample, with log Z. `law` takes that, and gives what the gradients follow."""
+    info = {
+        "proposal": Unwhitened(drawn.proposal, drawn.whitening),
+        "modes": jax.vmap(drawn.whitening.point)(drawn.modes)[0],
+        "shares": drawn.shares,
+        "num_modes": jnp.sum(drawn.shares > 0, dtype=jnp.int32),
+        "num_evaluations": drawn.evaluations,
+        **figures,
+    }
+    design = Replicates(min(REPLICATES, len(drawn.log_ratios)), "sobol")
+    sample, log_mean = weighted_sample(drawn.values, drawn.log_ratios, drawn.fault, design)
+    for name in info.keys() & {"mode", "modes", "shares"}:
+        info[name] = sample.fault.nan_if_failed(info[name])
+    sample = dataclasses.replace(
+        sample,
+        info=Info(**info),
+        doubts=drawn.doubts | judge(drawn.log_ratios)[1],
+        _score_source=ScoreSource.of(law(log_mean), stream),
+    )
+    return with_mean_weight_as_evidence(sample, log_mean)

@@ -1,0 +1,100 @@
+"""Gradients of draws that were made in unconstrained coordinates, moving bounds included."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.constraints.bounds import to_bounded
+from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.core.pytree import PyTree, pytree
+from jaxmc.core.tracing import Traced
+from jaxmc.distributions.base import BoundaryTerm
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.floats import clip_inside
+from jaxmc.numerics.logspace import log_sum
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture
+from jaxmc.samplers.importance.whitening import Whitening
+
+# A density that falls by this factor over so many floats from a bound has a pole there.
+_POLE_FALL, _POLE_FLOATS = 1.1, 16
+
+
+@pytree
+class BoundedTarget:
+    """The law that adaptive importance draws stand for. Only `target` and `bounds` may move."""
+
+    target: Traced
+    bounds: Coordinates
+    proposal: StudentMixture
+    whitening: Whitening
+    log_normalizer: Array
+    _pathwise = False
+
+    def _log_density(self, x: PyTree) -> Array:
+        value: Array = self.target(x)
+        return value
+
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        still, rows = stop_gradient(self), max(n, len(self.bounds.low))
+        z = still.proposal._draw(stream, (rows,))
+        edges = []
+        for sign, bound in ((-1, self.bounds.low), (1, self.bounds.high)):
+            points, column, density = still._face(stop_gradient(bound), z)
+            edges.append(BoundaryTerm(points, bound[column], sign * density))
+        return edges
+
+    def _face(self, bound: Array, z: Array) -> tuple[PyTree, Array, Array]:
+        """Each draw with one coordinate put on its bound, which one, and the draw's weight.
+
+        The weights of a coordinate's draws estimate its marginal density on the bound.
+        """
+        low, high, finite = self.bounds.low, self.bounds.high, jnp.isfinite(bound)
+        turn = jnp.arange(len(z)) % jnp.maximum(jnp.sum(finite), 1)
+        column = jnp.argsort(~finite)[turn]
+        pinned = column[:, None] == jnp.arange(len(bound))[None]
+        y = self.whitening.mode[None] + matmul(z, self.whitening.root.T)
+        x, log_slopes = jax.vmap(to_bounded, (0, None, None))(y, low, high)
+        log_scale = jnp.sum(jnp.where(pinned, 0, log_slopes), axis=1) - self.log_normalizer
+        log_scale -= jax.vmap(self._log_marginal)(z, column)
+        log_scale -= jnp.log(jnp.sum(pinned, axis=0, dtype=z.dtype))[column]
+        used = finite[column] & (log_scale > -jnp.inf)
+
+        def weigh(place: Array) -> tuple[PyTree, Array]:
+            moved = jnp.where(pinned & finite[None], place[None], x)
+            points, log_jacobian = jax.vmap(self.bounds.assemble)(moved)
+            log_target = self.proposal.without_overflows(jax.vmap(self.target)(points), z)[0]
+            alive = used & (log_jacobian > -jnp.inf)
+            return points, jnp.where(alive, jnp.exp(log_target + log_jacobian + log_scale), 0)
+
+        rim = clip_inside(bound, low, high)
+        points, density = weigh(rim)
+        further = weigh(bound + _POLE_FLOATS * (rim - bound))[1]
+        on, near = (jnp.sum(jnp.where(pinned, w[:, None], 0), axis=0) for w in (density, further))
+        # Across a pole the flow is infinite, and no sample of scores can cancel it.
+        return points, column, jnp.where((on > _POLE_FALL * near)[column], jnp.nan, density)
+
+    def _log_marginal(self, z: Array, column: Array) -> Array:
+        """The proposal's log density of the unconstrained coordinates other than `column`."""
+        mixture, dim = self.proposal, len(z)
+        axes = matmul(mixture._inverses, self.whitening.inverse[:, column])
+        lengths = jnp.linalg.norm(axes, axis=1)
+        axes /= lengths[:, None]
+        offsets = jnp.sum(mixture._inverses * (z[None] - mixture.means)[:, None], axis=2)
+        across = offsets - axes * jnp.sum(axes * offsets, axis=1, keepdims=True)
+        distances = jnp.sum(across**2, axis=1)
+        # Along a line a Student-t integrates to its peak times sqrt(df + distance) B(1/2, power).
+        freedom = [DF] * (len(distances) - 1) + [DEFENSIVE_DF]
+        log_betas = [
+            math.lgamma(0.5) + math.lgamma((v + dim - 1) / 2) - math.lgamma((v + dim) / 2)
+            for v in freedom
+        ]
+        widths = jnp.sqrt(jnp.asarray(freedom, z.dtype) + distances) / lengths
+        peaks = mixture.log_parts(distances[:, None])[:, 0]
+        return (
+            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype))
+            - self.whitening.log_det
+        )

@@ -1,0 +1,1 @@
+"""Finds every mode of a density, and fits a mixture to them all."""

@@ -1,0 +1,49 @@
+"""The whole search: anneal, climb, and refit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.loops import iterate
+from jaxmc.core.progress import Progress
+from jaxmc.points.stream import Fork, Stream
+from jaxmc.samplers.importance.search.annealing import ANNEALING_STEPS, anneal
+from jaxmc.samplers.importance.search.refitting import Fit, refit
+from jaxmc.samplers.importance.search.terrain import Particles, Terrain, best_of_groups
+
+_ROUNDS = 40
+STEPS = ANNEALING_STEPS + _ROUNDS + 1
+# Climbs from the first population, and from the last.
+_FIRST, _LAST = 28, 4
+# If this many climbs each found a peak that annealing missed, there are likely more.
+_MANY_PEAKS = 8
+
+
+class Explored(NamedTuple):
+    """The last fit, whether the search came to rest there, and its rounds of refitting."""
+
+    fit: Fit
+    settled: Array
+    rounds: Array
+
+
+def explore(
+    stream: Stream, terrain: Terrain, start: Particles, hints: Array, bar: Progress | None
+) -> Explored:
+    """From draws of the reference. Climbs begin at the rows of `hints`, among others."""
+    annealed = anneal(stream.fork(Fork.ANNEALING), terrain, start, bar)
+    populations = (start, _FIRST), (annealed.particles, _LAST)
+    starts = jnp.vstack([*(best_of_groups(x.y, x.log_target, k) for x, k in populations), hints])
+
+    def turn(fit: Fit, number: Array) -> Fit:
+        if bar:
+            bar.tick(ANNEALING_STEPS + 1 + number)
+        return refit(stream.fork(Fork.REFITTING), terrain, starts, fit, number)
+
+    first = Fit.of(annealed.components, annealed.evaluations)
+    fit, rounds = iterate(turn, first, lambda x: ~x.done & (annealed.power > 0), cap=_ROUNDS)
+    if bar:
+        bar.tick(jnp.int32(STEPS))
+    settled = fit.done & (annealed.power == 1) & (fit.known.added < _MANY_PEAKS)
+    return Explored(fit, settled, rounds)

@@ -1,0 +1,59 @@
+"""Groups a mixture's components into modes, and weighs those."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.driver import stage
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.samplers.importance.search.components import Components
+
+_JUDGED_ON = 4096
+# Two components share a mode if their overlap is this much of their masses' geometric mean, or
+# if it is the greatest of one of them and this much of its mass.
+_MUTUAL, _ONE_SIDED = 0.02, 0.1
+_LEAST_SHARE = 1e-4
+
+
+@stage()
+def weigh_modes(components: Components, z: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean `y` and the share of each mode, largest first. Spare places repeat the first.
+
+    The rows of `z` are the same draws, in the components' coordinates.
+    """
+    count, columns = len(components.shares), z.T
+
+    def claim(place: Array, one: Components, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        owners, highest, parts = state
+        part = one.at(columns)[2]
+        owners = jnp.where(part > highest, place, owners)
+        return owners, jnp.fmax(part, highest), parts.at[place].set(part[:_JUDGED_ON])
+
+    nothing = jnp.full_like(weights, -jnp.inf)
+    blank = jnp.zeros(len(z), int), nothing, jnp.tile(nothing[None, :_JUDGED_ON], (count, 1))
+    owners, _, parts = components.fold(claim, blank)
+    claims = jnp.nan_to_num(jax.nn.softmax(parts, axis=0))
+    modes = _connected(matmul(claims * weights[None, :_JUDGED_ON], claims.T))[owners]
+
+    moments = jnp.where(weights[:, None] > 0, weights[:, None] * y, 0)
+    shares, totals = (jax.ops.segment_sum(x, modes, count) for x in (weights, moments))
+    order = jax.lax.top_k(shares, count)[1]
+    real = shares[order] > _LEAST_SHARE
+    order = jnp.where(real, order, order[0])
+    return totals[order] / shares[order][:, None], jnp.where(real, shares[order], 0)
+
+
+def _connected(overlaps: Array) -> Array:
+    """For each component, the first one of its mode."""
+    masses, same = jnp.sum(overlaps, axis=1), jnp.eye(len(overlaps), dtype=bool)
+    others = jnp.where(same, 0, overlaps)
+    closest = others == jnp.max(others, axis=1, keepdims=True)
+    linked = same | closest & (others > _ONE_SIDED * masses[:, None])
+    linked |= linked.T | (others > _MUTUAL * jnp.sqrt(jnp.outer(masses, masses)))
+    paths = jax.lax.fori_loop(
+        0,
+        len(overlaps).bit_length(),
+        lambda _, x: jnp.minimum(matmul(x, x), 1),
+        linked.astype(overlaps.dtype),
+    )
+    return jnp.argmax(paths, axis=1)

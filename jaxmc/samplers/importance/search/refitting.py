@@ -1,0 +1,198 @@
+"""Refits a mixture to its own weighted draws until they are even, and warps it if that is slow."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import entr
+
+from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.driver import stage
+from jaxmc.core.pytree import select
+from jaxmc.numerics.cholesky import triangular_root
+from jaxmc.numerics.logspace import effective_size, normalize
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
+from jaxmc.samplers.importance.population import beside_proposal
+from jaxmc.samplers.importance.search.components import Components
+from jaxmc.samplers.importance.search.growth import levelled, regrown
+from jaxmc.samplers.importance.search.modes import weigh_modes
+from jaxmc.samplers.importance.search.peaks import Peaked, with_peaks
+from jaxmc.samplers.importance.search.terrain import Sizes, Terrain, best_of_groups
+from jaxmc.samplers.importance.search.warp import Warp, Warped, fit_warp
+from jaxmc.samplers.importance.student_mixture import StudentMixture
+from jaxmc.samplers.importance.whitening import in_blocks, log_targets
+
+MOST_DIMENSIONS = 64
+# A proposal is good with this ESS a draw, if no weight is this many times the mean.
+_GOOD, _UNEVEN = 0.3, 10.0
+# It ends after this many rounds without progress; three times as many while a few draws dominate.
+_STALLS = 3
+# A warp is refitted this many times; three times as many while it is still going down a neck.
+_WARPS = 5
+# After that the old components keep this share beside one that spans the whole.
+_CARRIED, _LEAST_CARRIED = 0.03, 1e-4
+# The shares of the components' twins, the reference, a bridge from it, and the wide guard.
+_TWINS, _GUARD_SHARES = 0.1, (4 / 64, 1 / 64, 1 / 64)
+_DOWN_THE_NECK = 3.5
+
+
+class Fit(NamedTuple):
+    """The state between rounds.
+
+    Attributes:
+        known: The components, in the warp's coordinates.
+        straight: The last that had no warp.
+        warps: How often the warp has been fitted.
+        perplexity: The best so far, a draw. It shows progress with less noise than the ESS.
+        most_log_mass: The highest log Z that any round estimated.
+    """
+
+    known: Peaked
+    straight: Components
+    warp: Warp
+    warps: Array
+    perplexity: Array
+    stalls: Array
+    done: Array
+    most_log_mass: Array
+    evaluations: Array
+
+    @staticmethod
+    def of(components: Components, evaluations: Array) -> "Fit":
+        """Before the first round."""
+        none, zero, like = jnp.int32(0), jnp.zeros_like(evaluations), components.means[0]
+        known, lowest = Peaked(components, zero, none, like, zero - jnp.inf), zero - jnp.inf
+        warp = Warp.identity(like)
+        return Fit(known, components, warp, none, zero, none, none > 0, lowest, evaluations)
+
+    def proposal(self, terrain: Terrain) -> Warped:
+        """What to draw from."""
+        return Warped(guarded(self.known.components, *_home(terrain, self.warps)), self.warp)
+
+
+def weigh(terrain: Terrain, proposal: Warped, z: Array) -> tuple[Array, Array, Array]:
+    """For draws of the mixture: their vectors, and the log densities of target and proposal."""
+    y, log_slopes = in_blocks(functools.partial(_bent, proposal._warp), z)
+    found = log_targets(terrain.target, terrain.plain, y)
+    found, log_mixture = in_blocks(functools.partial(beside_proposal, proposal.mixture), z, found)
+    return y, found, log_mixture - log_slopes
+
+
+@stage()
+def guarded(components: Components, centre: Array, scales: Array) -> StudentMixture:
+    """The components; a wider twin of each, for tails that too few draws showed; and guards."""
+    shares, means, roots = levelled(components)
+    return StudentMixture.guarded(
+        jnp.append(shares * (1 - _TWINS), shares * _TWINS),
+        jnp.vstack([means, means]),
+        jnp.concatenate([roots, roots * (1 + 3 / math.sqrt(len(centre)))]),
+        (centre, jnp.diag(scales)),
+        _GUARD_SHARES,
+    )
+
+
+def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Array) -> Fit:
+    """One round. The first also climbs from `starts`, and later ones from draws that dominate."""
+    dim, proposal = starts.shape[1], fit.proposal(terrain)
+    size = Sizes.of(dim).draws
+    z = proposal.mixture._draw(stream.fork(number), (size,))
+    y, log_target, log_proposal = weigh(terrain, proposal, z)
+    log_ratios = jnp.where(log_target < jnp.inf, log_target - log_proposal, -jnp.inf)
+    log_weights, log_total = normalize(log_ratios)
+    raw, weights = jnp.exp(log_weights), _capped(log_weights, size / 16)
+    efficiency, heaviest = effective_size(raw) / size, jnp.max(raw) * size
+    good = (efficiency > _GOOD) & (heaviest < _UNEVEN)
+
+    components, warp, warping = fit.known.components, fit.warp, jnp.array(False)
+    if 1 < dim <= MOST_DIMENSIONS:
+        warping = (efficiency < _GOOD) & (number > 0) & (fit.warps == 0)
+        # One warp seldom suits several modes, so for those it is a last resort.
+        desperate = (efficiency < LEAST_EFFICIENCY) & (number > _WARPS)
+        warping = lazy_cond(
+            warping & ~desperate,
+            lambda _: weigh_modes(fit.known.components, z, y, weights)[1][0] > 0.9,
+            warping,
+        )
+        most = _WARPS * jnp.where(warp.has_neck & (heaviest > 2 * _UNEVEN), 3, 1)
+        warping |= ~good & (fit.warps > 0) & (fit.warps < most)
+        components, warp = lazy_cond(
+            warping, lambda x: _rewarped(*x, y, weights), (components, warp)
+        )
+    warps = fit.warps + warping
+    white, log_slopes = lazy_cond(
+        warps > 0, lambda _: jax.vmap(warp.straighten)(y), (z, jnp.zeros_like(weights))
+    )
+    scales = _home(terrain, warps)[1]
+    components = regrown(components, white, weights, log_target + log_slopes, scales)
+
+    log_mass = log_total - math.log(size)
+    starts = jnp.where(number == 0, starts, best_of_groups(y, log_ratios, len(starts)))
+    known, climbed = lazy_cond(
+        (number == 0) | (heaviest > size / 20) & (warps == 0),
+        lambda x: with_peaks(terrain, x[0], starts, efficiency),
+        (fit.known._replace(components=components, log_mass=log_mass), jnp.int32(0)),
+    )
+    same, perplexity = known.added == fit.known.added, jnp.exp(jnp.sum(entr(raw))) / size
+    stalls = jnp.where(same & ~warping & ~(perplexity > 1.04 * fit.perplexity), fit.stalls + 1, 0)
+    patience = _STALLS * jnp.where(heaviest * efficiency > _UNEVEN, 3, 1)
+    return Fit(
+        known,
+        select(warps == 0, known.components, fit.straight),
+        warp,
+        warps,
+        jnp.where(same, jnp.fmax(perplexity, fit.perplexity), 0),
+        stalls,
+        same & (good & (number > 0) | (stalls >= patience)),
+        jnp.fmax(fit.most_log_mass, log_mass),
+        fit.evaluations + size + climbed.astype(y.dtype),
+    )
+
+
+@stage()
+def _bent(warp: Warp, z: Array) -> tuple[Array, Array]:
+    return jax.vmap(warp.bend)(z)
+
+
+def _home(terrain: Terrain, warps: Array) -> tuple[Array, Array]:
+    """The reference or, in a warp, a law that goes far along its leader and so down a neck."""
+    far = jnp.ones_like(terrain.scales).at[0].set(_DOWN_THE_NECK)
+    return select(warps > 0, (0 * far, far), (terrain.centre, terrain.scales))
+
+
+def _capped(log_weights: Array, least_ess: float) -> Array:
+    """Normalised weights, cut off at about the highest level that leaves this ESS."""
+
+    def weights(cap: Array) -> Array:
+        return jnp.exp(normalize(jnp.minimum(log_weights, cap))[0])
+
+    top = jnp.max(log_weights)
+    return weights(
+        jax.lax.while_loop(
+            lambda cap: (effective_size(weights(cap)) < least_ess) & (cap > top - 12),
+            lambda cap: cap - 0.5,
+            top,
+        )
+    )
+
+
+def _rewarped(
+    components: Components, old: Warp, y: Array, weights: Array
+) -> tuple[Components, Warp]:
+    """A warp fitted to these draws, and the components carried over to it."""
+    new = fit_warp(y, weights)
+
+    def carried(mean: Array, root: Array) -> tuple[Array, Array]:
+        moved, slope = jax.linearize(lambda z: new.straighten(old.bend(z)[0])[0], mean)
+        return moved, triangular_root(jax.vmap(slope, 1, 1)(root))
+
+    means, roots = jax.vmap(carried)(components.means, components.roots)
+    sound = jnp.all(jnp.isfinite(roots), axis=(1, 2)) & (components.shares > _LEAST_CARRIED)
+    whole = Components(jnp.ones((), y.dtype), 0 * y[0], jnp.eye(y.shape[1], dtype=y.dtype))
+    shares = jnp.where(sound, components.shares, 0) * _CARRIED
+    means, roots = select(sound, (means, roots), (whole.means[None], whole.roots[None]))
+    moved = Components(shares, means, roots).put(jnp.argmin(shares), whole)
+    return select(jnp.all(jnp.isfinite(new.inverse)), (moved, new), (components, old))

@@ -1,0 +1,175 @@
+"""`posterior`, and the search that `adaptive_importance` shares with it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxmc as mc
+from benchmarks.evidence_problems import PROBLEMS, cube
+from tests.oracles import Z, assert_near
+
+N = 2**13
+# Tests of the same dimension and layout share most of their compiled code.
+PLANE = cube(-8, 8, 2)
+QUICKER = ("egg box", "bare: mode at a wall", "bare: centred schools")
+
+
+def two_modes(x):
+    left, right = (norm.logpdf(x, mean, 0.1).sum() for mean in (-4, 4))
+    return jnp.logaddexp(np.log(0.3) + left, np.log(0.7) + right)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [x if x in QUICKER else pytest.param(x, marks=pytest.mark.long) for x in PROBLEMS]
+)
+def test_the_evidence_and_the_share_of_every_mode(key, name):
+    problem = PROBLEMS[name]()
+    sample = problem.run(key)
+    assert sample.reliable and sample.log_normalizer.mcse < 0.03
+    assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
+    found = sample.info.shares[: sample.info.num_modes]
+    np.testing.assert_allclose(found, problem.shares, atol=Z * 0.5 / sample.ess**0.5)
+
+
+def test_modes_are_placed_and_the_proposal_serves_again(key):
+    sample = mc.posterior(key, two_modes, PLANE, N)
+    np.testing.assert_allclose(sample.info.modes[:2], [[4, 4], [-4, -4]], atol=0.01)
+    assert sample.info.num_modes == 2 and not sample.info.shares[2:].any()
+    assert_near(sample.expectation(), np.full(2, 1.6))
+    again = mc.importance(jax.random.key(1), two_modes, sample.info.proposal, N)
+    assert_near(again.log_normalizer, 0)
+    assert again.ess > N / 2
+
+
+def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
+    """The peak's basin is 1e-5 of the slab's mass, so no particle falls into it."""
+
+    def log_likelihood(x):
+        return jnp.logaddexp(norm.logpdf(x, 1, 1).sum(), norm.logpdf(x, 1, 5e-4).sum())
+
+    assert_near(mc.posterior(key, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256))
+
+
+def test_a_likelihood_may_be_zero_on_most_of_the_prior(key):
+    sample = mc.posterior(key, lambda x: jnp.where(x.sum() > 13, 0.0, -jnp.inf), PLANE, N)
+    assert sample.reliable
+    assert_near(sample.log_normalizer, np.log(4.5 / 256))
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [(np.nan, r"NaN at .*7\.\d"), (np.inf, r"inf.* at .*7\.\d"), (-np.inf, "no mass")],
+)
+def test_a_broken_likelihood_is_a_failure_that_says_where(key, value, message):
+    edge = 7.0 if value != -np.inf else -9.0
+    value, edge = jnp.asarray(value), jnp.asarray(edge)
+    with pytest.raises(mc.SamplingError, match=message):
+        mc.posterior(key, lambda x: jnp.where(x[0] > edge, value, two_modes(x)), PLANE, N)
+
+
+def test_a_black_box_is_called_as_often_as_is_said_with_a_bar(key, capsys):
+    calls = []
+
+    def log_likelihood(x):
+        calls.append(len(x))
+        return special.logsumexp([stats.norm.logpdf(x, m, 0.3).sum(axis=1) for m in (-4, 4)], 0)
+
+    sample = mc.posterior(
+        key, mc.black_box(log_likelihood, vectorized=True), PLANE, N, progress=True
+    )
+    assert_near(sample.log_normalizer, np.log(2 / 256))
+    assert sample.info.num_evaluations == pytest.approx(sum(calls), rel=0.02)
+    assert "100/100" in capsys.readouterr().err
+
+
+def test_too_many_modes_are_doubted(key):
+    with pytest.warns(mc.ReliabilityWarning):
+        assert not mc.posterior(key, lambda x: 3000 * jnp.cos(9 * x).sum(), PLANE, N).reliable
+
+
+@pytest.mark.slow
+def test_a_discrete_node_and_its_child(key):
+    counts = np.array([1, 0, 2, 1, 1, 5, 3, 6, 4, 7])
+    prior = mc.Joint(
+        {"change": mc.DiscreteUniform(1, 9), "rate": lambda change: mc.Exponential(change)}
+    )
+
+    def log_likelihood(p):
+        return (
+            mc.Poisson(jnp.where(np.arange(10) < p["change"], 1, p["rate"])).log_prob(counts).sum()
+        )
+
+    changes = np.arange(1, 10)
+    later = np.array([counts[k:].sum() for k in changes])
+    logs = np.log(changes / 9) - changes + special.gammaln(later + 1) - (later + 1) * np.log(10)
+    logs -= special.gammaln(counts + 1).sum()
+    sample = mc.posterior(key, log_likelihood, prior, N)
+    assert_near(sample.log_normalizer, special.logsumexp(logs))
+    assert_near(sample.expectation(lambda p: p["change"]), special.softmax(logs) @ changes)
+    with pytest.raises(TypeError, match="normal scores"):
+        sample.info.proposal.log_prob({"change": 1, "rate": 1.0})
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_prior_with_an_atom_and_its_gradient(key):
+    def log_z(share):
+        prior = mc.Mixture(jnp.stack([share, 1 - share]), [mc.PointMass(0.0), mc.Normal(0, 3)])
+        return mc.posterior(key, lambda x: norm.logpdf(2, x), prior, N).log_normalizer.value
+
+    null, other = stats.norm.pdf(2), stats.norm.pdf(2, 0, 10**0.5)
+    value, slope = jax.value_and_grad(log_z)(0.6)
+    total = 0.6 * null + 0.4 * other
+    assert (value, slope) == pytest.approx((np.log(total), (null - other) / total), abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
+    def log_z(high):
+        prior = mc.Uniform(np.full(3, -50.0), high)
+        sample = mc.posterior(key, lambda x: norm.logpdf(x, 1, 0.1).sum(), prior, N)
+        return sample.log_normalizer.value
+
+    assert jax.grad(log_z)(1.0) == pytest.approx(3 * (20 * stats.norm.pdf(0) - 1 / 51), rel=0.05)
+
+
+@pytest.mark.slow
+def test_mass_that_underflows_is_not_lost_in_silence(key):
+    sample = mc.posterior(key, lambda x: -x, mc.Gamma(1e-3, 1e-3), N, throw=False)
+    assert not sample.reliable
+
+
+def test_a_bare_density_is_searched_within_its_reach(key):
+    wide = mc.adaptive_importance(key, two_modes, -np.ones(2), N)
+    assert_near(wide.expectation(), np.full(2, 1.6))
+    np.testing.assert_allclose(wide.info.mode, [4, 4], atol=0.01)
+    near = mc.adaptive_importance(key, two_modes, -np.ones(2), N, reach=0)
+    assert_near(near.log_normalizer, np.log(0.3))
+    with pytest.raises(ValueError, match="reach"):
+        mc.adaptive_importance(key, two_modes, -np.ones(2), N, reach=-1)
+
+
+def test_a_density_that_raises_far_away_keeps_its_mode_with_a_warning(key):
+    def log_density(x):
+        if np.any(np.abs(x - 3) > 2):
+            raise ArithmeticError("The solver gave up.")
+        return stats.norm.logpdf(x, 3, 1e-3).sum(axis=1)
+
+    with pytest.warns(mc.ReliabilityWarning, match="ArithmeticError.*no other modes"):
+        box = mc.black_box(log_density, vectorized=True)
+        sample = mc.adaptive_importance(key, box, np.full(2, 3.001), N)
+    assert_near(sample.log_normalizer, 0)
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [lambda x: -(x[0] ** 2), lambda x: jax.nn.log_sigmoid(x).sum(), lambda x: -jnp.log1p(x @ x)],
+    ids=["flat direction", "separated", "slow tails"],
+)
+def test_an_improper_density_is_never_reliable(key, log_density):
+    assert not mc.adaptive_importance(key, log_density, np.zeros(2), N, throw=False).reliable
