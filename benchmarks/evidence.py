@@ -1,4 +1,4 @@
-"""How often the evidence and the modes are right: `python -m benchmarks.evidence [--x64] [names]`."""
+"""How often evidence and modes are right: `python -m benchmarks.evidence [--x64] [names]`."""
 
 import argparse
 import time

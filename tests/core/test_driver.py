@@ -97,6 +97,7 @@ JOBS = {
     "table": lambda key, f, n: mc.draw(key, mc.from_log_density(f), n).expectation(),
     "importance": lambda key, f, n: mc.importance(key, f, mc.StudentT(4), n).expectation(),
     "adaptive": lambda key, f, n: mc.adaptive_importance(key, f, 0.0, n).summary(),
+    "posterior": lambda key, f, n: mc.posterior(key, f, mc.Normal(0, 5), n).summary(),
     "integrate": lambda key, f, n: mc.integrate(key, lambda x: jnp.exp(f(x)), -np.inf, np.inf, n),
     "expectation": lambda key, f, n: mc.expectation(key, lambda x: f(x), mc.Normal(), n),
     "rare_event": lambda key, f, n: mc.rare_event(key, lambda x: 25 + f(x), mc.Normal(), n),
@@ -113,7 +114,7 @@ def test_an_edit_compiles_the_density_and_a_new_size_no_stage(key, name):
         JOBS[name](key, density, 2**13)
     with compilations() as after_resizing:
         JOBS[name](key, density, 30_011)
-    assert 0 < len(after_edit) <= 8
+    assert 0 < len(after_edit) <= 9
     assert all("_evaluate" in program for program in after_edit)
     assert len(after_resizing) <= 12
     stages = [program for program in after_resizing if "stage" in program]

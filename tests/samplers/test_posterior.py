@@ -49,7 +49,7 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
     """The peak's basin is 1e-5 of the slab's mass, so no particle falls into it."""
 
     def log_likelihood(x):
-        return jnp.logaddexp(norm.logpdf(x, 1, 1).sum(), norm.logpdf(x, 1, 5e-4).sum())
+        return jnp.logaddexp(norm.logpdf(x, 0, 1).sum(), norm.logpdf(x, 0, 5e-4).sum())
 
     assert_near(mc.posterior(key, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256))
 
@@ -128,7 +128,6 @@ def test_a_prior_with_an_atom_and_its_gradient(key):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
     def log_z(high):
         prior = mc.Uniform(np.full(3, -50.0), high)
@@ -160,8 +159,8 @@ def test_a_density_that_raises_far_away_keeps_its_mode_with_a_warning(key):
             raise ArithmeticError("The solver gave up.")
         return stats.norm.logpdf(x, 3, 1e-3).sum(axis=1)
 
+    box = mc.black_box(log_density, vectorized=True)
     with pytest.warns(mc.ReliabilityWarning, match="ArithmeticError.*no other modes"):
-        box = mc.black_box(log_density, vectorized=True)
         sample = mc.adaptive_importance(key, box, np.full(2, 3.001), N)
     assert_near(sample.log_normalizer, 0)
 

@@ -120,7 +120,9 @@ def adaptive_importance(
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
     problem = as_key(key), target, coordinates, start, polish
-    run = functools.partial(_adaptive_importance, *problem, as_count(n))
+    run: Callable[..., tuple[Sample, Array]] = functools.partial(
+        _adaptive_importance, *problem, as_count(n)
+    )
     if not reach:
         return run(None, False)[0]._reported(throw)
     far = np.asarray(reach, coordinates.low.dtype)
@@ -129,11 +131,12 @@ def adaptive_importance(
     try:
         # Most calls need no search, and are spared the time to trace it.
         sample, wanting = run(far, False)
-        sample = jax.block_until_ready(run(far, True)[0] if wanting else sample)
+        sample = run(far, True)[0] if wanting else sample
+        jax.block_until_ready(sample)
     except Exception as error:  # A solver may give up far from the mass.
         if not (target.is_black_box or isinstance(error, jax.errors.JaxRuntimeError)):
             raise
-        sample = jax.block_until_ready(run(None, False)[0])
+        sample = run(None, False)[0]
         message = (
             f"log_density raised {type(error).__name__} far from its mode, so no other modes were "
             "sought. Have it return -inf there, or pass a smaller `reach`."

@@ -28,12 +28,13 @@ from jaxmc.samplers.importance.search.refitting import guarded, weigh
 from jaxmc.samplers.importance.search.terrain import Terrain
 from jaxmc.samplers.importance.search.warp import Warped
 from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
-from jaxmc.samplers.importance.whitening import Whitening, in_blocks, points_at
+from jaxmc.samplers.importance.whitening import Whitening, in_blocks, log_targets, points_at
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault
 
-# With more mass than this near the end of a bounded coordinate's floats, some lies beyond it.
+# With more mass than this where squares are about to overflow, some lies beyond it.
 _MOST_AT_THE_END = 1e-3
+_FURTHER = 30
 
 
 class Drawn(NamedTuple):
@@ -90,9 +91,12 @@ def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> 
     log_weights, log_total = normalize(log_ratios)
     weights = jnp.exp(log_weights)
     bounded = jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
-    at_the_end = jnp.any(bounded[None] & (jnp.abs(y) > 0.9 * free_reach(y)), axis=1)
+    end = 0.9 * free_reach(y)
+    at_the_end = jnp.any(jnp.abs(y) > jnp.where(bounded, end, math.exp(end))[None], axis=1)
     # Far more mass in an earlier round than now means that some has been lost.
     lost = fit.most_log_mass > log_total - math.log(n) + 1
+    if terrain.prior is None:
+        lost |= _goes_on(terrain, fit.known.summit, *take((y, log_target, weights), slice(2048)))
     doubts = doubt_if(~found.settled | lost, Doubt.UNSETTLED) | doubt_if(
         jnp.sum(weights, where=at_the_end) > _MOST_AT_THE_END, Doubt.PRECISION_LIMIT
     )
@@ -107,6 +111,13 @@ def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> 
         doubts,
         density_fault(log_target, values),
     )
+
+
+def _goes_on(terrain: Terrain, top: Array, y: Array, log_target: Array, weights: Array) -> Array:
+    """Whether there is about as much mass much further out, as where it diverges like a log."""
+    far = log_targets(terrain.target, terrain.plain, top[None] + _FURTHER * (y - top[None]))
+    level = far + len(top) * math.log(_FURTHER) > log_target - 1
+    return jnp.sum(weights, where=level) > jnp.sum(weights) / 2
 
 
 def judge(log_ratios: Array) -> tuple[Array, Array]:

@@ -1,11 +1,10 @@
 """Gradients of draws that were made in unconstrained coordinates, moving bounds included."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.scipy.special import betaln
 
 from jaxmc.constraints.bounds import to_bounded
 from jaxmc.constraints.coordinates import Coordinates
@@ -14,9 +13,9 @@ from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import clip_inside
-from jaxmc.numerics.logspace import log_sum
+from jaxmc.numerics.logspace import log_add
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.student_mixture import DEFENSIVE_DF, DF, StudentMixture
+from jaxmc.samplers.importance.student_mixture import StudentMixture
 from jaxmc.samplers.importance.whitening import Whitening
 
 # A density that falls by this factor over so many floats from a bound has a pole there.
@@ -59,7 +58,7 @@ class BoundedTarget:
         y = self.whitening.mode[None] + matmul(z, self.whitening.root.T)
         x, log_slopes = jax.vmap(to_bounded, (0, None, None))(y, low, high)
         log_scale = jnp.sum(jnp.where(pinned, 0, log_slopes), axis=1) - self.log_normalizer
-        log_scale -= jax.vmap(self._log_marginal)(z, column)
+        log_scale -= self._log_marginals(z, column)
         log_scale -= jnp.log(jnp.sum(pinned, axis=0, dtype=z.dtype))[column]
         used = finite[column] & (log_scale > -jnp.inf)
 
@@ -77,24 +76,25 @@ class BoundedTarget:
         # Across a pole the flow is infinite, and no sample of scores can cancel it.
         return points, column, jnp.where((on > _POLE_FALL * near)[column], jnp.nan, density)
 
-    def _log_marginal(self, z: Array, column: Array) -> Array:
-        """The proposal's log density of the unconstrained coordinates other than `column`."""
-        mixture, dim = self.proposal, len(z)
-        axes = matmul(mixture._inverses, self.whitening.inverse[:, column])
-        lengths = jnp.linalg.norm(axes, axis=1)
-        axes /= lengths[:, None]
-        offsets = jnp.sum(mixture._inverses * (z[None] - mixture.means)[:, None], axis=2)
-        across = offsets - axes * jnp.sum(axes * offsets, axis=1, keepdims=True)
-        distances = jnp.sum(across**2, axis=1)
+    def _log_marginals(self, z: Array, column: Array) -> Array:
+        """For each row, the proposal's log density of the coordinates other than its `column`."""
+        mixture, dim = self.proposal, z.shape[1]
+        heights, freedom = mixture.heights()
         # Along a line a Student-t integrates to its peak times sqrt(df + distance) B(1/2, power).
-        freedom = [DF] * (len(distances) - 1) + [DEFENSIVE_DF]
-        log_betas = [
-            math.lgamma(0.5) + math.lgamma((v + dim - 1) / 2) - math.lgamma((v + dim) / 2)
-            for v in freedom
-        ]
-        widths = jnp.sqrt(jnp.asarray(freedom, z.dtype) + distances) / lengths
-        peaks = mixture.log_parts(distances[:, None])[:, 0]
-        return (
-            log_sum(peaks + jnp.log(widths) + jnp.asarray(log_betas, z.dtype))
-            - self.whitening.log_det
-        )
+        heights += betaln(0.5, (freedom + dim - 1) / 2) - self.whitening.log_det
+
+        def add(total: Array, component: tuple[Array, ...]) -> tuple[Array, None]:
+            mean, inverse, height, df = component
+            axes = matmul(inverse, self.whitening.inverse)
+            lengths = jnp.linalg.norm(axes, axis=0)
+            axes = (axes / lengths[None]).T[column]
+            # As a sum of products, JAX 0.10's CPU compiler fuses this with the next sums, wrongly.
+            offsets = matmul(z - mean[None], inverse.T)
+            along = jnp.sum(axes * offsets, axis=1, keepdims=True)
+            distances = jnp.sum((offsets - axes * along) ** 2, axis=1)
+            part = height - (df + dim) / 2 * jnp.log1p(distances / df)
+            part += jnp.log(df + distances) / 2 - jnp.log(lengths)[column]
+            return jnp.where(height > -jnp.inf, log_add(total, part), total), None
+
+        components = mixture.means, mixture._inverses, heights, freedom
+        return jax.lax.scan(add, jnp.full_like(z[:, 0], -jnp.inf), components)[0]

@@ -1,5 +1,6 @@
 """From a prior and a likelihood to weighted draws of every mode, and the evidence."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -139,8 +140,8 @@ def _in_own_support(likelihood: Traced, prior: Distribution) -> _Problem:
     def draws(stream: Stream) -> Array:
         return jax.vmap(coordinates.unconstrain)(prior._draw(stream, (size,)))
 
-    densities = (trace_scalar(f, prior._spec) for f in (target, prior._log_density))
-    return _Problem(likelihood, prior, *densities, _of_a_stream(draws), coordinates, None)
+    both, alone = (trace_scalar(f, prior._spec) for f in (target, prior._log_density))
+    return _Problem(likelihood, prior, both, alone, _of_a_stream(draws), coordinates, None)
 
 
 def _in_normal_scores(likelihood: Traced, prior: Distribution) -> _Problem:
@@ -159,7 +160,8 @@ def _in_normal_scores(likelihood: Traced, prior: Distribution) -> _Problem:
     return _Problem(
         likelihood,
         prior,
-        *(trace_scalar(f, spec) for f in (target, reference)),
+        trace_scalar(target, spec),
+        trace_scalar(reference, spec),
         _of_a_stream(lambda stream: TailProbability.random(stream, shape, spec.dtype).normal),
         Coordinates.like(spec, None, spec.dtype),
         decode,
@@ -173,7 +175,7 @@ def _of_a_stream(function: Callable[[Stream], Array]) -> Traced:
 @compiled("n", "bar")
 def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> Sample:
     stream, still = Stream.from_key(key), stop_gradient(problem)
-    drawn = lanes_in_groups(lambda *x: _search(*x, n, bar), stream, still, group=1)
+    drawn = lanes_in_groups(functools.partial(_search, n=n, bar=bar), stream, still, group=1)
     figures = {}
     if (decode := still.decode) is not None:
         figures = {
@@ -198,7 +200,7 @@ def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> S
 def _search(stream: Stream, problem: _Problem, n: int, bar: Progress | None) -> Drawn:
     y, plain = problem.draws(stream.fork(Fork.POPULATION)), Whitening.plain(problem.coordinates)
     terrain = Terrain(problem.target, problem.reference, plain, *_centre_and_scales(y))
-    decode = jax.vmap(problem.decode) if problem.decode else lambda x: x
+    decode: Any = jax.vmap(problem.decode) if problem.decode else lambda x: x
     start, points = terrain.particles(y), decode(points_of(plain, y))
     # A draw that underflowed onto a bound has no vector.
     heights = jnp.where(jnp.all(jnp.isfinite(y), axis=1), start.log_target, -jnp.inf)

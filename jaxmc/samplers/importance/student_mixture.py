@@ -125,7 +125,7 @@ class StudentMixture(Distribution):
         if len(self.means) <= _FEW:
             distances = self.squared_distances(x)
             return log_sum(self.log_parts(distances)), -max_of_rows(-stop_gradient(distances))
-        columns, (heights, freedom) = x.T, self._heights()
+        columns, (heights, freedom) = x.T, self.heights()
 
         def add(state: tuple[Array, Array], place: Array) -> tuple[Array, Array]:
             offsets = matmul(self._inverses[place], columns - self.means[place][:, None])
@@ -146,10 +146,10 @@ class StudentMixture(Distribution):
 
     def log_parts(self, distances: Array) -> Array:
         """Each component's weight times its density, in logs."""
-        heights, freedom = (x[:, None] for x in self._heights())
+        heights, freedom = (x[:, None] for x in self.heights())
         return heights - (freedom + self.means.shape[1]) / 2 * log1p(distances / freedom)
 
-    def _heights(self) -> tuple[Array, Array]:
+    def heights(self) -> tuple[Array, Array]:
         """Each component's log part at its centre, and its degrees of freedom."""
         dim, dtype = self.means.shape[1], self.means.dtype
         df = [DF] * (len(self.means) - 1) + [DEFENSIVE_DF]

@@ -5,7 +5,7 @@ refitted at each temperature: leaps to fresh draws, and Crank-Nicolson steps wit
 They need not be exact, since the answer comes from later draws.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ def _proposed(
     bend = 2 / (9 * freedom)
     squares = freedom * jnp.maximum(1 - bend + jnp.sqrt(bend) * noise[0], 0.1) ** 3
 
-    def offer(_: Array, one: Components, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def offer(_: Array, one: Components, state: Any) -> Any:
         chosen, pick, log_total, shares = state
         _, distances, part = one.at(columns)
         log_total, shares = log_add(log_total, part), shares + one.shares

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.progress import Progress
 from jaxmc.points.stream import Fork, Stream
@@ -28,6 +29,7 @@ class Explored(NamedTuple):
     rounds: Array
 
 
+@stage("bar")
 def explore(
     stream: Stream, terrain: Terrain, start: Particles, hints: Array, bar: Progress | None
 ) -> Explored:

@@ -1,5 +1,7 @@
 """Groups a mixture's components into modes, and weighs those."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +25,7 @@ def weigh_modes(components: Components, z: Array, y: Array, weights: Array) -> t
     """
     count, columns = len(components.shares), z.T
 
-    def claim(place: Array, one: Components, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def claim(place: Array, one: Components, state: Any) -> Any:
         owners, highest, parts = state
         part = one.at(columns)[2]
         owners = jnp.where(part > highest, place, owners)

@@ -1,7 +1,7 @@
 """Climbs from many starts, and gives a component to each peak that a mixture lacks."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,12 @@ from jaxmc.samplers.importance.search.terrain import Terrain
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
 
 _TURNS, _MISSES = 60, 4
-# A peak is lacking where its weight is this many times the usual one, and it has this share of the mass.
+# A peak is lacking if its weight is this many times the usual, and it has this share of the mass.
 _LACKING, _LEAST_SHARE = 5.0, 1e-4
 
 
 @stage()
-def climb(target: Traced, whitening: Whitening, starts: Array, tol: Array) -> Maximum:
+def climb(target: Traced, whitening: Whitening, starts: Array, tol: Any) -> Maximum:
     """From each row, in the whitening's coordinates."""
 
     def one(start: Array) -> Maximum:
@@ -63,7 +63,7 @@ def with_peaks(
     inverse = solve_triangular(root, terrain.plain.root, lower=True)
     frame = Whitening(coordinates, mean, root, inverse, terrain.plain.log_det)
     tops = climb(
-        target, frame, matmul(starts - mean[None], inverse.T), jnp.asarray(1e-3, mean.dtype)
+        target, frame, matmul(starts - mean[None], inverse.T), jnp.asarray(1e-7, mean.dtype)
     )
     ends = mean[None] + matmul(tops.point, root.T)
 
@@ -97,5 +97,5 @@ def with_peaks(
     higher = known._replace(summit=ends[highest], height=tops.value[highest])
     known = select(higher.height > known.height, higher, known)
     first = known, lacking(known), jnp.int32(0)
-    (known, *_), _ = iterate(add, first, lambda state: jnp.any(state[1]) & (state[2] < _MISSES))
+    known = iterate(add, first, lambda state: jnp.any(state[1]) & (state[2] < _MISSES))[0][0]
     return known, jnp.sum(tops.evaluations)

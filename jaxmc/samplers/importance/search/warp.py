@@ -1,8 +1,8 @@
 """A triangular map that straightens funnels and bananas.
 
 A few coordinates lead. Each coordinate's mean is linear in all that come before it and quadratic
-in the leaders among them, and its log scale is linear in those leaders. For a hierarchical model
-that is the non-centred form, learnt from draws.
+in the leaders among them. Its log scale is linear in those leaders, on either side of their means.
+For a hierarchical model that is the non-centred form, learnt from draws.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +27,15 @@ _LEADERS, _PASSES = 3, 6
 _REACH = 10.0
 # A coordinate with less than this share of the greatest influence does not lead.
 _WEAKEST = 0.1
+# A leader sets a spread if one standard deviation of it moves the log scale by this much.
 _STEEP = 0.3
 
 
 class Warp(NamedTuple):
-    """With x = (y - centre)[order] / scales, z = (linear x - shifts) exp(-growths g(x)) - bends f(x)."""
+    """Takes y to x = (y - centre)[order] / scales, and that to z.
+
+    z = (linear x - shifts) exp(-growths g(x)) - bends f(x), with f and g from `_features`.
+    """
 
     order: Array
     centre: Array
@@ -117,15 +121,9 @@ def fit_warp(y: Array, weights: Array) -> Warp:
             others = earlier.at[:, : len(steep)].multiply(~steep[None])
             fading = matmul(others, state[0][: dim + 1]) * spreads * jnp.any(steep)
             design = jnp.hstack([others, spreads[:, None] * jnp.column_stack([bends, fading])])
-            means = _regressed(
-                design,
-                values,
-                counts
-                / spreads**2
-                * jnp.minimum(1, matmul(weights, spreads) / spreads / 3) ** (2 * jnp.any(steep)),
-                state[0],
-                dim,
-            )
+            # What matters most is to be right in the neck.
+            in_neck = jnp.minimum(1, matmul(weights, spreads) / spreads / 3) ** (2 * jnp.any(steep))
+            means = _regressed(design, values, counts * in_neck / spreads**2, state[0], dim)
             sizes = jnp.abs(values - matmul(design, means)) + 1e-3 * spreads
             # A normal's log size is 0.635 below its log scale, on average.
             found = _regressed(growths, jnp.log(sizes) + 0.635, counts, state[1], 0)
