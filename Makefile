@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
 NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$python"
 QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
-NEAR_JAX := -m 'not slow and not quick' --alternate tests/backend tests/core tests/contract
+NEAR_JAX := -m 'not slow and not quick' --alternate --thin tests/backend tests/core tests/contract
 
 .PHONY: demo test test-all test-once test-optimised test-newest newest-jax lint docs notebooks wheel bench
 
@@ -21,9 +21,9 @@ test: $(VENV)/installed-test
 test-all: $(VENV)/installed-test-all
 	$(PYTEST) $(ARGS)
 
-# Every test once, its modules in float32 and float64 by turns.
+# What `make test` leaves: modules in float32 and float64 by turns, and long tests thinned.
 test-once: $(VENV)/installed-test-all
-	$(PYTEST) --alternate $(ARGS)
+	$(PYTEST) -m 'not quick' --alternate --thin $(ARGS)
 
 # The others compile without LLVM's optimiser; this compiles as users do.
 test-optimised: $(VENV)/installed-test

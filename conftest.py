@@ -1,6 +1,8 @@
 """How the tests and doctests are picked, compiled and shared among workers."""
 
+import collections
 import gc
+import itertools
 import os
 import pathlib
 import zlib
@@ -25,6 +27,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--alternate", action="store_true", help="run modules in float32 and float64 by turns"
     )
+    parser.addoption("--thin", action="store_true", help="run every fourth case of a long test")
 
 
 def pytest_configure(config):
@@ -55,11 +58,23 @@ def by_turns(items):
     ]
 
 
+def thinned(items):
+    """Of each long test, the fourth case, the eighth, and so on."""
+    seen = collections.defaultdict(lambda: itertools.count(1))
+    return [
+        item
+        for item in items
+        if not item.get_closest_marker("long") or next(seen[item.path, item.originalname]) % 4 == 0
+    ]
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Keeps the tests that share compiled code on one worker, in groups small enough to balance."""
     if config.getoption("--alternate"):
         items[:] = by_turns(items)
+    if config.getoption("--thin"):
+        items[:] = thinned(items)
     for item in items:
         if precision := precision_of(item):
             problem = item.callspec.params.get("name") if "contract" in item.path.parts else None

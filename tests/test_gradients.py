@@ -44,6 +44,7 @@ def gamma_velocities(x, shape, low):
     ("name", "n"),
     [("ars", 1), ("ars", 20_000), ("rejection", 200), ("table", 200), ("table", 70_000)],
 )
+@pytest.mark.long
 def test_each_draw_moves_as_inversion_would_move_it(key, dtype, name, n):
     def draws(params):
         x = SAMPLERS[name](key, lambda x: (params[0] - 1) * jnp.log(x) - x, params[1], n)
@@ -55,6 +56,7 @@ def test_each_draw_moves_as_inversion_would_move_it(key, dtype, name, n):
 
 
 @pytest.mark.parametrize("name", ["ars", "table"])
+@pytest.mark.long
 def test_second_derivatives_of_a_scale_are_exact_in_reverse_mode(key, dtype, name):
     def second_moment(a):
         return jnp.mean(SAMPLERS[name](key, lambda x: -a * x**4, -INF, 100) ** 2)
@@ -150,6 +152,7 @@ def bivariate(key, loc):
         (bivariate, 0.3, [1, -1]),
     ],
 )
+@pytest.mark.long
 def test_estimates_have_the_true_derivative(key, estimate, at, slope):
     slopes = jax.jit(jax.vmap(jax.jacrev(lambda a, key: estimate(key, a).value), (None, 0)))
     assert_mean(slopes(at, jax.random.split(key, 200)), slope, slack=1e-6)

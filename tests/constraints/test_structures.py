@@ -92,6 +92,7 @@ def test_every_law_knows_its_support():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_prior_on_its_own_support_has_a_mass_of_one(key):
     laws = {
         "a": mc.Dirichlet([2, 3, 4]),

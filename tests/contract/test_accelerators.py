@@ -73,6 +73,7 @@ def test_a_loop_over_the_draws_would_be_seen(run, loop):
 
 
 @pytest.mark.parametrize("name", sorted(set(VERBS) - CHAINS))
+@pytest.mark.long
 def test_verbs(run, name, key):
     verb = VERBS[name]
     assert_near(run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A), verb.truth)

@@ -17,6 +17,7 @@ def failed(leaf):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
     law = LAWS[name]
     lanes = jax.jit(jax.vmap(law.make))(jnp.array([A, jnp.nan]))
@@ -43,6 +44,7 @@ def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name,
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_expectations_have_the_right_gradient(name, key):
     law = LAWS[name]
     slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)

@@ -48,6 +48,7 @@ def assert_no_nan(tree):
 
 
 @pytest.mark.parametrize("name", VERBS)
+@pytest.mark.long
 def test_verbs_pass_the_checking_modes(name, key):
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         result = VERBS[name].run(key, A)
@@ -86,6 +87,7 @@ def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
 @in_float32
 @pytest.mark.slow
 @pytest.mark.parametrize("name", VERBS)
+@pytest.mark.long
 def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
     """The types are those of any mesh. test_sharding.py checks values, on several devices."""
     mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
@@ -122,6 +124,7 @@ def by_a_callback(x):
 @pytest.mark.slow
 @pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop, by_a_callback])
 @pytest.mark.parametrize("name", TAKE_A_DENSITY)
+@pytest.mark.long
 def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkeypatch):
     monkeypatch.setattr(verbs, "exp", exp)
     assert_near(answer(name, key, A), VERBS[name].truth)
@@ -130,6 +133,7 @@ def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkey
 @in_float32
 @pytest.mark.slow
 @pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop])
+@pytest.mark.long
 def test_either_mode_gives_both_through_implicit_draws(exp, key):
     def median(rate):
         return mc.from_log_density(lambda x: x - exp(x + jnp.log(rate))).quantile(0.5)

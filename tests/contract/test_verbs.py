@@ -44,6 +44,7 @@ def test_eager_calls_are_right_fresh_compiled_once_and_loud(name, key, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_lanes_cover_the_truth_and_fail_alone(name, key):
     verb = VERBS[name]
     keys = jax.random.split(key, verb.runs + 1)
@@ -63,6 +64,7 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_gradients_are_right_inside_scan(name, key):
     verb, keys = VERBS[name], jax.random.split(key, 40)
     both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)

@@ -49,6 +49,7 @@ SAMPLERS = {
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.long
 def test_samplers(key, name):
     assert_near(SAMPLERS[name](key, mc.black_box(log_gamma)).expectation(), MEAN)
 

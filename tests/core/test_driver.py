@@ -171,6 +171,7 @@ def test_code_that_holds_an_old_density_is_freed(transform):
 
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+@pytest.mark.long
 def test_padding_does_not_change_the_draws(key, name):
     def draws(key):
         return mc.draw(key, LAWS[name].make(A), 300).values
@@ -180,6 +181,7 @@ def test_padding_does_not_change_the_draws(key, name):
 
 @pytest.mark.parametrize(("chains", "length"), [(None, 301), (3, 101), (2, 10)])
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.long
 def test_padding_does_not_change_an_answer(chains, length, weighted):
     x = np.cumsum(np.random.default_rng(0).gumbel(size=length * (chains or 1))) % 7
 

@@ -16,6 +16,7 @@ ROUNDINGS = 64
 
 @pytest.mark.parametrize("name", accuracy.FAMILIES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_errors_are_those_of_rounding(name, dtype):
     found = accuracy.errors(name, dtype)
     assert len(found["cdf"]) >= 4 * len(accuracy.FAMILIES[name][1])

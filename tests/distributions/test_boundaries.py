@@ -78,6 +78,7 @@ def assert_slopes(found, exact, at, inwards):
 
 
 @pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.long
 def test_slopes_in_a_parameter_on_its_bound(name):
     make, masses, ends = COUNTS[name]
     slopes = jax.jit(jax.jacrev(lambda a: outputs(make(a), jnp.arange(5))))
@@ -132,6 +133,7 @@ ENDS = {
 
 
 @pytest.mark.parametrize("name", ENDS)
+@pytest.mark.long
 def test_slopes_on_an_end_of_the_support(name):
     make, exact, ends = ENDS[name]
     slopes = jax.jit(jax.jacrev(lambda x, p: (outputs(make(), x), make().quantile(p)), (0, 1)))

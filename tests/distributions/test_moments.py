@@ -55,6 +55,7 @@ def rtol(dtype):
 
 
 @pytest.mark.parametrize("name", TWINS | NEW)
+@pytest.mark.long
 def test_families(name, rtol):
     parameters, oracle = (TWINS | NEW)[name]
     mean, variance, entropy = moments_of(oracle)
@@ -156,6 +157,7 @@ BY_QUADRATURE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BY_QUADRATURE)
+@pytest.mark.long
 def test_quadrature_and_infinite_moments(name, dtype):
     make, truth = BY_QUADRATURE[name]
     assert_moments(make(), truth, 2e-4 if dtype is np.float32 else 1e-6)

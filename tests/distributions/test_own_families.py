@@ -45,6 +45,7 @@ class Logarithmic(mc.Univariate, discrete=True):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [Density, WithCdf, WithQuantile, WithLogSf])
+@pytest.mark.long
 def test_whatever_is_stated_the_rest_follows(family, key):
     scales, x = np.array([1.0, 2.0]), np.array([-1, 0, 1e-4, 1, 9, np.inf])[:, None]
     dist, oracle = family(scales), stats.rayleigh(0, scales)
@@ -68,6 +69,7 @@ def test_it_goes_wherever_a_law_goes(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_family_of_counts(key):
     dist, oracle, k = Logarithmic(0.6), stats.logser(0.6), np.array([0, 1, 2.5, 30])
     np.testing.assert_allclose(dist.sf(k), oracle.sf(np.floor(k)), 1e-4)

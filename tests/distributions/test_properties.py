@@ -76,6 +76,7 @@ size = st.floats(0.2, 200)
 )
 @given(st.floats(-5, 5), size, size, st.lists(st.floats(1e-4, 1 - 1e-4), min_size=6, max_size=6))
 @pytest.mark.slow
+@pytest.mark.long
 def test_quantiles_rise_stay_in_the_support_and_undo_the_cdf(name, dtype, m, a, b, levels):
     p = np.sort(levels).astype(dtype)
     x, (low, high), (before, after), log_prob = jax.device_get(

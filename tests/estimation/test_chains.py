@@ -60,6 +60,7 @@ def test_diagnostics_are_those_of_r(chains, length, dtype):
 
 @pytest.mark.parametrize("chains", [1, 4])
 @pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover(chains):
     @optimised
     def intervals(x):

@@ -23,6 +23,7 @@ def repeated(estimate, key, runs=RUNS):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("points", tails.POINTS)
+@pytest.mark.long
 def test_few_runs_are_reliable_and_miss_and_good_problems_are_seldom_doubted(points):
     heavy = [tails.heavy(kind, k) for kind in tails.KINDS for k in (0.3, 0.5, 0.7, 0.9)]
     doubted, wrong = tails.rates([*heavy, *tails.GOOD.values()], points, 2**12, RUNS)
@@ -38,6 +39,7 @@ def test_a_streamed_integral_at_the_edge_of_infinite_variance(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_infinite_mean_of_few_distinct_values_is_doubted(key):
     law = mc.from_log_pmf(lambda k: -6.5 * jnp.log(k), support=(1, 1000))
     found = repeated(

@@ -25,6 +25,7 @@ def awkward(z):
 
 @pytest.mark.parametrize("points", ["random", "sobol", "halton", "latin", "antithetic"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_kind_of_points_covers_streamed_or_held(key, points):
     def intervals(key):
         dist = mc.Normal(jnp.zeros(2), 1)

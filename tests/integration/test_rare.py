@@ -38,6 +38,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_published_rare_events(key, name):
     margin, dist, truth = CASES[name]
 

@@ -72,12 +72,14 @@ def assert_single_device_answer(processes, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_four_devices_give_the_single_device_answer(dtype):
     assert_single_device_answer([launch(dtype)], dtype)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.long
 def test_lanes_on_four_devices_give_the_single_device_answer(dtype):
     with launch(dtype, "lanes") as process:
         expected, (output, errors) = lanes(None), process.communicate(timeout=300)

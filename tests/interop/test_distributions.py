@@ -139,6 +139,7 @@ def test_sobol_points_truncation_and_rare_events_reach_their_far_tails(library, 
     ],
     ids=["vector", "counts", "counts as floats", "distrax"],
 )
+@pytest.mark.long
 def test_laws_that_jaxmc_lacks_go_through_a_table(make, oracle, key):
     law = make()
     assert_near(mc.draw(key, law, 1024, points="sobol").expectation(), oracle.mean())

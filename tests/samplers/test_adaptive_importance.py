@@ -91,6 +91,7 @@ def moments(sample, f):
 
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.slow
+@pytest.mark.long
 def test_posteriordb_references(key, name):
     log_density, init, f = POSTERIORS[name](
         json.loads(data_file(f"posteriordb/{name}.json").read_text())

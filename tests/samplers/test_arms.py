@@ -61,6 +61,7 @@ def step_all(key, index, x, support):
 
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.slow
+@pytest.mark.long
 def test_one_step_leaves_exact_draws_with_their_law(key, dtype, name):
     law, support = LAWS[name]
     x = law.rvs(

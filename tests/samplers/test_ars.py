@@ -88,6 +88,7 @@ schedules = pytest.mark.parametrize("schedule", ["tangent", "secant", "single"])
         ("walled", {"p": -1e10, "loc": 100}, stats.expon(100).cdf),
     ],
 )
+@pytest.mark.long
 def test_draws_have_the_right_law(key, schedule, shape, options, cdf):
     assert_law(run(schedule, key, shape, **options).values, cdf)
 
@@ -188,6 +189,7 @@ def test_secants_need_no_derivative_and_knots_only_start_the_search(key):
 
 @pytest.mark.parametrize(("n", "method"), [(3, "tangent"), (12, "secant")])
 @pytest.mark.slow
+@pytest.mark.long
 def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, method):
     def draws(key):
         return mc.ars(key, lambda x: x - jnp.exp(x), n, method=method).values

@@ -15,6 +15,7 @@ INF = np.inf
 
 @pytest.mark.parametrize("method", ["arms", "student"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_joint_distribution_is_kept(key, method):
     """Geweke (2004): sweeps and fresh data, by turns, must leave the prior as it is."""
     model = mc.Joint({
@@ -85,6 +86,7 @@ def assert_moments(sample, f, means, sds, slack):
 
 @pytest.mark.parametrize("with_updates", [False, True])
 @pytest.mark.slow
+@pytest.mark.long
 def test_pumps(key, with_updates):
     sample, data = run_published(key, models.pumps, "pumps.csv", with_updates, 1500)
     assert_moments(
@@ -103,6 +105,7 @@ def test_pumps(key, with_updates):
 
 @pytest.mark.parametrize("with_updates", [False, True])
 @pytest.mark.slow
+@pytest.mark.long
 def test_seeds(key, with_updates):
     # A chain can spend hundreds of sweeps in the funnel at small sigma, whatever the step.
     sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 6000)
@@ -135,6 +138,7 @@ def test_a_run_continues_from_its_last_state(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_variable_gets_the_step_that_suits_it(key):
     def log_density(p):
         twins = jnp.logaddexp(-((p["twins"] + 3) ** 2) / 2, np.log(3) - (p["twins"] - 3) ** 2 / 2)

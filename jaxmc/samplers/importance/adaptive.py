@@ -25,8 +25,8 @@ from jaxmc.samplers.importance.answer import (
     draw_explored,
     final_draws,
     judge,
-    points_of,
 )
+from jaxmc.samplers.importance.blocks import points_of
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import (

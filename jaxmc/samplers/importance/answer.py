@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.constraints.bounds import free_reach
 from jaxmc.core.driver import padded_size, stage
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, take
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.designs.design import Replicates
 from jaxmc.estimation.estimate import Info
@@ -21,6 +21,7 @@ from jaxmc.estimation.weighted_mean import self_normalize
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
+from jaxmc.samplers.importance.blocks import log_targets, points_of
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.search.explore import Explored
 from jaxmc.samplers.importance.search.modes import weigh_modes
@@ -28,7 +29,7 @@ from jaxmc.samplers.importance.search.refitting import guarded, weigh
 from jaxmc.samplers.importance.search.terrain import Terrain
 from jaxmc.samplers.importance.search.warp import Warped
 from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
-from jaxmc.samplers.importance.whitening import Whitening, in_blocks, log_targets, points_at
+from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault
 
@@ -73,11 +74,6 @@ def final_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
 def _sobol_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
     draws: Array = draw_at(stream, mixture, n, "sobol")[0]
     return draws
-
-
-def points_of(whitening: Whitening, z: Array) -> PyTree:
-    """The point of each row."""
-    return in_blocks(lambda block: points_at(whitening, block)[0], z)
 
 
 def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> Drawn:

@@ -20,6 +20,7 @@ from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.blocks import in_blocks, log_targets
 from jaxmc.samplers.importance.fitting import (
     as_optimizer,
     efficiency_of,
@@ -28,7 +29,7 @@ from jaxmc.samplers.importance.fitting import (
     tempered,
 )
 from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
-from jaxmc.samplers.importance.whitening import Whitening, in_blocks, log_targets
+from jaxmc.samplers.importance.whitening import Whitening
 
 _COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30

@@ -25,7 +25,8 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Reweighted
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.samplers.importance.answer import Drawn, as_answer, draw_explored, points_of
+from jaxmc.samplers.importance.answer import Drawn, as_answer, draw_explored
+from jaxmc.samplers.importance.blocks import points_of
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.search.explore import STEPS, explore
 from jaxmc.samplers.importance.search.terrain import Sizes, Terrain

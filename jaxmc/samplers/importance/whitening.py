@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.core.driver import rung, stage
+from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import PyTree, pytree, take
+from jaxmc.core.pytree import PyTree, pytree
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
@@ -24,9 +24,6 @@ _ROUNDS = 20
 # One standard deviation along an axis should lower the log density by between these.
 _LEAST_FALL, _MOST_FALL = 0.1, 4.0
 _RESCALINGS = 40
-_EVALUATED_AT_ONCE = 2048
-
-T = TypeVar("T")
 
 
 @pytree
@@ -69,39 +66,6 @@ class Whitening:
         return Whitening(
             self.coordinates, self.mode, root * scales[None], inverse / scales[:, None], log_det
         )
-
-
-def in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
-    """A function of many rows, in blocks of one size, the last filled up with `spare`."""
-    count = len(rows[0])
-    size = min(rung(count), _EVALUATED_AT_ONCE)
-    full = [
-        jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), constant_values=spare)
-        for x in rows
-    ]
-    if len(full[0]) == size:
-        return take(compute(*full), slice(count))
-    found = jax.lax.map(lambda x: compute(*x), [x.reshape(-1, size, *x.shape[1:]) for x in full])
-    result: T = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
-    return result
-
-
-def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:
-    """The target's log density at each row; in blocks, as a point may touch much data."""
-
-    def evaluate(block: Array) -> Array:
-        points, log_slopes = points_at(whitening, block)
-        inside = log_slopes > -jnp.inf
-        found = jax.vmap(target)(target.sparing(inside & ~jnp.isnan(block[:, 0]), points))
-        return jnp.where(log_slopes == -jnp.inf, -jnp.inf, found + log_slopes).astype(z.dtype)
-
-    return in_blocks(evaluate, z, spare=jnp.nan if target.is_black_box else 0)
-
-
-@stage()
-def points_at(whitening: Whitening, z: Array) -> tuple[PyTree, Array]:
-    """`whitening.point` of each row."""
-    return jax.vmap(whitening.point)(z)
 
 
 class WhiteningFit(NamedTuple):

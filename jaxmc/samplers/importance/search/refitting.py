@@ -15,6 +15,7 @@ from jaxmc.core.pytree import select
 from jaxmc.numerics.cholesky import triangular_root
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.blocks import in_blocks, log_targets
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import beside_proposal
 from jaxmc.samplers.importance.search.components import Components
@@ -24,7 +25,6 @@ from jaxmc.samplers.importance.search.peaks import Peaked, with_peaks
 from jaxmc.samplers.importance.search.terrain import Sizes, Terrain, best_of_groups
 from jaxmc.samplers.importance.search.warp import Warp, Warped, fit_warp
 from jaxmc.samplers.importance.student_mixture import StudentMixture
-from jaxmc.samplers.importance.whitening import in_blocks, log_targets
 
 MOST_DIMENSIONS = 64
 # A proposal is good with this ESS a draw, if no weight is this many times the mean.

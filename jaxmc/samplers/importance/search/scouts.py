@@ -10,9 +10,10 @@ from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.search.peaks import climb
 from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain, best_of_groups
-from jaxmc.samplers.importance.whitening import Whitening, log_targets
+from jaxmc.samplers.importance.whitening import Whitening
 
 _SCOUTS, _CLIMBERS = 2048, 16
 # The widest scouts about the mode spread over this many of its standard deviations.

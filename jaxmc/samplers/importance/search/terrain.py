@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced
-from jaxmc.samplers.importance.whitening import Whitening, log_targets
+from jaxmc.samplers.importance.blocks import log_targets
+from jaxmc.samplers.importance.whitening import Whitening
 
 
 class Sizes(NamedTuple):

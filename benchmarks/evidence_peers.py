@@ -1,0 +1,98 @@
+"""The evidence beside its peers, in float64: `python -m benchmarks.evidence_peers name`.
+
+Times include compiling, so each problem needs a fresh process.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.evidence_problems import PROBLEMS, Problem
+
+# nautilus stops at this ESS, an error of about 0.01.
+_ESS = 10_000
+_PARTICLES = 4096
+
+
+def _ours(problem: Problem) -> tuple[float, float]:
+    sample = problem.run(jax.random.key(0))
+    assert sample.log_normalizer is not None
+    return float(sample.log_normalizer.value), float(sample.info.num_evaluations)
+
+
+def _nautilus(problem: Problem) -> tuple[float, float]:
+    from nautilus import Sampler
+
+    batched = jax.jit(jax.vmap(lambda u: problem.log_density(problem.prior.from_uniform(u))))
+    sampler = Sampler(
+        lambda u: u,
+        lambda u: np.asarray(batched(u)),
+        n_dim=problem.prior.uniform_dim,
+        vectorized=True,
+        seed=0,
+    )
+    sampler.run(n_eff=_ESS, discard_exploration=True)
+    return sampler.log_z, sampler.n_like
+
+
+def _smc(problem: Problem) -> tuple[float, float]:
+    """Adaptive tempering on normal scores, with random walks scaled to the population."""
+    import blackjax
+    from blackjax.smc.resampling import systematic
+
+    dim = problem.prior.uniform_dim
+    moves, walk = 10 * dim, blackjax.mcmc.random_walk
+
+    def move(key: Any, state: Any, log_density: Any, scales: Any) -> Any:
+        return walk.build_additive_step()(key, state, log_density, walk.normal(scales))
+
+    @jax.jit
+    def step(key: Any, state: Any) -> Any:
+        scales = jnp.std(state.particles, axis=0) / dim**0.5
+        return blackjax.adaptive_tempered_smc(
+            lambda z: -jnp.sum(z**2) / 2,
+            lambda z: problem.log_density(problem.prior.from_normal(z)),
+            move,
+            walk.init,
+            {"scales": scales[None]},
+            systematic,
+            0.5,
+            num_mcmc_steps=moves,
+        ).step(key, state)
+
+    state = blackjax.smc.tempered.init(jax.random.normal(jax.random.key(0), (_PARTICLES, dim)))
+    log_z, turns = 0.0, 0
+    while state.tempering_param < 1:
+        turns += 1
+        state, info = step(jax.random.key(turns), state)
+        log_z += float(info.log_likelihood_increment)
+    return log_z, turns * moves * _PARTICLES
+
+
+_METHODS: dict[str, Callable[[Problem], tuple[float, float]]] = {
+    "jaxmc": _ours,
+    "BlackJAX SMC": _smc,
+    "nautilus": _nautilus,
+}
+
+
+def main() -> None:
+    """Prints the error, likelihood calls and seconds of each method."""
+    jax.config.update("jax_enable_x64", True)
+    problem = PROBLEMS[sys.argv[1]]()
+    for name, method in _METHODS.items():
+        start = time.perf_counter()
+        log_z, calls = method(problem)
+        seconds = time.perf_counter() - start
+        print(
+            f"{name}: {log_z - problem.log_z:+.3f}, {calls:,.0f} calls, {seconds:.0f} s", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Evaluation at many points, in blocks of one size. They fit the cache, and share compiled code."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.driver import is_eager, rung, stage
+from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.tracing import Traced
+from jaxmc.samplers.importance.whitening import Whitening
+
+T = TypeVar("T")
+
+_EVALUATED_AT_ONCE = 2048
+
+
+def in_blocks(compute: Callable[..., T], *rows: Array) -> T:
+    """A function of many rows. An accelerator takes them all at once."""
+    blocks = functools.partial(_in_blocks, compute)
+    if is_eager():
+        return blocks(*rows)
+    result: T = jax.lax.platform_dependent(*rows, cpu=blocks, default=compute)
+    return result
+
+
+def points_of(whitening: Whitening, z: Array) -> PyTree:
+    """The point of each row."""
+    return in_blocks(lambda block: _points_at(whitening, block)[0], z)
+
+
+def _in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
+    """The last block is filled up with `spare`."""
+    count = len(rows[0])
+    size = min(rung(count), _EVALUATED_AT_ONCE)
+    full = [
+        jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), constant_values=spare)
+        for x in rows
+    ]
+    if len(full[0]) == size:
+        return take(compute(*full), slice(count))
+    found = jax.lax.map(lambda x: compute(*x), [x.reshape(-1, size, *x.shape[1:]) for x in full])
+    result: T = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+    return result
+
+
+def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:
+    """The target's log density at each row; in blocks, as a point may touch much data."""
+
+    def evaluate(block: Array) -> Array:
+        points, log_slopes = _points_at(whitening, block)
+        inside = log_slopes > -jnp.inf
+        found = jax.vmap(target)(target.sparing(inside & ~jnp.isnan(block[:, 0]), points))
+        return jnp.where(log_slopes == -jnp.inf, -jnp.inf, found + log_slopes).astype(z.dtype)
+
+    return _in_blocks(evaluate, z, spare=jnp.nan if target.is_black_box else 0)
+
+
+@stage()
+def _points_at(whitening: Whitening, z: Array) -> tuple[PyTree, Array]:
+    """`whitening.point` of each row."""
+    return jax.vmap(whitening.point)(z)
