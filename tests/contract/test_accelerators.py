@@ -50,11 +50,11 @@ def _as_on_an_accelerator():
 def run(_as_on_an_accelerator):
     """Calls a function, and checks that its loops were short."""
 
-    def call(function, *arguments):
+    def call(function, *arguments, most=MOST_TURNS):
         _as_on_an_accelerator.clear()
         result = jax.block_until_ready(jax.jit(function)(*arguments))
         jax.effects_barrier()
-        assert len(_as_on_an_accelerator) <= MOST_TURNS, "a long loop"
+        assert len(_as_on_an_accelerator) <= most, "a long loop"
         return result
 
     return call
@@ -76,7 +76,10 @@ def test_a_loop_over_the_draws_would_be_seen(run, loop):
 @pytest.mark.long
 def test_verbs(run, name, key):
     verb = VERBS[name]
-    assert_near(run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A), verb.truth)
+    # The turns of a search for modes do not grow with the draws.
+    most = MOST_TURNS + 2500 * (name == "posterior")
+    found = run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A, most=most)
+    assert_near(found, verb.truth)
 
 
 @pytest.mark.parametrize("name", LAWS)

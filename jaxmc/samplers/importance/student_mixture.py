@@ -109,6 +109,8 @@ class StudentMixture(Distribution):
 
     def log_densities(self, x: Array) -> Array:
         """At each row of `x`."""
+        if len(self.means) <= _FEW:  # An unused `max_of_rows` can crash JAX 0.10's compiler.
+            return log_sum(self.log_parts(self.squared_distances(x)))
         return self._survey(x)[0]
 
     def without_overflows(self, log_target: Array, z: Array) -> tuple[Array, Array]:
