@@ -114,9 +114,10 @@ def test_an_edit_compiles_the_density_and_a_new_size_no_stage(key, name):
         JOBS[name](key, density, 2**13)
     with compilations() as after_resizing:
         JOBS[name](key, density, 30_011)
-    assert 0 < len(after_edit) <= 9
+    searches = name in ("adaptive", "posterior")  # They climb from many starts, in more stages.
+    assert 0 < len(after_edit) <= 8 + searches
     assert all("_evaluate" in program for program in after_edit)
-    assert len(after_resizing) <= 12
+    assert len(after_resizing) <= 12 + 3 * searches
     stages = [program for program in after_resizing if "stage" in program]
     assert len(stages) == (name == "table")  # A law that holds a function draws no padding.
 

@@ -26,7 +26,6 @@ from jaxmc.samplers.importance.answer import (
     final_draws,
     judge,
 )
-from jaxmc.samplers.importance.blocks import points_of
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import (
@@ -208,8 +207,8 @@ def _draw_adapted(
 ) -> Drawn:
     """Draws about one mode, in the shapes that a search gives."""
     z, zero = final_draws(stream, adapted.best, n), jnp.zeros_like(whitening.mode)
-    log_target, log_proposal = log_densities(target, whitening, adapted.best, z)
-    values, room = points_of(whitening, z), Sizes.of(len(zero)).components
+    log_target, log_proposal, values = log_densities(target, whitening, adapted.best, z)
+    room = Sizes.of(len(zero)).components
     mixture = adapted.best.with_room(2 * room)
     return Drawn(
         whitening,

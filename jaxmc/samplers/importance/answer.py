@@ -21,7 +21,7 @@ from jaxmc.estimation.weighted_mean import self_normalize
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
-from jaxmc.samplers.importance.blocks import log_targets, points_of
+from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.search.explore import Explored
 from jaxmc.samplers.importance.search.modes import weigh_modes
@@ -81,8 +81,7 @@ def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> 
     fit, bounds = found.fit, terrain.plain.coordinates
     proposal = fit.proposal(terrain)
     z = final_draws(stream, proposal.mixture, n)
-    y, log_target, log_proposal = weigh(terrain, proposal, z)
-    values = points_of(terrain.plain, y)
+    y, log_target, log_proposal, values = weigh(terrain, proposal, z)
     log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_target - log_proposal)
     log_weights, log_total = normalize(log_ratios)
     weights = jnp.exp(log_weights)
@@ -102,11 +101,15 @@ def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> 
         guarded(fit.straight, terrain.centre, terrain.scales),
         values,
         log_ratios,
-        *weigh_modes(fit.known.components, z, y, weights),
+        *weigh_modes(fit.known.components, *jax.tree.map(_padded, (z, y, weights))),
         fit.evaluations + n,
         doubts,
         density_fault(log_target, values),
     )
+
+
+def _padded(x: Array) -> Array:
+    return jnp.pad(x, [(0, padded_size(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1))
 
 
 def _goes_on(terrain: Terrain, top: Array, y: Array, log_target: Array, weights: Array) -> Array:

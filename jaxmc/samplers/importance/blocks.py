@@ -27,6 +27,15 @@ def in_blocks(compute: Callable[..., T], *rows: Array) -> T:
     return result
 
 
+def in_one_pass(compute: Callable[[Array], T], target: Traced, z: Array) -> T:
+    """For a stage that evaluates `target` among other things. An eager call then has one loop."""
+    return _in_blocks(compute, z, spare=_spare(target)) if is_eager() else compute(z)
+
+
+def _spare(target: Traced) -> float:
+    return jnp.nan if target.is_black_box else 0  # It skips NaN.
+
+
 def points_of(whitening: Whitening, z: Array) -> PyTree:
     """The point of each row."""
     return in_blocks(lambda block: _points_at(whitening, block)[0], z)
@@ -56,7 +65,7 @@ def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:
         found = jax.vmap(target)(target.sparing(inside & ~jnp.isnan(block[:, 0]), points))
         return jnp.where(log_slopes == -jnp.inf, -jnp.inf, found + log_slopes).astype(z.dtype)
 
-    return _in_blocks(evaluate, z, spare=jnp.nan if target.is_black_box else 0)
+    return _in_blocks(evaluate, z, spare=_spare(target))
 
 
 @stage()

@@ -15,12 +15,12 @@ from jax import Array
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import select
+from jaxmc.core.pytree import PyTree, select
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.blocks import in_blocks, log_targets
+from jaxmc.samplers.importance.blocks import in_blocks, in_one_pass, log_targets, points_of
 from jaxmc.samplers.importance.fitting import (
     as_optimizer,
     efficiency_of,
@@ -66,10 +66,18 @@ def first_proposal(dim: int, dtype: Any) -> StudentMixture:
 
 def log_densities(
     target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
-) -> tuple[Array, Array]:
-    """The target and the proposal at each row."""
+) -> tuple[Array, Array, PyTree]:
+    """The target and the proposal at each row, and its point."""
+    return in_one_pass(functools.partial(_log_densities, target, whitening, proposal), target, z)
+
+
+@stage()
+def _log_densities(
+    target: Traced, whitening: Whitening, proposal: StudentMixture, z: Array
+) -> tuple[Array, Array, PyTree]:
     found = log_targets(target, whitening, z)
-    return in_blocks(functools.partial(beside_proposal, proposal), z, found)
+    both = in_blocks(functools.partial(beside_proposal, proposal), z, found)
+    return *both, points_of(whitening, z)
 
 
 @stage()
@@ -88,7 +96,7 @@ def adapt(
 
     def improve(state: Adapted, number: Array) -> Adapted:
         z = state.trial._draw(stream.fork(number), (size,))
-        log_target, log_proposal = log_densities(target, whitening, state.trial, z)
+        log_target, log_proposal, _ = log_densities(target, whitening, state.trial, z)
         log_target = jnp.where(log_target < jnp.inf, log_target, -jnp.inf)
         log_ratios = log_target - log_proposal
         efficiency = efficiency_of(log_ratios)

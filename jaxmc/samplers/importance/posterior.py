@@ -29,7 +29,7 @@ from jaxmc.samplers.importance.answer import Drawn, as_answer, draw_explored
 from jaxmc.samplers.importance.blocks import points_of
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.search.explore import STEPS, explore
-from jaxmc.samplers.importance.search.terrain import Sizes, Terrain
+from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain
 from jaxmc.samplers.importance.search.warp import Warped
 from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Fault, Status
@@ -199,22 +199,29 @@ def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> S
 
 
 def _search(stream: Stream, problem: _Problem, n: int, bar: Progress | None) -> Drawn:
-    y, plain = problem.draws(stream.fork(Fork.POPULATION)), Whitening.plain(problem.coordinates)
-    terrain = Terrain(problem.target, problem.reference, plain, *_centre_and_scales(y))
-    decode: Any = jax.vmap(problem.decode) if problem.decode else lambda x: x
-    start, points = terrain.particles(y), decode(points_of(plain, y))
-    # A draw that underflowed onto a bound has no vector.
-    heights = jnp.where(jnp.all(jnp.isfinite(y), axis=1), start.log_target, -jnp.inf)
-    fault = density_fault(heights, points) | Fault.when(
-        jnp.max(heights) == -jnp.inf, Status.NO_MASS
-    )
-    start = start._replace(log_target=jnp.where(fault.ok, heights, -jnp.inf))
-    drawn = draw_explored(stream, terrain, explore(stream, terrain, start, y[:0], bar), n)
-    values = decode(drawn.values)
+    terrain, start, fault = _population(stream.fork(Fork.POPULATION), problem)
+    drawn = draw_explored(stream, terrain, explore(stream, terrain, start, start.y[:0], bar), n)
+    values = _decoded(problem, drawn.values)
     return drawn._replace(values=values, fault=fault | density_fault(drawn.log_ratios, values))
 
 
 @stage()
+def _population(stream: Stream, problem: _Problem) -> tuple[Terrain, Particles, Fault]:
+    """Draws of the prior. If the likelihood fails at one, none has any mass."""
+    y, plain = problem.draws(stream), Whitening.plain(problem.coordinates)
+    terrain = Terrain(problem.target, problem.reference, plain, *_centre_and_scales(y))
+    start = terrain.particles(y)
+    # A draw that underflowed onto a bound has no vector.
+    heights = jnp.where(jnp.all(jnp.isfinite(y), axis=1), start.log_target, -jnp.inf)
+    fault = density_fault(heights, _decoded(problem, points_of(plain, y)))
+    fault |= Fault.when(jnp.max(heights) == -jnp.inf, Status.NO_MASS)
+    return terrain, start._replace(log_target=jnp.where(fault.ok, heights, -jnp.inf)), fault
+
+
+def _decoded(problem: _Problem, points: PyTree) -> PyTree:
+    return points if problem.decode is None else jax.vmap(problem.decode)(points)
+
+
 def _centre_and_scales(y: Array) -> tuple[Array, Array]:
     """The median, and what is the standard deviation of a normal; of the finite entries."""
     levels = jnp.array([0.16, 0.5, 0.84], y.dtype)

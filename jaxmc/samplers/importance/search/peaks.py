@@ -98,4 +98,4 @@ def with_peaks(
     known = select(higher.height > known.height, higher, known)
     first = known, lacking(known), jnp.int32(0)
     known = iterate(add, first, lambda state: jnp.any(state[1]) & (state[2] < _MISSES))[0][0]
-    return known, jnp.sum(tops.evaluations)
+    return known, jnp.sum(tops.evaluations, dtype=jnp.int32)

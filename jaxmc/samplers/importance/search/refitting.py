@@ -11,11 +11,11 @@ from jax.scipy.special import entr
 
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import stage
-from jaxmc.core.pytree import select
+from jaxmc.core.pytree import PyTree, select
 from jaxmc.numerics.cholesky import triangular_root
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.blocks import in_blocks, log_targets
+from jaxmc.samplers.importance.blocks import in_blocks, in_one_pass, log_targets, points_of
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import beside_proposal
 from jaxmc.samplers.importance.search.components import Components
@@ -74,12 +74,17 @@ class Fit(NamedTuple):
         return Warped(guarded(self.known.components, *_home(terrain, self.warps)), self.warp)
 
 
-def weigh(terrain: Terrain, proposal: Warped, z: Array) -> tuple[Array, Array, Array]:
-    """For draws of the mixture: their vectors, and the log densities of target and proposal."""
+def weigh(terrain: Terrain, proposal: Warped, z: Array) -> tuple[Array, Array, Array, PyTree]:
+    """For draws of the mixture: vectors, the log densities of target and proposal, and points."""
+    return in_one_pass(functools.partial(_weigh, terrain, proposal), terrain.target, z)
+
+
+@stage()
+def _weigh(terrain: Terrain, proposal: Warped, z: Array) -> tuple[Array, Array, Array, PyTree]:
     y, log_slopes = in_blocks(functools.partial(_bent, proposal._warp), z)
     found = log_targets(terrain.target, terrain.plain, y)
     found, log_mixture = in_blocks(functools.partial(beside_proposal, proposal.mixture), z, found)
-    return y, found, log_mixture - log_slopes
+    return y, found, log_mixture - log_slopes, points_of(terrain.plain, y)
 
 
 @stage()
@@ -100,7 +105,7 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
     dim, proposal = starts.shape[1], fit.proposal(terrain)
     size = Sizes.of(dim).draws
     z = proposal.mixture._draw(stream.fork(number), (size,))
-    y, log_target, log_proposal = weigh(terrain, proposal, z)
+    y, log_target, log_proposal, _ = weigh(terrain, proposal, z)
     log_ratios = jnp.where(log_target < jnp.inf, log_target - log_proposal, -jnp.inf)
     log_weights, log_total = normalize(log_ratios)
     raw, weights = jnp.exp(log_weights), _capped(log_weights, size / 16)
