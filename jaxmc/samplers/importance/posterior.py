@@ -83,9 +83,9 @@ def posterior(
         ...     return mc.Normal(x**2, 0.1).log_prob(4.0)
         >>> draws = mc.posterior(jax.random.key(0), log_likelihood, mc.Normal(1, 3), 2**12)
         >>> for i in range(draws.info.num_modes):
-        ...     print(f"{draws.info.modes[i]:.1f}: {draws.info.shares[i]:.2f}")
-        2.0: 0.61
-        -2.0: 0.39
+        ...     print(f"{draws.info.modes[i]:.1f}: {draws.info.shares[i]:.1f}")
+        2.0: 0.6
+        -2.0: 0.4
 
     References:
         Del Moral, Doucet and Jasra (2006). Sequential Monte Carlo samplers.

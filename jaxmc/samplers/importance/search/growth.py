@@ -24,7 +24,7 @@ _APART = 0.7
 _STEPS = 9
 # In this few dimensions modes come by the dozen, and a few points show one. So components are
 # split several times over, born at stray points, and dropped when idle.
-_FEW_DIMENSIONS = 4
+FEW_DIMENSIONS = 4
 # A point whose log ratio is this far above the usual lies in a mode that has no component.
 _STRAY = 5.0
 
@@ -52,7 +52,7 @@ def regrown(
     """
     used = weights > 0
     y = jnp.where(used[:, None], y, y[jnp.argmax(weights)][None])
-    columns, few = y.T, y.shape[1] <= _FEW_DIMENSIONS
+    columns, few = y.T, y.shape[1] <= FEW_DIMENSIONS
 
     def step(state: tuple[Components, Array], number: Array) -> tuple[Components, Array]:
         old, left = state
@@ -106,7 +106,7 @@ def _updated(
     expected, parameters = 0.05 + 0.1 * math.sqrt(dim), 10 + dim * (dim + 3) // 2
     misfit = jnp.sum(owned * (log_ratios - jnp.sum(owned * log_ratios)) ** 2) - expected
     share, wanted = jnp.where(mass * size > 1e-3, mass, 0), first
-    if dim <= _FEW_DIMENSIONS:
+    if dim <= FEW_DIMENSIONS:
         wanted = (first | (misfit > math.sqrt(dim))) & (count * misfit > 3 * parameters)
         # One that has few points, and shares those, fades (after Figueiredo and Jain 2002).
         purity = jnp.sum(owned * claims)

@@ -19,7 +19,7 @@ from jaxmc.samplers.importance.blocks import in_blocks, in_one_pass, log_targets
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
 from jaxmc.samplers.importance.population import beside_proposal
 from jaxmc.samplers.importance.search.components import Components
-from jaxmc.samplers.importance.search.growth import levelled, regrown
+from jaxmc.samplers.importance.search.growth import FEW_DIMENSIONS, levelled, regrown
 from jaxmc.samplers.importance.search.modes import weigh_modes
 from jaxmc.samplers.importance.search.peaks import Peaked, with_peaks
 from jaxmc.samplers.importance.search.terrain import Sizes, Terrain, best_of_groups
@@ -114,7 +114,9 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
 
     components, warp, warping = fit.known.components, fit.warp, jnp.array(False)
     if 1 < dim <= MOST_DIMENSIONS:
-        warping = (efficiency < _GOOD) & (number > 0) & (fit.warps == 0)
+        # In few dimensions more components often do, and they keep the modes apart.
+        due = number > (_WARPS if dim <= FEW_DIMENSIONS else 0)
+        warping = (efficiency < _GOOD) & due & (fit.warps == 0)
         # One warp seldom suits several modes, so for those it is a last resort.
         desperate = (efficiency < LEAST_EFFICIENCY) & (number > _WARPS)
         warping = lazy_cond(
