@@ -107,8 +107,10 @@ def _sinusoid() -> Problem:
     waves = np.sin((3.5 + 0.4 * middles)[:, None, None] * times + 2 * np.pi * middles[:, None])
     logs = [stats.norm.logpdf(seen, 2.5 * u * waves, 0.7).sum(axis=2) for u in middles]
     log_z = special.logsumexp(logs) + np.log(0.4 * 2 * np.pi * 2.5 / 100**3)
+    # The phase wraps round, so a tail of the peak is a mode at the other bound.
+    wrapped = special.softmax(logs)[:, :, 50:].sum()
     support = {"size": (0, 5), "frequency": (0, 20), "phase": (0, 2 * np.pi)}
-    return Problem(log_density, None, log_z, init=dict.fromkeys(support, 1), support=support)
+    return Problem(log_density, None, log_z, (1 - wrapped, wrapped), dict.fromkeys(support, 1), support)
 
 
 def _banana(x: Array) -> Array:
