@@ -187,6 +187,7 @@ def hard(key, name):
 @pytest.mark.parametrize("name", ["flat direction", "separated", "slow tails"])
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_what_cannot_work_points_to_mcmc(key, name):
     for own in jax.random.split(key, 3):
         sample = hard(own, name)

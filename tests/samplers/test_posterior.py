@@ -31,8 +31,8 @@ def test_the_evidence_and_the_share_of_every_mode(key, name):
     sample = problem.run(key)
     assert sample.reliable and sample.log_normalizer.mcse < 0.03
     assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
-    found = sample.info.shares[: sample.info.num_modes]
-    np.testing.assert_allclose(found, problem.shares, atol=Z * 0.5 / sample.ess**0.5)
+    shares = np.pad(problem.shares, (0, len(sample.info.shares) - len(problem.shares)))
+    np.testing.assert_allclose(sample.info.shares, shares, atol=Z * 0.5 / sample.ess**0.5)
 
 
 def test_modes_are_placed_and_the_proposal_serves_again(key):
@@ -138,6 +138,7 @@ def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_mass_that_underflows_is_not_lost_in_silence(key):
     sample = mc.posterior(key, lambda x: -x, mc.Gamma(1e-3, 1e-3), N, throw=False)
     assert not sample.reliable
@@ -170,5 +171,6 @@ def test_a_density_that_raises_far_away_keeps_its_mode_with_a_warning(key):
     [lambda x: -(x[0] ** 2), lambda x: jax.nn.log_sigmoid(x).sum(), lambda x: -jnp.log1p(x @ x)],
     ids=["flat direction", "separated", "slow tails"],
 )
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_an_improper_density_is_never_reliable(key, log_density):
     assert not mc.adaptive_importance(key, log_density, np.zeros(2), N, throw=False).reliable
