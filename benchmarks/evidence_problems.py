@@ -110,7 +110,9 @@ def _sinusoid() -> Problem:
     # The phase wraps round, so a tail of the peak is a mode at the other bound.
     wrapped = special.softmax(logs)[:, :, 50:].sum()
     support = {"size": (0, 5), "frequency": (0, 20), "phase": (0, 2 * np.pi)}
-    return Problem(log_density, None, log_z, (1 - wrapped, wrapped), dict.fromkeys(support, 1), support)
+    return Problem(
+        log_density, None, log_z, (1 - wrapped, wrapped), dict.fromkeys(support, 1), support
+    )
 
 
 def _banana(x: Array) -> Array:

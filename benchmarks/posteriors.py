@@ -120,7 +120,9 @@ def _ours(model: Posterior, size: int) -> tuple[Any, ...]:
     support = {"scale": (0, np.inf)} if "scale" in model.init else None
 
     def run(key: Array, init: Any) -> tuple[Array, ...]:
-        sample = mc.adaptive_importance(key, model.log_density, init, size, support=support)
+        sample = mc.adaptive_importance(
+            key, model.log_density, init, size, support=support, reach=0
+        )
         estimate = sample.expectation(model.parameters)
         # Returned so that the compiler keeps the error bars and diagnostics.
         return estimate.value, estimate.mcse, estimate.reliable

@@ -51,7 +51,9 @@ def test_a_drug_model_has_its_published_medians(key, verb):
         sample = mc.posterior(key, log_likelihood, prior, N)
     else:
         sample = mc.adaptive_importance(key, log_density, np.ones(4), N, support=prior.support)
-    errors = (sample.quantile(0.5).value - np.array(published["median"])) / np.array(published["sd"])
+    errors = (sample.quantile(0.5).value - np.array(published["median"])) / np.array(
+        published["sd"]
+    )
     assert np.all(np.abs(errors) < 0.05)
 
 

@@ -54,15 +54,15 @@ def posterior(
     passed by. A mixture is fitted, with as many components as it needs, and bent to follow a
     funnel or a banana. The result comes from `n` fresh Sobol draws of that, best a power of two,
     so its error bar is that of `importance`, whatever the search did. It suits up to about 50
-    parameters. Estimates and log Z are differentiable in the prior's parameters and in whatever
-    the likelihood closes over.
+    parameters. A narrow mode far from a broad one can be missed. Estimates and log Z are
+    differentiable in the prior's parameters and in whatever the likelihood closes over.
 
     Args:
         key: A PRNG key.
         log_likelihood: Takes one draw of the prior; -inf where the data are impossible. It need
             not have a derivative, and may be a `black_box`.
         prior: Any distribution, such as a `Joint` or the `prior` of `from_numpyro`.
-        n: The number of final draws. The search takes some 50,000 to 500,000 evaluations more.
+        n: The number of final draws. The search takes some 50,000 to 700,000 evaluations more.
         progress: Whether to show a progress bar, through a host callback.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
