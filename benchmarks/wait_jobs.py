@@ -72,6 +72,11 @@ def _weighting(key: Any, variant: int, n: int) -> Any:
     return mc.likelihood_weighting(key, model, {"y": [0.5, 1.0]}, n)
 
 
+def _correlated(variant: int) -> Any:
+    root = _numbers(variant, 10, 20)
+    return mc.MultivariateNormal(np.zeros(10), root @ root.T)
+
+
 def _family(p: Any) -> Any:
     return mc.Normal(p[0], jnp.exp(p[1]))
 
@@ -116,6 +121,7 @@ JOBS = {
     "rare_event": Job(
         lambda k, v, n: mc.rare_event(k, lambda x: 25 + DENSITIES[v](x), mc.Normal(0, 1), n), 10_000
     ),
+    "box_probability": Job(lambda k, v, n: mc.box_probability(k, _correlated(v), 1, None, n), 4096),
     "casella_robert": Job(
         lambda k, v, n: mc.casella_robert(
             k, jnp.exp, DENSITIES[v], mc.Cauchy(1, 1), n, log_bound=(2.6, 4.6, 1.5)[v]

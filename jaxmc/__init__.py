@@ -61,6 +61,7 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights.loo import LeaveOneOut, loo
 from jaxmc.estimation.weights.psis import SmoothedWeights, psis
 from jaxmc.estimation.weights.resampling import resample
+from jaxmc.integration.box_probability import box_probability
 from jaxmc.integration.bridge import bridge
 from jaxmc.integration.casella_robert import casella_robert
 from jaxmc.integration.expectation import expectation, integrate
@@ -142,6 +143,7 @@ __all__ = [
     "binomial_from_bernoullis",
     "black_box",
     "box_muller",
+    "box_probability",
     "bridge",
     "casella_robert",
     "check_univariate",

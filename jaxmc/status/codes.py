@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     INVALID_LIKELIHOOD = 21
     IMPOSSIBLE_DRAW = 22
     DEGENERATE_DRAWS = 23
+    SINGULAR_COVARIANCE = 24
+    LOW_ACCEPTANCE = 25
 
 
 class Doubt(enum.IntFlag):

@@ -102,6 +102,15 @@ FAULTS = {
         "the draws do not vary in every direction. Leave out entries that are constant or "
         'follow from others, or name their `support`, such as "simplex".'
     ),
+    Status.SINGULAR_COVARIANCE: (
+        "the covariance or scale matrix is singular to rounding (rank {amount:.0f}), and a box "
+        "needs one of full rank. Leave out coordinates that follow from others, add a little to "
+        "the diagonal, or {wider}."
+    ),
+    Status.LOW_ACCEPTANCE: (
+        "exact draws from this box are out of reach (acceptance rate about {amount:.1g}). Use "
+        "`gibbs` on the uncut law's `log_prob`, with the box as `support`."
+    ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
         "n, or use another method."
@@ -166,8 +175,8 @@ DOUBTS = {
         "draws or `rare_event`"
     ),
     Doubt.PRECISION_LIMIT: (
-        "rounding is large beside the answer's error, or a map saturates; centre and scale the "
-        "problem, or {wider}"
+        "rounding is large beside the answer's error, a map saturates or the answer underflows; "
+        "centre and scale the problem, work with logs, or {wider}"
     ),
     Doubt.UNRESOLVED: (
         "the points are too far apart for the function (a narrow peak, fast swings or a "

@@ -18,13 +18,14 @@ class Law:
     """`make(a)` is a distribution, invalid for a NaN `a`.
 
     At a = A, `statistic` has expectation `mean`, whose derivative in `a` is `slope`; None if
-    that must raise.
+    that must raise. A law that is drawn by rejection alone has no `from_uniform`.
     """
 
     make: Callable
     mean: float
     slope: float | None
     statistic: Callable = lambda x: x
+    from_uniform: bool = True
 
 
 def matrix(a):
@@ -88,6 +89,13 @@ LAWS = {
     "Logistic": Law(lambda a: mc.Logistic(a, 0.5), A, 1),
     "LogNormal": Law(lambda a: mc.LogNormal(0, a / 5), math.exp(1 / 8), math.exp(1 / 8) / 10),
     "Truncated": Law(lambda a: mc.Truncated(mc.Exponential(1), a, jnp.inf), A + 1, 1),
+    "Truncated vector": Law(
+        lambda a: mc.Truncated(mc.MultivariateNormal([0, 0], matrix(a)), [0, -jnp.inf]),
+        (A + 1) * math.sqrt(2 / (math.pi * A)),
+        (A - 1) / math.sqrt(2 * math.pi * A**3),
+        jnp.sum,
+        from_uniform=False,
+    ),
     "Transformed": Law(
         lambda a: mc.Transformed(mc.Uniform(1, 2), lambda x: a / x, lambda y: a / y),
         A * math.log(2),

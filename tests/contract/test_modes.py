@@ -36,7 +36,9 @@ def value_or_slope(name):
 def use_law(name, key, a):
     dist = LAWS[name].make(a)
     x = dist.sample(key, 10)
-    found = [dist.log_prob(x), dist.from_normal(jnp.ones(dist.uniform_dim))]
+    found = [dist.log_prob(x)]
+    if LAWS[name].from_uniform:
+        found += [dist.from_normal(jnp.ones(dist.uniform_dim))]
     if isinstance(dist, mc.Univariate):
         found += [dist.cdf(x), dist.quantile(0.3), dist.support]
     return dist, x, found

@@ -128,6 +128,11 @@ def through_gibbs(key, a, more=1):
     return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 400, chains=2, warmup=30)
 
 
+def in_an_orthant(key, a, more=1):
+    dist = mc.MultivariateNormal(jnp.zeros(3), 1 + (a - 1) * jnp.eye(3))
+    return mc.box_probability(key, dist, 0, jnp.inf, 512 * more)
+
+
 VERBS = {
     "arms": Verb(
         lambda key, a, more=1: mc.arms(key, log_gamma_of_log(a), 0, 1000),
@@ -201,6 +206,14 @@ VERBS = {
         lambda estimate: estimate,
         runs=1000,
         heavy=True,
+    ),
+    "box_probability": Verb(
+        in_an_orthant,
+        1 / 8 + 3 * math.asin(1 / A) / (4 * math.pi),
+        -3 / (4 * math.pi * A * math.sqrt(A**2 - 1)),
+        lambda estimate: estimate,
+        most_coverage=1,
+        runs=1000,
     ),
     "expectation": Verb(
         lambda key, a, more=1: mc.expectation(

@@ -1,6 +1,7 @@
 """A univariate law, cut to an interval however narrow or far out."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,8 @@ from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
+from jaxmc.distributions.boxes.arguments import elliptical_twin
+from jaxmc.distributions.boxes.truncated import MultivariateTruncated
 from jaxmc.distributions.foreign.adapter import own_kind
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, interior_point, saturating_cast
@@ -37,15 +40,31 @@ class Truncated(Univariate):
     probabilities underflow. Continuous draws are differentiable in the bounds and in the
     parameters of `dist`.
 
+    For a multivariate normal or t of full rank, the bounds are the corners of a box and the result
+    is a law of vectors. Its draws are exact and independent however improbable the box, by
+    rejection from the proposal of `box_probability`. It has `acceptance_rate` and
+    `log_prob_error`, the standard error of the estimated constant in `log_prob`, but no `cdf` or
+    `from_uniform`. Expectations over it have the gradient of the score function, in the bounds
+    too; differentiating its `sample` raises.
+
     Raises:
         ValueError: The interval is empty or holds no mass.
         SamplingError: It lies so far out (900 sd of a normal, in float32) that rounding
-            swamps the ratio of two tails.
+            swamps the ratio of two tails; a covariance is singular; or fewer than 1 in 10,000
+            proposals in a box would be accepted.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
         >>> print(f"{mc.Truncated(mc.Normal(0, 1), 40, jnp.inf).quantile(0.5):.4f}")
         40.0173
+        >>> import jax
+        >>> pair = mc.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
+        >>> mc.draw(jax.random.key(0), mc.Truncated(pair, 10), 10_000).expectation(jnp.sum)
+        20.29... ± 0.002...
+
+    References:
+        Botev (2017). The normal law under linear restrictions: simulation and estimation via
+        minimax tilting.
     """
 
     dist: Univariate
@@ -74,6 +93,14 @@ class Truncated(Univariate):
         )
         if is_concrete(fault) and (error_found := fault.error()):
             raise error_found
+
+    if not TYPE_CHECKING:  # Type checkers refuse a constructor that returns another class.
+
+        @functools.wraps(__init__, assigned=())
+        def __new__(cls, *arguments: Any, **named: Any) -> Any:
+            own = super().__new__(cls, *arguments, **named)
+            vector = elliptical_twin(arguments[0] if arguments else named.pop("dist", None))
+            return own if vector is None else MultivariateTruncated(vector, *arguments[1:], **named)
 
     def _requirements(self) -> list[tuple[Array, str]]:
         ordered = self.low <= self.high if self._discrete else self.low < self.high

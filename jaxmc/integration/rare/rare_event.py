@@ -15,6 +15,7 @@ from jaxmc.core.pytree import PyTree, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.estimation.constructors import weighted_sample
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
@@ -48,15 +49,21 @@ def rare_event(
 
     Returns:
         An Estimate, which is not `.reliable` if the event was never reached. `info` has
-        `levels`, the `threshold` that they reached, `hits` and `num_evaluations`.
+        `levels`, the `threshold` that they reached, `hits`, `num_evaluations` and `sample`.
+        That is a Sample of `n` weighted draws of X given the event, with diagnostics of its own.
+        A draw that missed is replaced by a hit of weight zero. With no hit, its status is
+        `NO_MASS` and its values are NaN.
 
     Raises:
         SamplingError: The margin is NaN at a draw.
 
     Examples:
         >>> import jax, jaxmc as mc
-        >>> mc.rare_event(jax.random.key(0), lambda x: 7 - x, mc.Normal(0, 1), 100_000)
+        >>> found = mc.rare_event(jax.random.key(0), lambda x: 7 - x, mc.Normal(0, 1), 100_000)
+        >>> found
         (1.2... ± 0.0...)e-12
+        >>> found.info.sample.expectation()
+        7.13... ± 0.000...
 
     References:
         Kurtz and Song (2013). Cross-entropy-based adaptive importance sampling using
@@ -110,11 +117,10 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     # Draws outside the event add nothing, and their weights would swamp the others.
     hit = margins[1:] < 0
     hits = jnp.sum(hit)
-    log_weights, log_total = normalize(
-        jnp.where(hit | (hits == 0), mixture.log_ratios(z[1:]), -jnp.inf)
-    )
+    values, log_ratios = take(values, slice(1, None)), mixture.log_ratios(z[1:])
+    log_weights, log_total = normalize(jnp.where(hit | (hits == 0), log_ratios, -jnp.inf))
     sample = Sample(
-        take(values, slice(1, None)),
+        values,
         log_weights,
         jnp.asarray(n, dtype),
         _score_source=ScoreSource.of(_FarFromBulk(dist), stream),
@@ -123,6 +129,7 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         doubts=dist._doubts_at(values)
         | doubt_if((hits > 0) & (found.arrivals == 0), Doubt.LOW_ESS),
     )
+    given = _given_event(sample, hit, log_ratios)
     event = trace(lambda x: margin(x) < 0, dist._spec, name="margin")
     if is_eager():  # Only a gradient needs the margin again, and XLA cannot merge two asks.
         sample = dataclasses.replace(sample, values=hit, _score_source=None)
@@ -135,6 +142,7 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         threshold=found.threshold,
         hits=hits,
         num_evaluations=found.levels * float(level_size(dist._dim)) + n + 1,
+        sample=given,
     )
     # As many plain draws as would give this relative error.
     ess = jnp.where(
@@ -146,6 +154,18 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
         info=info,
         doubts=estimate.doubts | doubt_if(underflow, Doubt.PRECISION_LIMIT),
     )
+
+
+def _given_event(draws: Sample, hit: Array, log_ratios: Array) -> Sample:
+    """The hits, self-normalised. Every value lies in the event, even where it has no weight."""
+    rows = jnp.where(hit, jnp.arange(len(hit)), jnp.argmax(hit))
+    given, _ = weighted_sample(
+        take(draws.values, rows),
+        jnp.where(hit, log_ratios, -jnp.inf),
+        draws.fault,
+        _score_source=draws._score_source,
+    )
+    return dataclasses.replace(given, doubts=given.doubts | draws.doubts)
 
 
 @stage()

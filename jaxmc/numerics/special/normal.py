@@ -34,12 +34,37 @@ _QUANTILE_64 = (
      20433619.686806962, 64447179.074603714, 121345090.46441735, 129807446.29645754,
      71553850.34539971, 18007407.94489961, 1677763.8766196296, 34113.496972921974),
 )
+# Mills's ratio for z >= 0, likewise, from tools/fit_mills_ratio.py.
+_MILLS_32 = (
+    (1.0000000389534867, 8.901783094910943, 37.267550881141716, 83.63555563302438,
+     88.0451497799751),
+    (1.0, 8.901801725896437, 38.266180663121766, 92.57509371282835, 122.78298327927077,
+     70.24986273372646),
+)
+_MILLS_64 = (
+    (0.9999999999999997, 25.421625914083844, 319.53369485567896, 2559.020948235613,
+     14255.29731475509, 57018.88856916798, 163623.47563854948, 325852.811662269,
+     412129.03450386995, 256904.629251103),
+    (1.0, 25.421625914082846, 320.5336948560887, 2584.4425740847755, 14572.831014939626,
+     59527.0660013426, 177249.714268585, 378007.67134437, 550366.7730086544, 492381.9602832309,
+     204980.23727823934),
+)
 # fmt: on
 
 
 def sf(z: Array) -> Array:
     """P(Z > z)."""
     return 0.5 * jax.lax.erfc(z * math.sqrt(0.5))
+
+
+def mills_ratio(z: Array, factor: Array | float = 1.0) -> Array:
+    """P(Z > z) over the density at z, times `factor`, for z from 0 to 1e7 (in float64, 1e30).
+
+    One formula serves every z. It ends in its only division, whose result XLA stores.
+    """
+    top, bottom = _MILLS_64 if z.dtype == jnp.float64 else _MILLS_32
+    near = jnp.minimum(z, 1e7 if z.dtype == jnp.float32 else 1e30)  # Or they would overflow.
+    return factor * polynomial(top, near) / polynomial(bottom, near)
 
 
 def log_sf(z: Array) -> Array:

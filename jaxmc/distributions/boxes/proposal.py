@@ -1,0 +1,97 @@
+"""Weighted points within a box. Their mean weight is its probability."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.core.driver import stage
+from jaxmc.core.pytree import pytree
+from jaxmc.distributions.boxes.radius import Radius, guess_log_radius, typical_radius
+from jaxmc.distributions.boxes.separation import Separated, Walk, separate, walk
+from jaxmc.distributions.boxes.tilt import minimax_tilt
+from jaxmc.distributions.families.multivariate import Elliptical, MultivariateStudentT
+from jaxmc.distributions.families.student import finite_df
+from jaxmc.numerics.special.cut_normal import Interval
+from jaxmc.points.stream import Fork, Stream
+from jaxmc.points.tail_probability import TailProbability
+from jaxmc.status import Fault, Status
+
+
+@pytree
+class BoxProposal:
+    """Any tilt leaves the mean weight the same, so only `box` and `radius.df` have derivatives.
+
+    Attributes:
+        box: For a t, at the typical radius.
+        tilts: The mean of each cut normal.
+        radius: None for a normal.
+        log_bound: At least every log weight of `random`.
+        rounding: About the error that rounding leaves in a log weight.
+        fault: What is wrong with the law or the bounds.
+    """
+
+    box: Separated
+    tilts: Array
+    radius: Radius | None
+    log_bound: Array
+    rounding: Array
+    fault: Fault
+
+    @property
+    def dim(self) -> int:
+        """How many levels make a point."""
+        return len(self.tilts) + (self.radius is not None)
+
+    @property
+    def dtype(self) -> Any:
+        """The working precision."""
+        return self.tilts.dtype
+
+    def log_weights(self, level: TailProbability) -> Array:
+        """Less `log_bound`, at levels of shape (points, dim)."""
+        levels = _signed(level).T
+        if self.radius is None:
+            return walk(self.box, self.tilts, levels, None).log_weights - self.log_bound
+        stretch, own = self.radius.by_logistic(levels[0])
+        return walk(self.box, self.tilts, levels[1:], stretch).log_weights + own - self.log_bound
+
+    def random(self, stream: Stream, n: int) -> tuple[Walk, Array]:
+        """Independent points, with their log weights less `log_bound`, and the radius of each."""
+        levels = _signed(TailProbability.random(stream, (len(self.tilts), n), self.dtype))
+        stretch, own, radii = None, jnp.zeros(n, self.dtype), jnp.ones(n, self.dtype)
+        if self.radius is not None:
+            stretch, own = self.radius.by_gamma(stream.fork(Fork.CHI_SQUARED), n)
+            radii = stretch * jnp.exp(self.radius.log_typical)
+        found = walk(self.box, self.tilts, levels, stretch)
+        return found._replace(log_weights=found.log_weights + own - self.log_bound), radii
+
+
+def _signed(level: TailProbability) -> Array:
+    return jnp.where(level.upper, -level.tail, level.tail)
+
+
+@stage()
+def box_proposal(dist: Elliptical, low: Array, high: Array) -> BoxProposal:
+    """The proposal for a box that is not empty."""
+    rank = jnp.sum(dist._factor.kept)
+    fault = (
+        dist._lane_fault()
+        | Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
+        | Fault.when(rank < len(low), Status.SINGULAR_COVARIANCE, amount=rank)
+    )
+    root, sides = dist._factor.matrix, Interval(low, high, high - low).less(dist._centre)
+    if not isinstance(dist, MultivariateStudentT):
+        box = separate(root, sides, jnp.ones((), low.dtype))
+        tilt = minimax_tilt(*stop_gradient((box.slopes, box.sides)), jnp.zeros_like(low))
+        return BoxProposal(box, tilt.means, None, tilt.log_bound, tilt.rounding, fault)
+
+    df = jnp.minimum(dist.df, finite_df(jnp.full_like(dist.df, jnp.inf)))
+    guess = guess_log_radius(*stop_gradient((df, root, sides)))
+    box = separate(root, sides, jnp.exp(guess))
+    radius, tilt = typical_radius(*stop_gradient((df, box.slopes, box.sides)), guess)
+    box = box._replace(sides=box.sides.times(jnp.exp(radius.log_typical)))
+    log_bound = tilt.log_bound + radius.log_bound
+    rounding = tilt.rounding + 2 * jnp.finfo(df.dtype).eps * jnp.abs(radius.log_bound)
+    return BoxProposal(box, tilt.means, radius._replace(df=df), log_bound, rounding, fault)
