@@ -1,7 +1,8 @@
 """Probabilities of normal boxes, against SciPy, in squared relative error times time.
 
-Each covariance has one factor with unequal loadings, so the exact answer is an integral over that
-factor. Neither side is told so.
+Each coordinate loads on one factor, so the exact answer is a product of integrals over the factors.
+Neither side is told so, but jaxmc finds a single factor and gains much by it. With two it has no
+such help.
 """
 
 import functools
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
 
 
 @functools.cache
-def problem(dim: int) -> Problem:
+def problem(dim: int, factors: int) -> Problem:
     """A third of the coordinates are bounded below, a third above, and a third on both sides."""
     rng = np.random.default_rng(dim)
     loadings = rng.uniform(0.3, 0.9, dim) * rng.choice([-1, 1], dim, p=[0.25, 0.75])
@@ -39,8 +40,10 @@ def problem(dim: int) -> Problem:
     factor, step = np.linspace(-9, 9, 3601, retstep=True)
     means, sd = factor[:, None] * loadings, np.sqrt(1 - loadings**2)
     given = special.ndtr((high - means) / sd) - special.ndtr((low - means) / sd)
-    truth = step * stats.norm.pdf(factor) @ given.prod(axis=1)
-    return Problem(np.outer(loadings, loadings) + np.diag(sd**2), low, high, truth)
+    own, weights = np.arange(dim) % factors, step * stats.norm.pdf(factor)
+    truth = np.prod([weights @ given[:, own == k].prod(axis=1) for k in range(factors)])
+    shared = np.outer(loadings, loadings) * np.equal.outer(own, own)
+    return Problem(shared + np.diag(sd**2), low, high, float(truth))
 
 
 def _ours(box: Problem, size: int) -> tuple[Any, ...]:
@@ -65,17 +68,17 @@ def _scipy(box: Problem, size: int) -> Callable[..., Any]:
     return run
 
 
-def _row(dim: int, size: int, peer_size: int) -> Row:
+def _row(dim: int, size: int, peer_size: int, factors: int) -> Row:
     def squared_errors(output: Any) -> float:
-        return (float(output[0]) / problem(dim).truth - 1) ** 2
+        return (float(output[0]) / problem(dim, factors).truth - 1) ** 2
 
     return Row(
-        name=f"box{dim}",
-        job=f"a normal box's probability in {dim} dimensions, error x time",
-        ours=lambda size: _ours(problem(dim), size),
+        name=f"box{dim}" + "-two" * (factors > 1),
+        job=f"a normal box's probability in {dim} dimensions, {factors}-factor, error x time",
+        ours=lambda size: _ours(problem(dim, factors), size),
         size=size,
         uniforms=0,
-        peer=lambda: _scipy(problem(dim), peer_size),
+        peer=lambda: _scipy(problem(dim, factors), peer_size),
         peer_name=f"SciPy multivariate_normal.cdf (maxpts={peer_size:,}, abseps=0)",
         peer_package="scipy",
         check=lambda output: np.testing.assert_array_less(squared_errors(output), 0.02**2),
@@ -85,4 +88,6 @@ def _row(dim: int, size: int, peer_size: int) -> Row:
     )
 
 
-ROWS = [_row(5, 2**18, 10**5), _row(20, 2**16, 30_000), _row(100, 2**15, 10**4)]
+_SIZES = (5, 2**18, 10**5), (20, 2**16, 30_000), (100, 2**15, 10**4)
+ROWS = [_row(*sizes, factors=1) for sizes in _SIZES]
+TWO_FACTOR_ROWS = [_row(*sizes, factors=2) for sizes in _SIZES]

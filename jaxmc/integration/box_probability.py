@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.cpu_fusion import batch_numbers
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled
+from jaxmc.core.driver import compiled, is_eager
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import scalar_spec, trace
@@ -28,6 +29,7 @@ from jaxmc.samplers.direct import check_points
 from jaxmc.status import Doubt, Fault, doubt_if
 
 _NEAR_THE_BOUND = 30
+_SHORT_RUN, _LEAST_BATCH = 2**21, 256
 
 
 def box_probability(
@@ -39,6 +41,7 @@ def box_probability(
 
     The proposal draws one coordinate after another within its bounds, tightest first, from normals
     whose means make the largest w least. So the relative error stays bounded far into the tails.
+    A common factor that explains most of the dependence is drawn first.
     The points are replicated Sobol sets, whose spread is the mcse; that also counts rounding.
     Memory does not grow with `n`. The value is unbiased, and differentiable in the parameters of
     `dist` and in the bounds.
@@ -118,6 +121,13 @@ class _LogWeight(Distribution):
         return self.proposal.log_weights(flat).reshape(level.value.shape[:-1])
 
 
+def _batch_size(n: int, weights: _LogWeight) -> int | None:
+    """A draw is one number, but takes a whole point. Short eager runs share the default's code."""
+    if is_eager() and n * weights._dim <= _SHORT_RUN:
+        return None
+    return max(batch_numbers() // weights._dim, _LEAST_BATCH)
+
+
 @compiled("n", "log")
 def _box_probability(
     key: Array, dist: Elliptical, low: Array, high: Array, n: int, log: bool
@@ -126,11 +136,11 @@ def _box_probability(
     # The whole space stands in for an empty box. Both have exact answers.
     low, high = jnp.where(empty, -jnp.inf, low), jnp.where(empty, jnp.inf, high)
     exact = jnp.all((low == -jnp.inf) & (high == jnp.inf))
-    proposal = box_proposal(dist, low, high)
+    proposal = box_proposal(dist, low, high, for_sobol=True)
     weights = _LogWeight(proposal)
     identity = trace(lambda x: x, weights._spec, name="f")
     integral = Integral(identity, weights, None, None, Fault.none(), log=True)
-    found = streamed_estimate(key, integral, None, "sobol", n, None, None, False)
+    found = streamed_estimate(key, integral, None, "sobol", n, _batch_size(n, weights), None, False)
 
     value = found.value + proposal.log_bound
     value = with_derivatives(jnp.minimum(value, 0), lambda x: x, value)

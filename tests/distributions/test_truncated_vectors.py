@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.boxes import covariance, log_probability, slope
+from tests.boxes import covariance, gradient, log_probability
 from tests.oracles import FALSE_ALARM, Z, assert_law, assert_mean, assert_near
 
 inf, N = np.inf, 20_000
@@ -127,7 +127,7 @@ def test_gradients_follow_the_mean_and_the_bounds(key, df):
 
     run = jax.jit(lambda keys: jax.lax.map(lambda k: jax.grad(share)(jnp.zeros(3), k), keys))
     found = run(jax.random.split(key, 30))
-    assert_mean(found, np.array([slope(lambda h, e=e: oracle(h * e)) for e in np.eye(3)]))
+    assert_mean(found, gradient(oracle, 3))
     assert np.all(np.std(found, axis=0) < 0.05)
 
 
@@ -139,7 +139,7 @@ def test_the_density_has_the_slope_of_its_constant_and_bare_draws_have_none(key)
         return dist.log_prob(MEAN + 9), mc.draw(key, dist, 10).values.sum()
 
     found = jax.jit(jax.jacfwd(both))(1.0)
-    truth = -slope(lambda h: log_probability(LOADINGS, 1 + h, inf))
+    truth = -gradient(lambda h: log_probability(LOADINGS, 1 + h, inf), 1)[0]
     assert found[0] == pytest.approx(truth, rel=1e-3) and np.isnan(found[1])
 
 
@@ -150,5 +150,19 @@ def test_a_child_in_a_joint_model_is_streamed(key):
         return mc.Truncated(mc.MultivariateNormal([0, 0], sd**2 * (0.5 + np.eye(2) / 2)), 0)
 
     model = mc.Joint({"sd": mc.Uniform(1, 2), "x": child})
-    found = mc.expectation(key, lambda v: v["x"][0], model, 1024)
+    found = mc.expectation(key, lambda v: v["x"][0], model, 256)
     assert_near(found, 1.5 * 2.25 / np.sqrt(2 * np.pi))
+
+
+def test_the_tilt_is_found_under_strong_correlations(key):
+    """Far from the best tilt the rate would be below e^-100, and the law would be refused."""
+    rng, lag = np.random.default_rng(0), np.abs(np.subtract.outer(range(12), range(12)))
+    cov = rng.choice([-0.99, 0.9, 0.99], 200)[:, None, None] ** lag
+    side, start = rng.choice([-1, 1], (200, 12)), rng.normal(size=(200, 12)) / 2
+    low, high = np.where(side > 0, start, -inf), np.where(side > 0, inf, start)
+
+    def rate(problem):
+        cov, low, high = problem
+        return mc.Truncated(mc.MultivariateNormal(np.zeros(12), cov), low, high).acceptance_rate
+
+    assert np.all(jax.jit(lambda x: jax.lax.map(rate, x))((cov, low, high)) > 0.05)

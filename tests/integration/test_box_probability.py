@@ -1,15 +1,21 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxmc as mc
-from tests.boxes import covariance, log_probability, slope
+from tests.boxes import covariance, gradient, log_probability
 from tests.oracles import assert_covers, assert_mean, assert_near, optimised
 
 inf, N = np.inf, 4096
 LOADINGS = np.array([0.8, -0.5, 0.6, 0.9, 0.3])
+# A single factor is found and drawn first; with two, the coordinates are all there is.
+either_way = pytest.mark.parametrize("factors", [1, 2])
+SLOW = [pytest.mark.slow, pytest.mark.long]
 BOXES = {
     "bulk": ([-1, -inf, 0, -2, -inf], [2, 0.5, inf, 0.25, inf]),
     "tail": ([6, -inf, 5, 7, -inf], [inf, -4, 5.5, inf, 1]),
@@ -20,18 +26,21 @@ BOXES = {
 }
 
 
-def law(loadings=LOADINGS, df=None):
-    mean, cov = np.zeros(len(loadings)), covariance(loadings)
+def law(loadings=LOADINGS, df=None, factors=1):
+    mean, cov = np.zeros(len(loadings)), covariance(loadings, factors)
     return (
         mc.MultivariateNormal(mean, cov) if df is None else mc.MultivariateStudentT(df, mean, cov)
     )
 
 
 @pytest.mark.parametrize("name", BOXES)
-def test_normal_boxes_have_a_small_relative_error(key, name):
-    found = mc.box_probability(key, law(), *BOXES[name], N, log=True)
+@either_way
+def test_normal_boxes_have_a_small_relative_error(key, name, factors):
+    found = mc.box_probability(key, law(factors=factors), *BOXES[name], N, log=True)
     # The oracle's difference of two tails keeps four digits at a width of 1e-12.
-    assert_near(found, log_probability(LOADINGS, *BOXES[name]), 1e-4 * (name == "narrow"))
+    assert_near(
+        found, log_probability(LOADINGS, *BOXES[name], None, factors), 1e-4 * (name == "narrow")
+    )
     assert found.mcse < 0.003
 
 
@@ -39,19 +48,22 @@ def test_normal_boxes_have_a_small_relative_error(key, name):
     ("name", "df", "scale"),
     [("bulk", 0.75, 1), ("bulk", 30, 1), ("tail", 4, 1), ("far", 2.5, 1e4), ("tail", inf, 1)],
 )
-def test_t_boxes_have_a_small_relative_error(key, name, df, scale):
+@either_way
+def test_t_boxes_have_a_small_relative_error(key, name, df, scale, factors):
     low, high = scale * np.array(BOXES[name])
-    found = mc.box_probability(key, law(df=df), low, high, N, log=True)
-    assert_near(found, log_probability(LOADINGS, low, high, df if df < inf else None), 1e-7)
+    found = mc.box_probability(key, law(df=df, factors=factors), low, high, N, log=True)
+    assert_near(
+        found, log_probability(LOADINGS, low, high, df if df < inf else None, factors), 1e-7
+    )
     assert found.mcse < 0.01
 
 
 @pytest.mark.parametrize(
     ("dim", "correlation", "bound", "truth"),
     [
-        pytest.param(10, 0.9, 10, -62.59082, marks=[pytest.mark.slow, pytest.mark.long]),
-        pytest.param(50, 0.5, 4, -30.31846, marks=[pytest.mark.slow, pytest.mark.long]),
-        pytest.param(19, 0.99, -1, None, marks=[pytest.mark.slow, pytest.mark.long]),
+        pytest.param(10, 0.9, 10, -62.59082, marks=SLOW),
+        pytest.param(50, 0.5, 4, -30.31846, marks=SLOW),
+        pytest.param(19, 0.99, -1, None, marks=SLOW),
         (100, 0.5, 0, -np.log(101)),
     ],
 )
@@ -60,6 +72,23 @@ def test_equal_correlations(key, dim, correlation, bound, truth):
     found = mc.box_probability(key, law(loadings), bound, inf, N, log=True)
     assert_near(found, truth or log_probability(loadings, bound, inf), 1e-5)
     assert found.mcse < 0.01
+
+
+def test_a_hundred_dimensions_with_two_factors(key):
+    rng = np.random.default_rng(0)
+    loadings, low = rng.uniform(-0.5, 0.95, 100), rng.uniform(-2, 2, 100)
+    high = low + rng.choice([1, 3, inf], 100)
+    found = mc.box_probability(key, law(loadings, factors=2), low, high, N, log=True)
+    assert_near(found, log_probability(loadings, low, high, None, 2))
+    assert found.mcse < 0.01
+
+
+def test_a_common_factor_makes_the_error_far_smaller(key):
+    one, two = (
+        mc.box_probability(key, law(np.full(100, 0.7), factors=k), 0, inf, N, log=True)
+        for k in (1, 2)
+    )
+    assert one.mcse < two.mcse / 5
 
 
 def test_exact_answers_and_failures_keep_to_their_lanes(key):
@@ -112,8 +141,8 @@ def test_wrong_arguments_are_named(key):
 def test_one_coordinate_is_exact(key, dtype):
     for low, high in [(0, 4), (19, inf), (3, 3 + 2.0**-16)]:
         found = mc.box_probability(key, mc.Normal(1, 2), low, high, 1024)
-        exact = stats.norm(1, 2).sf([low, high])
-        assert_near(found, exact[0] - exact[1], 1e-16 * exact[0])
+        with mp.workdps(50):
+            assert_near(found, float(mp.ncdf(high, 1, 2) - mp.ncdf(low, 1, 2)))
         assert found.mcse < 200 * np.finfo(dtype).eps * found.value
 
 
@@ -130,17 +159,14 @@ def test_the_laws_of_other_libraries(key):
         assert_near(found, log_probability(LOADINGS, *BOXES["bulk"], df))
 
 
-SLOW = [pytest.mark.slow, pytest.mark.long]
-
-
 @pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=SLOW)])
 def test_gradients_in_everything(key, df):
     """Each of the five moves has its own direction, so that no error can hide in a sum."""
     along = np.array([1, -2, 0.5, 3, -1]) / 4
 
-    def value(moves, key, low, high):
+    def value(moves, key, shared, low, high):
         loadings = LOADINGS + moves[0] * along
-        cov = jnp.outer(loadings, loadings) + jnp.diag(1 - loadings**2)
+        cov = shared * jnp.outer(loadings, loadings) + jnp.diag(1 - loadings**2)
         mean, cov = moves[1] * along, cov * jnp.outer(*[1 + moves[2] * along] * 2)
         dist = (
             mc.MultivariateStudentT(df + moves[4], mean, cov)
@@ -149,26 +175,29 @@ def test_gradients_in_everything(key, df):
         )
         return mc.box_probability(key, dist, low + moves[3], high, 1024, log=True).value
 
-    def oracle(moves, low, high):
+    def oracle(moves, factors, low, high):
         low, high = (
             (x - moves[1] * along) / (1 + moves[2] * along) for x in (low + moves[3], high)
         )
-        return log_probability(LOADINGS + moves[0] * along, low, high, df and df + moves[4])
+        return log_probability(
+            LOADINGS + moves[0] * along, low, high, df and df + moves[4], factors
+        )
 
-    def gradients(low, high):
-        one = lambda key: jax.grad(value)(jnp.zeros(5), key, low, high)  # noqa: E731
+    def gradients(*problem):
+        one = lambda key: jax.grad(value)(jnp.zeros(5), key, *problem)  # noqa: E731
         return jax.lax.map(one, jax.random.split(key, 12))
 
     run = jax.jit(gradients)
     thin = [1, 0, -3, 2, -inf], [1 + 2.0**-10, 1, -2.5, 3, 0]
-    for box in [BOXES["bulk"], BOXES["tail"], thin] + [BOXES["far"]] * (df is None):
+    boxes = [BOXES["bulk"], BOXES["tail"], thin] + [BOXES["far"]] * (df is None)
+    for factors, box in itertools.product([1, 2], boxes):
         low, high = np.array(box)
-        truth = np.array([slope(lambda h: oracle(h * e, low, high), 1e-6) for e in np.eye(5)])  # noqa: B023
-        found = run(low, high)
+        truth = gradient(functools.partial(oracle, factors=factors, low=low, high=high), 5)
+        found = run(covariance(LOADINGS, factors) != 0, low, high)
         # Rounding is the same in every run, and a relative 1e-4 of it is allowed.
         assert_mean(found, truth, 1e-4 * (1 + np.abs(truth)))
         assert np.all(np.std(found, axis=0) < 0.05 * (1 + np.abs(truth)))
-    assert not run(np.ones(5), np.zeros(5)).any()
+    assert not run(np.eye(5, dtype=bool), np.ones(5), np.zeros(5)).any()
 
 
 @pytest.mark.slow
@@ -189,13 +218,14 @@ def test_second_derivatives(key):
 @pytest.mark.long
 @pytest.mark.parametrize("df", [None, 3.0])
 @pytest.mark.parametrize("name", ["bulk", "against the grain", "far", "tail"])
-def test_intervals_cover(key, name, df):
+@either_way
+def test_intervals_cover(key, name, df, factors):
     def run(keys, dist, low, high):
         return jax.lax.map(lambda k: mc.box_probability(k, dist, low, high, 2048, log=True), keys)
 
     box = np.array(BOXES[name])
-    runs = optimised(run)(jax.random.split(key, 1000), law(df=df), *box)
-    truth = log_probability(LOADINGS, *box, df)
+    runs = optimised(run)(jax.random.split(key, 1000), law(df=df, factors=factors), *box)
+    truth = log_probability(LOADINGS, *box, df, factors)
     assert np.mean(runs.reliable) > 0.97
     assert_covers(*runs.interval(), truth, at_most=1)
 

@@ -8,15 +8,19 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.driver import stage
 from jaxmc.core.pytree import pytree
+from jaxmc.distributions.boxes.common_factor import with_common_factor
 from jaxmc.distributions.boxes.radius import Radius, guess_log_radius, typical_radius
 from jaxmc.distributions.boxes.separation import Separated, Walk, separate, walk
 from jaxmc.distributions.boxes.tilt import minimax_tilt
 from jaxmc.distributions.families.multivariate import Elliptical, MultivariateStudentT
 from jaxmc.distributions.families.student import finite_df
-from jaxmc.numerics.special.cut_normal import Interval
+from jaxmc.numerics.special.cut_normal import WHOLE_LINE, Interval
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status
+
+# In fewer dimensions the weight is a function of two variables at most anyway.
+_LEAST_FOR_A_FACTOR = 4
 
 
 @pytree
@@ -72,9 +76,12 @@ def _signed(level: TailProbability) -> Array:
     return jnp.where(level.upper, -level.tail, level.tail)
 
 
-@stage()
-def box_proposal(dist: Elliptical, low: Array, high: Array) -> BoxProposal:
-    """The proposal for a box that is not empty."""
+@stage("for_sobol")
+def box_proposal(dist: Elliptical, low: Array, high: Array, for_sobol: bool) -> BoxProposal:
+    """The proposal for a box that is not empty.
+
+    `for_sobol` points it may start from a common factor, which would lower an acceptance rate.
+    """
     rank = jnp.sum(dist._factor.kept)
     fault = (
         dist._lane_fault()
@@ -82,14 +89,18 @@ def box_proposal(dist: Elliptical, low: Array, high: Array) -> BoxProposal:
         | Fault.when(rank < len(low), Status.SINGULAR_COVARIANCE, amount=rank)
     )
     root, sides = dist._factor.matrix, Interval(low, high, high - low).less(dist._centre)
+    leads = jnp.array(False)
+    if for_sobol and len(low) >= _LEAST_FOR_A_FACTOR:
+        root, leads = with_common_factor(dist._factor)
+        sides = Interval(*map(jnp.append, WHOLE_LINE, sides))
     if not isinstance(dist, MultivariateStudentT):
-        box = separate(root, sides, jnp.ones((), low.dtype))
-        tilt = minimax_tilt(*stop_gradient((box.slopes, box.sides)), jnp.zeros_like(low))
+        box = separate(root, sides, jnp.ones((), low.dtype), leads)
+        tilt = minimax_tilt(*stop_gradient((box.slopes, box.sides)), jnp.zeros_like(box.sd))
         return BoxProposal(box, tilt.means, None, tilt.log_bound, tilt.rounding, fault)
 
     df = jnp.minimum(dist.df, finite_df(jnp.full_like(dist.df, jnp.inf)))
     guess = guess_log_radius(*stop_gradient((df, root, sides)))
-    box = separate(root, sides, jnp.exp(guess))
+    box = separate(root, sides, jnp.exp(guess), leads)
     radius, tilt = typical_radius(*stop_gradient((df, box.slopes, box.sides)), guess)
     box = box._replace(sides=box.sides.times(jnp.exp(radius.log_typical)))
     log_bound = tilt.log_bound + radius.log_bound

@@ -14,10 +14,10 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.pytree import take, tree_map
 from jaxmc.numerics.cholesky import matmul, triangular_root
-from jaxmc.numerics.special.cut_normal import Interval, moments, tilted_draw
+from jaxmc.numerics.special.cut_normal import WHOLE_LINE, Interval, moments, tilted_draw
 
 # Up to this many coordinates are one block.
-_LEAST_BLOCK = 8
+_ONE_BLOCK = 12
 
 
 class Separated(NamedTuple):
@@ -36,12 +36,12 @@ class Separated(NamedTuple):
     sides: Interval
 
 
-def separate(root: Array, sides: Interval, radius: Array) -> Separated:
+def separate(root: Array, sides: Interval, radius: Array, leads: Array) -> Separated:
     """Separates a box about 0, under the covariance `root @ root.T`.
 
-    The order suits the box as `radius` stretches it.
+    The order suits the box as `radius` stretches it. Coordinate 0 comes first if it `leads`.
     """
-    order = _tightest_first(*stop_gradient((root, sides.times(radius))))
+    order = _tightest_first(*stop_gradient((root, sides.times(radius))), leads)
     lower = triangular_root(root[order])
     sd = jnp.diag(lower)
     return Separated(order, sd, jnp.tril(lower / sd[:, None], -1), take(sides, order).times(1 / sd))
@@ -53,7 +53,7 @@ class _Choosing(NamedTuple):
     chosen: Array
 
 
-def _tightest_first(root: Array, sides: Interval) -> Array:
+def _tightest_first(root: Array, sides: Interval, leads: Array) -> Array:
     """Next comes the least likely interval, with the earlier coordinates at their means."""
 
     def choose(state: _Choosing, _: None) -> tuple[_Choosing, Array]:
@@ -62,6 +62,7 @@ def _tightest_first(root: Array, sides: Interval) -> Array:
         cut = moments(own)
         # Without NaN, so that this is a permutation whatever the parameters are.
         log_mass = jnp.nan_to_num(cut.log_area - own.nearest**2 / 2)
+        log_mass = log_mass.at[0].set(jnp.where(leads, -jnp.inf, log_mass[0]))
         pivot = jnp.argmin(jnp.where(state.chosen, jnp.inf, log_mass)).astype(jnp.int32)
         direction = state.rest[pivot] / sd[pivot]
         column = matmul(state.rest, direction)
@@ -98,8 +99,8 @@ def walk(box: Separated, tilts: Array, levels: Array, stretch: Array | None) -> 
     """
     dim, n = levels.shape
     # The earlier blocks shift a whole block by one matrix product.
-    blocks = -(-dim // max(_LEAST_BLOCK, math.isqrt(dim)))
-    size = -(-dim // blocks)
+    size = _block_size(dim)
+    blocks = -(-dim // size)
     spare = blocks * size - dim
 
     def in_blocks(x: Array, fill: float) -> Array:
@@ -107,7 +108,7 @@ def walk(box: Separated, tilts: Array, levels: Array, stretch: Array | None) -> 
         return x.reshape(blocks, size, *x.shape[1:])
 
     slopes = in_blocks(jnp.pad(box.slopes, ((0, 0), (0, spare))), 0)
-    sides = Interval(*map(in_blocks, box.sides, (-jnp.inf, jnp.inf, jnp.inf)))
+    sides = Interval(*map(in_blocks, box.sides, WHOLE_LINE))
     tilts, levels = in_blocks(tilts, 0), in_blocks(levels, 0.5)
 
     def block(earlier: Array, number: Array) -> tuple[Array, Walk]:
@@ -121,6 +122,12 @@ def walk(box: Separated, tilts: Array, levels: Array, stretch: Array | None) -> 
     found = jax.lax.scan(block, start, jnp.arange(blocks, dtype=jnp.int32))[1]
     places, insets = (x.reshape(-1, n)[:dim] for x in found[1:])
     return Walk(jnp.sum(found.log_weights, axis=0), places, insets)
+
+
+def _block_size(dim: int) -> int:
+    """About the root of `dim`, and such that the last block has few spare places."""
+    largest = max(_ONE_BLOCK, math.isqrt(2 * dim))
+    return min(range(min(largest, dim), min(largest, dim) // 2, -1), key=lambda size: -dim % size)
 
 
 def _through_block(

@@ -123,7 +123,7 @@ class MultivariateTruncated(Distribution):
     def _accepted(self, stream: Stream, n: int, batch: int) -> tuple[Array, Array]:
         """The first `n` proposals that are accepted, and their radii."""
         proposal, dim, dtype = self._proposal, len(self.low), self._float
-        slack = 16 * proposal.rounding + 64 * dim * eps(self.low)
+        slack = 16 * proposal.rounding + 256 * dim * eps(self.low)
 
         def propose(state: _Filling, turn: Array) -> _Filling:
             own = stream.fork(turn)
@@ -198,7 +198,7 @@ def _undefined(params: Any) -> Array:
 @compiled()
 def _measure(dist: Elliptical, low: Array, high: Array) -> tuple[BoxProposal, Array, Array, Array]:
     """The proposal, its acceptance rate, and the log of the box's probability with its error."""
-    proposal = box_proposal(dist, low, high)
+    proposal = box_proposal(dist, low, high, for_sobol=False)
 
     def log_rate(proposal: BoxProposal, number: Array, size: int) -> Array:
         stream, start = Stream(jnp.uint32(0), jnp.uint32(0)).fork(number), jnp.uint32(0)

@@ -20,6 +20,8 @@ from jaxmc.numerics.special.stirling import by_precision
 _ENDLESS = 1e15
 # An interval is narrow if its width, in the density's own scale, is below this.
 _NARROW = 0.125
+# The fields of an `Interval` without bounds.
+WHOLE_LINE = (-jnp.inf, jnp.inf, jnp.inf)
 
 
 class Interval(NamedTuple):
@@ -86,8 +88,7 @@ def moments(interval: Interval) -> Moments:
     def height(step: Array) -> Array:
         return jnp.exp(-step * (jnp.broadcast_to(nearest, step.shape) + step / 2))
 
-    rule = gauss_rule(by_precision(low, 24, 48), low.dtype)
-    places, weights = (expand_like(x, span[None]) for x in rule)
+    places, weights = (expand_like(x, span[None]) for x in _panels(low))
     steps = start[None] + places * span[None]
     masses = weights * height(steps)
     total = jnp.sum(masses, axis=0)
@@ -98,6 +99,13 @@ def moments(interval: Interval) -> Moments:
     fall = -jnp.expm1(-width * jnp.abs(low + high) / 2)
     mean = jnp.where(low + high > 0, at_low, -at_high) * fall
     return Moments(jnp.log(total * span), mean, jnp.minimum(variance, 1), at_low, at_high)
+
+
+def _panels(like: Array) -> tuple[Array, Array]:
+    """Several short Gauss rules on [0, 1]. The weights of one long rule are less accurate."""
+    count, (places, weights) = by_precision(like, 2, 4), gauss_rule(16, like.dtype)
+    starts = jnp.arange(count, dtype=like.dtype)[:, None]
+    return (starts + places[None]).ravel() / count, jnp.tile(weights, count) / count
 
 
 class Draw(NamedTuple):
