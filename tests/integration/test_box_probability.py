@@ -83,6 +83,15 @@ def test_a_hundred_dimensions_with_two_factors(key):
     assert found.mcse < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_t_with_a_common_factor(key):
+    loadings = np.linspace(-0.4, 0.9, 12)
+    found = mc.box_probability(key, law(loadings, 5), -1, 3, N, log=True)
+    assert_near(found, log_probability(loadings, -1, 3, 5))
+    assert found.mcse < 0.01
+
+
 def test_a_common_factor_makes_the_error_far_smaller(key):
     one, two = (
         mc.box_probability(key, law(np.full(100, 0.7), factors=k), 0, inf, N, log=True)
@@ -198,6 +207,23 @@ def test_gradients_in_everything(key, df):
         assert_mean(found, truth, 1e-4 * (1 + np.abs(truth)))
         assert np.all(np.std(found, axis=0) < 0.05 * (1 + np.abs(truth)))
     assert not run(np.eye(5, dtype=bool), np.ones(5), np.zeros(5)).any()
+
+
+def test_the_gradient_of_a_likelihood_summed_over_lanes(key):
+    signs = np.array([[1, 1], [1, -1], [-1, -1], [1, 1]] * 3)
+
+    def log_likelihood(r):
+        dist = mc.MultivariateNormal([0, 0], jnp.array([[1, r], [r, 1]]))
+
+        def one(key, sign):
+            low, high = jnp.where(sign > 0, 0, -inf), jnp.where(sign > 0, inf, 0)
+            return mc.box_probability(key, dist, low, high, 4096, log=True).value
+
+        return jax.vmap(one)(jax.random.split(key, len(signs)), signs).sum()
+
+    # At r = 1/2 the orthants hold 1/3 and 1/6, and change by 1 / (pi sqrt(3)) either way.
+    truth = (9 * 3 - 3 * 6) / (np.pi * 3**0.5)
+    assert jax.jit(jax.grad(log_likelihood))(0.5) == pytest.approx(truth, rel=0.01)
 
 
 @pytest.mark.slow

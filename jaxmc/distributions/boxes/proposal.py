@@ -19,8 +19,8 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status
 
-# In fewer dimensions the weight is a function of two variables at most anyway.
-_LEAST_FOR_A_FACTOR = 4
+# In fewer dimensions a common factor saves less than its own coordinate costs.
+_LEAST_FOR_A_FACTOR, _LEAST_FOR_A_FACTOR_OF_T = 4, 10
 
 
 @pytree
@@ -89,8 +89,8 @@ def box_proposal(dist: Elliptical, low: Array, high: Array, for_sobol: bool) -> 
         | Fault.when(rank < len(low), Status.SINGULAR_COVARIANCE, amount=rank)
     )
     root, sides = dist._factor.matrix, Interval(low, high, high - low).less(dist._centre)
-    leads = jnp.array(False)
-    if for_sobol and len(low) >= _LEAST_FOR_A_FACTOR:
+    leads, is_t = jnp.array(False), isinstance(dist, MultivariateStudentT)
+    if for_sobol and len(low) >= (_LEAST_FOR_A_FACTOR_OF_T if is_t else _LEAST_FOR_A_FACTOR):
         root, leads = with_common_factor(dist._factor)
         sides = Interval(*map(jnp.append, WHOLE_LINE, sides))
     if not isinstance(dist, MultivariateStudentT):
