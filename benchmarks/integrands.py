@@ -1,12 +1,11 @@
-"""Keister's (1996) and Genz's (1984) test integrands, with their exact integrals."""
+"""Keister's (1996) and Genz's (1984) test integrands, and narrow peaks, with their exact integrals."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special
 
 
 class Integrand(NamedTuple):
@@ -36,8 +35,10 @@ def genz(dim: int) -> dict[str, Integrand]:
     """The six families, with fixed and unequal steepness `a` and location `u` along each axis."""
     a, u = np.linspace(2, 0.5, dim), np.linspace(0.3, 0.7, dim)
     ends = np.where(np.arange(dim) < 2, u, 1)
-    corners = np.array(list(itertools.product((0, 1), repeat=dim)))
-    alternating = np.sum((-1.0) ** corners.sum(1) / (1 + corners @ a / dim))
+    # A negative power is a gamma mixture of exponentials, each of which is a product.
+    corner = integrate.quad(
+        lambda t: np.exp(-t) * np.prod(-np.expm1(-t * a / dim) * dim / a), 0, 200, epsrel=1e-13
+    )[0] / math.factorial(dim)
     return {
         "oscillatory": Integrand(
             lambda xp, x: xp.cos(2 * np.pi * u[0] + x @ a),
@@ -52,7 +53,7 @@ def genz(dim: int) -> dict[str, Integrand]:
         "corner-peak": Integrand(
             lambda xp, x: (1 + x @ a / dim) ** -(dim + 1),
             dim,
-            alternating / (math.factorial(dim) * np.prod(a / dim)),
+            corner,
         ),
         "gaussian": Integrand(
             lambda xp, x: xp.exp(-((x - u) ** 2) @ a**2),
@@ -72,4 +73,23 @@ def genz(dim: int) -> dict[str, Integrand]:
     }
 
 
-INTEGRANDS = {"keister": keister(6), **genz(6)}
+def peaks(dim: int, width: float, *centres: float) -> Integrand:
+    """Normal peaks of height 1, on the diagonal of the cube."""
+    sides = special.ndtr((1 - np.array(centres)) / width) - special.ndtr(-np.array(centres) / width)
+    return Integrand(
+        lambda xp, x: sum(xp.exp(-((x - c) ** 2).sum(-1) / (2 * width**2)) for c in centres),
+        dim,
+        np.sum((sides * width * np.sqrt(2 * np.pi)) ** dim),
+    )
+
+
+SMOOTH = {
+    f"{name}, {dim}-d": integrand
+    for dim in (6, 20)
+    for name, integrand in {"keister": keister(dim), **genz(dim)}.items()
+}
+PEAKS = {
+    f"{name}, {dim}-d": peaks(dim, width, *centres)
+    for dim, width in ((4, 0.05), (8, 0.1))
+    for name, centres in (("one peak", [0.5]), ("two peaks", [1 / 3, 2 / 3]))
+}

@@ -16,6 +16,7 @@ from jax import Array
 T = TypeVar("T")
 
 _BLOCK = 2**16
+_WORTH_A_KERNEL, _LONG_AXIS = 2**14, 64
 
 
 def fusion_barrier(stage: Callable[[], T]) -> T:
@@ -28,6 +29,19 @@ def fusion_barrier(stage: Callable[[], T]) -> T:
     )
     result: T = jax.lax.cond(always, once, lambda: jax.tree.map(jnp.zeros_like, shapes))
     return result
+
+
+def on_flat(function: Callable[[Array], Array], x: Array) -> Array:
+    """An elementwise function, kept from a loop along a short last axis."""
+    if x.ndim < 2 or x.size < _WORTH_A_KERNEL or x.shape[-1] >= _LONG_AXIS:
+        return function(x)
+    return fusion_barrier(lambda: function(x.ravel())).reshape(x.shape)
+
+
+def once_for_all(compute: Callable[[], T], small: Array, large: Array) -> T:
+    """A function of a `small` vector, which XLA would compute again for each row of `large`."""
+    worth_it = 1 < small.size <= _LONG_AXIS and large.size >= _WORTH_A_KERNEL
+    return fusion_barrier(compute) if worth_it else compute()
 
 
 def map_positions(compute: Callable[[Array], Array], n: int) -> Array:
@@ -95,16 +109,18 @@ def lookup(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def count_at_most(ordered: Array, x: Array) -> Array:
+def count_at_most(ordered: Array, x: Array, start: Any = 0, size: int | None = None) -> Array:
     """How many entries of an ascending vector are at most each `x`; 0 for a NaN.
 
+    With a `size`, it is of so many entries from `start` on, which may differ for each `x`.
     `searchsorted` carries two arrays, and unrolled it repeats its early steps in each later one.
     """
-    size, steps = len(ordered), len(ordered).bit_length()
+    length = len(ordered) if size is None else size
+    steps = length.bit_length()
 
     def halve(number: Array, count: Array) -> Array:
-        more = jnp.minimum(count + (1 << (steps - 1 - number)), size).astype(jnp.int32)
-        return jnp.where(lookup(ordered, more - 1) <= x, more, count)
+        more = jnp.minimum(count + (1 << (steps - 1 - number)), length).astype(jnp.int32)
+        return jnp.where(lookup(ordered, start + more - 1) <= x, more, count)
 
     count: Array = jax.lax.fori_loop(0, steps, halve, jnp.zeros_like(x, jnp.int32))
     return count

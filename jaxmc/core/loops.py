@@ -44,3 +44,13 @@ def iterate(
         return after
 
     return jax.lax.while_loop(wanted, advance, (start, jnp.int32(0)))
+
+
+def over_flagged(flags: Array, visit: Callable[[Array, S], S], start: S) -> S:
+    """Passes a state through `visit`, with the index of each true flag. Others cost no time."""
+
+    def turn(carry: tuple[Array, S]) -> tuple[Array, S]:
+        place = jnp.argmax(carry[0])
+        return carry[0].at[place].set(False), visit(place, carry[1])
+
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (flags, start))[1]

@@ -17,6 +17,7 @@ from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weighted_mean import (
+    Weights,
     log_mean_error,
     self_normalize,
     with_log_mass_gradient,
@@ -104,11 +105,15 @@ def unweighted_sample(values: PyTree, fault: Fault, **fields: Any) -> Sample:
 
 
 def weighted_sample(
-    values: PyTree, log_ratios: Array, fault: Fault, design: Design | None = None, **fields: Any
+    values: PyTree,
+    log_ratios: Array | Weights,
+    fault: Fault,
+    design: Design | None = None,
+    **fields: Any,
 ) -> tuple[Sample, Array]:
-    """A Sample with these unnormalised log weights, and the log of their mean."""
-    chex.assert_tree_shape_prefix(values, log_ratios.shape)
-    weights = self_normalize(log_ratios)
+    """A Sample with these log ratios, or the weights made of them; and the log of their mean."""
+    weights = log_ratios if isinstance(log_ratios, Weights) else self_normalize(log_ratios)
+    chex.assert_tree_shape_prefix(values, weights.log_weights.shape)
     fault |= weights.fault
     fields |= {"_design": design or Independent(), "fault": fault, "doubts": weights.doubts}
     return Sample(*fault.nan_if_failed((values, *weights[:3])), **fields), weights.log_mean

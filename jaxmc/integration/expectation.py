@@ -14,15 +14,18 @@ from jax.sharding import AxisType, Mesh
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, one_of, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, spec_of
-from jaxmc.core.tracing import trace, trace_output, trace_scalar
+from jaxmc.core.tracing import Traced, trace, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
+from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import Controls, ControlVariates, controlled_estimate
-from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
-from jaxmc.integration.boxes import box_proposal
+from jaxmc.integration.adaptive.learn import learn, reuse, with_pilot
+from jaxmc.integration.adaptive.proposal import Faces, LearntProposal
+from jaxmc.integration.boxed_proposal import BoxedProposal
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
@@ -63,7 +66,8 @@ def expectation(
         f: Takes one draw and returns any pytree of arrays; each entry gets its own error.
         dist: A distribution.
         n: The number of draws, up to 2^37; with a tolerance, the most. Replicated points use
-            32 to 63 sets whose size is a power of two, which leaves up to 3% unused.
+            sets whose size is a power of two: 7 to 13 of Sobol's, and 32 to 63 of the others.
+            So up to an eighth of an `n` that is no power of two goes unused.
         points: As for `draw`.
         proposal: Draw from this instead, and weight by the ratio of the two densities.
         control_variates: Pairs `(g, known_mean)`, as for `Sample.expectation`.
@@ -122,6 +126,7 @@ def integrate(
     *,
     points: str = "sobol",
     proposal: Any = None,
+    adapt: bool | None = None,
     tol: Any = None,
     rtol: Any = None,
     log: bool = False,
@@ -132,29 +137,35 @@ def integrate(
 ) -> Estimate:
     """Estimates the integral of `f` over the box from `low` to `high`.
 
-    The value is mean(f(x) / proposal(x)), with the mcse of `expectation`. By default the points
-    are even over finite ranges. Along an infinite range the mass of |f| is searched for, as
-    `from_log_density` would. In several dimensions that search goes one axis at a time and finds
-    one region of mass; give a `proposal` if there may be more. The value is differentiable in
-    the bounds and in whatever a continuous `f` closes over.
+    The value is mean(f(x) / proposal(x)), with the mcse of `expectation`. A pilot spends a share
+    of `n` on learning a proposal that follows |f|: its peaks, poles, steps and tails. That is kept
+    if it beats even points, and the answer comes from fresh points alone. A peak that none of the
+    pilot's points comes near is missed. The value is differentiable in the bounds and in whatever
+    a continuous `f` closes over.
 
     Args:
         key: A PRNG key.
         f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
         low: A scalar or an array; entries may be infinite.
         high: Likewise. Each range that runs backwards changes the sign, and an empty one gives 0.
-        n: As for `expectation`, like the other options.
+        n: The most evaluations of `f`, the pilot's included. But an infinite range, or
+            `adapt=True`, always gets a pilot of a few thousand, and keeps a quarter of `n`.
         points: As for `draw`.
-        proposal: The distribution of the points. It must cover the part of the box where `f`
-            is not zero.
+        proposal: The distribution of the points, in place of a learnt one. It must cover the part
+            of the box where `f` is not zero. An earlier call's `info.proposal` serves a sweep.
+        adapt: None has a pilot decide, for Sobol points and `n` of at least 1,024 a coordinate.
+            True keeps the learnt proposal. False keeps the points even, if the box is finite.
         tol: Stop once every MCSE is below this.
         rtol: The same, relative to each value.
         log: `f` returns the log of the integrand, and the Estimate is of the log integral.
         batch_size: About how many points are in memory at once.
-        mesh: A `jax.sharding.Mesh` whose devices share each batch.
+        mesh: A `jax.sharding.Mesh` whose devices share each batch after the pilot.
         progress: Whether to show a bar that counts batches, through a host callback. It needs
             tqdm.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate. `info` has the `proposal`, and `num_draws`, which counts every evaluation.
 
     Raises:
         SamplingError: `f` is NaN or infinite at a point or, on an infinite range, no mass is
@@ -164,20 +175,56 @@ def integrate(
         >>> import jax, jax.numpy as jnp, jaxmc as mc
         >>> mc.integrate(jax.random.key(0), lambda x: x @ x < 1, [-1, -1], [1, 1], 2**16)
         3.14... ± 0.00...
+        >>> narrow = lambda x: jax.scipy.stats.norm.pdf(x, 116, 0.5)
+        >>> print(f"{mc.integrate(jax.random.key(0), narrow, 0, 1e6, 2**14).value:.3f}")
+        1.000
+
+    References:
+        Lepage (2021). Adaptive multidimensional integration: VEGAS enhanced.
     """
+    if adapt not in (None, True, False):
+        raise TypeError(f"adapt must be None, True or False, not {adapt!r}.")
+    if adapt and proposal is not None:
+        raise ValueError("adapt=True learns a proposal, so it cannot be given one too.")
+    count, log, own_key = as_count(n, most=MOST_DRAWS), bool(log), as_key(key)
+    batch = None if batch_size is None else as_count(batch_size, "batch_size")
+    adapt = (None if points == "sobol" else False) if adapt is None else bool(adapt)
 
     def forwards(f: Callable[[Array], PyTree], low: Array, high: Array) -> Estimate:
-        source = None if proposal is None else _as_proposal(proposal, spec_of(low))
-        integrand = trace_output(f, spec_of(low), "f")
-        target = trace_scalar(
-            lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
+        given = None if proposal is None else _as_proposal(proposal, spec_of(low))
+        integrand, learnt, own = trace_output(f, spec_of(low), "f"), None, own_key
+        if given is None:
+            stops = tol is not None or rtol is not None
+            learnt, own = learn(own, integrand, (low, high), count, log, adapt, stops, batch)
+        elif isinstance(given, LearntProposal):
+            learnt = reuse(given, integrand, (low, high), log)
+        integral = _over_a_box(
+            integrand, low, high, given if learnt is None else learnt.proposal, log
         )
-        source = box_proposal(integrand, low, high, bool(log), source)
-        integral = Integral(integrand, source, target, None, Fault.none(), bool(log))
-        return _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
+        spent = None if learnt is None else learnt.spent
+        found = _estimate(own, integral, count, points, tol, rtol, batch, mesh, progress, spent)
+        if learnt is not None:
+            return with_pilot(found, learnt, log)
+        info = Info(num_draws=found.info.num_draws, proposal=given or integral.source)
+        return dataclasses.replace(found, info=info)
 
-    estimate = over_any_range(forwards, in_real_parts(f, log), low, high, bool(log))
-    return as_complex(estimate)._reported(throw)
+    return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(
+        throw
+    )
+
+
+def _over_a_box(
+    f: Traced, low: Array, high: Array, proposal: Distribution | None, log: bool
+) -> Integral:
+    inside = trace_scalar(
+        lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
+    )
+    if isinstance(proposal, LearntProposal):
+        return Integral(
+            f, proposal, inside, None, Fault.none(), log, law=Faces(low, high, proposal)
+        )
+    source = Uniform(low, high) if proposal is None else BoxedProposal(proposal, low, high)
+    return Integral(f, source, inside, None, Fault.none(), log)
 
 
 def _as_proposal(proposal: Any, spec: PyTree) -> Distribution:
@@ -198,6 +245,7 @@ def _estimate(
     batch_size: int | None,
     mesh: Mesh | None,
     progress: bool,
+    spent: Array | None = None,
 ) -> Estimate:
     n, tolerances = as_count(n, most=MOST_DRAWS), None
     if tol is not None or rtol is not None:
@@ -219,7 +267,9 @@ def _estimate(
     if check_points(points, integral.source, n) == "midpoint":
         return midpoint_estimate(integral, tolerances, as_count(n))
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
-    return streamed_estimate(as_key(key), integral, tolerances, points, n, batch, mesh, progress)
+    return streamed_estimate(
+        as_key(key), integral, tolerances, points, n, batch, mesh, progress, spent
+    )
 
 
 @compiled("n")

@@ -5,6 +5,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 
+from jaxmc.backend.cpu_fusion import once_for_all
 from jaxmc.core.gradients import with_derivatives
 
 # Spacings of a log density's floats that put a result in doubt, and that void it.
@@ -30,7 +31,7 @@ def clip_inside(x: Array, low: Array, high: Array) -> Array:
     A density can be infinite or NaN on its bound, where a draw has probability zero.
     """
     low, high = low.astype(x.dtype), high.astype(x.dtype)
-    ends = next_towards(low, high), next_towards(high, low)
+    ends = once_for_all(lambda: (next_towards(low, high), next_towards(high, low)), low, x)
     first, last = (jnp.broadcast_to(end, jnp.shape(x)) for end in ends)
     return with_derivatives(jnp.clip(stop_gradient(x), first, last), lambda x: x, x)
 

@@ -59,8 +59,10 @@ class Count(NamedTuple):
     tail: Any
 
     @staticmethod
-    def of(n: int) -> "Count":
+    def of(n: Any) -> "Count":
         """Of `n` draws."""
+        if not is_concrete(n):
+            return Count(n, jnp.ceil(jnp.minimum(n / 5, 3 * jnp.sqrt(n))).astype(jnp.int32))
         return Count(n, tail_length(n))
 
 

@@ -25,6 +25,7 @@ from jaxmc.points.stream import Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
 
 BITS = 32
+_GROUP = 8
 
 
 def sobol(key: Array | None, n: int, dim: int) -> Array:
@@ -91,8 +92,13 @@ def sobol_levels(
 ) -> TailProbability:
     """`count` points from `start` on, which shares no bit with a number below `count`."""
     tables = _tables(stream, start, count, size, dim)
-    high, low = (_spread(coarse, fine, count) for coarse, fine in zip(*tables, strict=True))
-    return TailProbability.from_bits(high, low, dtype)
+    coarse, fine = tables
+    # Several points share the last axis, since a CPU does not vectorise a short one.
+    group = min(fine.shape[1], _GROUP)
+    words = jnp.tile(coarse, (1, 1, group))[:, :, None], fine.reshape(2, 1, -1, group * dim)
+    wide = fusion_barrier(lambda: words)
+    levels = TailProbability.from_bits(*(a ^ b for a, b in zip(*wide, strict=True)), dtype)
+    return levels.map(lambda x: x.reshape(-1, dim)[:count])
 
 
 def _spread(coarse: Array, fine: Array, count: int) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from jaxmc.backend.cpu_fusion import on_flat
 from jaxmc.core.pytree import pytree, static, tree_map
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log1mexp
@@ -122,7 +123,7 @@ class TailProbability:
         """The size of the standard normal quantile of u."""
         if self.form == "log":
             return normal.upper_quantile_from_log(self.value)
-        return self.value if self.form == "normal" else normal.upper_quantile(self.value)
+        return self.value if self.form == "normal" else on_flat(normal.upper_quantile, self.value)
 
     @property
     def normal(self) -> Array:

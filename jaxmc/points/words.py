@@ -1,8 +1,18 @@
 """Arithmetic on unsigned 32-bit words that needs no wider type, and that vectorises."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+
+def power_of_two_in(number: Any) -> Any:
+    """The greatest one that is at most `number`, and at least 1; an `int` for an `int`."""
+    if isinstance(number, int):
+        return 1 << (max(number, 1).bit_length() - 1)
+    return 1 << (31 - jax.lax.clz(jnp.maximum(number, 1).astype(jnp.int32)))
 
 
 def high_product(a: Array, b: Array) -> Array:

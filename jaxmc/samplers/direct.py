@@ -22,9 +22,9 @@ from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status.detection import draws_fault
 
-# With fewer, the spread of the replicates is too poorly known for intervals to cover.
-REPLICATES = 32
-REPLICATED = ("sobol", "halton", "latin")
+# How many sets there are. With fewer, their spread is too poorly known for intervals to cover.
+# Long Sobol sets gain most, and their blocks make up for their small number.
+REPLICATES = {"sobol": 8, "halton": 32, "latin": 32}
 
 
 def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool = True) -> Sample:
@@ -37,7 +37,7 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
         dist: A jaxmc, NumPyro or Distrax distribution, or any object with `sample` and
             `log_prob`.
         n: The number of draws.
-        points: "random" gives independent draws. "sobol", "halton" and "latin" give 32
+        points: "random" gives independent draws. "sobol" gives 8, and "halton" and "latin" 32,
             independently randomised sets, whose spread is the error; Sobol sets are most
             even when `n` is a power of two. "antithetic" pairs each u with 1 - u. "midpoint"
             takes evenly spaced quantiles of one variable, and ignores the key.
@@ -64,10 +64,10 @@ def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
 
 def check_points(points: str, dist: Distribution, n: int) -> str:
     """Checks that the distribution can be fed `n` of these points."""
-    one_of(points, ("random", *REPLICATED, "antithetic", "midpoint"), "points")
+    one_of(points, ("random", *REPLICATES, "antithetic", "midpoint"), "points")
     dim = 0 if points == "random" else dist._dim
-    if points in REPLICATED:
-        check_limits(points, -(-n // REPLICATES), dim)
+    if points in REPLICATES:
+        check_limits(points, -(-n // REPLICATES[points]), dim)
     if points == "midpoint" and dim != 1:
         raise ValueError(
             f"points='midpoint' is for one dimension, not {dim}. Use 'sobol' or `grid`."
@@ -87,7 +87,7 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
         return dist._from_levels(
             mirrored_pairs(stream, -(-n // 2), dist).map(lambda x: x[:n])
         ), Replicates(-(-n // 2), points)
-    count = min(REPLICATES, n)
+    count = min(REPLICATES[points], n)
     size = -(-n // count)
 
     def replicate(index: jax.Array) -> TailProbability:

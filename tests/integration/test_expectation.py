@@ -39,15 +39,34 @@ def test_every_kind_of_points_covers_streamed_or_held(key, points):
 
 
 def test_replicates_that_agree_do_not_claim_to_be_exact(key):
-    # Each of 32 sets of 32 points misses this sliver beyond a stratum 97 times in 100.
+    # Each of 8 sets of 128 points misses this sliver beyond a stratum 88 times in 100.
     edge = 0.5 + 0.03 / 32
 
     def interval(key):
-        return mc.integrate(key, lambda x: jnp.where(x < edge, 1 + x, 0), 0, 1, 1024).interval()
+        f = lambda x: jnp.where(x < edge, 1 + x, 0)  # noqa: E731
+        return mc.integrate(key, f, 0, 1, 1024, adapt=False).interval()
 
     assert_covers(
         *jax.jit(jax.vmap(interval))(jax.random.split(key, 1000)), edge + edge**2 / 2, at_most=1
     )
+
+
+@pytest.mark.parametrize("kind", ["held", "streamed", "stopping"])
+def test_blocks_show_a_jump_that_a_few_long_sets_all_miss(key, kind):
+    # Each of 8 sets of 128 points misses this sliver 9 times in 10; a block of 32, about half as often.
+    edge = 0.5 + 2.1 / 128
+
+    def interval(key):
+        def f(x):
+            return x + (x > edge)
+
+        if kind == "held":
+            return mc.draw(key, mc.Uniform(), 1024, points="sobol").expectation(f).interval()
+        options = {"tol": 1e-9, "batch_size": 256} if kind == "stopping" else {}
+        return mc.expectation(key, f, mc.Uniform(), 1024, points="sobol", **options).interval()
+
+    bounds = jax.jit(jax.vmap(interval))(jax.random.split(key, 1000))
+    assert_covers(*bounds, 1.5 - edge, at_most=1)
 
 
 def tent(x):
@@ -69,7 +88,9 @@ def test_the_tent_by_uniform_points_a_proposal_and_midpoints(key):
 
 def test_errors_fall_at_the_rates_of_theory(key):
     def rms(n, points):
-        run = jax.vmap(lambda key: mc.integrate(key, jnp.exp, 0, 1, n, points=points).value)
+        run = jax.vmap(
+            lambda key: mc.integrate(key, jnp.exp, 0, 1, n, points=points, adapt=False).value
+        )
         return np.sqrt(np.mean((jax.jit(run)(jax.random.split(key, 200)) - (np.e - 1)) ** 2))
 
     # A ratio of two such errors is known to 7%, and more loosely for Sobol's peaked ones.

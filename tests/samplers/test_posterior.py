@@ -54,6 +54,18 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
     assert_near(mc.posterior(key, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256))
 
 
+def test_a_narrow_mode_far_from_a_broad_one(key):
+    """Its basin holds a two-hundredth of the prior, all of it far below the broad mode's."""
+
+    def log_likelihood(x):
+        return jnp.logaddexp(norm.logpdf(x, -4, 1).sum(), norm.logpdf(x, 4, 0.06).sum())
+
+    for own in jax.random.split(key, 8):
+        assert_near(
+            mc.posterior(own, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256), 1e-4
+        )
+
+
 def test_a_likelihood_may_be_zero_on_most_of_the_prior(key):
     sample = mc.posterior(key, lambda x: jnp.where(x.sum() > 13, 0.0, -jnp.inf), PLANE, N)
     assert sample.reliable

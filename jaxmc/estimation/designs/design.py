@@ -12,9 +12,14 @@ from jax import Array
 from jaxmc.core.driver import padded_size
 from jaxmc.core.pytree import pytree, static
 from jaxmc.numerics.quadrature_error import coarsening_error
+from jaxmc.points.words import power_of_two_in
 
 # A chance of up to 3 / n can leave no trace in n draws; that is twice this over n.
 UNSEEN = 1.5
+# How many aligned blocks of a Sobol set are judged as sets of their own.
+BLOCKS = 4
+# The share of a tail's unseen error that counts. Few Sobol sets already widen Student's interval.
+EVEN = {"sobol": 0.65, "halton": 1.0, "latin": 1.0}
 
 
 class Design:
@@ -28,9 +33,9 @@ class Design:
     serial = False
 
     @property
-    def even(self) -> bool:
-        """Whether the points fill strata, and so leave little error in the bulk."""
-        return False
+    def even(self) -> float:
+        """As `Tails.widen` takes it."""
+        return 0
 
     @property
     def runs(self) -> int:
@@ -106,13 +111,21 @@ class Replicates(Design):
     runs = 1
 
     @property
-    def even(self) -> bool:
-        return self.kind != "antithetic"
+    def even(self) -> float:
+        return EVEN.get(self.kind, 0)
 
     def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))
-        sums = jnp.sum(padded.reshape(-1, self.count, terms.shape[1]), axis=0)
-        return replicate_error(sums, self.count)
+        rows = padded.reshape(-1, self.count, terms.shape[1])
+        variance, df = replicate_error(jnp.sum(rows, axis=0), self.count)
+        if self.kind != "sobol":
+            return variance, df
+        length = power_of_two_in(jnp.maximum(n // (BLOCKS * self.count), 1))
+        block = jnp.arange(len(rows), dtype=jnp.int32) // length
+        member = (block[None] == jnp.arange(BLOCKS)[:, None]).astype(rows.dtype)
+        sums = jnp.tensordot(member, rows, 1, precision="highest")
+        real = jnp.broadcast_to((jnp.arange(BLOCKS) < n // self.count)[:, None], sums.shape[:2])
+        return jnp.maximum(variance, block_variance(sums, real)), df
 
     def arrival(self, n: int) -> tuple[Array, int]:
         index = jnp.arange(n)
@@ -142,6 +155,23 @@ def replicate_error(sums: Array, count: Any) -> tuple[Array, Array]:
     """The variance of the total of `count` centred sums, and its degrees of freedom."""
     squares = sums**2 * (count / jnp.maximum(count - 1, 1)).astype(sums.dtype)
     return jnp.sum(squares, axis=0), satterthwaite(squares, count)
+
+
+def block_variance(sums: Array, real: Array) -> Array:
+    """A floor on the variance of a total over a few Sobol sets, from the sums of their blocks.
+
+    A few sets can agree by chance, above all across a jump or in a skewed tail. Aligned blocks of
+    a set are nets too, and there are more of them. With a jump the sum over a whole set varies as
+    much as that over a block. For a smooth function it varies less, by half in its root at most.
+
+    Args:
+        sums: Of shape (blocks, sets, columns).
+        real: Which of them count.
+    """
+    count = jnp.sum(real, dtype=sums.dtype)
+    mean = jnp.sum(sums, axis=(0, 1), keepdims=True, where=real[..., None]) / count
+    squares = jnp.sum((sums - mean) ** 2, axis=(0, 1), where=real[..., None])
+    return jnp.sum(real[0], dtype=sums.dtype) * squares / jnp.maximum(count - 1, 1)
 
 
 def extremes(rows: Array) -> Array:

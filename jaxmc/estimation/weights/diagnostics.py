@@ -33,12 +33,13 @@ class Tails(NamedTuple):
     few: Array
     doubts: Array
 
-    def widen(self, mcse: Array, even: bool) -> Array:
+    def widen(self, mcse: Array, even: float) -> Array:
         """An MCSE with the unseen error, if that is most of it.
 
-        `even` points leave little error but the tail's, however many terms share the variance.
+        Points that fill strata leave little error but the tail's, however many terms share the
+        variance. For them `even` is the share of it that counts, and otherwise 0.
         """
-        unseen = (self.unseen if even else self.few * self.unseen).astype(mcse.dtype)
+        unseen = ((even or self.few) * self.unseen).astype(mcse.dtype)
         return jnp.maximum(mcse, jnp.hypot(mcse / math.sqrt(2), unseen))
 
 

@@ -11,9 +11,10 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled, stage
+from jaxmc.core.driver import compiled, is_eager, stage
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
 from jaxmc.core.progress import Progress
@@ -21,6 +22,7 @@ from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
+from jaxmc.estimation.designs.design import EVEN
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Reweighted, ScoreSource
@@ -118,22 +120,27 @@ def streamed_estimate(
     batch_size: int | None,
     mesh: Mesh | None,
     progress: bool,
+    spent: Array | None = None,
 ) -> Estimate:
-    """The compiled core of `expectation` and `integrate`."""
+    """The compiled core of `expectation` and `integrate`. A pilot may have `spent` part of `n`."""
     numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     plan = Plan.of(points, n, batch_size, numbers, devices, stops=tolerances is not None)
     bar = Progress.wanted(progress, "batches", plan.batches)
-    stream, terms = Stream.from_key(key), plan.replicates * (plan.rows * plan.unit + plan.rest)
+    stream, most_batches = Stream.from_key(key), plan.batches
     room = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
-    judged = Count.of(min(terms, room))
+    judged = Count.of(int(min(plan.terms, room)))
+    if spent is not None:  # Shorter sets can fit more points in.
+        plan = plan.after(spent, n)
+        most_batches = max(most_batches, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
+        judged = Count.of(jnp.minimum(plan.terms, room).astype(jnp.int32))
     room = min(room, plan.most_replicates * plan.most_terms)
     refuse_moving_jump(integral.f)
-    run = functools.partial(_run, plan=plan, judged=judged, room=room, mesh=mesh, bar=bar)
-    inputs = stream, *stop_gradient((integral, tolerances))
+    run = functools.partial(_run, room=room, mesh=mesh, bar=bar)
+    inputs = stream, *stop_gradient((integral, tolerances)), plan, judged
     reading, batches, fault, doubts = _on_every_device(run, mesh)(*inputs)
-    moving = _on_every_device(functools.partial(_moving_value, plan=plan, mesh=mesh), mesh)
-    value = with_derivatives(reading.value, moving, (stream, integral, reading, batches))
+    moving = _on_every_device(functools.partial(_moving_value, most=most_batches, mesh=mesh), mesh)
+    value = with_derivatives(reading.value, moving, (stream, integral, reading, batches, plan))
     moved: StreamedMean = reading._replace(value=value)
     return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
 
@@ -160,18 +167,22 @@ def _batch(
 ) -> tuple[PyTree, Array, Array]:
     """This device's draws of a batch, their units, and which terms count."""
     units, used = plan.share(number, _device(mesh))
-    draws = jax.vmap(lambda unit: plan.draws(stream, source, unit))(units)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws), units, used
+    return plan.draws(stream, source, units), units, used
+
+
+def _stored(compute: Callable[[], PyTree]) -> PyTree:
+    """Or a CPU would compute it again for each statistic. An eager call stores it anyway."""
+    return compute() if is_eager() else fusion_barrier(compute)
 
 
 def _moments(
     stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
 ) -> tuple[Moments, Array, Fault, Array]:
     """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
-    values, units, used = _batch(stream, integral.source, plan, mesh, number)
+    values, units, used = _stored(lambda: _batch(stream, integral.source, plan, mesh, number))
     log_ratios, fault = integral.log_ratios(values)
     needed = jnp.tile(used, (1, plan.per_term)).ravel() & (log_ratios > -jnp.inf)
-    rows = evaluate(integral.f, integral.f.sparing(needed, values), integral.dtype)
+    rows = _stored(lambda: evaluate(integral.f, integral.f.sparing(needed, values), integral.dtype))
     log_factor = log_ratios[:, None]
     if integral.log:
         checked = jnp.where(rows == -jnp.inf, 0, rows)
@@ -194,9 +205,8 @@ def _moments(
             jnp.where(log_factor > -jnp.inf, rows * jnp.exp(log_factor - top), 0), 1, keepdims=True
         )
     rows, top = rows[:, 0], top[:, 0]
-    moments = Moments.of(
-        rows, top, used, units % plan.replicates, plan.most_replicates, integral.control_count
-    )
+    slots = plan.slots(number, units), plan.blocks * plan.most_replicates
+    moments = Moments.of(rows, top, used, *slots, integral.control_count)
     logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
     terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
     doubts = integral.doubts(values)
@@ -215,9 +225,9 @@ def _run(
     stream: Stream,
     integral: Integral,
     tolerances: tuple[Array, Array] | None,
-    *,
     plan: Plan,
     judged: Count,
+    *,
     room: int,
     mesh: Mesh | None,
     bar: Progress | None,
@@ -231,11 +241,16 @@ def _run(
     def read(moments: Moments) -> StreamedMean:
         return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
 
-    with_tail = functools.partial(_with_tail, judged=judged, room=room, log=integral.log)
+    even = EVEN.get(plan.points, 0)
+    with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log, even=even)
 
     def add_batch(state: _State, number: Array) -> _State:
         moments, terms, fault, doubts = measure(number)
-        moments, batches = state.moments.merged(moments), number + 1
+        before, batches = state.moments, number + 1
+        if plan.stops and plan.blocks > 1:
+            growth = plan.block_rows(batches) // plan.block_rows(number)
+            before = before.coarsened(plan.blocks, growth)
+        moments = before.merged(moments)
         first = state.first_terms.at[number].set(terms, mode="drop")
         met = state.met
         if tolerances is not None:
@@ -269,7 +284,14 @@ def _run(
 
 
 def _with_tail(
-    reading: StreamedMean, moments: Moments, first: Array, *, judged: Count, room: int, log: bool
+    judged: Count,
+    reading: StreamedMean,
+    moments: Moments,
+    first: Array,
+    *,
+    room: int,
+    log: bool,
+    even: float,
 ) -> StreamedMean:
     """With the error and the doubts that the tail of the `first` terms shows."""
     outputs = len(reading.value)
@@ -289,15 +311,15 @@ def _with_tail(
     )
     log_unit = top[:outputs] - jnp.log(moments.size) - (reading.value if log else 0)
     unseen = jnp.where(tails.unseen > 0, jnp.exp(jnp.log(tails.unseen) + log_unit), 0)
-    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even=len(moments.sums) > 1)
+    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even)
     return reading._replace(mcse=mcse, doubts=reading.doubts | tails.doubts)
 
 
 def _moving_value(
-    params: tuple[Stream, Integral, StreamedMean, Array], *, plan: Plan, mesh: Mesh | None
+    params: tuple[Stream, Integral, StreamedMean, Array, Plan], *, most: int, mesh: Mesh | None
 ) -> Array:
     """The same average over again, from Samples, which know their own gradients."""
-    stream, integral, reading, batches = params[0], params[1], *stop_gradient(params[2:])
+    stream, integral, reading, batches, plan = params[0], params[1], *stop_gradient(params[2:])
     f: Callable[[PyTree], PyTree] = integral.f
     jumps = is_discontinuous(integral.f)
     if integral.controls is not None and reading.coefficients is not None:
@@ -321,7 +343,7 @@ def _moving_value(
         )
         return share
 
-    total = nested_sum(part, plan.batches, jnp.zeros_like(reading.value))
+    total = nested_sum(part, most, jnp.zeros_like(reading.value))
     total = total if mesh is None else jax.lax.psum(total, mesh.axis_names)
     return jnp.log(total) if integral.log else total
 

@@ -11,6 +11,7 @@ from jaxmc.core.pytree import PyTree
 from jaxmc.estimation.controls import WRONG_MEAN_Z, regress
 from jaxmc.estimation.designs.design import (
     UNSEEN,
+    block_variance,
     extremes,
     jump_of,
     replicate_error,
@@ -56,7 +57,7 @@ class Moments(NamedTuple):
 
     Attributes:
         size: The number of rows.
-        sums: Each column's sum within each replicate.
+        sums: Each column's sum within each block of each replicate.
         squares: The sum of squared deviations from the mean.
         fourths: About the same for fourth powers.
         cross: The sums of products of the controls' deviations with every column's.
@@ -79,8 +80,8 @@ class Moments(NamedTuple):
         rows: Array,
         log_factor: Array,
         used: Array,
-        replicate: Array,
-        replicates: int,
+        slot: Array,
+        slots: int,
         controls: int,
     ) -> "Moments":
         """Tallies `rows * exp(log_factor)`, of shape (units, draws, columns).
@@ -89,21 +90,21 @@ class Moments(NamedTuple):
             rows: The values.
             log_factor: Broadcasts against them; -inf voids a value, even NaN.
             used: Which draws of each unit count.
-            replicate: The replicate of each unit.
-            replicates: How many there are.
+            slot: Which of the sums each unit adds to.
+            slots: How many there are.
             controls: How many of the columns are controls.
         """
         live = used[..., None] & (log_factor > -jnp.inf) & (rows != 0)
-        top = jnp.max(jnp.where(live, log_factor, -jnp.inf), axis=(0, 1))
+        top = _greatest(jnp.where(live, log_factor, -jnp.inf))
         shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
         rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
-        largest, limits = jnp.max(jnp.abs(rows), axis=(0, 1)), jnp.finfo(rows.dtype)
+        largest, limits = _greatest(jnp.abs(rows)), jnp.finfo(rows.dtype)
         own = jnp.clip(jnp.frexp(largest)[1], limits.minexp + 2, limits.maxexp - 2)
         rows *= _power_of_two(-own, largest)[None, None]
         exponent = jnp.where(largest > 0, own + shift.astype(jnp.int32), _EMPTY)
 
         count, by_unit = jnp.sum(used, dtype=rows.dtype), jnp.sum(rows, axis=1)
-        member = replicate[None] == jnp.arange(replicates)[:, None]
+        member = slot[None] == jnp.arange(slots)[:, None]
         sums = jnp.sum(jnp.where(member[..., None], by_unit[None], 0), axis=1)
         mean = jnp.sum(by_unit, axis=0) / jnp.maximum(count, 1)
         flat, kept = rows.reshape(-1, rows.shape[-1]), used.reshape(-1, 1)
@@ -143,6 +144,16 @@ class Moments(NamedTuple):
         bounds = extremes(jnp.concatenate([a.extremes, b.extremes]))
         return Moments(*_Totals(*totals), _Totals(*carries), exponent, bounds)
 
+    def coarsened(self, blocks: int, times: Array) -> "Moments":
+        """With its sums over blocks that are that many `times` as long."""
+        member = jnp.arange(blocks)[:, None] == jnp.arange(blocks)[None] // times
+
+        def joined(sums: Array) -> Array:
+            return matmul(member.astype(sums.dtype), sums.reshape(blocks, -1)).reshape(sums.shape)
+
+        carries = self.carries._replace(sums=joined(self.carries.sums))
+        return self._replace(sums=joined(self.sums), carries=carries)
+
     def unscaled(self, x: Array) -> Array:
         """Values of the first columns, out of their units."""
         return jnp.ldexp(x, jnp.maximum(self.exponent[: len(x)], -4096))
@@ -159,6 +170,11 @@ class Moments(NamedTuple):
         ratio = _power_of_two(self.exponent - exponent, self.sums)
         totals, carries = self._totals.scaled(ratio), self.carries.scaled(ratio)
         return Moments(*totals, carries, exponent, self.extremes * ratio[None])
+
+
+def _greatest(x: Array) -> Array:
+    """Of each column. A CPU is much quicker along one whole vector."""
+    return jnp.max(x.reshape(-1, x.shape[-1]).T, axis=1)
 
 
 def _add(a: Array, a_carry: Array, b: Array, b_carry: Array) -> tuple[Array, Array]:
@@ -266,9 +282,13 @@ def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[A
         0 if plan.points == "random" else (UNSEEN * jump_of(moments.extremes[:, :columns]) / n) ** 2
     )
     if plan.most_replicates > 1:
-        real = (jnp.arange(len(sums)) < plan.replicates)[:, None]
+        blocks = sums.reshape(plan.blocks, plan.most_replicates, columns) / n
+        real, sums = (jnp.arange(plan.most_replicates) < plan.replicates)[:, None], blocks.sum(0)
         centred = jnp.where(real, sums - jnp.mean(sums, axis=0, keepdims=True, where=real), 0)
-        variance, df = replicate_error(centred / n, plan.replicates)
+        variance, df = replicate_error(centred, plan.replicates)
+        if plan.blocks > 1:
+            filled = jnp.arange(plan.blocks) < n / (plan.replicates * plan.unit) - 0.5
+            variance = jnp.maximum(variance, block_variance(blocks, filled[:, None] & real.T))
         return variance + unseen, df
     concentration = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2
     df = satterthwaite_of(concentration[:columns], n)

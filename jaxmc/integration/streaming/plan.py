@@ -4,9 +4,10 @@ A unit's draws depend only on the key and the unit's number. So the answer is th
 up to rounding, however the units are batched or shared among devices.
 """
 
-import math
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,17 +15,23 @@ from jaxmc.backend.cpu_fusion import batch_numbers
 from jaxmc.core.driver import is_eager
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
+from jaxmc.estimation.designs.design import BLOCKS
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.direct import REPLICATED, REPLICATES, mirrored_pairs
+from jaxmc.points.tail_probability import TailProbability
+from jaxmc.points.words import power_of_two_in
+from jaxmc.samplers.direct import REPLICATES, mirrored_pairs
 
 MOST_DRAWS = 2**37
 
-_UNIT = 256
+# A Sobol unit pays for its own scramble, and its size changes no point.
+_UNIT, _SOBOL_UNIT = 256, 2048
 # Units are numbered with 32-bit integers, with room for loops to overshoot.
 _MOST_UNITS = 2**30
 _NESTED = ("random", "antithetic", "sobol")
-_SHARED_SIZES, _SHARED_BATCH = range(2**10, 2**17), 2**12
+_SHARED_SIZES, _SHARED_BATCH, _SHARED_UNIT = range(2**10, 2**17), 2**12, 32
+# One short of the usual number, so that a pilot's share of `n` need not halve their size.
+_FEWEST_SOBOL_SETS = REPLICATES["sobol"] - 1
 
 
 @pytree
@@ -35,8 +42,8 @@ class Plan:
         replicates: How many independent sets there are; 1 if the draws are independent.
         rows: The number of whole units in each.
         rest: The number of further terms in each. An antithetic pair is one term.
-        batches: How many batches there are.
         points: The kind of points.
+        stops: Whether the run may stop early.
         most_replicates: At least `replicates`.
         most_terms: At least the number of terms in a set.
         unit: The number of terms in a unit.
@@ -47,8 +54,8 @@ class Plan:
     replicates: Any
     rows: Any
     rest: Any
-    batches: Any
     points: str = static()
+    stops: bool = static()
     most_replicates: int = static()
     most_terms: int = static()
     unit: int = static()
@@ -61,76 +68,124 @@ class Plan:
     ) -> "Plan":
         """Lays out `n` draws of that many numbers each, in a run that perhaps `stops` early."""
         replicates, size = 1, max(n // 2, 1) if points == "antithetic" else n
-        if points in REPLICATED:
-            # Sobol sets are far more even at a power of two, which is worth a few unused draws.
-            size = _power_of_two_in(n // REPLICATES)
-            replicates = min(REPLICATES, n) if stops else n // size
-        most_replicates, most_terms, most_unit = replicates, size, _UNIT
+        most_replicates, most_unit = 1, _UNIT
+        if points in REPLICATES:
+            # Sobol sets are far more even at a power of two, which is worth some unused draws.
+            fewest = _FEWEST_SOBOL_SETS if points == "sobol" else REPLICATES[points]
+            size = power_of_two_in(n // fewest)
+            most_replicates = REPLICATES[points] if stops else 2 * fewest - 1
+            replicates = min(n // size, most_replicates)
+        most_terms = size
+        if points == "sobol":  # A pilot may leave a quarter of the size.
+            most_unit = min(_SOBOL_UNIT, max(size // (4 * BLOCKS), min(size // BLOCKS, 32), 1))
         # The batches of a short eager run all have one shape, unless its points depend on its size.
         shared = is_eager() and batch_size is None and not stops and points in _NESTED
         if shared := shared and n in _SHARED_SIZES and numbers * _SHARED_BATCH <= batch_numbers():
             batch_size, most_terms = _SHARED_BATCH, _SHARED_SIZES.stop
-            if points in REPLICATED:
-                most_replicates, most_terms, most_unit = (
-                    2 * REPLICATES,
-                    most_terms // REPLICATES,
-                    32,
-                )
+            most_unit = _SHARED_UNIT if points == "sobol" else most_unit
         if batch_size is None:
             budget = batch_numbers()
             batch_size = min(budget // numbers, 2**13) if stops else devices * budget // numbers
-        unit = min(most_unit, _power_of_two_in(batch_size), size)
-        units = replicates * -(-size // unit)
+        unit = min(most_unit, power_of_two_in(batch_size), size)
+        units = (most_replicates if stops else replicates) * -(-size // unit)
         if units > _MOST_UNITS:
             raise ValueError(
                 f"{n:,} draws in batches of {batch_size} make more than {_MOST_UNITS:,} batches. "
                 f"Pass a batch_size of at least {_UNIT}, or lower n."
             )
-        per_batch = _power_of_two_in(batch_size // unit)
+        per_batch = power_of_two_in(batch_size // unit)
         if not shared:  # Equal batches waste less in the last one.
             per_batch = min(per_batch, units) if stops else -(-units // -(-units // per_batch))
-        counts = replicates, *divmod(size, unit), -(-units // per_batch)
-        return Plan(*counts, points, most_replicates, most_terms, unit, per_batch, devices)
+        shape = most_replicates, most_terms, unit, per_batch, devices
+        return Plan(replicates, *divmod(size, unit), points, stops, *shape)
+
+    def after(self, spent: Array, n: int) -> "Plan":
+        """The plan for what a pilot has left of `n`, and at least for a quarter of it."""
+        per_unit = self.unit * self.per_term
+        if self.most_replicates == 1:
+            return dataclasses.replace(
+                self, rows=jnp.maximum(self.rows + spent // -per_unit, -(-self.rows // 4))
+            )
+        whole, part = divmod(n, per_unit)
+        most = self.replicates * self.rows
+        left = jnp.clip(whole + (part - spent) // per_unit, -(-most // 4), whole)
+        rows = self.rows
+        if self.points == "sobol":
+            rows = power_of_two_in(left // _FEWEST_SOBOL_SETS)
+        replicates = jnp.clip(left // rows, min(self.replicates, 7), self.most_replicates)
+        return dataclasses.replace(self, replicates=replicates, rows=rows)
 
     @property
-    def most_batches(self) -> int:
-        """At least `batches`."""
-        return -(-self.most_replicates * -(-self.most_terms // self.unit) // self.per_batch)
+    def lanes(self) -> Any:
+        """The units in a row. A run that may stop needs a power of two, some perhaps idle."""
+        return self.most_replicates if self.stops else self.replicates
+
+    @property
+    def batches(self) -> Any:
+        """How many batches there are."""
+        return -(-self.lanes * (self.rows + (self.rest > 0)) // self.per_batch)
+
+    @property
+    def terms(self) -> Any:
+        """How many terms there are, as a float."""
+        return 1.0 * self.replicates * (1.0 * self.rows * self.unit + self.rest)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks of a set are summed apart."""
+        return BLOCKS if self.points == "sobol" else 1
 
     @property
     def per_term(self) -> int:
         """The number of draws that make one term."""
         return 2 if self.points == "antithetic" else 1
 
+    def block_rows(self, batches: Array) -> Any:
+        """The rows in a block, after that many batches. In a run that may stop, blocks grow."""
+        rows = self.rows
+        if self.stops:
+            begun = -(-batches * self.per_batch // self.lanes)
+            rows = jnp.minimum(power_of_two_in(2 * begun - 1), rows)
+        return jnp.maximum(rows // BLOCKS, 1)
+
     def share(self, batch: Array, device: Array) -> tuple[Array, Array]:
         """The units that a device takes of a batch, and which of their terms count."""
         each = -(-self.per_batch // self.devices)
         place = device * each + jnp.arange(each, dtype=jnp.int32)
         units = batch * self.per_batch + place
-        row = (units // self.replicates)[:, None]
+        row = (units // self.lanes)[:, None]
         used = (row < self.rows) | ((row == self.rows) & (jnp.arange(self.unit) < self.rest)[None])
-        return units, used & (place < self.per_batch)[:, None]
+        real = (place < self.per_batch) & (units % self.lanes < self.replicates)
+        return units, used & real[:, None]
 
-    def draws(self, stream: Stream, dist: Distribution, unit: Array) -> PyTree:
-        """The draws of one unit."""
-        if self.points == "random":
-            return dist._draw(stream.fork(unit), (self.unit,))
-        if self.points == "antithetic":
-            return dist._from_levels(mirrored_pairs(stream.fork(unit), self.unit, dist))
-        start = (unit // self.replicates % self.rows).astype(jnp.uint32) * self.unit
-        own = stream.fork(unit % self.replicates)
-        levels = replicate_levels(
-            self.points, own, start, self.unit, self.most_terms, dist._dim, dist._float
-        )
-        return dist._from_levels(levels)
+    def slots(self, batch: Array, units: Array) -> Array:
+        """Which sum each unit of a batch adds to: that of its block and its set."""
+        block = jnp.minimum(units // self.lanes // self.block_rows(batch + 1), self.blocks - 1)
+        return block * self.most_replicates + units % self.lanes
+
+    def draws(self, stream: Stream, dist: Distribution, units: Array) -> PyTree:
+        """The draws of some units, one unit after another."""
+
+        def levels(unit: Array) -> TailProbability:
+            if self.points == "antithetic":
+                return mirrored_pairs(stream.fork(unit), self.unit, dist)
+            start = (unit // self.lanes % self.rows).astype(jnp.uint32) * self.unit
+            own, size = stream.fork(unit % self.lanes), self.most_terms
+            return replicate_levels(
+                self.points, own, start, self.unit, size, dist._dim, dist._float
+            )
+
+        def joined(x: Array) -> Array:
+            return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+        if self.points != "random":
+            return dist._from_levels(jax.vmap(levels)(units).map(joined))
+        draws = jax.vmap(lambda unit: dist._draw(stream.fork(unit), (self.unit,)))(units)
+        return jax.tree.map(joined, draws)
 
     def may_stop(self, batches: Array) -> Array:
         """Whether the replicates are balanced after that many batches."""
         done = batches * self.per_batch
-        rows = done // self.replicates
-        whole: Array = (done % self.replicates == 0) & (rows & (rows - 1) == 0)
+        rows = done // self.lanes
+        whole: Array = (done % self.lanes == 0) & (rows & (rows - 1) == 0)
         return whole | (self.most_replicates == 1)
-
-
-def _power_of_two_in(number: int) -> int:
-    return 1 << int(math.log2(max(number, 1)))

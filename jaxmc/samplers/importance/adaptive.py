@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxmc.samplers.importance.answer import (
     as_answer,
     draw_explored,
     final_draws,
-    judge,
+    guarded_weights,
 )
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
@@ -118,30 +118,45 @@ def adaptive_importance(
     polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
-    problem = as_key(key), target, coordinates, start, polish
-    run: Callable[..., tuple[Sample, Array]] = functools.partial(
-        _adaptive_importance, *problem, as_count(n)
-    )
-    if not reach:
-        return run(None, False)[0]._reported(throw)
-    far = np.asarray(reach, coordinates.low.dtype)
-    if not is_plain(problem):
-        return run(far, True)[0]._reported(throw)
+    found = _near_a_mode(as_key(key), target, coordinates, start, polish, as_count(n))
+    if reach:
+        found = _further(target, found, np.asarray(reach, coordinates.low.dtype))
+    return _answer(target, coordinates, found)._reported(throw)
+
+
+class _Found(NamedTuple):
+    """The draws so far. `origin` is the start and `mode` the highest one, both unconstrained."""
+
+    stream: Stream
+    drawn: Drawn
+    origin: Array
+    mode: Array
+    rounds: Array
+    # Whether the climb reached a mode, and whether a proposal about it serves well.
+    climbed: Array
+    fair: Array
+
+
+def _further(target: Traced, near: _Found, reach: Any) -> _Found:
+    """Sends scouts, and makes the search if it is wanted."""
+    eager = is_plain((target, near))
     try:
-        # Most calls need no search, and are spared the time to trace it.
-        sample, wanting = run(far, False)
-        sample = run(far, True)[0] if wanting else sample
-        jax.block_until_ready(sample)
+        found, scouted, wanted = _with_scouts(target, near, reach)
+        # Most eager calls need no search, and are spared the time to trace it.
+        if len(near.mode) <= MOST_DIMENSIONS and (not eager or wanted):
+            found = _searched(target, found, reach, scouted, wanted)
+        if eager:
+            jax.block_until_ready(found)
     except Exception as error:  # A solver may give up far from the mass.
-        if not (target.is_black_box or isinstance(error, jax.errors.JaxRuntimeError)):
+        if not (eager and (target.is_black_box or isinstance(error, jax.errors.JaxRuntimeError))):
             raise
-        sample = run(None, False)[0]
         message = (
             f"log_density raised {type(error).__name__} far from its mode, so no other modes were "
             "sought. Have it return -inf there, or pass a smaller `reach`."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    return sample._reported(throw)
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        return near
+    return found
 
 
 def _trace_polish(optimizer: Any, vector: Array) -> Traced:
@@ -151,46 +166,54 @@ def _trace_polish(optimizer: Any, vector: Array) -> Traced:
     return trace(functools.partial(polished, optimizer), proposal, z, logs, logs, name="optimizer")
 
 
-@compiled("n", "search")
-def _adaptive_importance(
+@compiled("n")
+def _near_a_mode(
     key: Array,
     target: Traced,
     coordinates: Coordinates,
     start: PyTree,
     polish: Traced | None,
     n: int,
-    reach: Array | None,
-    search: bool,
-) -> tuple[Sample, Array]:
-    """Also says whether a search is wanted. It is made only if `search`."""
-    stream, still = Stream.from_key(key), stop_gradient(target)
-    bounds, start, polish = stop_gradient((coordinates, start, polish))
-    whitening, _, fault = find_whitening(still, bounds, start)
-    adapted, rounds = _adapt(stream, still, whitening, polish, fault)
-    drawn = _draw_adapted(stream, still, whitening, adapted, rounds, n)
-    drawn, mode = drawn._replace(fault=fault | drawn.fault), whitening.mode
+) -> _Found:
+    stream = Stream.from_key(key)
+    target, bounds, start, polish = stop_gradient((target, coordinates, start, polish))
+    whitening, _, fault = find_whitening(target, bounds, start)
+    adapted, rounds = _adapt(stream, target, whitening, polish, fault)
+    drawn = _draw_adapted(stream, target, whitening, adapted, rounds, n)
+    doubted = (drawn.weights.doubts & int(Doubt.NEEDS_MCMC) != 0) & drawn.fault.ok
+    return _Found(
+        stream,
+        drawn._replace(fault=fault | drawn.fault),
+        bounds.unconstrain(start),
+        whitening.mode,
+        rounds,
+        fault.ok,
+        ~doubted & ~(adapted.efficiency < _FAIR),
+    )
 
-    wanting = jnp.array(False)
-    if reach is not None:
-        origin = bounds.unconstrain(start)
-        scouted = scout(stream.fork(Fork.SCOUTS), still, whitening, origin, reach)
-        rivals = fault.ok & jnp.any(scouted.rivals)
-        drawn = drawn._replace(
-            evaluations=drawn.evaluations + scouted.evaluations,
-            doubts=drawn.doubts | doubt_if(rivals, Doubt.UNSETTLED),
-        )
-        if len(mode) <= MOST_DIMENSIONS:
-            doubted = judge(drawn.log_ratios)[1] & int(Doubt.NEEDS_MCMC) != 0
-            poor = doubted & drawn.fault.ok | (adapted.efficiency < _FAIR)
-            wanting = fault.ok & (rivals | poor) | (fault.status == Status.NO_MODE)
-        if search and len(mode) <= MOST_DIMENSIONS:
-            inputs = stream, still, origin, reach, scouted, wanting, (drawn, mode, rounds)
-            drawn, mode, rounds = lanes_in_groups(_search_if, *inputs, group=1)
+
+@compiled()
+def _with_scouts(target: Traced, found: _Found, reach: Array) -> tuple[_Found, Scouted, Array]:
+    """Also says whether a search is wanted."""
+    drawn, stream = found.drawn, found.stream.fork(Fork.SCOUTS)
+    scouted = scout(stream, stop_gradient(target), drawn.whitening, found.origin, reach)
+    rivals = found.climbed & jnp.any(scouted.rivals)
+    drawn = drawn._replace(
+        evaluations=drawn.evaluations + scouted.evaluations,
+        doubts=drawn.doubts | doubt_if(rivals, Doubt.UNSETTLED),
+    )
+    wanted = rivals | found.climbed & ~found.fair | (drawn.fault.status == Status.NO_MODE)
+    return found._replace(drawn=drawn), scouted, wanted
+
+
+@compiled()
+def _answer(target: Traced, coordinates: Coordinates, found: _Found) -> Sample:
+    drawn, mode = found.drawn, stop_gradient(coordinates).constrain(found.mode)[0]
 
     def law(log_mean: Array) -> BoundedTarget:
         return BoundedTarget(target, coordinates, drawn.straight, drawn.whitening, log_mean)
 
-    return as_answer(stream, drawn, law, mode=bounds.constrain(mode)[0], rounds=rounds), wanting
+    return as_answer(found.stream, drawn, law, mode=mode, rounds=found.rounds)
 
 
 @stage()
@@ -215,7 +238,7 @@ def _draw_adapted(
         Warped(mixture, Warp.identity(zero)),
         mixture,
         values,
-        log_target - log_proposal,
+        guarded_weights(log_target - log_proposal),
         jnp.zeros((room, len(zero)), zero.dtype),
         (jnp.arange(room) == 0).astype(zero.dtype),
         rounds.astype(zero.dtype) * pilot_size(len(zero)) + n,
@@ -224,37 +247,34 @@ def _draw_adapted(
     )
 
 
-_Found = tuple[Drawn, Array, Array]
-
-
-def _search_if(
-    stream: Stream,
-    target: Traced,
-    origin: Array,
-    reach: Array,
-    scouted: Scouted,
-    wanting: Array,
-    local: _Found,
+@compiled()
+def _searched(
+    target: Traced, found: _Found, reach: Array, scouted: Scouted, wanted: Array
 ) -> _Found:
-    """The draws, the highest mode and the rounds; those of a search, if one is wanted."""
+    """What a search finds, if one is wanted."""
 
-    def search(local: _Found) -> _Found:
-        near, mode, rounds = local
-        mode = jnp.where(near.fault.ok, mode, origin)
-        plain = Whitening.plain(near.whitening.coordinates)
-        widths = jnp.where(near.fault.ok, jnp.linalg.norm(near.whitening.root, axis=1), 0)
-        scales = jnp.maximum(spans(origin, mode, reach), 3 * widths)
-        terrain = Terrain(target, None, plain, origin, scales)
-        start = reference_draws(stream.fork(Fork.POPULATION), terrain)
-        hints = jnp.vstack([mode, jnp.where(near.fault.ok, scouted.ends, origin[None])])
-        found = explore(stream, terrain, start, hints, None)
-        drawn = draw_explored(stream, terrain, found, len(near.log_ratios))
-        # Without a mode, only sound weights show that the density is proper.
-        sound = (drawn.doubts == 0) & (judge(drawn.log_ratios)[0] > LEAST_EFFICIENCY)
-        drawn = drawn._replace(
-            evaluations=near.evaluations + drawn.evaluations,
-            fault=drawn.fault | select(sound, Fault.none(), near.fault),
-        )
-        return drawn, found.fit.known.summit, rounds + found.rounds
+    def one_lane(wanted: Array, found: _Found, *inputs: Any) -> _Found:
+        return lazy_cond(wanted, lambda near: _search(near, *inputs), found)
 
-    return lazy_cond(wanting, search, local)
+    return lanes_in_groups(one_lane, wanted, found, stop_gradient(target), reach, scouted, group=1)
+
+
+def _search(found: _Found, target: Traced, reach: Array, scouted: Scouted) -> _Found:
+    stream, near, origin = found.stream, found.drawn, found.origin
+    mode = jnp.where(near.fault.ok, found.mode, origin)
+    plain = Whitening.plain(near.whitening.coordinates)
+    widths = jnp.where(near.fault.ok, jnp.linalg.norm(near.whitening.root, axis=1), 0)
+    scales = jnp.maximum(spans(origin, mode, reach), 3 * widths)
+    terrain = Terrain(target, None, plain, origin, scales)
+    start = reference_draws(stream.fork(Fork.POPULATION), terrain)
+    hints = jnp.vstack([mode, jnp.where(near.fault.ok, scouted.ends, origin[None])])
+    explored, n = explore(stream, terrain, start, hints, None), len(near.weights.log_weights)
+    drawn = draw_explored(stream, terrain, explored, n, lambda x: x)
+    # Without a mode, only sound weights show that the density is proper.
+    sound = (drawn.doubts == 0) & (drawn.weights.ess > LEAST_EFFICIENCY * n)
+    drawn = drawn._replace(
+        evaluations=near.evaluations + drawn.evaluations,
+        fault=drawn.fault | select(sound, Fault.none(), near.fault),
+    )
+    mode, rounds = explored.fit.known.summit, found.rounds + explored.rounds
+    return found._replace(drawn=drawn, mode=mode, rounds=rounds)

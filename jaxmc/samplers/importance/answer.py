@@ -17,8 +17,7 @@ from jaxmc.estimation.designs.design import Replicates
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, ScoreSource
-from jaxmc.estimation.weighted_mean import self_normalize
-from jaxmc.numerics.logspace import normalize
+from jaxmc.estimation.weighted_mean import Weights, self_normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
 from jaxmc.samplers.importance.blocks import log_targets
@@ -35,7 +34,8 @@ from jaxmc.status.detection import density_fault
 
 # With more mass than this where squares are about to overflow, some lies beyond it.
 _MOST_AT_THE_END = 1e-3
-_FURTHER = 30
+_FURTHER, _PROBES = 30, 2048
+_SETS = REPLICATES["sobol"]
 
 
 class Drawn(NamedTuple):
@@ -46,7 +46,7 @@ class Drawn(NamedTuple):
         proposal: What made the draws.
         straight: A mixture like it, without a warp.
         values: The points.
-        log_ratios: Of the target to the proposal.
+        weights: Theirs, by `guarded_weights`.
         modes: The centre of each, as a vector.
         shares: Of the modes.
     """
@@ -55,7 +55,7 @@ class Drawn(NamedTuple):
     proposal: Warped
     straight: StudentMixture
     values: PyTree
-    log_ratios: Array
+    weights: Weights
     modes: Array
     shares: Array
     evaluations: Array
@@ -66,7 +66,7 @@ class Drawn(NamedTuple):
 def final_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
     """Sobol points of the mixture."""
     # A longer run of Sobol points starts with the shorter one.
-    size = padded_size(n, mixture.means.shape[1]) if n >= REPLICATES else n
+    size = padded_size(n, mixture.means.shape[1]) if n >= _SETS else n
     return _sobol_draws(stream.fork(Fork.FINAL_DRAWS), mixture, size)[:n]
 
 
@@ -76,22 +76,25 @@ def _sobol_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
     return draws
 
 
-def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> Drawn:
-    """`n` draws from what a search found."""
+def draw_explored(
+    stream: Stream, terrain: Terrain, found: Explored, n: int, decode: Callable[[PyTree], PyTree]
+) -> Drawn:
+    """`n` draws from what a search found. `decode` turns a batch of points into the user's."""
     fit, bounds = found.fit, terrain.plain.coordinates
     proposal = fit.proposal(terrain)
     z = final_draws(stream, proposal.mixture, n)
     y, log_target, log_proposal, values = weigh(terrain, proposal, z)
     log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_target - log_proposal)
-    log_weights, log_total = normalize(log_ratios)
-    weights = jnp.exp(log_weights)
-    bounded = jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
+    judged, evaluations = guarded_weights(log_ratios), fit.evaluations + n
+    weights = jnp.exp(judged.log_weights)
+    values, bounded = decode(values), jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
     end = 0.9 * free_reach(y)
     at_the_end = jnp.any(jnp.abs(y) > jnp.where(bounded, end, math.exp(end))[None], axis=1)
     # Far more mass in an earlier round than now means that some has been lost.
-    lost = fit.most_log_mass > log_total - math.log(n) + 1
+    lost = fit.most_log_mass > judged.log_mean + 1
     if terrain.prior is None:
-        lost |= _goes_on(terrain, fit.known.summit, *take((y, log_target, weights), slice(2048)))
+        lost |= _goes_on(terrain, fit.known.summit, *take((y, log_target, weights), slice(_PROBES)))
+        evaluations += min(n, _PROBES)
     doubts = doubt_if(~found.settled | lost, Doubt.UNSETTLED) | doubt_if(
         jnp.sum(weights, where=at_the_end) > _MOST_AT_THE_END, Doubt.PRECISION_LIMIT
     )
@@ -100,9 +103,9 @@ def draw_explored(stream: Stream, terrain: Terrain, found: Explored, n: int) -> 
         proposal,
         guarded(fit.straight, terrain.centre, terrain.scales),
         values,
-        log_ratios,
+        judged,
         *weigh_modes(fit.known.components, *jax.tree.map(_padded, (z, y, weights))),
-        fit.evaluations + n,
+        evaluations,
         doubts,
         density_fault(log_target, values),
     )
@@ -119,8 +122,8 @@ def _goes_on(terrain: Terrain, top: Array, y: Array, log_target: Array, weights:
     return jnp.sum(weights, where=level) > jnp.sum(weights) / 2
 
 
-def judge(log_ratios: Array) -> tuple[Array, Array]:
-    """The ESS a draw, and the doubts about weights that come from a guarded mixture.
+def guarded_weights(log_ratios: Array) -> Weights:
+    """The weights of draws from a guarded mixture, and the doubts about them.
 
     The guards raise a few weights where the components end, and with them Pareto's k. That is
     no sign of an infinite variance unless one weight makes up a good share of the squares.
@@ -129,7 +132,7 @@ def judge(log_ratios: Array) -> tuple[Array, Array]:
     slight = weights.ess * jnp.exp(2 * jnp.max(weights.log_weights)) < min(3 / math.sqrt(n), 0.02)
     doubts = weights.doubts & ~doubt_if(slight, Doubt.HEAVY_WEIGHTS)
     poor = (doubts & int(Doubt.HEAVY_WEIGHTS) != 0) | (weights.ess < LEAST_EFFICIENCY * n)
-    return weights.ess / n, doubts | doubt_if(poor, Doubt.NEEDS_MCMC)
+    return weights._replace(doubts=doubts | doubt_if(poor, Doubt.NEEDS_MCMC))
 
 
 def as_answer(
@@ -144,14 +147,14 @@ def as_answer(
         "num_evaluations": drawn.evaluations,
         **figures,
     }
-    design = Replicates(min(REPLICATES, len(drawn.log_ratios)), "sobol")
-    sample, log_mean = weighted_sample(drawn.values, drawn.log_ratios, drawn.fault, design)
+    design = Replicates(min(_SETS, len(drawn.weights.log_weights)), "sobol")
+    sample, log_mean = weighted_sample(drawn.values, drawn.weights, drawn.fault, design)
     for name in info.keys() & {"mode", "modes", "shares"}:
         info[name] = sample.fault.nan_if_failed(info[name])
     sample = dataclasses.replace(
         sample,
         info=Info(**info),
-        doubts=drawn.doubts | judge(drawn.log_ratios)[1],
+        doubts=drawn.doubts | sample.doubts,
         _score_source=ScoreSource.of(law(log_mean), stream),
     )
     return with_mean_weight_as_evidence(sample, log_mean)

@@ -54,7 +54,7 @@ def posterior(
     passed by. A mixture is fitted, with as many components as it needs, and bent to follow a
     funnel or a banana. The result comes from `n` fresh Sobol draws of that, best a power of two,
     so its error bar is that of `importance`, whatever the search did. It suits up to about 50
-    parameters. A narrow mode far from a broad one can be missed. Estimates and log Z are
+    parameters. A mode whose basin holds no draw of the prior is missed. Estimates and log Z are
     differentiable in the prior's parameters and in whatever the likelihood closes over.
 
     Args:
@@ -200,9 +200,9 @@ def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> S
 
 def _search(stream: Stream, problem: _Problem, n: int, bar: Progress | None) -> Drawn:
     terrain, start, fault = _population(stream.fork(Fork.POPULATION), problem)
-    drawn = draw_explored(stream, terrain, explore(stream, terrain, start, start.y[:0], bar), n)
-    values = _decoded(problem, drawn.values)
-    return drawn._replace(values=values, fault=fault | density_fault(drawn.log_ratios, values))
+    found = explore(stream, terrain, start, start.y[:0], bar)
+    drawn = draw_explored(stream, terrain, found, n, functools.partial(_decoded, problem))
+    return drawn._replace(fault=fault | drawn.fault)
 
 
 @stage()

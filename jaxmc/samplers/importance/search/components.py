@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.elementary import log1p
+from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import take
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import log_add
@@ -32,14 +32,7 @@ class Components(NamedTuple):
 
     def fold(self, visit: Callable[[Array, "Components", S], S], start: S) -> S:
         """Passes a state through `visit`, with the place of each component in use and itself."""
-
-        def turn(carry: tuple[Array, S]) -> tuple[Array, S]:
-            place = jnp.argmax(carry[0])
-            return carry[0].at[place].set(False), visit(place, take(self, place), carry[1])
-
-        return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), turn, (self.shares > 0, start))[
-            1
-        ]
+        return over_flagged(self.shares > 0, lambda i, state: visit(i, take(self, i), state), start)
 
     def at(self, columns: Array) -> tuple[Array, Array, Array]:
         """For a single one: offsets in its units, their squared lengths, and its log density."""

@@ -14,13 +14,40 @@ from jaxmc.core.pytree import select, take
 from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul, triangular_root
 from jaxmc.numerics.optimize import Maximum, maximize
+from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.search.components import Components
-from jaxmc.samplers.importance.search.terrain import Terrain
+from jaxmc.samplers.importance.search.terrain import Particles, Terrain
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
 
 _TURNS, _MISSES = 60, 4
 # A peak is lacking if its weight is this many times the usual, and it has this share of the mass.
 _LACKING, _LEAST_SHARE = 5.0, 1e-4
+# The share of the way to a known mode over which a point's slope is taken.
+_STEP = 0.01
+
+
+def straying(terrain: Terrain, points: Particles, known: Components, top: Array) -> Array:
+    """How steeply each point falls towards the nearest component, beside its depth below `top`.
+
+    In a known mode's basin it rises instead. The basin of a far, narrow mode lies so low that no
+    choice by height would lead there.
+    """
+    bounds, columns = terrain.plain.coordinates, points.y.T
+
+    def nearer(_: Array, one: Components, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        distances = one.at(columns)[1]
+        return select(distances < best[0], (distances, one.means[None]), best)
+
+    def step(y: Array, goal: Array) -> tuple[Array, Array]:
+        # On the natural scale, where a ridge is more often straight. Every support is convex.
+        (x, log_slope), end = bounds.constrain(y), bounds.constrain(goal)[0]
+        moved = bounds.unconstrain(jax.tree.map(lambda a, b: a + _STEP * (b - a), x, end))
+        return moved, bounds.constrain(moved)[1] - log_slope
+
+    goals = known.fold(nearer, (jnp.full_like(columns[0], jnp.inf), points.y))[1]
+    moved, stretch = jax.vmap(step)(points.y, goals)
+    falls = points.log_target + stretch - log_targets(terrain.target, terrain.plain, moved)
+    return falls / (1 + jnp.abs(top - points.log_target))
 
 
 @stage()

@@ -11,7 +11,7 @@ from jax.scipy.special import entr
 
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import stage
-from jaxmc.core.pytree import PyTree, select
+from jaxmc.core.pytree import PyTree, select, take
 from jaxmc.numerics.cholesky import triangular_root
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.points.stream import Stream
@@ -22,7 +22,7 @@ from jaxmc.samplers.importance.search.components import Components
 from jaxmc.samplers.importance.search.growth import FEW_DIMENSIONS, levelled, regrown
 from jaxmc.samplers.importance.search.modes import weigh_modes
 from jaxmc.samplers.importance.search.peaks import Peaked, with_peaks
-from jaxmc.samplers.importance.search.terrain import Sizes, Terrain, best_of_groups
+from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain, best_of_groups
 from jaxmc.samplers.importance.search.warp import Warp, Warped, fit_warp
 from jaxmc.samplers.importance.student_mixture import StudentMixture
 
@@ -32,12 +32,27 @@ _GOOD, _UNEVEN = 0.3, 10.0
 # It ends after this many rounds without progress; three times as many while a few draws dominate.
 _STALLS = 3
 # A warp is refitted this many times; three times as many while it is still going down a neck.
-_WARPS = 5
+_WARPS, _LAST_WARP = 5, 28
 # After that the old components keep this share beside one that spans the whole.
 _CARRIED, _LEAST_CARRIED = 0.03, 1e-4
 # The shares of the components' twins, the reference, a bridge from it, and the wide guard.
 _TWINS, _GUARD_SHARES = 0.1, (4 / 64, 1 / 64, 1 / 64)
 _DOWN_THE_NECK = 3.5
+# How many witnesses there are, their share of the weight in a fit, and how many may be uneven.
+_WITNESSES, _HEARD, _MOST_EXPOSED = 2048, 0.25, 4
+
+
+class Witnesses(NamedTuple):
+    """Draws of the target: vectors and log densities, plain and in the warp's coordinates.
+
+    A round's own draws can miss a region, which the next fit would then forget. Each witness
+    moves to a fresh draw by Metropolis's rule, and so stays wherever the proposal is thin.
+    """
+
+    y: Array
+    log_target: Array
+    z: Array
+    log_slopes: Array
 
 
 class Fit(NamedTuple):
@@ -60,14 +75,16 @@ class Fit(NamedTuple):
     done: Array
     most_log_mass: Array
     evaluations: Array
+    witnesses: Witnesses
 
     @staticmethod
-    def of(components: Components, evaluations: Array) -> "Fit":
+    def of(components: Components, population: Particles, evaluations: Array) -> "Fit":
         """Before the first round."""
         none, zero, like = jnp.int32(0), jnp.zeros_like(evaluations), components.means[0]
         known, lowest = Peaked(components, zero, none, like, zero - jnp.inf), zero - jnp.inf
-        warp = Warp.identity(like)
-        return Fit(known, components, warp, none, zero, none, none > 0, lowest, evaluations)
+        y, _, log_target = take(population, slice(None, None, len(population.y) // _WITNESSES))
+        warp, seen = Warp.identity(like), Witnesses(y, log_target, y, jnp.zeros_like(log_target))
+        return Fit(known, components, warp, none, zero, none, none > 0, lowest, evaluations, seen)
 
     def proposal(self, terrain: Terrain) -> Warped:
         """What to draw from."""
@@ -106,11 +123,22 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
     size = Sizes.of(dim).draws
     z = proposal.mixture._draw(stream.fork(number), (size,))
     y, log_target, log_proposal, _ = weigh(terrain, proposal, z)
-    log_ratios = jnp.where(log_target < jnp.inf, log_target - log_proposal, -jnp.inf)
+    log_ratios = log_target - log_proposal  # A far draw may overflow in either.
+    log_ratios = jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf)
     log_weights, log_total = normalize(log_ratios)
     raw, weights = jnp.exp(log_weights), _capped(log_weights, size / 16)
     efficiency, heaviest = effective_size(raw) / size, jnp.max(raw) * size
-    good = (efficiency > _GOOD) & (heaviest < _UNEVEN)
+    log_mass, old = log_total - math.log(size), fit.witnesses
+    witnessed = old.log_target + old.log_slopes
+    witnessed -= beside_proposal(proposal.mixture, old.z, witnessed)[1]
+    exposed = jnp.sum(witnessed > log_mass + math.log(_UNEVEN)) > _MOST_EXPOSED
+    good = (efficiency > _GOOD) & (heaviest < _UNEVEN) & ~exposed
+
+    fates = stream.fork(number).uniform((_WITNESSES,), y.dtype, 1)
+    moves = jnp.log(fates) < log_ratios[:_WITNESSES] - witnessed
+    moved = select(moves, take((y, log_target), slice(_WITNESSES)), (old.y, old.log_target))
+    pool, logs = (jnp.concatenate(x) for x in zip(moved, (y, log_target), strict=True))
+    heard = jnp.append(jnp.full_like(fates, _HEARD / _WITNESSES), (1 - _HEARD) * weights)
 
     components, warp, warping = fit.known.components, fit.warp, jnp.array(False)
     if 1 < dim <= MOST_DIMENSIONS:
@@ -126,17 +154,18 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
         )
         most = _WARPS * jnp.where(warp.has_neck & (heaviest > 2 * _UNEVEN), 3, 1)
         warping |= ~good & (fit.warps > 0) & (fit.warps < most)
+        # Where more components have not covered the witnesses, the warp is at fault.
+        warping |= exposed & (fit.warps > 0) & (fit.stalls > _STALLS) & (number < _LAST_WARP)
         components, warp = lazy_cond(
-            warping, lambda x: _rewarped(*x, y, weights), (components, warp)
+            warping, lambda x: _rewarped(*x, pool, heard), (components, warp)
         )
     warps = fit.warps + warping
     white, log_slopes = lazy_cond(
-        warps > 0, lambda _: jax.vmap(warp.straighten)(y), (z, jnp.zeros_like(weights))
+        warps > 0, lambda _: jax.vmap(warp.straighten)(pool), (pool, jnp.zeros_like(logs))
     )
-    scales = _home(terrain, warps)[1]
-    components = regrown(components, white, weights, log_target + log_slopes, scales)
+    heard = jnp.where(jnp.isfinite(log_slopes + jnp.sum(white**2, axis=1)), heard, 0)
+    components = regrown(components, white, heard, logs + log_slopes, _home(terrain, warps)[1])
 
-    log_mass = log_total - math.log(size)
     starts = jnp.where(number == 0, starts, best_of_groups(y, log_ratios, len(starts)))
     known, climbed = lazy_cond(
         (number == 0) | (heaviest > size / 20) & (warps == 0),
@@ -145,7 +174,7 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
     )
     same, perplexity = known.added == fit.known.added, jnp.exp(jnp.sum(entr(raw))) / size
     stalls = jnp.where(same & ~warping & ~(perplexity > 1.04 * fit.perplexity), fit.stalls + 1, 0)
-    patience = _STALLS * jnp.where(heaviest * efficiency > _UNEVEN, 3, 1)
+    patience = _STALLS * jnp.where(exposed | (heaviest * efficiency > _UNEVEN), 3, 1)
     return Fit(
         known,
         select(warps == 0, known.components, fit.straight),
@@ -156,6 +185,7 @@ def refit(stream: Stream, terrain: Terrain, starts: Array, fit: Fit, number: Arr
         same & (good & (number > 0) | (stalls >= patience)),
         jnp.fmax(fit.most_log_mass, log_mass),
         fit.evaluations + size + climbed.astype(y.dtype),
+        take(Witnesses(pool, logs, white, log_slopes), slice(_WITNESSES)),
     )
 
 

@@ -1,0 +1,133 @@
+"""Learns the law of the points for an integral of one variable.
+
+A first look covers every scale. Rounds of further nodes go to the mass and to any peak that is
+not resolved, and no node is dropped.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.driver import stage
+from jaxmc.core.loops import iterate
+from jaxmc.core.pytree import select, take, tree_map
+from jaxmc.integration.adaptive.axis import Axis
+from jaxmc.integration.adaptive.pilot import ROUND, Learnt, Pilot
+from jaxmc.integration.adaptive.proposal import LearntProposal
+from jaxmc.integration.adaptive.scales import PROBES
+from jaxmc.integration.adaptive.section import Section
+from jaxmc.numerics.logspace import finite_max
+from jaxmc.status import Fault
+
+# In rounds: the first look, at least so long on an infinite range; and all that follows.
+_LOOK, _LEAST_LOOK, _LATER, _LEAST_LATER = 32, 16, 14, 6
+MOST_ROUNDS = _LOOK + _LATER
+# Even points are kept if their terms are smoother than this, or within this factor of a map's.
+_SMOOTH, _GAIN = 100.0, 8.0
+
+
+class _State(NamedTuple):
+    x: Array
+    sizes: Array
+    signs: Array
+    rounds: Array
+    # The next nodes, and the last estimate of the log integral.
+    ahead: Array
+    log_total: Array
+    learnt: Learnt
+    done: Array
+
+
+def rounds_for(n: int, finite: bool) -> int:
+    """At least as many as a pilot makes."""
+    return min(max(n // (8 * ROUND), 1) + _LATER, MOST_ROUNDS) if finite else MOST_ROUNDS
+
+
+@stage("room")
+def learn_line(pilot: Pilot, wanted: Array, room: int) -> Learnt:
+    """With room for so many rounds. If it is not `wanted`, the points stay even."""
+    span, dtype, whole = take(pilot.spans, 0), pilot.low.dtype, pilot.n // ROUND
+    look = jnp.minimum(
+        jnp.where(span.finite, jnp.maximum(whole // 8, 1), jnp.maximum(whole // 2, _LEAST_LOOK)),
+        _LOOK,
+    )
+    most = jnp.where(span.finite, whole // 2, jnp.maximum(3 * whole // 4, look + _LEAST_LATER))
+    most = jnp.minimum(most, look + _LATER)
+
+    def evaluated(state: _State, _: Array) -> _State:
+        index = state.rounds * ROUND + jnp.arange(ROUND, dtype=jnp.int32)
+        first = span.ladder(jnp.maximum(index - PROBES, 0), look * ROUND - PROBES)
+        first = jnp.where(index < PROBES, jnp.resize(span.probes(), ROUND), first)
+        x = jnp.where(state.rounds < look, first, state.ahead)
+        new = zip(state[:3], (x, *pilot.evaluate(x)), strict=True)
+        filled = (jax.lax.dynamic_update_slice_in_dim(a, b, index[0], 0) for a, b in new)
+        return _State(*filled, state.rounds + 1, *state[4:])  # type: ignore[call-arg]
+
+    def turn(state: _State, number: Array) -> _State:
+        state = iterate(evaluated, state, lambda state: state.rounds < look + number)[0]
+        # Spare places repeat the last probe, and so make cells of no width.
+        index = jnp.arange(len(state.x))
+        x, sizes, signs = take(
+            state[:3], jnp.where(index < state.rounds * ROUND, index, PROBES // 2)
+        )
+        section = Section.of(span, x, sizes)
+        learnt, helps = _judged(
+            pilot, section, (sizes, signs), jnp.argsort(x), state.rounds * ROUND
+        )
+        sharp, still = jnp.any(section.sharp), jnp.abs(section.log_total - state.log_total) < 0.01
+        blind = section.log_total == -jnp.inf
+        done = ~sharp & ~blind & (still | ~helps) | (state.rounds >= most)
+        ahead = section.next_nodes(span, ROUND, number, blind)
+        return state._replace(ahead=ahead, log_total=section.log_total, learnt=learnt, done=done)
+
+    x, zero = jnp.zeros(room * ROUND + 1, dtype), jnp.zeros((), dtype)
+    rows, box = jnp.zeros((len(x), pilot.outputs), dtype), (pilot.low, pilot.high)
+    axes, shares = take(Axis(x, x, x, x > 0), (None, None)), jnp.array([0, 1], dtype)
+    even = LearntProposal(box, shares, axes, jnp.zeros((1, 2), dtype), None, Fault.none())
+    blank = Learnt(even, jnp.int32(0), zero, zero)
+    start = _State(x, rows, rows, jnp.int32(0), x[:ROUND], zero + jnp.inf, blank, ~wanted)
+    return iterate(turn, start, lambda state: ~state.done)[0].learnt
+
+
+def _judged(
+    pilot: Pilot, section: Section, values: tuple[Array, Array], order: Array, spent: Array
+) -> tuple[Learnt, Array]:
+    """The better of the section's law and the even one, and whether that is the section's."""
+    span, nodes = take(pilot.spans, 0), section.nodes
+    heights = section.defended(span)
+    axis = Axis.of(nodes, heights, section.live, section.ends.reach)
+    sizes, signs = take(values, order)
+    levels = (nodes - span.low) / (span.high - span.low), axis.below
+
+    def roughness(level: Array, log_density: Array) -> tuple[Array, Array]:
+        """The error of a Sobol set of m points is about the root of the first, over m^1.5."""
+        logs = jnp.where(sizes < jnp.inf, sizes - log_density[:, None], -jnp.inf)
+        terms, widths = signs * jnp.exp(logs - finite_max(logs, 0)), jnp.diff(level)[:, None]
+        mean = jnp.nansum(jnp.abs(terms[1:]) * widths, axis=0, keepdims=True)
+        steps = jnp.nan_to_num(
+            jnp.where(section.live[:, None], jnp.diff(terms, axis=0) / mean, 0),
+            posinf=1e15,
+            neginf=1e15,
+        )
+        steps = jnp.minimum(jnp.abs(steps), 1e15)
+        rough = jnp.sum(steps**2 / jnp.maximum(widths, 8 / pilot.n.astype(widths.dtype)), axis=0)
+        return jnp.max(rough), jnp.max(steps)
+
+    (plain, bent), jumps = jax.vmap(roughness)(jnp.stack(levels), jnp.stack([0 * heights, heights]))
+    helps = ~span.finite | pilot.forced | (plain > jnp.maximum(_SMOOTH, _GAIN * bent))
+    # What goes wrong beyond the reach of even points is left to their own checks.
+    kept = helps & (section.fault.ok | ~span.finite | pilot.forced)
+    proposal = LearntProposal(
+        (pilot.low, pilot.high),
+        jnp.stack([kept, ~kept]).astype(nodes.dtype),
+        take(tree_map(jnp.nan_to_num, axis), (None, None)),
+        section.ends.reach[None],
+        None,
+        select(kept, section.fault, Fault.none()),
+    )
+    unsure = jnp.where(kept, section.unsure, 0)
+    return Learnt(
+        proposal, spent, unsure, jnp.minimum(jnp.where(kept, jumps[1], jumps[0]), 2)
+    ), helps

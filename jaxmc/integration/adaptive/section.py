@@ -1,0 +1,160 @@
+"""What the values of an integrand along one coordinate say of its mass, and where to look next."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.pytree import select
+from jaxmc.integration.adaptive.axis import Axis, log_masses
+from jaxmc.integration.adaptive.scales import PROBES, Ends, Range, total_size
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import log_sum, safe_log
+from jaxmc.status import Fault, Status
+
+# The shares of a flatter copy of the density, and of the range's own base; and that copy's power.
+_FLATTER, _BASE, _FLATTENING = 0.1, 0.03, 0.2
+# A peak is not resolved if it stands this far above its two neighbours together, in log.
+_SHARP = 0.3
+_MOST_PEAKS, _COARSE = 8, 0.06
+# NaN or infinity may hide this share of the mass, or a tenth as much of the bulk's width.
+_MOST_LOST, _GAP_WEIGHT = 0.01, 10
+
+
+class Section(NamedTuple):
+    """The size of an integrand along one coordinate.
+
+    Attributes:
+        nodes: Ascending.
+        logs: Its log at them, with each output scaled to the same mass.
+        heights: The same, raised beside a steep fall, since the edge may lie anywhere between.
+        live: The cells that have no NaN or infinity at either end.
+        ends: The caps.
+        log_total: The log of its integral.
+        unsure: The share of that which floats cannot resolve.
+        fault: The failure, if there is one.
+    """
+
+    nodes: Array
+    logs: Array
+    heights: Array
+    live: Array
+    ends: Ends
+    log_total: Array
+    unsure: Array
+    fault: Fault
+
+    @staticmethod
+    def of(span: Range, x: Array, sizes: Array) -> "Section":
+        """From the log size of each output at points that begin with the range's `probes`."""
+        order = jnp.argsort(x)
+        nodes, rows = x[order], sizes[order]
+        broken, widths = ~jnp.all(rows < jnp.inf, axis=1), jnp.diff(nodes)
+        infinite = jnp.all(~jnp.isnan(rows), axis=1)
+        rows, live = jnp.where(broken[:, None], -jnp.inf, rows), ~broken[:-1] & ~broken[1:]
+        spacing = safe_log(jnp.pad(widths, (1, 0)) / 2 + jnp.pad(widths, (0, 1)) / 2)
+        totals = log_sum(rows + spacing[:, None])
+        totals = jnp.where(totals > -jnp.inf, totals, jnp.inf)
+        heights = logs = total_size(rows - totals[None])
+        for side in (1, -1):
+            room = jnp.minimum(_beside(spacing, side) - spacing, 0)
+            heights = jnp.fmax(heights, _beside(logs, side) + room - 1)
+
+        ends = Ends.of(span, sizes[:PROBES], totals)
+        masses = log_masses(nodes, heights, live, ends.reach)
+        log_mass = log_sum(masses)
+        shares = jnp.nan_to_num(jnp.exp(masses - log_mass))
+        lost = jnp.exp(jnp.maximum(logs[:-1], logs[1:]) + safe_log(widths) - log_mass)
+        lost = jnp.where(live, 0, 2 * jnp.nan_to_num(lost))
+        grainy = live & (widths < 2 * eps(x) * jnp.abs(nodes[1:]))
+        blurred = jnp.sum(shares[1:-1] * jnp.fmin(jnp.diff(logs) ** 2, 1), where=grainy) / 8
+        unsure = jnp.sum(ends.unsure) + jnp.sum(lost) + blurred
+
+        # Formulas break down far from their mass and at single points, but not over its bulk.
+        levels = jnp.array([[0.1, 0.9]], x.dtype)
+        first, last = nodes[jnp.sum(jnp.cumsum(shares)[:-1, None] < levels, axis=0)]
+        first, last = select(log_mass > -jnp.inf, (first, last), (nodes[0], nodes[-1]))
+        near = jnp.clip(nodes, first - (last - first) / 2, last + (last - first) / 2)
+        gaps = lost + jnp.where(live, 0, _GAP_WEIGHT * jnp.diff(near) / (last - first))
+        culprit = jnp.argmax(gaps) + ~broken[jnp.argmax(gaps)]
+        failed = jnp.nansum(gaps) > _MOST_LOST
+        status = jnp.where(infinite[culprit], Status.INFINITE_DENSITY, Status.NAN_DENSITY)
+        fault = (
+            Fault.first(ends.diverges, Status.NOT_INTEGRABLE, jnp.stack(span))
+            | Fault.when(failed, status, nodes[culprit])
+            | Fault.when(log_mass == -jnp.inf, Status.NO_MASS)
+        )
+        log_total = log_mass + log_sum(jnp.where(totals < jnp.inf, totals, -jnp.inf))
+        return Section(nodes, logs, heights, live, ends, log_total, unsure, fault)
+
+    @property
+    def sharp(self) -> Array:
+        """The nodes on peaks that are not resolved, however low: theirs may be a far tail."""
+        before, after = (_beside(self.logs, side) for side in (1, -1))
+        tops = (self.logs >= before) & (self.logs >= after) & (self.logs > -jnp.inf)
+        steep = 2 * self.logs - before - after > _SHARP
+        # The edge of a plateau is no peak, nor is an end or the brink of a gap.
+        flat = (self.logs == before) | (self.logs == after)
+        inner = jnp.pad(self.live[:-1] & self.live[1:] & (self.nodes[2:] < self.nodes[-1]), 1)
+        return tops & steep & ~flat & inner
+
+    def top_and_width(self) -> tuple[Array, Array]:
+        """The highest node amid its mass, which is clear of poles and zeros; and about an sd."""
+        law = Axis.of(self.nodes, self.heights, self.live, self.ends.reach)
+        amid = (_beside(law.below, -1) > 0.25) & (_beside(law.below, 1) < 0.75)
+        low, high = law.quantile(jnp.array([0.16, 0.84], self.nodes.dtype))
+        width = jnp.fmax(high - low, jnp.finfo(low.dtype).tiny ** 0.4) / 2
+        return self.nodes[jnp.argmax(jnp.where(amid, self.logs, -jnp.inf))], width
+
+    def is_coarse(self) -> Array:
+        """Whether one cell holds much of the mass."""
+        masses = log_masses(self.nodes, self.heights, self.live, self.ends.reach)
+        return jnp.max(masses[1:-1]) > log_sum(masses) + math.log(_COARSE)
+
+    def defended(self, span: Range, dim: int = 1) -> Array:
+        """Its heights, as `defended` has them."""
+        return defended(span, self.nodes, self.heights, self.live, self.ends.reach, dim)
+
+    def next_nodes(self, span: Range, count: int, number: Array, keeping: Any) -> Array:
+        """On the mass and on sharp peaks, but for a share that is `keeping` to the present nodes."""
+        heights = self.defended(span)
+        masses = log_masses(self.nodes, heights, self.live, self.ends.reach)[1:-1]
+        scores = jnp.where(self.sharp, self.logs, -jnp.inf).astype(jnp.float32)
+        peaks = (
+            jnp.zeros_like(self.sharp).at[jax.lax.top_k(scores, _MOST_PEAKS)[1]].set(True)
+            & self.sharp
+        )
+        real = (jnp.diff(self.nodes) > 0) & self.live
+        parts = (jnp.exp(masses), 1), (real & (peaks[:-1] | peaks[1:]), 1), (real, 2 * keeping)
+        cells = sum(
+            share * x.astype(heights.dtype) / jnp.maximum(jnp.sum(x, dtype=heights.dtype), 1e-30)
+            for x, share in parts
+        )
+        law = Axis.with_masses(self.nodes, heights, jnp.pad(cells, 1))
+        offset = (0.618 * (number + 1) % 1).astype(heights.dtype)
+        return law.quantile((jnp.arange(count, dtype=heights.dtype) + offset) / count)
+
+
+def defended(
+    span: Range, nodes: Array, heights: Array, live: Array, reach: Array, dim: int
+) -> Array:
+    """Log densities, with some mass given to their tails and to all the range.
+
+    The shares fall with `dim`, since what each coordinate wastes multiplies up.
+    """
+    base = span.log_base(nodes)
+
+    def part(logs: Array, share: Array) -> Array:
+        total = log_sum(log_masses(nodes, logs, live, reach))
+        return jnp.where(total > -jnp.inf, logs - total + jnp.log(share), -jnp.inf)
+
+    logs = jnp.stack([heights, base + _FLATTENING * (heights - base), base])
+    shares = jnp.array([1, _FLATTER / math.sqrt(dim), _BASE / dim], heights.dtype)
+    return log_sum(jax.vmap(part)(logs, shares))
+
+
+def _beside(x: Array, side: int) -> Array:
+    """Each entry's neighbour before it (1) or after it (-1); its own value at an end."""
+    return jnp.append(x[:1], x[:-1]) if side == 1 else jnp.append(x[1:], x[-1:])
