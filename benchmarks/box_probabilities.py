@@ -89,5 +89,4 @@ def _row(dim: int, size: int, peer_size: int, factors: int) -> Row:
 
 
 _SIZES = (5, 2**17, 10**5), (20, 2**16, 30_000), (100, 2**14, 10**4)
-ROWS = [_row(*sizes, factors=1) for sizes in _SIZES]
-TWO_FACTOR_ROWS = [_row(*sizes, factors=2) for sizes in _SIZES]
+ROWS = [_row(*sizes, factors) for factors in (1, 2) for sizes in _SIZES]

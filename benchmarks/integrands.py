@@ -1,4 +1,4 @@
-"""Keister's (1996) and Genz's (1984) test integrands, and narrow peaks, with their exact integrals."""
+"""Keister's (1996) and Genz's (1984) test integrands and narrow peaks, with their integrals."""
 
 import math
 from collections.abc import Callable

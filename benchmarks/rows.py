@@ -4,6 +4,7 @@ import argparse
 
 from benchmarks import (
     ars,
+    box_probabilities,
     counts_and_shares,
     gamma,
     gibbs,
@@ -20,7 +21,7 @@ ROWS = {
     row.name: row
     for topic in (
         *(ars, rejection, inversion, gamma, counts_and_shares),
-        *(tables, sobol, psis, posteriors, gibbs),
+        *(tables, sobol, psis, posteriors, gibbs, box_probabilities),
     )
     for row in topic.ROWS
 }

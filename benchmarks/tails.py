@@ -4,6 +4,7 @@ python -m benchmarks.tails          # the table in docs/diagnostics.md
 """
 
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -72,9 +73,10 @@ def rates(problems: list[Problem], points: str, n: int, runs: int = RUNS) -> tup
 def main() -> None:
     """Prints `in doubt / reliable and wrong`, in percent."""
     problems = {f"{kind}, k = {k}": heavy(kind, k) for kind in KINDS for k in INDICES} | GOOD
+    kinds = sys.argv[1:] or POINTS
     columns = {
         f"{points}, n = {n:,}": rates(list(problems.values()), points, n)
-        for n, points in itertools.product(SIZES, POINTS)
+        for n, points in itertools.product(SIZES, kinds)
     }
     print("| terms |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
     for row, name in enumerate(problems):

@@ -1,5 +1,8 @@
 """How hard XLA should work on a program that the driver runs."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,6 +21,18 @@ def compiler_options(optimise: bool) -> dict[str, Any]:
     if not optimise:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     return options
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all live on, and Python would keep searching among them."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def branch_for_this_device(platforms: tuple[tuple[str, ...] | None, ...]) -> int:

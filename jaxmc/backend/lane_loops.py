@@ -91,7 +91,7 @@ def map_first_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, siz
 
     shapes = jax.eval_shape(once, chunk(0))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
-    filled: T = jax.lax.fori_loop(0, (_most_of_any_lane(count) + size - 1) // size, fill, empty)
+    filled: T = jax.lax.fori_loop(0, (most_of_any_lane(count) + size - 1) // size, fill, empty)
     return filled
 
 
@@ -112,14 +112,14 @@ def _widened(count: int, x: Array, has_lanes: bool) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _most_of_any_lane(count: Array) -> Array:
+def most_of_any_lane(count: Array) -> Array:
     """Keeps a loop's counter common to the lanes, so that its slices stay slices."""
     return count
 
 
-@_most_of_any_lane.def_vmap
+@most_of_any_lane.def_vmap
 def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]:
-    return _most_of_any_lane(jnp.max(count)), False
+    return most_of_any_lane(jnp.max(count)), False
 
 
 def lanes_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> T:

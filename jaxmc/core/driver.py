@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxmc.backend.compiler import collector_paused
 from jaxmc.core.asks import Recipe, Slot, following
 from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
 from jaxmc.core.programs import STAGE, Program
@@ -123,9 +124,11 @@ def _run_eagerly(
     hidden, functions = (given, []) if inline and not debugging else _hide(given)
     suspects: list[Callable[[], Any]] | None = [] if debugging else None
     with default_modes():
-        with _eager(True):
-            traced = _jitted(function, hidden, shared).trace(hidden, options)
-        if not (script := script_of(traced.jaxpr)):
+        with collector_paused():
+            with _eager(True):
+                traced = _jitted(function, hidden, shared).trace(hidden, options)
+            script = script_of(traced.jaxpr)
+        if not script:
             return _jitted(function, given, False)(given, options)
         outputs = script(_new_call(functions, suspects), jax.tree.leaves(hidden))
         owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]

@@ -16,7 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import WORTH_OPTIMISING, branch_for_this_device, compiler_options
+from jaxmc.backend.compiler import (
+    WORTH_OPTIMISING,
+    branch_for_this_device,
+    collector_paused,
+    compiler_options,
+)
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
 from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
@@ -112,6 +117,8 @@ class _Segment:
                 donate_argnums=self.donated,
                 compiler_options=compiler_options(optimise),
             )
+            with collector_paused():
+                return list(self._compiled[optimise](*arguments))
         return list(self._compiled[optimise](*arguments))
 
 

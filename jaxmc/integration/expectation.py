@@ -153,8 +153,8 @@ def integrate(
         points: As for `draw`.
         proposal: The distribution of the points, in place of a learnt one. It must cover the part
             of the box where `f` is not zero. An earlier call's `info.proposal` serves a sweep.
-        adapt: None has a pilot decide, for Sobol points and `n` of at least 1,024 a coordinate.
-            True keeps the learnt proposal. False keeps the points even, if the box is finite.
+        adapt: None has a pilot decide, for Sobol points in up to 64 dimensions, at least 1,024
+            for each. True keeps the learnt proposal. False keeps a finite box's points even.
         tol: Stop once every MCSE is below this.
         rtol: The same, relative to each value.
         log: `f` returns the log of the integrand, and the Estimate is of the log integral.

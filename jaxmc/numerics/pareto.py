@@ -132,10 +132,12 @@ class Tail(NamedTuple):
             or take under four values. It is NaN for 20 terms or fewer, or one that is not finite.
         unseen: The error in their sum from what lies beyond the largest. The terms' own spread
             understates it just when the sum is too low, since both then lack a large term.
+        high: What the fitted k may well be, up to 0.75; always finite.
     """
 
     k: Array
     unseen: Array
+    high: Array
 
 
 def fit_tail(terms: Array, length: Any = None, more: Any = 1, largest: Any = 0) -> Tail:
@@ -151,7 +153,7 @@ def fit_tail(terms: Array, length: Any = None, more: Any = 1, largest: Any = 0) 
     room = tail_length(terms.size)
     length = room if length is None else length
     if room < MIN_TAIL:
-        return Tail(jnp.full((), jnp.nan, dtype), jnp.zeros((), dtype))
+        return Tail(jnp.full((), jnp.nan, dtype), *jnp.zeros(2, dtype))
     terms = stop_gradient(terms).astype(dtype)
     unit = jnp.where(jnp.max(terms) > 0, jnp.max(terms), 1)
     scaled = (terms / unit).astype(jnp.float32)
@@ -174,7 +176,11 @@ def fit_tail(terms: Array, length: Any = None, more: Any = 1, largest: Any = 0) 
     flat = top < _FLAT_RATIO * tail[jnp.minimum(_FLAT_RANK - 1, length)]
     k = jnp.where(fitted & (steps >= 3) & ~flat, k, -jnp.inf)
     k = jnp.where(jnp.all(jnp.isfinite(terms)), k, jnp.nan)
-    return Tail(k.astype(dtype), (jnp.where(fitted, unseen, 0) * unit).astype(dtype))
+    return Tail(
+        k.astype(dtype),
+        (jnp.where(fitted, unseen, 0) * unit).astype(dtype),
+        jnp.nan_to_num(high).astype(dtype),
+    )
 
 
 def _without_ties(tail: Array, cutoff: Any, tied: Array) -> Array:

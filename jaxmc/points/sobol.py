@@ -96,8 +96,8 @@ def sobol_levels(
     # Several points share the last axis, since a CPU does not vectorise a short one.
     group = min(fine.shape[1], _GROUP)
     words = jnp.tile(coarse, (1, 1, group))[:, :, None], fine.reshape(2, 1, -1, group * dim)
-    wide = fusion_barrier(lambda: words)
-    levels = TailProbability.from_bits(*(a ^ b for a, b in zip(*wide, strict=True)), dtype)
+    coarse, fine = fusion_barrier(lambda: words)
+    levels = TailProbability.from_bits(coarse[0] ^ fine[0], coarse[1] ^ fine[1], dtype)
     return levels.map(lambda x: x.reshape(-1, dim)[:count])
 
 

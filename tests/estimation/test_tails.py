@@ -33,7 +33,10 @@ def test_few_runs_are_reliable_and_miss_and_good_problems_are_seldom_doubted(poi
 
 @pytest.mark.slow
 def test_a_streamed_integral_at_the_edge_of_infinite_variance(key):
-    found = repeated(lambda key: mc.integrate(key, lambda x: (1 - x * x) ** -0.5, 0, 1, 2**14), key)
+    def run(key):
+        return mc.integrate(key, lambda x: (1 - x * x) ** -0.5, 0, 1, 2**14, adapt=False)
+
+    found = repeated(run, key)
     low, high = found.interval()
     assert_at_most(np.mean(found.reliable & ((low > np.pi / 2) | (high < np.pi / 2))), 0.07)
 

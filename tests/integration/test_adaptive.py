@@ -110,6 +110,11 @@ def test_logs_vectors_and_a_tolerance(key):
     assert found.mcse.max() <= 3e-3 and found.info.num_draws < 2**16
 
 
+def test_many_outputs_share_a_pilot(key):
+    centres = np.linspace(300, 310, 100)
+    assert_near(mc.integrate(key, lambda x: norm.pdf(x, centres), -1e4, 1e4, N), np.ones(100))
+
+
 def test_a_proposal_serves_a_sweep_within_its_box(key):
     f, low, high, _ = pole(0.95)
     proposal = pickle.loads(pickle.dumps(mc.integrate(key, f, low, high, N))).info.proposal

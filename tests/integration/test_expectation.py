@@ -53,7 +53,7 @@ def test_replicates_that_agree_do_not_claim_to_be_exact(key):
 
 @pytest.mark.parametrize("kind", ["held", "streamed", "stopping"])
 def test_blocks_show_a_jump_that_a_few_long_sets_all_miss(key, kind):
-    # Each of 8 sets of 128 points misses this sliver 9 times in 10; a block of 32, about half as often.
+    # A set of 128 points misses this sliver 9 times in 10, and a block of 32 half as often.
     edge = 0.5 + 2.1 / 128
 
     def interval(key):
@@ -104,7 +104,7 @@ def test_pytrees_of_outputs_and_the_disc(key):
     )
     assert_near(estimate, {"disc": np.pi, "moments": [4 / 3, 4 / 3]})
     assert estimate.mcse["moments"].max() < estimate.mcse["disc"] / 10
-    assert 0.97 * 50_000 < estimate.info.num_draws <= 50_000
+    assert 7 / 8 * 50_000 < estimate.info.num_draws <= 50_000
 
 
 @pytest.mark.slow

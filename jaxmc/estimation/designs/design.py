@@ -18,8 +18,6 @@ from jaxmc.points.words import power_of_two_in
 UNSEEN = 1.5
 # How many aligned blocks of a Sobol set are judged as sets of their own.
 BLOCKS = 4
-# The share of a tail's unseen error that counts. Few Sobol sets already widen Student's interval.
-EVEN = {"sobol": 0.65, "halton": 1.0, "latin": 1.0}
 
 
 class Design:
@@ -33,9 +31,9 @@ class Design:
     serial = False
 
     @property
-    def even(self) -> float:
-        """As `Tails.widen` takes it."""
-        return 0
+    def even(self) -> bool:
+        """Whether the points fill strata, and so leave little error in the bulk."""
+        return False
 
     @property
     def runs(self) -> int:
@@ -111,8 +109,8 @@ class Replicates(Design):
     runs = 1
 
     @property
-    def even(self) -> float:
-        return EVEN.get(self.kind, 0)
+    def even(self) -> bool:
+        return self.kind != "antithetic"
 
     def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         padded = jnp.pad(terms, ((0, -len(terms) % self.count), (0, 0)))
@@ -175,20 +173,26 @@ def block_variance(sums: Array, real: Array) -> Array:
 
 
 def extremes(rows: Array) -> Array:
-    """The two least and two greatest distinct values of each column, ignoring NaN."""
-    least, greatest = jnp.nanmin(rows, axis=0), jnp.nanmax(rows, axis=0)
-    second = jnp.nanmin(jnp.where(rows > least[None], rows, jnp.nan), axis=0)
-    last_but_one = jnp.nanmax(jnp.where(rows < greatest[None], rows, jnp.nan), axis=0)
-    return jnp.stack([least, second, last_but_one, greatest])
+    """Of each column, ignoring NaN: the least value, that again or NaN, and the next above it.
+
+    Then the same for the greatest, in reverse. The extremes of several such results are those of
+    all their rows.
+    """
+
+    def lowest(rows: Array) -> list[Array]:
+        least = jnp.nanmin(rows, axis=0)
+        again = jnp.where(jnp.sum(rows == least[None], axis=0) > 1, least, jnp.nan)
+        return [least, again, jnp.nanmin(jnp.where(rows > least[None], rows, jnp.nan), axis=0)]
+
+    return jnp.stack([*lowest(rows), *(-x for x in reversed(lowest(-rows)))])
 
 
 def jump_of(ends: Array) -> Array:
-    """The size of a jump to a column's least or greatest value, from its `extremes`.
+    """The size of a jump to a plateau at a column's least or greatest value, from its `extremes`.
 
     Even points can all miss a sliver next to a jump, and then agree without being right.
-    A continuous function takes values ever nearer its extremes, so for it this vanishes.
     """
-    return jnp.nan_to_num(jnp.maximum(ends[1] - ends[0], ends[3] - ends[2]))
+    return jnp.nan_to_num(jnp.fmax(ends[2] - ends[1], ends[4] - ends[3]))
 
 
 def satterthwaite(squares: Array, n: Any) -> Array:

@@ -12,6 +12,8 @@ from jaxmc.numerics.pareto import MIN_TAIL, Count, fit_tail
 from jaxmc.status import Doubt, doubt_if
 
 _CROWD = 10
+# Where a tail's k begins to count as slow, and as heavy; and how much further it does in full.
+_RAMPS = (0.1, 0.3), (0.5, 0.2)
 # Above this Pareto k the variance is infinite.
 K_LIMIT = 0.5
 # The normal approximation to a weighted average needs about this many effective draws.
@@ -26,21 +28,27 @@ class Tails(NamedTuple):
     Attributes:
         unseen: The error from terms too rare to have been seen.
         few: From 0 to 1, how far a few terms make up the variance.
+        high: As in `Tail`.
         doubts: About any of the sums.
     """
 
     unseen: Array
     few: Array
+    high: Array
     doubts: Array
 
-    def widen(self, mcse: Array, even: float) -> Array:
+    def widen(self, mcse: Array, even: bool) -> Array:
         """An MCSE with the unseen error, if that is most of it.
 
-        Points that fill strata leave little error but the tail's, however many terms share the
-        variance. For them `even` is the share of it that counts, and otherwise 0.
+        `even` points leave little error but the tail's, however many terms share the variance.
+        But each set has its own largest terms, so their spread shows an exponential tail well,
+        and hides much only of one near infinite variance. benchmarks/tails.py checks the figures.
         """
-        unseen = ((even or self.few) * self.unseen).astype(mcse.dtype)
-        return jnp.maximum(mcse, jnp.hypot(mcse / math.sqrt(2), unseen))
+        unseen = self.few * self.unseen
+        if even:
+            slow, heavy = (jnp.clip((self.high - k) / span, 0, 1) for k, span in _RAMPS)
+            unseen = jnp.minimum(slow * self.unseen, (2 + 12 * heavy * self.few**2) * mcse)
+        return jnp.maximum(mcse, jnp.hypot(mcse / math.sqrt(2), unseen.astype(mcse.dtype)))
 
 
 def is_bounded(log_weights: Array) -> Array:
@@ -70,7 +78,7 @@ def judge_tails(
     margin = jnp.clip(2.2 / jnp.sqrt(count.tail) - 0.07, 0, 0.2)
     limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
     sizes, largest = jnp.abs(terms), jnp.broadcast_to(largest, terms.shape[1:])
-    k, unseen = jax.vmap(fit_tail, (1, None, None, 0))(sizes, count.tail, more, largest)
+    k, unseen, high = jax.vmap(fit_tail, (1, None, None, 0))(sizes, count.tail, more, largest)
     # Under an infinite variance one term holds a good share of the sum of squares. A bounded
     # side that ends near the tail's cutoff raises k too, but not that share.
     top = jnp.maximum(jnp.max(sizes, axis=0), largest / jnp.sqrt(more))
@@ -82,7 +90,7 @@ def judge_tails(
     # A spread that many terms share is that of a light tail, whatever the noisy k says.
     few = jnp.clip(2 - 3 * squares / jnp.sqrt(count.n), 0, 1)
     unseen = jnp.where(count.tail < MIN_TAIL, 0, unseen)
-    return Tails(unseen, jnp.nan_to_num(few), doubts)
+    return Tails(unseen, jnp.nan_to_num(few), high, doubts)
 
 
 def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array, n: Any) -> Array:

@@ -74,10 +74,10 @@ class Component(NamedTuple):
 
 
 class Components(NamedTuple):
-    """The `rows` in use come first. `reach` and `fault` are of the first peak's sections."""
+    """The first rows are `used`. `reach` and `fault` are of the first peak's sections."""
 
     rows: Component
-    count: Array
+    used: Array
     reach: Array
     unsure: Array
     fault: Fault
@@ -96,14 +96,14 @@ class Components(NamedTuple):
 
     def grown(self, pilot: Pilot, peak: Peak) -> tuple["Components", Array]:
         """With a component for the peak, and whether it was new and worth one."""
-        rows, one, first = self.rows, Component.of(pilot, peak), self.count == 0
+        rows, one, first = self.rows, Component.of(pilot, peak), self.used == 0
         known = jnp.any(jnp.all(jnp.abs(one.centre[None] - rows.centre) < rows.scales, axis=1))
         share = jnp.exp(one.log_mass - jnp.logaddexp(log_sum(rows.log_mass), one.log_mass))
         own = peak.sections.ends.reach, peak.sections.fault.any()
         new = first | ~known & (share > _LEAST_SHARE) & own[1].ok
         reach, fault = select(first, own, (self.reach, self.fault))
         unsure = self.unsure + jnp.nan_to_num(share) * (jnp.sum(peak.sections.unsure) - self.unsure)
-        grown = Components(_put(rows, self.count, one), self.count + 1, reach, unsure, fault)
+        grown = Components(_put(rows, self.used, one), self.used + 1, reach, unsure, fault)
         return select(new, grown, self), new
 
     def law(self, pilot: Pilot) -> LearntProposal:
@@ -157,7 +157,7 @@ class Components(NamedTuple):
             )
             return _put(rows, place, one)
 
-        return self._replace(rows=over_flagged(jnp.arange(PLACES) < self.count, update, self.rows))
+        return self._replace(rows=over_flagged(jnp.arange(PLACES) < self.used, update, self.rows))
 
 
 def _put(rows: Component, place: Array, one: Component) -> Component:

@@ -1,6 +1,6 @@
 """Student's law with two degrees of freedom, for peaks that are tilted or have heavy tails."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +36,14 @@ class Ellipse(NamedTuple):
     def log_density(self, x: Array, dropped: Array | None = None) -> Array:
         """At one point; of the other coordinates, if one is `dropped`."""
         dim, offset = len(x), matmul(self.inverse, x - self.mean)
-        log_det: Any = jnp.sum(jnp.log(jnp.diag(self.root)))
+        log_det = jnp.sum(jnp.log(jnp.diag(self.root)))
         if dropped is not None:
             along = self.inverse[:, dropped]
             length = jnp.linalg.norm(along)
             offset -= along / length * matmul(along / length, offset)
             dim, log_det = dim - 1, log_det + jnp.log(length)
-        return log_height(_DF, dim) - log_det - (_DF + dim) / 2 * log1p(jnp.sum(offset**2) / _DF)
+        fall: Array = (_DF + dim) / 2 * log1p(jnp.sum(offset**2) / _DF)
+        return -fall - log_det + log_height(_DF, dim)
 
     def refitted(self, x: Array, weights: Array) -> "Ellipse":
         """A step of EM in its own units, trusted as far as the weights' ESS goes."""

@@ -1,6 +1,7 @@
 """Decides whether an integral gets a pilot, and adds what that found to its Estimate."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax.lax import stop_gradient
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.arguments import eagerly, require
 from jaxmc.core.driver import compiled, is_eager
+from jaxmc.core.pytree import as_columns, take
 from jaxmc.core.tracing import Traced
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate, Info
@@ -18,13 +20,14 @@ from jaxmc.integration.adaptive.line import MOST_ROUNDS, learn_line, rounds_for
 from jaxmc.integration.adaptive.pilot import Learnt, Pilot
 from jaxmc.integration.adaptive.proposal import LearntProposal
 from jaxmc.integration.adaptive.scales import PROBES, Ends, Range
-from jaxmc.integration.adaptive.space import learn_space, trial_size
+from jaxmc.integration.adaptive.space import learn_space
+from jaxmc.integration.adaptive.trials import trial_size
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.words import power_of_two_in
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 
 # With fewer points than this for each coordinate, a pilot would take too many of them.
-_LEAST_POINTS = 1024
+_LEAST_POINTS, _MOST_DIMENSIONS = 1024, 64
 # No pilot takes more than a share of this many; fewer, if the run may stop early.
 _MOST_POINTS, _MOST_WITH_A_TOLERANCE = 2**24, 2**16 - 1
 _MOST_UNSURE, _LEAST_CAP = 1e-3, 1e-6
@@ -42,17 +45,18 @@ def learn(
 ) -> tuple[Learnt | None, Array]:
     """What a pilot finds, or None if there is none; and the key for the points after it."""
     finite = is_concrete(box) and bool(np.all(np.isfinite(box[0]) & np.isfinite(box[1])))
-    wanted = n >= _LEAST_POINTS * box[0].size if adapt is None else adapt
+    dim = box[0].size
+    wanted = n >= _LEAST_POINTS * dim and dim <= _MOST_DIMENSIONS if adapt is None else adapt
     if finite and not wanted:
         return None, key
     n, batch = min(n, _MOST_WITH_A_TOLERANCE if stops else _MOST_POINTS), batch_size or _MOST_POINTS
-    pilot = Pilot(f, *box, np.int32(n), np.bool_(adapt is True), log, power_of_two_in(batch))  # type: ignore[arg-type]
-    size = rounds_for(n, finite) if box[0].size == 1 else trial_size(n)
-    return _learn(key, pilot, np.bool_(wanted), size)  # type: ignore[arg-type]
+    pilot = Pilot(f, *box, np.int32(n), np.bool_(adapt is True), log, power_of_two_in(batch))
+    size = rounds_for(n, finite) if dim == 1 else trial_size(n)
+    return _learn(key, pilot, np.bool_(wanted), size)
 
 
 @compiled("size")
-def _learn(key: Array, pilot: Pilot, wanted: Array, size: int) -> tuple[Learnt, Array]:
+def _learn(key: Array, pilot: Pilot, wanted: Any, size: int) -> tuple[Learnt, Array]:
     pilot, stream = stop_gradient(pilot), Stream.from_key(key)
     rest = stream.fork(Fork.FINAL_DRAWS).key()
     usable = ~jnp.any(pilot.spans.is_coarse)
@@ -67,7 +71,7 @@ def reuse(proposal: LearntProposal, f: Traced, box: tuple[Array, Array], log: bo
     with eagerly():
         covers = (box[0] >= proposal.low) & (box[1] <= proposal.high)
         require(covers, "The proposal was learnt on a box that does not cover these bounds.")
-    pilot = Pilot(f, proposal.low, proposal.high, np.int32(0), np.bool_(True), log, PROBES)  # type: ignore[arg-type]
+    pilot = Pilot(f, proposal.low, proposal.high, np.int32(0), np.bool_(True), log, _MOST_POINTS)
     return _reuse(proposal, pilot, box)
 
 
@@ -75,48 +79,39 @@ def reuse(proposal: LearntProposal, f: Traced, box: tuple[Array, Array], log: bo
 def _reuse(proposal: LearntProposal, pilot: Pilot, box: tuple[Array, Array]) -> Learnt:
     """The caps that hold mass stand for the old integrand's power laws, and need the new ones."""
     proposal, pilot, (low, high) = stop_gradient((proposal, pilot, box))
-    spans, below, zero = pilot.spans, proposal._axes.below, jnp.zeros((), low.dtype)
+    below, walls = proposal._axes.below, jnp.stack(pilot.spans, axis=1)
     products = proposal.shares[: len(below)]
     caps = jnp.stack([below[..., 0], 1 - below[..., -1]], axis=-1)
     caps = jnp.sum(products[:, None, None] * caps, axis=0)
-    held = (caps > _LEAST_CAP) & (jnp.stack([low.ravel(), high.ravel()], 1) == jnp.stack(spans, 1))
-    fault = Fault.when(jnp.any((low < pilot.low) | (high > pilot.high)), Status.INVALID_PARAMETER)
+    held = (caps > _LEAST_CAP) & (jnp.stack([low.ravel(), high.ravel()], axis=1) == walls)
+    beyond = jnp.any((low < pilot.low) | (high > pilot.high))
+    fault = proposal._own_fault | Fault.when(beyond, Status.INVALID_PARAMETER)
 
     def probed(learnt: Learnt) -> Learnt:
         rows = proposal._rows(jnp.argmax(products))
         centre = proposal._axes.quantile(jnp.full(low.size, 0.5, low.dtype), rows)
-
-        def ends_along(row: tuple[Array, Range]) -> Ends:
-            x = jnp.where(row[0][None], row[1].probes()[:, None], centre[None])
-            return Ends.of(row[1], pilot.evaluate(x)[0], None)
-
-        ends = jax.lax.map(ends_along, (jnp.eye(low.size, dtype=bool), spans))
-        diverges = Fault.first(
-            (held & ends.diverges).ravel(), Status.NOT_INTEGRABLE, jnp.stack(spans, 1).ravel()
+        sizes = pilot.along_axes(centre, jax.vmap(Range.probes)(pilot.spans))
+        ends = jax.vmap(Ends.of)(pilot.spans, sizes, None)
+        diverges = Fault.first((held & ends.diverges).ravel(), Status.NOT_INTEGRABLE, walls.ravel())
+        reach = jnp.where(held, ends.reach, proposal._reach)
+        return learnt._replace(
+            proposal=proposal._replaced(_reach=reach, _own_fault=fault | diverges),
+            spent=jnp.int32(PROBES * low.size),
+            unsure=jnp.sum(caps * ends.unsure, where=held),
         )
-        law = learnt.proposal._replaced(
-            _reach=jnp.where(held, ends.reach, proposal._reach),
-            _own_fault=learnt.proposal._own_fault | diverges,
-        )
-        unsure = jnp.sum(jnp.where(held, caps * ends.unsure, 0))
-        return Learnt(law, jnp.int32(PROBES * low.size), unsure, zero)
 
-    law = proposal._replaced(_own_fault=proposal._own_fault | fault)
-    return lazy_cond(jnp.any(held), probed, Learnt(law, jnp.int32(0), zero, zero))
+    return lazy_cond(jnp.any(held), probed, Learnt.at_no_cost(proposal._replaced(_own_fault=fault)))
 
 
 @compiled("log")
 def with_pilot(estimate: Estimate, learnt: Learnt, log: bool) -> Estimate:
     """With its evaluations counted, and the errors that no replicate can show."""
-    draws = estimate.info.num_draws
-    share = jnp.hypot(learnt.unsure, UNSEEN * learnt.jump / draws)
-
-    def widened(mcse: Array, value: Array) -> Array:
-        return jnp.hypot(mcse, share * (1 if log else stop_gradient(value))).astype(mcse.dtype)
-
+    draws, both = estimate.info.num_draws, stop_gradient((estimate.value, estimate.mcse))
+    ((value,), restore), ((mcse,), _) = (as_columns(take(x, None), draws.dtype) for x in both)
+    shares = jnp.hypot(learnt.unsure, UNSEEN * jnp.resize(learnt.jumps, value.shape) / draws)
     return dataclasses.replace(
         estimate,
-        mcse=jax.tree.map(widened, estimate.mcse, estimate.value),
+        mcse=restore(jnp.hypot(mcse, shares if log else shares * value).astype(draws.dtype)),
         info=Info(num_draws=draws + learnt.spent, proposal=learnt.proposal),
         doubts=estimate.doubts | doubt_if(learnt.unsure > _MOST_UNSURE, Doubt.PRECISION_LIMIT),
     )

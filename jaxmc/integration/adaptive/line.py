@@ -49,33 +49,27 @@ def rounds_for(n: int, finite: bool) -> int:
 def learn_line(pilot: Pilot, wanted: Array, room: int) -> Learnt:
     """With room for so many rounds. If it is not `wanted`, the points stay even."""
     span, dtype, whole = take(pilot.spans, 0), pilot.low.dtype, pilot.n // ROUND
-    look = jnp.minimum(
-        jnp.where(span.finite, jnp.maximum(whole // 8, 1), jnp.maximum(whole // 2, _LEAST_LOOK)),
-        _LOOK,
-    )
+    look = jnp.where(span.finite, jnp.maximum(whole // 8, 1), jnp.maximum(whole // 2, _LEAST_LOOK))
+    look = jnp.minimum(look, _LOOK)
     most = jnp.where(span.finite, whole // 2, jnp.maximum(3 * whole // 4, look + _LEAST_LATER))
     most = jnp.minimum(most, look + _LATER)
 
     def evaluated(state: _State, _: Array) -> _State:
         index = state.rounds * ROUND + jnp.arange(ROUND, dtype=jnp.int32)
         first = span.ladder(jnp.maximum(index - PROBES, 0), look * ROUND - PROBES)
-        first = jnp.where(index < PROBES, jnp.resize(span.probes(), ROUND), first)
+        first = jnp.where(index < PROBES, jnp.resize(span.probes(), (ROUND,)), first)
         x = jnp.where(state.rounds < look, first, state.ahead)
         new = zip(state[:3], (x, *pilot.evaluate(x)), strict=True)
-        filled = (jax.lax.dynamic_update_slice_in_dim(a, b, index[0], 0) for a, b in new)
-        return _State(*filled, state.rounds + 1, *state[4:])  # type: ignore[call-arg]
+        x, sizes, signs = (jax.lax.dynamic_update_slice_in_dim(a, b, index[0], 0) for a, b in new)
+        return state._replace(x=x, sizes=sizes, signs=signs, rounds=state.rounds + 1)
 
     def turn(state: _State, number: Array) -> _State:
         state = iterate(evaluated, state, lambda state: state.rounds < look + number)[0]
         # Spare places repeat the last probe, and so make cells of no width.
-        index = jnp.arange(len(state.x))
-        x, sizes, signs = take(
-            state[:3], jnp.where(index < state.rounds * ROUND, index, PROBES // 2)
-        )
+        index, spent = jnp.arange(len(state.x)), state.rounds * ROUND
+        x, sizes, signs = take(state[:3], jnp.where(index < spent, index, PROBES // 2))
         section = Section.of(span, x, sizes)
-        learnt, helps = _judged(
-            pilot, section, (sizes, signs), jnp.argsort(x), state.rounds * ROUND
-        )
+        learnt, helps = _judged(pilot, section, *take((sizes, signs), section.order), spent)
         sharp, still = jnp.any(section.sharp), jnp.abs(section.log_total - state.log_total) < 0.01
         blind = section.log_total == -jnp.inf
         done = ~sharp & ~blind & (still | ~helps) | (state.rounds >= most)
@@ -86,48 +80,37 @@ def learn_line(pilot: Pilot, wanted: Array, room: int) -> Learnt:
     rows, box = jnp.zeros((len(x), pilot.outputs), dtype), (pilot.low, pilot.high)
     axes, shares = take(Axis(x, x, x, x > 0), (None, None)), jnp.array([0, 1], dtype)
     even = LearntProposal(box, shares, axes, jnp.zeros((1, 2), dtype), None, Fault.none())
-    blank = Learnt(even, jnp.int32(0), zero, zero)
+    blank = Learnt.at_no_cost(even, pilot.outputs)
     start = _State(x, rows, rows, jnp.int32(0), x[:ROUND], zero + jnp.inf, blank, ~wanted)
     return iterate(turn, start, lambda state: ~state.done)[0].learnt
 
 
 def _judged(
-    pilot: Pilot, section: Section, values: tuple[Array, Array], order: Array, spent: Array
+    pilot: Pilot, section: Section, sizes: Array, signs: Array, spent: Array
 ) -> tuple[Learnt, Array]:
     """The better of the section's law and the even one, and whether that is the section's."""
     span, nodes = take(pilot.spans, 0), section.nodes
-    heights = section.defended(span)
+    heights, finest = section.defended(span), 8 / pilot.n.astype(nodes.dtype)
     axis = Axis.of(nodes, heights, section.live, section.ends.reach)
-    sizes, signs = take(values, order)
-    levels = (nodes - span.low) / (span.high - span.low), axis.below
 
-    def roughness(level: Array, log_density: Array) -> tuple[Array, Array]:
-        """The error of a Sobol set of m points is about the root of the first, over m^1.5."""
+    def roughness(levels: Array, log_density: Array) -> tuple[Array, Array]:
+        """Of the terms, and their jumps. A Sobol set of m points errs by its root over m^1.5."""
         logs = jnp.where(sizes < jnp.inf, sizes - log_density[:, None], -jnp.inf)
-        terms, widths = signs * jnp.exp(logs - finite_max(logs, 0)), jnp.diff(level)[:, None]
+        terms, widths = signs * jnp.exp(logs - finite_max(logs, 0)), jnp.diff(levels)[:, None]
         mean = jnp.nansum(jnp.abs(terms[1:]) * widths, axis=0, keepdims=True)
-        steps = jnp.nan_to_num(
-            jnp.where(section.live[:, None], jnp.diff(terms, axis=0) / mean, 0),
-            posinf=1e15,
-            neginf=1e15,
-        )
-        steps = jnp.minimum(jnp.abs(steps), 1e15)
-        rough = jnp.sum(steps**2 / jnp.maximum(widths, 8 / pilot.n.astype(widths.dtype)), axis=0)
-        return jnp.max(rough), jnp.max(steps)
+        steps = jnp.where(section.live[:, None], jnp.abs(jnp.diff(terms, axis=0)) / mean, 0)
+        steps = jnp.minimum(jnp.nan_to_num(steps), 1e15)
+        rough = jnp.sum(steps**2 / jnp.maximum(widths, finest), axis=0)
+        return jnp.max(rough), jnp.minimum(jnp.max(steps, axis=0), 2)
 
-    (plain, bent), jumps = jax.vmap(roughness)(jnp.stack(levels), jnp.stack([0 * heights, heights]))
-    helps = ~span.finite | pilot.forced | (plain > jnp.maximum(_SMOOTH, _GAIN * bent))
+    levels = jnp.stack([(nodes - span.low) / (span.high - span.low), axis.below])
+    (plain, bent), jumps = jax.vmap(roughness)(levels, jnp.stack([0 * heights, heights]))
+    needed = ~span.finite | pilot.forced
+    helps = needed | (plain > jnp.maximum(_SMOOTH, _GAIN * bent))
     # What goes wrong beyond the reach of even points is left to their own checks.
-    kept = helps & (section.fault.ok | ~span.finite | pilot.forced)
-    proposal = LearntProposal(
-        (pilot.low, pilot.high),
-        jnp.stack([kept, ~kept]).astype(nodes.dtype),
-        take(tree_map(jnp.nan_to_num, axis), (None, None)),
-        section.ends.reach[None],
-        None,
-        select(kept, section.fault, Fault.none()),
-    )
-    unsure = jnp.where(kept, section.unsure, 0)
-    return Learnt(
-        proposal, spent, unsure, jnp.minimum(jnp.where(kept, jumps[1], jumps[0]), 2)
-    ), helps
+    kept = needed | helps & section.fault.ok
+    axes, reach = take(tree_map(jnp.nan_to_num, axis), (None, None)), section.ends.reach[None]
+    shares = jnp.stack([kept, ~kept]).astype(nodes.dtype)
+    fault, unsure = select(kept, (section.fault, section.unsure), (Fault.none(), 0 * finest))
+    proposal = LearntProposal((pilot.low, pilot.high), shares, axes, reach, None, fault)
+    return Learnt(proposal, spent, unsure, jnp.where(kept, jumps[1], jumps[0])), helps

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import blank, select
+from jaxmc.core.pytree import blank, select, take
 from jaxmc.integration.adaptive.pilot import ROUND, Pilot
 from jaxmc.integration.adaptive.scales import PROBES, Range, total_size
 from jaxmc.integration.adaptive.section import Section
@@ -23,6 +23,8 @@ from jaxmc.points.stream import Stream
 
 POOL = 512
 _ROUNDS = 12
+# A quadratic model takes the square of this many evaluations, and no more.
+_MOST_TILTED = 48
 # The first nodes on either side of a start.
 _BESIDE = 20
 # Sections that change the log mass by less than this, for each coordinate, have settled.
@@ -36,6 +38,10 @@ class Pool(NamedTuple):
 
     x: Array
     logs: Array
+
+    def best(self) -> "Pool":
+        """The highest, alone."""
+        return take(self, jnp.argmax(self.logs))
 
 
 class Shape(NamedTuple):
@@ -79,12 +85,12 @@ def scattered(stream: Stream, pilot: Pilot, number: Array, even: float) -> Pool:
     return Pool(x, total_size(pilot.evaluate(x)[0]))
 
 
-def beyond_a_valley(pilot: Pilot, pool: Pool, centres: Array, scales: Array) -> Array:
-    """The pool's log sizes, but -inf unless they fall towards the nearest of the known peaks."""
+def beyond_a_valley(pilot: Pilot, pool: Pool, centres: Array, scales: Array) -> Pool:
+    """The pool, with -inf for the points that do not fall towards the nearest known peak."""
     distances = jnp.sum(((pool.x[:, None] - centres[None]) / scales[None]) ** 2, axis=2)
     goals = centres[jnp.argmin(distances, axis=1)]
     nearer = total_size(pilot.evaluate(pool.x + _STEP * (goals - pool.x))[0])
-    return jnp.where(nearer < pool.logs - _FALL, pool.logs, -jnp.inf)
+    return Pool(pool.x, jnp.where(nearer < pool.logs - _FALL, pool.logs, -jnp.inf))
 
 
 def round_cost(pilot: Pilot) -> int:
@@ -108,13 +114,14 @@ def climbed(pilot: Pilot, start: Array, allowed: Array) -> Peak:
         centre = old.centre
         inner = jnp.where(jnp.isnan(inner), jax.vmap(first_nodes)(spans, centre), inner)
         x = jnp.hstack([probes, centre[:, None], inner])
-        points = jnp.where(axes[:, None], x[..., None], centre[None, None])
-        sizes = pilot.evaluate(points.reshape(-1, dim), ROUND)[0].reshape(dim, ROUND, -1)
+        sizes = pilot.along_axes(centre, x)
         sections = jax.vmap(Section.of)(spans, x, sizes)
         height = total_size(sizes[:1, PROBES])[0]
         tops, scales = jax.vmap(Section.top_and_width)(sections)
-        around = heights_at(centre[None] + jnp.asarray(_stencil(dim), dtype) * scales[None])
-        shape = _shape(scales, around - height)
+        shape = old.shape._replace(scales=scales)
+        if len(stencil := _stencil(dim)):
+            around = heights_at(centre[None] + stencil.astype(dtype) * scales[None])
+            shape = _shape(scales, around - height)
         log_mass = height + jnp.sum(sections.log_total - height)
 
         # Moving along all axes at once can overshoot, so parts of that move are tried too.
@@ -150,7 +157,7 @@ def climbed(pilot: Pilot, start: Array, allowed: Array) -> Peak:
     start, zero = inside(start[None])[0], jnp.zeros((), dtype)
     rows = jnp.zeros((dim, ROUND, pilot.outputs), dtype)
     sections = blank(jax.eval_shape(jax.vmap(Section.of), spans, rows[..., 0], rows))
-    shape = Shape(start, axes.astype(dtype), start, zero)
+    shape = Shape(start, axes.astype(dtype), 0 * start, zero)
     first = Peak(start, sections, shape, zero + jnp.inf, jnp.int32(0))
     state = first, jnp.full((dim, ROUND - PROBES - 1), zero + jnp.nan), jnp.array(False)
     most = jnp.clip(allowed // round_cost(pilot), 1, _ROUNDS)
@@ -159,7 +166,7 @@ def climbed(pilot: Pilot, start: Array, allowed: Array) -> Peak:
 
 def _stencil(dim: int) -> np.ndarray:
     """Half steps along each axis and each pair of them, then backwards; in whole rounds."""
-    first, second = np.triu_indices(dim)
+    first, second = np.triu_indices(dim if dim <= _MOST_TILTED else 0)
     steps = np.maximum(np.eye(dim)[first], np.eye(dim)[second]) / 2
     return np.pad(np.vstack([steps, -steps]), ((0, -2 * len(steps) % ROUND), (0, 0)))
 

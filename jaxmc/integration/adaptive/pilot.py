@@ -1,6 +1,6 @@
 """What a pilot works on, and what it hands back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ from jaxmc.core.pytree import as_columns, pytree, static
 from jaxmc.core.tracing import Traced
 from jaxmc.integration.adaptive.proposal import LearntProposal
 from jaxmc.integration.adaptive.scales import Range
-from jaxmc.numerics.logspace import safe_log
+from jaxmc.numerics.logspace import log_sum, safe_log
+from jaxmc.points.words import power_of_two_in
 
 # The points of one round along a coordinate.
 ROUND = 128
+# Memory holds every point's sizes, but only one block's values.
+_MOST_OUTPUTS, _BLOCK, _BLOCK_NUMBERS = 32, 2048, 2**20
 
 
 @pytree
@@ -26,8 +29,8 @@ class Pilot:
     f: Traced
     low: Array
     high: Array
-    n: Array
-    forced: Array
+    n: Any
+    forced: Any
     log: bool = static()
     batch: int = static()
 
@@ -37,27 +40,49 @@ class Pilot:
         return Range(self.low.ravel(), self.high.ravel())
 
     @property
-    def outputs(self) -> int:
-        """How many numbers `f` returns."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.f.output_spec))
-
-    @property
     def finite(self) -> Array:
         """Whether the whole box is."""
         return jnp.all(self.spans.finite)
 
-    def evaluate(self, points: Array, block_size: int | None = None) -> tuple[Array, Array]:
-        """The log size and the sign of each output, for a whole number of blocks."""
+    @property
+    def outputs(self) -> int:
+        """How many outputs are told apart. If `f` has more, they are summed by turns."""
+        return min(self._numbers, _MOST_OUTPUTS)
 
-        def block(x: Array) -> Array:
-            return as_columns(jax.vmap(self.f)(x), self.low.dtype)[0]
+    @property
+    def _numbers(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.f.output_spec))
 
-        size = min(block_size or len(points), self.batch)
+    def evaluate(self, points: Array, block_size: int = _BLOCK) -> tuple[Array, Array]:
+        """The log size and the sign of each output, at a power of two of rows or whole blocks."""
+
+        def block(x: Array) -> tuple[Array, Array]:
+            rows = as_columns(jax.vmap(self.f)(x), self.low.dtype)[0]
+            sizes = rows if self.log else safe_log(jnp.abs(rows))
+            if self._numbers == self.outputs:
+                return sizes, jnp.ones_like(rows) if self.log else jnp.sign(rows)
+            spare = (0, -self._numbers % self.outputs), (0, 0)
+            turns = jnp.pad(sizes.T, spare, constant_values=-jnp.inf)
+            sizes = log_sum(turns.reshape(-1, self.outputs, len(x))).T
+            return sizes, jnp.ones_like(sizes)
+
+        fitting = power_of_two_in(_BLOCK_NUMBERS // self._numbers)
+        size = min(len(points), block_size, self.batch, fitting)
         blocks = points.reshape(-1, size, *self.low.shape)
-        rows = block(blocks[0]) if len(blocks) == 1 else jnp.concatenate(jax.lax.map(block, blocks))
-        return (
-            (rows, jnp.ones_like(rows)) if self.log else (safe_log(jnp.abs(rows)), jnp.sign(rows))
-        )
+        if len(blocks) == 1:
+            return block(blocks[0])
+        sizes, signs = jax.lax.map(block, blocks)
+        return sizes.reshape(len(points), -1), signs.reshape(len(points), -1)
+
+    def along_axes(self, centre: Array, x: Array) -> Array:
+        """The log sizes where each coordinate of `centre` in turn takes its row of `x`."""
+
+        def section(row: tuple[Array, Array]) -> Array:
+            moved = jnp.arange(len(centre)) == row[0]
+            return self.evaluate(jnp.where(moved[None], row[1][:, None], centre[None]))[0]
+
+        sizes: Array = jax.lax.map(section, (jnp.arange(len(centre)), x))
+        return sizes
 
 
 class Learnt(NamedTuple):
@@ -65,10 +90,16 @@ class Learnt(NamedTuple):
 
     Attributes:
         unsure: The share of the integral that floats cannot resolve.
-        jump: The greatest jump of the terms, beside their mean, that the pilot saw.
+        jumps: For each output, the greatest jump of the terms that was seen, beside their mean.
     """
 
     proposal: LearntProposal
     spent: Array
     unsure: Array
-    jump: Array
+    jumps: Array
+
+    @staticmethod
+    def at_no_cost(proposal: LearntProposal, outputs: int = 1) -> "Learnt":
+        """With nothing known against it."""
+        zeros = jnp.zeros(outputs, proposal.low.dtype)
+        return Learnt(proposal, jnp.int32(0), zeros[0], zeros)

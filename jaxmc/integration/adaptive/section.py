@@ -28,6 +28,7 @@ class Section(NamedTuple):
 
     Attributes:
         nodes: Ascending.
+        order: Where each stood among the points.
         logs: Its log at them, with each output scaled to the same mass.
         heights: The same, raised beside a steep fall, since the edge may lie anywhere between.
         live: The cells that have no NaN or infinity at either end.
@@ -38,6 +39,7 @@ class Section(NamedTuple):
     """
 
     nodes: Array
+    order: Array
     logs: Array
     heights: Array
     live: Array
@@ -87,7 +89,7 @@ class Section(NamedTuple):
             | Fault.when(log_mass == -jnp.inf, Status.NO_MASS)
         )
         log_total = log_mass + log_sum(jnp.where(totals < jnp.inf, totals, -jnp.inf))
-        return Section(nodes, logs, heights, live, ends, log_total, unsure, fault)
+        return Section(nodes, order, logs, heights, live, ends, log_total, unsure, fault)
 
     @property
     def sharp(self) -> Array:
@@ -118,20 +120,16 @@ class Section(NamedTuple):
         return defended(span, self.nodes, self.heights, self.live, self.ends.reach, dim)
 
     def next_nodes(self, span: Range, count: int, number: Array, keeping: Any) -> Array:
-        """On the mass and on sharp peaks, but for a share that is `keeping` to the present nodes."""
+        """As many on the mass as on sharp peaks, and twice `keeping` times that among the old."""
         heights = self.defended(span)
         masses = log_masses(self.nodes, heights, self.live, self.ends.reach)[1:-1]
         scores = jnp.where(self.sharp, self.logs, -jnp.inf).astype(jnp.float32)
-        peaks = (
-            jnp.zeros_like(self.sharp).at[jax.lax.top_k(scores, _MOST_PEAKS)[1]].set(True)
-            & self.sharp
-        )
+        highest = jax.lax.top_k(scores, _MOST_PEAKS)[1]
+        peaks = jnp.zeros_like(self.sharp).at[highest].set(True) & self.sharp
         real = (jnp.diff(self.nodes) > 0) & self.live
-        parts = (jnp.exp(masses), 1), (real & (peaks[:-1] | peaks[1:]), 1), (real, 2 * keeping)
-        cells = sum(
-            share * x.astype(heights.dtype) / jnp.maximum(jnp.sum(x, dtype=heights.dtype), 1e-30)
-            for x, share in parts
-        )
+        parts = jnp.stack([jnp.exp(masses), real & (peaks[:-1] | peaks[1:]), real])
+        parts /= jnp.maximum(jnp.sum(parts, axis=1, keepdims=True), 1e-30)
+        cells = parts[0] + parts[1] + 2 * keeping * parts[2]
         law = Axis.with_masses(self.nodes, heights, jnp.pad(cells, 1))
         offset = (0.618 * (number + 1) % 1).astype(heights.dtype)
         return law.quantile((jnp.arange(count, dtype=heights.dtype) + offset) / count)

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.lane_loops import lazy_cond, most_of_any_lane
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, is_eager, stage
 from jaxmc.core.gradients import with_derivatives
@@ -22,7 +22,6 @@ from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
-from jaxmc.estimation.designs.design import EVEN
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Reweighted, ScoreSource
@@ -241,8 +240,7 @@ def _run(
     def read(moments: Moments) -> StreamedMean:
         return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
 
-    even = EVEN.get(plan.points, 0)
-    with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log, even=even)
+    with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log)
 
     def add_batch(state: _State, number: Array) -> _State:
         moments, terms, fault, doubts = measure(number)
@@ -291,7 +289,6 @@ def _with_tail(
     *,
     room: int,
     log: bool,
-    even: float,
 ) -> StreamedMean:
     """With the error and the doubts that the tail of the `first` terms shows."""
     outputs = len(reading.value)
@@ -311,7 +308,7 @@ def _with_tail(
     )
     log_unit = top[:outputs] - jnp.log(moments.size) - (reading.value if log else 0)
     unseen = jnp.where(tails.unseen > 0, jnp.exp(jnp.log(tails.unseen) + log_unit), 0)
-    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even)
+    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even=len(moments.sums) > 1)
     return reading._replace(mcse=mcse, doubts=reading.doubts | tails.doubts)
 
 
@@ -336,10 +333,13 @@ def _moving_value(
         def compute() -> Array:
             sample, count = _batch_sample(stream, integral, plan, mesh, number)
             mean = mean_estimate(sample, traced, "score" if jumps else integral.gradient).value
-            return jnp.where(count > 0, mean, 0) * (count / reading.num_draws)
+            return jnp.where((count > 0) & (number < batches), mean, 0) * (
+                count / reading.num_draws
+            )
 
+        # A branch that differs between the lanes of `vmap` cannot be transposed.
         share: Array = jax.lax.cond(
-            number < batches, compute, lambda: jnp.zeros_like(reading.value)
+            number < most_of_any_lane(batches), compute, lambda: jnp.zeros_like(reading.value)
         )
         return share
 

@@ -63,7 +63,7 @@ class Moments(NamedTuple):
         cross: The sums of products of the controls' deviations with every column's.
         carries: What rounding has dropped from those five. Without it, float32 sums stall.
         exponent: Of each column's unit.
-        extremes: The two least and the two greatest distinct values.
+        extremes: As `extremes` gives them.
     """
 
     size: Array

@@ -158,7 +158,7 @@ class Plan:
         real = (place < self.per_batch) & (units % self.lanes < self.replicates)
         return units, used & real[:, None]
 
-    def slots(self, batch: Array, units: Array) -> Array:
+    def slots(self, batch: Array, units: Array) -> Any:
         """Which sum each unit of a batch adds to: that of its block and its set."""
         block = jnp.minimum(units // self.lanes // self.block_rows(batch + 1), self.blocks - 1)
         return block * self.most_replicates + units % self.lanes

@@ -45,8 +45,6 @@ class TableFit(NamedTuple):
         unresolved: Whether a peak or a tail was still being refined when the room ran out.
         separated: Whether a deep valley divides the mass.
         shares: The probability between each cell's stops, which lie on the first axis.
-        powers: How fast each cap's mass dies away.
-        guessed: The error in probability of taking the far tails for power laws.
         fault: The failure, if any.
     """
 
@@ -58,8 +56,6 @@ class TableFit(NamedTuple):
     unresolved: Array
     separated: Array
     shares: Array
-    powers: Array
-    guessed: Array
     fault: Fault
 
 
@@ -251,8 +247,6 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         last.unresolved,
         _has_valley(cells, share),
         parts,
-        found.power,
-        jnp.sum(jnp.where(cells.outer & (share > 0), share * found.error, 0)),
         fault,
     )
 
