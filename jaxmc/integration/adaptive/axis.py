@@ -92,6 +92,9 @@ class Axis(NamedTuple):
 def log_masses(nodes: Array, heights: Array, live: Array, reach: Array) -> Array:
     """Of the lower cap, the cells and the upper cap."""
     cells = safe_log(jnp.diff(nodes)) + heights[:-1] / 2 + heights[1:] / 2
+    # Across a steep fall the mass is that of 1 / x. A cell's own curve would have far too much.
+    half = jnp.clip(jnp.nan_to_num(jnp.abs(jnp.diff(heights)) / 2), 1, 1e6)
+    cells += 1 + jnp.log(half) - half
     return jnp.hstack(
         [heights[0] + reach[0], jnp.where(live, cells, -jnp.inf), heights[-1] + reach[1]]
     )

@@ -108,10 +108,11 @@ def with_pilot(estimate: Estimate, learnt: Learnt, log: bool) -> Estimate:
     """With its evaluations counted, and the errors that no replicate can show."""
     draws, both = estimate.info.num_draws, stop_gradient((estimate.value, estimate.mcse))
     ((value,), restore), ((mcse,), _) = (as_columns(take(x, None), draws.dtype) for x in both)
-    shares = jnp.hypot(learnt.unsure, UNSEEN * jnp.resize(learnt.jumps, value.shape) / draws)
+    unit, slivers = 1 if log else jnp.abs(value), jnp.resize(learnt.jumps, value.shape) / draws
+    mcse = jnp.maximum(jnp.hypot(mcse, learnt.unsure * unit), UNSEEN * slivers * unit)
     return dataclasses.replace(
         estimate,
-        mcse=restore(jnp.hypot(mcse, shares if log else shares * value).astype(draws.dtype)),
+        mcse=restore(mcse.astype(draws.dtype)),
         info=Info(num_draws=draws + learnt.spent, proposal=learnt.proposal),
         doubts=estimate.doubts | doubt_if(learnt.unsure > _MOST_UNSURE, Doubt.PRECISION_LIMIT),
     )

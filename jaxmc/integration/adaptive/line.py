@@ -24,6 +24,8 @@ from jaxmc.status import Fault
 # In rounds: the first look, at least so long on an infinite range; and all that follows.
 _LOOK, _LEAST_LOOK, _LATER, _LEAST_LATER = 32, 16, 14, 6
 MOST_ROUNDS = _LOOK + _LATER
+# Rounds end once the log of the integral moves by less than this.
+_STILL = 0.002
 # Even points are kept if their terms are smoother than this, or within this factor of a map's.
 _SMOOTH, _GAIN = 100.0, 8.0
 
@@ -70,7 +72,7 @@ def learn_line(pilot: Pilot, wanted: Array, room: int) -> Learnt:
         x, sizes, signs = take(state[:3], jnp.where(index < spent, index, PROBES // 2))
         section = Section.of(span, x, sizes)
         learnt, helps = _judged(pilot, section, *take((sizes, signs), section.order), spent)
-        sharp, still = jnp.any(section.sharp), jnp.abs(section.log_total - state.log_total) < 0.01
+        sharp, still = jnp.any(section.sharp), jnp.abs(section.log_total - state.log_total) < _STILL
         blind = section.log_total == -jnp.inf
         done = ~sharp & ~blind & (still | ~helps) | (state.rounds >= most)
         ahead = section.next_nodes(span, ROUND, number, blind)
@@ -101,7 +103,9 @@ def _judged(
         steps = jnp.where(section.live[:, None], jnp.abs(jnp.diff(terms, axis=0)) / mean, 0)
         steps = jnp.minimum(jnp.nan_to_num(steps), 1e15)
         rough = jnp.sum(steps**2 / jnp.maximum(widths, finest), axis=0)
-        return jnp.max(rough), jnp.minimum(jnp.max(steps, axis=0), 2)
+        # What lies nearer an end than any point will come is no jump to them.
+        within = (levels[:-1] > finest / 8) & (levels[1:] < 1 - finest / 8)
+        return jnp.max(rough), jnp.minimum(jnp.max(steps * within[:, None], axis=0), 2)
 
     levels = jnp.stack([(nodes - span.low) / (span.high - span.low), axis.below])
     (plain, bent), jumps = jax.vmap(roughness)(levels, jnp.stack([0 * heights, heights]))

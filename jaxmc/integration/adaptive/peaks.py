@@ -5,7 +5,7 @@ It has no noise, and none of the false peaks that a product of marginals has.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,12 +70,12 @@ class Peak(NamedTuple):
     spent: Array
 
 
-def scattered(stream: Stream, pilot: Pilot, number: Array, even: float) -> Pool:
+def scattered(stream: Stream, pilot: Pilot, number: Array, evenly: Any) -> Pool:
     """Points at all scales about the origin, where people put what is narrow.
 
-    In a finite box, the share `even` is spread over all of it instead.
+    In a finite box, most are spread over all of it instead if `evenly`.
     """
-    spans, dtype = pilot.spans, pilot.low.dtype
+    spans, dtype, even = pilot.spans, pilot.low.dtype, jnp.where(evenly, 0.75, 0)
     u = stream.uniform((POOL, pilot.low.size + 1), dtype, number)
     low, high, origin = (x[None] for x in (*spans, spans.origin))
     share = jnp.where(pilot.finite, 10 ** (-6 * jax.nn.relu(u[:, :1] - even) / (1 - even)), 1)

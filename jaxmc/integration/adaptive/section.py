@@ -56,15 +56,17 @@ class Section(NamedTuple):
         broken, widths = ~jnp.all(rows < jnp.inf, axis=1), jnp.diff(nodes)
         infinite = jnp.all(~jnp.isnan(rows), axis=1)
         rows, live = jnp.where(broken[:, None], -jnp.inf, rows), ~broken[:-1] & ~broken[1:]
-        spacing = safe_log(jnp.pad(widths, (1, 0)) / 2 + jnp.pad(widths, (0, 1)) / 2)
-        totals = log_sum(rows + spacing[:, None])
+        # What each node stands for on either side. In a wide cell, it says little of the far end.
+        behind = [safe_log(jnp.abs(nodes - _beside(nodes, side, 3))) for side in (1, -1)]
+        totals = log_sum(rows + jnp.minimum(*behind)[:, None])
         totals = jnp.where(totals > -jnp.inf, totals, jnp.inf)
         heights = logs = total_size(rows - totals[None])
-        for side in (1, -1):
-            room = jnp.minimum(_beside(spacing, side) - spacing, 0)
-            heights = jnp.fmax(heights, _beside(logs, side) + room - 1)
+        for side, known in zip((1, -1), behind, strict=True):
+            room = _beside(known, side) - safe_log(jnp.abs(nodes - _beside(nodes, side)))
+            heights = jnp.fmax(heights, _beside(logs, side) + jnp.minimum(room, 0) - 1)
 
-        ends = Ends.of(span, sizes[:PROBES], totals)
+        within = log_sum(log_masses(nodes, heights, live, jnp.full(2, -jnp.inf, x.dtype)))
+        ends = Ends.of(span, sizes[:PROBES], totals + within - math.log(len(totals)))
         masses = log_masses(nodes, heights, live, ends.reach)
         log_mass = log_sum(masses)
         shares = jnp.nan_to_num(jnp.exp(masses - log_mass))
@@ -153,6 +155,7 @@ def defended(
     return log_sum(jax.vmap(part)(logs, shares))
 
 
-def _beside(x: Array, side: int) -> Array:
-    """Each entry's neighbour before it (1) or after it (-1); its own value at an end."""
-    return jnp.append(x[:1], x[:-1]) if side == 1 else jnp.append(x[1:], x[-1:])
+def _beside(x: Array, side: int, places: int = 1) -> Array:
+    """The entry so many places before each (1) or after it (-1), or else that at the end."""
+    padded = jnp.pad(x, (places, 0) if side == 1 else (0, places), mode="edge")
+    return padded[: len(x)] if side == 1 else padded[places:]

@@ -35,8 +35,8 @@ from jaxmc.status import Fault, Status
 _TRIALS, _MISSES, _MOST_SEEKS = 10, 2, 64
 # With this ESS a draw, even points or a mixture are left as they are.
 _GOOD = 0.8
-# Below the first, even points show peaks. Below the second, a pilot may take half of n.
-_PEAKED, _POOR = 0.2, 0.05
+# A pilot may take an eighth of n; below these a quarter, and seeks more peaks; or even half.
+_FAIR, _POOR = 0.4, 0.05
 # Even points gain more from a long run, so a mixture must beat their variance by this factor.
 _GAIN = 7.0
 # A draw with this share of the weight lies on a peak that has no component.
@@ -74,12 +74,13 @@ def _learnt(stream: Stream, pilot: Pilot, even: Learnt, size: int) -> Learnt:
     towering = best.logs + log_volume > log_sum(plain.log_mass) + math.log(size)
     efficiency = jnp.where(needed | towering, 0, plain.efficiency)
     least = spent + size + round_cost(pilot) * jnp.where(pilot.finite, 1, _LEAST_ROUNDS)
-    allowed = jnp.maximum(pilot.n // jnp.where(efficiency < _POOR, 2, 8), least * needed)
+    parts = jnp.select([efficiency < _POOR, efficiency < _FAIR], [2, 4], 8)
+    allowed = jnp.maximum(pilot.n // parts, least * needed).astype(jnp.int32)
 
     def fitted(even: Learnt) -> Learnt:
         none, mixture = jnp.int32(0), Components.none(pilot)
         first = _State(mixture, even.proposal, pool, best, plain, none, none, spent, none > 0)
-        end = _fit(stream, pilot, first, allowed, size, efficiency < _PEAKED)
+        end = _fit(stream, pilot, first, allowed, size, efficiency < _FAIR)
         kept = needed | _beats(end.trial, plain) & end.mixture.fault.ok
         learnt = even._replace(proposal=end.law, unsure=end.mixture.unsure)
         return select(kept, learnt, even)._replace(spent=end.spent)
@@ -124,7 +125,7 @@ def _fit(
         rows = state.mixture.rows
 
         def block(state: _State, number: Array) -> _State:
-            fresh = stream.fork(2), pilot, state.spent, 0.75
+            fresh = stream.fork(2), pilot, state.spent, True
             pool = lazy_cond(number > 0, lambda _: scattered(*fresh), state.pool)
             start = beyond_a_valley(pilot, pool, rows.centre, rows.scales).best()
             return state._replace(start=start, spent=state.spent + POOL * (1 + (number > 0)))
@@ -137,7 +138,7 @@ def _fit(
     def test(state: _State) -> _State:
         own, law, old = stream.fork(3 + state.trials), state.law, state.trial.efficiency
         trial, pool, log_law, log_ratios = try_law(own, pilot, law, size)
-        good, poor = trial.efficiency > _GOOD, (state.trials == 0) & (trial.efficiency < 0.5)
+        good, poor = trial.efficiency > _GOOD, (state.trials == 0) & (trial.efficiency < _FAIR)
         stalled = (state.trials > 0) & (trial.efficiency < 1.1 * old)
 
         def refitted(mixture: Components) -> Components:

@@ -91,14 +91,14 @@ def first_look(stream: Stream, pilot: Pilot, size: int) -> tuple[Trial, Pool, Ar
     plain, high = lazy_cond(pilot.finite, evenly, (Trial(zero - jnp.inf, zero + 1, zero[0]), empty))
 
     def scatter(state: tuple[Pool, Array], number: Array) -> tuple[Pool, Array]:
-        more = _highest(scattered(stream.fork(1), pilot, number, 0))
+        more = _highest(scattered(stream.fork(1), pilot, number, number > 0))
         return select(more.logs > state[0].logs, more, state[0]), number + 1
 
     def going(state: tuple[Pool, Array]) -> Array:
         blind = jnp.maximum(jnp.max(state[0].logs), jnp.max(high.logs)) == -jnp.inf
         share = pilot.n // (16 * POOL)
         usual = jnp.where(pilot.finite, 1, jnp.clip(share, _LEAST_SCATTERS, _MOST_SCATTERS))
-        most = jnp.where(pilot.finite, 2 * share, _BLIND_SCATTERS)
+        most = jnp.where(pilot.finite, 4 * share, _BLIND_SCATTERS)
         return (state[1] < usual) | blind & (state[1] < most)
 
     (wide, _), turns = iterate(scatter, (empty, jnp.int32(0)), going)
