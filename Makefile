@@ -59,10 +59,14 @@ wheel: $(VENV)/installed-dev
 	$(BIN)/python tools/check_install.py $(ARGS)
 
 # All compiled rows, or chosen ones: make bench ROWS="psis rejection"
+# ROWS=integrals is the tables of integrals, which also follow all rows.
 # ROWS=wait is the wait for an answer, on this JAX and then on the newest.
 bench: $(VENV)/installed-bench
-ifneq ($(ROWS),wait)
-	$(BIN)/python -m benchmarks $(filter-out wait,$(ROWS))
+ifneq ($(if $(ROWS),$(filter-out wait integrals,$(ROWS)),all),)
+	$(BIN)/python -m benchmarks $(filter-out wait integrals,$(ROWS))
+endif
+ifneq ($(if $(ROWS),$(filter integrals,$(ROWS)),all),)
+	$(BIN)/python -m benchmarks.integrals
 endif
 ifneq ($(filter wait,$(ROWS)),)
 	$(BIN)/python -m benchmarks.wait $(ARGS)

@@ -11,6 +11,7 @@ nav:
   - Guide:
       - methods.md
       - families.md
+      - Adaptive integration: integrals.md
       - boxes.md
       - diagnostics.md
       - gradients.md

@@ -74,9 +74,30 @@ def _smc(problem: Problem) -> tuple[float, float]:
     return log_z, turns * moves * _PARTICLES
 
 
+def _nested(problem: Problem) -> tuple[float, float]:
+    """Nested slice sampling on normal scores. Its calls are counted as its slices report them."""
+    import blackjax
+
+    dim = problem.prior.uniform_dim
+    sampler = blackjax.nss(
+        lambda z: -jnp.sum(z**2 + np.log(2 * np.pi)) / 2,
+        lambda z: problem.log_density(problem.prior.from_normal(z)),
+        num_inner_steps=max(5, 2 * dim),
+        num_delete=_PARTICLES // 8,
+    )
+    state, step = sampler.init(jax.random.normal(jax.random.key(0), (_PARTICLES, dim))), jax.jit(sampler.step)
+    calls, turns = _PARTICLES, 0
+    while not state.integrator.logZ_live < state.integrator.logZ - 3:
+        turns += 1
+        state, info = step(jax.random.key(turns), state)
+        calls += int(jnp.sum(info.update_info.num_expansions + info.update_info.num_shrink + 2))
+    return float(jnp.logaddexp(state.integrator.logZ, state.integrator.logZ_live)), calls
+
+
 _METHODS: dict[str, Callable[[Problem], tuple[float, float]]] = {
     "jaxmc": _ours,
     "BlackJAX SMC": _smc,
+    "BlackJAX nested": _nested,
     "nautilus": _nautilus,
 }
 

@@ -241,3 +241,11 @@ def test_any_parametrised_proposal_can_be_fitted(key):
     )
     # The best Binomial has the target's mean. One step's estimate of it has an sd of 0.3.
     assert abs(200 * fit.proposal.p - 30) < 0.3 and fit.efficiency[-1] > 0.9
+
+
+def test_slow_climbs_along_a_ridge_start_no_search(key):
+    rng = np.random.default_rng(0)
+    years = 4000.0 + np.arange(60)
+    log_density, init, _ = regression(line(years), 9 + rng.normal(size=60), prior_sd=[100, 1 / 30])
+    sample = mc.adaptive_importance(key, log_density, init, N, support=POSITIVE)
+    assert sample.reliable and sample.info.num_evaluations < 1.5 * N

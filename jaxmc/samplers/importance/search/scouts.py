@@ -19,7 +19,7 @@ _SCOUTS, _CLIMBERS = 2048, 16
 # The widest scouts about the mode spread over this many of its standard deviations.
 _WIDEST = 32
 # A path that dips by this much leads to another mode.
-_DIP = 0.5
+_DIP, _FAR_BELOW = 0.5, 50.0
 
 
 class Scouted(NamedTuple):
@@ -50,13 +50,15 @@ def scout(
     # explains least.
     surprises = jnp.where(jnp.arange(_SCOUTS) // (_SCOUTS // _CLIMBERS) % 2, 0, 0.5).astype(z.dtype)
     starts = best_of_groups(z, heights + surprises * jnp.sum(z**2, axis=1), _CLIMBERS)
-    tops = climb(target, whitening, starts, jnp.asarray(0.03, z.dtype))
+    tops = climb(target, whitening, starts, jnp.asarray(1e-6, z.dtype))
 
     steps = _SCOUTS // _CLIMBERS
     paths = jnp.linspace(0, 1, steps, dtype=z.dtype)[None, :, None] * tops.point[:, None]
     along = log_targets(target, whitening, paths.reshape(z.shape)).reshape(-1, steps)
     top, lowest = along[:, 0], jnp.min(jnp.where(jnp.isnan(along), -jnp.inf, along), axis=1)
     dips = lowest < tops.value - _DIP - 0.01 * jnp.abs(top - tops.value)
+    # A straight path may leave a curved ridge, along which a slow climb is still on its way here.
+    dips &= tops.converged | (tops.value > top - _FAR_BELOW)
     rivals = jnp.isfinite(tops.value) & (dips | (tops.value > top + _DIP))
     ends = mode[None] + matmul(tops.point, whitening.root.T)
     return Scouted(ends, rivals, (2 * _SCOUTS + jnp.sum(tops.evaluations)).astype(z.dtype))
