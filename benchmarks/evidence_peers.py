@@ -85,8 +85,8 @@ def _nested(problem: Problem) -> tuple[float, float]:
         num_inner_steps=max(5, 2 * dim),
         num_delete=_PARTICLES // 8,
     )
-    state, step = sampler.init(jax.random.normal(jax.random.key(0), (_PARTICLES, dim))), jax.jit(sampler.step)
-    calls, turns = _PARTICLES, 0
+    state = sampler.init(jax.random.normal(jax.random.key(0), (_PARTICLES, dim)))
+    step, calls, turns = jax.jit(sampler.step), _PARTICLES, 0
     while not state.integrator.logZ_live < state.integrator.logZ - 3:
         turns += 1
         state, info = step(jax.random.key(turns), state)

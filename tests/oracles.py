@@ -110,8 +110,15 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def rounded_products(text):
+    """The matrix products of floats in a lowered program that a GPU or TPU may round."""
+    products = re.findall(r"stablehlo\.dot_general .*f(?:32|64)>.*", text)
+    return [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+
+
 def assert_lowers(dtype, function, *arguments):
-    """It lowers for GPU and TPU with no host callback, and with float64 only if asked."""
+    """It lowers for GPU and TPU with no callback, rounded product or needless float64."""
     text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text
+    assert not rounded_products(text)
     assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)

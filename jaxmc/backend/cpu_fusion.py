@@ -113,16 +113,20 @@ def count_at_most(ordered: Array, x: Array, start: Any = 0, size: int | None = N
     """How many entries of an ascending vector are at most each `x`; 0 for a NaN.
 
     With a `size`, it is of so many entries from `start` on, which may differ for each `x`.
-    `searchsorted` carries two arrays, and unrolled it repeats its early steps in each later one.
+    `searchsorted` carries two arrays, and unrolled a CPU repeats early steps in each later one.
     """
     length = len(ordered) if size is None else size
     steps = length.bit_length()
 
-    def halve(number: Array, count: Array) -> Array:
+    def halve(number: Any, count: Array) -> Array:
         more = jnp.minimum(count + (1 << (steps - 1 - number)), length).astype(jnp.int32)
         return jnp.where(lookup(ordered, start + more - 1) <= x, more, count)
 
-    count: Array = jax.lax.fori_loop(0, steps, halve, jnp.zeros_like(x, jnp.int32))
+    count: Array = jax.lax.platform_dependent(
+        jnp.zeros_like(x, jnp.int32),
+        cpu=lambda zeros: jax.lax.fori_loop(0, steps, halve, zeros),
+        default=lambda zeros: functools.reduce(lambda x, i: halve(i, x), range(steps), zeros),
+    )
     return count
 
 

@@ -10,7 +10,7 @@ off its inputs, and off the user's functions, and put back on its outputs.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.extend import core, linear_util
@@ -24,9 +24,25 @@ _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 
 @contextlib.contextmanager
 def default_modes() -> Iterator[None]:
-    """Standard promotion, and no check for NaN or infinity. Also a decorator."""
-    with jax.numpy_dtype_promotion("standard"), jax.debug_nans(False), jax.debug_infs(False):
+    """Standard promotion, full precision, and no check for NaN or infinity. Also a decorator."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
+
+
+def precise_unless_chosen() -> contextlib.AbstractContextManager[None]:
+    """Full precision for the matrix products of a user's function, if they have set none.
+
+    Mapped over draws, its `X @ b` becomes a product of matrices, which a GPU rounds to 10 bits.
+    """
+    chosen = cast(Any, jax.config).jax_default_matmul_precision
+    context: contextlib.AbstractContextManager[None]
+    context = jax.default_matmul_precision(chosen or "highest")
+    return context
 
 
 def varying_axes(tree: Any) -> Axes:

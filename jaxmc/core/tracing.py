@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxmc.core.arguments import as_array, as_tree, float_dtype
 from jaxmc.core.asks import Slot
+from jaxmc.core.modes import precise_unless_chosen
 from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, REVERSE_ONLY, Program, open_jaxpr
 from jaxmc.core.pytree import PyTree, expand_like, flatten, is_float, pytree, static
 from jaxmc.status import is_concrete
@@ -111,7 +112,8 @@ def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
     require_callable(function, name)
     try:
         # The lambda defeats make_jaxpr's own cache, which is keyed on identity too.
-        closed, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*specs)
+        with precise_unless_chosen():
+            closed, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*specs)
     except _NEEDS_VALUES as error:
         raise TypeError(
             f"{name} must be written with jax.numpy, not numpy, scipy or math, and with "

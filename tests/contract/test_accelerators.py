@@ -83,6 +83,7 @@ def test_verbs(run, name, key):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.long
 def test_laws(run, name, key):
     law = LAWS[name]
     draws = run(lambda key, a: law.make(a).sample(key, DRAWS), key, A)

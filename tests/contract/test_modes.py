@@ -62,6 +62,7 @@ def test_verbs_pass_the_checking_modes(name, key):
 
 @in_float32
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.long
 def test_laws_pass_the_checking_modes(name, key):
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         assert_no_nan(use_law(name, key, A))

@@ -224,12 +224,23 @@ VERBS = {
         lambda estimate: estimate,
     ),
     "integrate": Verb(
-        lambda key, a, more=1: mc.integrate(key, jnp.sqrt, 0, a, 512 * more),
-        A**1.5 / 1.5,
-        A**0.5,
+        lambda key, a, more=1: mc.integrate(key, lambda x: x**-0.4, 0, a, 1024 * more),
+        A**0.6 / 0.6,
+        A**-0.4,
         lambda estimate: estimate,
         runs=1000,
         most_coverage=1,
+    ),
+    "integrate a peak": Verb(
+        lambda key, a, more=1: mc.integrate(
+            key, lambda x: jnp.exp(-a * (x @ x + x[0] * x[1])), [-90, -90], 70, 8192 * more
+        ),
+        math.pi / A / 0.75**0.5,
+        -math.pi / A**2 / 0.75**0.5,
+        lambda estimate: estimate,
+        runs=1000,
+        most_coverage=1,
+        heavy=True,
     ),
     "likelihood_weighting": Verb(
         weighted_by_likelihood,

@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxmc as mc
 from jaxmc.core.tracing import scalar_spec, trace_scalar
-from tests.oracles import compilations
+from tests.oracles import compilations, rounded_products
 
 SETTING = 1.0
 
@@ -118,3 +119,22 @@ def test_a_captured_ref_is_refused():
     ref = jax.new_ref(jnp.ones(()))
     with pytest.raises(TypeError, match="Read the Ref before"):
         run(lambda x: ref[...] * x)
+
+
+def test_products_have_full_precision_unless_the_user_chose_less(key):
+    design = np.ones((5, 3))
+
+    def rounded(predict):
+        def evidence(key, scale):
+            def log_density(b):
+                return -scale * jnp.sum(predict(b) ** 2)
+
+            return mc.importance(key, log_density, mc.Normal(np.zeros(3)), 64).log_normalizer.value
+
+        return rounded_products(jax.jit(jax.value_and_grad(evidence, 1)).lower(key, 1.0).as_text())
+
+    assert not rounded(lambda b: design @ b)
+    assert not rounded(jax.jit(lambda b: jnp.einsum("ij,j", design, b)))
+    assert rounded(lambda b: jnp.matmul(design, b, precision="default"))
+    with jax.default_matmul_precision("bfloat16"):
+        assert rounded(lambda b: design @ b)

@@ -135,7 +135,7 @@ def climbed(pilot: Pilot, start: Array, allowed: Array) -> Peak:
         peak = Peak(tried[jnp.argmax(heights)], sections, shape, log_mass, spent)
 
         settled = jnp.abs(log_mass - old.log_mass) < _SETTLED * math.sqrt(dim)
-        smooth = jnp.max(jnp.abs(jnp.diff(sections.logs, axis=1))) < 0.5
+        smooth = jnp.all(jnp.abs(jnp.diff(sections.logs, axis=1)) < 0.5)
         near = (jnp.max(heights) < height + 0.5) & ~jnp.any(jax.vmap(Section.is_coarse)(sections))
         ahead = jax.vmap(lambda one, span: one.next_nodes(span, inner.shape[1], number, 0.25))(
             sections, spans

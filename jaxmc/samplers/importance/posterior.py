@@ -154,7 +154,7 @@ def _in_normal_scores(likelihood: Traced, prior: Distribution) -> _Problem:
         return -jnp.sum(z**2 + math.log(2 * math.pi)) / 2
 
     def target(z: Array) -> Array:
-        usual = jnp.max(jnp.abs(z)) < _FARTHEST_SCORE
+        usual = jnp.all(jnp.abs(z) < _FARTHEST_SCORE)
         x = likelihood.sparing(usual, decode(jnp.where(usual, z, 0)))
         return jnp.where(usual, reference(z) + likelihood(x), -jnp.inf)
 
