@@ -41,6 +41,7 @@ def maximize(
     tol: float = 1e-6,
     cap: int = 200,
     exact: bool = True,
+    sparing: bool = False,
 ) -> Maximum:
     """Climbs from the vector `start` along Optax's L-BFGS directions. Not differentiable.
 
@@ -54,6 +55,7 @@ def maximize(
         tol: Stop when the next step promises to raise the value by less than this.
         cap: The most turns.
         exact: Whether JAX can differentiate `function`. If not, its scale should be about 1.
+        sparing: Lanes of `vmap` that have finished pass it NaN, which a black box skips.
     """
     import optax  # Here, since it would add much to the time of `import jaxmc`.
 
@@ -62,7 +64,7 @@ def maximize(
 
     def turn(climb: _Climb, number: Array) -> _Climb:
         best = climb.best
-        point = best.point + climb.step
+        point = jnp.where(sparing & best.converged, jnp.nan, best.point + climb.step)
         value, slope = _with_slope(lambda x: function(x).astype(start.dtype), point, exact)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         rose = jnp.isfinite(value) & (value > best.value + _SUFFICIENT * climb.promise)

@@ -159,11 +159,11 @@ class LearntProposal(Distribution):
             return over_flagged(used, lambda i, y: jnp.logaddexp(y, part(x, dropped, i)), total)
 
         def mixed(total: Array) -> Array:
+            if law._ellipses is None:
+                return law._log_product(x, dropped, jnp.int32(0))
             used, places, inside = law.shares > 0, law._places, jnp.all((x >= low) & (x <= high))
             total = jnp.where(inside, added(used[:places], law._log_product, total), -jnp.inf)
-            return (
-                total if law._ellipses is None else added(used[places:-1], law._log_ellipse, total)
-            )
+            return added(used[places:-1], law._log_ellipse, total)
 
         return lazy_cond(law.shares[-1] < 1, mixed, even)
 

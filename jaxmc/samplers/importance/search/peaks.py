@@ -61,6 +61,7 @@ def climb(target: Traced, whitening: Whitening, starts: Array, tol: Any) -> Maxi
             tol=tol,
             cap=_TURNS,
             exact=target.has_slope,
+            sparing=target.is_black_box,
         )
 
     tops = jax.vmap(one)(starts)
