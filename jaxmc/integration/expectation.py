@@ -165,7 +165,8 @@ def integrate(
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
-        An Estimate. `info` has the `proposal`, and `num_draws`, which counts every evaluation.
+        An Estimate. `info` has `num_draws`, which counts every evaluation, and the `proposal`
+        unless that is one of your own.
 
     Raises:
         SamplingError: `f` is NaN or infinite at a point or, on an infinite range, no mass is
@@ -205,8 +206,9 @@ def integrate(
         found = _estimate(own, integral, count, points, tol, rtol, batch, mesh, progress, spent)
         if learnt is not None:
             return with_pilot(found, learnt, log)
-        info = Info(num_draws=found.info.num_draws, proposal=given or integral.source)
-        return dataclasses.replace(found, info=info)
+        if given is not None:  # It may hold a function, which could not be pickled.
+            return found
+        return dataclasses.replace(found, info=Info(**vars(found.info), proposal=integral.source))
 
     return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(
         throw

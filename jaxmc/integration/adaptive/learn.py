@@ -1,6 +1,7 @@
 """Decides whether an integral gets a pilot, and adds what that found to its Estimate."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.lane_loops import lanes_in_groups, lazy_cond
 from jaxmc.core.arguments import eagerly, require
-from jaxmc.core.driver import compiled, is_eager
+from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import as_columns, take
 from jaxmc.core.tracing import Traced
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.integration.adaptive.line import MOST_ROUNDS, learn_line, rounds_for
+from jaxmc.integration.adaptive.line import learn_line, rounds_for
 from jaxmc.integration.adaptive.pilot import Learnt, Pilot
 from jaxmc.integration.adaptive.proposal import LearntProposal
 from jaxmc.integration.adaptive.scales import PROBES, Ends, Range
@@ -57,13 +58,15 @@ def learn(
 
 @compiled("size")
 def _learn(key: Array, pilot: Pilot, wanted: Any, size: int) -> tuple[Learnt, Array]:
+    """`size` is the room for rounds on a line, and otherwise the points in a trial."""
     pilot, stream = stop_gradient(pilot), Stream.from_key(key)
-    rest = stream.fork(Fork.FINAL_DRAWS).key()
-    usable = ~jnp.any(pilot.spans.is_coarse)
-    wanted = wanted & usable | ~pilot.finite
-    if pilot.low.size == 1:  # Spare room changes no draw, and lets eager calls share their code.
-        return learn_line(pilot, wanted, MOST_ROUNDS if is_eager() else size), rest
-    return learn_space(stream.fork(Fork.ADAPTATION), pilot, wanted, size), rest
+    wanted = wanted & ~jnp.any(pilot.spans.is_coarse) | ~pilot.finite
+    if pilot.low.size == 1:
+        learnt = lanes_in_groups(functools.partial(learn_line, room=size), pilot, wanted)
+    else:
+        inputs = stream.fork(Fork.ADAPTATION), pilot, wanted
+        learnt = lanes_in_groups(functools.partial(learn_space, size=size), *inputs, group=1)
+    return learnt, stream.fork(Fork.FINAL_DRAWS).key()
 
 
 def reuse(proposal: LearntProposal, f: Traced, box: tuple[Array, Array], log: bool) -> Learnt:

@@ -23,7 +23,7 @@ from jaxmc.status import Fault
 
 # In rounds: the first look, at least so long on an infinite range; and all that follows.
 _LOOK, _LEAST_LOOK, _LATER, _LEAST_LATER = 32, 16, 14, 6
-MOST_ROUNDS = _LOOK + _LATER
+_ROOMS = 8, 30
 # Rounds end once the log of the integral moves by less than this.
 _STILL = 0.002
 # Even points are kept if their terms are smoother than this, or within this factor of a map's.
@@ -43,8 +43,10 @@ class _State(NamedTuple):
 
 
 def rounds_for(n: int, finite: bool) -> int:
-    """At least as many as a pilot makes."""
-    return min(max(n // (8 * ROUND), 1) + _LATER, MOST_ROUNDS) if finite else MOST_ROUNDS
+    """Room for as many as a pilot makes, from a short ladder so that calls share their code."""
+    whole = n // ROUND
+    most = min(whole // 2, whole // 8 + _LATER) if finite else _LOOK + _LATER
+    return next((room for room in _ROOMS if room >= most), _LOOK + _LATER)
 
 
 @stage("room")
