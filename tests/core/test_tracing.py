@@ -133,6 +133,8 @@ def test_products_have_full_precision_unless_the_user_chose_less(key):
 
         return rounded_products(jax.jit(jax.value_and_grad(evidence, 1)).lower(key, 1.0).as_text())
 
+    alone = trace_scalar(lambda b: (b @ b).sum(), jax.ShapeDtypeStruct((3, 3), jnp.float32))
+    assert "HIGHEST" in str(alone.program.jaxpr)
     assert not rounded(lambda b: design @ b)
     assert not rounded(jax.jit(lambda b: jnp.einsum("ij,j", design, b)))
     assert rounded(lambda b: jnp.matmul(design, b, precision="default"))

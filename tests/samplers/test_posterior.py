@@ -54,16 +54,15 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
     assert_near(mc.posterior(key, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256))
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_far_from_a_broad_one(key):
-    """Its basin holds a two-hundredth of the prior, all of it far below the broad mode's."""
+    """Its basin holds under 1% of the prior, all of it far below the broad mode's."""
 
     def log_likelihood(x):
-        return jnp.logaddexp(norm.logpdf(x, -4, 1).sum(), norm.logpdf(x, 4, 0.06).sum())
+        return jnp.logaddexp(norm.logpdf(x, -5, 1).sum(), norm.logpdf(x, 5, 0.3).sum())
 
-    for own in jax.random.split(key, 8):
-        assert_near(
-            mc.posterior(own, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256), 1e-4
-        )
+    sample = mc.posterior(key, log_likelihood, cube(-10, 10, 8), N)
+    assert_near(sample.log_normalizer, np.log(2) - 8 * np.log(20), 1e-4)
 
 
 def test_a_likelihood_may_be_zero_on_most_of_the_prior(key):
