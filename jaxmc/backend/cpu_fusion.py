@@ -68,27 +68,33 @@ def map_positions(compute: Callable[[Array], Array], n: int) -> Array:
     return result
 
 
+def map_in_groups(compute: Callable[[Any], T], rows: Any, groups: int) -> T:
+    """A function of many rows, called on about that many equal groups of them in turn."""
+    count = len(jax.tree.leaves(rows)[0])
+    most = -(-count // groups)
+    # Padding copies both the inputs and the outputs, so a size that needs none is better.
+    size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
+
+    def split(x: Array) -> Array:
+        # The last row is repeated, since a shorter last group would be compiled separately.
+        padded = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (-count % size, *x.shape[1:]))])
+        return padded.reshape(len(padded) // size, size, *x.shape[1:])
+
+    def joined(x: Array) -> Array:
+        return x.reshape(len(x) * size, *x.shape[2:])[:count]
+
+    result: T = jax.tree.map(joined, jax.lax.map(compute, jax.tree.map(split, rows)))
+    return result
+
+
 def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
     """`vmap(compute)(rows)`; on a CPU, in equal groups of rows that fit the cache."""
     leaves = jax.tree.leaves(rows)
-    count = len(leaves[0])
-    groups = min(-(-sum(leaf.size for leaf in leaves) // _BLOCK), count)
+    groups = min(-(-sum(leaf.size for leaf in leaves) // _BLOCK), len(leaves[0]))
     whole: Callable[[Any], T] = jax.vmap(jax.jit(compute))
     if groups <= 1:
         return whole(rows)
-    most = -(-count // groups)
-    # Padding copies both the inputs and the outputs, so a size that needs none is better.
-    size = next((size for size in range(most, most // 3, -1) if count % size == 0), most)
-
-    def split(x: Array) -> Array:
-        # Padded, since a shorter last group would be compiled separately.
-        padded = jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
-        return padded.reshape(-1, size, *x.shape[1:])
-
-    def grouped(rows: Any) -> Any:
-        outputs = jax.lax.map(whole, jax.tree.map(split, rows))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
-
+    grouped = functools.partial(map_in_groups, whole, groups=groups)
     result: T = jax.lax.platform_dependent(rows, cpu=grouped, default=whole)
     return result
 
@@ -97,11 +103,6 @@ def map_in_turn(compute: Callable[[Any], Any], rows: Any) -> Any:
     """`vmap(compute)(rows)`; on a CPU one row at a time, which then stays in the cache."""
     in_turn = functools.partial(jax.lax.map, compute)
     return jax.lax.platform_dependent(rows, cpu=in_turn, default=jax.vmap(compute))
-
-
-def batch_numbers() -> int:
-    """How many numbers a device's batch should hold: on a CPU, what fits the cache."""
-    return 2**17 if jax.default_backend() == "cpu" else 2**23
 
 
 def lookup(table: Array, index: Any) -> Array:

@@ -7,6 +7,7 @@ the driver does the same to the function.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,10 +19,6 @@ from jax.interpreters import ad, batching
 # A function from flat arguments to a list of arrays, and the transformations to apply to it.
 Flat = Callable[..., Sequence[Any]]
 Recipe = tuple[tuple[Any, ...], ...]
-
-ask = core.Primitive("jaxmc_ask")
-ask.multiple_results = True
-ask.def_abstract_eval(lambda *_, slot, recipe, outputs: outputs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +39,32 @@ class Slot:
         return list(ask.bind(x, slot=self, recipe=((_with_slope,),), outputs=self.outputs * 2))
 
 
-def following(recipe: Recipe, function: Flat) -> Flat:
-    """The function whose outputs answer an ask with this recipe."""
+def following(recipe: Recipe, function: Flat, mapped: Flat | None = None) -> Flat:
+    """The function whose outputs answer an ask with this recipe. `mapped` replaces `_mapped`."""
     for transform, *options in recipe:
-        function = functools.partial(transform, function, *options)
+        chosen = mapped if mapped and transform is _mapped else transform
+        function = functools.partial(chosen, function, *options)
     return function
+
+
+def lanes_of(recipe: Recipe) -> int:
+    """At how many points it evaluates the function."""
+    return math.prod(step[2] for step in recipe if step[0] is _mapped)
+
+
+def is_reversed(recipe: Recipe) -> bool:
+    """Whether it differentiates in reverse mode."""
+    return any(step[0] is _transposed for step in recipe)
 
 
 def _with_slope(function: Flat, x: Any) -> Sequence[Any]:
     return jax.value_and_grad(lambda x: function(x)[0])(x)
 
 
-def _mapped(function: Flat, axes: tuple[int | None, ...], *arguments: Any) -> Sequence[Any]:
+def _mapped(
+    function: Flat, axes: tuple[int | None, ...], size: int, inner: int, *arguments: Any
+) -> Sequence[Any]:
+    """Over `size` lanes, each of which is `inner` points already."""
     return jax.vmap(function, axes)(*arguments)
 
 
@@ -84,33 +95,51 @@ def _has_tangent(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jnp.inexact))
 
 
-def _batch(arguments: Any, axes: Any, *, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
+def _batch(
+    primitive: Any, arguments: Any, axes: Any, *, slot: Any, recipe: Recipe, outputs: Any
+) -> Any:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     wider = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype, x.weak_type) for x in outputs)
-    recipe = (*recipe, (_mapped, tuple(axes)))
-    return ask.bind(*arguments, slot=slot, recipe=recipe, outputs=wider), [0] * len(outputs)
+    recipe = (*recipe, (_mapped, tuple(axes), size, lanes_of(recipe)))
+    return primitive.bind(*arguments, slot=slot, recipe=recipe, outputs=wider), [0] * len(outputs)
 
 
-def _jvp(primals: Any, tangents: Any, *, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
-    moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
-    values = ask.bind(*primals, slot=slot, recipe=recipe, outputs=outputs)
-    arguments, recipe = [*primals, *(tangents[i] for i in moving)], (*recipe, (_tangents, moving))
-    floats = tuple(filter(_has_tangent, outputs))
-    found = iter(ask.bind(*arguments, slot=slot, recipe=recipe, outputs=floats))
-    return values, [
-        next(found) if _has_tangent(x) else ad.Zero(x.to_tangent_aval()) for x in outputs
-    ]
+def _jvp(
+    primitive: Any, primals: Any, tangents: Any, *, slot: Any, recipe: Recipe, outputs: Any
+) -> Any:
+    moving = tuple(
+        i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero) and _has_tangent(t)
+    )
+    values = primitive.bind(*primals, slot=slot, recipe=recipe, outputs=outputs)
+    changes: list[Any] = [ad.Zero(x.to_tangent_aval()) for x in outputs]
+    if moving and (floats := tuple(filter(_has_tangent, outputs))):
+        arguments = [*primals, *(tangents[i] for i in moving)]
+        recipe = (*recipe, (_tangents, moving))
+        found = iter(primitive.bind(*arguments, slot=slot, recipe=recipe, outputs=floats))
+        changes = [next(found) if _has_tangent(x.aval) else x for x in changes]
+    return values, changes
 
 
-def _transpose(cotangents: Any, *arguments: Any, slot: Slot, recipe: Recipe, outputs: Any) -> Any:
+def _transpose(
+    primitive: Any, cotangents: Any, *arguments: Any, slot: Any, recipe: Recipe, outputs: Any
+) -> Any:
     linear = tuple(x.aval if ad.is_undefined_primal(x) else None for x in arguments)
     given = [x for x in arguments if not ad.is_undefined_primal(x)]
     given += map(ad.instantiate_zeros, cotangents)
     recipe, wanted = (*recipe, (_transposed, linear)), tuple(x for x in linear if x is not None)
-    found = iter(ask.bind(*given, slot=slot, recipe=recipe, outputs=wanted))
+    found = iter(primitive.bind(*given, slot=slot, recipe=recipe, outputs=wanted))
     return [None if aval is None else next(found) for aval in linear]
 
 
-batching.primitive_batchers[ask] = _batch
-ad.primitive_jvps[ask] = _jvp
-ad.primitive_transposes[ask] = _transpose
+def recording_primitive(name: str) -> core.Primitive:
+    """A call of the function `slot`, which adds each transformation to its `recipe`."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(lambda *_, slot, recipe, outputs: outputs)
+    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
+    ad.primitive_jvps[primitive] = functools.partial(_jvp, primitive)
+    ad.primitive_transposes[primitive] = functools.partial(_transpose, primitive)
+    return primitive
+
+
+ask = recording_primitive("jaxmc_ask")

@@ -22,6 +22,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxmc.backend.compiler import collector_paused
+from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
 from jaxmc.core.asks import Recipe, Slot, following
 from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
 from jaxmc.core.programs import STAGE, Program
@@ -30,6 +31,8 @@ from jaxmc.core.tracing import Traced, is_function
 from jaxmc.status import Checked
 
 F = TypeVar("F", bound=Callable[..., Any])
+S = TypeVar("S")
+T = TypeVar("T")
 
 # Compiled code that holds a user's function is kept for this many recent sets of functions.
 _KEPT = 32
@@ -68,6 +71,17 @@ def rung(n: int, width: int = 1) -> int:
 def padded_size(n: int, width: int = 1) -> int:
     """`rung` in an eager call. Under a transformation there is no code to share, and it is `n`."""
     return rung(n, width) if is_eager() else n
+
+
+def sized_for_device(sizes: Callable[[Device], S], run: Callable[[S], T]) -> T:
+    """`run(sizes(device))`, for the device that the program turns out to be compiled for."""
+    if is_eager():
+        return run(sizes(default_device()))
+    small, large = sizes(CPU), sizes(ACCELERATOR)
+    if jax.tree.flatten(small) == jax.tree.flatten(large):
+        return run(small)
+    result: T = jax.lax.platform_dependent(cpu=lambda: run(small), default=lambda: run(large))
+    return result
 
 
 def is_eager() -> bool:

@@ -17,7 +17,6 @@ def iterate(
     *,
     cap: Any = 2**31 - 1,
     at_least_once: bool = False,
-    report: Callable[[Array, Array, Array], None] | None = None,
 ) -> tuple[S, Array]:
     """Steps while the state is `going`, and returns it with the number of turns made.
 
@@ -27,7 +26,6 @@ def iterate(
         going: Whether a state needs another turn.
         cap: The most turns. The caller judges a state that was still going.
         at_least_once: For a blank `start`, which the first turn fills: `step` then stands once.
-        report: Called after each turn, with the arguments of `Progress.tick`.
     """
 
     def wanted(carry: tuple[S, Array]) -> Any:
@@ -38,10 +36,7 @@ def iterate(
         return more | (turn == 0) if at_least_once else more
 
     def advance(carry: tuple[S, Array]) -> tuple[S, Array]:
-        after = step(*carry), carry[1] + 1
-        if report is not None:  # Under vmap a lane that has finished still runs this.
-            report(after[1], ~wanted(after), wanted(carry))
-        return after
+        return step(*carry), carry[1] + 1
 
     return jax.lax.while_loop(wanted, advance, (start, jnp.int32(0)))
 

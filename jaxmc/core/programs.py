@@ -17,6 +17,8 @@ from jax.extend import core
 from jax.sharding import get_abstract_mesh
 
 from jaxmc.backend.elementary import REPLACEMENTS
+from jaxmc.core.asks import lanes_of
+from jaxmc.core.blockwise import blockwise, footprint
 from jaxmc.core.gradients import in_both_modes
 from jaxmc.core.modes import varying_axes, with_plain_types
 
@@ -31,6 +33,9 @@ _CALLBACKS = {"pure_callback", "io_callback"}
 _BORROWED = "jaxmc_borrowed"
 # A guess at the turns of a `while` loop.
 _TURNS = 4
+# A function is evaluated in blocks if it holds more bytes for a point than the first of these,
+# and than the second times the point's own. Otherwise its memory is like that of the draws.
+_WIDE_BYTES, _WIDE_FACTOR = 512, 8
 _CENSUSES: "weakref.WeakKeyDictionary[Any, Census]" = weakref.WeakKeyDictionary()
 
 
@@ -55,13 +60,15 @@ def census(steps: Iterable[Any]) -> Census:
         kinds.add(STAGE if is_stage(step) else step.primitive.name)
         kinds.update(getattr(step.params.get("slot"), "marks", ()))
         parts = [_census_of(jaxpr) for jaxpr in core.jaxprs_in_params(step.params)]
+        turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
+        if step.primitive is blockwise:
+            parts, turns = [_census_of(step.params["slot"].jaxpr)], lanes_of(step.params["recipe"])
         if any(map(_is_borrowed, _constants(step))):
             kinds.add(_BORROWED)
         if not parts:
             count, work = count + 1, work + sum(getattr(x.aval, "size", 0) for x in step.outvars)
         for part in parts:
             kinds |= part.kinds
-            turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
             count, work = count + part.steps, work + turns * part.work
     return Census(frozenset(kinds), count, work)
 
@@ -90,11 +97,13 @@ def is_stage(step: Any) -> bool:
 class Program:
     """A jaxpr that takes everything it captured as its first arguments."""
 
-    def __init__(self, jaxpr: Any, captures: int, structure: Hashable) -> None:
-        self.jaxpr = jaxpr
+    def __init__(
+        self, jaxpr: Any, captures: int, structure: Hashable, batch_size: int | None
+    ) -> None:
+        self.jaxpr, self.batch_size = jaxpr, batch_size
         self.inputs = tuple(v.aval for v in jaxpr.invars[captures:])
         self.outputs = tuple(v.aval for v in jaxpr.outvars)
-        self._fingerprint = (structure, _fingerprint(jaxpr, ()))
+        self._fingerprint = (structure, batch_size, _fingerprint(jaxpr, ()))
         self._hash = hash(self._fingerprint)
         self._mesh, self._varies = (
             get_abstract_mesh(),
@@ -125,17 +134,33 @@ class Program:
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
-        jaxpr, inputs, mesh = self._tuned, [*captured, *arguments], get_abstract_mesh()
+        inputs = [*captured, *arguments]
+        if not self._needs_blocks or varying_axes(inputs) or any(map(_is_sharded, inputs)):
+            return self.inline(*inputs)
+        outputs = tuple(jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in self.outputs)
+        return list(blockwise.bind(*inputs, slot=self, recipe=(), outputs=outputs))
+
+    def inline(self, *inputs: Any) -> list[Any]:
+        """`run`, with the program's own equations."""
+        jaxpr, mesh = self._tuned, get_abstract_mesh()
         if (mesh.auto_axes and mesh != self._mesh) or (self._varies and not varying_axes(inputs)):
             if mesh not in self._plain:
                 self._plain[mesh] = with_plain_types(jaxpr)
             jaxpr = self._plain[mesh]
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         if REVERSE_ONLY in self.marks:
-            return in_both_modes(evaluate, jax.jacrev, inputs)
+            return in_both_modes(evaluate, jax.jacrev, list(inputs))
         if NO_SLOPE in self.marks and not self._kinds & (_CALLBACKS | {BLACK_BOX}):
-            return in_both_modes(evaluate, jax.jacfwd, inputs)
+            return in_both_modes(evaluate, jax.jacfwd, list(inputs))
         return evaluate(*inputs)
+
+    @functools.cached_property
+    def _needs_blocks(self) -> bool:
+        if self.jaxpr.effects or self.batch_size:  # An effect would be hidden from JAX.
+            return not self.jaxpr.effects
+        moving = [False] * (len(self.jaxpr.invars) - len(self.inputs)) + [True] * len(self.inputs)
+        ends = sum(x.size * x.dtype.itemsize for x in (*self.inputs, *self.outputs))
+        return footprint(self.jaxpr, moving) > max(_WIDE_BYTES, _WIDE_FACTOR * ends)
 
     @property
     def _kinds(self) -> frozenset[str]:
@@ -171,6 +196,10 @@ class Program:
         return _for_many_points(self.jaxpr)
 
 
+def _is_sharded(x: Any) -> bool:
+    return any(jax.typeof(x).sharding.spec)
+
+
 def _for_many_points(jaxpr: Any) -> Any:
     """The program with logarithms that a CPU can vectorise, and callbacks that can be mapped."""
 
@@ -194,7 +223,9 @@ def _for_many_points(jaxpr: Any) -> Any:
     return jaxpr if all(map(operator.is_, steps, jaxpr.eqns)) else jaxpr.replace(eqns=steps)
 
 
-def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ...]]:
+def open_jaxpr(
+    closed: Any, structure: Hashable, batch_size: int | None
+) -> tuple[Program, tuple[Any, ...]]:
     """Splits a closed jaxpr into a program and the values that it captured.
 
     Scalar literals are lifted out too, so that a new Python number is no new program.
@@ -223,7 +254,7 @@ def open_jaxpr(closed: Any, structure: Hashable) -> tuple[Program, tuple[Any, ..
     opened = jaxpr.replace(
         constvars=[], invars=[*variables, *jaxpr.invars], eqns=steps, outvars=outputs
     )
-    return Program(opened, len(captured), structure), tuple(captured)
+    return Program(opened, len(captured), structure, batch_size), tuple(captured)
 
 
 def _with_copies(step: Any) -> Any:

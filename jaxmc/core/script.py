@@ -22,14 +22,15 @@ from jaxmc.backend.compiler import (
     collector_paused,
     compiler_options,
 )
+from jaxmc.backend.devices import default_device
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
+from jaxmc.core.blockwise import blockwise, in_blocks
+from jaxmc.core.equations import CALLS, Inliner, fresh, variables_in
 from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
 from jaxmc.core.pytree import select
 
 _IN_PYTHON = {ask.name, BLACK_BOX, STAGE}
-# The primitives that merely call the one jaxpr among their parameters.
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 # A branch of fewer equations costs less to compile than the cut that would spare it.
 _WORTH_CUTTING = 100
 # A loop updates arrays of this size in place.
@@ -87,7 +88,7 @@ def script_of(closed: Any) -> Script | None:
 
 
 def _whole(closed: Any, debug_info: Any) -> Script:
-    cutter, inputs = _Cutter(debug_info), _fresh(closed.jaxpr.invars)
+    cutter, inputs = _Cutter(debug_info), fresh(closed.jaxpr.invars)
     outputs = cutter.inline(closed, inputs)
     # The caller owns the results, and could delete a constant that later calls need.
     owned = [cutter.apply(jnp.copy, x)[0] if x in cutter.constants else x for x in outputs]
@@ -128,38 +129,15 @@ def _segment(jaxpr: Any, *arguments: Any) -> list[Any]:
     return [x.astype(x.dtype) if jax.typeof(x).weak_type else x for x in outputs]
 
 
-class _Cutter:
+class _Cutter(Inliner):
     """Lays equations and steps out in one list, with calls inlined where they hold a step."""
 
     def __init__(self, debug_info: Any) -> None:
+        super().__init__()
         self.debug_info = debug_info.with_unknown_names()
-        self.items: list[Any] = []
-        self.constants: dict[Any, Any] = {}
 
-    def inline(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        """Adds a jaxpr, and gives the variables of its outputs."""
-        jaxpr = getattr(closed, "jaxpr", closed)
-        names = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            names[variable] = self._constant(variable.aval, value)
-
-        def variables(atoms: Sequence[Any]) -> list[Any]:
-            return [self._constant(x.aval, x.val) if _is_literal(x) else names[x] for x in atoms]
-
-        for step in jaxpr.eqns:
-            if census([step]).kinds & _IN_PYTHON or _is_seldom(step):
-                outputs = self._cut(step, variables(step.invars))
-            else:
-                outputs = _fresh(step.outvars)
-                inputs = [x if _is_literal(x) else names[x] for x in step.invars]
-                self.items.append(step.replace(invars=inputs, outvars=outputs))
-            names.update(zip(step.outvars, outputs, strict=True))
-        return variables(jaxpr.outvars)
-
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Adds the equations of a function of pytrees of variables."""
-        specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype), arguments)
-        return self.inline(jax.make_jaxpr(function)(*specs), jax.tree.leaves(arguments))
+    def expands(self, step: Any) -> bool:
+        return bool(census([step]).kinds & _IN_PYTHON) or _is_seldom(step)
 
     def finish(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Script:
         """Drops what no output needs, and joins the equations between steps into segments."""
@@ -167,7 +145,7 @@ class _Cutter:
         for item in reversed(self.items):
             if item.effects or live.intersection(item.outvars):
                 needed.append(item)
-                live.update(x for x in item.invars if not _is_literal(x))
+                live.update(variables_in(item.invars))
         live, steps = set(outputs), []
         for in_python, group in itertools.groupby(needed, lambda item: isinstance(item, _Step)):
             for step in group if in_python else [self._join(list(group)[::-1], live)]:
@@ -176,25 +154,19 @@ class _Cutter:
         constants = {x: jax.device_put(y) for x, y in self.constants.items() if x in live}
         return Script(inputs, constants, steps[::-1], outputs)
 
-    def _constant(self, aval: Any, value: Any) -> Any:
-        variable = core.Var(aval)
-        is_host = not isinstance(value, jax.Array)
-        self.constants[variable] = np.array(value, aval.dtype) if is_host else value
-        return variable
-
     def _join(self, steps: list[Any], live: set[Any]) -> _Step:
         made = dict.fromkeys(x for step in steps for x in step.outvars)
-        read = dict.fromkeys(x for step in steps for x in step.invars if not _is_literal(x))
+        read = dict.fromkeys(x for step in steps for x in variables_in(step.invars))
         inputs, outputs = [x for x in read if x not in made], [x for x in made if x in live]
         effects = frozenset().union(*(step.effects for step in steps))
         jaxpr = core.Jaxpr([], inputs, outputs, steps, effects, self.debug_info)
         return _Step(inputs, outputs, _Segment(jaxpr))
 
     def _add(self, run: Any, inputs: Sequence[Any], like: Sequence[Any], effects: Any) -> list[Any]:
-        self.items.append(_Step(inputs, _fresh(like), run, effects))
+        self.items.append(_Step(inputs, fresh(like), run, effects))
         return list(self.items[-1].outvars)
 
-    def _cut(self, step: Any, inputs: list[Any]) -> list[Any]:
+    def expand(self, step: Any, inputs: list[Any]) -> list[Any]:
         """Adds an equation that is, or holds, work for Python."""
         name, params = step.primitive.name, step.params
         if name == "while":
@@ -204,9 +176,10 @@ class _Cutter:
         if name == "cond" and params.get("branches_platforms"):
             branch = params["branches"][branch_for_this_device(params["branches_platforms"])]
             return self.inline(branch, inputs[1:])
-        if name in _CALLS and not is_stage(step):
-            (called,) = (x for x in params.values() if hasattr(x, "eqns"))
-            return self.inline(called, inputs)
+        if step.primitive is blockwise:
+            return self.apply(functools.partial(in_blocks, default_device(), **params), *inputs)
+        if name in CALLS and not is_stage(step):
+            return super().expand(step, inputs)
         run: Any
         if name == ask.name:
             run = functools.partial(_answer, step)
@@ -281,7 +254,7 @@ class _Cutter:
         self, going: Any, advance: Any, fixed: list[Any], carry: list[Any], effects: Any
     ) -> list[Any]:
         """A turn ends with the test for the next, which spares that a program of its own."""
-        inner, own, old = _Cutter(self.debug_info), _fresh(fixed), _fresh(carry)
+        inner, own, old = _Cutter(self.debug_info), fresh(fixed), fresh(carry)
         new = advance(inner, own, old)
         turn = inner.finish(own + old, [going(inner, own, new), *new])
         first = going(self, fixed, carry)
@@ -327,11 +300,3 @@ def _call_black_box(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any
 def _is_seldom(step: Any) -> bool:
     marked = step.primitive.name == "while" and str(step.source_info.name_stack).endswith(SELDOM)
     return marked and census([step]).steps > _WORTH_CUTTING
-
-
-def _is_literal(atom: Any) -> bool:
-    return isinstance(atom, core.Literal)
-
-
-def _fresh(variables: Sequence[Any]) -> list[Any]:
-    return [core.Var(x.aval) for x in variables]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.arguments import as_array, as_tree, float_dtype
+from jaxmc.core.arguments import as_array, as_count, as_tree, float_dtype
 from jaxmc.core.asks import Slot
 from jaxmc.core.modes import precise_unless_chosen
 from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, REVERSE_ONLY, Program, open_jaxpr
@@ -107,9 +107,15 @@ def require_callable(function: Any, name: str) -> None:
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
 
 
-def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
-    """Traces `function` on arguments of the given shapes and dtypes."""
+def trace(
+    function: Callable[..., Any], *specs: PyTree, name: str, batch_size: int | None = None
+) -> Traced:
+    """Traces `function` on arguments of the given shapes and dtypes.
+
+    However it is mapped, it then takes at most `batch_size` points at once, or what fits.
+    """
     require_callable(function, name)
+    batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
     try:
         # The lambda defeats make_jaxpr's own cache, which is keyed on identity too.
         with precise_unless_chosen():
@@ -128,14 +134,18 @@ def trace(function: Callable[..., Any], *specs: PyTree, name: str) -> Traced:
             "Ref before the call, as in `value = ref[...]`, and use that array."
         )
     structure = flatten(specs)[1]
-    program, captured = open_jaxpr(closed, structure)
+    program, captured = open_jaxpr(closed, structure, batch_size)
     if cast(Any, jax.config).jax_debug_nans and is_concrete(captured):
         program.source = lambda *x: jax.tree.leaves(function(*structure.unflatten(x)))
     return Traced(captured, program, jax.tree.structure(result))
 
 
 def trace_scalar(
-    function: Callable[..., Any], spec: PyTree, name: str = "log_density", dtype: Any = None
+    function: Callable[..., Any],
+    spec: PyTree,
+    name: str = "log_density",
+    dtype: Any = None,
+    batch_size: int | None = None,
 ) -> Traced:
     """Traces a function from one point to one float, such as a log density."""
     require_callable(function, name)
@@ -149,7 +159,7 @@ def trace_scalar(
             )
         return value.reshape(()).astype(dtype or float_dtype(x, value))
 
-    return trace(scalar, spec, name=name)
+    return trace(scalar, spec, name=name, batch_size=batch_size)
 
 
 def scalar_spec(dtype: Any) -> jax.ShapeDtypeStruct:
@@ -162,10 +172,14 @@ def elementwise(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return lambda x: jax.tree.map(lambda y: y.reshape(x.shape), jax.vmap(function)(x.ravel()))
 
 
-def trace_output(f: Callable[[PyTree], PyTree], spec: PyTree, name: str) -> Traced:
+def trace_output(
+    f: Callable[[PyTree], PyTree], spec: PyTree, name: str, batch_size: int | None = None
+) -> Traced:
     """Traces a function from one draw to the numbers that are to be averaged."""
     require_callable(f, name)
-    traced = trace(lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name)
+    traced = trace(
+        lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name, batch_size=batch_size
+    )
     if not sum(x.size for x in jax.tree.leaves(traced.output_spec)):
         raise ValueError(f"{name} returned no numbers. Does it lack a `return`?")
     return traced

@@ -112,6 +112,7 @@ class Sample(Draws, NotAnArray):
         *,
         control_variates: ControlVariates | None = None,
         gradient: str = "auto",
+        batch_size: int | None = None,
         throw: bool = True,
     ) -> Estimate:
         """Estimates E[f(X)].
@@ -130,15 +131,17 @@ class Sample(Draws, NotAnArray):
             gradient: "auto" differentiates through the draws where that is right, and by the
                 score function elsewhere. A jump inside a float-valued `f` cannot be seen, and a
                 second derivative across a kink such as `maximum` raises: pass "score" for either.
+            batch_size: The most points at which `f` is evaluated at once, or what fits.
             throw: Whether an eager call raises if `f` is not finite at a draw.
         """
         one_of(gradient, ("auto", "score"), "gradient")
         controls, f = Controls.of(control_variates, self._spec), in_real_parts(f)
+        traced = trace_output(f, self._spec, "f", batch_size)
         if controls is None:
             estimate = functools.partial(mean_estimate, gradient=gradient)
-            return as_complex(self._ask(estimate, self._trace(f, "f"), throw=throw))
+            return as_complex(self._ask(estimate, traced, throw=throw))
         estimate = functools.partial(controlled_estimate, gradient=gradient)
-        return as_complex(self._ask(estimate, self._trace(f, "f"), controls, throw=throw))
+        return as_complex(self._ask(estimate, traced, controls, throw=throw))
 
     def rao_blackwellize(
         self,

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import batch_numbers
+from jaxmc.backend.devices import Device
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled, is_eager
+from jaxmc.core.driver import compiled, is_eager, sized_for_device
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import scalar_spec, trace
@@ -121,11 +121,11 @@ class _LogWeight(Distribution):
         return self.proposal.log_weights(flat).reshape(level.value.shape[:-1])
 
 
-def _batch_size(n: int, weights: _LogWeight) -> int | None:
+def _batch_size(n: int, weights: _LogWeight, device: Device) -> int | None:
     """A draw is one number, but takes a whole point. Short eager runs share the default's code."""
     if is_eager() and n * weights._dim <= _SHORT_RUN:
         return None
-    return max(batch_numbers() // weights._dim, _LEAST_BATCH)
+    return max(min(device.batch_numbers // weights._dim, 2 * n), _LEAST_BATCH)
 
 
 @compiled("n", "log")
@@ -140,7 +140,10 @@ def _box_probability(
     weights = _LogWeight(proposal)
     identity = trace(lambda x: x, weights._spec, name="f")
     integral = Integral(identity, weights, None, None, Fault.none(), log=True)
-    found = streamed_estimate(key, integral, None, "sobol", n, _batch_size(n, weights), None, False)
+    found = sized_for_device(
+        lambda device: _batch_size(n, weights, device),
+        lambda batch: streamed_estimate(key, integral, None, "sobol", n, batch, None, False),
+    )
 
     value = found.value + proposal.log_bound
     value = with_derivatives(jnp.minimum(value, 0), lambda x: x, value)

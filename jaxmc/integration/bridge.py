@@ -40,6 +40,7 @@ def bridge(
     sample: Sample | PyTree,
     *,
     support: Any = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """Estimates log Z, the log of the density's integral, from draws of that density.
@@ -57,6 +58,7 @@ def bridge(
         sample: Independent draws or chains, from `as_sample` or a sampler. Bare draws, such as
             NumPyro's `get_samples()`, count as one chain. All must be continuous parameters.
         support: As for `adaptive_importance`.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -97,7 +99,7 @@ def bridge(
     coordinates, first = Coordinates.of(take(sample.values, 0), support, "sample")
     if sample._size < (least := 4 * (len(coordinates.low) + sample._design.runs)):
         raise ValueError(f"bridge needs at least {least:,} draws here, not {sample._size:,}.")
-    target = trace_scalar(log_density, spec_of(first))
+    target = trace_scalar(log_density, spec_of(first), batch_size=batch_size)
     draws = stop_gradient(sample._for_questions())
     return _bridge(as_key(key), target, coordinates, draws)._reported(throw)
 

@@ -48,6 +48,7 @@ def casella_robert(
     *,
     log_bound: Any,
     max_proposals: int | None = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """Estimates E[f(X)] by rejection sampling, with the accept step averaged out.
@@ -71,6 +72,7 @@ def casella_robert(
             finds one, and gives it as `info.log_bound`.
         max_proposals: How many proposals are made and held, needed or not. The default,
             16 n + 256, serves acceptance rates down to about 8%.
+        batch_size: The most points at which a function is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -95,7 +97,8 @@ def casella_robert(
         Casella and Robert (1996). Rao-Blackwellisation of sampling schemes. Biometrika 83.
     """
     dist = as_distribution(proposal, "proposal")
-    target, integrand = trace_scalar(log_density, dist._spec), trace_output(f, dist._spec, "f")
+    target = trace_scalar(log_density, dist._spec, batch_size=batch_size)
+    integrand = trace_output(f, dist._spec, "f", batch_size)
     bound, n = as_bound(log_bound), as_count(n)
     if max_proposals is None:
         max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -111,3 +112,13 @@ def with_tail_limits(
 def entropy_of(masses: Array, logs: Array, axis: int) -> Array:
     """Of masses along an axis, given their logs, which may be finer."""
     return -jnp.sum(masses * jnp.where(masses > 0, logs, 0), axis=axis)
+
+
+@jax.jit
+def log_product(first: Array, second: Array) -> Array:
+    """The sum of a model's log densities so far and its next one; -inf if the first is.
+
+    A parent outside its support may well make its child's parameters invalid. Gibbs sampling
+    knows this function by its name, and takes it for a sum.
+    """
+    return jnp.where(first == -jnp.inf, first, first + second)

@@ -40,8 +40,6 @@ from jaxmc.status.detection import density_fault
 
 # The values of a grid hold at most this many numbers.
 _MOST_NUMBERS = 2**28
-# A density that sums over data needs memory for all of them at every point of a batch.
-_BATCH = 2**14
 # The share of the mass beyond one face that puts a grid in doubt: a normal law cut at 3.1 sd.
 _MOST_BEYOND = 1e-3
 # The relative error of Z along one axis that does so: a normal law with cells of about 1 sd.
@@ -55,6 +53,7 @@ def grid(
     n: int,
     *,
     support: Any = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """The midpoints of `n` equal cells an axis, weighted by the density.
@@ -80,6 +79,7 @@ def grid(
         support: A pair `(low, high)` of the density's true bounds, which may be infinite. No
             mass is sought beyond a face that lies on them. That is needless where the density
             falls to zero on the face, or is -inf or NaN just outside it.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -112,7 +112,7 @@ def grid(
     n = as_count(n, most=2**1000)
     way_out = "use `importance`, whose memory does not grow like that with the dimension"
     require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
-    box = _Box(trace_scalar(log_density, spec_of(low)), low, high, n)
+    box = _Box(trace_scalar(log_density, spec_of(low), batch_size=batch_size), low, high, n)
     return _grid(box, closed)._reported(throw)
 
 
@@ -168,11 +168,7 @@ class _Box:
 
     def evaluate(self, points: Array) -> Array:
         """The log density at points on any leading axes."""
-        flat = points.reshape(-1, *self.low.shape)
-        if len(flat) <= _BATCH:
-            values = jax.vmap(self.target)(flat)
-        else:
-            values = jax.lax.map(self.target, flat, batch_size=_BATCH)
+        values = jax.vmap(self.target)(points.reshape(-1, *self.low.shape))
         return jnp.reshape(values, points.shape[: points.ndim - self.low.ndim])
 
 

@@ -10,10 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import cho_solve
 
-from jaxmc.backend.cpu_fusion import batch_numbers
+from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import require
-from jaxmc.core.driver import compiled, rung
+from jaxmc.core.driver import compiled, rung, sized_for_device
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import is_float, pytree
@@ -113,15 +113,21 @@ class MultivariateTruncated(Distribution):
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         n, dim = math.prod(shape), len(self.low)
-        batch = _batch_size(n, dim) if shape else _BATCH_FOR_ONE
-        x = stop_gradient(self)._accepted(stream, n, batch)[0]
+        law = stop_gradient(self)
+        x = (law._accepted(stream, n) if shape else law._in_batches(stream, n, _BATCH_FOR_ONE))[0]
         # A derivative taken through these draws must not pass for a zero.
         return with_derivatives(x, _undefined, (x, self.dist, self.low, self.high)).reshape(
             *shape, dim
         )
 
-    def _accepted(self, stream: Stream, n: int, batch: int) -> tuple[Array, Array]:
+    def _accepted(self, stream: Stream, n: int) -> tuple[Array, Array]:
         """The first `n` proposals that are accepted, and their radii."""
+        return sized_for_device(
+            lambda device: _batch_size(n, len(self.low), device),
+            lambda batch: self._in_batches(stream, n, batch),
+        )
+
+    def _in_batches(self, stream: Stream, n: int, batch: int) -> tuple[Array, Array]:
         proposal, dim, dtype = self._proposal, len(self.low), self._float
         slack = 16 * proposal.rounding + 256 * dim * eps(self.low)
 
@@ -158,7 +164,7 @@ class MultivariateTruncated(Distribution):
         """Draws moved onto each face, with that coordinate's density there given the rest."""
         law, dim = stop_gradient(self), len(self.low)
         count = -(-n // dim)
-        x, radii = law._accepted(stream, count, _batch_size(count, dim))
+        x, radii = law._accepted(stream, count)
         factor = law.dist._factor
         back = jnp.argsort(factor.order)
         precision = cho_solve((factor.lower, True), jnp.eye(dim, dtype=x.dtype))[back][:, back]
@@ -184,9 +190,9 @@ class _Filling(NamedTuple):
     fault: Fault
 
 
-def _batch_size(n: int, dim: int) -> int:
+def _batch_size(n: int, dim: int, device: Device) -> int:
     """The same for `n` and for the size to which an eager call pads it."""
-    return max(min(rung(n, dim) // 4, batch_numbers() // dim) // 32, 1) * 32
+    return max(min(rung(n, dim) // 4, device.batch_numbers // dim) // 32, 1) * 32
 
 
 def _undefined(params: Any) -> Array:

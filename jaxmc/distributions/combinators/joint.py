@@ -19,6 +19,7 @@ from jaxmc.core.pytree import PyTree, broadcasting, pytree, static, tree_map
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.numerics.logspace import log_product
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, is_concrete
@@ -170,8 +171,7 @@ class Joint(Distribution):
             if name in names:
                 law = self._given(index, x)
                 term = law._nan_if_failed(jnp.sum(law._log_probs(law._conform(x[name]))))
-                # A parent outside its support may well make its child's parameters invalid.
-                total = jnp.where(total == -jnp.inf, total, total + term)
+                total = log_product(total, term)
         return total
 
     def _from_level(self, level: TailProbability) -> Values:

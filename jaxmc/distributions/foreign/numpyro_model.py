@@ -17,6 +17,7 @@ from jaxmc.distributions.families.shares import Dirichlet
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
 from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
+from jaxmc.numerics.logspace import log_product
 from jaxmc.points.tail_probability import TailProbability
 
 Values = Mapping[str, Any]
@@ -224,6 +225,5 @@ def _is_proper(site: dict[str, Any]) -> bool:
 def _total(sites: Sites) -> Array:
     total = jnp.zeros(())
     for site in sites.values():
-        # A value outside its support may well make later sites' parameters invalid.
-        total = jnp.where(total == -jnp.inf, total, total + jnp.sum(site_terms(site)))
+        total = log_product(total, jnp.sum(site_terms(site)))
     return total

@@ -6,18 +6,19 @@ rule's own error is added: the `roughness` of its values.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.devices import Device
+from jaxmc.core.driver import sized_for_device
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.quadrature_error import pole_power, roughness
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule
 
-# A block of points holds about this many numbers.
-BLOCK_NUMBERS = 2**17
+T = TypeVar("T")
 
 _SPARE_NODES, _MOST_NODES = 24, 2**16
 # An audit may take this many evaluations, or twice the rule's own if that is more.
@@ -26,6 +27,24 @@ _DIFFERENCE_ORDER = 32
 _PROBES = (1.0, 4.0, 16.0)
 # Milder poles show in the comparison of the two rules; stronger ones hide mass from both.
 _MILD_POLE, _STRONGEST_POLE = 0.4, 0.99
+
+
+def sum_in_blocks(add: Callable[[T, Array], T], zero: T, count: int, numbers: int) -> T:
+    """Adds up `count` items of that many numbers, in equal blocks. The last may index beyond."""
+
+    def blocks_on(device: Device) -> int:
+        return -(-count // max(device.batch_numbers // numbers, 1))
+
+    def run(blocks: int) -> T:
+        size = -(-count // blocks)
+
+        def turn(total: T, start: Array) -> tuple[T, None]:
+            return add(total, start + jnp.arange(size, dtype=jnp.int32)), None
+
+        starts = size * jnp.arange(blocks, dtype=jnp.int32)
+        return jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), zero, starts)[0]
+
+    return sized_for_device(blocks_on, run)
 
 
 class ErrorTerms(NamedTuple):
@@ -62,7 +81,6 @@ class ErrorRule(NamedTuple):
         """The findings for each axis, on the first axis. `rows` evaluates a batch of points."""
         d, across = len(low), len(self.across.weights)
         lines, length = across ** (d - 1), len(rule.weights) + len(self.fine.weights)
-        block = min(max(BLOCK_NUMBERS // (length * (d + outputs)), 1), lines)
 
         def along_axis(axis: Array) -> ErrorTerms:
             probes = _probes(self.fine, low[axis], high[axis])
@@ -77,17 +95,16 @@ class ErrorRule(NamedTuple):
                 values = jnp.where(jnp.isfinite(values), values, 0)
                 return _judge(values, rule, self.fine, probes, grain)
 
-            def add(total: ErrorTerms, start: Array) -> tuple[ErrorTerms, None]:
-                index = start + jnp.arange(block, dtype=jnp.int32)
+            def add(total: ErrorTerms, index: Array) -> ErrorTerms:
                 digits = jnp.roll(digits_of(index, across, d), axis, axis=1)
                 points, weights = self.across.product(digits, low, high)
                 weight = jnp.prod(jnp.where(own, 1, weights), axis=1) * (index < lines)
                 found = jax.vmap(on_line)(points)
                 sums = (jnp.sum(weight[:, None] * x, axis=0) for x in found)
-                return ErrorTerms(*map(jnp.add, total, sums)), None
+                return ErrorTerms(*map(jnp.add, total, sums))
 
             nothing = ErrorTerms(*jnp.zeros((len(ErrorTerms._fields), outputs), low.dtype))
-            return jax.lax.scan(add, nothing, jnp.arange(0, lines, block, dtype=jnp.int32))[0]
+            return sum_in_blocks(add, nothing, lines, length * (d + outputs))
 
         findings: ErrorTerms = jax.lax.map(along_axis, jnp.arange(d))
         return findings

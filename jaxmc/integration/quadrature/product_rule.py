@@ -18,7 +18,7 @@ from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
-from jaxmc.integration.quadrature.error import BLOCK_NUMBERS, ErrorRule, ErrorTerms
+from jaxmc.integration.quadrature.error import ErrorRule, ErrorTerms, sum_in_blocks
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import safe_log
@@ -49,6 +49,7 @@ def quadrature(
     *,
     rule: str = "gauss",
     log: bool = False,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """Integrates `f` over the box from `low` to `high` by a rule with `n` points an axis.
@@ -75,6 +76,7 @@ def quadrature(
             (error of order n^-2), or "simpson" (n^-4; an even `n` ends in a three-eighths
             panel). The last two evaluate `f` on the bounds.
         log: `f` returns the log of the integrand, and the Estimate is of the log integral.
+        batch_size: The most points at which `f` is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -91,13 +93,20 @@ def quadrature(
     References:
         Davis and Rabinowitz (1984). Methods of Numerical Integration, chapters 2 and 5.
     """
-    integral = functools.partial(_by_rule, n=n, rule=rule, log=bool(log))
+    integral = functools.partial(_by_rule, n=n, rule=rule, log=bool(log), batch_size=batch_size)
     estimate = over_any_range(integral, in_real_parts(f, log), low, high, bool(log))
     return as_complex(estimate)._reported(throw)
 
 
 def _by_rule(
-    f: Callable[[Array], PyTree], low: Array, high: Array, *, n: int, rule: str, log: bool
+    f: Callable[[Array], PyTree],
+    low: Array,
+    high: Array,
+    *,
+    n: int,
+    rule: str,
+    log: bool,
+    batch_size: int | None,
 ) -> Estimate:
     with eagerly():
         require(
@@ -110,7 +119,7 @@ def _by_rule(
     require_size(n, low.size, _MOST_POINTS, way_out)
     longest = _MOST_GAUSS_NODES if rule == "gauss" else _MOST_ON_AN_AXIS
     require_size(n, 1, longest, "split the range")
-    integrand = trace_output(f, spec_of(low), "f")
+    integrand = trace_output(f, spec_of(low), "f", batch_size)
     dtype = float_dtype(low, integrand.output_spec)
     rules = make_rule(rule, n, dtype), ErrorRule.of(rule, n, low.size, dtype)
     return _quadrature(integrand, low, high, *rules, log)
@@ -172,11 +181,8 @@ def _apply(
 ) -> _Sum:
     """Runs through the points in equal blocks."""
     n, d = len(rule.weights), len(low)
-    blocks = -(-(n**d) // max(BLOCK_NUMBERS // (d + outputs), 1))
-    size = -(-(n**d) // blocks)
 
-    def add(total: _Sum, start: Array) -> tuple[_Sum, None]:
-        index = start + jnp.arange(size, dtype=jnp.int32)
+    def add(total: _Sum, index: Array) -> _Sum:
         points, weights = rule.product(digits_of(index, n, d), low, high)
         weight = (jnp.prod(weights, axis=1) * (index < n**d))[:, None]
         points = points.reshape(-1, *shape)
@@ -193,12 +199,11 @@ def _apply(
         mean = before + part
         lost = scale * total.lost + stop_gradient(part - (mean - before))
         mass = scale * total.size + stop_gradient(jnp.sum(weight * jnp.abs(rows), axis=0))
-        return _Sum(shift, mean, lost, mass, fault), None
+        return _Sum(shift, mean, lost, mass, fault)
 
     zero = jnp.zeros(outputs, low.dtype)
     total = _Sum(zero + jnp.finfo(low.dtype).min * log, zero, zero, zero, Fault.none())
-    starts = size * jnp.arange(blocks, dtype=jnp.int32)
-    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), total, starts)[0]
+    return sum_in_blocks(add, total, n**d, d + outputs)
 
 
 def _where_alive(params: tuple[Traced, Array, Array]) -> Array:

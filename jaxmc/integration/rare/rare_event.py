@@ -29,7 +29,13 @@ from jaxmc.status.detection import draws_fault
 
 
 def rare_event(
-    key: Array, margin: Callable[[PyTree], Any], dist: Any, n: int, *, throw: bool = True
+    key: Array,
+    margin: Callable[[PyTree], Any],
+    dist: Any,
+    n: int,
+    *,
+    batch_size: int | None = None,
+    throw: bool = True,
 ) -> Estimate:
     """Estimates P(margin(X) < 0) for X from `dist`, down to 1e-12 and below.
 
@@ -45,6 +51,7 @@ def rare_event(
         margin: Takes one draw and returns a number that falls as the event comes nearer.
         dist: Any distribution with `from_normal`, as all of jaxmc's have.
         n: The number of final draws. Each level takes 16,384 more, or 512 a dimension.
+        batch_size: The most points at which `margin` is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -80,7 +87,7 @@ def rare_event(
             )
         return value
 
-    traced = trace_scalar(number, law._spec, "margin")
+    traced = trace_scalar(number, law._spec, "margin", batch_size=batch_size)
     return _rare_event(as_key(key), traced, law, as_count(n))._reported(throw)
 
 

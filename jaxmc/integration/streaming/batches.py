@@ -1,6 +1,7 @@
 """Averages over any number of draws, batch by batch, on one device or many."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.devices import Device
 from jaxmc.backend.lane_loops import lazy_cond, most_of_any_lane
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled, is_eager, stage
+from jaxmc.core.driver import compiled, is_eager, sized_for_device, stage
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
 from jaxmc.core.progress import Progress
@@ -124,24 +126,49 @@ def streamed_estimate(
     """The compiled core of `expectation` and `integrate`. A pilot may have `spent` part of `n`."""
     numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
-    plan = Plan.of(points, n, batch_size, numbers, devices, stops=tolerances is not None)
-    bar = Progress.wanted(progress, "batches", plan.batches)
-    stream, most_batches = Stream.from_key(key), plan.batches
+    stops = tolerances is not None
+    refuse_moving_jump(integral.f)
+
+    def plans_for(device: Device) -> tuple[Plan, ...]:
+        plan = Plan.of(points, n, batch_size, numbers, devices, stops, device)
+        grows = stops and batch_size is None and not device.is_cpu
+        return plan.growing(devices * device.batch_numbers // numbers) if grows else (plan,)
+
+    inputs = Stream.from_key(key), integral, tolerances, n, mesh, progress, spent
+    return sized_for_device(plans_for, functools.partial(_by_plans, *inputs))
+
+
+def _by_plans(
+    stream: Stream,
+    integral: Integral,
+    tolerances: tuple[Array, Array] | None,
+    n: int,
+    mesh: Mesh | None,
+    progress: bool,
+    spent: Array | None,
+    plans: tuple[Plan, ...],
+) -> Estimate:
+    plan, most = plans[-1], plans[-1].batches
+    bar = Progress.wanted(progress, "batches", sum(_ends(plans, most)) - len(plans) + 1)
     room = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
     judged = Count.of(int(min(plan.terms, room)))
     if spent is not None:  # Shorter sets can fit more points in.
-        plan = plan.after(spent, n)
-        most_batches = max(most_batches, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
-        judged = Count.of(jnp.minimum(plan.terms, room).astype(jnp.int32))
+        plans = tuple(x.after(spent, n) for x in plans)
+        most = max(most, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
+        judged = Count.of(jnp.minimum(plans[0].terms, room).astype(jnp.int32))
     room = min(room, plan.most_replicates * plan.most_terms)
-    refuse_moving_jump(integral.f)
     run = functools.partial(_run, room=room, mesh=mesh, bar=bar)
-    inputs = stream, *stop_gradient((integral, tolerances)), plan, judged
-    reading, batches, fault, doubts = _on_every_device(run, mesh)(*inputs)
-    moving = _on_every_device(functools.partial(_moving_value, most=most_batches, mesh=mesh), mesh)
-    value = with_derivatives(reading.value, moving, (stream, integral, reading, batches, plan))
+    inputs = stream, *stop_gradient((integral, tolerances)), plans, judged
+    reading, ends, fault, doubts = _on_every_device(run, mesh)(*inputs)
+    moving = _on_every_device(functools.partial(_moving_value, most=most, mesh=mesh), mesh)
+    value = with_derivatives(reading.value, moving, (stream, integral, reading, ends, plans))
     moved: StreamedMean = reading._replace(value=value)
     return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
+
+
+def _ends(plans: tuple[Plan, ...], last: Any) -> list[Any]:
+    """The number of the batch before which each plan hands over."""
+    return [*(b.per_batch // a.per_batch for a, b in itertools.pairwise(plans)), last]
 
 
 def _is_probability(integral: Integral) -> tuple[bool, ...]:
@@ -175,7 +202,7 @@ def _stored(compute: Callable[[], PyTree]) -> PyTree:
 
 
 def _moments(
-    stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
+    stream: Stream, integral: Integral, mesh: Mesh | None, plan: Plan, number: Array
 ) -> tuple[Moments, Array, Fault, Array]:
     """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
     values, units, used = _stored(lambda: _batch(stream, integral.source, plan, mesh, number))
@@ -224,33 +251,35 @@ def _run(
     stream: Stream,
     integral: Integral,
     tolerances: tuple[Array, Array] | None,
-    plan: Plan,
+    plans: tuple[Plan, ...],
     judged: Count,
     *,
     room: int,
     mesh: Mesh | None,
     bar: Progress | None,
-) -> tuple[StreamedMean, Array, Fault, Array]:
-    measure = jax.jit(functools.partial(_moments, stream, integral, plan, mesh))
-    like, terms, *_ = jax.eval_shape(measure, jnp.int32(0))
+) -> tuple[StreamedMean, list[Array], Fault, Array]:
+    """The reading, the batch before which each plan stopped, the failure and the doubts."""
+    measure = jax.jit(functools.partial(_moments, stream, integral, mesh))
+    like, terms, *_ = jax.eval_shape(measure, plans[0], jnp.int32(0))
     length, columns = terms.shape[1:]
     kept = math.ceil(room / length)
     events = event_columns(integral.f)
 
     def read(moments: Moments) -> StreamedMean:
-        return mean_of_moments(moments, plan, events, integral.log, integral.target is not None)
+        return mean_of_moments(moments, plans[0], events, integral.log, integral.target is not None)
 
     with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log)
 
-    def add_batch(state: _State, number: Array) -> _State:
-        moments, terms, fault, doubts = measure(number)
+    def add_batch(plan: Plan, earlier: Any, state: _State, turn: Array) -> _State:
+        number = turn if plan is plans[0] else turn + 1
+        moments, terms, fault, doubts = measure(plan, number)
         before, batches = state.moments, number + 1
         if plan.stops and plan.blocks > 1:
             growth = plan.block_rows(batches) // plan.block_rows(number)
             before = before.coarsened(plan.blocks, growth)
-        moments = before.merged(moments)
-        first = state.first_terms.at[number].set(terms, mode="drop")
-        met = state.met
+        moments, first, met = before.merged(moments), state.first_terms, state.met
+        if plan is plans[0]:
+            first = first.at[number].set(terms, mode="drop")
         if tolerances is not None:
             balanced = plan.may_stop(batches) | (batches == plan.batches)
             reading = read(moments)
@@ -258,27 +287,29 @@ def _run(
             met = lazy_cond(
                 met, lambda _: with_tail(reading, moments, first).meets(*tolerances), met
             )
+        if bar is not None:  # Under vmap a lane that has finished still runs this.
+            running = ~state.met & state.fault.ok & (number < plan.batches)
+            last = met | ~fault.ok | (batches == plan.batches)
+            bar.tick(earlier + turn + 1, last, running & (_device(mesh) == 0))
         return _State(moments, first, fault, state.doubts | doubts, met)
-
-    def report(done: Array, last: Array, running: Array) -> None:
-        if bar is not None:
-            bar.tick(done, last, running & (_device(mesh) == 0))
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
     first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
-    start = _State(
-        Moments.empty(like),
-        first,
-        integral.fault | integral.source._lane_fault(),
-        jnp.int32(0),
-        jnp.array(False),
-    )
-    end, batches = iterate(add_batch, start, lambda s: ~s.met, cap=plan.batches, report=report)
+    fault = integral.fault | integral.source._lane_fault()
+    end = _State(Moments.empty(like), first, fault, jnp.int32(0), jnp.array(False))
+    ends, earlier = list[Array](), jnp.int32(0)
+    for plan, limit in zip(plans, _ends(plans, plans[-1].batches), strict=True):
+        start = int(plan is not plans[0])
+        cap = jnp.minimum(limit, plan.batches) - start
+        end, turns = iterate(
+            functools.partial(add_batch, plan, earlier), end, lambda s: ~s.met, cap=cap
+        )
+        ends, earlier = [*ends, start + turns], earlier + turns
 
     reading = with_tail(read(end.moments), end.moments, end.first_terms)
     doubts = reading.doubts | end.doubts
     doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
-    return reading, batches, end.fault, doubts
+    return reading, ends, end.fault, doubts
 
 
 def _with_tail(
@@ -313,10 +344,13 @@ def _with_tail(
 
 
 def _moving_value(
-    params: tuple[Stream, Integral, StreamedMean, Array, Plan], *, most: int, mesh: Mesh | None
+    params: tuple[Stream, Integral, StreamedMean, list[Array], tuple[Plan, ...]],
+    *,
+    most: int,
+    mesh: Mesh | None,
 ) -> Array:
     """The same average over again, from Samples, which know their own gradients."""
-    stream, integral, reading, batches, plan = params[0], params[1], *stop_gradient(params[2:])
+    stream, integral, reading, ends, plans = params[0], params[1], *stop_gradient(params[2:])
     f: Callable[[PyTree], PyTree] = integral.f
     jumps = is_discontinuous(integral.f)
     if integral.controls is not None and reading.coefficients is not None:
@@ -329,7 +363,9 @@ def _moving_value(
 
     traced = trace(row, integral.source._spec, name="f")
 
-    def part(number: Array) -> Array:
+    def part(plan: Plan, batches: Array, turn: Array) -> Array:
+        number = turn if plan is plans[0] else turn + 1
+
         def compute() -> Array:
             sample, count = _batch_sample(stream, integral, plan, mesh, number)
             mean = mean_estimate(sample, traced, "score" if jumps else integral.gradient).value
@@ -343,7 +379,9 @@ def _moving_value(
         )
         return share
 
-    total = nested_sum(part, most, jnp.zeros_like(reading.value))
+    total = zero = jnp.zeros_like(reading.value)
+    for plan, end, count in zip(plans, ends, _ends(plans, most), strict=True):
+        total += nested_sum(functools.partial(part, plan, end), count, zero)
     total = total if mesh is None else jax.lax.psum(total, mesh.axis_names)
     return jnp.log(total) if integral.log else total
 

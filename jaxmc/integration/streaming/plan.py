@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import batch_numbers
+from jaxmc.backend.devices import Device
 from jaxmc.core.driver import is_eager
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
@@ -30,6 +30,8 @@ _UNIT, _SOBOL_UNIT = 256, 2048
 _MOST_UNITS = 2**30
 _NESTED = ("random", "antithetic", "sobol")
 _SHARED_SIZES, _SHARED_BATCH, _SHARED_UNIT = range(2**10, 2**17), 2**12, 32
+# A run that may stop starts with batches of so many draws. On an accelerator they grow.
+_FIRST_BATCH, _GROWTH = 2**13, 32
 # One short of the usual number, so that a pilot's share of `n` need not halve their size.
 _FEWEST_SOBOL_SETS = REPLICATES["sobol"] - 1
 
@@ -64,7 +66,13 @@ class Plan:
 
     @staticmethod
     def of(
-        points: str, n: int, batch_size: int | None, numbers: int, devices: int, stops: bool
+        points: str,
+        n: int,
+        batch_size: int | None,
+        numbers: int,
+        devices: int,
+        stops: bool,
+        device: Device,
     ) -> "Plan":
         """Lays out `n` draws of that many numbers each, in a run that perhaps `stops` early."""
         replicates, size = 1, max(n // 2, 1) if points == "antithetic" else n
@@ -80,12 +88,12 @@ class Plan:
             most_unit = min(_SOBOL_UNIT, max(size // (4 * BLOCKS), min(size // BLOCKS, 32), 1))
         # The batches of a short eager run all have one shape, unless its points depend on its size.
         shared = is_eager() and batch_size is None and not stops and points in _NESTED
-        if shared := shared and n in _SHARED_SIZES and numbers * _SHARED_BATCH <= batch_numbers():
+        fitting = device.batch_numbers // numbers
+        if shared := shared and n in _SHARED_SIZES and fitting >= _SHARED_BATCH:
             batch_size, most_terms = _SHARED_BATCH, _SHARED_SIZES.stop
             most_unit = _SHARED_UNIT if points == "sobol" else most_unit
         if batch_size is None:
-            budget = batch_numbers()
-            batch_size = min(budget // numbers, 2**13) if stops else devices * budget // numbers
+            batch_size = min(fitting, _FIRST_BATCH) if stops else devices * fitting
         unit = min(most_unit, power_of_two_in(batch_size), size)
         units = (most_replicates if stops else replicates) * -(-size // unit)
         if units > _MOST_UNITS:
@@ -98,6 +106,14 @@ class Plan:
             per_batch = min(per_batch, units) if stops else -(-units // -(-units // per_batch))
         shape = most_replicates, most_terms, unit, per_batch, devices
         return Plan(replicates, *divmod(size, unit), points, stops, *shape)
+
+    def growing(self, most_draws: int) -> tuple["Plan", ...]:
+        """This plan and ones with longer batches. Each takes over after its own first batch."""
+        plans, most = [self], power_of_two_in(most_draws // self.unit)
+        units = self.lanes * self.rows
+        while plans[-1].per_batch < (size := min(_GROWTH * plans[-1].per_batch, most)) < units:
+            plans.append(dataclasses.replace(self, per_batch=size))
+        return tuple(plans)
 
     def after(self, spent: Array, n: int) -> "Plan":
         """The plan for what a pilot has left of `n`, and at least for a quarter of it."""

@@ -21,11 +21,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup
+from jaxmc.backend.devices import Device
 from jaxmc.backend.elementary import log1p
 from jaxmc.backend.lane_loops import cond_on_gathered_lanes
 from jaxmc.backend.prefix_sums import pack, ranks, running_sum
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
-from jaxmc.core.driver import compiled, padded_size, rung, stage
+from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import blank, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
@@ -112,6 +113,7 @@ def ars(
     support: tuple[Any, Any] = (-np.inf, np.inf),
     knots: Any = None,
     method: str = "tangent",
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """Exact, independent draws from a log-concave density of one variable.
@@ -132,6 +134,7 @@ def ars(
         knots: Points that span where the search for the mass starts; rarely needed.
         method: "tangent" takes slopes from `jax.grad`; "secant" needs no derivative, and is
             taken whenever the density has none, as for a `black_box`.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -159,7 +162,9 @@ def ars(
         knots = jnp.ravel(as_floats(knots=knots)[0]).astype(low.dtype)
         within = jnp.isfinite(knots) & (knots >= low) & (knots <= high)
         require(jnp.all(within) & (knots.size > 0), "knots must be finite points of the support.")
-    target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
+    target = trace_scalar(
+        log_density, scalar_spec(low.dtype), dtype=low.dtype, batch_size=batch_size
+    )
     return _ars(as_key(key), target, low, high, knots, as_count(n), method)._reported(throw)
 
 
@@ -352,17 +357,25 @@ def _fill_sure(
     cells = jnp.zeros(2 ** _guide_bits(pieces), jnp.int32)
     guide = running_sum(cells.at[(ends + (2**shift - 1)) >> shift].add(1, mode="drop"))
     tables = fusion_barrier(lambda: (jnp.clip(guide, 0, len(ticks) - 2), ends, *lines))
-    size = len(draws) if len(draws) <= 256 else min(len(draws) // 8, 2**16)
 
-    def fill(number: Array, draws: Array) -> Array:
+    def size_on(device: Device) -> int:
+        return len(draws) if len(draws) <= 256 else min(len(draws) // 8, device.numbers(2**16))
+
+    def fill(size: int, number: Array, draws: Array) -> Array:
         start = jnp.minimum(after + 1 + number * size, len(draws) - size)
         slots = start + jnp.arange(size, dtype=jnp.int32)
         old = jax.lax.dynamic_slice_in_dim(draws, start, size)
         new = jnp.where(slots > after, _invert(stream, slots, shift, *tables), old)
         return jax.lax.dynamic_update_slice_in_dim(draws, new, start, 0)
 
-    filled: Array = jax.lax.fori_loop(jnp.int32(0), (last - after + size - 1) // size, fill, draws)
-    return filled
+    def fill_all(size: int) -> Array:
+        blocks = (last - after + size - 1) // size
+        filled: Array = jax.lax.fori_loop(
+            jnp.int32(0), blocks, functools.partial(fill, size), draws
+        )
+        return filled
+
+    return sized_for_device(size_on, fill_all)
 
 
 def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:

@@ -58,6 +58,7 @@ def adaptive_importance(
     support: Any = None,
     optimizer: Any = None,
     reach: float = 1.0,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """Weighted draws and log Z from a log posterior of up to a few dozen parameters.
@@ -86,6 +87,7 @@ def adaptive_importance(
         reach: Multiplies the scouts' range, which is 32 standard deviations about the mode and,
             on the unconstrained scale, the greatest of 2, the mode's size and its distance
             from `init` about that. With 0 it keeps to the first mode, and compiles sooner.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -114,7 +116,7 @@ def adaptive_importance(
         general mixture classes.
     """
     coordinates, start = Coordinates.of(init, support)
-    target = trace_scalar(log_density, spec_of(start))
+    target = trace_scalar(log_density, spec_of(start), batch_size=batch_size)
     polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")

@@ -8,28 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import is_eager, rung, stage
+from jaxmc.backend.devices import Device
+from jaxmc.core.driver import is_eager, padded_size, rung, sized_for_device, stage
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.core.tracing import Traced
 from jaxmc.samplers.importance.whitening import Whitening
 
 T = TypeVar("T")
 
-_EVALUATED_AT_ONCE = 2048
+_EVALUATED_AT_ONCE, _ON_AN_ACCELERATOR = 2**11, 2**18
 
 
-def in_blocks(compute: Callable[..., T], *rows: Array) -> T:
-    """A function of many rows. An accelerator takes them all at once."""
-    blocks = functools.partial(_in_blocks, compute)
-    if is_eager():
-        return blocks(*rows)
-    result: T = jax.lax.platform_dependent(*rows, cpu=blocks, default=compute)
-    return result
+def in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
+    """A function of many rows. The last block is filled up with `spare`."""
+    count = len(rows[0])
+
+    def size_on(device: Device) -> int:
+        size = min(rung(count), _EVALUATED_AT_ONCE)
+        if device.is_cpu:
+            return size
+        return min(max(padded_size(count), size), _ON_AN_ACCELERATOR)
+
+    return sized_for_device(size_on, functools.partial(_in_blocks, compute, rows, spare))
 
 
 def in_one_pass(compute: Callable[[Array], T], target: Traced, z: Array) -> T:
     """For a stage that evaluates `target` among other things. An eager call then has one loop."""
-    return _in_blocks(compute, z, spare=_spare(target)) if is_eager() else compute(z)
+    return in_blocks(compute, z, spare=_spare(target)) if is_eager() else compute(z)
 
 
 def _spare(target: Traced) -> float:
@@ -41,10 +46,8 @@ def points_of(whitening: Whitening, z: Array) -> PyTree:
     return in_blocks(lambda block: _points_at(whitening, block)[0], z)
 
 
-def _in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
-    """The last block is filled up with `spare`."""
+def _in_blocks(compute: Callable[..., T], rows: tuple[Array, ...], spare: float, size: int) -> T:
     count = len(rows[0])
-    size = min(rung(count), _EVALUATED_AT_ONCE)
     full = [
         jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), constant_values=spare)
         for x in rows
@@ -57,7 +60,7 @@ def _in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
 
 
 def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:
-    """The target's log density at each row; in blocks, as a point may touch much data."""
+    """The target's log density at each row."""
 
     def evaluate(block: Array) -> Array:
         points, log_slopes = _points_at(whitening, block)
@@ -65,7 +68,7 @@ def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:
         found = jax.vmap(target)(target.sparing(inside & ~jnp.isnan(block[:, 0]), points))
         return jnp.where(log_slopes == -jnp.inf, -jnp.inf, found + log_slopes).astype(z.dtype)
 
-    return _in_blocks(evaluate, z, spare=_spare(target))
+    return in_blocks(evaluate, z, spare=_spare(target))
 
 
 @stage()

@@ -59,6 +59,7 @@ def fit_proposal(
     *,
     steps: int = 500,
     optimizer: Any = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> FittedProposal:
     """Fits `family(params)` to a density by stochastic gradient steps. Not differentiable.
@@ -75,6 +76,7 @@ def fit_proposal(
         n: The number of draws a step.
         steps: The number of steps.
         optimizer: From Optax; by default Adam, with a rate that falls from 0.1.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:
@@ -91,7 +93,7 @@ def fit_proposal(
     start = as_start(init)
     start = jax.tree.map(lambda x: x.astype(float_dtype(start)), start)
     make = trace_conditional(family, [spec_of(start)], "family")
-    target = trace_scalar(log_density, make.output_spec._spec)
+    target = trace_scalar(log_density, make.output_spec._spec, batch_size=batch_size)
     size, count = as_count(n, least=2), as_count(steps, "steps")
     rule, spec = as_optimizer(optimizer, 0.1, count), make.output_spec._spec
 

@@ -20,7 +20,13 @@ from jaxmc.samplers.importance.sampler import importance_sample
 
 
 def likelihood_weighting(
-    key: Array, joint: Joint, observed: Mapping[str, Any], n: int, *, throw: bool = True
+    key: Array,
+    joint: Joint,
+    observed: Mapping[str, Any],
+    n: int,
+    *,
+    batch_size: int | None = None,
+    throw: bool = True,
 ) -> Sample:
     """The posterior of a Joint's other nodes, given the `observed` ones.
 
@@ -34,6 +40,7 @@ def likelihood_weighting(
         observed: Values by node name. A node without children may be given several
             independent observations, on extra leading axes.
         n: The number of draws.
+        batch_size: The most points at which the likelihood is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -58,7 +65,9 @@ def likelihood_weighting(
         raise ValueError("This Joint came out of jax.vmap; condition it inside jax.vmap.")
     data = {name: as_tree(value, f"observed[{name!r}]") for name, value in observed.items()}
     prior = _with_data(joint, data)
-    likelihood = trace_scalar(lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec)
+    likelihood = trace_scalar(
+        lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec, batch_size=batch_size
+    )
     sample: Sample = importance_sample(as_key(key), likelihood, prior, as_count(n), tilted=True)
     return _with_doubts(sample, joint, data)._reported(throw)
 

@@ -46,6 +46,7 @@ def posterior(
     n: int,
     *,
     progress: bool = False,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """Weighted draws of every mode of a posterior, and the log evidence. Nothing needs tuning.
@@ -64,6 +65,7 @@ def posterior(
         prior: Any distribution, such as a `Joint` or the `prior` of `from_numpyro`.
         n: The number of final draws. The search takes some 50,000 to 700,000 evaluations more.
         progress: Whether to show a progress bar, through a host callback.
+        batch_size: The most points at which the likelihood is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -91,7 +93,7 @@ def posterior(
         Del Moral, Doucet and Jasra (2006). Sequential Monte Carlo samplers.
     """
     dist = as_distribution(prior, "prior")
-    likelihood = trace_scalar(log_likelihood, dist._spec, "log_likelihood")
+    likelihood = trace_scalar(log_likelihood, dist._spec, "log_likelihood", batch_size=batch_size)
     problem = (_in_normal_scores if _needs_scores(dist) else _in_own_support)(likelihood, dist)
     bar = Progress.wanted(progress, "posterior", STEPS)
     return _posterior(as_key(key), problem, as_count(n), bar)._reported(throw)

@@ -34,6 +34,7 @@ def importance(
     points: str = "random",
     target_normalized: bool = False,
     proposal_normalized: bool = True,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """Draws from `proposal`, weighted towards the density.
@@ -57,6 +58,7 @@ def importance(
             Estimate is then judged on weight times `f`, not on the weights alone.
         proposal_normalized: Pass False if `proposal.log_prob` lacks its constant. There is
             then no `log_normalizer`.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -77,7 +79,7 @@ def importance(
     if target_normalized and not proposal_normalized:
         raise ValueError("target_normalized=True needs a normalised proposal too.")
     dist = as_distribution(proposal, "proposal")
-    target = trace_scalar(log_density, dist._spec)
+    target = trace_scalar(log_density, dist._spec, batch_size=batch_size)
     count = as_count(n)
     points = check_points(points, dist, count)
     options = {"plain": bool(target_normalized), "evidence": bool(proposal_normalized)}

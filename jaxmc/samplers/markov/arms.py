@@ -1,5 +1,6 @@
 """Adaptive rejection Metropolis sampling (Gilks, Best and Tan 1995)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
-from jaxmc.core.driver import compiled, padded_size, rung, stage
+from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import pytree
+from jaxmc.core.pytree import pytree, take
 from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
@@ -33,7 +35,7 @@ NO_CHAIN_GRADIENT = (
 )
 
 _TOLERANCE, _KNOTS_A_CELL = 1e-5, 4
-_MOST_BLOCK, _PATIENCE = 2**15, 100
+_BLOCK_NUMBERS, _PATIENCE = 2**17, 100
 
 
 def arms(
@@ -42,10 +44,12 @@ def arms(
     init: Any,
     n: int,
     *,
+    chains: int = 1,
     support: tuple[Any, Any] = (-np.inf, np.inf),
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
-    """A Markov chain on any density of one variable.
+    """Markov chains on any density of one variable.
 
     Candidates are drawn by rejection under a hull of secants. Where the density is not
     log-concave the hull may fail to cover it, and a Metropolis test makes up for that. The
@@ -57,13 +61,17 @@ def arms(
         key: A PRNG key.
         log_density: Takes one scalar.
         init: The start, of positive density. The search for mass looks closely there.
-        n: The length of the chain, without the start.
+        n: The length of each chain, without the start.
+        chains: How many there are. They share the hull and step together, so an accelerator
+            wants many short ones. The first starts at `init`, and the others at candidates.
         support: The bounds `(low, high)`, either of which may be infinite.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
-        A Sample whose errors allow for the chain. `info` has the Metropolis test's
-        `acceptance_rate`, `num_evaluations` after the search, `r_hat`, `ess_bulk` and `ess_tail`.
+        A Sample of `chains * n` draws, one chain after another, whose errors allow for the
+        chains. `info` has the Metropolis test's `acceptance_rate`, `num_evaluations` after the
+        search, `r_hat`, `ess_bulk` and `ess_tail`.
 
     Raises:
         SamplingError: The start has no density, or the density is NaN or not integrable.
@@ -77,9 +85,10 @@ def arms(
     References:
         Gilks, Best and Tan (1995). Adaptive rejection Metropolis sampling within Gibbs sampling.
     """
-    return _arms(as_key(key), *_checked(log_density, init, support, "init"), as_count(n))._reported(
-        throw
-    )
+    n, chains = as_count(n), as_count(chains, "chains")
+    as_count(chains * (n + 1) - 1, "chains * n")
+    problem = _checked(log_density, init, support, "init", batch_size)
+    return _arms(as_key(key), *problem, n, chains)._reported(throw)
 
 
 @pytree
@@ -132,7 +141,7 @@ def arms_step(
 
 
 def _checked(
-    log_density: Any, x: Any, support: Any, name: str
+    log_density: Any, x: Any, support: Any, name: str, batch_size: int | None = None
 ) -> tuple[Traced, Array, Array, Array]:
     low, high = as_support(support)
     (point,) = as_floats(**{name: x})
@@ -144,7 +153,9 @@ def _checked(
         jnp.isfinite(point) & (point >= low) & (point <= high),
         f"{name} must be a finite point of the support.",
     )
-    target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
+    target = trace_scalar(
+        log_density, scalar_spec(low.dtype), dtype=low.dtype, batch_size=batch_size
+    )
     return target, point.astype(low.dtype), low, high
 
 
@@ -181,19 +192,25 @@ class _Candidates(NamedTuple):
     fault: Fault
 
 
-@compiled("n")
-def _arms(key: Array, target: Traced, init: Array, low: Array, high: Array, n: int) -> Sample:
+@compiled("n", "chains")
+def _arms(
+    key: Array, target: Traced, init: Array, low: Array, high: Array, n: int, chains: int
+) -> Sample:
     target, init, low, high = stop_gradient(
         forbid_gradient((target, init, low, high), NO_CHAIN_GRADIENT)
     )
     hull, fault = _fine_hull(target, init, low, high)
-    size = min(rung(n) // 16, _MOST_BLOCK)
-    chain, info, fault = _chain(key, target, hull, fault, init, low, high, n, padded_size(n), size)
-    return chain_sample(chain[:n], 1, fault, info=info)
+
+    def size_on(device: Device) -> int:
+        return min(rung(chains * n) // 16, device.numbers(_BLOCK_NUMBERS) // 4)
+
+    inputs = key, target, hull, fault, init, low, high, n, (padded_size(n, chains), chains)
+    path, info, fault = sized_for_device(size_on, functools.partial(_chains, *inputs))
+    return chain_sample(path[:n].T.ravel(), chains, fault, info=info)
 
 
-@stage("room", "size")
-def _chain(
+@stage("shape", "size")
+def _chains(
     key: Array,
     target: Traced,
     hull: ArmsHull,
@@ -202,11 +219,13 @@ def _chain(
     low: Array,
     high: Array,
     n: Any,
-    room: int,
+    shape: tuple[int, int],
     size: int,
 ) -> tuple[Array, Info, Fault]:
-    """`n` steps in an array of length `room`, from candidates that come `size` at a time."""
+    """`n` rows of that `shape`, with a column a chain. Candidates come `size` at a time."""
     stream, dtype, value = Stream.from_key(key), init.dtype, target(init)
+    starts = shape[1] - 1
+    wanted, room = starts + n * shape[1], starts + shape[0] * shape[1]
 
     def add_block(found: _Candidates, blocks: Array) -> _Candidates:
         u = stream.uniform((3, size), dtype, blocks + 1)
@@ -215,7 +234,7 @@ def _chain(
         # The search has seen to it that no NaN lies near the mass.
         under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - heights))
         points, count = pack(found.points, found.filled, (x, shortfall(values, heights)), under)
-        count = found.filled + jnp.minimum(count, n - found.filled)
+        count = found.filled + jnp.minimum(count, wanted - found.filled)
         rate = count / ((blocks + 1.0) * size)
         stuck = Fault.when(
             (rate < 1 / _PATIENCE) & (blocks > _PATIENCE), Status.LOOP_CAP, amount=rate
@@ -225,10 +244,10 @@ def _chain(
     empty = _Candidates(
         (jnp.zeros(room, dtype),) * 2, jnp.int32(0), start_fault(value, init) | fault
     )
-    found, blocks = iterate(add_block, empty, lambda found: found.filled < n)
+    found, blocks = iterate(add_block, empty, lambda found: found.filled < wanted)
 
     def test(
-        state: tuple[Array, Array], trial: tuple[Array, Array, Array]
+        state: tuple[Array, Array], trial: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         x, gap, log_u = trial
         accepted = log_u < gap - state[1]
@@ -236,16 +255,18 @@ def _chain(
         return state, (state[0], accepted)
 
     # A start far in a tail, beyond what the hull resolves, must not hold the chain.
-    start = init, jnp.minimum(shortfall(value, hull.height(init)), 1)
-    chain, accepted = jax.lax.scan(
-        test, start, (*found.points, jnp.log(stream.uniform((room,), dtype)))
+    first = init, jnp.minimum(shortfall(value, hull.height(init)), 1)
+    start = jax.tree.map(jnp.append, first, take(found.points, slice(starts)))
+    candidates = (x[starts:].reshape(shape) for x in found.points)
+    path, accepted = jax.lax.scan(
+        test, start, (*candidates, jnp.log(stream.uniform(shape, dtype)))
     )[1]
-    rate = jnp.mean(accepted, dtype=dtype, where=jnp.arange(room) < n)
+    rate = jnp.mean(accepted, dtype=dtype, where=jnp.arange(shape[0])[:, None] < n)
     info = Info(
         acceptance_rate=found.fault.nan_if_failed(rate),
         num_evaluations=blocks * float(size),
     )
-    return chain, info, found.fault
+    return path, info, found.fault
 
 
 @stage()

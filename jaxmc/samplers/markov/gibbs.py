@@ -16,7 +16,7 @@ from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.progress import Progress
-from jaxmc.core.pytree import blank, pytree, select, take
+from jaxmc.core.pytree import PyTree, blank, pytree, select, take
 from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
@@ -24,7 +24,8 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
-from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
+from jaxmc.samplers.markov.blocks import Block, by_slopes, by_terms, find_blocks
+from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme, by_name
 from jaxmc.samplers.markov.updates import Tuning, takes_arms
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import start_fault
@@ -43,11 +44,11 @@ class GibbsState:
         position: Each variable's last value, with one row a chain.
     """
 
-    position: Position
+    position: PyTree
     _tuning: dict[str, Tuning]
 
     def __repr__(self) -> str:
-        shown = (f"{name!r}: {short_repr(value)}" for name, value in self.position.items())
+        shown = (f"{name!r}: {short_repr(x)}" for name, x in by_name(self.position).items())
         return f"GibbsState(position={{{', '.join(shown)}}})"
 
 
@@ -63,14 +64,14 @@ class Chain(NamedTuple):
 
 def gibbs(
     key: Array,
-    log_density: Callable[[Position], Any],
-    init: Mapping[str, Any] | Sample | GibbsState,
+    log_density: Callable[[PyTree], Any],
+    init: PyTree,
     n: int,
     *,
     chains: int = 4,
     warmup: int = 500,
-    support: Mapping[str, tuple[Any, Any]] | None = None,
-    updates: Mapping[str, Any] | None = None,
+    support: Any = None,
+    updates: Mapping[str, Any] | str | Callable[..., Any] | None = None,
     method: str = "auto",
     progress: bool = False,
     throw: bool = True,
@@ -82,19 +83,22 @@ def gibbs(
     among equals. The first chain starts at `init`, and the others are scattered about it.
     It is not differentiable.
 
+    Where the traced density shows that entries of an array share no term, as a model's group
+    effects do, they are redrawn together, and a sweep takes time linear in their number.
+
     Args:
         key: A PRNG key.
-        log_density: Takes a dict like `init`, on the natural scale.
-        init: A dict of scalars and arrays, of positive density. Or an earlier run's Sample or
+        log_density: Takes a point like `init`, on the natural scale.
+        init: An array, a dict or any pytree, of positive density. Or an earlier run's Sample or
             `info.state`, to continue its chains without scattering them; use `warmup=0`.
         n: The number of draws kept from each chain.
         chains: The number of chains. A continued run keeps its own.
         warmup: The number of sweeps dropped from each, during which the steps are tuned.
-        support: Bounds `(low, high)` by name.
-        updates: By name, one of: `fn(key, state) -> value`, an exact draw from the
+        support: Bounds `(low, high)`, by name or for all. A nested entry is named like "a.b".
+        updates: By name or for all: `fn(key, state) -> value`, an exact draw from the
             conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
             finite `support`; or "independent", for a smooth, continuous block whose entries are
-            independent given the rest, which are then all drawn at once, in linear time.
+            independent given the rest though its program does not show that.
         method: The step for continuous variables. "arms" suits any shape. "student" is an
             overrelaxed Metropolis step on a Student-t fit to the conditional: ten times faster and
             quicker to compile, but only for single peaks that are roughly normal on the log or
@@ -126,6 +130,7 @@ def gibbs(
     state = vars(init.info).get("state") if isinstance(init, Sample) else init
     if isinstance(state, GibbsState):
         scheme, _ = as_scheme(log_density, take(state.position, 0), support, updates, method)
+        state = GibbsState(by_name(state.position), state._tuning)
         chains = len(jax.tree.leaves(state)[0])
     else:
         scheme, state = as_scheme(log_density, state, support, updates, method)
@@ -158,11 +163,11 @@ def _gibbs(
     fault = dataclasses.replace(
         last.fault.any(), names=names, culprit=last.culprit[jnp.argmax(~last.fault.ok)]
     )
-    dtype = scheme.target.output_spec.dtype
-    rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, last.accepted)
-    end = GibbsState(last.position, last.tuning)
+    dtype, accepted = scheme.target.output_spec.dtype, scheme.layout.tree(last.accepted)
+    rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, accepted)
+    end = GibbsState(scheme.layout.tree(last.position), last.tuning)
     return chain_sample(
-        values,
+        scheme.layout.tree(values),
         chains,
         fault,
         info=Info(acceptance_rate=fault.nan_if_failed(rates), state=fault.nan_if_failed(end)),
@@ -198,13 +203,14 @@ def _sweeps(
     bar: Progress | None,
 ) -> tuple[Chain, Position]:
     """Up to `_SWEEPS` sweeps from number `first` on, and the position after each."""
+    blocks = find_blocks(scheme, take(chains.position, 0))
 
     def advance(turn: Array, state: tuple[Chain, Position]) -> tuple[Chain, Position]:
         number = first + turn
-        by_arms = _by_arms(scheme, state[0], number, warmup)
+        by_arms = _by_arms(scheme, blocks, state[0], number, warmup)
 
         def one(stream: Stream, chain: Chain) -> Chain:
-            return sweep(stream.fork(number), scheme, chain, by_arms, number, warmup, tunes)
+            return sweep(stream.fork(number), scheme, blocks, chain, by_arms, number, warmup, tunes)
 
         now = jax.vmap(one)(streams, state[0])
         if bar is not None:
@@ -216,14 +222,17 @@ def _sweeps(
     return cast(tuple[Chain, Position], jax.lax.fori_loop(0, turns, advance, (chains, path)))
 
 
-def _by_arms(scheme: Scheme, chains: Chain, number: Array, warmup: Array) -> Position:
+def _by_arms(
+    scheme: Scheme, blocks: dict[str, Block], chains: Chain, number: Array, warmup: Array
+) -> Position:
     """Which entries take a step of ARMS in this sweep. A block does so as a whole."""
     choice = {}
     for name, kind, _ in scheme.sweep:
         own = jnp.full(scheme.low[name].shape, scheme.method == "arms")
         if scheme.method == "auto":
             own = takes_arms(chains.tuning[name].fit, number, warmup)
-        choice[name] = jnp.full_like(own, jnp.any(own)) if kind == "independent" else own
+        together = kind == "independent" or name in blocks
+        choice[name] = jnp.full_like(own, jnp.any(own)) if together else own
     return choice
 
 
@@ -284,8 +293,8 @@ class _Group:
         self._starts = np.cumsum([0, *sizes[:-1]])
         self._owners = np.repeat(np.arange(len(names), dtype=np.int32), sizes)
 
-    def join(self, by_name: dict[str, Any]) -> Any:
-        parts = [jax.tree.map(jnp.ravel, by_name[name]) for name in self.names]
+    def join(self, named: dict[str, Any]) -> Any:
+        parts = [jax.tree.map(jnp.ravel, named[name]) for name in self.names]
         return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
 
     def split(self, flat: Any) -> dict[str, Any]:
@@ -324,6 +333,7 @@ class _Group:
 def sweep(
     stream: Stream,
     scheme: Scheme,
+    blocks: dict[str, Block],
     chain: Chain,
     by_arms: Position,
     number: Array,
@@ -334,7 +344,7 @@ def sweep(
     names = [name for name, _, _ in scheme.sweep]
     steps: list[tuple[list[str], str, int]] = []
     for name, kind, options in scheme.sweep:
-        if steps and steps[-1][1] == kind == "default":
+        if steps and steps[-1][1] == kind == "default" and not {name, *steps[-1][0]} & {*blocks}:
             steps[-1][0].append(name)
         else:
             steps.append(([name], kind, options))
@@ -355,6 +365,9 @@ def sweep(
         if kind == "draw":
             value = scheme.draws[members[0]](take(streams, turn).key(), position)
             new = _drawn(value.astype(given.x.dtype).ravel(), given)
+        elif members[0] in blocks:
+            own = take(streams, turn)
+            new = by_terms(blocks[members[0]], position, scheme.method, options, own, given)
         else:
             new = _redraw(scheme.method, kind, options, take(streams, turn), given)
 
@@ -385,7 +398,7 @@ def _redraw(
     method: str, kind: str, options: int, stream: Stream, given: moves.Conditional
 ) -> moves.Outcome:
     if kind == "independent":
-        return moves.all_at_once(method, stream, given)
+        return by_slopes(method, stream, given)
     updates: dict[str, moves.EntryUpdate] = {
         "default": functools.partial(moves.by_metropolis, method),
         "ars": moves.by_ars,

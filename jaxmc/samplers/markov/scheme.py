@@ -1,17 +1,17 @@
 """Checks a Gibbs sampler's arguments, and settles how each variable is redrawn."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.constraints.bounds import bounds_like
-from jaxmc.core.arguments import as_array, float_dtype, one_of, require
-from jaxmc.core.pytree import is_float, pytree, spec_of, static
-from jaxmc.core.tracing import Traced, trace, trace_scalar
+from jaxmc.constraints.bounds import as_start, bounds_like
+from jaxmc.core.arguments import as_array, as_tree, float_dtype, one_of, require
+from jaxmc.core.pytree import PyTree, flatten, is_float, pytree, spec_of, static
+from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.status import is_concrete
 
 Position = dict[str, Array]
@@ -19,6 +19,26 @@ Position = dict[str, Array]
 CONTINUOUS = ("default", "ars", "independent")
 
 _MOST_OPTIONS = 100_000
+
+
+def by_name(tree: PyTree) -> Position:
+    """The leaves under their names: a dict's keys, "a.b" within those, and "x" for a bare array."""
+    pairs = jax.tree.leaves_with_path(tree)
+    named = {jax.tree_util.keystr(path, simple=True, separator=".") or "x": x for path, x in pairs}
+    if len(named) < len(pairs):
+        raise ValueError(f"Two entries of init have the same name, among {list(named)}.")
+    return named
+
+
+class Layout(NamedTuple):
+    """The user's pytree, and the names of its leaves."""
+
+    structure: Any
+    names: tuple[str, ...]
+
+    def tree(self, named: Mapping[str, Any]) -> PyTree:
+        """The inverse of `by_name`."""
+        return self.structure.unflatten(named[name] for name in self.names)
 
 
 @pytree
@@ -30,6 +50,7 @@ class Scheme:
         low: The lower bounds.
         high: The upper bounds.
         draws: The user's own updates.
+        layout: How the user holds the variables.
         method: The step for continuous variables.
         bounded: The names that were given a support.
         sweep: In order, each variable's name, its kind of update, and how many values
@@ -40,36 +61,35 @@ class Scheme:
     low: Position
     high: Position
     draws: dict[str, Traced]
+    layout: Layout = static()
     method: str = static()
     bounded: tuple[str, ...] = static()
     sweep: tuple[tuple[str, str, int], ...] = static()
 
 
 def as_scheme(
-    log_density: Callable[[Position], Any], init: Any, support: Any, updates: Any, method: str
+    log_density: Callable[[PyTree], Any], init: Any, support: Any, updates: Any, method: str
 ) -> tuple[Scheme, Position]:
     """The scheme, and the start with each variable in its proper type."""
-    if not isinstance(init, Mapping) or not init or not all(isinstance(name, str) for name in init):
-        raise TypeError("init must be a dict from names to scalars or arrays.")
-    updates = {} if updates is None else updates
-    if not isinstance(updates, Mapping):
-        raise TypeError("updates must be a dict from names to updates.")
-    if unknown := [name for name in updates if name not in init]:
-        raise ValueError(f"updates names {unknown}, which are not in init.")
-    kinds = {name: _kind(name, updates.get(name)) for name in init}
-    start = {name: as_array(value, f"init[{name!r}]") for name, value in init.items()}
-    dtype = float_dtype(start)
-    for name, value in init.items():
+    require_callable(log_density, "log_density")
+    tree = _as_tree(init)
+    start = by_name(tree)
+    layout, dtype = Layout(flatten(tree)[1], tuple(start)), float_dtype(start)
+    updates = _for_each(updates, start)
+    kinds = {name: _kind(name, updates.get(name)) for name in start}
+    given = layout.structure.flatten_up_to(dict(init) if isinstance(init, Mapping) else init)
+    for name, value in zip(layout.names, given, strict=True):
         start[name] = _typed(name, start[name], kinds[name], hasattr(value, "dtype"), dtype)
 
-    own = {name: updates[name] for name in init if kinds[name] == "draw"}
-    draws = _trace_draws(own, start)
+    own = {name: updates[name] for name in start if kinds[name] == "draw"}
+    draws = _trace_draws(own, start, layout)
     # A whole number given as a start need not mean that the variable is one.
     if promoted := [n for n in own if not is_float(start[n]) and is_float(draws[n].output_spec)]:
         start |= {name: start[name].astype(dtype) for name in promoted}
-        draws = _trace_draws(own, start)
+        draws = _trace_draws(own, start, layout)
 
-    low, high = bounds_like(start, support, dtype)
+    supports = _for_each(support, start, "support")
+    low, high = bounds_like(start, supports, dtype)
     for name, x in start.items():
         closed = kinds[name] in ("enumerate", "draw")
         within = (
@@ -85,14 +105,45 @@ def as_scheme(
         for n in sorted(start, key=lambda n: (-start[n].size, n))
     )
     return Scheme(
-        trace_scalar(log_density, spec_of(start), dtype=dtype),
+        trace_scalar(lambda x: log_density(layout.tree(x)), spec_of(start), dtype=dtype),
         low,
         high,
         draws,
+        layout,
         one_of(method, ("auto", "arms", "student"), "method"),
-        tuple(sorted(support if isinstance(support, Mapping) else start if support else ())),
+        tuple(sorted(supports)),
         sweep,
     ), start
+
+
+def _as_tree(init: Any) -> PyTree:
+    if init is None:
+        raise TypeError("init must be an array or a pytree of them, or come from `gibbs`.")
+    if not isinstance(init, Mapping):
+        return as_start(init)
+
+    def entry(name: Any, value: Any) -> PyTree:
+        numbers = type(value) in (list, tuple) and not any(isinstance(x, Mapping) for x in value)
+        return (as_array if numbers or value is None else as_tree)(value, f"init[{name!r}]")
+
+    if not init:
+        raise TypeError("init must be an array or a pytree of them, not an empty dict.")
+    return {name: entry(name, value) for name, value in init.items()}
+
+
+def _for_each(option: Any, start: Position, label: str = "updates") -> dict[str, Any]:
+    """An option by the name of each leaf that it covers."""
+    if not isinstance(option, Mapping):
+        return {} if option is None else dict.fromkeys(start, option)
+    found: dict[str, Any] = {}
+    for key, value in option.items():
+        if not (names := [x for x in start if f"{x}.".startswith(f"{key}.")]):
+            raise ValueError(f"{label} names {[key]}, which are not in init.")
+        if isinstance(value, Mapping):
+            found |= _for_each({f"{key}.{k}": x for k, x in value.items()}, start, label)
+        else:
+            found |= dict.fromkeys(names, value) if key not in start else {key: value}
+    return found
 
 
 def _kind(name: str, update: Any) -> str:
@@ -119,12 +170,14 @@ def _typed(name: str, x: Array, kind: str, explicit: bool, dtype: Any) -> Array:
     return x.astype(dtype)
 
 
-def _trace_draws(own: Mapping[str, Any], start: Position) -> dict[str, Traced]:
+def _trace_draws(own: Mapping[str, Any], start: Position, layout: Layout) -> dict[str, Traced]:
     key, traced = jax.eval_shape(jax.random.key, 0), {}
     for name, draw in own.items():
         label = f"updates[{name!r}]"
         traced[name] = trace(
-            lambda k, x, f=draw, label=label: as_array(f(k, x), f"the value of {label}"),
+            lambda k, x, f=draw, label=label: as_array(
+                f(k, layout.tree(x)), f"the value of {label}"
+            ),
             key,
             spec_of(start),
             name=label,

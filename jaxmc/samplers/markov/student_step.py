@@ -24,20 +24,28 @@ _DF = 11
 # Two fits are usual. A skewed conditional far from the guess takes many more, and a fit cut short
 # there leaves the chain standing still.
 _MOST_FITS = 32
+_LEAST_PRECISION = 0.2
 
 
 def student_move(
-    stream: Stream, line: ConditionalDensity, x: Array, centre: Array, spread: Array, lean: float
+    stream: Stream,
+    line: ConditionalDensity,
+    x: Array,
+    centre: Array,
+    spread: Array,
+    most_lean: float,
 ) -> Move:
     """Moves every variable once, on the whole line, from a guess at where its mass lies.
 
-    `lean` is minus the correlation of the candidate with the current point.
+    `most_lean` is minus the correlation of the candidate with the current point.
     """
     centre, spread = _fit(line, centre, spread)
     u = stream.uniform((2 + (_DF + 1) // 2, *x.shape), x.dtype)
     # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
     now = (x - centre) / spread
     precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
+    # From far out, leaning would land as far out on the other side, which may be a steep one.
+    lean = jnp.where(precision > _LEAST_PRECISION, most_lean, 0).astype(x.dtype)
     noise = TailProbability.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
     candidate = centre + spread * (noise - lean * now)
 
@@ -77,6 +85,10 @@ def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array,
         low, high = jnp.where(rising, now.centre, now.low), jnp.where(falling, now.centre, now.high)
         # Parabolas overshoot a skewed peak and then crawl up its steep flank, so bisect there.
         bisect = far & (rising | falling) & (low < high) & (high - low < jnp.inf)
+        # Up a steep flank a parabola's step stays short, so stride out until the peak is passed.
+        stride = far & (rising | falling) & (turn > 1)
+        shift = jnp.where(stride, jnp.where(rising, 1, -1) * jnp.maximum(jnp.abs(shift), 2), shift)
+        factor = jnp.where(stride, jnp.maximum(factor, 2), factor)
         centre = jnp.where(bisect, (low + high) / 2, now.centre + shift * now.spread)
         spread = jnp.where(bisect, (high - low) / 4, factor * now.spread)
         return _Search(centre, spread, low, high, jnp.any(far))

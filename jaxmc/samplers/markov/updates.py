@@ -10,13 +10,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.constraints.bounds import to_bounded, to_free
-from jaxmc.core.pytree import expand_like, spec_of, take
-from jaxmc.core.tracing import scalar_spec, trace, trace_scalar
+from jaxmc.core.pytree import take
+from jaxmc.core.tracing import scalar_spec, trace_scalar
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.quadrature_rules import gauss_rule
-from jaxmc.points.stream import Fork, Stream
+from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.sampler import run_ars
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
@@ -25,7 +23,6 @@ from jaxmc.status.detection import density_fault
 
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0
-_NODES = 4
 # A block leans less: its sum of squares, on which a variance depends, would mix slowly.
 _LEAN, _BLOCK_LEAN = 0.75, 0.25
 # A conditional whose Student step is accepted less often than this is far from normal.
@@ -150,9 +147,7 @@ def by_metropolis(
         value = jnp.where(log_slope == -jnp.inf, -jnp.inf, log_density(point) + log_slope)
         return value.astype(y.dtype)
 
-    y, accepted, _, fault = _free_move(
-        method, stream, ConditionalDensity.of(free), own, own.by_arms
-    )
+    y, accepted, _, fault = free_move(method, stream, ConditionalDensity.of(free), own, own.by_arms)
     fault = Fault.when(True, fault.status, own.to_bounded(fault.where[0].astype(y.dtype))[0])
     return Outcome(jnp.where(accepted, own.to_bounded(y)[0], own.x), accepted, fault)
 
@@ -177,85 +172,31 @@ def by_enumeration(
     index: Array,
 ) -> Outcome:
     """An exact draw from all the integers of the support, of which there are at most `size`."""
-    options = jnp.ceil(given.low[index]).astype(given.x.dtype) + jnp.arange(
-        size, dtype=given.x.dtype
-    )
-    allowed = options <= given.high[index]
-    logs = jnp.where(
-        allowed, jax.vmap(log_density)(jnp.where(allowed, options, options[0])), -jnp.inf
-    )
-    fault = density_fault(logs, options) | Fault.when(jnp.max(logs) == -jnp.inf, Status.NO_MASS)
+    x, fault = enumerated(size, stream, log_density, given.entry(index))
+    return Outcome(x, jnp.bool_(True), fault)
+
+
+def enumerated(
+    size: int, stream: Stream, log_density: Callable[[Array], Array], given: Conditional
+) -> tuple[Array, Fault]:
+    """`by_enumeration` for one entry, or for many with an elementwise `log_density`."""
+    first = jnp.ceil(given.low).astype(given.x.dtype)
+    options = jax.vmap(lambda step: first + step)(jnp.arange(size, dtype=first.dtype))
+    allowed = options <= given.high[None]
+    logs = jax.vmap(log_density)(jnp.where(allowed, options, first[None]))
+    logs = jnp.where(allowed, logs, -jnp.inf)
+    top = jnp.max(logs, axis=0, keepdims=True)
+    fault = density_fault(logs.ravel(), options.ravel())
+    fault |= Fault.when(jnp.any(top == -jnp.inf), Status.NO_MASS)
     # The first of exponential clocks to ring; a tiny weight wins on a finely spaced small time.
-    times = -jnp.log1p(-stream.uniform((size,), logs.dtype))
-    return Outcome(
-        options[jnp.argmax(logs - jnp.max(logs) - jnp.log(times))], jnp.bool_(True), fault
-    )
+    times = -jnp.log1p(-stream.uniform(logs.shape, logs.dtype))
+    return first + jnp.argmax(logs - top - jnp.log(times), axis=0).astype(first.dtype), fault
 
 
-def all_at_once(method: str, stream: Stream, given: Conditional) -> Outcome:
-    """A step for a whole block of conditionally independent entries, in linear time.
-
-    The joint density gives only the sum of the entries' log densities, but its gradient
-    gives each one's slope. Their values are integrated from those. A last Metropolis test,
-    against the joint density itself, takes out the error of that quadrature.
-    """
-    x = given.x
-
-    def free(y: Array) -> Array:
-        point, log_slopes = given.to_bounded(y)
-        return given.log_density(point) + jnp.sum(
-            jnp.where(log_slopes == -jnp.inf, -jnp.abs(y), log_slopes)
-        )
-
-    # Traced again, so that derivative rules get the fast logarithms too.
-    gradient = trace(jax.grad(free), spec_of(x), name="log_density")
-
-    def slopes(y: Array) -> Array:
-        flat: Array = fusion_barrier(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
-        return flat.reshape(y.shape)
-
-    def on_grid(y: Array) -> Array:
-        rises = slopes((y[:, 1:] + y[:, :-1]) / 2) * jnp.diff(y)
-        # Outwards from the middle, so that an overflow spoils only what lies beyond it.
-        half = y.shape[1] // 2
-        values = {half: jnp.zeros_like(y[:, 0])}
-        for out in range(half):
-            values[half + out + 1] = values[half + out] + rises[:, half + out]
-            values[half - out - 1] = values[half - out] - rises[:, half - out - 1]
-        return jnp.stack([values[index] for index in sorted(values)], axis=1)
-
-    def at(y: Array, centre: Array) -> Array:
-        places, weights = gauss_rule(_NODES, y.dtype)
-        length = y - centre[:, None]
-        nodes = expand_like(centre, y[..., None]) + length[..., None] * places[None, None]
-        return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
-
-    old, line = given.to_free(x), ConditionalDensity(on_grid, at)
-    new, accepted, rise, fault = _free_move(
-        method, stream.fork(Fork.BLOCK_MOVE), line, given, given.by_arms[0]
-    )
-    u = stream.uniform((len(x) + 1,), x.dtype)
-    half = u[1:] < 0.5
-    values = jax.vmap(free)(jnp.stack([old, new]))
-    gradients = slopes(jnp.stack([old, new, jnp.where(half, new, old)], axis=1)).T
-    rounding = 16 * eps(x) * (jnp.abs(values[0]) + jnp.sum(jnp.abs(rise)))
-    kept = jnp.log(u[0]) < values[1] - values[0] - jnp.sum(rise) + rounding
-
-    # If the entries are independent, no entry's slope knows where the others are.
-    change = jnp.abs(gradients[2] - jnp.where(half, gradients[1], gradients[0])) * jnp.abs(
-        new - old
-    )
-    tied = change > 0.01 + rounding
-    fault |= Fault.first(tied, Status.NOT_INDEPENDENT) | Fault.when(
-        jnp.isnan(values[1]), Status.NAN_DENSITY
-    )
-    moved = accepted & kept
-    return Outcome(jnp.where(moved, given.to_bounded(new)[0], x), moved, fault)
-
-
-def _free_move(
+def free_move(
     method: str, stream: Stream, line: ConditionalDensity, given: Conditional, by_arms: Array
 ) -> Move:
+    """A step of `method` on the unbounded scale."""
     y, (centre, spread, _) = given.to_free(given.x), given.tuning
 
     def student() -> Move:

@@ -1,6 +1,7 @@
 """Rejection sampling under a multiple of a proposal's density."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.devices import Device
 from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, require
-from jaxmc.core.driver import compiled, padded_size, rung, stage
+from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.pytree import PyTree, blank, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -38,7 +40,7 @@ _USELESS_STEP = 0.25
 _PROBES = 3
 # The error of log Z is skewed for few draws; a Student interval this wide makes up for it.
 _DF_PER_DRAW = 6.0
-# A block holds at most this many numbers, so that its arrays stay in the cache.
+# On a CPU a block holds at most this many numbers, so that its arrays stay in the cache.
 _BLOCK_NUMBERS = 2**15
 _LEAST_BLOCK = 8
 # Under a squeeze the density is evaluated in parts of a block, as many as are needed.
@@ -103,6 +105,7 @@ def rejection(
     log_bound: Any = None,
     log_squeeze: Callable[[PyTree], Any] | None = None,
     max_tries: int = 2**21,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
     """Exactly `n` independent draws, by accepting some of the draws of `proposal`.
@@ -127,6 +130,7 @@ def rejection(
             density, but for a few that check it.
         max_tries: Gives up on having made this many proposals for each accepted draw and one
             more. The default serves acceptance rates down to 1e-5.
+        batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -150,7 +154,7 @@ def rejection(
         Devroye (1986). Non-Uniform Random Variate Generation, section II.3.
     """
     dist = as_distribution(proposal, "proposal")
-    target = trace_scalar(log_density, dist._spec)
+    target = trace_scalar(log_density, dist._spec, batch_size=batch_size)
     squeeze = None
     if log_squeeze is not None:
         squeeze = trace_scalar(log_squeeze, dist._spec, "log_squeeze", target.output_spec.dtype)
@@ -191,9 +195,9 @@ def rejection_sample(
     )
     numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
     # Small blocks spare a black box most of the calls that would follow the last acceptance.
-    size = block_size(min(n // 8, 32) if target.is_black_box else n, proposal)
-    sizes = padded_size(n, numbers), size
-    outcome = (_attempts if log_bound is None else attempt)(problem, fault, *sizes)
+    size = functools.partial(_block_size, min(n // 8, 32) if target.is_black_box else n, numbers)
+    run = _attempts if log_bound is None else attempt
+    outcome = sized_for_device(size, lambda x: run(problem, fault, padded_size(n, numbers), x))
     outcome = outcome._replace(values=take(outcome.values, slice(n)))
 
     probes = take(outcome.values, slice(_PROBES))
@@ -286,12 +290,11 @@ def log_normalizer(log_bound: Array, n: int, proposals: Array) -> tuple[Array, A
     return value, jnp.hypot(jnp.sqrt(variance), eps(value) * (1 + jnp.abs(log_bound)))
 
 
-def block_size(n: int, proposal: Distribution) -> int:
+def _block_size(n: int, numbers: int, device: Device) -> int:
     """A power of two: small for few draws, since `vmap` multiplies it by the lanes."""
-    numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
     # Sizes on one rung of the ladder share their code, unless that would be too wasteful.
     wanted = 2 * n if n <= 256 else rung(n) // 2
-    wanted = max(min(wanted, _BLOCK_NUMBERS // numbers), _LEAST_BLOCK)
+    wanted = max(min(wanted, device.numbers(_BLOCK_NUMBERS) // numbers), _LEAST_BLOCK)
     return 1 << math.floor(math.log2(wanted))
 
 

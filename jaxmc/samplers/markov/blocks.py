@@ -1,0 +1,182 @@
+"""Redraws many conditionally independent entries of a variable at once, in linear time."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.core.pytree import expand_like, select, spec_of
+from jaxmc.core.tracing import trace
+from jaxmc.numerics.floats import eps
+from jaxmc.numerics.quadrature_rules import gauss_rule
+from jaxmc.points.stream import Fork, Stream
+from jaxmc.samplers.markov.arms_step import ConditionalDensity
+from jaxmc.samplers.markov.owners import CoupledError, Owners
+from jaxmc.samplers.markov.scheme import Position, Scheme
+from jaxmc.samplers.markov.terms import FlatDensity, Terms
+from jaxmc.samplers.markov.updates import Conditional, Outcome, enumerated, free_move
+from jaxmc.status import Fault, Status
+
+_NODES = 4
+# A block is compiled apart. That pays from so many entries, and so many for each that a term has.
+_LEAST_ENTRIES, _ENTRIES_AN_OWNER = 8, 4
+
+
+class Block(NamedTuple):
+    """A variable whose terms are known. It has no `colouring` if other variables change that."""
+
+    terms: Terms
+    colouring: tuple[Owners, Array | None] | None
+
+
+def find_blocks(scheme: Scheme, position: Position) -> dict[str, Block]:
+    """The variables that the traced density allows to be drawn in few blocks."""
+    wanted = [
+        (name, kind)
+        for name, kind, _ in scheme.sweep
+        if kind == "independent"
+        or (kind in ("default", "enumerate") and position[name].size >= _LEAST_ENTRIES)
+    ]
+    if not wanted:
+        return {}
+    flat, blocks = FlatDensity(scheme.target, position), {}
+    for name, kind in wanted:
+        with contextlib.suppress(CoupledError):
+            terms = Terms.of(flat, name)
+            owners, varies = terms.owners(terms.known(position))
+            most = 1 if kind == "independent" else position[name].size // _ENTRIES_AN_OWNER
+            if owners.most <= most:
+                blocks[name] = Block(terms, None if varies else _coloured(owners))
+    return blocks
+
+
+def _coloured(owners: Owners) -> tuple[Owners, Array | None]:
+    return owners, owners.colours() if owners.most > 1 else None
+
+
+def by_terms(
+    block: Block, position: Position, method: str, options: int, stream: Stream, given: Conditional
+) -> Outcome:
+    """Redraws one colour of entries after another; by enumeration, if there are `options`."""
+    known = block.terms.known(position)
+    owners, colours = block.colouring or _coloured(block.terms.owners(known)[0])
+    conditionals = block.terms.conditionals(known, owners)
+    move = functools.partial(_enumerate, options) if options else functools.partial(_step, method)
+
+    def redraw(colour: Array, old: Outcome) -> Outcome:
+        now = given._replace(x=old.x, skip=given.skip | ~old.fault.ok)
+        active = jnp.asarray(colours == colour)
+        new = move(stream.fork(colour), conditionals, now, active)
+        return Outcome(*select(active, new[:2], old[:2]), old.fault | new.fault)
+
+    if colours is None:
+        found = move(stream, conditionals, given, jnp.ones(given.x.shape, bool))
+    else:
+        start = Outcome(given.x, jnp.zeros(given.x.shape, bool), Fault.none())
+        found = jax.lax.fori_loop(0, jnp.max(colours) + 1, redraw, start)
+    if block.terms.guarded:
+        failed = Fault.when(jnp.isnan(given.log_density(found.x)), Status.NAN_DENSITY)
+        found = found._replace(fault=found.fault | failed)
+    return found
+
+
+def _step(
+    method: str,
+    stream: Stream,
+    conditionals: Callable[[Array], Array],
+    given: Conditional,
+    active: Array,
+) -> Outcome:
+    def free(y: Array) -> Array:
+        point, log_slopes = given.to_bounded(y)
+        values = conditionals(jnp.where(active, point, given.x)) + log_slopes
+        # The others get a density that is easy, and that ignores where the active ones are.
+        idle = -(((y - given.tuning.centre) / given.tuning.spread) ** 2) / 2
+        return jnp.where(active, jnp.where(log_slopes == -jnp.inf, -jnp.inf, values), idle)
+
+    def at(y: Array) -> Array:
+        return fusion_barrier(lambda: jax.vmap(free)(y.T)).T
+
+    line = ConditionalDensity(at, lambda y, _: at(y))
+    y, accepted, _, fault = free_move(method, stream, line, given, given.by_arms[0])
+    return Outcome(jnp.where(accepted, given.to_bounded(y)[0], given.x), accepted, fault)
+
+
+def _enumerate(
+    size: int,
+    stream: Stream,
+    conditionals: Callable[[Array], Array],
+    given: Conditional,
+    active: Array,
+) -> Outcome:
+    def logs(options: Array) -> Array:
+        return jnp.where(active, conditionals(jnp.where(active, options, given.x)), 0)
+
+    x, fault = enumerated(size, stream, logs, given)
+    return Outcome(x, active, fault)
+
+
+def by_slopes(method: str, stream: Stream, given: Conditional) -> Outcome:
+    """A step for entries that are declared independent, where the program does not show it.
+
+    The joint density gives only the sum of the entries' log densities, but its gradient
+    gives each one's slope. Their values are integrated from those. A last Metropolis test,
+    against the joint density itself, takes out the error of that quadrature.
+    """
+    x = given.x
+
+    def free(y: Array) -> Array:
+        point, log_slopes = given.to_bounded(y)
+        return given.log_density(point) + jnp.sum(
+            jnp.where(log_slopes == -jnp.inf, -jnp.abs(y), log_slopes)
+        )
+
+    # Traced again, so that derivative rules get the fast logarithms too.
+    gradient = trace(jax.grad(free), spec_of(x), name="log_density")
+
+    def slopes(y: Array) -> Array:
+        flat: Array = fusion_barrier(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
+        return flat.reshape(y.shape)
+
+    def on_grid(y: Array) -> Array:
+        rises = slopes((y[:, 1:] + y[:, :-1]) / 2) * jnp.diff(y)
+        # Outwards from the middle, so that an overflow spoils only what lies beyond it.
+        half = y.shape[1] // 2
+        values = {half: jnp.zeros_like(y[:, 0])}
+        for out in range(half):
+            values[half + out + 1] = values[half + out] + rises[:, half + out]
+            values[half - out - 1] = values[half - out] - rises[:, half - out - 1]
+        return jnp.stack([values[index] for index in sorted(values)], axis=1)
+
+    def at(y: Array, centre: Array) -> Array:
+        places, weights = gauss_rule(_NODES, y.dtype)
+        length = y - centre[:, None]
+        nodes = expand_like(centre, y[..., None]) + length[..., None] * places[None, None]
+        return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
+
+    old, line = given.to_free(x), ConditionalDensity(on_grid, at)
+    new, accepted, rise, fault = free_move(
+        method, stream.fork(Fork.BLOCK_MOVE), line, given, given.by_arms[0]
+    )
+    u = stream.uniform((len(x) + 1,), x.dtype)
+    half = u[1:] < 0.5
+    values = jax.vmap(free)(jnp.stack([old, new]))
+    gradients = slopes(jnp.stack([old, new, jnp.where(half, new, old)], axis=1)).T
+    rounding = 16 * eps(x) * (jnp.abs(values[0]) + jnp.sum(jnp.abs(rise)))
+    kept = jnp.log(u[0]) < values[1] - values[0] - jnp.sum(rise) + rounding
+
+    # If the entries are independent, no entry's slope knows where the others are.
+    change = jnp.abs(gradients[2] - jnp.where(half, gradients[1], gradients[0])) * jnp.abs(
+        new - old
+    )
+    tied = change > 0.01 + rounding
+    fault |= Fault.first(tied, Status.NOT_INDEPENDENT) | Fault.when(
+        jnp.isnan(values[1]), Status.NAN_DENSITY
+    )
+    moved = accepted & kept
+    return Outcome(jnp.where(moved, given.to_bounded(new)[0], x), moved, fault)
