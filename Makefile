@@ -7,9 +7,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
 NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$python"
 QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
-NEAR_JAX := -m 'not slow and not quick' --alternate --thin tests/backend tests/core tests/contract
+NEAR_JAX := -m 'not slow and not quick' --alternate --thin tests/backend tests/core \
+	tests/contract/test_verbs.py tests/samplers/test_gibbs_blocks.py
 
-.PHONY: demo test test-all test-once test-optimised test-newest newest-jax lint docs notebooks wheel bench
+.PHONY: demo test test-all test-once test-optimised test-newest newest-jax lint docs notebooks wheel
+.PHONY: gpu-check bench bench-gpu
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jaxmc
@@ -57,6 +59,17 @@ notebooks: $(VENV)/installed-notebooks
 # To check `pip install git+file://...` instead: make wheel ARGS=--git
 wheel: $(VENV)/installed-dev
 	$(BIN)/python tools/check_install.py $(ARGS)
+
+# Compiles every verb for an H100, and needs no GPU. All modes: ARGS='--modes plain vmap grad vmap+grad'
+gpu-check:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/installed-gpu-check
+	.venv-gpu/bin/python -m tools.gpu_check $(ARGS)
+
+# On a machine with an NVIDIA GPU: the compiled rows, and each one's results against the CPU's.
+bench-gpu:
+	$(MAKE) VENV=.venv-cuda .venv-cuda/installed-bench-gpu
+	.venv-cuda/bin/python -c 'import jax; print(jax.devices("gpu"))'
+	.venv-cuda/bin/python -m benchmarks $(ROWS)
 
 # All compiled rows, or chosen ones: make bench ROWS="psis rejection"
 # ROWS=integrals is the tables of integrals, which also follow all rows.

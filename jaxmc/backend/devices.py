@@ -23,7 +23,7 @@ class Device(NamedTuple):
         return on_a_cpu if self.is_cpu else self.batch_numbers
 
 
-CPU, ACCELERATOR = Device(True, 2**17, 2**24), Device(False, 2**23, 2**29)
+CPU, ACCELERATOR = Device(True, 2**17, 2**24), Device(False, 2**23, 2**30)
 
 
 def default_device() -> Device:

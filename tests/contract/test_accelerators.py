@@ -121,3 +121,34 @@ def test_resampling_keeps_whole_counts(run, key, method):
 def test_sobol_points_fill_their_strata(run, key):
     points = run(lambda key: mc.sobol(key, DRAWS, 2), key)
     np.testing.assert_array_equal(np.sort((points[:, 1] * DRAWS).astype(int)), np.arange(DRAWS))
+
+
+@pytest.mark.parametrize(("points", "tol"), [("random", 1.3e-3), ("sobol", 4e-6)])
+def test_batches_grow_under_a_tolerance_and_keep_their_gradient(run, key, points, tol):
+    def estimate(a, n=10**8, **options):
+        found = mc.expectation(key, jnp.prod, mc.Uniform(0, a * jnp.ones(4)), n, **options)
+        return found.value, found
+
+    both = jax.value_and_grad(estimate, has_aux=True)
+    # Batches of 8,192 would take 12,000 turns in the backward pass.
+    (value, found), slope = run(lambda a: both(a, points=points, rtol=tol), 2.0, most=500)
+    assert found.reliable and 2**18 < found.info.num_draws < 10**7
+    assert_near(found, 1)
+    np.testing.assert_allclose(slope, 2 * value, rtol=1e-4)
+
+
+def test_rejection_in_many_dimensions_takes_few_turns(run, key):
+    def draw(key):
+        proposal = mc.Normal(jnp.zeros(100), 1)
+        return mc.rejection(key, lambda x: -x @ x / 2 - x[0] ** 2, proposal, 30_000, log_bound=92)
+
+    assert_near(run(draw, key, most=20).expectation(lambda x: x[0] ** 2), 1 / 3)
+
+
+def test_chains_of_arms_step_together(run, key):
+    def draw(key):
+        return mc.arms(key, lambda x: jnp.log(x) - x, 1.0, 100, chains=1000, support=(0, jnp.inf))
+
+    sample = run(draw, key, most=1000)
+    assert sample.values.shape == (100_000,) and sample.info.r_hat < 1.01
+    assert_near(sample.expectation(), 2)
