@@ -9,6 +9,8 @@ import sys
 import numpy as np
 import pytest
 
+from jaxmc.__main__ import four_wells
+
 README = pathlib.Path(__file__).parents[1] / "README.md"
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
@@ -28,6 +30,7 @@ def numbers(line):
     return [float(x) for x in re.findall(r"-?\d+\.\d+", line)]
 
 
+@pytest.mark.long
 def test_the_readme_example(tmp_path):
     example = re.search(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[1]
     moment, slopes = python(tmp_path, "-c", example).splitlines()
@@ -37,6 +40,7 @@ def test_the_readme_example(tmp_path):
     np.testing.assert_allclose(numbers(slopes), exact, rtol=4.4 * 0.0109)
 
 
+@pytest.mark.long
 def test_the_tour(tmp_path):
     text = python(tmp_path, "-m", "jaxmc")
     assert re.search(r"normal approximation: .*unreliable", text)
@@ -44,4 +48,9 @@ def test_the_tour(tmp_path):
     alpha, alpha_error, beta, beta_error = numbers(re.search(r"\(alpha, beta\): (.*)", text)[1])
     assert abs(alpha - 1.3147) < 5 * alpha_error and abs(beta - 11.6356) < 5 * beta_error
     assert "LD50" in text and "densities a second" in text
+    evidence, error = numbers(re.search(r"log evidence: (.*)", text)[1])
+    x, y = np.meshgrid(*[np.linspace(-6, 6, 1201)[1::2]] * 2)
+    assert (
+        abs(evidence - np.log(np.exp(four_wells((x, y))).mean())) < 5 * error and "4 modes" in text
+    )
     assert (tmp_path / "jaxmc-tour.png").stat().st_size > 1000

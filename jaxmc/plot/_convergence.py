@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation
 
 from jaxmc.core.arguments import as_array
 from jaxmc.estimation.display.columns import flat, require_single
@@ -55,6 +56,8 @@ def convergence(
         # Small sizes are expected to be in doubt; the largest is the answer.
         remark_doubts(ax, series[name][order[-1] * len(series[name]) // len(order)], name)
     ax.set(xscale="log", yscale="log", xlabel="points", xmargin=0.12)
+    # Matplotlib's own labels between powers of ten overlap over one or two decades.
+    ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.5, 0.2)))
     ax.set_ylabel("MCSE" if truth is None else "MCSE (lines), error (dots)")
     _guides(ax, list(curves.values()), slopes)
     legend(ax, loc="lower left")
