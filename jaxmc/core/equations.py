@@ -27,6 +27,15 @@ def fresh(variables: Sequence[Any]) -> list[Any]:
     return [core.Var(x.aval) for x in variables]
 
 
+def scan_arity(step: Any) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    # JAX's versions count them in different ways, but ranks tell them apart.
+    body = step.params["jaxpr"]
+    held = sum(x.aval.ndim == y.ndim for x, y in zip(step.invars, body.in_avals, strict=True))
+    kept = sum(x.aval.ndim == y.ndim for x, y in zip(step.outvars, body.out_avals, strict=True))
+    return held - kept, kept
+
+
 def split_by_dependence(steps: Iterable[Any], sources: Iterable[Any]) -> tuple[list[Any], ...]:
     """The equations that do not depend on the variables `sources`, and those that do."""
     dependent = set(sources)

@@ -96,7 +96,13 @@ def _by_jacobian_jvp(function: Any, jacobian: Any, primals: Any, tangents: Any) 
     values = _by_jacobian(function, jacobian, *primals)
     moving = tuple(i for i, t in enumerate(tangents) if _is_moving(t))
     floats = [i for i, y in enumerate(values) if is_float(y)]
-    if sum(primals[i].size for i in moving) * sum(y.size for y in values) > _LARGEST_JACOBIAN:
+    # Mapped, a reverse rule has no other way to be differentiated, however many its inputs.
+    columns = (
+        1
+        if jacobian is jax.jacrev and values[0].ndim == 0
+        else sum(primals[i].size for i in moving)
+    )
+    if columns * sum(y.size for y in values) > _LARGEST_JACOBIAN:
         return values, _tangent(lambda x: function(*x), primals, tangents)
 
     def blocks(*inputs: Any) -> list[Array]:

@@ -26,7 +26,7 @@ from jaxmc.backend.devices import default_device
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
 from jaxmc.core.blockwise import blockwise, in_blocks
-from jaxmc.core.equations import CALLS, Inliner, fresh, variables_in
+from jaxmc.core.equations import CALLS, Inliner, fresh, scan_arity, variables_in
 from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
 from jaxmc.core.pytree import select
 
@@ -216,10 +216,8 @@ class _Cutter(Inliner):
 
     def _scan(self, step: Any, inputs: list[Any]) -> list[Any]:
         body, length, reverse = (step.params[x] for x in ("jaxpr", "length", "reverse"))
-        # JAX's versions count a scan's arguments in different ways, but ranks tell them apart.
-        held = sum(x.aval.ndim == y.ndim for x, y in zip(inputs, body.in_avals, strict=True))
-        kept = sum(x.aval.ndim == y.ndim for x, y in zip(step.outvars, body.out_avals, strict=True))
-        constants, stacks = held - kept, [x.aval for x in step.outvars[kept:]]
+        constants, kept = scan_arity(step)
+        held, stacks = constants + kept, [x.aval for x in step.outvars[kept:]]
 
         def read(turn: Any, *arrays: Any) -> list[Any]:
             index = length - 1 - turn if reverse else turn

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.core.tracing import trace_scalar
-from tests.oracles import assert_near
+from tests.oracles import Z, assert_near
 
 ROWS = np.random.default_rng(0).normal(size=(2000, 3))
 
@@ -55,6 +55,51 @@ def test_what_all_points_share_is_computed_once(dtype):
     f = trace_scalar(log_density, jnp.zeros(()), batch_size=10)
     text = jax.jit(jax.vmap(f)).lower(jnp.zeros(100)).compile().as_text()
     assert "potrf" in text.partition("ENTRY")[2] and "potrf" not in text.partition("ENTRY")[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["sharded lanes", "shard_map", "mesh"])
+def test_blocks_work_on_a_mesh_and_under_the_checking_modes(how, key, dtype):
+    mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
+    rows = jnp.asarray(ROWS)
+
+    def estimate(a, **options):
+        def f(b):
+            return jnp.mean((a * (rows @ b)) ** 2)
+
+        return mc.expectation(key, f, mc.Normal(jnp.zeros(3), 1), 4096, **options).value
+
+    a = jnp.full(1, 2.0)
+    run = jax.vmap(jax.value_and_grad(estimate))
+    if how == "mesh":
+        run = jax.vmap(jax.value_and_grad(lambda a: estimate(a, mesh=mesh)))
+    else:
+        a = jax.device_put(a, jax.NamedSharding(mesh, split))
+    if how == "shard_map":
+        run = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split)
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        value, slope = jax.jit(run)(a)
+    np.testing.assert_allclose(value, 4 * np.mean(ROWS**2) * 3, rtol=Z * (2 / 3 / 4096) ** 0.5)
+    np.testing.assert_allclose(slope, value, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_density_with_a_reverse_rule_alone_is_differentiated_in_blocks(key):
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, change: (2 * x * change,))
+
+    def log_z(rows):
+        def log_density(x):
+            return -jnp.mean(square(rows * x)) / 2
+
+        return mc.importance(key, log_density, mc.Normal(0, 1.5), 4096).log_normalizer.value
+
+    # The density is normal, with a scale that is inversely proportional to the rows'.
+    rows = jnp.asarray(ROWS.ravel())
+    assert float(jax.grad(log_z)(rows) @ rows) == pytest.approx(-1, abs=Z * (2 / 4096) ** 0.5)
 
 
 def bump(x):

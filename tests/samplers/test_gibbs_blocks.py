@@ -61,6 +61,13 @@ MODELS = {
     "looked up twice": (N, 1, lambda p: jnp.sum(p["b"][GROUP] * jnp.sin(p["b"][GROUP]))),
     "missing": (N, 1, lambda p: jnp.where(MISSING < 9, MISSING * p["b"][GROUP] ** 2, 0).sum()),
     "a mixture in each group": (N, 1, mixed_by_group),
+    "a corner": (N, 1, lambda p: jnp.cos(p["b"].at[0].set(p["s"])[GROUP]).sum()),
+    "a polynomial": (N, 1, lambda p: jnp.polyval(X[:5], p["b"][GROUP]).sum()),
+    "binomial": (
+        N,
+        1,
+        lambda p: mc.Binomial(N, jax.nn.sigmoid(p["b"][GROUP])).log_prob(OTHER).sum(),
+    ),
     "joint": (N, 1, by_a_joint),
     "numpyro": (N, 1, by_numpyro),
     "picked by another variable": (
@@ -141,6 +148,7 @@ def test_a_random_walk_with_traced_groups_has_its_normal_posterior(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_labels_are_enumerated_together_and_bounded_rates_drawn_together(key):
     counts, shapes = OTHER[:N] // 3, jnp.array([1.0, 6.0])
 

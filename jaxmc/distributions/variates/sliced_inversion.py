@@ -39,8 +39,9 @@ def draw_by_slices(
 
     def from_easy(slots: Array) -> Array:
         # The product of 64 random bits and `count` is an index and a fraction, both uniform.
-        if dtype == jnp.float64:
-            position = fusion_barrier(lambda: _wide_fraction(*stream.bits_at(slots)) * count)
+        if dtype == jnp.float64:  # In one kernel with these, the cipher runs at half the width.
+            high, low = fusion_barrier(lambda: stream.bits_at(slots))
+            position = fusion_barrier(lambda: _wide_fraction(high, low) * count)
             index = position.astype(jnp.int32)
             share = position - index
         else:

@@ -16,7 +16,7 @@ from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, range_text
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN
-from jaxmc.numerics.logspace import effective_size, finite_max, normalize
+from jaxmc.numerics.logspace import finite_max
 from jaxmc.numerics.pareto import (
     MIN_TAIL,
     ParetoFit,
@@ -169,8 +169,13 @@ def _smooth_column(log_ratios: Array, r_eff: Any, length: Any, capacity: int) ->
         indices = top_k_indices(log_ratios, capacity + 1)
         tail, k = _smooth_tail(shifted[indices], length)
         shifted = shifted.at[indices].set(tail)
-    log_weights = normalize(shifted)[0]
-    ess = (r_eff * effective_size(jnp.exp(log_weights))).astype(dtype)
+        shifted -= finite_max(tail)
+    weights = jnp.exp(shifted)
+    total = jnp.sum(weights)
+    log_weights, ess = (
+        shifted - jnp.log(total),
+        (r_eff * total**2 / (weights @ weights)).astype(dtype),
+    )
     doubts = (
         doubt_if(jnp.isnan(k), Doubt.TOO_FEW_DRAWS)
         | doubt_if(k > k_threshold(log_ratios.size), Doubt.HEAVY_WEIGHTS)

@@ -138,13 +138,12 @@ def one_in_each_stratum(weights: Array, offsets: UInt64Pair, n: int) -> Array:
         n: The number of strata.
     """
     bits = _stratum_bits(n)
-    stratum, part = apportion(weights, n << bits).running_sum().split(bits)
+    sums = apportion(weights, n << bits).running_sum()
+    stratum, part = sums.split(bits)
     offsets = UInt64Pair(offsets.high >> 1 >> (63 - bits), offsets.low)
     own = offsets[jnp.minimum(stratum, n - 1)] if offsets.low.ndim else offsets
-    indices = _repeated(stratum + (own < part), n)
     # Rounding can leave the last position beyond the sum of the weights.
-    last = jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
-    return jnp.minimum(indices, last)
+    return _repeated(jnp.where(sums < sums[-1:], stratum + (own < part), n), n)
 
 
 def whole_copies(weights: Array, n: int) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from jaxmc.numerics.density.table import CurveFit, Table, fit_curves
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
 
-CHUNK = 128
+CHUNK = 64
 
 _ROUNDS = 64
 _MOST_PIECES = 8

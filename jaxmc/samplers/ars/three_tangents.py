@@ -21,7 +21,7 @@ from jaxmc.samplers.ars.hull import Hull, Piece, crossing
 
 _ROUNDS = 40
 # Under vmap all lanes wait for the unluckiest, so the last few are handed on.
-_TRIES = 4
+_TRIES = 3
 # Three tangents accept most where the outer two have fallen by about 1 from the peak.
 _LEAST_FALL, _MOST_FALL = 0.3, 4.0
 _PROBE_DISTANCE = 16

@@ -33,15 +33,19 @@ _ELEMENTWISE = {
     *("floor", "ceil", "round", "nextafter", "is_finite", "eq", "ne", "lt", "le", "gt", "ge"),
     *("and", "or", "xor", "not", "select_n", "convert_element_type", "copy", "stop_gradient"),
     *("real", "imag", "conj", "complex", "shift_left", "shift_right_arithmetic"),
+    *("shift_right_logical", "clz", "population_count", "reduce_precision"),
+    *("polynomial", "fma", "fmuladd", "one_minus_square", "log2", "log2p1", "exp2m1"),
+    *("sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "atan2pi"),
 }
 _REDUCING = {f"reduce_{x}" for x in ("sum", "prod", "max", "min", "and", "or")} | {
     "argmax",
     "argmin",
 }
+_IDLE_IF_SAME_SHAPE = {"bitcast_convert_type", "reshape", *_REDUCING}
 _ACCUMULATING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
-# These only move numbers. The second kind takes indices after so many arrays.
+# These only move numbers. The second kind takes them at these places, and indices at others.
 REARRANGING = {"reshape", "slice", "concatenate", "pad", "split", "stack", "unstack", "tile"}
-_INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+INDEXED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
 
 
 class CoupledError(Exception):
@@ -153,7 +157,10 @@ class _Tracker:
         """The labels of each output of an equation."""
         name, params, rank = step.primitive.name, step.params, step.outvars[0].aval.ndim
         given = [() if is_literal(x) else self.labels.get(x, ()) for x in step.invars]
-        if name in _ELEMENTWISE:
+        same_shape = step.invars[0].aval.shape == step.outvars[0].aval.shape
+        if name in _ELEMENTWISE or (
+            name in _IDLE_IF_SAME_SHAPE and same_shape and not params.get("dimensions")
+        ):
             found = [x if x.ndim == rank else x.reshape((1,) * rank) for x in sum(given, ())]
         elif name == "broadcast_in_dim":
             found = self._each(given[0], _placed, params["broadcast_dimensions"], rank)
@@ -172,8 +179,8 @@ class _Tracker:
             found = self._each(
                 self._each(given[1], _across, (len(axes),), False), _placed, axes, rank
             )
-        elif name in REARRANGING or (name in _INDEXED and not any(given[_INDEXED[name] :])):
-            return self._rearranged(step, given[: _INDEXED.get(name)])
+        elif name in REARRANGING or name in INDEXED:
+            return self._rearranged(step, given)
         else:
             raise CoupledError
         return [tuple({id(x): x for x in found}.values())]
@@ -199,14 +206,19 @@ class _Tracker:
         )
 
     def _rearranged(self, step: Any, given: list[Labels]) -> list[Labels]:
-        arrays, indices = step.invars[: len(given)], step.invars[len(given) :]
-        self.indices += variables_in(indices)
-        values = [x.val if is_literal(x) else self._known[x] for x in indices]
+        places = INDEXED.get(step.primitive.name, range(len(given)))
+        indices = {i: x for i, x in enumerate(step.invars) if i not in places}
+        # Which of several writes to one place wins is not defined.
+        is_ambiguous = step.primitive.name == "scatter" and not step.params["unique_indices"]
+        if is_ambiguous or any(given[i] for i in indices):
+            raise CoupledError
+        self.indices += variables_in(indices.values())
+        values = {i: x.val if is_literal(x) else self._known[x] for i, x in indices.items()}
         params = step.params | ({"fill_value": -1} if "fill_value" in step.params else {})
         rows = []
         for labels in itertools.zip_longest(*given, fillvalue=jnp.int32(-1)):
-            full = map(jnp.broadcast_to, labels, (x.aval.shape for x in arrays))
-            found = step.primitive.bind(*full, *values, **params)
+            values |= {i: jnp.broadcast_to(labels[i], step.invars[i].aval.shape) for i in places}
+            found = step.primitive.bind(*(values[i] for i in range(len(given))), **params)
             rows.append(found if step.primitive.multiple_results else [found])
         return list(zip(*rows, strict=True))
 

@@ -21,23 +21,20 @@ from jaxmc.core.equations import (
     fresh,
     is_literal,
     run_equations,
+    scan_arity,
     split_by_dependence,
     variables_in,
 )
 from jaxmc.core.pytree import is_float, spec_of
-from jaxmc.samplers.markov.owners import REARRANGING, CoupledError, Owners, trace_owners
+from jaxmc.samplers.markov.owners import INDEXED, REARRANGING, CoupledError, Owners, trace_owners
 from jaxmc.samplers.markov.scheme import Position
 
 _COPYING = {"convert_element_type", "broadcast_in_dim", "copy"}
 _ADDING = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "squeeze", "transpose", "rev"}
 # The places of the inputs in which each of these is linear, if the others are held fixed.
-_LINEAR_IN = {
-    "div": {0},
-    "gather": {0},
-    "dynamic_slice": {0},
-    "dynamic_update_slice": {0, 1},
-    "scatter-add": {0, 2},
-}
+_LINEAR_IN = INDEXED | {"div": (0,), "scatter-add": (0, 2)}
+# A loop as short as that of `polyval` is unrolled.
+_MOST_TURNS = 16
 
 
 class FlatDensity(Inliner):
@@ -54,6 +51,8 @@ class FlatDensity(Inliner):
         if step.primitive.name == "dot_general":  # An inner product, such as b @ b.
             (summed, _), (batch, _) = step.params["dimension_numbers"]
             return all(x.aval.ndim == len(summed) + len(batch) for x in step.invars)
+        if step.primitive.name == "scan":
+            return bool(0 < step.params["length"] <= _MOST_TURNS)
         return super().expands(step) or step.primitive.name in ("cond", blockwise.name)
 
     def expand(self, step: Any, inputs: list[Any]) -> list[Any]:
@@ -62,6 +61,8 @@ class FlatDensity(Inliner):
             return self.apply(functools.partial(_sum_of_products, step), *inputs)
         if name == blockwise.name:
             return self.apply(following(params["recipe"], params["slot"].inline), *inputs)
+        if name == "scan":
+            return self.apply(functools.partial(_unrolled, step), *inputs)
         if name == "cond":
             outputs = zip(*(self.inline(x, inputs[1:]) for x in params["branches"]), strict=True)
             return [self.apply(jax.lax.select_n, inputs[0], *cases)[0] for cases in outputs]
@@ -69,6 +70,16 @@ class FlatDensity(Inliner):
             self.has_log_products = True
             return self.apply(jnp.add, *inputs)
         return super().expand(step, inputs)
+
+
+def _unrolled(step: Any, *inputs: Array) -> list[Array]:
+    constants, kept = scan_arity(step)
+    body, order = core.jaxpr_as_fun(step.params["jaxpr"]), -1 if step.params["reverse"] else 1
+    carry, rows = inputs[constants:][:kept], list[Any]()
+    for turn in range(step.params["length"])[::order]:
+        found = body(*inputs[:constants], *carry, *(x[turn] for x in inputs[constants + kept :]))
+        carry, rows = found[:kept], [*rows, found[kept:]]
+    return [*carry, *map(jnp.stack, zip(*rows[::order], strict=True))]
 
 
 def _sum_of_products(step: Any, *factors: Array) -> Array:
