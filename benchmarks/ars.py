@@ -116,8 +116,8 @@ ROWS = [
         peer_package="scipy",
         peer_share=PEER_DENSITIES / DENSITIES,
         check=_check_many,
-        must=30,
-        aim=100,
+        must=100,
+        aim=300,
     ),
     Row(
         name="ars-gamma",
@@ -129,7 +129,7 @@ ROWS = [
         peer_name="SciPy TDR (mode given, squeeze at 99.9%)",
         peer_package="scipy",
         check=_check_gamma,
-        must=1.2,
-        aim=4,
+        must=2.5,
+        aim=5,
     ),
 ]

@@ -46,7 +46,7 @@ ROWS = [
         peer_package="jax",
         peer_share=PEER_DRAWS / DRAWS,
         check=_check,
-        must=8,
-        aim=40,
+        must=30,
+        aim=60,
     )
 ]

@@ -37,6 +37,7 @@ class Row:
         effective_size: For a Markov chain: an output's ESS, by which its time is divided.
         squared_errors: For a job whose accuracy counts: an output's squared error in each
             parameter. Both sides then take a key first, and are run with many keys.
+        same_on_all_devices: False if the device's blocks or rounding lead to other draws.
         must: The least acceptable ratio of the peer's time to jaxmc's, in float64.
         aim: The ratio to work towards.
     """
@@ -53,6 +54,7 @@ class Row:
     check: Callable[[Any], None]
     effective_size: Callable[[Any], float] | None = None
     squared_errors: Callable[[Any], Any] | None = None
+    same_on_all_devices: bool = True
     must: float
     aim: float
 
@@ -119,6 +121,27 @@ def measure(row: Row, repeats: int) -> Measurement:
         costs = [_cost(row, *side, seconds) for side, seconds in zip(sides, times, strict=True)]
     peer = Cost(costs[2].seconds / row.peer_share, costs[2].error) if costs[2:] else None
     return Measurement(row, costs[0], costs[1], peer, least, double.first, double.memory)
+
+
+def values_of(output: Any) -> np.ndarray:
+    """The draws, quantiles or weights of a job."""
+    return np.asarray(jax.tree.leaves(getattr(output, "log_weights", output))[0])
+
+
+def compare_devices(row: Row, device: Any, cpu: Any) -> str:
+    """Does a job on both in float64, and raises unless both are right and, if they must, agree."""
+    found = []
+    for place in (device, cpu):
+        with jax.enable_x64(True), jax.default_device(place):
+            function, *inputs = row.ours(row.size)
+            output = jax.jit(function)(*jax.device_put(inputs, place))
+            row.check(output)
+            found.append(values_of(output))
+    same = np.mean(np.isclose(*found, rtol=1e-6, atol=1e-9))
+    # Rounding can flip an acceptance.
+    if row.same_on_all_devices and same < 0.999:
+        raise AssertionError(f"{row.name}: only {same:.1%} of the values are the CPU's")
+    return f"{same:.1%}"
 
 
 def _floor(uniforms: int, output: Any) -> Callable[[jax.Array], Any]:

@@ -78,7 +78,7 @@ ROWS = [
         peer_name="SciPy PINV",
         peer_package="scipy",
         check=lambda draws: check_uniform(special.gammainc(SHAPE, np.asarray(draws, float))),
-        must=2,
+        must=3,
         aim=5,
     ),
     Row(
@@ -92,7 +92,7 @@ ROWS = [
         peer_package="scipy",
         peer_share=PEER_TABLES / len(SHAPES),
         check=_check_tables,
-        must=3,
+        must=8,
         aim=20,
     ),
 ]

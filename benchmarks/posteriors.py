@@ -165,13 +165,14 @@ def _row(name: str, job: str, model: Callable[[], Posterior], must: float, aim: 
         # Five standard errors of 400 effective draws.
         check=lambda output: np.testing.assert_array_less(squared_errors(output), 25 / 400),
         squared_errors=squared_errors,
+        same_on_all_devices=False,
         must=must,
         aim=aim,
     )
 
 
 ROWS = [
-    _row("bioassay", "bioassay", _bioassay, 100, 10_000),
-    _row("kidiq", f"kidiq ({'real' if _FOLDER else 'simulated'} data)", _kidiq, 100, 10_000),
-    _row("schools", "eight schools", _schools, 3, 100),
+    _row("bioassay", "bioassay", _bioassay, 3000, 30_000),
+    _row("kidiq", f"kidiq ({'real' if _FOLDER else 'simulated'} data)", _kidiq, 3000, 30_000),
+    _row("schools", "eight schools", _schools, 100, 1000),
 ]

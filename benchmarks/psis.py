@@ -59,7 +59,7 @@ ROWS = [
         peer_name="ArviZ",
         peer_package="arviz",
         check=_check,
-        must=1.5,
-        aim=5,
+        must=3,
+        aim=6,
     ),
 ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import Row, best_times, compiled
+from benchmarks.harness import Row, best_times, compiled, values_of
 from benchmarks.report import duration, set_up, table
 from benchmarks.rows import chosen_rows
 
@@ -37,15 +37,11 @@ def _points(jobs: dict[int, tuple[Any, ...]], repeats: int) -> list[Point]:
     ready = [compiled(*job) for job in jobs.values()]
     for job in ready:
         # A job that fails early would look fast.
-        first = np.asarray(jax.tree.leaves(_values(job.output))[0])
+        first = values_of(job.output)
         if not np.all(first >= 0 if first.dtype.kind == "i" else np.isfinite(first)):
             raise AssertionError("a job failed")
     times = best_times([job.call for job in ready], repeats)
     return list(map(Point, jobs, times, (job.memory for job in ready)))
-
-
-def _values(output: Any) -> Any:
-    return getattr(output, "log_weights", output)
 
 
 def _growth(small: Point, large: Point) -> list[str]:

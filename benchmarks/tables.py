@@ -78,8 +78,8 @@ ROWS = [
         peer_name="SciPy alias urn",
         peer_package="scipy",
         check=_check_categorical,
-        must=3,
-        aim=6,
+        must=6,
+        aim=12,
     ),
     Row(
         name="systematic",
@@ -91,7 +91,7 @@ ROWS = [
         peer_name="BlackJAX (after softmax, jitted)",
         peer_package="blackjax",
         check=_check_systematic,
-        must=4,
+        must=6,
         aim=12,
     ),
 ]

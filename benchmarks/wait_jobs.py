@@ -67,6 +67,13 @@ def _gibbs(key: Any, variant: int, n: int) -> Any:
     return mc.gibbs(key, lambda p: BIOASSAYS[variant]((p["a"], p["b"])), {"a": 0, "b": 1}, n)
 
 
+def _groups(key: Any, variant: int, n: int) -> Any:
+    def log_density(p: Any) -> Any:
+        return jnp.sum(DENSITIES[variant](p["b"]) - (p["b"] - p["mu"]) ** 2 / 2)
+
+    return mc.gibbs(key, log_density, {"b": np.zeros(100), "mu": 0}, n)
+
+
 def _weighting(key: Any, variant: int, n: int) -> Any:
     model = mc.Joint({"mu": mc.Normal(0, 1), "y": CHILDREN[variant]})
     return mc.likelihood_weighting(key, model, {"y": [0.5, 1.0]}, n)
@@ -103,6 +110,10 @@ JOBS = {
         (3, 0.45, 0.45, 1.2),
     ),
     "gibbs": Job(lambda k, v, n: _gibbs(k, v, n).summary(), 1000, _CHAIN),
+    "gibbs, 100 groups": Job(lambda k, v, n: _groups(k, v, n).expectation(), 1000, _CHAIN),
+    "integrate, 4-d": Job(
+        lambda k, v, n: mc.integrate(k, lambda x: _integrand(v)(x).prod(), [-50] * 4, 50, n), 2**15
+    ),
     "rejection": Job(
         lambda k, v, n: mc.rejection(k, DENSITIES[v], mc.Cauchy(1, 1), n).expectation(), 10_000
     ),
