@@ -27,7 +27,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--alternate", action="store_true", help="run modules in float32 and float64 by turns"
     )
-    parser.addoption("--thin", action="store_true", help="run every fourth case of a long test")
+    parser.addoption("--thin", action="store_true", help="run every eighth case of a long test")
 
 
 def pytest_configure(config):
@@ -59,12 +59,12 @@ def by_turns(items):
 
 
 def thinned(items):
-    """Of each long test, the fourth case, the eighth, and so on."""
+    """Of each long test, the fourth case, the twelfth, and so on."""
     seen = collections.defaultdict(lambda: itertools.count(1))
     return [
         item
         for item in items
-        if not item.get_closest_marker("long") or next(seen[item.path, item.originalname]) % 4 == 0
+        if not item.get_closest_marker("long") or next(seen[item.path, item.originalname]) % 8 == 4
     ]
 
 

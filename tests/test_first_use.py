@@ -98,6 +98,7 @@ def test_a_density_in_place_of_its_log_is_suspected(key):
         mc.ars(key, lambda x: jnp.exp(-x * x), 100)
 
 
+@pytest.mark.long
 def test_a_pickled_sample_gives_the_same_answers(key, hulled):
     proposal = mc.Transformed(mc.Normal(1, 1), jnp.exp, jnp.log)
     weighted = mc.importance(key, lambda x: 2 * jnp.log(x) - x, proposal, 1000)

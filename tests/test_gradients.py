@@ -70,6 +70,7 @@ def test_second_derivatives_of_a_scale_are_exact_in_reverse_mode(key, dtype, nam
     )
 
 
+@pytest.mark.long
 def test_a_tables_methods_have_the_gradients_of_the_closed_forms(dtype):
     def answers(params):
         shape, x, p = params
@@ -158,6 +159,7 @@ def test_estimates_have_the_true_derivative(key, estimate, at, slope):
     assert_mean(slopes(at, jax.random.split(key, 200)), slope, slack=1e-6)
 
 
+@pytest.mark.long
 def test_optax_fits_an_unnormalised_density_through_its_draws(key):
     # Draws from exp(-2 (x - 1)^4).
     data = np.sort(stats.gennorm(4, 1, 2**-0.25).rvs(4000, random_state=0))
@@ -180,6 +182,7 @@ def test_optax_fits_an_unnormalised_density_through_its_draws(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_second_derivative_through_many_draws(key):
     """Many draws share an interpolated motion, whose far stations once overflowed in float32."""
 

@@ -110,6 +110,7 @@ def test_a_prior_on_its_own_support_has_a_mass_of_one(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_hidden_markov_model_has_its_published_means(key):
     data = json.loads(data_file("posteriordb/bball_drive_event_0.json").read_text())
     published = json.loads(data_file("posteriordb/reference.json").read_text())[

@@ -123,6 +123,11 @@ def by_a_callback(x):
     return jax.pure_callback(on_the_host, shape, x, vmap_method="expand_dims")
 
 
+def by_many_rows(x):
+    """It takes enough memory to be evaluated in blocks."""
+    return jnp.max(jnp.exp(x - jnp.arange(500, dtype=x.dtype)))
+
+
 @in_float32
 @pytest.mark.slow
 @pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop, by_a_callback])
@@ -130,6 +135,15 @@ def by_a_callback(x):
 @pytest.mark.long
 def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkeypatch):
     monkeypatch.setattr(verbs, "exp", exp)
+    assert_near(answer(name, key, A), VERBS[name].truth)
+
+
+@in_float32
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TAKE_A_DENSITY)
+@pytest.mark.long
+def test_a_density_may_be_evaluated_in_blocks(name, key, monkeypatch):
+    monkeypatch.setattr(verbs, "exp", by_many_rows)
     assert_near(answer(name, key, A), VERBS[name].truth)
 
 

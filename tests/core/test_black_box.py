@@ -63,6 +63,7 @@ def test_ars_is_exact_with_few_calls(key):
     assert all(type(x) is np.float64 for x in calls)
 
 
+@pytest.mark.long
 def test_integrals_call_it_once_for_each_point(key):
     f, calls = counted(lambda x: np.exp(log_gamma(x)))
     assert_near(found := mc.integrate(key, f, -15, 4, 1500), np.exp(LOG_Z))

@@ -33,6 +33,7 @@ def run(home, power):
     return float(value), int(misses), done.stderr
 
 
+@pytest.mark.long
 def test_a_later_process_compiles_only_its_density_and_survives_damage(tmp_path):
     value, misses, _ = run(tmp_path, 2)
     assert misses > 3 and run(tmp_path, 3)[1] == 1

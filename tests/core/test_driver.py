@@ -107,6 +107,7 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+@pytest.mark.long
 def test_an_edit_compiles_the_density_and_a_new_size_no_stage(key, name):
     JOBS[name](key, edited(), 2**13)
     density = edited()
@@ -151,6 +152,7 @@ def test_a_new_number_in_control_flow_compiles_only_the_density(key):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["eager", "grad"])
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+@pytest.mark.long
 def test_code_that_holds_an_old_density_is_freed(transform):
     core = driver.compiled()(lambda f, x: f(x))
 

@@ -37,6 +37,7 @@ def assert_close(found, wanted):
 
 @pytest.mark.parametrize("make", [by_cdf, by_quantile])
 @pytest.mark.parametrize("sign", [1, -1], ids=["rising", "falling"])
+@pytest.mark.long
 def test_a_map_keeps_the_mass_of_an_atom(make, sign, key):
     # The inverse does not give the inner atom back exactly.
     law = mc.Transformed(make(), lambda x: sign * (100 + 3 * x), lambda y: (sign * y - 100) / 3)
@@ -81,6 +82,7 @@ def test_a_map_of_counts_that_became_floats_has_no_jacobian():
     assert_close(jnp.exp(law.log_prob(np.exp([1.5, 1.6]))), [stats.poisson.pmf(3, 3), 0])
 
 
+@pytest.mark.long
 def test_a_mixture_adds_no_density_to_a_mass():
     law = mc.Mixture([1, 3], [by_cdf(), mc.Exponential(1.0)])
     wanted = [0.2 / 4, 0.3 / 4, (0.5 / 4 + 3 / 4) * np.exp(-2)]

@@ -36,6 +36,7 @@ def test_student_t_as_a_gamma_mixture_of_normals(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_predictive_by_weighting_by_composition_and_by_rejection(key):
     model = trials()
     weighted = mc.likelihood_weighting(key, model, {"old": 6}, 20_000)
@@ -66,6 +67,7 @@ def read_network(text):
     return nodes
 
 
+@pytest.mark.long
 def test_the_asia_network_gives_its_published_probabilities(key):
     model = mc.Joint(read_network(data_file("asia.bif").read_text()))
     prior = mc.draw(key, model, 200_000).probability(lambda x: (x["tub"] == 1, x["lung"] == 1))

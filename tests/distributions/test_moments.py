@@ -164,6 +164,7 @@ def test_quadrature_and_infinite_moments(name, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_quadrature_has_the_slopes_of_parameters_and_bounds():
     def oracle(scale, low):
         law = stats.truncnorm(low / scale, 40, 0, scale)
@@ -181,6 +182,7 @@ def test_quadrature_has_the_slopes_of_parameters_and_bounds():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_what_lies_beyond_the_floats_is_nan_and_not_a_guess():
     def squashed(scale):
         return mc.Transformed(mc.Normal(0, scale), jnp.tanh, jnp.arctanh).entropy()
@@ -202,6 +204,7 @@ def test_laws_given_by_their_cdf_or_quantile():
     assert pareto.mean == pytest.approx(3, rel=1e-3) and pareto.variance == INF
 
 
+@pytest.mark.long
 def test_a_zero_inflated_law(key, rtol):
     def spend(p, loc=1.0):
         return mc.Mixture([p, 1 - p], [mc.PointMass(0), mc.LogNormal(loc, 1)])

@@ -55,6 +55,7 @@ def test_multinomial_draws(key, points):
     assert_mean(x[:, 0] * x[:, 3], 50 * 49 * 0.18)
 
 
+@pytest.mark.long
 def test_multinomial_mass_and_moments():
     dist, oracle, x = mc.Multinomial(9, P), stats.multinomial(9, P), [4, 0, 2, 3]
     assert_same_law(dist, oracle, x, oracle.logpmf(x), np.diag(oracle.cov()))

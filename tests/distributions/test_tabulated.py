@@ -162,6 +162,7 @@ def test_it_serves_as_a_part(key):
     assert_law(model.sample(key, 5000)["wait"], stats.lomax(2.5).cdf)
 
 
+@pytest.mark.long
 def test_expectations_see_mass_move_between_separated_modes(key):
     def mean(odds):
         dist = mc.from_log_density(

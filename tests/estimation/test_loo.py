@@ -112,6 +112,7 @@ def test_bad_input_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_roaches_need_a_negative_binomial(key):
     data = pd.read_csv(data_file("roaches.csv"))
     x = data[["roach1", "treatment", "senior"]].to_numpy(float)

@@ -23,6 +23,7 @@ def test_control_variates_equal_the_intercept_of_a_regression():
     )
 
 
+@pytest.mark.long
 def test_controlled_estimates_cover_and_have_gradients(key):
     def estimates(rate, key):
         controls = [(lambda x: x, 1 / rate)]

@@ -102,6 +102,7 @@ def tilted(key, rate=2.5):
     return mc.as_sample(x, (1 - rate) * x)
 
 
+@pytest.mark.long
 def test_many_resampled_draws_keep_the_error_of_the_few(key):
     first, second = jax.random.split(key)
     parents = jax.jit(jax.vmap(tilted))(jax.random.split(first, 1000))

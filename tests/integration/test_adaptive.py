@@ -164,6 +164,7 @@ def test_lanes_cover_on_poles_peaks_and_jumps(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_gradients_in_a_wall_that_cuts_a_tilted_peak(key):
     law = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]])
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.core import driver
 from tests.boxes import covariance, gradient, log_probability
 from tests.oracles import assert_covers, assert_mean, assert_near, optimised
 
@@ -169,6 +170,7 @@ def test_the_laws_of_other_libraries(key):
 
 
 @pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=SLOW)])
+@pytest.mark.long
 def test_gradients_in_everything(key, df):
     """Each of the five moves has its own direction, so that no error can hide in a sum."""
     along = np.array([1, -2, 0.5, 3, -1]) / 4
@@ -209,6 +211,7 @@ def test_gradients_in_everything(key, df):
     assert not run(np.eye(5, dtype=bool), np.ones(5), np.zeros(5)).any()
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_likelihood_summed_over_lanes(key):
     signs = np.array([[1, 1], [1, -1], [-1, -1], [1, 1]] * 3)
 
@@ -256,7 +259,10 @@ def test_intervals_cover(key, name, df, factors):
     assert_covers(*runs.interval(), truth, at_most=1)
 
 
-def test_memory_does_not_grow_with_n(key):
+def test_memory_does_not_grow_with_n(key, monkeypatch):
+    """On a CPU. An accelerator's larger blocks are held by `make gpu-check`."""
+    monkeypatch.setattr(driver, "ACCELERATOR", driver.CPU)
+
     def size(n):
         lowered = jax.jit(lambda key: mc.box_probability(key, law(), 0, inf, n)).trace(key).jaxpr
         return max(_sizes(lowered.jaxpr))

@@ -39,6 +39,7 @@ def test_constraints_and_a_far_narrow_entry_count_with_their_jacobians(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_on_slow_chains(key):
     runs, rho = 1000, 0.9
     z = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], normals(runs, 2, 2200))[..., 200:]

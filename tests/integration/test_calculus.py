@@ -22,6 +22,7 @@ def bell(x):
 
 
 @either
+@pytest.mark.long
 def test_ranges_that_run_backwards_or_are_empty(verb):
     assert_near(verb(bell, 1, 0), -AREA * special.erf(1))
     assert_near(verb(bell, [1, 1], [0, 0]), (AREA * special.erf(1)) ** 2)

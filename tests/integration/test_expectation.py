@@ -98,6 +98,7 @@ def test_errors_fall_at_the_rates_of_theory(key):
     assert rms(256, "sobol") / rms(4096, "sobol") > 16
 
 
+@pytest.mark.long
 def test_pytrees_of_outputs_and_the_disc(key):
     estimate = mc.integrate(
         key, lambda x: {"disc": x @ x < 1, "moments": x**2}, [-1, -1], 1, 50_000
@@ -108,6 +109,7 @@ def test_pytrees_of_outputs_and_the_disc(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_infinite_range_finds_its_mass_or_says_that_it_cannot(key):
     def integral(loc, scale, power=0.0, low=-INF):
         def f(x):
@@ -130,6 +132,7 @@ def test_an_infinite_range_finds_its_mass_or_says_that_it_cannot(key):
         integral(0.0, 1.0, low=1e3)
 
 
+@pytest.mark.long
 def test_logs_of_an_unbounded_integral_that_would_underflow(key):
     def log_f(x):
         return -5000 - ((x[0] - 300) / 0.1) ** 2 / 2 - 2 * x[1] + jnp.log(x[2])

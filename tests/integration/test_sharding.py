@@ -88,6 +88,7 @@ def test_lanes_on_four_devices_give_the_single_device_answer(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_hosts_give_the_single_device_answer(dtype):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -46,6 +46,7 @@ def test_the_terms_keep_their_constants(model):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_evidence_by_importance_by_the_prior_and_by_a_bridge_from_nuts(model, key):
     fit = mc.adaptive_importance(key, model.log_density, model.init, 4096, support=model.support)
     assert_near(fit.log_normalizer, LOG_Z)
@@ -66,6 +67,7 @@ def test_posterior_takes_the_prior_of_a_model(model, key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_posterior_takes_discrete_sites_or_names_what_stands_in_the_way(key):
     def choice(matrix):
         which = numpyro.sample("which", dist.Categorical(jnp.array([0.2, 0.3, 0.5])))

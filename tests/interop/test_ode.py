@@ -26,6 +26,7 @@ def by_diffrax(start):
 
 
 @pytest.mark.parametrize("solve", [by_odeint, by_diffrax])
+@pytest.mark.long
 def test_the_start_of_a_decay_from_its_end(solve, key):
     """The end is the start over e, and is seen with unit noise: the start is N(e seen, e)."""
 

@@ -38,6 +38,7 @@ def misses(catalogue, tabulate, error_of):
     return wrong, flagged
 
 
+@pytest.mark.long
 def test_continuous_laws_are_within_their_u_error(dtype):
     def error_of(law, table):
         u = LEVELS.astype(dtype)

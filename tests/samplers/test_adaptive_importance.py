@@ -109,6 +109,7 @@ def test_posteriordb_references(key, name):
     )
 
 
+@pytest.mark.long
 def test_kilpisjarvi_summers(key):
     data = pd.read_csv(data_file("kilpisjarvi_1952_2022.csv"))
     y = data["temp_summer"].to_numpy()
@@ -125,6 +126,7 @@ def test_kilpisjarvi_summers(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_bioassay_with_any_optimizer_and_the_proposal_reused(key):
     sample = mc.adaptive_importance(
         key, models.bioassay, [0, 0], N, optimizer=optax.sgd(0.05, momentum=0.5)
@@ -139,6 +141,7 @@ def test_bioassay_with_any_optimizer_and_the_proposal_reused(key):
     assert again.ess > 0.6 * N
 
 
+@pytest.mark.long
 def test_evidence_and_its_gradient_over_data_sets_with_wild_scales(key):
     rng = np.random.default_rng(0)
     scales = np.array([1e3, 1.0, 1e-3])
@@ -194,6 +197,7 @@ def test_what_cannot_work_points_to_mcmc(key, name):
         assert not sample.reliable and "MCMC" in repr(sample)
 
 
+@pytest.mark.long
 def test_a_flat_top_works_and_an_undeclared_bound_is_named(key):
     assert_near(hard(key, "quartic").log_normalizer, 9.414489)
     with pytest.raises(mc.SamplingError, match="NaN.*support"):
@@ -201,6 +205,7 @@ def test_a_flat_top_works_and_an_undeclared_bound_is_named(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hundreds_of_skewed_dimensions_are_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="MCMC"):
         mc.adaptive_importance(key, lambda x: jnp.sum(x - jnp.exp(x)), jnp.zeros(200), 2**12)

@@ -126,6 +126,7 @@ def pair(correlation, gap=0.0, limit=INF):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_run_continues_from_its_last_state(key):
     first = mc.gibbs(key, pair(0.8), {"x": 50.0, "y": 50.0}, 1000, chains=8, method="arms")
     np.testing.assert_array_equal(first.info.state.position["x"], first.values["x"][999::1000])
@@ -176,6 +177,7 @@ def test_the_student_step_finds_a_skewed_peak_far_from_its_guess(key, updates):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_effects_may_all_start_at_zero(key):
     """Given those effects their scale has no proper conditional, whatever its name."""
 
@@ -228,7 +230,7 @@ def test_the_program_does_not_grow_with_the_arrays_or_the_run(key):
 @pytest.mark.parametrize(
     ("init", "options", "error", "message"),
     [
-        ([0.0], {}, TypeError, "must be a dict"),
+        (None, {}, TypeError, "must be an array or a pytree"),
         ({"z": np.zeros(3, int)}, {}, TypeError, "enumerate"),
         ({"z": 0}, {"updates": {"z": "enumerate"}}, ValueError, "fixed support"),
         ({"z": 0}, {"updates": {"w": "ars"}}, ValueError, "'w'"),

@@ -31,6 +31,7 @@ def exact(bounds):
     return np.array([np.log(mass), 2 * moment / mass, integrals(0.5, bounds[1])[0] / mass])
 
 
+@pytest.mark.long
 def test_estimates_and_evidence_follow_the_bounds(key):
     def answers(bounds, key):
         support = {"x": (bounds[0], bounds[1]), "y": (None, bounds[2])}
@@ -49,6 +50,7 @@ def test_estimates_and_evidence_follow_the_bounds(key):
     assert np.all(np.std(runs, axis=0) < 0.1)
 
 
+@pytest.mark.long
 def test_a_bound_that_carries_a_pole_has_no_believable_gradient(key):
     @jax.jit
     @jax.grad

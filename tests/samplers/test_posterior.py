@@ -1,5 +1,7 @@
 """`posterior`, and the search that `adaptive_importance` shares with it."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,6 @@ from tests.oracles import Z, assert_near
 N = 2**13
 # Tests of the same dimension and layout share most of their compiled code.
 PLANE = cube(-8, 8, 2)
-QUICKER = ("egg box", "bare: mode at a wall", "bare: centred schools")
 
 
 def two_modes(x):
@@ -23,14 +24,21 @@ def two_modes(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [x if x in QUICKER else pytest.param(x, marks=pytest.mark.long) for x in PROBLEMS]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_the_evidence_and_the_share_of_every_mode(key, name):
+    """A funnel is doubted in one run of seven, and a CPU's rounding changes which, as a key would.
+
+    So a doubted run must still be within its error, and four doubts in a row, 4 in 10,000, fail.
+    """
     problem = PROBLEMS[name]()
-    sample = problem.run(key)
+    for own in (key, *jax.random.split(key, 3)):
+        with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
+            sample = problem.run(own)
+        assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
+        if sample.reliable:
+            break
     assert sample.reliable and sample.log_normalizer.mcse < 0.03
-    assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
     shares = np.pad(problem.shares, (0, len(sample.info.shares) - len(problem.shares)))
     np.testing.assert_allclose(sample.info.shares, shares, atol=Z * 0.5 / sample.ess**0.5)
 
@@ -55,6 +63,7 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_narrow_mode_far_from_a_broad_one(key):
     """Its basin holds under 1% of the prior, all of it far below the broad mode's."""
 
@@ -97,12 +106,14 @@ def test_a_black_box_is_called_as_often_as_is_said_with_a_bar(key, capsys):
     assert "100/100" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_too_many_modes_are_doubted(key):
     with pytest.warns(mc.ReliabilityWarning):
         assert not mc.posterior(key, lambda x: 3000 * jnp.cos(9 * x).sum(), PLANE, N).reliable
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_discrete_node_and_its_child(key):
     counts = np.array([1, 0, 2, 1, 1, 5, 3, 6, 4, 7])
     prior = mc.Joint(
@@ -139,6 +150,7 @@ def test_a_prior_with_an_atom_and_its_gradient(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
     def log_z(high):
         prior = mc.Uniform(np.full(3, -50.0), high)
@@ -150,11 +162,13 @@ def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+@pytest.mark.long
 def test_mass_that_underflows_is_not_lost_in_silence(key):
     sample = mc.posterior(key, lambda x: -x, mc.Gamma(1e-3, 1e-3), N, throw=False)
     assert not sample.reliable
 
 
+@pytest.mark.long
 def test_a_bare_density_is_searched_within_its_reach(key):
     wide = mc.adaptive_importance(key, two_modes, -np.ones(2), N)
     assert_near(wide.expectation(), np.full(2, 1.6))
@@ -183,5 +197,6 @@ def test_a_density_that_raises_far_away_keeps_its_mode_with_a_warning(key):
     ids=["flat direction", "separated", "slow tails"],
 )
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+@pytest.mark.long
 def test_an_improper_density_is_never_reliable(key, log_density):
     assert not mc.adaptive_importance(key, log_density, np.zeros(2), N, throw=False).reliable

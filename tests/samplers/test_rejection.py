@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.backend.devices import CPU
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.rejection import sampler as inside
 
@@ -251,7 +252,7 @@ def test_log_normalizer_covers(n):
 def test_blocks_can_be_replayed(key):
     proposal, n = mc.Normal(0.0, 9.0), N
     draws = mc.rejection(key, family(), proposal, n, log_bound=3.2)
-    size, stream = inside.block_size(n, proposal), Stream.from_key(key).fork(0)
+    size, stream = inside._block_size(n, 1, CPU), Stream.from_key(key).fork(0)
     propose = jax.jit(lambda b: inside.propose(stream, b, proposal, size, draws.values.dtype))
     x, u = np.concatenate([propose(b) for b in range(12 * 2 * n // size + 1)], axis=1)
     (kept,) = np.nonzero(np.log(u) < -0.5 * x**2 - stats.norm.logpdf(x, 0, 9) - 3.2)
