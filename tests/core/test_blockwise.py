@@ -1,11 +1,15 @@
 """Functions that need much memory for a point are evaluated in blocks, with the same answers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.backend.devices import CPU
+from jaxmc.core.blockwise import in_blocks
 from jaxmc.core.tracing import trace_scalar
 from tests.oracles import Z, assert_near
 
@@ -53,8 +57,11 @@ def test_what_all_points_share_is_computed_once(dtype):
         return jnp.sum(jnp.cos(jnp.linalg.cholesky(jnp.eye(50) + 1)[:, 0] * x))
 
     f = trace_scalar(log_density, jnp.zeros(()), batch_size=10)
-    text = jax.jit(jax.vmap(f)).lower(jnp.zeros(100)).compile().as_text()
-    assert "potrf" in text.partition("ENTRY")[2] and "potrf" not in text.partition("ENTRY")[0]
+    step = jax.make_jaxpr(jax.vmap(f))(jnp.zeros(100)).eqns[-1]
+    inputs = [jnp.zeros(x.aval.shape, x.aval.dtype) for x in step.invars]
+    program = jax.make_jaxpr(functools.partial(in_blocks, CPU, **step.params))(*inputs)
+    (loop,) = (x for x in program.eqns if x.primitive.name == "scan")
+    assert "cholesky" in str(program) and "cholesky" not in str(loop)
 
 
 @pytest.mark.slow

@@ -210,14 +210,14 @@ def test_init_may_be_any_pytree_and_a_run_goes_on(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1 / 400, 400])
-@pytest.mark.parametrize("start", [1 / 400, 1, 400])
-def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start):
+@pytest.mark.parametrize(("start", "warmup"), [(1 / 400, 100), (1, 0), (400, 100)])
+def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start, warmup):
     """The precision is Gamma(10, 10 size^2), and the search for it starts at 1."""
 
     def log_density(scale):
         return -21 * jnp.log(scale) - 10 * (size / scale) ** 2
 
-    options = {"warmup": 100, "support": (0, np.inf), "method": "student"}
+    options = {"warmup": warmup, "support": (0, np.inf), "method": "student"}
     sample = mc.gibbs(key, log_density, start * size, 1000, **options)
     assert sample.reliable and sample.info.acceptance_rate > 0.8
     assert_near(sample.expectation(lambda scale: (size / scale) ** 2), 1)
