@@ -114,11 +114,13 @@ def entropy_of(masses: Array, logs: Array, axis: int) -> Array:
     return -jnp.sum(masses * jnp.where(masses > 0, logs, 0), axis=axis)
 
 
-@jax.jit
-def log_product(first: Array, second: Array) -> Array:
+def jaxmc_log_product(first: Array, second: Array) -> Array:
     """The sum of a model's log densities so far and its next one; -inf if the first is.
 
     A parent outside its support may well make its child's parameters invalid. Gibbs sampling
-    knows this function by its name, and takes it for a sum.
+    takes a call of this name for a sum, so the name must be one that no user's function has.
     """
     return jnp.where(first == -jnp.inf, first, first + second)
+
+
+log_product = jax.jit(jaxmc_log_product)

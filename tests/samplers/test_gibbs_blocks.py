@@ -48,6 +48,12 @@ def by_numpyro(p):
     return mc.from_numpyro(model).log_density(p)
 
 
+@jax.jit
+def log_product(a, b):
+    """A user's function, named like one that is known to be a sum."""
+    return jnp.log(a * b)
+
+
 def mixed_by_group(p):
     near, far = (jstats.norm.logpdf(TABLE, p["b"][:, None] + m).sum(1) for m in (0, 1))
     return jnp.logaddexp(near, far).sum()
@@ -88,6 +94,7 @@ MODELS = {
     "regression": (N, 0, lambda p: -jnp.sum((Y - DENSE @ p["b"]) ** 2)),
     "centred": (N, 0, lambda p: -jnp.sum((p["b"] - p["b"].mean()) ** 4)),
     "a product of sums": (N, 0, lambda p: p["b"].sum() * jnp.sin(p["b"]).sum()),
+    "a namesake": (N, 0, lambda p: log_product(p["b"].sum(), p["s"])),
     "running sum": (N, 0, lambda p: -jnp.sum(jnp.cumsum(p["b"]) ** 2)),
     "a wall": (N, 0, lambda p: jnp.where(jnp.all(p["b"] < 9), p["b"].sum(), -jnp.inf)),
     "a caught NaN": (

@@ -26,6 +26,7 @@ from jaxmc.core.equations import (
     variables_in,
 )
 from jaxmc.core.pytree import is_float, spec_of
+from jaxmc.numerics.logspace import jaxmc_log_product
 from jaxmc.samplers.markov.owners import INDEXED, REARRANGING, CoupledError, Owners, trace_owners
 from jaxmc.samplers.markov.scheme import Position
 
@@ -66,7 +67,7 @@ class FlatDensity(Inliner):
         if name == "cond":
             outputs = zip(*(self.inline(x, inputs[1:]) for x in params["branches"]), strict=True)
             return [self.apply(jax.lax.select_n, inputs[0], *cases)[0] for cases in outputs]
-        if params.get("name") == "log_product":
+        if params.get("name") == jaxmc_log_product.__name__:
             self.has_log_products = True
             return self.apply(jnp.add, *inputs)
         return super().expand(step, inputs)
