@@ -10,9 +10,12 @@ from jax.scipy import stats as jstats
 from scipy import special, stats
 
 import jaxmc as mc
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.markov.arms_step import ConditionalDensity
 from jaxmc.samplers.markov.blocks import find_blocks
 from jaxmc.samplers.markov.scheme import as_scheme
-from tests.oracles import assert_near
+from jaxmc.samplers.markov.student_step import student_move
+from tests.oracles import assert_law, assert_mean, assert_near
 
 N, ROWS = 24, 60
 RNG = np.random.default_rng(0)
@@ -228,3 +231,23 @@ def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start
     sample = mc.gibbs(key, log_density, start * size, 1000, **options)
     assert sample.reliable and sample.info.acceptance_rate > 0.8
     assert_near(sample.expectation(lambda scale: (size / scale) ** 2), 1)
+
+
+def stepped(key, log_density, before):
+    line = ConditionalDensity(log_density, lambda x, _: log_density(x))
+    guess = np.zeros_like(before), np.ones_like(before)
+    return jax.jit(lambda x: student_move(Stream.from_key(key), line, x, *guess).x)(before)
+
+
+def test_the_step_of_a_block_keeps_a_skewed_law(key, dtype):
+    before = np.log(np.random.default_rng(0).gamma(8, size=200_000)).astype(dtype)
+    after = stepped(key, lambda x: 8 * x - jnp.exp(x), before)
+    assert_law(after, stats.loggamma(8).cdf)
+    assert_mean(np.sign(after - before), 0)  # The Metropolis test needs a reversible move.
+
+
+def test_the_step_of_a_block_leans_away_in_its_squares_too(key):
+    before = np.random.default_rng(0).normal(size=40_000)
+    both = np.stack([before, stepped(key, lambda x: -x * x / 2, before)])
+    for power in 1, 2:  # Five standard errors below the 0 of independent draws.
+        assert np.corrcoef(both**power)[0, 1] < -5 / np.sqrt(len(before))

@@ -1,8 +1,8 @@
 """A cheap Metropolis step for conditionals that are roughly normal.
 
 A Student-t is fitted to the conditional by parabolas; like the hull of ARMS, the fit does not
-depend on the current point. The candidate comes from a move that keeps that law, and can
-lean to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
+depend on the current point. The candidate comes from a move that keeps that law, and
+leans to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from jax import Array
 from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
+from jaxmc.numerics.special import normal
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move
@@ -24,30 +25,24 @@ _DF = 11
 # Two fits are usual. A skewed conditional far from the guess takes many more, and a fit cut short
 # there leaves the chain standing still.
 _MOST_FITS = 32
-_LEAST_PRECISION = 0.2
+# Minus the correlation of a lone variable's candidate with its current point.
+_LEAN, _LEAST_PRECISION = 0.75, 0.2
 
 
 def student_move(
-    stream: Stream,
-    line: ConditionalDensity,
-    x: Array,
-    centre: Array,
-    spread: Array,
-    most_lean: float,
+    stream: Stream, line: ConditionalDensity, x: Array, centre: Array, spread: Array
 ) -> Move:
-    """Moves every variable once, on the whole line, from a guess at where its mass lies.
-
-    `most_lean` is minus the correlation of the candidate with the current point.
-    """
+    """Moves every variable once, on the whole line, from a guess at where its mass lies."""
     centre, spread = _fit(line, centre, spread)
     u = stream.uniform((2 + (_DF + 1) // 2, *x.shape), x.dtype)
     # A Student-t is a normal whose precision is random. Draw that, and move within the normal.
     now = (x - centre) / spread
     precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
+    root = jnp.sqrt(precision)
     # From far out, leaning would land as far out on the other side, which may be a steep one.
-    lean = jnp.where(precision > _LEAST_PRECISION, most_lean, 0).astype(x.dtype)
-    noise = TailProbability.from_uniform(u[1]).normal * jnp.sqrt((1 - lean**2) / precision)
-    candidate = centre + spread * (noise - lean * now)
+    lean = jnp.where(precision > _LEAST_PRECISION, _LEAN, 0).astype(x.dtype)
+    score = _half_turn(now * root, u[1]) if x.ndim else _over_relaxed(now * root, u[1], lean)
+    candidate = centre + spread * score / root
 
     both = jnp.stack([x, candidate], axis=-1)
     values = line.at(both, centre)
@@ -62,6 +57,22 @@ def student_move(
     fault = Fault.first((broken | coarse).ravel(), status, candidate.ravel())
     rise = jnp.where(accepted, values[..., 1] - values[..., 0], 0)
     return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
+
+
+def _over_relaxed(z: Array, u: Array, lean: Array) -> Array:
+    """A standard normal whose correlation with the standard normal `z` is `-lean`."""
+    return TailProbability.from_uniform(u).normal * jnp.sqrt(1 - lean**2) - lean * z
+
+
+def _half_turn(z: Array, u: Array) -> Array:
+    """A standard normal from the half opposite `z`, with their levels joined into a circle.
+
+    Both it and its square lean away from those of `z`. Over-relaxing a block would hold its sum
+    of squares still, and with that the variance which depends on it.
+    """
+    tail = normal.mills_ratio(jnp.abs(z), jnp.exp(-z * z / 2 - normal.LOG_SQRT_2PI))
+    level = jnp.where(z > 0, -tail, tail) + 0.25 + u / 2
+    return TailProbability.from_uniform(level - jnp.floor(level)).normal
 
 
 class _Search(NamedTuple):

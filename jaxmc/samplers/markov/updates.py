@@ -23,8 +23,6 @@ from jaxmc.status.detection import density_fault
 
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0
-# A block leans less: its sum of squares, on which a variance depends, would mix slowly.
-_LEAN, _BLOCK_LEAN = 0.75, 0.25
 # A conditional whose Student step is accepted less often than this is far from normal.
 _GOOD_FIT = 0.8
 # Sweeps between steps of ARMS, in the warm-up and after it.
@@ -200,7 +198,7 @@ def free_move(
     y, (centre, spread, _) = given.to_free(given.x), given.tuning
 
     def student() -> Move:
-        return student_move(stream, line, y, centre, spread, _BLOCK_LEAN if y.ndim else _LEAN)
+        return student_move(stream, line, y, centre, spread)
 
     def arms() -> Move:
         endless = jnp.full_like(y, jnp.inf)
