@@ -5,17 +5,23 @@ So float64 entries are ranked by their float32 roundings, and the result is then
 and proved in full precision.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.cpu_fusion import lookup
 from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.prefix_sums import pack
 
 # Candidates beyond those asked for, in case rounding ties the last of them with the next.
 _SPARE = 4
 # Runs of entries that round alike are put in order up to this length.
 _RUN = 4
+# A shortlist is ranked in strips of this many entries: XLA vectorises only a short sum.
+_STRIP, _LONGEST_SHORTLIST, _MOST_HALVINGS = 16, 1024, 16
 
 
 def top_k_indices(x: Array, count: int) -> Array:
@@ -32,6 +38,58 @@ def top_k_indices(x: Array, count: int) -> Array:
     rounded = (backwards - jnp.where(jnp.isfinite(top), top, 0)).astype(jnp.float32)
     candidates = x.size - 1 - _top_indices(rounded, min(count + _SPARE, x.size))
     return _verified(stop_gradient(x), _reordered(stop_gradient(x), candidates)[:count])
+
+
+def top_k_by_shortlist(x: Array, count: int) -> Array:
+    """`top_k_indices` for a loop over many vectors: faster on a CPU, and slower to compile.
+
+    XLA's heap mispredicts most of its branches. This halves an interval until a few more than
+    `count` entries lie above its middle, and ranks those by comparing all pairs.
+    """
+    x, room = stop_gradient(x), _STRIP * -(-5 * count // (4 * _STRIP))
+    if room > min(x.size, _LONGEST_SHORTLIST):
+        return top_k_indices(x, count)
+
+    def missed(search: _Search) -> Array:
+        return (search.above < count) | (search.above > room)
+
+    def halve(last: _Search) -> _Search:
+        step = last.step / 2
+        level = last.level + jnp.where(last.above < count, -step, step)
+        return _Search(level, step, jnp.sum(x > level, dtype=jnp.int32), last.turns + 1)
+
+    def on_a_cpu() -> Array:
+        top = jnp.max(x)
+        start = _Search(top, top - jnp.min(x[:room]), jnp.int32(0), jnp.int32(0))
+        end = jax.lax.while_loop(lambda s: missed(s) & (s.turns < _MOST_HALVINGS), halve, start)
+        places = jnp.arange(x.size, dtype=jnp.int32)
+        listed = pack(jnp.zeros(room, jnp.int32), jnp.int32(0), places, x > end.level)[0]
+        values = jnp.where(places[:room] < end.above, lookup(x, listed), -jnp.inf)
+        order = _count_greater(places[:room] - room * _count_greater(values))  # Ties go by place.
+        found = jnp.zeros(count, jnp.int32).at[order].set(listed, mode="drop")
+        # Many ties, or an entry that is far out or not finite, defeat the search.
+        return lazy_cond(missed(end), lambda wrong: top_k_indices(_tied(x, wrong), count), found)
+
+    indices: Array = jax.lax.platform_dependent(
+        cpu=on_a_cpu, default=lambda: top_k_indices(x, count)
+    )
+    return indices
+
+
+class _Search(NamedTuple):
+    level: Array
+    step: Array
+    above: Array
+    turns: Array
+
+
+def _count_greater(values: Array) -> Array:
+    """How many entries are greater than each."""
+
+    def add(counts: Array, strip: Array) -> tuple[Array, None]:
+        return counts + jnp.sum(strip[:, None] > values[None], 0, jnp.int32), None
+
+    return jax.lax.scan(add, jnp.zeros(len(values), jnp.int32), values.reshape(-1, _STRIP))[0]
 
 
 def _top_indices(x: Array, count: int) -> Array:
@@ -60,8 +118,11 @@ def _verified(x: Array, indices: Array) -> Array:
     right = in_order & (jnp.sum(ahead, dtype=jnp.int32) == indices.size - 1)
 
     def sort(wrong: Array) -> Array:
-        # Tied to the loop's state, or XLA could hoist the sort out and always pay for it.
-        entries = jnp.where(wrong[0] < x.size, x, 0)
-        return x.size - 1 - _top_indices(entries[::-1], indices.size)
+        return x.size - 1 - _top_indices(_tied(x, wrong)[::-1], indices.size)
 
     return lazy_cond(~right, sort, indices)
+
+
+def _tied(x: Array, indices: Array) -> Array:
+    """`x`, made to depend on a loop's state. XLA would hoist work on it out, and always do it."""
+    return jnp.where(indices[0] < x.size, x, 0)

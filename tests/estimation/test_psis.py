@@ -164,6 +164,17 @@ def test_lanes_of_vmap_are_separate_and_r_eff_may_be_traced(dtype):
     np.testing.assert_allclose(result.log_weights[0], alone, atol=tolerance(dtype), rtol=0)
 
 
+def test_many_columns_are_smoothed_as_few_are(dtype):
+    rng = np.random.default_rng(0)
+    ratios = (0.3 * rng.exponential(size=(500, 300))).astype(dtype)
+    ratios[250:, 1], ratios[:100, 2], ratios[7, 3] = ratios[:250, 1], -np.inf, -1e30
+    ratios[:, 4] = ratios[:, 4].round(1)
+    smooth = jax.jit(mc.psis)
+    many, few = smooth(ratios), smooth(ratios[:, :8])
+    for whole, part in (many.log_weights, few.log_weights), (many.pareto_k, few.pareto_k):
+        np.testing.assert_allclose(whole[..., :8], part, rtol=100 * np.finfo(dtype).eps)
+
+
 def test_gradients_are_finite_and_match_differences(dtype):
     f = np.cos(np.arange(DRAWS))
 

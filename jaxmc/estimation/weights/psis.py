@@ -1,6 +1,7 @@
 """Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry 2024)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import map_in_turn
-from jaxmc.backend.top_k import top_k_indices
+from jaxmc.backend.top_k import top_k_by_shortlist, top_k_indices
 from jaxmc.core.arguments import as_floats, eagerly, require
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
@@ -31,6 +32,8 @@ from jaxmc.status.detection import weights_fault
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
 _TINY_ESS = 5
+# From so many columns on, a faster search for their tails is worth compiling.
+_MANY_COLUMNS = 256
 
 
 @pytree
@@ -127,7 +130,7 @@ def smooth_log_weights(log_ratios: Array, length: Any = None) -> SmoothedWeights
     Ratios that are padded with -inf need the `length` of their own tail.
     """
     room = tail_length(log_ratios.size)
-    return _smooth_column(log_ratios, 1.0, room if length is None else length, room)
+    return _smooth_column(log_ratios, 1.0, room if length is None else length, room, top_k_indices)
 
 
 def k_threshold(draws: int) -> float:
@@ -149,7 +152,8 @@ def smooth_columns(
     shape = log_ratios.shape[1:]
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
-    columns = map_in_turn(lambda x: _smooth_column(x[0], x[1], x[2], capacity), inputs)
+    select = top_k_by_shortlist if len(rows) >= _MANY_COLUMNS else top_k_indices
+    columns = map_in_turn(lambda x: _smooth_column(x[0], x[1], x[2], capacity, select), inputs)
     return SmoothedWeights(
         columns.log_weights.T.reshape(log_ratios.shape),
         columns.pareto_k.reshape(shape),
@@ -159,14 +163,16 @@ def smooth_columns(
     )
 
 
-@compiled("capacity")
-def _smooth_column(log_ratios: Array, r_eff: Any, length: Any, capacity: int) -> SmoothedWeights:
+@compiled("capacity", "select")
+def _smooth_column(
+    log_ratios: Array, r_eff: Any, length: Any, capacity: int, select: Callable[[Array, int], Array]
+) -> SmoothedWeights:
     dtype, top = log_ratios.dtype, finite_max(log_ratios)
     usable = (r_eff > 0) & (r_eff < jnp.inf)
     fault = Fault.when(~usable, Status.INVALID_PARAMETER) | weights_fault(log_ratios)
     shifted, k = log_ratios - top, jnp.full((), jnp.nan, dtype)
     if capacity >= MIN_TAIL:
-        indices = top_k_indices(log_ratios, capacity + 1)
+        indices = select(log_ratios, capacity + 1)
         tail, k = _smooth_tail(shifted[indices], length)
         shifted = shifted.at[indices].set(tail)
         shifted -= finite_max(tail)
