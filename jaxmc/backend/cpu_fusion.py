@@ -31,6 +31,26 @@ def fusion_barrier(stage: Callable[[], T]) -> T:
     return result
 
 
+def side_by_side(stage: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """`fusion_barrier` for two like arrays that share most of their work.
+
+    A kernel has one output, so that work is done once only if they are interleaved in one array.
+    """
+
+    def interleaved() -> Array:
+        first, second = (x.ravel()[:, None] for x in once())
+        return jnp.where(jnp.arange(2)[None] == 0, first, second)
+
+    once = jax.jit(stage)
+    pairs, shape = fusion_barrier(interleaved), jax.eval_shape(once)[0].shape
+    return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
+
+
+def fills_a_kernel(size: int) -> bool:
+    """Whether so many entries are worth a kernel of their own, and stay in the cache after it."""
+    return _WORTH_A_KERNEL <= size <= 4 * _BLOCK
+
+
 def on_flat(function: Callable[[Array], Array], x: Array) -> Array:
     """An elementwise function, kept from a loop along a short last axis."""
     if x.ndim < 2 or x.size < _WORTH_A_KERNEL or x.shape[-1] >= _LONG_AXIS:
@@ -74,16 +94,27 @@ def map_in_groups(compute: Callable[[Any], T], rows: Any, groups: int) -> T:
     most = -(-count // groups)
     # Padding copies both the inputs and the outputs, so a size that needs none is better.
     size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
+    return map_in_blocks(compute, rows, size)
+
+
+def map_in_blocks(compute: Callable[[Any], T], rows: Any, size: int, spare: Any = None) -> T:
+    """The same on `size` rows at a time. `spare`, or else the last row, fills the last block."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def padded(x: Array) -> Array:  # A shorter last block would be compiled separately.
+        filler = x[-1:] if spare is None else jnp.asarray(spare, x.dtype)
+        return jnp.concatenate([x, jnp.broadcast_to(filler, (-count % size, *x.shape[1:]))])
 
     def split(x: Array) -> Array:
-        # The last row is repeated, since a shorter last group would be compiled separately.
-        padded = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (-count % size, *x.shape[1:]))])
-        return padded.reshape(len(padded) // size, size, *x.shape[1:])
+        return x.reshape(len(x) // size, size, *x.shape[1:])
 
-    def joined(x: Array) -> Array:
-        return x.reshape(len(x) * size, *x.shape[2:])[:count]
-
-    result: T = jax.tree.map(joined, jax.lax.map(compute, jax.tree.map(split, rows)))
+    rows = jax.tree.map(padded, rows)
+    if count <= size:
+        found = compute(rows)
+    else:
+        blocks = jax.lax.map(compute, jax.tree.map(split, rows))
+        found = jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:]), blocks)
+    result: T = jax.tree.map(lambda x: x[:count], found)
     return result
 
 

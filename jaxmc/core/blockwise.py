@@ -67,7 +67,9 @@ def _bytes(aval: Any) -> int:
 
 
 @default_modes()
-def in_blocks(device: Device, *inputs: Any, slot: Any, recipe: Recipe, **_: Any) -> Sequence[Any]:
+def evaluate_blocks(
+    device: Device, *inputs: Any, slot: Any, recipe: Recipe, **_: Any
+) -> Sequence[Any]:
     """What a `blockwise` equation stands for on this device."""
 
     def mapped(
@@ -114,6 +116,6 @@ def _for_one_row(
     return of_row, jaxpr
 
 
-blockwise.def_impl(lambda *inputs, **params: in_blocks(default_device(), *inputs, **params))
-mlir.register_lowering(blockwise, mlir.lower_fun(functools.partial(in_blocks, ACCELERATOR)))
-mlir.register_lowering(blockwise, mlir.lower_fun(functools.partial(in_blocks, CPU)), "cpu")
+blockwise.def_impl(lambda *inputs, **params: evaluate_blocks(default_device(), *inputs, **params))
+mlir.register_lowering(blockwise, mlir.lower_fun(functools.partial(evaluate_blocks, ACCELERATOR)))
+mlir.register_lowering(blockwise, mlir.lower_fun(functools.partial(evaluate_blocks, CPU)), "cpu")

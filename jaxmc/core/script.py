@@ -25,7 +25,7 @@ from jaxmc.backend.compiler import (
 from jaxmc.backend.devices import default_device
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
-from jaxmc.core.blockwise import blockwise, in_blocks
+from jaxmc.core.blockwise import blockwise, evaluate_blocks
 from jaxmc.core.equations import CALLS, Inliner, fresh, scan_arity, variables_in
 from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
 from jaxmc.core.pytree import select
@@ -177,7 +177,9 @@ class _Cutter(Inliner):
             branch = params["branches"][branch_for_this_device(params["branches_platforms"])]
             return self.inline(branch, inputs[1:])
         if step.primitive is blockwise:
-            return self.apply(functools.partial(in_blocks, default_device(), **params), *inputs)
+            return self.apply(
+                functools.partial(evaluate_blocks, default_device(), **params), *inputs
+            )
         if name in CALLS and not is_stage(step):
             return super().expand(step, inputs)
         run: Any

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.cpu_fusion import fills_a_kernel, fusion_barrier, side_by_side
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 
@@ -105,12 +105,16 @@ class Stream:
                 "Use `expectation`, which streams its draws."
             )
         counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        return self.bits_at(counter, block)
+        return (self.stored_bits if fills_a_kernel(counter.size) else self.bits_at)(counter, block)
 
     def bits_at(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
         """The entries of `bits` at the flat positions `counter`."""
         words = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
         return threefry(self.key0, self.key1, *words)
+
+    def stored_bits(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
+        """`bits_at` for a hot loop. Fused with float64 arithmetic, the cipher is half as fast."""
+        return side_by_side(lambda: self.bits_at(counter, block))
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""

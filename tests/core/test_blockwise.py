@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.backend.devices import CPU
-from jaxmc.core.blockwise import in_blocks
+from jaxmc.core.blockwise import evaluate_blocks
 from jaxmc.core.tracing import trace_scalar
 from tests.oracles import Z, assert_near
 
@@ -59,7 +59,7 @@ def test_what_all_points_share_is_computed_once(dtype):
     f = trace_scalar(log_density, jnp.zeros(()), batch_size=10)
     step = jax.make_jaxpr(jax.vmap(f))(jnp.zeros(100)).eqns[-1]
     inputs = [jnp.zeros(x.aval.shape, x.aval.dtype) for x in step.invars]
-    program = jax.make_jaxpr(functools.partial(in_blocks, CPU, **step.params))(*inputs)
+    program = jax.make_jaxpr(functools.partial(evaluate_blocks, CPU, **step.params))(*inputs)
     (loop,) = (x for x in program.eqns if x.primitive.name == "scan")
     assert "cholesky" in str(program) and "cholesky" not in str(loop)
 

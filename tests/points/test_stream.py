@@ -17,6 +17,16 @@ def test_bits_are_threefry(key):
     np.testing.assert_array_equal(np.concatenate(stream.bits((5,), block=7)), expected)
 
 
+@pytest.mark.parametrize("shape", [(), (3, 5), (2**14 + 1,)])
+def test_stored_bits_are_the_same_bits(key, shape):
+    stream = Stream.from_key(key)
+    counter = np.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
+    words = np.append(np.full(counter.size, 7, np.uint32), counter)
+    expected = threefry_2x32(jnp.stack([stream.key0, stream.key1]), words).reshape(2, *shape)
+    np.testing.assert_array_equal(stream.stored_bits(counter, 7), expected)
+    np.testing.assert_array_equal(stream.bits(shape, 7), expected)
+
+
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_blocks_and_forks_are_independent_uniforms(impl):
     stream = Stream.from_key(jax.random.key(0, impl=impl))

@@ -103,13 +103,13 @@ def walk(box: Separated, tilts: Array, levels: Array, stretch: Array | None) -> 
     blocks = -(-dim // size)
     spare = blocks * size - dim
 
-    def in_blocks(x: Array, fill: float) -> Array:
+    def folded(x: Array, fill: float) -> Array:
         x = jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
         return x.reshape(blocks, size, *x.shape[1:])
 
-    slopes = in_blocks(jnp.pad(box.slopes, ((0, 0), (0, spare))), 0)
-    sides = Interval(*map(in_blocks, box.sides, WHOLE_LINE))
-    tilts, levels = in_blocks(tilts, 0), in_blocks(levels, 0.5)
+    slopes = folded(jnp.pad(box.slopes, ((0, 0), (0, spare))), 0)
+    sides = Interval(*map(folded, box.sides, WHOLE_LINE))
+    tilts, levels = folded(tilts, 0), folded(levels, 0.5)
 
     def block(earlier: Array, number: Array) -> tuple[Array, Walk]:
         rows = slopes[number]

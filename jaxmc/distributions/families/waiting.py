@@ -69,7 +69,7 @@ class Geometric(Discrete):
         width = jnp.clip(jnp.floor(eps(rate) ** 0.5 / rate), 1, 2**24)
 
         def draw(position: Array) -> Array:
-            high, low = stream.bits_at(position)
+            high, low = stream.stored_bits(position)
             wait = -log(fraction(high, low, rate.dtype))
             pace, size = entries((1 / (rate * width), width), position)
             run = jnp.floor(wait * pace)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.elementary import log
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.floats import eps
@@ -84,7 +83,7 @@ def draws(
 
         def by_inversion() -> Array:
             level = TailProbability.from_bits(
-                *stream.fork(Fork.SMALL_COUNTS).bits_at(position), hat.a.dtype
+                *stream.fork(Fork.SMALL_COUNTS).stored_bits(position), hat.a.dtype
             )
             return _walk(entries(small, position), level)
 
@@ -100,10 +99,8 @@ def draws(
 def _candidate(stream: Stream, law: Counts, hat: Hat, position: Array, tries: Array) -> Array:
     """A count, or -1 if it is refused."""
     dtype = hat.a.dtype
-    level = fusion_barrier(
-        lambda: TailProbability.from_bits(*stream.bits_at(position, 2 * tries), dtype)
-    )
-    high, low = fusion_barrier(lambda: stream.bits_at(position, 2 * tries + 1))
+    level = TailProbability.from_bits(*stream.stored_bits(position, 2 * tries), dtype)
+    high, low = stream.stored_bits(position, 2 * tries + 1)
     t = level.tail
     offset = (2 * hat.a / t + hat.b) * jnp.where(level.upper, 0.5 - t, t - 0.5)
     offset += law.mean.part + hat.shift

@@ -36,12 +36,9 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
     params = d, 1 / (3 * jnp.sqrt(d))
 
     def attempt(position: Array, tries: Array) -> Array:
-        z = fusion_barrier(
-            lambda: TailProbability.from_bits(*stream.bits_at(position, 2 * tries), a.dtype).normal
-        )
-        log_u = fusion_barrier(
-            lambda: log(fraction(*stream.bits_at(position, 2 * tries + 1), a.dtype))
-        )
+        first, second = (stream.stored_bits(position, 2 * tries + i) for i in range(2))
+        z = fusion_barrier(lambda: TailProbability.from_bits(*first, a.dtype).normal)
+        log_u = fusion_barrier(lambda: log(fraction(*second, a.dtype)))
         return _candidate(*entries(params, position), z, log_u)
 
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)

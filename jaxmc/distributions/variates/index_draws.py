@@ -111,7 +111,7 @@ class AliasTable:
         rows = math.prod(self.heads.shape[:-1])
 
         def at(position: Array) -> Array:
-            random = fusion_barrier(lambda: UInt64Pair(*stream.bits_at(position)))
+            random = UInt64Pair(*stream.stored_bits(position))
             return self.pick(random, (position % rows).astype(jnp.int32)).astype(int)
 
         return map_positions(at, math.prod(shape)).reshape(shape)

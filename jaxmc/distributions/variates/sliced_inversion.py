@@ -39,13 +39,12 @@ def draw_by_slices(
 
     def from_easy(slots: Array) -> Array:
         # The product of 64 random bits and `count` is an index and a fraction, both uniform.
-        if dtype == jnp.float64:  # In one kernel with these, the cipher runs at half the width.
-            high, low = fusion_barrier(lambda: stream.bits_at(slots))
+        high, low = stream.stored_bits(slots)
+        if dtype == jnp.float64:
             position = fusion_barrier(lambda: _wide_fraction(high, low) * count)
             index = position.astype(jnp.int32)
             share = position - index
         else:
-            high, low = stream.bits_at(slots)
             index, share = fusion_barrier(
                 lambda: (high_product(high, count), low.astype(dtype) * 2.0**-32)
             )

@@ -380,7 +380,7 @@ def _fill_sure(
 
 def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
     guide, ends, slopes, lengths, starts = tables
-    high, low = fusion_barrier(lambda: stream.bits_at(slots))
+    high, low = stream.stored_bits(slots)
     tick = (high >> (32 - _TICK_BITS)).astype(jnp.int32)
     cell = lookup(guide, tick >> shift)
     index = cell + (tick >= lookup(ends, cell))

@@ -1,6 +1,5 @@
 """Evaluation at many points, in blocks of one size. They fit the cache, and share compiled code."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.cpu_fusion import map_in_blocks
 from jaxmc.backend.devices import Device
 from jaxmc.core.driver import is_eager, padded_size, rung, sized_for_device, stage
-from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.pytree import PyTree
 from jaxmc.core.tracing import Traced
 from jaxmc.samplers.importance.whitening import Whitening
 
@@ -29,7 +29,9 @@ def in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
             return size
         return min(max(padded_size(count), size), _ON_AN_ACCELERATOR)
 
-    return sized_for_device(size_on, functools.partial(_in_blocks, compute, rows, spare))
+    return sized_for_device(
+        size_on, lambda size: map_in_blocks(lambda x: compute(*x), rows, size, spare)
+    )
 
 
 def in_one_pass(compute: Callable[[Array], T], target: Traced, z: Array) -> T:
@@ -44,19 +46,6 @@ def _spare(target: Traced) -> float:
 def points_of(whitening: Whitening, z: Array) -> PyTree:
     """The point of each row."""
     return in_blocks(lambda block: _points_at(whitening, block)[0], z)
-
-
-def _in_blocks(compute: Callable[..., T], rows: tuple[Array, ...], spare: float, size: int) -> T:
-    count = len(rows[0])
-    full = [
-        jnp.pad(x, [(0, -count % size)] + [(0, 0)] * (x.ndim - 1), constant_values=spare)
-        for x in rows
-    ]
-    if len(full[0]) == size:
-        return take(compute(*full), slice(count))
-    found = jax.lax.map(lambda x: compute(*x), [x.reshape(-1, size, *x.shape[1:]) for x in full])
-    result: T = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
-    return result
 
 
 def log_targets(target: Traced, whitening: Whitening, z: Array) -> Array:

@@ -306,14 +306,11 @@ def propose(
     The uniforms have 32 bits of their own and share the next 32, which halves their cost.
     Each is still right to 2^-64, and the shared bits decide one proposal in 2^32.
     """
-
-    def bits() -> tuple[Stream, Array, Array]:
-        shared = stream.bits_at(jnp.uint32(size), block)[0]
-        return stream.fork(block), stream.bits((size,), block)[0], shared
-
-    # Fused with floats, the cipher is slower.
-    own, high, low = fusion_barrier(bits)
-    return proposal._draw(own, (size,)), fraction(high, low, dtype)
+    own, shared = fusion_barrier(
+        lambda: (stream.fork(block), stream.bits_at(jnp.uint32(size), block)[0])
+    )
+    words = jnp.stack(stream.stored_bits(jax.lax.iota(jnp.uint32, -(-size // 2)), block), -1)
+    return proposal._draw(own, (size,)), fraction(words.ravel()[:size], shared, dtype)
 
 
 def _judge(problem: Problem, points: PyTree, uniforms: Array) -> tuple[_Block, Array]:
