@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     DEGENERATE_DRAWS = 23
     SINGULAR_COVARIANCE = 24
     LOW_ACCEPTANCE = 25
+    DISCRETE_VARIABLE = 26
 
 
 class Doubt(enum.IntFlag):

@@ -12,8 +12,8 @@ FAULTS = {
     Status.INVALID_PARAMETER: (
         "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
         "Make the same call outside jit and vmap to see which. In a Joint, look for a "
-        "parent whose draws can put its child's parameter out of range. Test a family of your "
-        "own with `check_univariate`."
+        "parent whose draws can put its child's parameter out of range. For a family of your "
+        "own, `log_prob` may not be normalised: test it with `check_univariate`."
     ),
     Status.NAN_DENSITY: (
         "the log density or its slope is NaN{at}. If that point lies outside the "
@@ -57,7 +57,7 @@ FAULTS = {
     Status.PRECISION_LIMIT: (
         "floating point cannot resolve the density{at}: it is too narrow for its "
         "location, or its values are too large for their differences. Centre and scale the "
-        "problem, or {wider}."
+        "problem, or {wider}. A pmf needs `from_log_pmf`."
     ),
     Status.INVALID_WEIGHTS: (
         "a weight is NaN, infinite or negative (log weight NaN or +inf; the first is at "
@@ -69,12 +69,17 @@ FAULTS = {
     ),
     Status.BAD_START: (
         "the start has zero density (log -inf){at}. Start where the density is positive, "
-        "and declare bounds with `support`."
+        "and declare bounds with `support`. A discrete parameter needs `posterior` or `gibbs`."
+    ),
+    Status.DISCRETE_VARIABLE: (
+        "the density has no mass on either side of the start, so this is no continuous variable. "
+        "If it is an integer, give it a finite `support` and the update 'enumerate', or an update "
+        "of your own."
     ),
     Status.NO_MODE: (
         "no mode found: the search ended{at}, where the density still rises or is flat. The "
         "posterior may be improper, which needs a prior, or have a funnel, which needs "
-        "another parametrisation or MCMC."
+        "another parametrisation or MCMC, or a discrete parameter, which needs `posterior`."
     ),
     Status.BAD_UPDATE: "an update drew a value outside the support{at}. Check its formula.",
     Status.NOT_INDEPENDENT: (
@@ -188,7 +193,8 @@ DOUBTS = {
     ),
     Doubt.INFLUENTIAL_OBSERVATION: (
         "leaving out an observation moves the posterior too far (high Pareto k); fit again "
-        "without each such observation, or use a model that expects outliers"
+        "without each such observation, or use a model that expects outliers; weighted draws "
+        "need their `log_weights`"
     ),
     Doubt.HIGH_R_HAT: (
         "the chains, or their halves, disagree (high R-hat); run them for longer, "
@@ -202,7 +208,10 @@ DOUBTS = {
         "the search for modes did not settle, so mass may be missing; narrow the prior, break "
         "the model's symmetries, or compare several keys"
     ),
-    Doubt.STUCK_CHAIN: "a chain never moved; check its start and its updates",
+    Doubt.STUCK_CHAIN: (
+        "a chain, or a continuous variable in all chains, never moved; check its start and its "
+        "updates, and whether it is discrete"
+    ),
     Doubt.DEPLETED_WEIGHTS: (
         "drawing this many without replacement uses up the heavy draws, which biases "
         "estimates; keep n far below the ESS, or use another method"

@@ -247,3 +247,36 @@ def test_the_program_does_not_grow_with_the_arrays_or_the_run(key):
 def test_wrong_arguments(key, init, options, error, message):
     with pytest.raises(error, match=message):
         mc.gibbs(key, lambda p: -jnp.sum(p["z"] ** 2), init, 10, **options)
+
+
+@pytest.mark.slow
+def test_a_discrete_variable_with_no_update_is_a_failure(key, dtype):
+    prior = mc.Joint({"k": mc.DiscreteUniform(0, 19), "rate": mc.Exponential(1)})
+
+    def log_density(p):
+        return prior.log_prob(p) + mc.Poisson(p["rate"] * (1 + p["k"])).log_prob(4)
+
+    for start in 5, 0:
+        with pytest.raises(
+            mc.SamplingError, match=r"DISCRETE_VARIABLE: in variable 'k'.*enumerate"
+        ):
+            mc.gibbs(key, log_density, {"k": start, "rate": 1}, 100, support={"rate": (0, np.inf)})
+
+
+@pytest.mark.slow
+def test_a_continuous_entry_that_never_moves_is_a_doubt(key):
+    def log_density(x):
+        return mc.Normal(0, 1).log_prob(x[0]) + jnp.where(x[1] == 5, 0, -1e3)
+
+    with pytest.warns(mc.ReliabilityWarning, match="never moved"):
+        mc.gibbs(key, log_density, [0.0, 5.0], 2000, chains=1, method="student")
+
+
+@pytest.mark.slow
+def test_a_start_on_a_wall_or_in_a_tiny_range_is_not_taken_for_discrete(key):
+    def log_density(x):
+        return jnp.where((x >= 0) & (x <= 1e-9), 0.0, -jnp.inf)
+
+    for start in 0.0, 5e-10, 1e-9:
+        found = jax.jit(lambda x: mc.gibbs(key, log_density, x, 1, method="student").status)(start)
+        assert found != mc.Status.DISCRETE_VARIABLE

@@ -21,13 +21,14 @@ from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
+from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
 from jaxmc.samplers.markov.blocks import Block, by_slopes, by_terms, find_blocks
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme, by_name
 from jaxmc.samplers.markov.updates import Tuning, takes_arms
-from jaxmc.status import Fault, Status
+from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import start_fault
 
 # Starts are scattered this far on the unbounded scale, or less if they have no density there.
@@ -113,7 +114,8 @@ def gibbs(
         `acceptance_rate` of each variable, and the last `state`.
 
     Raises:
-        SamplingError: The start has no density, or an update failed. It names the variable.
+        SamplingError: The start has no density, a discrete variable has no update, or an update
+            failed. It names the variable.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -165,11 +167,15 @@ def _gibbs(
     )
     dtype, accepted = scheme.target.output_spec.dtype, scheme.layout.tree(last.accepted)
     rates = jax.tree.map(lambda count: jnp.mean(count, dtype=dtype) / n, accepted)
+    # `chain_sample` excuses a constant coordinate, as that of a discrete variable may well be.
+    continuous = [path[name] for name, kind, _ in scheme.sweep if kind in CONTINUOUS and n > 1]
+    stuck = jnp.array([jnp.any(jnp.all(x == x[:1], axis=(0, 1))) for x in continuous], bool)
     end = GibbsState(scheme.layout.tree(last.position), last.tuning)
     return chain_sample(
         scheme.layout.tree(values),
         chains,
         fault,
+        doubts=doubt_if(stuck, Doubt.STUCK_CHAIN),
         info=Info(acceptance_rate=fault.nan_if_failed(rates), state=fault.nan_if_failed(end)),
     )
 
@@ -262,25 +268,29 @@ def _scattered(scheme: Scheme, start: Position, stream: Stream, chain: Array) ->
 
 
 def _check_start(scheme: Scheme, start: Position) -> tuple[Fault, Array]:
-    """The start's failure, and a variable whose change would mend it; -1 if none is found."""
-    outside, mends = [], []
-    for name, _, _ in scheme.sweep:
+    """The start's failure, and the variable that is to blame; -1 if none is found."""
+    outside, mends, isolated = [], [], []
+    for name, kind, _ in scheme.sweep:
         x = start[name]
         outside.append(~jnp.all((x >= scheme.low[name]) & (x <= scheme.high[name])))
-        trials = jnp.stack(
-            [*(jnp.full_like(x, v) for v in (0, 0.5, 1)), x + 1, x - 1, -x, 100 * x, x // 100]
-        ).astype(x.dtype)
-        mends.append(
-            jnp.any(
-                jnp.isfinite(
-                    jax.vmap(lambda x, name=name: scheme.target({**start, name: x}))(trials)
-                )
-            )
+        trials = [*(jnp.full_like(x, v) for v in (0, 0.5, 1)), x + 1, x - 1, -x, 100 * x, x // 100]
+        beside = _beside(x) if kind in CONTINUOUS else [x, x]
+        values = jax.vmap(lambda x, name=name: scheme.target({**start, name: x}))(
+            jnp.stack(beside + trials).astype(x.dtype)
         )
-    stray = jnp.any(jnp.stack(outside))
-    suspects = jnp.where(stray, jnp.stack(outside), jnp.stack(mends))
+        isolated.append(jnp.all(values[:2] == -jnp.inf))
+        mends.append(jnp.any(jnp.isfinite(values)))
+    stray, atoms = jnp.any(jnp.stack(outside)), jnp.stack(isolated)
+    fault = start_fault(jnp.where(stray, -jnp.inf, scheme.target(start)), ())
+    suspects = jnp.where(fault.ok, atoms, jnp.where(stray, jnp.stack(outside), jnp.stack(mends)))
     culprit = jnp.where(jnp.any(suspects), jnp.argmax(suspects), -1).astype(jnp.int32)
-    return start_fault(jnp.where(stray, -jnp.inf, scheme.target(start)), ()), culprit
+    return fault | Fault.when(jnp.any(atoms), Status.DISCRETE_VARIABLE), culprit
+
+
+def _beside(x: Array) -> list[Array]:
+    """With its first entry a float or two lower, and higher."""
+    step = jnp.maximum(2 * eps(x) * jnp.abs(x), 1e-30) * (jnp.arange(x.size) == 0).reshape(x.shape)
+    return [x - step, x + step]
 
 
 class _Group:
