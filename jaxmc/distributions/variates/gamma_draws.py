@@ -38,8 +38,7 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
     def attempt(position: Array, tries: Array) -> Array:
         first, second = (stream.stored_bits(position, 2 * tries + i) for i in range(2))
         z = fusion_barrier(lambda: TailProbability.from_bits(*first, a.dtype).normal)
-        log_u = fusion_barrier(lambda: log(fraction(*second, a.dtype)))
-        return _candidate(*entries(params, position), z, log_u)
+        return _candidate(*entries(params, position), z, fraction(*second, a.dtype))
 
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)
     log_factor = jax.lax.cond(
@@ -56,7 +55,7 @@ def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
     return jnp.where(a < 1, log_u / a, 0)
 
 
-def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
+def _candidate(d: Array, c: Array, z: Array, u: Array) -> Array:
     """d (1 + c z)^3, or -1 if it is refused."""
     w = c * z
     near = jnp.abs(w) < 1 / 16
@@ -65,7 +64,7 @@ def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
     taylor = [(-1) ** (k + 1) / k for k in range(by_precision(w, 9, 16), 3, -1)]
     rest = jnp.where(near, w**4 * polynomial(taylor, w), log1p(w) - w * (1 - w * (0.5 - w / 3)))
     x = jnp.where(near, d + d * w * (3 + w * (3 + w)), d * (1 + w) ** 3)
-    return jnp.where((w > -1) & (log_u < d * (3 * rest)), x, -1)
+    return jnp.where((w > -1) & (u < jnp.exp(d * (3 * rest))), x, -1)
 
 
 def log_ratios(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
