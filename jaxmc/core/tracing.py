@@ -128,6 +128,11 @@ def trace(
             "into arrays with .to_numpy(). SciPy's densities are in jax.scipy.stats. Or wrap "
             "it as it is in mc.black_box(function)."
         ) from error
+    except (TypeError, IndexError, KeyError) as error:
+        if len(specs) == 1:
+            shapes = jax.tree.map(lambda x: x.shape, specs[0])
+            error.add_note(f"{name} is called with one argument: a point of shape {shapes}.")
+        raise
     if any(isinstance(x.aval, jax.ref.AbstractRef) for x in closed.jaxpr.constvars):
         raise TypeError(
             f"{name} uses a jax.Ref, but it is called many times and in no fixed order. Read the "

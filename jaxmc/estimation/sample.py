@@ -75,7 +75,7 @@ class Sample(Draws, NotAnArray):
     _refusal: ClassVar[str] = (
         "A Sample is not an array. Ask it for `.expectation(f)`, `.quantile(q)` or `.summary()`, "
         "or draw it with `mc.plot.histogram`; these allow for its weights. The bare draws are "
-        "`.values`: if it has `log_weights`, `.resample(key, n)` first."
+        "`.values`, or `.values[name]`: if it has `log_weights`, `.resample(key, n)` first."
     )
     _instead: ClassVar[Mapping[str, str]] = {
         "mean": "`.expectation()`",

@@ -220,7 +220,8 @@ def _mean_and_error(
     doubts = sample.doubts | hit_doubts(blank, events)
     if design.deterministic:
         tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
-        doubts |= doubt_if(~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
+        whole = sample.doubts & int(Doubt.MASS_AT_EDGE) == 0  # Or the error has another cause.
+        doubts |= doubt_if(whole & ~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
     else:
         tails = judge_tails(terms, count, error.ess if design.serial else None)
         doubts |= tails.doubts

@@ -63,8 +63,9 @@ def pairs(
             masses = np.histogram2d(x.astype(float), y.astype(float), cells, weights=weights)[0]
             # The root keeps the thin outskirts visible.
             panel.pcolormesh(*cells, masses.T, cmap=shades, norm=PowerNorm(0.5, 0), rasterized=True)
+            panel.set_ylim(_with_margins(edges[row]))
             panel.yaxis.set_major_locator(MaxNLocator(4, integer=is_whole(y)))
-        panel.set_xlim(edges[column][0], edges[column][-1])
+        panel.set_xlim(_with_margins(edges[column]))
         panel.xaxis.set_major_locator(MaxNLocator(4, integer=is_whole(x)))
         _label(
             panel,
@@ -73,6 +74,12 @@ def pairs(
         )
     remark_doubts(axes[0, -1], sample)
     return axes
+
+
+def _with_margins(edges: np.ndarray) -> tuple[float, float]:
+    """Narrow modes at the ends of the range would otherwise be lost in the frame."""
+    margin = 0.04 * (edges[-1] - edges[0])
+    return edges[0] - margin, edges[-1] + margin
 
 
 def _label(panel: Axes, below: str | None, beside: str | None) -> None:

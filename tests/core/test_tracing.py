@@ -140,3 +140,16 @@ def test_products_have_full_precision_unless_the_user_chose_less(key):
     assert rounded(lambda b: jnp.matmul(design, b, precision="default"))
     with jax.default_matmul_precision("bfloat16"):
         assert rounded(lambda b: design @ b)
+
+
+@pytest.mark.parametrize(
+    ("f", "error"), [(lambda x, y: x * y, TypeError), (lambda x: x[0, 1], IndexError)]
+)
+def test_a_function_that_expects_another_argument_is_told_the_shape(key, f, error):
+    with pytest.raises(error, match=r"one argument: a point of shape \(2,\)"):
+        mc.integrate(key, f, [0, 0], [1, 1], 100)
+
+
+def test_a_dict_of_laws_is_pointed_to_joint(key):
+    with pytest.raises(TypeError, match=r"mc\.Joint"):
+        mc.posterior(key, lambda p: 0.0, {"a": mc.Normal(0, 1)}, 100)

@@ -139,3 +139,8 @@ def test_a_traced_box_beyond_the_support_fails_alone():
     assert lanes.status.tolist() == [mc.Status.OK, mc.Status.INVALID_PARAMETER]
     good, bad = lanes.expectation().value
     assert good == pytest.approx(np.sqrt(2 / np.pi), abs=1e-4) and np.isnan(bad)
+
+
+def test_mass_at_an_edge_is_not_also_blamed_on_the_spacing():
+    cut = jax.jit(lambda: mc.grid(lambda x: 7 * jnp.log1p(-x), 0, 1, 200).expectation())()
+    assert cut.doubts == mc.Doubt.MASS_AT_EDGE
