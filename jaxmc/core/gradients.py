@@ -81,6 +81,37 @@ def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
     return root, -(change * gain) / (slope * gain)
 
 
+def untaped_root(root: Array, residual: Callable[..., Array], *params: Array) -> Array:
+    """`implicit_root` for many roots of `residual(*params, root)`, elementwise in `params` too.
+
+    Each slope is found forwards, so reverse mode keeps it and no tape of the residual.
+    """
+    spread = tuple(jnp.broadcast_to(x, root.shape) for x in params)
+    return _untaped(residual, stop_gradient(root), spread)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _untaped(residual: Any, root: Array, params: tuple[Array, ...]) -> Array:
+    return root
+
+
+@functools.partial(_untaped.defjvp, symbolic_zeros=True)
+@default_modes()
+def _untaped_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
+    root, params = primals
+
+    def slope(index: int) -> Array:
+        def moved(x: Array) -> Array:
+            others = (*params[:index], x, *params[index + 1 :])
+            return implicit_root(root, lambda p, root: residual(*p, root), others)
+
+        found: Array = jax.jvp(moved, (params[index],), (jnp.ones_like(params[index]),))[1]
+        return found
+
+    changes = (slope(i) * t for i, t in enumerate(tangents[1]) if _is_moving(t))
+    return _untaped(residual, *primals), sum(changes, jnp.zeros_like(root))
+
+
 def in_both_modes(function: Callable[..., Any], jacobian: Any, inputs: list[Any]) -> list[Any]:
     """`function(*inputs)`, with both modes of derivative from `jacrev` or `jacfwd` alone."""
     return list(_by_jacobian(function, jacobian, *inputs))

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from jax.scipy import special as special_jax
 
 import jaxmc as mc
 from benchmarks import references
+from tests.oracles import assert_mean
 
 # Make a law, its reference, parameters a row, and a point each: series and quadrature, both sides.
 CASES = {
@@ -113,3 +115,28 @@ def test_counts_are_differentiable_in_rate_and_p(dtype):
             close(slope, truth, dtype)
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda n: mc.Binomial(n, 0.5).cdf(1))(jnp.array(3.0))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("law", "mean"),
+    [
+        (lambda p: mc.Gamma(p[0] * p[1], 1), lambda p: special_jax.digamma(p[0] * p[1])),
+        (lambda p: mc.Beta(*p), lambda p: special_jax.digamma(p[0]) - special_jax.digamma(p.sum())),
+    ],
+)
+def test_draws_move_with_their_shapes_to_second_order(key, law, mean, dtype):
+    def logs(p):
+        return jnp.log(law(p).sample(key, 20_000))
+
+    p = jnp.array([2.5, 1.5], dtype)
+    assert_mean(jax.jit(jax.jacfwd(logs))(p), jax.grad(mean)(p))
+    assert_mean(jax.jit(jax.jacfwd(jax.jacfwd(logs)))(p), jax.hessian(mean)(p))
+
+
+@pytest.mark.slow
+def test_the_gradient_of_gamma_draws_keeps_no_tape(key):
+    slope = jax.jit(jax.grad(lambda a: mc.Gamma(a, 1).sample(key, 20_000).sum()))
+    memory = slope.lower(jnp.float32(2)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 60 * 4 * 20_000  # A tape takes over 130 numbers a draw.

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log1p
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import implicit_root
+from jaxmc.core.gradients import implicit_root, untaped_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
@@ -136,8 +136,7 @@ def inverse(a: Array, b: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, b: Array, u: Array) -> Array:
     """The u of `Point.from_log_ratio`, with the derivatives in a and b that keep I constant."""
-    shapes = jnp.broadcast_to(a, u.shape), jnp.broadcast_to(b, u.shape)
-    return implicit_root(u, lambda shapes, u: _miss((shapes[0], shapes[1], 0), u), shapes)
+    return untaped_root(u, lambda a, b, u: _miss((a, b, 0), u), a, b)
 
 
 def _miss(params: tuple[Array, Array, Array | int], u: Array) -> Array:

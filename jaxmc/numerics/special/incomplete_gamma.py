@@ -7,7 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import implicit_root
+from jaxmc.core.gradients import implicit_root, untaped_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
     by_precision,
@@ -79,7 +79,7 @@ def inverse(a: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, u: Array) -> Array:
     """u = log(x / a), with the derivatives in a that keep P(a, x) constant."""
-    return implicit_root(u, lambda a, u: _miss((a, 0), u), jnp.broadcast_to(a, u.shape))
+    return untaped_root(u, lambda a, u: _miss((a, 0), u), a)
 
 
 def _miss(params: tuple[Array, Array | int], u: Array) -> Array:
