@@ -41,9 +41,13 @@ def side_by_side(stage: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array
         first, second = (x.ravel()[:, None] for x in once())
         return jnp.where(jnp.arange(2)[None] == 0, first, second)
 
+    def on_a_cpu() -> tuple[Array, Array]:
+        pairs, shape = fusion_barrier(interleaved), jax.eval_shape(once)[0].shape
+        return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
+
     once = jax.jit(stage)
-    pairs, shape = fusion_barrier(interleaved), jax.eval_shape(once)[0].shape
-    return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
+    both: tuple[Array, Array] = jax.lax.platform_dependent(cpu=on_a_cpu, default=once)
+    return both
 
 
 def fills_a_kernel(size: int) -> bool:

@@ -22,6 +22,7 @@ class Job:
         run: The call.
         differentiable: Whether it has a gradient in `a`.
         most_turns: The limit on its turns, those of `numbers` included.
+        wide: Whether each lane holds so many numbers that it gets the whole limit on scratch.
         slow: Whether it takes so long to compile that it gets the plain mode, unless told.
         numbers: How many random numbers its loops of unknown length must make, if all is accepted.
     """
@@ -29,6 +30,7 @@ class Job:
     run: Callable[[Array, Array, Array], Array]
     differentiable: bool = True
     most_turns: int = 5000
+    wide: bool = False
     slow: bool = False
     numbers: int = 0
 
@@ -80,13 +82,14 @@ def _loo(key: Array, a: Array, data: Array) -> Array:
 
 JOBS: dict[str, Job] = {
     "importance": Job(lambda k, a, d: _mean(mc.importance(k, regression(a, d), _prior(), DRAWS))),
-    "likelihood_weighting": Job(_weighted),
+    "likelihood_weighting": Job(_weighted, most_turns=5200),  # Its gradient makes five passes.
     "draw": Job(
         lambda k, a, d: (
             mc.draw(k, mc.Gamma(a * jnp.ones(COLUMNS), 1), DRAWS)
             .expectation(regression(1, d))
             .value
-        )
+        ),
+        wide=True,
     ),
     "expectation": Job(lambda k, a, d: mc.expectation(k, regression(a, d), _prior(), DRAWS).value),
     "expectation, tol, 1e9 draws": Job(
@@ -107,6 +110,7 @@ JOBS: dict[str, Job] = {
             ).log_normalizer.value
         ),
         most_turns=100,
+        wide=True,
         numbers=10**8,
     ),
     "casella_robert": Job(
@@ -122,10 +126,10 @@ JOBS: dict[str, Job] = {
     "arms_step": Job(lambda k, a, d: mc.arms_step(k, line(a, d), 0.0).value, False),
     "gibbs": Job(_groups, False, slow=True),
     "laplace": Job(lambda k, a, d: mc.laplace(regression(a, d), ZERO).mode.sum(), False),
-    "fit_proposal": Job(_fitted, False),
     "adaptive_importance": Job(
         lambda k, a, d: _mean(mc.adaptive_importance(k, regression(a, d), ZERO, DRAWS, reach=0))
     ),
+    "fit_proposal": Job(_fitted, False),
     "posterior": Job(
         lambda k, a, d: mc.posterior(k, regression(a, d), _prior(), DRAWS).log_normalizer.value,
         slow=True,
@@ -141,6 +145,7 @@ JOBS: dict[str, Job] = {
     "box_probability": Job(
         lambda k, a, d: mc.box_probability(k, _elliptical(a), 0, 9, DRAWS).value,
         slow=True,
+        wide=True,
         most_turns=25_000,  # A batch walks through its 100 coordinates.
     ),
     "loo": Job(_loo),

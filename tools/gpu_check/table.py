@@ -23,8 +23,7 @@ def measure(job: Job, mode: str) -> tuple[list[str], list[str]]:
     lanes = LANES if "vmap" in mode else 1
     turns = found.counted_turns + -(-lanes * job.numbers // max([1, *found.blocks]))
     broken = {
-        # A job with so many numbers holds them for each lane.
-        "scratch": found.scratch > MOST_SCRATCH * (lanes if job.numbers else 1),
+        "scratch": found.scratch > MOST_SCRATCH * (lanes if job.wide else 1),
         "turns": turns > lanes * job.most_turns,
         "precision": found.rounded > 0,
     }
@@ -35,7 +34,10 @@ def measure(job: Job, mode: str) -> tuple[list[str], list[str]]:
 def check(name: str, mode: str) -> tuple[str, bool]:
     """A row of the table, and whether it is within the limits."""
     start = time.perf_counter()
-    cells, broken = measure(JOBS[name], mode)
+    try:
+        cells, broken = measure(JOBS[name], mode)
+    except jax.errors.JaxRuntimeError as error:  # The other rows are still worth having.
+        cells, broken = [""] * 3, [f"compiling: {error}"]
     verdict = f"FAILS on {', '.join(broken)}" if broken else "ok"
     cells = [f"`{name}`", mode, *cells, f"{time.perf_counter() - start:.0f} s", verdict]
     return f"| {' | '.join(cells)} |", not broken

@@ -69,8 +69,10 @@ class StudentMixture(Distribution):
     ) -> "StudentMixture":
         """These components, and guards with those shares. `home` is the first's mean and root."""
         centre = matmul(shares, means)
-        spreads = jnp.concatenate([roots, (means - centre[None])[..., None]], axis=2)
-        root = triangular_root(jnp.hstack(spreads * jnp.sqrt(shares)[:, None, None]))
+        parts, scales = (roots, (means - centre[None])[..., None]), jnp.sqrt(shares)[:, None, None]
+        # Joined last: under `vmap`, XLA's GPU compiler fails on a transpose of the joined parts.
+        spreads = jnp.concatenate([jnp.swapaxes(x * scales, 0, 1) for x in parts], axis=2)
+        root = triangular_root(spreads.reshape(len(centre), -1))
         return StudentMixture(
             jnp.append(shares * (1 - sum(guards)), jnp.asarray(guards, shares.dtype)),
             jnp.vstack([means, home[0], (home[0] + centre) / 2, centre]),
