@@ -35,7 +35,7 @@ def as_distribution(dist: Any, name: str) -> Distribution:
             "mc.Normal(loc, scale) or mc.Gamma(shape, rate=1 / scale), or give a density from "
             "jax.scipy.stats to mc.from_log_density."
         )
-    if isinstance(dist, dict):
+    if type(dist) is dict:
         raise TypeError(f"{name} must be a distribution. Make one of a dict with mc.Joint(...).")
     if isinstance(dist, type) or not (hasattr(dist, "sample") and hasattr(dist, "log_prob")):
         raise TypeError(
