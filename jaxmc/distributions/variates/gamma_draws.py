@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.elementary import log, log1p, polynomial
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.special import incomplete_gamma
@@ -38,7 +39,8 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
     def attempt(position: Array, tries: Array) -> Array:
         first, second = (stream.stored_bits(position, 2 * tries + i) for i in range(2))
         z = fusion_barrier(lambda: TailProbability.from_bits(*first, a.dtype).normal)
-        return _candidate(*entries(params, position), z, fraction(*second, a.dtype))
+        log_u = fusion_barrier(lambda: log(fraction(*second, a.dtype)))
+        return _candidate(*entries(params, position), z, log_u)
 
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)
     log_factor = jax.lax.cond(
@@ -55,7 +57,7 @@ def _log_factor(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
     return jnp.where(a < 1, log_u / a, 0)
 
 
-def _candidate(d: Array, c: Array, z: Array, u: Array) -> Array:
+def _candidate(d: Array, c: Array, z: Array, log_u: Array) -> Array:
     """d (1 + c z)^3, or -1 if it is refused."""
     w = c * z
     near = jnp.abs(w) < 1 / 16
@@ -64,7 +66,7 @@ def _candidate(d: Array, c: Array, z: Array, u: Array) -> Array:
     taylor = [(-1) ** (k + 1) / k for k in range(by_precision(w, 9, 16), 3, -1)]
     rest = jnp.where(near, w**4 * polynomial(taylor, w), log1p(w) - w * (1 - w * (0.5 - w / 3)))
     x = jnp.where(near, d + d * w * (3 + w * (3 + w)), d * (1 + w) ** 3)
-    return jnp.where((w > -1) & (u < jnp.exp(d * (3 * rest))), x, -1)
+    return jnp.where((w > -1) & (log_u < d * (3 * rest)), x, -1)
 
 
 def log_ratios(stream: Stream, a: Array, shape: tuple[int, ...]) -> Array:
@@ -78,19 +80,17 @@ def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Arra
     """Gamma(a, rate) draws, differentiable in both; `a` is shaped as for `variates`."""
     variate, fixed = variates(stream, a, shape), stop_gradient(a)
 
-    def scaled() -> Array:
-        return variate.base / jnp.broadcast_to(stop_gradient(rate), shape)
-
-    def shrunk() -> Array:
+    def shrunk(x: Array) -> Array:
         # Computed afresh, so that without a derivative no array of factors is ever stored,
         # and applied in halves, since a small rate may undo its underflow.
         root = jnp.exp(0.5 * _log_factor(stream, fixed, shape))
-        return scaled() * root * root
+        return x * root * root
 
     def moving(params: tuple[Array, Array, Variate]) -> Array:
         a, rate = (jnp.broadcast_to(x, shape) for x in params[:2])
         u = incomplete_gamma.at_fixed_level(a, params[2].log_ratio(stop_gradient(a)))
         return jnp.exp(u + log(a / rate))
 
-    x: Array = jax.lax.cond(jnp.any(fixed < 1), shrunk, scaled)
+    scaled = variate.base / jnp.broadcast_to(stop_gradient(rate), shape)
+    x = lazy_cond(jnp.any(fixed < 1), shrunk, scaled)
     return with_derivatives(x, moving, (a, rate, variate))
