@@ -5,6 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.points.stream import Stream
+from jaxmc.samplers.markov.arms_hull import ArmsHull, Knots
+from jaxmc.samplers.markov.arms_step import ConditionalDensity, arms_move
 from tests.oracles import assert_law, assert_mean, assert_near, optimised
 
 INF = np.inf
@@ -127,3 +130,32 @@ def test_a_step_corrects_a_hull_that_lies_too_low(key, dtype):
     x = x[1.9 * rng.random(len(x)) < 1 + 0.9 * np.sin(3000 * x)]
     step = jax.jit(jax.vmap(lambda key, x: mc.arms_step(key, rippled, x)))
     assert_mean(np.sin(3000 * step(jax.random.split(key, len(x)), x).check().value), 0.45)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("shape", [0.02, 0.1, 1])
+def test_a_step_keeps_the_law_beside_a_steep_flank_from_any_grid(key, dtype, shape, side):
+    """The secants of such a flank cross within rounding of a knot."""
+    rng, n = np.random.default_rng(0), 10_000
+    law, ends = stats.loggamma(shape), np.array([-INF, INF], dtype)
+    x = (side * law.rvs(n, random_state=rng)).astype(dtype)
+    starts = (rng.uniform(1, 80, (n, 2)) * [-1, 1] / shape).astype(dtype)
+    line = ConditionalDensity.of(lambda x: shape * side * x - jnp.exp(side * x))
+
+    def step(key, x, start):
+        options = {"scouts": 0, "spare": 5, "skip": jnp.bool_(False)}
+        return arms_move(Stream.from_key(key), line, x, tuple(ends), tuple(start), **options)
+
+    move = jax.jit(jax.vmap(step))(jax.random.split(key, n), x, starts)
+    assert np.all(move.fault.ok) and np.mean(move.accepted) > 0.99
+    assert_law(side * move.x, law.cdf)
+
+
+def test_a_hull_has_finite_mass_through_any_knots(dtype):
+    rng, shape = np.random.default_rng(0), (20_000, 8)
+    x = np.cumsum(10 ** rng.uniform(-2, 2, shape), axis=1).astype(dtype)
+    depth = 10 ** (np.log10(np.finfo(dtype).max) * rng.random(shape) ** 3)
+    values = np.where(rng.random(shape) < 0.1, -INF, -depth).astype(dtype)
+    bounds = np.array([0, INF], dtype)
+    hull = jax.jit(jax.vmap(lambda *knots: ArmsHull.of(Knots(*knots), *bounds)))(x, values)
+    assert np.all(np.isfinite(hull.ends))

@@ -12,6 +12,8 @@ from jaxmc.samplers.ars.hull import Piece, crossing
 
 # Between two knots without mass the hull stays this far below its peak, so that all is reachable.
 _VOID = 30.0
+# It never rises further above the peak than this, so that its mass is finite.
+_CEILING = 30.0
 # Above this many pieces, a binary search beats comparing with all.
 _FEW_PIECES = 64
 
@@ -83,6 +85,12 @@ class ArmsHull(NamedTuple):
             middle,
         )
         second = Piece.of_line(x[1:], right, in_slope, middle, x[1:])
+        # A steep line's height at the crossing is lost to rounding, but the other line bounds it.
+        roof = jnp.fmin(
+            left + jnp.maximum(out_slope, 0) * step, right - jnp.minimum(in_slope, 0) * step
+        )
+        roof = jnp.fmin(jnp.maximum(roof, flat), _CEILING)
+        first, second = (part._replace(top=jnp.minimum(part.top, roof)) for part in (first, second))
         pieces = Piece(
             *(jnp.stack(pair, axis=1).ravel() for pair in zip(first, second, strict=True))
         )
@@ -97,6 +105,7 @@ class ArmsHull(NamedTuple):
             fall > 0, jnp.minimum(2 / fall, 1e3 * room), jnp.where(rises, 1e3 * room, x[-1] - x[0])
         )
         heights += jnp.where((fall > 0) & (2 / fall > 1e3 * room), 0.01, 0)
+        heights = jnp.minimum(heights, _CEILING)
         reach = jnp.where(room > 0, 1 / (1 + scales / room), 0)
         tails = jnp.exp(heights) * scales * reach
         masses = jnp.concatenate([tails, pieces.mass])
