@@ -233,6 +233,22 @@ def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start
     assert_near(sample.expectation(lambda scale: (size / scale) ** 2), 1)
 
 
+@pytest.mark.slow
+def test_a_block_takes_arms_in_every_sweep_only_if_an_entry_is_far_from_normal(key):
+    """ARMS is nearly always accepted here, so the rate tells which step was taken."""
+
+    def log_density(p):
+        skewed, normal = p["rough"][0], p["rough"][1:]
+        rough = skewed / 10 - jnp.exp(skewed) - jnp.sum(normal**2) / 2
+        return rough - jnp.sum(p["fair"] ** 4 / 4 + p["fair"] ** 2 / 2)
+
+    sample = mc.gibbs(key, log_density, {"fair": np.zeros(N), "rough": np.zeros(N)}, 1000)
+    rates = sample.info.acceptance_rate
+    assert sample.reliable and rates["fair"] < 0.9 and rates["rough"] > 0.99
+    quartic = sample.expectation(lambda p: jnp.mean(p["fair"] ** 4 + p["fair"] ** 2))
+    assert_near(quartic, 1)  # By parts, the mean of x times the slope of minus the log density.
+
+
 def stepped(key, log_density, before):
     line = ConditionalDensity(log_density, lambda x, _: log_density(x))
     guess = np.zeros_like(before), np.ones_like(before)
@@ -251,3 +267,10 @@ def test_the_step_of_a_block_leans_away_in_its_squares_too(key):
     both = np.stack([before, stepped(key, lambda x: -x * x / 2, before)])
     for power in 1, 2:  # Five standard errors below the 0 of independent draws.
         assert np.corrcoef(both**power)[0, 1] < -5 / np.sqrt(len(before))
+
+
+def test_the_step_of_a_block_does_not_lean_from_far_out(key):
+    """Given its precision at 20, the Student-t of 11 degrees of freedom has 12, and is wider."""
+    after = stepped(key, lambda x: -x * x / 2, np.full(40_000, 20.0))
+    quartile = stats.t(12, scale=np.sqrt((11 + 20**2) / 12)).ppf(0.75)
+    assert_mean(np.abs(after) < quartile, 0.5)

@@ -234,11 +234,11 @@ def _by_arms(
     """Which entries take a step of ARMS in this sweep. A block does so as a whole."""
     choice = {}
     for name, kind, _ in scheme.sweep:
-        own = jnp.full(scheme.low[name].shape, scheme.method == "arms")
         if scheme.method == "auto":
-            own = takes_arms(chains.tuning[name].fit, number, warmup)
-        together = kind == "independent" or name in blocks
-        choice[name] = jnp.full_like(own, jnp.any(own)) if together else own
+            together = kind == "independent" or name in blocks
+            choice[name] = takes_arms(chains.tuning[name].fit, number, warmup, together)
+        else:
+            choice[name] = jnp.full(scheme.low[name].shape, scheme.method == "arms")
     return choice
 
 

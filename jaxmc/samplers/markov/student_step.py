@@ -39,9 +39,10 @@ def student_move(
     now = (x - centre) / spread
     precision = -2 * log(jnp.prod(u[2:], axis=0)) / (_DF + now**2)
     root = jnp.sqrt(precision)
-    # From far out, leaning would land as far out on the other side, which may be a steep one.
-    lean = jnp.where(precision > _LEAST_PRECISION, _LEAN, 0).astype(x.dtype)
-    score = _half_turn(now * root, u[1]) if x.ndim else _over_relaxed(now * root, u[1], lean)
+    # From far out, a lean would be refused: it lands on the other side, which may be a steep one,
+    # or in the core, to which a heavy tail seldom returns in one step.
+    move = _half_turn if x.ndim else _over_relaxed
+    score = move(now * root, u[1], precision > _LEAST_PRECISION)
     candidate = centre + spread * score / root
 
     both = jnp.stack([x, candidate], axis=-1)
@@ -59,19 +60,20 @@ def student_move(
     return Move(jnp.where(accepted, candidate, x), accepted, rise, fault)
 
 
-def _over_relaxed(z: Array, u: Array, lean: Array) -> Array:
-    """A standard normal whose correlation with the standard normal `z` is `-lean`."""
+def _over_relaxed(z: Array, u: Array, leans: Array) -> Array:
+    """A standard normal. Where it `leans`, its correlation with the normal `z` is `-_LEAN`."""
+    lean = jnp.where(leans, _LEAN, 0).astype(z.dtype)
     return TailProbability.from_uniform(u).normal * jnp.sqrt(1 - lean**2) - lean * z
 
 
-def _half_turn(z: Array, u: Array) -> Array:
-    """A standard normal from the half opposite `z`, with their levels joined into a circle.
+def _half_turn(z: Array, u: Array, leans: Array) -> Array:
+    """A standard normal. Where it `leans`, it is from the half opposite `z` on a circle of levels.
 
     Both it and its square lean away from those of `z`. Over-relaxing a block would hold its sum
     of squares still, and with that the variance which depends on it.
     """
     tail = normal.mills_ratio(jnp.abs(z), jnp.exp(-z * z / 2 - normal.LOG_SQRT_2PI))
-    level = jnp.where(z > 0, -tail, tail) + 0.25 + u / 2
+    level = jnp.where(z > 0, -tail, tail) + 0.25 + jnp.where(leans, u / 2, u)
     return TailProbability.from_uniform(level - jnp.floor(level)).normal
 
 

@@ -23,10 +23,10 @@ from jaxmc.status.detection import density_fault
 
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0
-# A conditional whose Student step is accepted less often than this is far from normal.
-_GOOD_FIT = 0.8
-# Sweeps between steps of ARMS, in the warm-up and after it.
-_PERIODS_IF_ROUGH, _PERIODS_IF_NORMAL = (2, 1), (16, 64)
+# How often the Student step is accepted on a conditional that is fairly normal, and nearly so.
+_FAIR_FIT, _GOOD_FIT = 0.7, 0.8
+# Sweeps between steps of ARMS for a poor, a fair and a good fit, in the warm-up and after it.
+_WARMUP_PERIODS, _PERIODS = (2, 8, 16), (1, 8, 64)
 
 
 class Tuning(NamedTuple):
@@ -215,14 +215,19 @@ def free_move(
     return move
 
 
-def takes_arms(fits: Array, number: Array, warmup: Array) -> Array:
+def takes_arms(fits: Array, number: Array, warmup: Array, together: bool) -> Array:
     """Which coordinates take a step of ARMS in this sweep, given each chain's `fit`.
 
     All do now and then, since only ARMS can leave a mode or see that a density is improper. The
     chains agree, so that only one of the two steps is run. After the warm-up the choice
     depends on nothing but the sweep's number, so every sweep keeps the target's law.
+
+    Entries that move `together` go by the worst of their fits. The worst of many is low by chance,
+    so it counts as fair where a lone variable's would be poor.
     """
-    rough = ~(jnp.mean(fits, axis=0) > _GOOD_FIT)
-    warming = number < warmup
-    if_rough, if_normal = (jnp.where(warming, *p) for p in (_PERIODS_IF_ROUGH, _PERIODS_IF_NORMAL))
-    return number % jnp.where(rough, if_rough, if_normal) == 0
+    fit = jnp.mean(fits, axis=0)
+    if together:
+        fit = jnp.full_like(fit, jnp.min(fit, initial=1))
+    grade = jnp.where(fit > _GOOD_FIT, 2, together & (fit > _FAIR_FIT))
+    periods = jnp.where(number < warmup, np.array(_WARMUP_PERIODS), np.array(_PERIODS))
+    return number % periods[grade] == 0
