@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 
-# After a program's average step has handled this many numbers in one call, it is optimised.
-WORTH_OPTIMISING = 2**18
+# A program is optimised if its average step handles this many numbers in one call: the time that
+# then saves is about that of compiling it. One that serves every density repays it over many edits.
+WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED = 2**20, 2**18
 
 
 def compiler_options(optimise: bool) -> dict[str, Any]:

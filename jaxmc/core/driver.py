@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import collector_paused
+from jaxmc.backend.compiler import WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED, collector_paused
 from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
 from jaxmc.core.asks import Recipe, Slot, following
 from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
@@ -144,7 +144,9 @@ def _run_eagerly(
             script = script_of(traced.jaxpr)
         if not script:
             return _jitted(function, given, False)(given, options)
-        outputs = script(_new_call(functions, suspects), jax.tree.leaves(hidden))
+        limit = WORTH_OPTIMISING if inline else WORTH_OPTIMISING_SHARED
+        call = Call(_answerer(functions, suspects), collections.Counter(), limit)
+        outputs = script(call, jax.tree.leaves(hidden))
         owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
         result = _reveal(traced.out_tree.unflatten(owned), functions)
         if not suspects or not isinstance(result, Checked) or np.all(result.ok):
@@ -192,12 +194,13 @@ def _reveal(tree: Any, functions: list[Traced]) -> Any:
     return jax.tree.map(function_for, tree, is_leaf=is_function) if functions else tree
 
 
-def _new_call(functions: list[Traced], suspects: list[Callable[[], Any]] | None) -> Call:
+def _answerer(
+    functions: list[Traced], suspects: list[Callable[[], Any]] | None
+) -> Callable[[Any, Call, list[Any]], Sequence[Any]]:
     """`suspects`, if given, collects a way to repeat each evaluation that gave a NaN."""
     answerers: dict[int, Any] = {}
-    work: collections.Counter[Any] = collections.Counter()
 
-    def answer(step: Any, arguments: list[Any]) -> Sequence[Any]:
+    def answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
         function = functions[step.params["slot"].number]
         if id(step) not in answerers:
             specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
@@ -206,7 +209,7 @@ def _new_call(functions: list[Traced], suspects: list[Callable[[], Any]] | None)
             closed = _jitted(_evaluate, functions, False).trace(given, options).jaxpr
             whole = functools.partial(_uncut, closed)
             answerers[id(step)] = script_of(closed) or whole
-        found = list(answerers[id(step)](Call(answer, work), [*function.captured, *arguments]))
+        found = list(answerers[id(step)](call, [*function.captured, *arguments]))
         if suspects is not None and any(jnp.isnan(x).any() for x in found):
             source = cast(Program, function.program).source
             if source and (not suspects or not any(jnp.isnan(x).any() for x in arguments)):
@@ -215,7 +218,7 @@ def _new_call(functions: list[Traced], suspects: list[Callable[[], Any]] | None)
                 )
         return found
 
-    return Call(answer, work)
+    return answer
 
 
 def _evaluate(function: Traced, arguments: list[Any], recipe: Recipe) -> Sequence[Any]:

@@ -16,12 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import (
-    WORTH_OPTIMISING,
-    branch_for_this_device,
-    collector_paused,
-    compiler_options,
-)
+from jaxmc.backend.compiler import branch_for_this_device, collector_paused, compiler_options
 from jaxmc.backend.devices import default_device
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
@@ -39,10 +34,19 @@ _SCRIPTS: "weakref.WeakKeyDictionary[Any, Script | None]" = weakref.WeakKeyDicti
 
 
 class Call(NamedTuple):
-    """One eager call: who answers its asks, and how much work each segment has done in it."""
+    """One eager call, as the steps of a script see it.
 
-    answer: Callable[[Any, list[Any]], Sequence[Any]]
+    Attributes:
+        answer: Answers an ask.
+        work: How much each segment has done in this call.
+        limit: The work from which a segment is optimised.
+        turns: How many times these steps are sure to run, from the scans round them.
+    """
+
+    answer: Callable[[Any, "Call", list[Any]], Sequence[Any]]
     work: collections.Counter[Any]
+    limit: int
+    turns: int = 1
 
 
 class _Step(NamedTuple):
@@ -96,7 +100,7 @@ def _whole(closed: Any, debug_info: Any) -> Script:
 
 
 class _Segment:
-    """Equations that are compiled together: quickly at first, and well once they do much work.
+    """Equations that are compiled together: quickly, or well if they have much work to do.
 
     Only the work of the present call counts, so equal calls give equal bits.
     """
@@ -109,7 +113,7 @@ class _Segment:
 
     def __call__(self, call: Call, arguments: list[Any]) -> Sequence[Any]:
         call.work[self] += self.work
-        optimise = call.work[self] > WORTH_OPTIMISING
+        optimise = max(call.work[self], call.turns * self.work) > call.limit
         if optimise not in self._compiled:
             function = functools.partial(_segment, self.jaxpr)
             vars(function)["__name__"] = self.jaxpr.debug_info.func_name  # For `jax_log_compiles`.
@@ -214,7 +218,7 @@ class _Cutter(Inliner):
                 return new
             return cutter.apply(select, *cutter.inline(test, fixed[:split] + carry), new, carry)
 
-        return self._loop(going, advance, inputs[:count], inputs[count:], step.effects)
+        return self._loop(going, advance, inputs[:count], inputs[count:], step)
 
     def _scan(self, step: Any, inputs: list[Any]) -> list[Any]:
         body, length, reverse = (step.params[x] for x in ("jaxpr", "length", "reverse"))
@@ -246,12 +250,11 @@ class _Cutter(Inliner):
             lambda: [np.int32(0), *(jnp.zeros(x.shape, x.dtype) for x in stacks)]
         )
         carry = [zero, *inputs[constants:held], *empty]
-        return self._loop(going, advance, inputs[:constants] + inputs[held:], carry, step.effects)[
-            1:
-        ]
+        fixed = inputs[:constants] + inputs[held:]
+        return self._loop(going, advance, fixed, carry, step)[1:]
 
     def _loop(
-        self, going: Any, advance: Any, fixed: list[Any], carry: list[Any], effects: Any
+        self, going: Any, advance: Any, fixed: list[Any], carry: list[Any], step: Any
     ) -> list[Any]:
         """A turn ends with the test for the next, which spares that a program of its own."""
         inner, own, old = _Cutter(self.debug_info), fresh(fixed), fresh(carry)
@@ -262,8 +265,8 @@ class _Cutter(Inliner):
             self.apply(jnp.copy, x)[0] if _donate(turn, before, after) else x
             for x, before, after in zip(carry, old, new, strict=True)
         ]
-        run = functools.partial(_repeat, turn, len(fixed))
-        return self._add(run, [first, *fixed, *start], carry, effects)
+        run = functools.partial(_repeat, turn, len(fixed), step.params.get("length", 0))
+        return self._add(run, [first, *fixed, *start], carry, step.effects)
 
 
 def _donate(turn: Script, before: Any, after: Any) -> bool:
@@ -278,7 +281,8 @@ def _donate(turn: Script, before: Any, after: Any) -> bool:
     return True
 
 
-def _repeat(turn: Script, count: int, call: Call, arguments: list[Any]) -> list[Any]:
+def _repeat(turn: Script, count: int, least: int, call: Call, arguments: list[Any]) -> list[Any]:
+    call = call._replace(turns=call.turns * least)
     going, fixed, carry = arguments[0], arguments[1 : 1 + count], arguments[1 + count :]
     while going:
         going, *carry = turn(call, fixed + carry)
@@ -286,11 +290,11 @@ def _repeat(turn: Script, count: int, call: Call, arguments: list[Any]) -> list[
 
 
 def _switch(branches: list[Script], call: Call, arguments: list[Any]) -> list[Any]:
-    return branches[int(arguments[0])](call, arguments[1:])
+    return branches[int(arguments[0])](call._replace(turns=0), arguments[1:])
 
 
 def _answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
-    return call.answer(step, arguments)
+    return call.answer(step, call, arguments)
 
 
 def _call_black_box(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:

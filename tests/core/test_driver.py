@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.core import driver
+from jaxmc.core import driver, script
 from jaxmc.core.tracing import scalar_spec, trace_scalar
 from tests.contract.laws import LAWS, A
 from tests.oracles import compilations
@@ -89,6 +89,45 @@ def test_a_long_loop_is_optimised_and_equal_calls_give_equal_bits(key):
     first = run(2**13)
     run(2**22)
     assert run(2**13) == first
+
+
+@pytest.mark.parametrize(
+    ("turns", "taken", "inline", "optimised"),
+    [
+        (16, 16, False, [False]),
+        (128, 128, False, [True]),
+        (128, 16, False, [False]),
+        (128, 128, True, [False]),
+        (512, 512, True, [True]),
+    ],
+)
+def test_a_scan_is_optimised_from_its_first_turn_or_never(
+    monkeypatch, turns, taken, inline, optimised
+):
+    @driver.stage()
+    def step(x):
+        return jnp.sin(x)
+
+    @driver.compiled(inline=inline)
+    def core(x):
+        def turn(x, number):
+            if taken == turns:
+                return step(x), None
+            return jax.lax.cond(number < taken, step, lambda x: x, x), None
+
+        return jax.lax.scan(turn, x, jnp.arange(turns))[0]
+
+    choices, run = [], script._Segment.__call__
+
+    def watched(segment, *arguments):
+        found = run(segment, *arguments)
+        if segment.jaxpr.debug_info.func_name.endswith("step"):
+            choices[:] = segment._compiled
+        return found
+
+    monkeypatch.setattr(script._Segment, "__call__", watched)
+    core(jnp.ones(2**12))
+    assert choices == optimised
 
 
 JOBS = {
