@@ -1,4 +1,4 @@
-"""Shapes hot elementwise code for XLA's CPU compiler. On other devices it changes nothing.
+"""Shapes hot elementwise code for XLA's CPU compiler. Other devices get plain code.
 
 On a CPU, XLA copies a cheap producer into each of its consumers, and does not vectorise a
 loop that holds a table lookup or a call to the C library. Random bits then get computed
@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.devices import ACCELERATOR
+
 T = TypeVar("T")
 
-_BLOCK = 2**16
+_BLOCK, _LARGE_BLOCK = 2**16, ACCELERATOR.batch_numbers // 8
 _WORTH_A_KERNEL, _LONG_AXIS = 2**14, 64
 
 
@@ -123,14 +125,20 @@ def map_in_blocks(compute: Callable[[Any], T], rows: Any, size: int, spare: Any 
 
 
 def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
-    """`vmap(compute)(rows)`; on a CPU, in equal groups of rows that fit the cache."""
+    """`vmap(compute)(rows)` for rows that swell to many times their size on the way.
+
+    They are taken in equal groups, which fit a CPU's cache or fill an accelerator.
+    """
     leaves = jax.tree.leaves(rows)
-    groups = min(-(-sum(leaf.size for leaf in leaves) // _BLOCK), len(leaves[0]))
-    whole: Callable[[Any], T] = jax.vmap(jax.jit(compute))
-    if groups <= 1:
-        return whole(rows)
-    grouped = functools.partial(map_in_groups, whole, groups=groups)
-    result: T = jax.lax.platform_dependent(rows, cpu=grouped, default=whole)
+    size, whole = sum(leaf.size for leaf in leaves), jax.vmap(jax.jit(compute))
+
+    def by(numbers: int) -> Callable[[Any], T]:
+        groups = min(-(-size // numbers), len(leaves[0]))
+        return whole if groups <= 1 else functools.partial(map_in_groups, whole, groups=groups)
+
+    if by(_BLOCK) is whole:
+        return by(_BLOCK)(rows)
+    result: T = jax.lax.platform_dependent(rows, cpu=by(_BLOCK), default=by(_LARGE_BLOCK))
     return result
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.sorting import ascending
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
@@ -101,7 +102,7 @@ class _EmpiricalQuantile:
         rows, self.n = jnp.where(real[:, None], rows, jnp.inf), n
         self.cumulative: Array | None = None
         if weights is None:
-            self.ordered = jnp.sort(rows, axis=0, stable=False)
+            self.ordered = ascending(rows)
         else:
             both = rows, jnp.broadcast_to(weights[:, None], rows.shape)
             self.ordered, mass = jax.lax.sort(both, dimension=0, is_stable=False)

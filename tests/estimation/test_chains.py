@@ -58,6 +58,18 @@ def test_diagnostics_are_those_of_r(chains, length, dtype):
     np.testing.assert_allclose(sample.ess, rows["ess_bulk"].min(), tolerance)
 
 
+def test_many_coordinates_are_diagnosed_as_by_arviz_in_little_memory(dtype):
+    az = pytest.importorskip("arviz")
+    draws = np.round(autoregression(0.5, 401, 4, 500), 2).astype(dtype)
+    rows = draws.reshape(401, -1).T
+    program = jax.jit(lambda x: mc.as_sample(x, chains=4).info).lower(rows).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8 * draws.nbytes
+    info, picked = program(rows), [0, 1, 199, 399, 400]
+    for found, oracle in (info.r_hat, az.rhat), (info.ess_bulk, az.ess):
+        expected = [oracle(x.astype(float)) for x in draws[picked]]
+        np.testing.assert_allclose(np.asarray(found)[picked], expected, 1e-4)
+
+
 @pytest.mark.parametrize("chains", [1, 4])
 @pytest.mark.slow
 @pytest.mark.long

@@ -64,7 +64,12 @@ def _groups(key: Array, a: Array, data: Array) -> Array:
         return -jnp.sum(jax.nn.softplus(logits)) - p["b"] @ p["b"]
 
     init = {"b": jnp.zeros(GROUPS), "beta": ZERO}
-    return mc.gibbs(key, log_density, init, 64, chains=16, warmup=64).values["beta"].mean()
+    return mc.gibbs(key, log_density, init, 64, chains=16, warmup=64).ess
+
+
+def _diagnosed(key: Array, a: Array, data: Array) -> Array:
+    sample = mc.as_sample(a * jax.random.normal(key, (4000, GROUPS)), chains=4)
+    return sample.ess + sample.reliable
 
 
 def _fitted(key: Array, a: Array, data: Array) -> Array:
@@ -124,7 +129,7 @@ JOBS: dict[str, Job] = {
     "from_log_density": Job(lambda k, a, d: mc.from_log_density(line(a, d)).sample(k, DRAWS).sum()),
     "arms": Job(lambda k, a, d: mc.arms(k, line(a, d), 0, 2**10, chains=2**10).values.sum(), False),
     "arms_step": Job(lambda k, a, d: mc.arms_step(k, line(a, d), 0.0).value, False),
-    "gibbs": Job(_groups, False, slow=True),
+    "gibbs": Job(_groups, False, wide=True, slow=True),
     "laplace": Job(lambda k, a, d: mc.laplace(regression(a, d), ZERO).mode.sum(), False),
     "adaptive_importance": Job(
         lambda k, a, d: _mean(mc.adaptive_importance(k, regression(a, d), ZERO, DRAWS, reach=0))
@@ -152,6 +157,7 @@ JOBS: dict[str, Job] = {
     "resample": Job(
         lambda k, a, d: mc.resample(k, a * mc.sobol(k, DRAWS, 1)[:, 0], DRAWS).sum(), False
     ),
+    "as_sample": Job(_diagnosed, False, wide=True),
 }
 LANES = 8
 # Plain JAX, in a long loop. It must break all three limits, or they would show nothing.

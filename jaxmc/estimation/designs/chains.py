@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.cpu_fusion import count_at_most, map_in_cache
+from jaxmc.backend.sorting import ascending
 from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design, satterthwaite
@@ -119,45 +121,50 @@ def mixing(draws: Array) -> Mixing:
 def _mixing(halves: Array, middles: Array, ranks: Array, length: Any) -> Mixing:
     """From the half-chains, which like `middles` hold +inf where they have no draw."""
     count, half = halves.shape[1], jnp.asarray(length // 2, halves.dtype)
-    real, size = (jnp.arange(halves.shape[2]) < length // 2)[None, None, None], count * half
-    series = jax.vmap(_series, (0, 0, None, None))(halves, middles, ranks, size)
-    means = jnp.sum(series, axis=-1, where=real) / half
-    varies = jnp.any((series != series[..., :1, :1]) & real, axis=(-2, -1))
-    covariances = lagged_products(jnp.where(real, series - means[..., None], 0)) / size
-    between = jnp.var(means, axis=-1, ddof=1)
-    within = covariances[..., :1] * (half / (half - 1))
-    r_hat = jnp.sqrt(jnp.where(varies, between / within[..., 0] + (half - 1) / half, 1))[:, :2]
-
-    # The ESS counts differences between chains; the second time leaves them out.
-    variances = covariances[None, ..., 0] + jnp.stack([between, jnp.zeros_like(between)])
-    times = _correlation_time(1 - (within - covariances)[None] / variances[..., None], length // 2)
-    ess = jnp.where(varies, size / jnp.maximum(times[0], 1 / jnp.log10(size)), jnp.nan)
-    limit = _r_hat_limit(times[1, :, :2], count, half)
-    bulk, tail = (
-        jnp.where(jnp.isnan(x), count // 2 * length, x)
-        for x in (ess[:, 0], jnp.fmin(ess[:, 2], ess[:, 3]))
-    )
-    worst = jnp.where(varies[:, 1], jnp.max(r_hat, axis=1), r_hat[:, 0])
-    # A tail that ties with the greatest value has no indicator; if both do, the bulk stands in.
-    tail = jnp.where(varies[:, 2] | varies[:, 3], tail, bulk)
-    return Mixing(worst, bulk, tail, jnp.any(r_hat > limit, axis=1))
-
-
-def _series(halves: Array, middles: Array, ranks: Array, size: Array) -> Array:
-    """Half-chains of the normal scores, of the folded scores, and of both tails' indicators."""
-    kept = halves.ravel()
-    index = jnp.arange(len(kept), dtype=jnp.int32)
-    ordered, order = jax.lax.sort((kept, index), num_keys=1, is_stable=False)
-    left, right, low, high = jax.vmap(order_statistic, (None, None, 0))(ordered, middles, ranks)
-    places = jnp.zeros_like(index).at[order].set(index, unique_indices=True)
     # Blom's normal score of every doubled rank. Mirrored, as float32 is coarse near 1.
-    below = jnp.arange(2 * len(kept), dtype=kept.dtype) / 2
+    below, size = jnp.arange(2 * halves[0].size, dtype=halves.dtype) / 2, count * half
     above = jnp.maximum(size - 1 - below, 0)
     scores = normal.upper_quantile((jnp.minimum(below, above) + 5 / 8) / (size + 1 / 4))
     scores = jnp.where(below < above, -scores, scores)
+    # A coordinate takes twenty times the memory of its draws.
+    (worst, bulk, tail), r_hat, times = map_in_cache(
+        lambda x: _diagnose(_series(x[0], x[1], ranks, scores), length), (halves, middles)
+    )
+    return Mixing(worst, bulk, tail, jnp.any(r_hat > _r_hat_limit(times, count, half), axis=1))
+
+
+def _series(halves: Array, middles: Array, ranks: Array, scores: Array) -> Array:
+    """Half-chains of the normal scores, of the folded scores, and of both tails' indicators."""
+    kept = halves.ravel()
+    ordered = ascending(kept)
+    left, right, low, high = jax.vmap(order_statistic, (None, None, 0))(ordered, middles, ranks)
+    places = count_at_most(ordered, kept) - 1
     plain, folded = scores[jnp.stack(doubled_ranks(ordered, (left + right) / 2))[:, places]]
     series = jnp.stack([plain, folded, kept <= low, kept <= high], dtype=kept.dtype)
     return series.reshape(4, *halves.shape)
+
+
+def _diagnose(series: Array, length: Any) -> tuple[tuple[Array, Array, Array], Array, Array]:
+    """A coordinate's R-hat, bulk and tail ESS; and both scores' R-hat and correlation time."""
+    count, half = series.shape[1], jnp.asarray(length // 2, series.dtype)
+    real, size = (jnp.arange(series.shape[2]) < length // 2)[None, None], count * half
+    means = jnp.sum(series, axis=-1, where=real) / half
+    varies = jnp.any((series != series[:, :1, :1]) & real, axis=(1, 2))
+    covariances = lagged_products(jnp.where(real, series - means[..., None], 0)) / size
+    between = jnp.var(means, axis=1, ddof=1)
+    within = covariances[:, :1] * (half / (half - 1))
+    r_hat = jnp.sqrt(jnp.where(varies, between / within[:, 0] + (half - 1) / half, 1))[:2]
+
+    # The ESS counts differences between chains; the second time leaves them out.
+    variances = covariances[None, :, 0] + jnp.stack([between, jnp.zeros_like(between)])
+    times = _correlation_time(1 - (within - covariances)[None] / variances[..., None], length // 2)
+    ess = jnp.where(varies, size / jnp.maximum(times[0], 1 / jnp.log10(size)), jnp.nan)
+    bulk, tail = (
+        jnp.where(jnp.isnan(x), count // 2 * length, x) for x in (ess[0], jnp.fmin(ess[2], ess[3]))
+    )
+    worst = jnp.where(varies[1], jnp.max(r_hat), r_hat[0])
+    # A tail that ties with the greatest value has no indicator; if both do, the bulk stands in.
+    return (worst, bulk, jnp.where(varies[2] | varies[3], tail, bulk)), r_hat, times[1, :2]
 
 
 def _correlation_time(correlations: Array, lags: Array) -> Array:
@@ -206,8 +213,8 @@ def doubled_ranks(ordered: Array, centre: Array) -> tuple[Array, Array]:
     places = below + through
     # The entries nearer the centre are those between an entry and its mirror image, so a
     # search takes the place of a second sort.
-    found = jnp.searchsorted(offsets, -offsets).astype(jnp.int32)
-    at = jnp.minimum(found, len(ordered) - 1)
+    found = count_at_most(offsets, -offsets)
+    at = jnp.maximum(found - 1, 0)
     mirror = jnp.where(offsets[at] == -offsets, places[1, at], 2 * found)
     folded = jnp.where(offsets == 0, through[1] - below[1], jnp.abs(places[1] - mirror))
     return places[0] - 1, folded - 1
