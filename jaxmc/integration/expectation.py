@@ -26,6 +26,7 @@ from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.adaptive.learn import learn, reuse, with_pilot
 from jaxmc.integration.adaptive.proposal import Faces, LearntProposal
 from jaxmc.integration.boxed_proposal import BoxedProposal
+from jaxmc.integration.coverage import with_coverage_doubt
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
@@ -69,7 +70,8 @@ def expectation(
             sets whose size is a power of two: 7 to 13 of Sobol's, and 32 to 63 of the others.
             So up to an eighth of an `n` that is no power of two goes unused.
         points: As for `draw`.
-        proposal: Draw from this instead, and weight by the ratio of the two densities.
+        proposal: Draw from this instead, and weight by the ratio of the two densities. If it
+            leaves out a part of `dist` where `f` is not zero, the result is in doubt.
         control_variates: Pairs `(g, known_mean)`, as for `Sample.expectation`.
         tol: Stop once every MCSE is below this. If `n` comes first, it is not `.reliable`.
         rtol: The same, relative to each value. With both, the looser one counts.
@@ -114,6 +116,8 @@ def expectation(
         None if proposal is None else law,
     )
     estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
+    if proposal is not None:
+        estimate = with_coverage_doubt(estimate, integral)
     return as_complex(estimate)._reported(throw)
 
 
@@ -152,7 +156,8 @@ def integrate(
             `adapt=True`, always gets a pilot of a few thousand, and keeps a quarter of `n`.
         points: As for `draw`.
         proposal: The distribution of the points, in place of a learnt one. It must cover the part
-            of the box where `f` is not zero. An earlier call's `info.proposal` serves a sweep.
+            of the box where `f` is not zero, which a few hundred points beyond `n` check. An
+            earlier call's `info.proposal` serves a sweep.
         adapt: None has a pilot decide, for Sobol points in up to 64 dimensions, at least 1,024
             for each. True keeps the learnt proposal. False keeps a finite box's points even.
         tol: Stop once every MCSE is below this.
@@ -207,7 +212,7 @@ def integrate(
         if learnt is not None:
             return with_pilot(found, learnt, log)
         if given is not None:  # It may hold a function, which could not be pickled.
-            return found
+            return with_coverage_doubt(found, integral)
         return dataclasses.replace(found, info=Info(**vars(found.info), proposal=integral.source))
 
     return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(

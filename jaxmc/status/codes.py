@@ -56,3 +56,4 @@ class Doubt(enum.IntFlag):
     MASS_AT_EDGE = enum.auto()
     WRONG_DRAWS = enum.auto()
     UNSETTLED = enum.auto()
+    UNCOVERED = enum.auto()

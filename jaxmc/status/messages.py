@@ -176,8 +176,8 @@ DOUBTS = {
         "the log density is far from quadratic at its mode; use `adaptive_importance`"
     ),
     Doubt.NO_HITS: (
-        "no hit: no draw reached the event, so only an upper bound is known; use more "
-        "draws or `rare_event`"
+        "no hit: no draw reached the event, or `f` (which takes one draw at a time) was always 0, "
+        "so only an upper bound is known; use more draws or `rare_event`"
     ),
     Doubt.PRECISION_LIMIT: (
         "rounding is large beside the answer's error, a map saturates or the answer underflows; "
@@ -207,6 +207,10 @@ DOUBTS = {
     Doubt.UNSETTLED: (
         "the search for modes did not settle, so mass may be missing; narrow the prior, break "
         "the model's symmetries, or compare several keys"
+    ),
+    Doubt.UNCOVERED: (
+        "the proposal has no mass on a part of the range where the integrand has, and that part "
+        "is missing from the value; widen the proposal's support"
     ),
     Doubt.STUCK_CHAIN: (
         "a chain, or a continuous variable in all chains, never moved; check its start and its "

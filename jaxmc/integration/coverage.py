@@ -1,0 +1,88 @@
+"""Whether a user's proposal leaves out a part of the integral.
+
+Its own draws cannot tell, so a few are shifted along one coordinate by the difference of two
+others. A shift keeps volumes. Where it leads out of the proposal's support, the integrand there
+over the density of the unshifted draw estimates the missing part that such shifts reach. An
+expectation is also probed with draws of its own distribution, which find a large part anywhere.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.driver import compiled
+from jaxmc.core.pytree import PyTree, as_columns, take
+from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.weighted_mean import evaluate
+from jaxmc.integration.streaming.batches import Integral
+from jaxmc.points.stream import Stream
+from jaxmc.status import Doubt, doubt_if
+
+_PROBES, _PER_COORDINATE, _MOST_NUMBERS = 256, 32, 2**20
+# A bias of this many MCSE takes a 95% interval's coverage to 92%.
+_TOLERABLE = 0.5
+
+
+def with_coverage_doubt(estimate: Estimate, integral: Integral) -> Estimate:
+    """The estimate, in doubt if a part that matters is missing. A black box is spared the calls."""
+    if integral.f.is_black_box:
+        return estimate
+    doubts = _doubts(integral, estimate.value, estimate.mcse, estimate.doubts)
+    return dataclasses.replace(estimate, doubts=doubts)
+
+
+@compiled()
+def _doubts(integral: Integral, value: PyTree, mcse: PyTree, doubts: Array) -> Array:
+    integral, value, mcse = stop_gradient((integral, value, mcse))
+    value, mcse = (as_columns(take(x, None), integral.dtype)[0] for x in (value, mcse))
+    probes, log_weights = _probes(integral)
+    missed = jax.vmap(integral.source._log_density)(probes) == -jnp.inf
+    missed &= jnp.isfinite(log_weights)
+
+    def matters(missed: Array) -> Array:
+        # Outside its range `f` need not even return.
+        points = take(probes, jnp.where(missed, jnp.arange(len(missed)), jnp.argmax(missed)))
+        rows = evaluate(integral.f, points, integral.dtype)
+        logs = (rows - value if integral.log else jnp.log(jnp.abs(rows))) + log_weights[:, None]
+        shares = jnp.minimum(jnp.exp(logs - jnp.log(mcse)), 1)
+        shares = jnp.where(missed[:, None] & ~jnp.isnan(shares), shares, 0)
+        # One probe alone may have rounded onto a bound.
+        return missed & jnp.any(jnp.sum(shares, axis=0) - jnp.max(shares, axis=0) > _TOLERABLE)
+
+    return doubts | doubt_if(lazy_cond(jnp.any(missed), matters, missed), Doubt.UNCOVERED)
+
+
+def _probes(integral: Integral) -> tuple[PyTree, Array]:
+    """Points, and the logs of their weights in an integral of `f`."""
+    assert integral.target is not None
+    source = integral.source
+    width = sum(x.size for x in jax.tree.leaves(source._spec))
+    count = max(min(max(_PROBES, _PER_COORDINATE * width), _MOST_NUMBERS // width), 3)
+    # A fixed key, so that lanes which differ only in their keys share this work.
+    stream = Stream.from_key(jax.random.key(0))
+    draws = source._draw(stream, (count,))
+    probes = _shifted(draws, width)
+    logs = jax.vmap(integral.target)(probes) - jax.vmap(source._log_density)(draws)
+    logs += math.log(width)
+    if integral.law is not None:
+        own = integral.law._draw(stream, (count,))
+        probes = jax.tree.map(lambda a, b: jnp.concatenate([a, b], dtype=a.dtype), probes, own)
+        logs = jnp.pad(logs, (0, count))
+    return probes, logs - math.log(count)
+
+
+def _shifted(draws: PyTree, width: int) -> PyTree:
+    """Each draw with one of its `width` coordinates moved, and these by turns."""
+    leaves, structure = jax.tree.flatten(draws)
+    coordinate, moved = jnp.arange(len(leaves[0]))[:, None] % width, []
+    for leaf in leaves:
+        x = leaf.reshape(len(leaf), -1)
+        other = x if x.dtype == bool else x + (jnp.roll(x, 1, 0) - jnp.roll(x, 2, 0))
+        moved.append(jnp.where(coordinate == jnp.arange(x.shape[1])[None], other, x))
+        coordinate -= x.shape[1]
+    return structure.unflatten([x.reshape(y.shape) for x, y in zip(moved, leaves, strict=True)])
