@@ -154,21 +154,32 @@ def _row(name: str, count: int, chains: int, size: int, must: float, aim: float)
 ROWS = [_row("gibbs", 21, 16, 3000, 3, 10), _row("gibbs-1000", 1000, 4, 1000, 1, 5)]
 
 
+def _diagnostics(count: int) -> tuple[Any, ...]:
+    draws = jax.random.normal(jax.random.key(0), (4 * WARMUP, count))
+    return lambda draws: mc.as_sample(draws, chains=4).info, draws
+
+
 def main() -> None:
     """Prints the cost of a sweep of four chains, in float64, with no update declared."""
     jax.config.update("jax_enable_x64", True)
     jobs = {count: compiled(*_ours(count, 4, WARMUP)) for count in (100, 1000, 10_000)}
     times = best_times([job.call for job in jobs.values()], 2)
+    checks = [compiled(*_diagnostics(count)) for count in jobs]
+    check_times = best_times([check.call for check in checks], 2)
     rows = [
         [
             f"{count:,}",
             duration(time / (2 * WARMUP)),
             f"{job.memory / 1e6:.1f} MB",
             duration(job.first),
+            f"{duration(check_time / WARMUP)}, {check.memory / 1e6:.1f} MB",
         ]
-        for (count, job), time in zip(jobs.items(), times, strict=True)
+        for (count, job), time, check, check_time in zip(
+            jobs.items(), times, checks, check_times, strict=True
+        )
     ]
-    print(f"{table(('plates', 'a sweep', 'peak memory', 'first call'), rows)}\n\n{set_up()}")
+    columns = "plates", "a sweep", "peak memory", "first call", "diagnostics of a sweep"
+    print(f"{table(columns, rows)}\n\n{set_up()}")
 
 
 if __name__ == "__main__":

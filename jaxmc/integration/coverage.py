@@ -1,4 +1,4 @@
-"""Whether a user's proposal leaves out a part of the integral.
+"""Whether a user's proposal leaves out a part of the integral, or cannot resolve it.
 
 Its own draws cannot tell, so a few are shifted along one coordinate by the difference of two
 others. A shift keeps volumes. Where it leads out of the proposal's support, the integrand there
@@ -21,11 +21,10 @@ from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
 from jaxmc.points.stream import Stream
+from jaxmc.samplers.importance.piles import PROBES, TOLERABLE_BIAS, pile_doubt
 from jaxmc.status import Doubt, doubt_if
 
-_PROBES, _PER_COORDINATE, _MOST_NUMBERS = 256, 32, 2**20
-# A bias of this many MCSE takes a 95% interval's coverage to 92%.
-_TOLERABLE = 0.5
+_PER_COORDINATE, _MOST_NUMBERS = 32, 2**20
 
 
 def with_coverage_doubt(estimate: Estimate, integral: Integral) -> Estimate:
@@ -40,29 +39,41 @@ def with_coverage_doubt(estimate: Estimate, integral: Integral) -> Estimate:
 def _doubts(integral: Integral, value: PyTree, mcse: PyTree, doubts: Array) -> Array:
     integral, value, mcse = stop_gradient((integral, value, mcse))
     value, mcse = (as_columns(take(x, None), integral.dtype)[0] for x in (value, mcse))
-    probes, log_weights = _probes(integral)
+    draws, probes, log_weights = _probes(integral)
     missed = jax.vmap(integral.source._log_density)(probes) == -jnp.inf
     missed &= jnp.isfinite(log_weights)
 
-    def matters(missed: Array) -> Array:
-        # Outside its range `f` need not even return.
-        points = take(probes, jnp.where(missed, jnp.arange(len(missed)), jnp.argmax(missed)))
+    def log_size(points: PyTree) -> Array:
+        """Of `f`, in units of the MCSE."""
         rows = evaluate(integral.f, points, integral.dtype)
-        logs = (rows - value if integral.log else jnp.log(jnp.abs(rows))) + log_weights[:, None]
-        shares = jnp.minimum(jnp.exp(logs - jnp.log(mcse)), 1)
+        return (rows - value if integral.log else jnp.log(jnp.abs(rows))) - jnp.log(mcse)
+
+    def log_integrand(points: PyTree) -> Array:
+        assert integral.target is not None
+        above = jax.vmap(integral.target)(points)
+        return log_size(_only(above > -jnp.inf, points)) + above[:, None]
+
+    def matters(missed: Array) -> Array:
+        shares = jnp.minimum(jnp.exp(log_size(_only(missed, probes)) + log_weights[:, None]), 1)
         shares = jnp.where(missed[:, None] & ~jnp.isnan(shares), shares, 0)
         # One probe alone may have rounded onto a bound.
-        return missed & jnp.any(jnp.sum(shares, axis=0) - jnp.max(shares, axis=0) > _TOLERABLE)
+        return missed & jnp.any(jnp.sum(shares, axis=0) - jnp.max(shares, axis=0) > TOLERABLE_BIAS)
 
-    return doubts | doubt_if(lazy_cond(jnp.any(missed), matters, missed), Doubt.UNCOVERED)
+    doubts |= doubt_if(lazy_cond(jnp.any(missed), matters, missed), Doubt.UNCOVERED)
+    return doubts | pile_doubt(log_integrand, integral.source, draws)
 
 
-def _probes(integral: Integral) -> tuple[PyTree, Array]:
-    """Points, and the logs of their weights in an integral of `f`."""
+def _only(wanted: Array, points: PyTree) -> PyTree:
+    """With a wanted point in place of the others. Outside its range `f` need not even return."""
+    return take(points, jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted)))
+
+
+def _probes(integral: Integral) -> tuple[PyTree, PyTree, Array]:
+    """Draws of the proposal; and other points, with the logs of their weights in an integral of `f`."""
     assert integral.target is not None
     source = integral.source
     width = sum(x.size for x in jax.tree.leaves(source._spec))
-    count = max(min(max(_PROBES, _PER_COORDINATE * width), _MOST_NUMBERS // width), 3)
+    count = max(min(max(PROBES, _PER_COORDINATE * width), _MOST_NUMBERS // width), 3)
     # A fixed key, so that lanes which differ only in their keys share this work.
     stream = Stream.from_key(jax.random.key(0))
     draws = source._draw(stream, (count,))
@@ -73,7 +84,7 @@ def _probes(integral: Integral) -> tuple[PyTree, Array]:
         own = integral.law._draw(stream, (count,))
         probes = jax.tree.map(lambda a, b: jnp.concatenate([a, b], dtype=a.dtype), probes, own)
         logs = jnp.pad(logs, (0, count))
-    return probes, logs - math.log(count)
+    return draws, probes, logs - math.log(count)
 
 
 def _shifted(draws: PyTree, width: int) -> PyTree:

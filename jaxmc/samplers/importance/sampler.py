@@ -10,8 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.driver import compiled, stage
+from jaxmc.core.pytree import PyTree, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -19,8 +19,10 @@ from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_e
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
+from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import check_points, draw_at, log_densities_at
+from jaxmc.samplers.importance.piles import PROBES, pile_doubt
 from jaxmc.status import Doubt
 from jaxmc.status.detection import density_fault, draws_fault
 
@@ -116,9 +118,19 @@ def importance_sample(
     sample = dataclasses.replace(
         sample, _score_source=origin, _log_mass=log_mean if plain else None
     )
-    sample = dataclasses.replace(sample, doubts=sample.doubts | proposal._doubts_at(values))
+    doubts = sample.doubts | proposal._doubts_at(values)
+    if not tilted and not target.is_black_box:
+        error = jnp.sqrt(jnp.maximum(1 / sample.ess - 1 / n, eps(log_mean) / n))
+        inputs = target, proposal, take(values, slice(PROBES)), log_mean + jnp.log(error)
+        doubts |= _pile_doubt(*stop_gradient(inputs))
+    sample = dataclasses.replace(sample, doubts=doubts)
     if evidence:
         sample = with_mean_weight_as_evidence(sample, log_mean)
     # A plain average never sums the weights alone, so each is judged on its own terms.
     ignored = int(Doubt.HEAVY_WEIGHTS | Doubt.LOW_ESS) if plain else 0
     return dataclasses.replace(sample, doubts=sample.doubts & ~ignored)
+
+
+@stage()
+def _pile_doubt(target: Traced, proposal: Distribution, draws: PyTree, log_mcse: Array) -> Array:
+    return pile_doubt(lambda x: jax.vmap(target)(x)[:, None] - log_mcse, proposal, draws)

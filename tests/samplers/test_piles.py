@@ -1,0 +1,68 @@
+"""Draws that round onto the last float before a bound give the right answer, or a doubt."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+
+N = 2**15
+
+
+def pair(pole):
+    return mc.Joint({"x": mc.Normal(jnp.zeros(3), 1), "p": pole})
+
+
+def total(key, verb, target, proposal):
+    """An estimate of the target's mass, less 1."""
+    if verb == "importance":
+        return mc.importance(key, target.log_prob, proposal, N).log_normalizer
+    return mc.expectation(key, lambda x: 0.0, target, N, proposal=proposal, log=True)
+
+
+# Each has a target and a proposal, for a power at which a fifth of the mass is out of reach.
+BIASED = {
+    "at one": lambda a, _: (mc.Beta(1, 2 * a), mc.Beta(1, a)),
+    "at zero": lambda _, a: (mc.Gamma(1.5 * a, 1), mc.Gamma(a, 1)),
+    "one of four coordinates": lambda a, _: (pair(mc.Beta(1, 2 * a)), pair(mc.Beta(1, a))),
+}
+SOUND = {
+    "the same pole": lambda _, a: (mc.Gamma(a, 1), mc.Gamma(a, 0.5)),
+    "no mass at the pole": lambda a, _: (mc.Beta(2, 2), mc.Beta(1, a)),
+    "an atom": lambda *_: [mc.Mixture([1, w], [mc.PointMass(0.0), mc.Gamma(w / 4, 1)]) for w in (3, 2)],
+}  # fmt: skip
+
+
+def powers(dtype):
+    return [np.log(0.2) / np.log(float(x)) for x in (np.finfo(dtype).epsneg, np.finfo(dtype).tiny)]
+
+
+@pytest.mark.parametrize("verb", ["importance", "expectation"])
+@pytest.mark.parametrize("name", BIASED)
+def test_a_pile_that_biases_the_answer_is_doubted(key, verb, name, dtype):
+    with pytest.warns(mc.ReliabilityWarning, match="rounding is large"):
+        estimate = total(key, verb, *BIASED[name](*powers(dtype)))
+    assert abs(estimate.value) > 4 * estimate.mcse
+    assert estimate.doubts & mc.Doubt.PRECISION_LIMIT
+
+
+@pytest.mark.parametrize("verb", ["importance", "expectation"])
+@pytest.mark.parametrize("name", SOUND)
+def test_a_harmless_pile_is_not(key, verb, name, dtype):
+    estimate = total(key, verb, *SOUND[name](*powers(dtype)))
+    assert abs(estimate.value) < 4 * estimate.mcse
+    assert estimate.reliable
+
+
+def test_only_the_proposal_with_the_integrands_own_pole_is_trusted(key, dtype):
+    a = powers(dtype)[0]
+
+    def run(power):
+        return mc.integrate(
+            key, lambda x: a * (1 - x) ** (a - 1), 0, 1, N, proposal=mc.Beta(1, power)
+        )
+
+    found = jax.jit(jax.vmap(run))(jnp.array([a, a / 2]))
+    np.testing.assert_array_equal(found.doubts & mc.Doubt.PRECISION_LIMIT > 0, [False, True])
+    assert found.value[0] == pytest.approx(1, abs=1e-5)
