@@ -69,7 +69,7 @@ def _only(wanted: Array, points: PyTree) -> PyTree:
 
 
 def _probes(integral: Integral) -> tuple[PyTree, PyTree, Array]:
-    """Draws of the proposal; and other points, with the logs of their weights in an integral of `f`."""
+    """Draws of the proposal; and other points, with their log weights in an integral of `f`."""
     assert integral.target is not None
     source = integral.source
     width = sum(x.size for x in jax.tree.leaves(source._spec))

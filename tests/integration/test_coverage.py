@@ -36,19 +36,24 @@ SHORT = {
         lambda x: x > 6, normal, lambda: mc.Truncated(mc.Normal(0, 1), 6.05, np.inf)
     ),
     "a hole": mean(
-        jnp.cos, lambda: mc.Uniform(0, 3),
+        jnp.cos,
+        lambda: mc.Uniform(0, 3),
         lambda: mc.Mixture([1, 1], [mc.Uniform(0, 1), mc.Uniform(1.3, 3)]),
     ),
     "a log": mean(lambda x: x - 1000, normal, lambda: mc.Uniform(-5, 2), log=True),
     "one output": mean(lambda x: [x > 0, x < -1], normal, lambda: mc.HalfNormal(1)),
     "counts": mean(lambda k: k, lambda: mc.Poisson(4), lambda: mc.Binomial(6, 0.6)),
-    "a constant": mean(lambda k: k + 1, lambda: mc.Categorical([1, 1]), lambda: mc.Categorical([1, 0])),
+    "a constant": mean(
+        lambda k: k + 1, lambda: mc.Categorical([1, 1]), lambda: mc.Categorical([1, 0])
+    ),
     "one coordinate of twenty": mean(
-        lambda p: 1 + p["b"][0] ** 2, lambda: with_child(normal()), lambda: with_child(mc.Exponential(1))
+        lambda p: 1 + p["b"][0] ** 2,
+        lambda: with_child(normal()),
+        lambda: with_child(mc.Exponential(1)),
     ),
     "a range": lambda key: mc.integrate(key, bell, -np.inf, np.inf, N, proposal=mc.Exponential(1)),
     "a box": lambda key: mc.integrate(key, bell, [0, 0], 1, N, proposal=mc.Uniform(0, [1, 0.9])),
-}  # fmt: skip
+}
 ENOUGH = {
     "a rare event": (
         mean(lambda x: x > 6, normal, lambda: mc.Truncated(mc.Normal(0, 1), 5.9, np.inf)),
@@ -56,21 +61,28 @@ ENOUGH = {
     ),
     "tails of no account": (mean(jnp.square, normal, lambda: mc.Uniform(-6, 6)), 1),
     "a log": (
-        mean(lambda x: jnp.where(x > 0, 1000, -jnp.inf), normal, lambda: mc.HalfNormal(2), log=True),
+        mean(
+            lambda x: jnp.where(x > 0, 1000, -jnp.inf), normal, lambda: mc.HalfNormal(2), log=True
+        ),
         1000 - np.log(2),
     ),
-    "equal bounds": (mean(jnp.sqrt, lambda: mc.Gamma(1.5, 1), lambda: mc.Exponential(0.5)), 2 / np.pi**0.5),
+    "equal bounds": (
+        mean(jnp.sqrt, lambda: mc.Gamma(1.5, 1), lambda: mc.Exponential(0.5)),
+        2 / np.pi**0.5,
+    ),
     "a simplex": (
-        mean(lambda x: x[0], lambda: mc.Dirichlet([2, 3, 5]), lambda: mc.Dirichlet([1, 1, 1])), 0.2
+        mean(lambda x: x[0], lambda: mc.Dirichlet([2, 3, 5]), lambda: mc.Dirichlet([1, 1, 1])),
+        0.2,
     ),
     "counts": (
         mean(lambda k: k < 7, lambda: mc.Poisson(4), lambda: mc.DiscreteUniform(0, 6)),
         stats.poisson.cdf(6, 4),
     ),
     "a range": (
-        lambda key: mc.integrate(key, bell, 0, np.inf, N, proposal=mc.Exponential(1)), np.pi**0.5 / 2
+        lambda key: mc.integrate(key, bell, 0, np.inf, N, proposal=mc.Exponential(1)),
+        np.pi**0.5 / 2,
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SHORT)

@@ -30,8 +30,10 @@ BIASED = {
 SOUND = {
     "the same pole": lambda _, a: (mc.Gamma(a, 1), mc.Gamma(a, 0.5)),
     "no mass at the pole": lambda a, _: (mc.Beta(2, 2), mc.Beta(1, a)),
-    "an atom": lambda *_: [mc.Mixture([1, w], [mc.PointMass(0.0), mc.Gamma(w / 4, 1)]) for w in (3, 2)],
-}  # fmt: skip
+    "an atom": lambda *_: [
+        mc.Mixture([1, w], [mc.PointMass(0.0), mc.Gamma(w / 4, 1)]) for w in (3, 2)
+    ],
+}
 
 
 def powers(dtype):
