@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import compiled
-from jaxmc.core.pytree import PyTree, as_columns, take
+from jaxmc.core.pytree import PyTree, as_columns, flatten, take
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
@@ -50,7 +50,7 @@ def _doubts(integral: Integral, value: PyTree, mcse: PyTree, doubts: Array) -> A
 
     def log_integrand(points: PyTree) -> Array:
         assert integral.target is not None
-        above = jax.vmap(integral.target)(points)
+        above: Array = jax.vmap(integral.target)(points)
         return log_size(_only(above > -jnp.inf, points)) + above[:, None]
 
     def matters(missed: Array) -> Array:
@@ -89,7 +89,7 @@ def _probes(integral: Integral) -> tuple[PyTree, PyTree, Array]:
 
 def _shifted(draws: PyTree, width: int) -> PyTree:
     """Each draw with one of its `width` coordinates moved, and these by turns."""
-    leaves, structure = jax.tree.flatten(draws)
+    leaves, structure = flatten(draws)
     coordinate, moved = jnp.arange(len(leaves[0]))[:, None] % width, []
     for leaf in leaves:
         x = leaf.reshape(len(leaf), -1)

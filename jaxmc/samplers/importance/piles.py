@@ -33,7 +33,7 @@ def pile_doubt(
     `log_integrand` gives a row for each of a batch of points, in units of each integral's MCSE.
     """
     if proposal._may_have_atoms:
-        return jnp.int32(0)
+        return jnp.zeros((), jnp.int32)
     moved = jax.tree.map(_off_piles, draws)
     changes = jax.tree.leaves(jax.tree.map(lambda a, b: (a != b).reshape(len(a), -1), draws, moved))
     piled = jnp.sum(jnp.hstack(changes), axis=1, keepdims=True)
