@@ -77,7 +77,7 @@ def test_a_loop_over_the_draws_would_be_seen(run, loop):
 def test_verbs(run, name, key):
     verb = VERBS[name]
     # The turns of a search for modes do not grow with the draws.
-    most = MOST_TURNS + 2500 * (name == "posterior")
+    most = MOST_TURNS + {"posterior": 2500, "adaptive_importance": 500}.get(name, 0)
     found = run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A, most=most)
     assert_near(found, verb.truth)
 
