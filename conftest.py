@@ -11,6 +11,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxmc.backend.versions import FAST_CPU_EMITTERS
+
 # Each compiled kernel holds memory mappings, and Linux allows a process only 65,530.
 MAPPINGS, MOST_MAPPINGS = pathlib.Path("/proc/self/maps"), 35_000
 
@@ -19,7 +21,7 @@ MAPPINGS, MOST_MAPPINGS = pathlib.Path("/proc/self/maps"), 35_000
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
+    + "".join(f" --{name}={str(value).lower()}" for name, value in FAST_CPU_EMITTERS.items()),
 )
 
 

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import mpmath as mp
 import numpy as np
 
 import jaxmc as mc
 from benchmarks import references
+from jaxmc.backend.versions import enable_x64
 
 SHAPES = (1e-3, 0.1, 0.9, 1.0, 2.5, 7.0, 40.0, 1e3, 1e6)
 SCALES = [(0.0, 1e-3), (0.0, 1.0), (0.0, 37.0)]
@@ -142,7 +142,7 @@ def main() -> None:
     for dtype in (np.float64, np.float32):
         print(f"\n{dtype.__name__}\n\n| family | {' | '.join(METHODS)} |\n{'|---' * 7}|")
         for name in sys.argv[1:] or FAMILIES:
-            with jax.enable_x64(dtype is np.float64):
+            with enable_x64(dtype is np.float64):
                 found = errors(name, dtype)
             print(f"| {name} | {' | '.join(_cell(found[m]) for m in METHODS)} |", flush=True)
 

@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 
 import jaxmc as mc
+from jaxmc.backend.versions import enable_x64
 
 SHARES = np.array([1, 2, 5]) / 8
 SCALE = np.array([[2, 0.5, -0.25], [0.5, 1, 0.25], [-0.25, 0.25, 3]])
@@ -58,7 +59,7 @@ def main() -> None:
     for name, (_, _, parameters) in FAMILIES.items():
         cells = [name, ", ".join(f"{x:.2g}" for x in parameters)]
         for wide in (True, False):
-            with jax.enable_x64(wide):
+            with enable_x64(wide):
                 cells.append(", ".join(f"{worst_error(name, x):.0e}" for x in parameters))
         print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
+from jaxmc.backend.versions import enable_x64
 
 # A mean squared error from this many runs is known to about 20%.
 ERROR_RUNS = 50
@@ -106,9 +107,9 @@ def compiled(function: Callable[..., Any], *inputs: Any) -> Compiled:
 
 def measure(row: Row, repeats: int) -> Measurement:
     """Checks and times both sides of a row."""
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = compiled(*row.ours(row.size))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         double = compiled(*row.ours(row.size))
         floor = compiled(_floor(row.uniforms, double.output), jax.random.key(0))
         sides = [(double.call, double.output), (single.call, single.output)]
@@ -132,7 +133,7 @@ def compare_devices(row: Row, device: Any, cpu: Any) -> str:
     """Does a job on both in float64, and raises unless both are right and, if they must, agree."""
     found = []
     for place in (device, cpu):
-        with jax.enable_x64(True), jax.default_device(place):
+        with enable_x64(True), jax.default_device(place):
             function, *inputs = row.ours(row.size)
             output = jax.jit(function)(*jax.device_put(inputs, place))
             row.check(output)

@@ -94,20 +94,21 @@ def numerical_cdf(log_density, low, high):
     return lambda points: np.interp(points, x, cumulative / cumulative[-1])
 
 
+_LOWERED = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def _note_lowering(event, duration, **details):
+    if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+        _LOWERED.append(details["fun_name"])
+
+
 @contextlib.contextmanager
 def compilations():
-    """Collects the name of every program that is lowered for compilation."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
-            seen.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    """Gives a list that, afterwards, names every program that was lowered for compilation."""
+    seen, start = [], len(_LOWERED)
+    yield seen
+    seen += _LOWERED[start:]
 
 
 def rounded_products(text):

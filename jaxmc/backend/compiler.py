@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxmc.backend.versions import FAST_CPU_EMITTERS
+
 # A program is optimised if its average step handles this many numbers in one call: the time that
 # then saves is about that of compiling it. One that serves every density repays it over many edits.
 WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED = 2**20, 2**18
@@ -16,9 +18,7 @@ def compiler_options(optimise: bool) -> dict[str, Any]:
     """Without LLVM's optimiser a CPU compiles twice as fast, and runs a few times slower."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {}
-    if jax.__version_info__ < (0, 11):  # These emitters compile twice as fast, and were dropped.
-        options["xla_cpu_use_fusion_emitters"] = False
+    options: dict[str, Any] = dict(FAST_CPU_EMITTERS)
     if not optimise:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     return options

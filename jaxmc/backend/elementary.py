@@ -18,6 +18,8 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc.backend.versions import VECTORISES_FLOAT64_LOG
+
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # The top of the [6/6] Padé approximant of exp, which reaches rounding for |x| < 1/2.
@@ -105,8 +107,7 @@ def _primitive(
     batching.defvectorized(primitive)
     ad.defjvp(primitive, tangent)
     mlir.register_lowering(primitive, mlir.lower_fun(standard, multiple_results=False))
-
-    if jax.__version_info__ < (0, 12):
+    if not VECTORISES_FLOAT64_LOG:
         mlir.register_lowering(primitive, mlir.lower_fun(series, multiple_results=False), "cpu")
     return primitive
 

@@ -13,11 +13,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jax.interpreters import mlir
 
 from jaxmc.backend.cpu_fusion import map_in_groups
 from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
+from jaxmc.backend.versions import jaxprs_in_params
 from jaxmc.core.asks import Flat, Recipe, following, is_reversed, lanes_of, recording_primitive
 from jaxmc.core.equations import is_literal, run_equations, split_by_dependence, variables_in
 from jaxmc.core.modes import default_modes
@@ -59,7 +59,7 @@ def _inner_footprint(step: Any, moving: list[bool], taped: bool) -> int:
         is_call = len(part.invars) == len(moving) and step.primitive.name not in ("scan", "while")
         return footprint(part, moving if is_call else [True] * len(part.invars), taped)
 
-    return max(map(of_part, core.jaxprs_in_params(step.params)), default=0)
+    return max(map(of_part, jaxprs_in_params(step.params)), default=0)
 
 
 def _bytes(aval: Any) -> int:

@@ -23,6 +23,7 @@ from jax.extend import core
 
 from jaxmc.backend.compiler import WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED, collector_paused
 from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
+from jaxmc.backend.versions import output_structure, trace_state
 from jaxmc.core.asks import Recipe, Slot, following
 from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
 from jaxmc.core.programs import STAGE, Program
@@ -91,9 +92,9 @@ def is_eager() -> bool:
 
 def is_plain(tree: Any) -> bool:
     """Whether no transformation is active, and every array of `tree` lies on one device."""
-    state = core.get_opaque_trace_state()
+    state = trace_state()
     with jax.core.eval_context():
-        outermost = state == core.get_opaque_trace_state()
+        outermost = state == trace_state()
     if (
         not outermost
         or cast(Any, jax.config).jax_disable_jit
@@ -148,7 +149,7 @@ def _run_eagerly(
         call = Call(_answerer(functions, suspects), collections.Counter(), limit)
         outputs = script(call, jax.tree.leaves(hidden))
         owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
-        result = _reveal(traced.out_tree.unflatten(owned), functions)
+        result = _reveal(output_structure(traced).unflatten(owned), functions)
         if not suspects or not isinstance(result, Checked) or np.all(result.ok):
             return result
     suspects[-1]()  # Step by step, so that JAX raises at the user's own line.

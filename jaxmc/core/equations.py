@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxmc.backend.versions import DropVar
+
 # The primitives that merely call the one jaxpr among their parameters.
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 
@@ -49,7 +51,7 @@ def split_by_dependence(steps: Iterable[Any], sources: Iterable[Any]) -> tuple[l
 
 def run_equations(steps: Sequence[Any], known: dict[Any, Any]) -> dict[Any, Any]:
     """The values of variables, with those that these equations make of them."""
-    made = [x for step in steps for x in step.outvars if not isinstance(x, core.DropVar)]
+    made = [x for step in steps for x in step.outvars if not isinstance(x, DropVar)]
     jaxpr = core.Jaxpr([], list(known), made, steps, frozenset(), _no_debug_info())
     return known | dict(zip(made, jax.core.eval_jaxpr(jaxpr, (), *known.values()), strict=True))
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jax.extend import core
 
+from jaxmc.backend.versions import jaxprs_in_params
 from jaxmc.core.gradients import forbid_second_derivative
 from jaxmc.core.programs import Program, census
 from jaxmc.core.pytree import is_float
@@ -79,7 +80,7 @@ def _follow(jaxpr: Any, inputs: list[_Flow], points: Inputs) -> list[_Flow]:
 def _may_have_kink(step: Any) -> bool:
     if not census([step]).kinds & _KINKED:
         return False
-    called = [jaxpr.debug_info for jaxpr in core.jaxprs_in_params(step.params)]
+    called = [jaxpr.debug_info for jaxpr in jaxprs_in_params(step.params)]
     if step.primitive.name.startswith("custom_"):  # Its author has said what its slope is.
         return bool(called[0].func_name.startswith("relu"))
     files = [frame.file_name for frame in getattr(step.source_info.traceback, "frames", ())[:12]]

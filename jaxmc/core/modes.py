@@ -17,6 +17,8 @@ from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, get_abstract_mesh
 
+from jaxmc.backend.versions import axes_of, reshard, to_varying, with_axes
+
 Axes = frozenset[Any]
 # The parameters of primitives that trace a derivative rule when they are called.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
@@ -49,8 +51,10 @@ def varying_axes(tree: Any) -> Axes:
     """The axes of a `shard_map` along which some leaf differs between devices."""
     if not get_abstract_mesh().manual_axes:
         return frozenset()
-    types = (x if hasattr(x, "mat") else jax.typeof(x) for x in jax.tree.leaves(tree))
-    return frozenset().union(*(x.mat.varying for x in types))
+    types = (
+        x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x) for x in jax.tree.leaves(tree)
+    )
+    return frozenset().union(*map(axes_of, types))
 
 
 def on_plain_types(function: Callable[[Any], Any], tree: Any, axes: Axes) -> Any:
@@ -66,9 +70,9 @@ def on_plain_types(function: Callable[[Any], Any], tree: Any, axes: Axes) -> Any
         return function(tree)
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
     with jax.sharding.use_abstract_mesh(automatic):
-        found = function(jax.reshard(tree, PartitionSpec()))
+        found = function(reshard(tree, PartitionSpec()))
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.reshard(found, PartitionSpec())
+        return reshard(found, PartitionSpec())
 
 
 def with_plain_types(jaxpr: Any) -> Any:
@@ -116,15 +120,13 @@ def _plain_parameter(name: str, value: Any, context: Any) -> Any:
 
 
 def _varying(x: Any, axes: Axes) -> Any:
-    return jax.lax.pcast(x, tuple(axes - jax.typeof(x).mat.varying), to="varying")
+    return to_varying(x, tuple(axes - axes_of(jax.typeof(x))))
 
 
 # The identity, whose output is said to vary along `axes` and no others.
 _retype = core.Primitive("jaxmc_retype")
 _retype.def_impl(lambda x, axes: x)
-_retype.def_abstract_eval(
-    lambda x, axes: x.update(manual_axis_type=x.mat.update(varying=frozenset(axes)))
-)
-ad.deflinear2(_retype, lambda y, x, axes: [_retype.bind(y, axes=tuple(x.aval.mat.varying))])
+_retype.def_abstract_eval(lambda x, axes: with_axes(x, frozenset(axes)))
+ad.deflinear2(_retype, lambda y, x, axes: [_retype.bind(y, axes=tuple(axes_of(x.aval)))])
 batching.defvectorized(_retype)
 mlir.register_lowering(_retype, lambda context, x, axes: [x])

@@ -17,6 +17,7 @@ from jax.extend import core
 from jax.sharding import get_abstract_mesh
 
 from jaxmc.backend.elementary import REPLACEMENTS
+from jaxmc.backend.versions import jaxprs_in_params
 from jaxmc.core.asks import lanes_of
 from jaxmc.core.blockwise import blockwise, footprint
 from jaxmc.core.gradients import in_both_modes
@@ -59,7 +60,7 @@ def census(steps: Iterable[Any]) -> Census:
     for step in steps:
         kinds.add(STAGE if is_stage(step) else step.primitive.name)
         kinds.update(getattr(step.params.get("slot"), "marks", ()))
-        parts = [_census_of(jaxpr) for jaxpr in core.jaxprs_in_params(step.params)]
+        parts = [_census_of(jaxpr) for jaxpr in jaxprs_in_params(step.params)]
         turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
         if step.primitive is blockwise:
             parts, turns = [_census_of(step.params["slot"].jaxpr)], lanes_of(step.params["recipe"])

@@ -6,6 +6,7 @@ from jax.scipy.special import gammaln
 from scipy import special, stats
 
 import jaxmc as mc
+from jaxmc.backend.versions import enable_x64
 from tests.oracles import assert_counts, assert_law, assert_mean
 
 INF = np.inf
@@ -101,7 +102,7 @@ def summed(name, p, **options):
 @pytest.mark.slow
 def test_a_pmf_is_found_and_summed(key, dtype, name, p, support, k):
     dist = summed(name, p, support=support)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         logs = np.asarray(PMFS[name](k.astype(float), p))
     pmf = np.exp(logs - special.logsumexp(logs))
     rounding = 64 * np.finfo(dtype).eps

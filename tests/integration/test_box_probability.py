@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc.backend.versions import jaxprs_in_params
 from jaxmc.core import driver
 from tests.boxes import covariance, gradient, log_probability
 from tests.oracles import assert_covers, assert_mean, assert_near, optimised
@@ -273,5 +274,5 @@ def test_memory_does_not_grow_with_n(key, monkeypatch):
 def _sizes(jaxpr):
     for step in jaxpr.eqns:
         yield from (x.aval.size for x in step.outvars)
-        for inner in jax.extend.core.jaxprs_in_params(step.params):
+        for inner in jaxprs_in_params(step.params):
             yield from _sizes(inner)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxmc as mc
+from jaxmc.backend.versions import enable_x64
 from jaxmc.points import words
 from jaxmc.points.limits import check_limits
 from jaxmc.points.permutations import permute
@@ -159,7 +160,7 @@ def test_sets_lower_for_accelerators_in_32_bits(points):
     def block(stream, start):
         return replicate_levels(points, stream, start, 4, 8, 2, jnp.float32).cdf
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         word = np.uint32(0)
         traced = jax.jit(block).trace(Stream(word, word), word)
         text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
