@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from scipy import stats
 
+from jaxmc.backend.versions import jaxprs_in_params
+
 # Of one assertion, on correct code. Keys are fixed, so a pass is repeatable.
 FALSE_ALARM = 1e-5
 Z = stats.norm.isf(FALSE_ALARM / 2)
@@ -117,9 +119,23 @@ def rounded_products(text):
     return [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
 
 
+def racing_sums(jaxpr):
+    """The scatters of an accelerator's program that add several floats to one place."""
+    found = []
+    for step in jaxpr.eqns:
+        if step.primitive.name == "scatter-add" and not step.params["unique_indices"]:
+            found += [step] * (step.outvars[0].aval.dtype.kind == "f")
+        parts = list(jaxprs_in_params(step.params))
+        for part in parts[-1:] if step.params.get("branches_platforms") else parts:
+            found += racing_sums(part)
+    return found
+
+
 def assert_lowers(dtype, function, *arguments):
-    """It lowers for GPU and TPU with no callback, rounded product or needless float64."""
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    """It lowers for GPU and TPU with no callback, rounded product, race or needless float64."""
+    traced = jax.jit(function).trace(*arguments)
+    assert not racing_sums(traced.jaxpr.jaxpr)
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text
     assert not rounded_products(text)
     assert bool(re.search(r"[x<]f64>", text)) == (dtype is np.float64)

@@ -5,8 +5,7 @@ import gc
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-
+from jaxmc.backend.devices import default_device
 from jaxmc.backend.versions import FAST_CPU_EMITTERS
 
 # A program is optimised if its average step handles this many numbers in one call: the time that
@@ -16,7 +15,7 @@ WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED = 2**20, 2**18
 
 def compiler_options(optimise: bool) -> dict[str, Any]:
     """Without LLVM's optimiser a CPU compiles twice as fast, and runs a few times slower."""
-    if jax.default_backend() != "cpu":
+    if not default_device().is_cpu:
         return {}
     options: dict[str, Any] = dict(FAST_CPU_EMITTERS)
     if not optimise:
@@ -34,8 +33,3 @@ def collector_paused() -> Iterator[None]:
     finally:
         if running:
             gc.enable()
-
-
-def branch_for_this_device(platforms: tuple[tuple[str, ...] | None, ...]) -> int:
-    """Which branch of a `lax.platform_dependent` runs here."""
-    return next(i for i, x in enumerate(platforms) if x is None or jax.default_backend() in x)

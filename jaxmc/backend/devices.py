@@ -1,6 +1,8 @@
-"""How much work a device should be given at a time."""
+"""Which device an eager call runs on, and how much work a device should be given at a time."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, cast
 
 import jax
 
@@ -28,4 +30,24 @@ CPU, ACCELERATOR = Device(True, 2**17, 2**24), Device(False, 2**23, 2**30)
 
 def default_device() -> Device:
     """Where an eager call runs. A traced one may be compiled for any other."""
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    return CPU if _default_platform() == "cpu" else ACCELERATOR
+
+
+def _default_platform() -> str:
+    # `jax.default_backend` ignores `jax.default_device`, which is a device or a platform's name.
+    chosen = cast(Any, jax.config).jax_default_device or jax.default_backend()
+    return str(getattr(chosen, "platform", chosen))
+
+
+def following_arrays(tree: Any) -> AbstractContextManager[Any]:
+    """If an array of `tree` is committed to another kind of device, makes that the default."""
+    for x in jax.tree.leaves(tree):
+        if isinstance(x, jax.Array) and x.committed and x.device.platform != _default_platform():
+            context: AbstractContextManager[Any] = jax.default_device(x.device)
+            return context
+    return nullcontext()
+
+
+def on_device(values: Iterable[Any]) -> list[Any]:
+    """Sends the host's values among these to the device once, and not with every launch."""
+    return [x if isinstance(x, jax.Array) else jax.device_put(x) for x in values]

@@ -13,6 +13,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc.core.arguments import as_shape, as_tree, float_dtype
+from jaxmc.core.callbacks import host_value
 from jaxmc.core.programs import BLACK_BOX, Identity
 from jaxmc.core.pytree import flatten
 from jaxmc.core.tracing import require_callable
@@ -24,7 +25,7 @@ def black_box(
     """Lets a function that JAX cannot trace be a log density, an integrand or a margin.
 
     An eager verb calls it from Python, so its exceptions reach the caller unchanged. Under `jit`
-    or `vmap` it goes through `jax.pure_callback`. It has no derivative: `ars` takes secants, the
+    or `vmap` it goes through a host callback. It has no derivative: `ars` takes secants, the
     search for a mode takes differences, and a gradient through it raises `TypeError`.
 
     Searches probe far from the mass, so NumPy's warnings of overflow are off while it runs. Prefer
@@ -118,7 +119,7 @@ def _by_callback(*leaves: Array, box: _Box, axes: int) -> Array:
         return box.at(axes, *arrays).ravel().view(np.uint8)
 
     spec = jax.ShapeDtypeStruct((value.size * value.dtype.itemsize,), np.uint8)
-    found: Array = jax.pure_callback(call, spec, *(x.ravel().view(np.uint8) for x in leaves))
+    found = host_value(call, spec, *(x.ravel().view(np.uint8) for x in leaves))
     return found.view(value.dtype).reshape(value.shape)
 
 

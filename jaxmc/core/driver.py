@@ -22,7 +22,14 @@ import numpy as np
 from jax.extend import core
 
 from jaxmc.backend.compiler import WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED, collector_paused
-from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
+from jaxmc.backend.devices import (
+    ACCELERATOR,
+    CPU,
+    Device,
+    default_device,
+    following_arrays,
+    on_device,
+)
 from jaxmc.backend.versions import output_structure, trace_state
 from jaxmc.core.asks import Recipe, Slot, following
 from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
@@ -138,7 +145,7 @@ def _run_eagerly(
     debugging = cast(Any, jax.config).jax_debug_nans
     hidden, functions = (given, []) if inline and not debugging else _hide(given)
     suspects: list[Callable[[], Any]] | None = [] if debugging else None
-    with default_modes():
+    with default_modes(), following_arrays(given):
         with collector_paused():
             with _eager(True):
                 traced = _jitted(function, hidden, shared).trace(hidden, options)
@@ -200,9 +207,11 @@ def _answerer(
 ) -> Callable[[Any, Call, list[Any]], Sequence[Any]]:
     """`suspects`, if given, collects a way to repeat each evaluation that gave a NaN."""
     answerers: dict[int, Any] = {}
+    captured = [on_device(function.captured) for function in functions]
 
     def answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
-        function = functions[step.params["slot"].number]
+        number = step.params["slot"].number
+        function = functions[number]
         if id(step) not in answerers:
             specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
             given: Any = [function, specs], {}
@@ -210,7 +219,7 @@ def _answerer(
             closed = _jitted(_evaluate, functions, False).trace(given, options).jaxpr
             whole = functools.partial(_uncut, closed)
             answerers[id(step)] = script_of(closed) or whole
-        found = list(answerers[id(step)](call, [*function.captured, *arguments]))
+        found = list(answerers[id(step)](call, [*captured[number], *arguments]))
         if suspects is not None and any(jnp.isnan(x).any() for x in found):
             source = cast(Program, function.program).source
             if source and (not suspects or not any(jnp.isnan(x).any() for x in arguments)):

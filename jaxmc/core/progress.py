@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core.callbacks import host_effect
 from jaxmc.core.hints import optional_library
 
 _UPDATES = 100
@@ -35,7 +36,7 @@ class Progress:
         """
         last = jnp.asarray(last) | (done == self.total)
         due = ((done % max(self.total // _UPDATES, 1) == 0) | last) & shown
-        jax.lax.cond(due, lambda: jax.debug.callback(self._show, done, last, due), lambda: None)
+        jax.lax.cond(due, lambda: host_effect(self._show, done, last, due), lambda: None)
 
     def _show(self, done: Any, last: Any, due: Any) -> None:
         from tqdm.auto import tqdm

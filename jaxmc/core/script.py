@@ -7,6 +7,7 @@ of these. Everything between two such steps is one XLA program, compiled when it
 import collections
 import functools
 import itertools
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import branch_for_this_device, collector_paused, compiler_options
-from jaxmc.backend.devices import default_device
+from jaxmc.backend.compiler import collector_paused, compiler_options
+from jaxmc.backend.devices import default_device, on_device
 from jaxmc.backend.lane_loops import SELDOM
 from jaxmc.core.asks import ask
 from jaxmc.core.blockwise import blockwise, evaluate_blocks
@@ -30,6 +31,10 @@ _IN_PYTHON = {ask.name, BLACK_BOX, STAGE}
 _WORTH_CUTTING = 100
 # A loop updates arrays of this size in place.
 _LARGE = 2**14
+_UNKNOWN_JAX = (
+    "jaxmc does not know how JAX {} lays out a program ({!r}), so this call runs under a plain "
+    "`jit`. It gives the same result, but compiles again for every edit of a function."
+)
 _SCRIPTS: "weakref.WeakKeyDictionary[Any, Script | None]" = weakref.WeakKeyDictionary()
 
 
@@ -87,6 +92,9 @@ def script_of(closed: Any) -> Script | None:
         try:
             _SCRIPTS[closed] = _whole(closed, closed.jaxpr.debug_info)
         except _CannotCutError:
+            _SCRIPTS[closed] = None
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            warnings.warn(_UNKNOWN_JAX.format(jax.__version__, error), RuntimeWarning, stacklevel=1)
             _SCRIPTS[closed] = None
     return _SCRIPTS[closed]
 
@@ -177,9 +185,8 @@ class _Cutter(Inliner):
             return self._while(step, inputs)
         if name == "scan":
             return self._scan(step, inputs)
-        if name == "cond" and params.get("branches_platforms"):
-            branch = params["branches"][branch_for_this_device(params["branches_platforms"])]
-            return self.inline(branch, inputs[1:])
+        if name == "cond" and params.get("branches_platforms") == (("cpu",), None):
+            return self.inline(params["branches"][not default_device().is_cpu], inputs[1:])
         if step.primitive is blockwise:
             return self.apply(
                 functools.partial(evaluate_blocks, default_device(), **params), *inputs
@@ -208,17 +215,20 @@ class _Cutter(Inliner):
         # Under `vmap` each lane has its own test, and stands still once that fails.
         has_lanes = bool(test.out_avals[0].shape)
 
-        def going(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> Any:
-            (each,) = cutter.inline(test, fixed[:split] + carry)
-            return cutter.apply(jnp.any, each)[0] if has_lanes else each
+        def with_test(cutter: _Cutter, fixed: list[Any], state: list[Any]) -> list[Any]:
+            """An iteration ends with the test for the next, which spares that a launch."""
+            (each,) = cutter.inline(test, fixed[:split] + state)
+            return [cutter.apply(jnp.any, each)[0] if has_lanes else each, *state]
 
         def advance(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> list[Any]:
-            new = cutter.inline(body, fixed[split:] + carry)
-            if not has_lanes:
-                return new
-            return cutter.apply(select, *cutter.inline(test, fixed[:split] + carry), new, carry)
+            old = carry[1:]
+            new = cutter.inline(body, fixed[split:] + old)
+            if has_lanes:
+                new = cutter.apply(select, *cutter.inline(test, fixed[:split] + old), new, old)
+            return with_test(cutter, fixed, new)
 
-        return self._loop(going, advance, inputs[:count], inputs[count:], step)
+        fixed = inputs[:count]
+        return self._loop(advance, fixed, with_test(self, fixed, inputs[count:]), step)[1:]
 
     def _scan(self, step: Any, inputs: list[Any]) -> list[Any]:
         body, length, reverse = (step.params[x] for x in ("jaxpr", "length", "reverse"))
@@ -243,30 +253,23 @@ class _Cutter(Inliner):
             new = cutter.inline(body, fixed[:constants] + carry[1 : 1 + kept] + rows)
             return [turn, *new[:kept], *cutter.apply(write, index, carry[1 + kept :], new[kept:])]
 
-        def going(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> Any:
-            return cutter.apply(lambda turn: turn < length, carry[0])[0]
-
         zero, *empty = self.apply(
             lambda: [np.int32(0), *(jnp.zeros(x.shape, x.dtype) for x in stacks)]
         )
         carry = [zero, *inputs[constants:held], *empty]
         fixed = inputs[:constants] + inputs[held:]
-        return self._loop(going, advance, fixed, carry, step)[1:]
+        return self._loop(advance, fixed, carry, step)[1:]
 
-    def _loop(
-        self, going: Any, advance: Any, fixed: list[Any], carry: list[Any], step: Any
-    ) -> list[Any]:
-        """A turn ends with the test for the next, which spares that a program of its own."""
+    def _loop(self, advance: Any, fixed: list[Any], carry: list[Any], step: Any) -> list[Any]:
         inner, own, old = _Cutter(self.debug_info), fresh(fixed), fresh(carry)
         new = advance(inner, own, old)
-        turn = inner.finish(own + old, [going(inner, own, new), *new])
-        first = going(self, fixed, carry)
+        turn = inner.finish(own + old, new)
         start = [
             self.apply(jnp.copy, x)[0] if _donate(turn, before, after) else x
             for x, before, after in zip(carry, old, new, strict=True)
         ]
-        run = functools.partial(_repeat, turn, len(fixed), step.params.get("length", 0))
-        return self._add(run, [first, *fixed, *start], carry, step.effects)
+        run = functools.partial(_repeat, turn, len(fixed), step.params.get("length"))
+        return self._add(run, [*fixed, *start], carry, step.effects)
 
 
 def _donate(turn: Script, before: Any, after: Any) -> bool:
@@ -281,11 +284,19 @@ def _donate(turn: Script, before: Any, after: Any) -> bool:
     return True
 
 
-def _repeat(turn: Script, count: int, least: int, call: Call, arguments: list[Any]) -> list[Any]:
-    call = call._replace(turns=call.turns * least)
-    going, fixed, carry = arguments[0], arguments[1 : 1 + count], arguments[1 + count :]
-    while going:
-        going, *carry = turn(call, fixed + carry)
+def _repeat(
+    turn: Script, count: int, length: int | None, call: Call, arguments: list[Any]
+) -> list[Any]:
+    """Runs a loop `length` times or, with no length, while its first carry is true.
+
+    Reading that flag waits for the device, so a scan's iterations are counted here instead.
+    """
+    call = call._replace(turns=call.turns * (length or 0))
+    fixed, carry = on_device(arguments[:count]), arguments[count:]
+    for _ in itertools.count() if length is None else range(length):
+        if length is None and not carry[0]:
+            break
+        carry = turn(call, fixed + carry)
     return carry
 
 

@@ -51,6 +51,7 @@ CORES = {
     "buffer in place": buffer_in_place,
     "hessian": lambda f, x: jax.hessian(lambda y: f(y[0] * y[1]) * f(y[2]))(x),
     "gradient of a map": lambda f, x: jax.grad(lambda y: jnp.sum(jax.vmap(f)(y) ** 2))(x),
+    "named devices": lambda f, x: jax.lax.platform_dependent(x[0], cuda=jnp.sin, cpu=f),
     "device": lambda f, x: jax.lax.platform_dependent(x[0], cpu=f, default=lambda y: -f(y)),
 }
 
@@ -63,6 +64,24 @@ def test_a_cut_program_computes_what_jax_does(name):
     x, core = jnp.array([0.5, 1.5, 2.25]), driver.compiled()(CORES[name])
     for _ in range(2):  # The first call must leave its constants and inputs whole.
         chex.assert_trees_all_close(core(traced(function), x), CORES[name](function, x), rtol=1e-5)
+
+
+def test_a_step_that_the_driver_does_not_know_runs_under_a_plain_jit():
+    def solve(f, x):
+        return jax.lax.custom_linear_solve(
+            lambda y: y, x, lambda _, y: y * f(2.0 * x), symmetric=True
+        )
+
+    found = driver.compiled()(solve)(traced(jnp.sin), jnp.asarray(0.75))
+    np.testing.assert_allclose(found, 0.75 * np.sin(1.5), rtol=1e-6)
+
+
+def test_a_loop_that_a_later_jax_lays_out_otherwise_runs_under_a_plain_jit(monkeypatch):
+    monkeypatch.setattr(script, "scan_arity", lambda step: step.params["a later name"])
+    x, core = jnp.array([0.5, 1.5]), driver.compiled()(lambda f, x: backward_scan(f, x))
+    with pytest.warns(RuntimeWarning, match="a later name.*plain `jit`"):
+        found = core(traced(jnp.sin), x)
+    chex.assert_trees_all_close(found, backward_scan(jnp.sin, x), rtol=1e-6)
 
 
 def test_a_core_and_its_stage_are_traced_once_for_all_densities():

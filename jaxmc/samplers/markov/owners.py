@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import REPLACEMENTS
+from jaxmc.backend.segment_sums import add_by_label
 from jaxmc.core.equations import is_literal, variables_in
 from jaxmc.core.loops import iterate
 from jaxmc.points.words import mix
@@ -78,7 +79,9 @@ class Owners(NamedTuple):
             for label in labels:
                 alike = [i for i, size in enumerate(label.shape) if size == 1]
                 own = jnp.sum(values, alike).ravel()
-                sums = sums + own if label is self.entries else _at(sums, label).add(own, **_DROP)
+                sums = (
+                    sums + own if label is self.entries else add_by_label(sums, label.ravel(), own)
+                )
         return sums
 
     def colours(self) -> Array:
@@ -93,7 +96,10 @@ class Owners(NamedTuple):
             found = x
             for labels in shared:
                 tops = jnp.max(jnp.where(labels >= 0, x[labels], 0), axis=0, keepdims=True)
-                found = _at(found, labels).max(jnp.repeat(tops, len(labels), 0).ravel(), **_DROP)
+                spread = jnp.repeat(tops, len(labels), 0).ravel()
+                found = found.at[labels.ravel()].max(
+                    spread, mode="drop", wrap_negative_indices=False
+                )
             return found
 
         def choose(state: tuple[Array, Array, Array], _: Array) -> tuple[Array, Array, Array]:
@@ -105,13 +111,6 @@ class Owners(NamedTuple):
 
         start = jnp.full(len(ranks), -1, jnp.int32), ranks > 0, jnp.int32(0)
         return iterate(choose, start, lambda state: jnp.any(state[1]), cap=len(ranks))[0][0]
-
-
-_DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
-
-
-def _at(x: Array, label: Array) -> Any:
-    return x.at[label.ravel()]
 
 
 def trace_owners(

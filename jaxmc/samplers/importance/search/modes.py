@@ -1,11 +1,13 @@
 """Groups a mixture's components into modes, and weighs those."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.segment_sums import add_by_label
 from jaxmc.core.driver import stage
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.samplers.importance.search.components import Components
@@ -38,7 +40,8 @@ def weigh_modes(components: Components, z: Array, y: Array, weights: Array) -> t
     modes = _connected(matmul(claims * weights[None, :_JUDGED_ON], claims.T))[owners]
 
     moments = jnp.where(weights[:, None] > 0, weights[:, None] * y, 0)
-    shares, totals = (jax.ops.segment_sum(x, modes, count) for x in (weights, moments))
+    by_mode = functools.partial(add_by_label, jnp.zeros(count, weights.dtype), modes)
+    shares, totals = by_mode(weights), jax.vmap(by_mode, 1, 1)(moments)
     order = jax.lax.top_k(shares, count)[1]
     real = shares[order] > _LEAST_SHARE
     order = jnp.where(real, order, order[0])
