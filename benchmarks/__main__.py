@@ -1,12 +1,10 @@
-"""Runs the chosen rows, or all of them, and prints a table. An accelerator is held to the CPU."""
+"""Runs the chosen rows, or all of them, and prints a table."""
 
 import argparse
 import sys
 
-import jax
-
-from benchmarks.harness import compare_devices, measure
-from benchmarks.report import report, table
+from benchmarks.harness import measure
+from benchmarks.report import report
 from benchmarks.rows import chosen_rows
 
 
@@ -19,10 +17,6 @@ def main() -> None:
         print(f"measuring {row.name}", file=sys.stderr)
         measurements.append(measure(row, options.repeats))
     print(report(measurements))
-    if jax.default_backend() != "cpu":
-        devices = jax.devices()[0], jax.devices("cpu")[0]
-        agreed = ([row.name, compare_devices(row, *devices)] for row in rows)
-        print("", table(("row", "values equal to the CPU's; both are right"), agreed), sep="\n")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ DRAWS, SHAPE = 2_000_000, 2.5
 
 def _counts_and_means(size: int = DENSITIES) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    return rng.poisson(5, size).astype(float), rng.normal(size=size)
+    counts, means = rng.poisson(5, DENSITIES).astype(float), rng.normal(size=DENSITIES)
+    return np.resize(counts, size), np.resize(means, size)
 
 
 def _ours_many(size: int) -> tuple[Any, ...]:

@@ -123,7 +123,9 @@ def _jags(count: int, chains: int, size: int) -> Callable[[], Any]:
     return run
 
 
-def _row(name: str, count: int, chains: int, size: int, must: float, aim: float) -> Row:
+def row_of(name: str, count: int, chains: int, size: int, must: float, aim: float) -> Row:
+    """For `count` plates, and that many chains of `size` sweeps."""
+
     def worst_ess(draws: Any) -> float:
         return float(mc.as_sample(draws, chains=chains).ess)
 
@@ -145,13 +147,12 @@ def _row(name: str, count: int, chains: int, size: int, must: float, aim: float)
         peer_package="jags",
         check=check,
         effective_size=worst_ess,
-        same_on_all_devices=False,
         must=must,
         aim=aim,
     )
 
 
-ROWS = [_row("gibbs", 21, 16, 3000, 3, 10), _row("gibbs-1000", 1000, 4, 1000, 1, 5)]
+ROWS = [row_of("gibbs", 21, 16, 3000, 3, 10), row_of("gibbs-1000", 1000, 4, 1000, 1, 5)]
 
 
 def _diagnostics(count: int) -> tuple[Any, ...]:

@@ -38,7 +38,6 @@ class Row:
         effective_size: For a Markov chain: an output's ESS, by which its time is divided.
         squared_errors: For a job whose accuracy counts: an output's squared error in each
             parameter. Both sides then take a key first, and are run with many keys.
-        same_on_all_devices: False if the device's blocks or rounding lead to other draws.
         must: The least acceptable ratio of the peer's time to jaxmc's, in float64.
         aim: The ratio to work towards.
     """
@@ -55,7 +54,6 @@ class Row:
     check: Callable[[Any], None]
     effective_size: Callable[[Any], float] | None = None
     squared_errors: Callable[[Any], Any] | None = None
-    same_on_all_devices: bool = True
     must: float
     aim: float
 
@@ -124,27 +122,6 @@ def measure(row: Row, repeats: int) -> Measurement:
     return Measurement(row, costs[0], costs[1], peer, least, double.first, double.memory)
 
 
-def values_of(output: Any) -> np.ndarray:
-    """The draws, quantiles or weights of a job."""
-    return np.asarray(jax.tree.leaves(getattr(output, "log_weights", output))[0])
-
-
-def compare_devices(row: Row, device: Any, cpu: Any) -> str:
-    """Does a job on both in float64, and raises unless both are right and, if they must, agree."""
-    found = []
-    for place in (device, cpu):
-        with enable_x64(True), jax.default_device(place):
-            function, *inputs = row.ours(row.size)
-            output = jax.jit(function)(*jax.device_put(inputs, place))
-            row.check(output)
-            found.append(values_of(output))
-    same = np.mean(np.isclose(*found, rtol=1e-6, atol=1e-9))
-    # Rounding can flip an acceptance.
-    if row.same_on_all_devices and same < 0.999:
-        raise AssertionError(f"{row.name}: only {same:.1%} of the values are the CPU's")
-    return f"{same:.1%}"
-
-
 def _floor(uniforms: int, output: Any) -> Callable[[jax.Array], Any]:
     """Makes that many uniforms in the cache, and fills arrays like `output` with one of them."""
     blocks = max(-(-uniforms // _FLOOR_BLOCK), 1)
@@ -165,13 +142,15 @@ def _floor(uniforms: int, output: Any) -> Callable[[jax.Array], Any]:
 def _cost(row: Row, call: Callable[..., Any], output: Any, best: float) -> Cost:
     if row.effective_size is not None:  # An ESS implies an error, in posterior variances.
         return Cost(best, 1 / row.effective_size(output))
-    if row.squared_errors is None:
-        return Cost(best)
-    # The mean time, as the work depends on the key, and the worst mean squared error.
-    keys = list(jax.random.split(jax.random.key(1), ERROR_RUNS))
+    return Cost(best) if row.squared_errors is None else cost_of(row, call, ERROR_RUNS)
+
+
+def cost_of(row: Row, call: Callable[[jax.Array], Any], runs: int) -> Cost:
+    """The mean time over keys, on which the work depends, and the worst mean squared error."""
+    keys = list(jax.random.split(jax.random.key(1), runs))
     start = time.perf_counter()
     outputs = [jax.block_until_ready(call(key)) for key in keys]
-    seconds = (time.perf_counter() - start) / ERROR_RUNS
+    seconds = (time.perf_counter() - start) / runs
     return Cost(seconds, float(np.mean([row.squared_errors(x) for x in outputs], axis=0).max()))
 
 

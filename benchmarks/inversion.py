@@ -53,7 +53,7 @@ def _ours_tables(size: int) -> tuple[Any, ...]:
         table = _table(shape)
         return table.quantile(0.9), table
 
-    return jax.vmap(build), jnp.linspace(SHAPES[0], SHAPES[-1], size)
+    return jax.vmap(build), jnp.asarray(np.resize(SHAPES, size))
 
 
 def _scipy_tables() -> Callable[[], Any]:

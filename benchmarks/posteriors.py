@@ -120,9 +120,7 @@ def _ours(model: Posterior, size: int) -> tuple[Any, ...]:
     support = {"scale": (0, np.inf)} if "scale" in model.init else None
 
     def run(key: Array, init: Any) -> tuple[Array, ...]:
-        sample = mc.adaptive_importance(
-            key, model.log_density, init, size, support=support, reach=0
-        )
+        sample = mc.adaptive_importance(key, model.log_density, init, size, support=support)
         estimate = sample.expectation(model.parameters)
         # Returned so that the compiler keeps the error bars and diagnostics.
         return estimate.value, estimate.mcse, estimate.reliable
@@ -130,7 +128,8 @@ def _ours(model: Posterior, size: int) -> tuple[Any, ...]:
     return run, jax.random.key(0), jax.tree.map(jnp.asarray, model.init)
 
 
-def _nuts(model: Posterior) -> Callable[..., Any]:
+def nuts(model: Posterior, draws: int = NUTS_DRAWS) -> Callable[..., Any]:
+    """From a key to the means of one chain."""
     from numpyro.infer import MCMC, NUTS
 
     def natural(free: Any) -> Any:
@@ -142,14 +141,19 @@ def _nuts(model: Posterior) -> Callable[..., Any]:
     @jax.jit
     def run(key: Array) -> tuple[Array]:
         kernel = NUTS(potential_fn=potential, dense_mass=True)
-        chain = MCMC(kernel, num_warmup=NUTS_WARMUP, num_samples=NUTS_DRAWS, progress_bar=False)
+        chain = MCMC(kernel, num_warmup=NUTS_WARMUP, num_samples=draws, progress_bar=False)
         chain.run(key, init_params={name: jnp.zeros(np.shape(x)) for name, x in model.init.items()})
         return (jnp.mean(jax.vmap(model.parameters)(natural(chain.get_samples())), axis=0),)
 
     return lambda key=None: run(jax.random.key(0) if key is None else key)
 
 
-def _row(name: str, job: str, model: Callable[[], Posterior], must: float, aim: float) -> Row:
+MODELS = {"bioassay": _bioassay, "kidiq": _kidiq, "schools": _schools}
+
+
+def _row(name: str, job: str, must: float, aim: float) -> Row:
+    model = MODELS[name]
+
     def squared_errors(output: Any) -> np.ndarray:
         return (np.asarray(output[0], float) - model().mean) ** 2 / model().variance
 
@@ -159,20 +163,19 @@ def _row(name: str, job: str, model: Callable[[], Posterior], must: float, aim: 
         ours=lambda size: _ours(model(), size),
         size=DRAWS,
         uniforms=0,
-        peer=lambda: _nuts(model()),
+        peer=lambda: nuts(model()),
         peer_name=f"NumPyro NUTS (dense mass, jitted, {NUTS_WARMUP} + {NUTS_DRAWS:,} draws)",
         peer_package="numpyro",
         # Five standard errors of 400 effective draws.
         check=lambda output: np.testing.assert_array_less(squared_errors(output), 25 / 400),
         squared_errors=squared_errors,
-        same_on_all_devices=False,
         must=must,
         aim=aim,
     )
 
 
 ROWS = [
-    _row("bioassay", "bioassay", _bioassay, 3000, 30_000),
-    _row("kidiq", f"kidiq ({'real' if _FOLDER else 'simulated'} data)", _kidiq, 3000, 30_000),
-    _row("schools", "eight schools", _schools, 100, 1000),
+    _row("bioassay", "bioassay", 3000, 30_000),
+    _row("kidiq", f"kidiq ({'real' if _FOLDER else 'simulated'} data)", 3000, 30_000),
+    _row("schools", "eight schools", 100, 1000),
 ]

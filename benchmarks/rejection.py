@@ -65,7 +65,6 @@ ROWS = [
         peer_name="vectorised NumPy by hand, in blocks",
         peer_package="numpy",
         check=_check,
-        same_on_all_devices=False,
         must=2,
         aim=4,
     ),

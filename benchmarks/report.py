@@ -42,7 +42,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def set_up(peers: Sequence[str] = ()) -> str:
     """The device, and the versions of all that was timed."""
-    packages = dict.fromkeys(["jaxmc", "jax", "jaxlib", "numpy", *peers])
+    packages = dict.fromkeys(["jax", "jaxlib", "numpy", *peers])
     versions = ", ".join(f"{name} {_version(name)}" for name in packages)
     return f"{_device()}; Python {platform.python_version()}, {versions}."
 
@@ -63,14 +63,14 @@ def _cells(measurement: Measurement) -> list[str]:
         peer_time, ratios, verdict = "-", ["-", "-"], f"skipped: no {row.peer_package}"
     else:
         ratio, single = (math.prod(peer) / math.prod(ours) for ours in (float64, float32))
-        peer_time = _cost(peer)
-        ratios = [f"{x:,.{2 if x < 10 else 0}f}x" for x in (ratio, single)]
+        peer_time = cost_text(peer)
+        ratios = [ratio_text(ratio), ratio_text(single)]
         verdict = "aim met" if ratio >= row.aim else "must met" if ratio >= row.must else "TOO SLOW"
     return [
         row.job,
         peer_name,
         peer_time,
-        _cost(float64),
+        cost_text(float64),
         duration(floor),
         *ratios,
         f"{row.must:g}x",
@@ -81,7 +81,13 @@ def _cells(measurement: Measurement) -> list[str]:
     ]
 
 
-def _cost(cost: Cost) -> str:
+def ratio_text(ratio: float) -> str:
+    """A peer's cost over jaxmc's."""
+    return f"{ratio:,.{2 if ratio < 10 else 0}f}x"
+
+
+def cost_text(cost: Cost) -> str:
+    """The time, and any mean squared error."""
     return duration(cost.seconds) + (f", MSE {cost.error:.1e}" if cost.error != 1 else "")
 
 
@@ -93,7 +99,7 @@ def duration(seconds: float) -> str:
 def _device() -> str:
     device = jax.devices()[0]
     host = f"{_processor()}, {os.cpu_count()} cores"
-    return f"CPU: {host}" if device.platform == "cpu" else f"{device.device_kind}; peers on {host}"
+    return f"CPU: {host}" if device.platform == "cpu" else f"{device.device_kind}; host: {host}"
 
 
 def _processor() -> str:

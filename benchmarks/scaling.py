@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import Row, best_times, compiled, values_of
+from benchmarks.harness import Row, best_times, compiled
 from benchmarks.report import duration, set_up, table
 from benchmarks.rows import chosen_rows
 
@@ -37,7 +37,7 @@ def _points(jobs: dict[int, tuple[Any, ...]], repeats: int) -> list[Point]:
     ready = [compiled(*job) for job in jobs.values()]
     for job in ready:
         # A job that fails early would look fast.
-        first = values_of(job.output)
+        first = np.asarray(jax.tree.leaves(getattr(job.output, "log_weights", job.output))[0])
         if not np.all(first >= 0 if first.dtype.kind == "i" else np.isfinite(first)):
             raise AssertionError("a job failed")
     times = best_times([job.call for job in ready], repeats)

@@ -19,8 +19,8 @@ def _log_weights(size: int = ENTRIES) -> np.ndarray:
     return np.random.default_rng(0).normal(size=size)
 
 
-def _probabilities() -> np.ndarray:
-    weights = np.exp(_log_weights())
+def _probabilities(size: int = ENTRIES) -> np.ndarray:
+    weights = np.exp(_log_weights(size))
     return weights / weights.sum()
 
 
@@ -61,10 +61,11 @@ def _blackjax_systematic() -> Callable[[], Any]:
 
 
 def _check_systematic(indices: Any) -> None:
-    counts = np.bincount(np.asarray(indices), minlength=ENTRIES)
-    np.testing.assert_equal(counts.sum(), ENTRIES)
+    size = len(indices)
+    counts = np.bincount(np.asarray(indices), minlength=size)
+    np.testing.assert_equal((len(counts), size % ENTRIES), (size, 0))
     # Beyond one, the allowance is for log weights that were rounded to float32.
-    np.testing.assert_array_less(np.abs(counts - ENTRIES * _probabilities()), 1.001)
+    np.testing.assert_array_less(np.abs(counts - size * _probabilities(size)), 1.001)
 
 
 ROWS = [

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
+from tests.oracles import assert_mean
 
 A = 2.5
 
@@ -130,3 +131,15 @@ LAWS = {
         lambda x: x.sum() ** 2,
     ),
 }
+
+
+def assert_gradient(name, key):
+    """The gradients of expectations average to the truth's, or raise."""
+    law = LAWS[name]
+    slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)
+    if law.slope is None:
+        np.testing.assert_raises_regex(TypeError, "no derivative", slope, A, key)
+        return
+    slopes = jax.jit(jax.vmap(slope, (None, 0)))(A, jax.random.split(key, 200))
+    assert_mean(slopes, law.slope)
+    assert np.std(slopes) < abs(law.slope)

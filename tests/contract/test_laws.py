@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.contract.laws import LAWS, A
+from tests.contract.laws import LAWS, A, assert_gradient
 from tests.oracles import assert_lowers, assert_mean, compilations
 
 pytestmark = pytest.mark.parametrize("name", LAWS)
@@ -46,15 +46,7 @@ def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name,
 @pytest.mark.slow
 @pytest.mark.long
 def test_expectations_have_the_right_gradient(name, key):
-    law = LAWS[name]
-    slope = jax.grad(lambda a, key: mc.draw(key, law.make(a), 500).expectation(law.statistic).value)
-    if law.slope is None:
-        with pytest.raises(TypeError, match="no derivative"):
-            slope(A, key)
-        return
-    slopes = jax.jit(jax.vmap(slope, (None, 0)))(A, jax.random.split(key, 200))
-    assert_mean(slopes, law.slope)
-    assert np.std(slopes) < abs(law.slope)
+    assert_gradient(name, key)
 
 
 def test_lowers_for_accelerators(name, key, dtype):

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding
 import jaxmc as mc
 from tests.contract import verbs
 from tests.contract.laws import LAWS
-from tests.contract.verbs import VERBS, A
+from tests.contract.verbs import VERBS, A, answer
 from tests.oracles import assert_near
 
 # For what depends on the program alone, and not on its precision.
@@ -20,10 +20,6 @@ TAKE_A_DENSITY = [
     *("arms", "arms_step", "gibbs", "grid", "casella_robert", "adaptive_importance", "laplace"),
     *("fit_proposal", "ars", "rejection", "importance", "bridge", "posterior"),
 ]
-
-
-def answer(name, key, a):
-    return VERBS[name].ask(VERBS[name].run(key, a))
 
 
 def value_or_slope(name):
@@ -98,7 +94,7 @@ def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
     lanes = jax.vmap(value_or_slope(name))
     with jax.numpy_dtype_promotion("strict"):
         for run in (lanes, jax.shard_map(lanes, mesh=mesh, in_specs=split, out_specs=split)):
-            assert jax.jit(run).trace(*inputs).out_info.sharding.spec == split
+            assert jax.jit(run).trace(*inputs).jaxpr.out_avals[0].sharding.spec == split
 
 
 @jax.custom_vjp

@@ -6,21 +6,16 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.contract.verbs import VERBS, A
+from tests.contract.verbs import VERBS, A, answer, assert_gradient
 from tests.oracles import (
     assert_covers,
     assert_lowers,
-    assert_mean,
     assert_near,
     compilations,
     optimised,
 )
 
 pytestmark = pytest.mark.parametrize("name", VERBS)
-
-
-def answer(name, key, a):
-    return VERBS[name].ask(VERBS[name].run(key, a))
 
 
 def assert_same(a, b, mcse):
@@ -66,16 +61,9 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
 @pytest.mark.slow
 @pytest.mark.long
 def test_gradients_are_right_inside_scan(name, key):
-    verb, keys = VERBS[name], jax.random.split(key, 40)
-    both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)
-    if verb.slope is None:
-        with pytest.raises(TypeError, match="differentiate"):
-            both(A, key)
-        return
-    values, slopes = jax.lax.map(lambda key: both(A, key), keys)
-    assert_mean(slopes, verb.slope)
-    assert np.std(slopes) < abs(verb.slope)
-    assert_same(values[0], (eager := answer(name, keys[0], A)).value, eager.mcse)
+    if found := assert_gradient(name, key):
+        eager = answer(name, found[0], A)
+        assert_same(found[1], eager.value, eager.mcse)
 
 
 def test_lowers_for_accelerators_and_uses_its_key_once(name, key, dtype):

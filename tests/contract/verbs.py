@@ -6,9 +6,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from scipy import special
 
 import jaxmc as mc
+from tests.oracles import assert_mean
 
 A = 2.5
 
@@ -286,3 +288,20 @@ VERBS = {
         lambda sample: mean_of_exp(sample.smooth()),
     ),
 }
+
+
+def answer(name, key, a):
+    return VERBS[name].ask(VERBS[name].run(key, a))
+
+
+def assert_gradient(name, key):
+    """Gradients inside `scan` average to the truth's, or raise. Returns a key and its value."""
+    verb, keys = VERBS[name], jax.random.split(key, 40)
+    both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)
+    if verb.slope is None:
+        np.testing.assert_raises_regex(TypeError, "differentiate", both, A, key)
+        return None
+    values, slopes = jax.lax.map(lambda key: both(A, key), keys)
+    assert_mean(slopes, verb.slope)
+    assert np.std(slopes) < abs(verb.slope)
+    return keys[0], values[0]

@@ -1,0 +1,1 @@
+"""The tests. `benchmarks.gpu` borrows the problems of `contract/`, and the oracles."""
