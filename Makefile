@@ -5,41 +5,55 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadgroup
-NEWEST = python=$$(tools/find_python 3.13) && $(MAKE) VENV=.venv-3.13 PYTHON="$$python"
-QUICK := -m quick --alternate $$(grep -rl --include='test_*.py' mark.quick tests)
-NEAR_JAX := -m 'not slow and not quick' --alternate --thin tests/backend tests/core \
-	tests/contract/test_verbs.py tests/samplers/test_gibbs_blocks.py
+# Both ends of JAX's range run on Python 3.13, as Colab does; the newest JAX needs 3.12 or later.
+ON_3_13 = python=$$(tools/find_python 3.13) && $(MAKE) PYTHON="$$python"
+OLDEST = $(ON_3_13) VENV=.venv-oldest PIP_CONSTRAINT=tools/oldest.txt
+NEWEST = $(ON_3_13) VENV=.venv-newest
+QUICK := -m quick $$(grep -rl --include='test_*.py' mark.quick tests)
+FRONT_DOOR := tests/test_front_door.py
 
-.PHONY: demo test test-all test-once test-optimised test-newest newest-jax lint docs notebooks wheel
-.PHONY: gpu-check bench bench-gpu
+.PHONY: demo test test-all test-once test-oldest test-newest notebook-install newest-jax near-jax
+.PHONY: lint docs notebooks wheel gpu-check bench
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jaxmc
 
-# Every public function against an oracle, in one precision each.
+# Every public function against an oracle, in one precision each, compiled as users get it.
 test: $(VENV)/installed-test
-	$(PYTEST) $(QUICK) $(ARGS)
+	$(PYTEST) --alternate $(QUICK) $(ARGS)
 
+# Every case, in parts of under ten minutes. Chosen parts: make test-all PARTS="laws-f32 gibbs-f64"
 test-all: $(VENV)/installed-test-all
-	$(PYTEST) $(ARGS)
+	@failed=; for part in $(or $(PARTS),$$($(BIN)/python -m tests.selection)); do \
+		echo "Part $$part"; $(PYTEST) --unoptimised --part $$part $(ARGS) || failed="$$failed $$part"; \
+	done; [ -z "$$failed" ] || { echo "Failed:$$failed"; exit 1; }
 
-# What `make test` leaves: modules in float32 and float64 by turns, and long tests thinned.
+# Every test function: modules in float32 and float64 by turns, and long tests thinned.
 test-once: $(VENV)/installed-test-all
-	$(PYTEST) -m 'not quick' --alternate --thin $(ARGS)
+	$(PYTEST) --unoptimised --alternate --thin --ignore $(FRONT_DOOR) $(ARGS)
 
-# The others compile without LLVM's optimiser; this compiles as users do.
-test-optimised: $(VENV)/installed-test
-	XLA_FLAGS= $(PYTEST) $(QUICK) $(ARGS)
+test-oldest:
+	$(OLDEST) notebook-install test near-jax
 
-# In a second environment, since the newest JAX does not support Python 3.11.
-# After `make test` it runs the tests that lean most on JAX; ARGS=tests runs all.
 test-newest:
-	$(NEWEST) newest-jax test
-	$(NEWEST) test-all ARGS="$(or $(ARGS),$(NEAR_JAX))"
+	$(NEWEST) newest-jax test near-jax
 
-newest-jax: $(VENV)/installed-test-all
+# Installing beside a notebook's packages changes none of them, and the tour then runs.
+notebook-install: | $(BIN)/pip
+	$(INSTALL) --requirement tools/oldest.txt
+	$(BIN)/pip freeze --exclude jaxmc > $(VENV)/before
+	PIP_CONSTRAINT= $(INSTALL) '.[plot,progress]'
+	$(BIN)/pip freeze --exclude jaxmc | diff $(VENV)/before -
+	$(PYTEST) --dist load $(FRONT_DOOR)
+
+newest-jax: $(VENV)/installed-test
 	$(INSTALL) --upgrade jax jaxlib
 	@$(BIN)/python -c 'import sys, jax; print("Python", sys.version.split()[0], "JAX", jax.__version__)'
+
+# The tests that lean most on JAX's internals.
+near-jax: $(VENV)/installed-test
+	$(PYTEST) --unoptimised --alternate --thin -m near_jax $(ARGS) \
+		$$(grep -rl --include='test_*.py' mark.near_jax tests)
 
 # With the plot extra, because mypy follows imports into matplotlib.
 lint: $(VENV)/installed-dev $(VENV)/installed-plot
@@ -65,12 +79,6 @@ gpu-check:
 	$(MAKE) VENV=.venv-gpu .venv-gpu/installed-gpu-check
 	.venv-gpu/bin/python -m tools.gpu_check $(ARGS)
 
-# On a machine with an NVIDIA GPU: the compiled rows, and each one's results against the CPU's.
-bench-gpu:
-	$(MAKE) VENV=.venv-cuda .venv-cuda/installed-bench-gpu
-	.venv-cuda/bin/python -c 'import jax; print(jax.devices("gpu"))'
-	.venv-cuda/bin/python -m benchmarks $(ROWS)
-
 # All compiled rows, or chosen ones: make bench ROWS="psis rejection"
 # ROWS=integrals is the tables of integrals, which also follow all rows.
 # ROWS=wait is the wait for an answer, on this JAX and then on the newest.
@@ -83,8 +91,8 @@ ifneq ($(if $(ROWS),$(filter integrals,$(ROWS)),all),)
 endif
 ifneq ($(filter wait,$(ROWS)),)
 	$(BIN)/python -m benchmarks.wait $(ARGS)
-	$(NEWEST) newest-jax
-	.venv-3.13/bin/python -m benchmarks.wait $(ARGS)
+	$(NEWEST) newest-jax .venv-newest/installed-bench
+	.venv-newest/bin/python -m benchmarks.wait $(ARGS)
 endif
 
 $(BIN)/pip:

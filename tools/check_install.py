@@ -1,7 +1,4 @@
-"""Installs jaxmc with no extras in a clean environment, and runs what a new user runs first.
-
-That is the tour and the README's example, in a folder outside the checkout.
-"""
+"""Installs jaxmc with no extras in a clean environment, and runs the README's example there."""
 
 import argparse
 import os
@@ -14,7 +11,7 @@ import venv
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 
-# The tour and the example could both pass without these.
+# The example could pass without these.
 PACKAGING = """
 import importlib.util, pathlib, sys, jaxmc
 package = pathlib.Path(jaxmc.__file__).resolve().parent
@@ -60,7 +57,7 @@ def main() -> None:
             "--no-compile",
             source,
         )
-        for arguments in (("-c", PACKAGING), ("-m", "jaxmc"), ("-c", example)):
+        for arguments in (("-c", PACKAGING), ("-m", "jaxmc", "--help"), ("-c", example)):
             run(folder, python, "-W", "error", *arguments)
     print(f"The {'git install' if from_git else 'wheel'} works with no extras.")
 

@@ -206,7 +206,7 @@ DOUBTS = {
     ),
     Doubt.UNSETTLED: (
         "the search for modes did not settle, so mass may be missing; narrow the prior, break "
-        "the model's symmetries, or compare several keys"
+        "the model's symmetries, compare several keys, or use MCMC"
     ),
     Doubt.UNCOVERED: (
         "the proposal has no mass on a part of the range where the integrand has, and that part "

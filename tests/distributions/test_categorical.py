@@ -96,9 +96,9 @@ def test_a_tiny_weight_owns_its_true_share_of_the_random_bits(dtype):
     ]
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
 def test_twenty_million_equal_weights_are_equally_likely(key, dtype):
-    if dtype is np.float64:
-        pytest.skip("Only float32 runs out of digits here.")
+    """Only float32 runs out of digits here."""
     size = 20_000_000
     table = jax.jit(lambda w: mc.Categorical(w)._table)(np.ones(size, dtype))
     found = implied(table)

@@ -11,11 +11,16 @@ from scipy import special, stats
 
 import jaxmc as mc
 from benchmarks.evidence_problems import PROBLEMS, cube
-from tests.oracles import Z, assert_near
+from tests.oracles import FALSE_ALARM, Z, assert_near
 
 N = 2**13
 # Tests of the same dimension and layout share most of their compiled code.
 PLANE = cube(-8, 8, 2)
+# Good runs on these are doubted at a rate of up to 15%, and on the other problems of up to 2%. Of
+# 20 runs, more than 11 doubts or more than 5 refute that.
+RUNS = 20
+OFTEN_DOUBTED = {"egg box", "bare: sinusoid", "bare: banana, 5-d"}
+OFTEN_DOUBTED |= {"bare: funnel, 10-d", "bare: centred schools"}
 
 
 def two_modes(x):
@@ -24,21 +29,19 @@ def two_modes(x):
 
 
 @pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.long("bare: centred schools")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_evidence_and_the_share_of_every_mode(key, name):
-    """A funnel is doubted in one run of seven, and a CPU's rounding changes which, as a key would.
-
-    So a doubted run must still be within its error, and four doubts in a row, 4 in 10,000, fail.
-    """
-    problem = PROBLEMS[name]()
-    for own in (key, *jax.random.split(key, 3)):
-        with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-            sample = problem.run(own)
+    """Every run is within its error, doubted or not, and doubts are as rare as stated."""
+    problem, rate = PROBLEMS[name](), 0.15 if name in OFTEN_DOUBTED else 0.02
+    with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
+        samples = [problem.run(own) for own in (key, *jax.random.split(key, RUNS - 1))]
+    for sample in samples:
         assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
-        if sample.reliable:
-            break
-    assert sample.reliable and sample.log_normalizer.mcse < 0.03
+    reliable = [sample for sample in samples if sample.reliable]
+    assert RUNS - len(reliable) <= stats.binom.isf(FALSE_ALARM, RUNS, rate)
+    sample = reliable[0]
+    assert sample.log_normalizer.mcse < 0.03
     shares = np.pad(problem.shares, (0, len(sample.info.shares) - len(problem.shares)))
     np.testing.assert_allclose(sample.info.shares, shares, atol=Z * 0.5 / sample.ess**0.5)
 

@@ -272,6 +272,14 @@ def _search(found: _Found, target: Traced, reach: Array, scouted: Scouted) -> _F
     hints = jnp.vstack([mode, jnp.where(near.fault.ok, scouted.ends, origin[None])])
     explored, n = explore(stream, terrain, start, hints, None), len(near.weights.log_weights)
     drawn = draw_explored(stream, terrain, explored, n, lambda x: x)
+    # On an improper density the fit spreads until its draws overflow. They say nothing of the
+    # density, so the draws about the first mode stand, as doubted.
+    lost = [jnp.any(jnp.isnan(x)) for x in jax.tree.leaves(drawn.values)]
+    overflowed = jnp.any(jnp.stack([*lost, drawn.weights.log_mean == -jnp.inf]))
+    doubted = near._replace(
+        evaluations=drawn.evaluations, doubts=near.doubts | int(Doubt.NEEDS_MCMC)
+    )
+    drawn = select(overflowed, doubted, drawn)
     # Without a mode, only sound weights show that the density is proper.
     sound = (drawn.doubts == 0) & (drawn.weights.ess > LEAST_EFFICIENCY * n)
     drawn = drawn._replace(
