@@ -22,15 +22,17 @@ demo: $(VENV)/installed-plot
 test: $(VENV)/installed-test
 	$(PYTEST) --alternate $(QUICK) $(ARGS)
 
-# Every case, in parts of under ten minutes. Chosen parts: make test-all PARTS="laws-f32 gibbs-f64"
+# Every case, in parts of under ten minutes. Chosen parts: make test-all PARTS="laws gibbs"
 test-all: $(VENV)/installed-test-all
 	@failed=; for part in $(or $(PARTS),$$($(BIN)/python -m tests.selection)); do \
-		echo "Part $$part"; $(PYTEST) --unoptimised --part $$part $(ARGS) || failed="$$failed $$part"; \
+		echo "Part $$part"; \
+		$(PYTEST) --dist worksteal --unoptimised --part $$part $(ARGS) || failed="$$failed $$part"; \
 	done; [ -z "$$failed" ] || { echo "Failed:$$failed"; exit 1; }
 
-# Every test function: modules in float32 and float64 by turns, and long tests thinned.
+# Every test function that `test-oldest` leaves, in one precision, with long tests thinned.
 test-once: $(VENV)/installed-test-all
-	$(PYTEST) --unoptimised --alternate --thin --ignore $(FRONT_DOOR) $(ARGS)
+	$(PYTEST) --unoptimised --alternate --thin -m 'not quick and not near_jax' \
+		--ignore $(FRONT_DOOR) $(ARGS)
 
 test-oldest:
 	$(OLDEST) notebook-install test near-jax

@@ -12,7 +12,7 @@ from jaxmc.backend.versions import FAST_CPU_EMITTERS
 pytest_plugins = ["tests.selection"]
 
 # Each compiled kernel holds memory mappings, and Linux allows a process only 65,530.
-MAPPINGS, MOST_MAPPINGS = pathlib.Path("/proc/self/maps"), 35_000
+MAPPINGS, MOST_MAPPINGS = pathlib.Path("/proc/self/maps"), 45_000
 
 
 def pytest_addoption(parser):

@@ -2,6 +2,7 @@
 
 import collections
 import pathlib
+import re
 import zlib
 
 import numpy as np
@@ -9,10 +10,34 @@ import pytest
 
 from tests.datasets import NO_DATA
 
-PRECISIONS = {"f32": np.float32, "f64": np.float64}
-# The parts of `make test-all`. A test is in the first that names the start of its path.
+# The parts of `make test-all`. A test is in the first whose pattern is found in its id.
 PARTS = {
-    "rest": [""],
+    "coverage-f32": r"test_verbs.py::test_lanes.*f32",
+    "coverage-f64": r"test_verbs.py::test_lanes",
+    "verbs": r"contract/test_verbs",
+    "accelerators": r"contract/test_accelerators",
+    "densities": r"contract/test_modes.py::test_a_density",
+    "modes": r"contract/test_modes",
+    "laws": r"tests/contract/",
+    "core": r"tests/(backend|core|numerics|points)/",
+    "accuracy": r"distributions/test_(accuracy|moments|properties)",
+    "boundaries": r"distributions/test_(atoms|boundaries|combinators|conditional|derivatives)",
+    "distributions": r"tests/distributions/",
+    "estimation": r"tests/(constraints|estimation|plot)/",
+    "rare-events": r"integration/test_rare",
+    "boxes": r"integration/test_(box|bridge|calculus)",
+    "expectation": r"integration/test_(coverage|expectation)",
+    "integration": r"tests/integration/",
+    "interop": r"tests/interop/",
+    "evidence-f32": r"test_posterior.py::test_the_evidence.*f32",
+    "evidence-f64": r"test_posterior.py::test_the_evidence",
+    "posterior": r"samplers/test_posterior",
+    "models": r"samplers/test_(moving_support|real_posteriors)",
+    "importance": r"samplers/test_(adaptive_importance|importance|piles)",
+    "gibbs": r"samplers/test_gibbs",
+    "samplers": r"tests/samplers/",
+    "manual": r"^jaxmc/|test_(benchmarks|docs|front_door)",
+    "rest": "",
 }
 
 
@@ -20,8 +45,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--alternate", action="store_true", help="run modules in float32 and float64 by turns"
     )
-    parser.addoption("--thin", action="store_true", help="run one case of each long test")
-    parser.addoption("--part", choices=part_names(), help="run one part of all the tests")
+    parser.addoption(
+        "--thin",
+        action="store_true",
+        help="run an eighth of a long test's cases, and at least one",
+    )
+    parser.addoption("--part", choices=PARTS, help="run one part of all the tests")
     parser.addoption("--record", type=pathlib.Path, help="add the tests that ran to this file")
 
 
@@ -44,14 +73,8 @@ class Recorder:
                 print(report.nodeid.rsplit("@", 1)[0], file=record)
 
 
-def part_names():
-    return [f"{name}-{precision}" for name in PARTS for precision in PRECISIONS]
-
-
 def part_of(item):
-    path = item.nodeid.removeprefix("tests/")
-    name = next(name for name, starts in PARTS.items() if path.startswith(tuple(starts)))
-    return f"{name}-{'f64' if precision_of(item) is np.float64 else 'f32'}"
+    return next(name for name, pattern in PARTS.items() if re.search(pattern, item.nodeid))
 
 
 def parameters_of(item):
@@ -72,15 +95,18 @@ def by_function(items):
 def in_one_precision(cases):
     """A function's cases in its module's precision, unless it has only the other."""
     # By name, so that adding a module or picking a few changes no other's precision.
-    wanted = (np.float32, np.float64)[zlib.crc32(cases[0].path.name.encode()) % 2]
+    turn = zlib.crc32(cases[0].path.name.encode()) % 2
+    # The contracts hold in JAX's default precision above all, and then share compiled code.
+    wanted = np.float32 if "contract" in cases[0].path.parts else (np.float32, np.float64)[turn]
     return [x for x in cases if precision_of(x) is wanted] or cases
 
 
 def thinned(cases):
-    """Of a long test, the cases whose ids hold one of its mark's words; by default, the first."""
-    if not (mark := cases[0].get_closest_marker("long")):
-        return cases
-    return [x for x in cases if any(word in x.name for word in mark.args)] or cases[:1]
+    """Of a long test, the cases whose ids hold a word of its mark, or else every eighth."""
+    marks = {x: mark for x in cases if (mark := x.get_closest_marker("long"))}
+    kept = [x for x, mark in marks.items() if any(word in x.name for word in mark.args)]
+    kept = kept or list(marks)[3::8]
+    return [x for x in cases if x in kept or x not in marks] or cases[:1]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -96,7 +122,9 @@ def pytest_collection_modifyitems(config, items):
             problem = parameters_of(item).get("name") if "contract" in item.path.parts else None
             group = f"{problem or item.path.stem}-{precision.__name__}"
             item.add_marker(pytest.mark.xdist_group(group))
+        else:
+            item.add_marker(pytest.mark.xdist_group("doctests"))
 
 
 if __name__ == "__main__":
-    print(*part_names())
+    print(*PARTS)

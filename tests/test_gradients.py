@@ -181,7 +181,6 @@ def test_optax_fits_an_unnormalised_density_through_its_draws(key):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_second_derivative_through_many_draws(key):
     """Many draws share an interpolated motion, whose far stations once overflowed in float32."""

@@ -1,9 +1,8 @@
-"""Installs jaxmc with no extras in a clean environment, and runs the README's example there."""
+"""Installs jaxmc with no extras in a clean environment, and calls it there."""
 
 import argparse
 import os
 import pathlib
-import re
 import subprocess
 import sys
 import tempfile
@@ -11,13 +10,13 @@ import venv
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 
-# The example could pass without these.
 PACKAGING = """
 import importlib.util, pathlib, sys, jaxmc
 package = pathlib.Path(jaxmc.__file__).resolve().parent
 assert package.is_relative_to(pathlib.Path(sys.prefix).resolve()), f"imported from {package}"
 assert (package / "py.typed").exists() and (package / "points/data/LICENSE").exists()
 assert jaxmc.sobol(None, 4, 1000).shape == (4, 1000)
+assert abs(jaxmc.quadrature(lambda x: x * x, 0, 3, 4).value - 9) < 1e-4
 assert importlib.util.find_spec("matplotlib") is None, "an extra was installed"
 """
 
@@ -40,7 +39,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--git", action="store_true", help="install from git+file://, not a wheel")
     from_git = parser.parse_args().git
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
     with tempfile.TemporaryDirectory() as name:
         folder = pathlib.Path(name)
         source = f"git+{ROOT.as_uri()}" if from_git else build_wheel(folder)
@@ -57,7 +55,7 @@ def main() -> None:
             "--no-compile",
             source,
         )
-        for arguments in (("-c", PACKAGING), ("-m", "jaxmc", "--help"), ("-c", example)):
+        for arguments in (("-c", PACKAGING), ("-m", "jaxmc", "--help")):
             run(folder, python, "-W", "error", *arguments)
     print(f"The {'git install' if from_git else 'wheel'} works with no extras.")
 

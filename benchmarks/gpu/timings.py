@@ -1,7 +1,7 @@
 """The main rows of the CPU's table, at sizes that fill a GPU.
 
-A peer on the device does the same amount of work. SciPy and NumPy do the work of the CPU's table,
-and their time is scaled up.
+At full size a peer on the device does the same amount of work. SciPy and NumPy do the work of the
+CPU's table, and their time is scaled up.
 """
 
 import functools
@@ -33,7 +33,9 @@ def _dirichlet(key: Array, n: int) -> Array:
 
 def _multinomial(key: Array, n: int) -> Array:
     trials, p = counts_and_shares.TRIALS, counts_and_shares.SHARES
-    return jax.random.multinomial(key, trials, p, shape=(n, len(p)))
+    # XLA would spend minutes folding n copies of constant probabilities.
+    hidden = jax.lax.optimization_barrier(jnp.asarray(p))
+    return jax.random.multinomial(key, trials, hidden, shape=(n, len(p)))
 
 
 def _geometric(key: Array, n: int) -> Array:
@@ -74,14 +76,14 @@ def _draws(name: str, full: bool) -> list[str]:
     # Inputs repeat with the row's size, so its own check serves for the last stretch of the output.
     last = jax.tree.map(lambda x: x[-row.size :], job.output)
     row.check(job.output if name == "systematic" else last)
-    calls = {"jaxmc": job.call}
+    calls, done = {"jaxmc": job.call}, {"jaxmc": size, "host": int(row.size * row.peer_share)}
     if peer is not None:
-        calls["device"] = compiled(lambda key: peer(key, size), jax.random.key(0)).call
+        done["device"] = size if full else size // 100
+        calls["device"] = compiled(lambda key: peer(key, done["device"]), jax.random.key(0)).call
     if row.peer_package in _ON_THE_HOST:
         calls["host"] = row.peer()
-    costs = dict(zip(calls, map(Cost, best_times(list(calls.values()), repeats)), strict=True))
-    if "host" in costs:
-        costs["host"] = Cost(costs["host"].seconds * size / (row.size * row.peer_share))
+    times = zip(calls, best_times(list(calls.values()), repeats), strict=True)
+    costs = {side: Cost(seconds * size / done[side]) for side, seconds in times}
     return _cells(row, f"{size:,}", job, costs, f"`jax.random.{peer_name}`")
 
 

@@ -41,9 +41,10 @@ def _default_platform() -> str:
 
 def following_arrays(tree: Any) -> AbstractContextManager[Any]:
     """If an array of `tree` is committed to another kind of device, makes that the default."""
-    for x in jax.tree.leaves(tree):
-        if isinstance(x, jax.Array) and x.committed and x.device.platform != _default_platform():
-            context: AbstractContextManager[Any] = jax.default_device(x.device)
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed)
+    for device in (device for x in arrays for device in x.devices()):
+        if device.platform != _default_platform():
+            context: AbstractContextManager[Any] = jax.default_device(device)
             return context
     return nullcontext()
 

@@ -91,7 +91,6 @@ def test_every_law_knows_its_support():
     assert jax.vmap(lambda a: mc.LKJ(2, a))(jnp.ones(2)).support == "correlation"
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_prior_on_its_own_support_has_a_mass_of_one(key):
     laws = {
@@ -109,7 +108,6 @@ def test_a_prior_on_its_own_support_has_a_mass_of_one(key):
     assert "c[1, 1]" in fit._repr_html_()
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_hidden_markov_model_has_its_published_means(key):
     data = json.loads(data_file("posteriordb/bball_drive_event_0.json").read_text())

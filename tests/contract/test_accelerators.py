@@ -14,7 +14,6 @@ from tests.contract.verbs import VERBS, A
 from tests.oracles import assert_mean, assert_near
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"]),
 ]
 
@@ -124,6 +123,7 @@ def test_sobol_points_fill_their_strata(run, key):
 
 
 @pytest.mark.parametrize(("points", "tol"), [("random", 1.3e-3), ("sobol", 4e-6)])
+@pytest.mark.long
 def test_batches_grow_under_a_tolerance_and_keep_their_gradient(run, key, points, tol):
     def estimate(a, n=10**8, **options):
         found = mc.expectation(key, jnp.prod, mc.Uniform(0, a * jnp.ones(4)), n, **options)

@@ -16,7 +16,6 @@ def failed(leaf):
     return np.isnan(leaf) if leaf.dtype.kind == "f" else leaf == np.iinfo(leaf.dtype).min
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
     law = LAWS[name]
@@ -43,7 +42,6 @@ def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name,
         law.make(np.nan)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_expectations_have_the_right_gradient(name, key):
     assert_gradient(name, key)

@@ -77,6 +77,7 @@ def takes_the_root_of_a_negative_number(x):
         lambda key, f: mc.expectation(key, f, mc.Normal(), 1000),
     ],
 )
+@pytest.mark.long
 def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
         call(key, takes_the_root_of_a_negative_number)
@@ -84,9 +85,9 @@ def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
 
 
 @in_float32
-@pytest.mark.slow
 @pytest.mark.parametrize("name", VERBS)
-@pytest.mark.long
+@pytest.mark.long("[draw", "[ars")
+@pytest.mark.near_jax
 def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
     """The types are those of any mesh. test_sharding.py checks values, on several devices."""
     mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
@@ -125,7 +126,6 @@ def by_many_rows(x):
 
 
 @in_float32
-@pytest.mark.slow
 @pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop, by_a_callback])
 @pytest.mark.parametrize("name", TAKE_A_DENSITY)
 @pytest.mark.long
@@ -135,7 +135,6 @@ def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkey
 
 
 @in_float32
-@pytest.mark.slow
 @pytest.mark.parametrize("name", TAKE_A_DENSITY)
 @pytest.mark.long
 def test_a_density_may_be_evaluated_in_blocks(name, key, monkeypatch):
@@ -144,7 +143,6 @@ def test_a_density_may_be_evaluated_in_blocks(name, key, monkeypatch):
 
 
 @in_float32
-@pytest.mark.slow
 @pytest.mark.parametrize("exp", [by_a_reverse_rule, by_a_loop])
 @pytest.mark.long
 def test_either_mode_gives_both_through_implicit_draws(exp, key):

@@ -38,8 +38,7 @@ def test_eager_calls_are_right_fresh_compiled_once_and_loud(name, key, dtype):
         answer(name, key, np.nan)
 
 
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.every_case
 def test_lanes_cover_the_truth_and_fail_alone(name, key):
     verb = VERBS[name]
     keys = jax.random.split(key, verb.runs + 1)
@@ -58,14 +57,14 @@ def test_lanes_cover_the_truth_and_fail_alone(name, key):
     assert_same(estimate.value[1], answer(name, keys[1], A).value, estimate.mcse[1])
 
 
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.every_case
 def test_gradients_are_right_inside_scan(name, key):
     if found := assert_gradient(name, key):
         eager = answer(name, found[0], A)
         assert_same(found[1], eager.value, eager.mcse)
 
 
+@pytest.mark.every_case
 def test_lowers_for_accelerators_and_uses_its_key_once(name, key, dtype):
     assert_lowers(dtype, lambda key, a: answer(name, key, a), key, A)
     if dtype is np.float32:  # The key's use does not depend on the precision.

@@ -64,8 +64,8 @@ def test_what_all_points_share_is_computed_once(dtype):
     assert "cholesky" in str(program) and "cholesky" not in str(loop)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", ["sharded lanes", "shard_map", "mesh"])
+@pytest.mark.near_jax
 def test_blocks_work_on_a_mesh_and_under_the_checking_modes(how, key, dtype):
     mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
     rows = jnp.asarray(ROWS)
@@ -90,7 +90,6 @@ def test_blocks_work_on_a_mesh_and_under_the_checking_modes(how, key, dtype):
     np.testing.assert_allclose(slope, value, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_density_with_a_reverse_rule_alone_is_differentiated_in_blocks(key):
     @jax.custom_vjp
     def square(x):
@@ -124,7 +123,6 @@ CALLS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_vectorised_black_box_gets_at_most_batch_size_points(name, key):

@@ -12,7 +12,10 @@ from jaxmc.core import driver
 from jaxmc.core.tracing import scalar_spec, trace_scalar
 from tests.oracles import assert_near, racing_sums
 
-pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+pytestmark = [
+    pytest.mark.near_jax,
+    pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"]),
+]
 
 
 def test_an_eager_call_is_sized_for_the_device_that_it_runs_on(monkeypatch):

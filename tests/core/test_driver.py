@@ -57,6 +57,7 @@ CORES = {
 
 
 @pytest.mark.parametrize("name", CORES)
+@pytest.mark.near_jax
 def test_a_cut_program_computes_what_jax_does(name):
     def function(x):
         return jnp.exp(x / 9) + jnp.abs(x)
@@ -66,6 +67,7 @@ def test_a_cut_program_computes_what_jax_does(name):
         chex.assert_trees_all_close(core(traced(function), x), CORES[name](function, x), rtol=1e-5)
 
 
+@pytest.mark.near_jax
 def test_a_step_that_the_driver_does_not_know_runs_under_a_plain_jit():
     def solve(f, x):
         return jax.lax.custom_linear_solve(
@@ -84,6 +86,7 @@ def test_a_loop_that_a_later_jax_lays_out_otherwise_runs_under_a_plain_jit(monke
     chex.assert_trees_all_close(found, backward_scan(jnp.sin, x), rtol=1e-6)
 
 
+@pytest.mark.near_jax
 def test_a_core_and_its_stage_are_traced_once_for_all_densities():
     chex.clear_trace_counter()
 
@@ -194,6 +197,7 @@ def test_a_new_length_does_not_compile_the_gibbs_sweep(key):
     np.testing.assert_array_equal(longer.values["x"][:300], short.values["x"][:300])
 
 
+@pytest.mark.near_jax
 def test_a_new_number_in_control_flow_compiles_only_the_density(key):
     def run(scale):
         def log_density(x):

@@ -7,6 +7,7 @@ import jaxmc as mc
 from jaxmc.core.tracing import scalar_spec, trace_scalar
 from tests.oracles import compilations, rounded_products
 
+pytestmark = pytest.mark.near_jax
 SETTING = 1.0
 
 

@@ -15,7 +15,6 @@ ROUNDINGS = 64
 
 
 @pytest.mark.parametrize("name", accuracy.FAMILIES)
-@pytest.mark.slow
 @pytest.mark.long
 def test_errors_are_those_of_rounding(name, dtype):
     found = accuracy.errors(name, dtype)
@@ -82,6 +81,7 @@ def test_counts_between_integers_and_with_degenerate_parameters(dtype):
 @pytest.mark.parametrize(
     "name", ["Poisson", "Binomial", "Bernoulli", "Geometric", "NegativeBinomial"]
 )
+@pytest.mark.long
 def test_discrete_quantiles_undo_both_tails(name, dtype):
     columns = map(np.array, zip(*accuracy.FAMILIES[name][1], strict=True))
     dist, p = getattr(mc, name)(*columns), accuracy.levels(dtype)[:, None]

@@ -34,9 +34,7 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize(
-    "verb", ["draw", *(pytest.param(name, marks=pytest.mark.slow) for name in list(VERBS)[1:])]
-)
+@pytest.mark.parametrize("verb", VERBS)
 @pytest.mark.long
 def test_the_doubts_of_a_conditional_node_reach_the_result(verb, key):
     missed = jax.jit(lambda share: VERBS[verb](key, share).doubts & int(mc.Doubt.TOLERANCE_MISSED))

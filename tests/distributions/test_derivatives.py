@@ -63,6 +63,7 @@ def test_tails_and_densities_in_reverse_mode(name, dtype):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_quantiles_in_reverse_mode(name, dtype):
     make, reference, params, _ = CASES[name]
     rows = np.array([[0.3, 0.5, 1e-6, 0.9, 0.6, 0.01][: len(params[0])], *params], dtype)
@@ -117,7 +118,6 @@ def test_counts_are_differentiable_in_rate_and_p(dtype):
         jax.grad(lambda n: mc.Binomial(n, 0.5).cdf(1))(jnp.array(3.0))
 
 
-@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("law", "mean"),
@@ -135,7 +135,6 @@ def test_draws_move_with_their_shapes_to_second_order(key, law, mean, dtype):
     assert_mean(jax.jit(jax.jacfwd(jax.jacfwd(logs)))(p), jax.hessian(mean)(p))
 
 
-@pytest.mark.slow
 def test_the_gradient_of_gamma_draws_keeps_no_tape(key):
     slope = jax.jit(jax.grad(lambda a: mc.Gamma(a, 1).sample(key, 20_000).sum()))
     memory = slope.lower(jnp.float32(2)).compile().memory_analysis()

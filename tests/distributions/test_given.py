@@ -99,7 +99,7 @@ def summed(name, p, **options):
         ("even", 0.05, (0, INF), np.arange(1000)),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_pmf_is_found_and_summed(key, dtype, name, p, support, k):
     dist = summed(name, p, support=support)
     with enable_x64(True):

@@ -35,7 +35,6 @@ def test_student_t_as_a_gamma_mixture_of_normals(key):
     np.testing.assert_allclose(value, [expected, -np.inf], rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_predictive_by_weighting_by_composition_and_by_rejection(key):
     model = trials()

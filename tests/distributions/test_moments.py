@@ -155,7 +155,6 @@ BY_QUADRATURE = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_QUADRATURE)
 @pytest.mark.long
 def test_quadrature_and_infinite_moments(name, dtype):
@@ -163,7 +162,6 @@ def test_quadrature_and_infinite_moments(name, dtype):
     assert_moments(make(), truth, 2e-4 if dtype is np.float32 else 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_quadrature_has_the_slopes_of_parameters_and_bounds():
     def oracle(scale, low):
@@ -181,7 +179,6 @@ def test_quadrature_has_the_slopes_of_parameters_and_bounds():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(moments, (0, 1)))(2.0, 1.0), truth, 1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_what_lies_beyond_the_floats_is_nan_and_not_a_guess():
     def squashed(scale):
@@ -193,7 +190,6 @@ def test_what_lies_beyond_the_floats_is_nan_and_not_a_guess():
     assert np.isnan(mc.from_quantile(lambda u: jnp.exp(4 * jax.scipy.special.ndtri(u))).variance)
 
 
-@pytest.mark.slow
 def test_laws_given_by_their_cdf_or_quantile():
     def censored(rate):
         return mc.from_cdf(lambda x: 1 - 0.5 * jnp.exp(-rate * x), support=(0, INF))

@@ -43,7 +43,6 @@ class Logarithmic(mc.Univariate, discrete=True):
         return k * jnp.log(self.p) - jnp.log(-k * jnp.log1p(-self.p))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", [Density, WithCdf, WithQuantile, WithLogSf])
 @pytest.mark.long
 def test_whatever_is_stated_the_rest_follows(family, key):
@@ -58,7 +57,6 @@ def test_whatever_is_stated_the_rest_follows(family, key):
     assert slope(2.0) == pytest.approx(stats.rayleigh.isf([1e-12, 0.7]).sum(), rel=1e-3)
 
 
-@pytest.mark.slow
 def test_it_goes_wherever_a_law_goes(key):
     assert_law(WithQuantile(2).sample(key, 20_000), stats.rayleigh(0, 2).cdf)
     cut = mc.Truncated(WithLogSf(), 20, np.inf).quantile(0.5)
@@ -68,7 +66,6 @@ def test_it_goes_wherever_a_law_goes(key):
     assert_near(found, 14 / 3)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_family_of_counts(key):
     dist, oracle, k = Logarithmic(0.6), stats.logser(0.6), np.array([0, 1, 2.5, 30])
@@ -104,11 +101,11 @@ class WrongMean(WithLogSf):
     mean = 1.3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "words"), [(Unnormalised, "mass is 0.5"), (WrongTail, "cdf"), (WrongMean, "mean")]
 )
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.long
 def test_the_check_names_a_wrong_formula(family, words, key):
     with pytest.raises(AssertionError, match=words):
         mc.check_univariate(key, family())

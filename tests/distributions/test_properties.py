@@ -75,7 +75,6 @@ size = st.floats(0.2, 200)
     suppress_health_check=list(HealthCheck),
 )
 @given(st.floats(-5, 5), size, size, st.lists(st.floats(1e-4, 1 - 1e-4), min_size=6, max_size=6))
-@pytest.mark.slow
 @pytest.mark.long
 def test_quantiles_rise_stay_in_the_support_and_undo_the_cdf(name, dtype, m, a, b, levels):
     p = np.sort(levels).astype(dtype)

@@ -29,6 +29,7 @@ def assert_same_law(dist, oracle, x, log_prob, variance):
 
 
 @either
+@pytest.mark.long
 def test_dirichlet_draws(key, points):
     x = draws_of(mc.Dirichlet(ALPHA), key, points)
     assert_law(x[:, 0], stats.beta(0.4, 11).cdf)
@@ -77,6 +78,7 @@ def test_wishart_density_and_moments():
 
 
 @either
+@pytest.mark.long
 def test_lkj_draws(key, points):
     x = draws_of(mc.LKJ(4, 1.5), key, points)
     assert np.all(np.diagonal(x, 0, 1, 2) == 1) and np.all(x == x.transpose(0, 2, 1))

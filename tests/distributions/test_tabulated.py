@@ -124,7 +124,6 @@ def test_a_missed_tolerance_is_flagged_and_passes_on(key):
         mc.draw(key, mc.Truncated(dist, 1, 2), 100)
 
 
-@pytest.mark.slow
 def test_a_breakpoint_finds_a_hidden_mode_and_moves_a_jump(key):
     def law(place):
         return mc.from_log_density(

@@ -36,6 +36,7 @@ def cut(name, df=None):
 @pytest.mark.parametrize(
     ("name", "df"), [*((name, None) for name in BOXES), ("bulk", 0.75), ("1e-30", 3), ("narrow", 9)]
 )
+@pytest.mark.long
 def test_draws_fall_in_each_corner_of_the_box_as_often_as_they_should(key, name, df):
     dist, (low, high) = cut(name, df), np.array(BOXES[name])
     x = np.asarray(dist.sample(key, N), float)
@@ -93,7 +94,6 @@ def test_what_cannot_be_done_is_refused(key):
         jax.eval_shape(jax.grad(lambda a: mc.Truncated(uncut(), a).sample(key).sum()), 0.0)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_hopeless_box_names_gibbs(key):
     """A random walk that must stay in a corridor for 300 steps."""
@@ -103,9 +103,7 @@ def test_a_hopeless_box_names_gibbs(key):
         mc.Truncated(walk, -2, 2)
 
 
-@pytest.mark.parametrize(
-    "df", [None, pytest.param(6.0, marks=[pytest.mark.slow, pytest.mark.long])]
-)
+@pytest.mark.parametrize("df", [None, pytest.param(6.0, marks=pytest.mark.long)])
 def test_gradients_follow_the_mean_and_the_bounds(key, df):
     low, high = np.array(BOXES["bulk"])
     up, down, part = np.array([1, 0, -0.5]), np.array([0.5, 1, 0]), np.array([0, -inf, 0.5])
@@ -131,7 +129,6 @@ def test_gradients_follow_the_mean_and_the_bounds(key, df):
     assert np.all(np.std(found, axis=0) < 0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_density_has_the_slope_of_its_constant_and_bare_draws_have_none(key):
     def both(a):
@@ -143,7 +140,6 @@ def test_the_density_has_the_slope_of_its_constant_and_bare_draws_have_none(key)
     assert found[0] == pytest.approx(truth, rel=1e-3) and np.isnan(found[1])
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_child_in_a_joint_model_is_streamed(key):
     def child(sd):

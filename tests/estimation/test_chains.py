@@ -71,7 +71,6 @@ def test_many_coordinates_are_diagnosed_as_by_arviz_in_little_memory(dtype):
 
 
 @pytest.mark.parametrize("chains", [1, 4])
-@pytest.mark.slow
 @pytest.mark.long
 def test_intervals_cover(chains):
     @optimised
@@ -90,7 +89,6 @@ def test_intervals_cover(chains):
         assert 0.85 < np.median(mcse) / np.sqrt((1 + rho) / (1 - rho) / 1000) < 1.15
 
 
-@pytest.mark.slow
 def test_alarms_sound_for_bad_chains_alone():
     def doubts(x):
         return mc.Doubt(int(wrap(x.reshape(len(x), -1).T, chains=4).doubts))

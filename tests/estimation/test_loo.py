@@ -111,7 +111,6 @@ def test_bad_input_is_named():
         mc.compare({"one": failed, "two": jax.tree.map(lambda x: x[None], failed)})
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_roaches_need_a_negative_binomial(key):
     data = pd.read_csv(data_file("roaches.csv"))
@@ -131,7 +130,7 @@ def test_roaches_need_a_negative_binomial(key):
             prior = p[4] - jnp.exp(p[4]) - (p[0] / 5) ** 2 / 2 - jnp.sum((p[1:4] / 2.5) ** 2) / 2
             return prior + jnp.sum(likelihood(p))
 
-        sample = mc.adaptive_importance(key, log_density, jnp.zeros(5), 4096)
+        sample = mc.adaptive_importance(key, log_density, jnp.zeros(5), 4096, reach=0)
         return mc.loo(jax.vmap(likelihood)(sample.values), log_weights=sample.log_weights)
 
     negative_binomial, poisson = fit(True), fit(False)

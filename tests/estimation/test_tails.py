@@ -21,7 +21,6 @@ def repeated(estimate, key, runs=RUNS):
     return optimised(lambda keys: jax.lax.map(estimate, keys))(jax.random.split(key, runs))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("points", tails.POINTS)
 @pytest.mark.long
 def test_few_runs_are_reliable_and_miss_and_good_problems_are_seldom_doubted(points):
@@ -31,7 +30,6 @@ def test_few_runs_are_reliable_and_miss_and_good_problems_are_seldom_doubted(poi
     assert_at_most(doubted[len(heavy) :], 0.02)
 
 
-@pytest.mark.slow
 def test_a_streamed_integral_at_the_edge_of_infinite_variance(key):
     def run(key):
         return mc.integrate(key, lambda x: (1 - x * x) ** -0.5, 0, 1, 2**14, adapt=False)
@@ -41,7 +39,6 @@ def test_a_streamed_integral_at_the_edge_of_infinite_variance(key):
     assert_at_most(np.mean(found.reliable & ((low > np.pi / 2) | (high < np.pi / 2))), 0.07)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_an_infinite_mean_of_few_distinct_values_is_doubted(key):
     law = mc.from_log_pmf(lambda k: -6.5 * jnp.log(k), support=(1, 1000))

@@ -89,6 +89,7 @@ def test_a_map_is_kept_only_if_it_helps_or_is_asked_for(key):
 
 
 @pytest.mark.parametrize(("low", "high"), [(-50, 50), (-INF, INF), (ZERO - 50, 50)])
+@pytest.mark.long
 def test_n_counts_every_evaluation(key, low, high):
     calls = []
 
@@ -145,7 +146,6 @@ def test_cancellation_at_tiny_probes_is_no_pole(key, dtype):
     assert_near(found, 0.5996203, slack=2000 * np.finfo(dtype).eps + 1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_lanes_cover_on_poles_peaks_and_jumps(key):
     def f(x, kind):
@@ -164,7 +164,6 @@ def test_lanes_cover_on_poles_peaks_and_jumps(key):
     assert_covers(*found.interval(), truths, at_most=1)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_gradients_in_a_wall_that_cuts_a_tilted_peak(key):
     law = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]])

@@ -17,7 +17,6 @@ inf, N = np.inf, 4096
 LOADINGS = np.array([0.8, -0.5, 0.6, 0.9, 0.3])
 # A single factor is found and drawn first; with two, the coordinates are all there is.
 either_way = pytest.mark.parametrize("factors", [1, 2])
-SLOW = [pytest.mark.slow, pytest.mark.long]
 BOXES = {
     "bulk": ([-1, -inf, 0, -2, -inf], [2, 0.5, inf, 0.25, inf]),
     "tail": ([6, -inf, 5, 7, -inf], [inf, -4, 5.5, inf, 1]),
@@ -63,9 +62,9 @@ def test_t_boxes_have_a_small_relative_error(key, name, df, scale, factors):
 @pytest.mark.parametrize(
     ("dim", "correlation", "bound", "truth"),
     [
-        pytest.param(10, 0.9, 10, -62.59082, marks=SLOW),
-        pytest.param(50, 0.5, 4, -30.31846, marks=SLOW),
-        pytest.param(19, 0.99, -1, None, marks=SLOW),
+        pytest.param(10, 0.9, 10, -62.59082, marks=pytest.mark.long),
+        pytest.param(50, 0.5, 4, -30.31846, marks=pytest.mark.long),
+        pytest.param(19, 0.99, -1, None, marks=pytest.mark.long),
         (100, 0.5, 0, -np.log(101)),
     ],
 )
@@ -85,7 +84,6 @@ def test_a_hundred_dimensions_with_two_factors(key):
     assert found.mcse < 0.01
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_t_with_a_common_factor(key):
     loadings = np.linspace(-0.4, 0.9, 12)
@@ -170,7 +168,7 @@ def test_the_laws_of_other_libraries(key):
         assert_near(found, log_probability(LOADINGS, *BOXES["bulk"], df))
 
 
-@pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=SLOW)])
+@pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=pytest.mark.long)])
 @pytest.mark.long
 def test_gradients_in_everything(key, df):
     """Each of the five moves has its own direction, so that no error can hide in a sum."""
@@ -230,7 +228,6 @@ def test_the_gradient_of_a_likelihood_summed_over_lanes(key):
     assert jax.jit(jax.grad(log_likelihood))(0.5) == pytest.approx(truth, rel=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_second_derivatives(key):
     def value(r):
@@ -244,7 +241,6 @@ def test_second_derivatives(key):
     assert_mean(found, 0.6 / (2 * np.pi * 0.8**3))
 
 
-@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("df", [None, 3.0])
 @pytest.mark.parametrize("name", ["bulk", "against the grain", "far", "tail"])

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, special, stats
 
 import jaxmc as mc
-from tests.oracles import assert_covers, assert_near
+from tests.oracles import assert_covers, assert_near, optimised
 
 ALPHA = np.array([2.0, 0.7, 5.0])
 SUPPORT = {"shares": "simplex", "rate": (0, np.inf)}
@@ -38,7 +38,6 @@ def test_constraints_and_a_far_narrow_entry_count_with_their_jacobians(key):
     assert log_z.mcse < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_intervals_cover_on_slow_chains(key):
     runs, rho = 1000, 0.9
@@ -48,7 +47,7 @@ def test_intervals_cover_on_slow_chains(key):
     def run(key, x):
         return mc.bridge(key, jax.scipy.stats.logistic.logpdf, mc.as_sample(x, chains=2))
 
-    log_z = jax.jit(jax.vmap(run))(jax.random.split(key, runs), chains)
+    log_z = optimised(jax.vmap(run))(jax.random.split(key, runs), chains)
     assert_covers(*log_z.interval(), 0)
     assert np.mean(log_z.doubts & mc.Doubt.WRONG_DRAWS > 0) < 0.005
 

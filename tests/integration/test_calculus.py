@@ -34,7 +34,6 @@ def test_ranges_that_run_backwards_or_are_empty(verb):
 
 
 @either
-@pytest.mark.slow
 @pytest.mark.long
 def test_each_lane_has_its_own_direction_and_slope(verb):
     ends = np.array([0, 1, 2, np.nan])

@@ -65,7 +65,6 @@ def run(key, n=100, log_bound=-0.5, **options):
     )
 
 
-@pytest.mark.slow
 def test_it_is_unbiased_honest_and_between_its_rivals(key):
     runs = jax.vmap(run)(jax.random.split(key, 3000))
     assert np.mean(runs.reliable) > 0.97

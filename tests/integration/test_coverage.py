@@ -86,12 +86,14 @@ ENOUGH = {
 
 
 @pytest.mark.parametrize("name", SHORT)
+@pytest.mark.long
 def test_a_part_that_is_left_out_is_doubted(key, name):
     with pytest.warns(mc.ReliabilityWarning, match="proposal has no mass"):
         assert SHORT[name](key).doubts & mc.Doubt.UNCOVERED
 
 
 @pytest.mark.parametrize("name", ENOUGH)
+@pytest.mark.long
 def test_a_proposal_need_cover_only_what_counts(key, name):
     estimate, truth = ENOUGH[name][0](key), ENOUGH[name][1]
     assert estimate.reliable

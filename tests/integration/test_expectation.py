@@ -24,7 +24,6 @@ def awkward(z):
 
 
 @pytest.mark.parametrize("points", ["random", "sobol", "halton", "latin", "antithetic"])
-@pytest.mark.slow
 @pytest.mark.long
 def test_every_kind_of_points_covers_streamed_or_held(key, points):
     def intervals(key):
@@ -52,6 +51,7 @@ def test_replicates_that_agree_do_not_claim_to_be_exact(key):
 
 
 @pytest.mark.parametrize("kind", ["held", "streamed", "stopping"])
+@pytest.mark.long
 def test_blocks_show_a_jump_that_a_few_long_sets_all_miss(key, kind):
     # A set of 128 points misses this sliver 9 times in 10, and a block of 32 half as often.
     edge = 0.5 + 2.1 / 128
@@ -108,7 +108,6 @@ def test_pytrees_of_outputs_and_the_disc(key):
     assert 7 / 8 * 50_000 < estimate.info.num_draws <= 50_000
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_an_infinite_range_finds_its_mass_or_says_that_it_cannot(key):
     def integral(loc, scale, power=0.0, low=-INF):
@@ -147,6 +146,7 @@ def test_logs_of_an_unbounded_integral_that_would_underflow(key):
 
 
 @pytest.mark.parametrize("points", ["random", "sobol"])
+@pytest.mark.long
 def test_a_tolerance_stops_the_run_or_is_reported_as_missed(key, points):
     def run(tol):
         return mc.expectation(key, jnp.exp, mc.Normal(0, 1), 2**21, points=points, tol=tol)
@@ -198,7 +198,6 @@ def test_a_hundred_million_draws_do_not_hit_a_chance_of_1e_minus_10(key):
     assert jax.jit(hits, compiler_options={"xla_backend_optimization_level": 2})(key) < 2.5
 
 
-@pytest.mark.slow
 def test_gradients_in_the_bounds_see_no_jump_inside(key):
     def area(params):
         return mc.integrate(
@@ -220,7 +219,6 @@ def test_memory_follows_the_batch_also_under_grad(key):
     assert scratch(2**30) < 200 * 2**16
 
 
-@pytest.mark.slow
 def test_sums_stay_right_far_past_two_to_the_31(dtype):
     rows = np.random.default_rng(0).exponential(size=(4, 256, 1)).astype(dtype)
     one = Moments.of(

@@ -41,8 +41,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.long("four branches")
 def test_published_rare_events(key, name):
     margin, dist, truth = CASES[name]
 
@@ -83,7 +82,6 @@ def test_the_sample_shows_what_failure_looks_like(key):
     assert "mean" in str(sample.summary())
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_samples_of_lanes_cover_and_have_gradients(key):
     def run(key, rate):

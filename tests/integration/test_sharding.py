@@ -71,13 +71,11 @@ def assert_single_device_answer(processes, dtype):
             process.communicate()
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_four_devices_give_the_single_device_answer(dtype):
     assert_single_device_answer([launch(dtype)], dtype)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 @pytest.mark.long
 def test_lanes_on_four_devices_give_the_single_device_answer(dtype):
@@ -87,7 +85,6 @@ def test_lanes_on_four_devices_give_the_single_device_answer(dtype):
     np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, rtol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_two_hosts_give_the_single_device_answer(dtype):
     with socket.socket() as probe:

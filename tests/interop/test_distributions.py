@@ -44,6 +44,7 @@ def test_as_the_law_of_an_expectation(library, key):
 
 
 @both
+@pytest.mark.long
 def test_event_and_batch_axes_make_one_draw(library, key):
     alpha = np.array([[1.0, 2.0, 5.0], [3.0, 1.0, 1.0]])
     law, proposal = library.Dirichlet(jnp.asarray(alpha)), library.Dirichlet(jnp.ones((2, 3)))
@@ -61,11 +62,13 @@ def test_event_and_batch_axes_make_one_draw(library, key):
     ],
     ids=["gamma", "beta", "bernoulli"],
 )
+@pytest.mark.long
 def test_a_proposal_may_reach_beyond_the_support(library, make, proposal, mean, key):
     assert_near(mc.expectation(key, lambda x: x, make(library), N, proposal=proposal), mean)
 
 
 @both
+@pytest.mark.long
 def test_as_nodes_of_a_joint(library, key):
     model = mc.Joint({"p": library.Beta(2.0, 5.0), "y": lambda p: library.Bernoulli(probs=p)})
     assert_near(mc.expectation(key, lambda x: x["p"] * x["y"], model, N), 2 * 3 / (7 * 8))
@@ -84,6 +87,7 @@ def test_as_nodes_of_a_joint(library, key):
     ],
     ids=["gamma", "uniform", "bernoulli"],
 )
+@pytest.mark.long
 def test_gradients_in_their_parameters(library, make, slope, key):
     runs = slopes(
         lambda k, a: mc.expectation(k, lambda x: 1.0 * x**2, make(library, a), 2000), 0.4, key
@@ -128,7 +132,6 @@ def test_sobol_points_truncation_and_rare_events_reach_their_far_tails(library, 
     assert_near(mc.rare_event(key, lambda x: 15 - x, normal, 4000), stats.norm.sf(7))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "oracle"),
     [
@@ -148,8 +151,8 @@ def test_laws_that_jaxmc_lacks_go_through_a_table(make, oracle, key):
     np.testing.assert_allclose(tail, oracle.logsf(6) - oracle.logsf(below), 1e-4)
 
 
-@pytest.mark.slow
 @both
+@pytest.mark.long
 def test_logits_keep_their_small_tail(library):
     coin = mc.Truncated(library.Bernoulli(logits=20.0), 0, 1)
     assert coin.cdf(0) == pytest.approx(special.expit(-20), rel=1e-4)

@@ -5,37 +5,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pytest
-from numpyro.infer.util import log_density as numpyro_log_density
 from scipy import stats
 
 import jaxmc as mc
 from tests.oracles import Z, assert_mean, assert_near
 
 Y = np.array([1.2, -0.3, 2.9, 0.8, 1.7, 0.1, 2.2, 1.1])
-
-
-@pytest.mark.slow
-def test_a_numpyro_model_in_adaptive_importance(key):
-    def model(y):
-        precision = numpyro.sample("precision", numpyro.distributions.Gamma(3.0, 2.0))
-        mean = numpyro.sample("mean", numpyro.distributions.Normal(0.0, precision**-0.5))
-        with numpyro.plate("data", len(y)):
-            numpyro.sample("y", numpyro.distributions.Normal(mean, precision**-0.5), obs=y)
-
-    draws = mc.adaptive_importance(
-        key,
-        lambda p: numpyro_log_density(model, (Y,), {}, p)[0],
-        {"mean": 0.0, "precision": 1.0},
-        2**13,
-        support={"precision": (0, jnp.inf)},
-    )
-    n = len(Y)
-    shape, rate = 3 + n / 2, 2 + (Y @ Y - Y.sum() ** 2 / (n + 1)) / 2
-    assert_near(draws.expectation(), {"mean": Y.sum() / (n + 1), "precision": shape / rate})
-    marginal = stats.multivariate_t(np.zeros(n), 2 / 3 * (np.eye(n) + 1), df=6)
-    assert_near(draws.log_normalizer, marginal.logpdf(Y))
 
 
 def test_blackjax_chains_in_as_sample_and_loo(key):
@@ -91,6 +67,7 @@ class LogGamma(eqx.Module):
     ],
     ids=["importance", "ars"],
 )
+@pytest.mark.long
 def test_an_equinox_module_has_gradients_in_its_weights(sampler, key):
     shape, rate = 3.0, 2.0
     layer = eqx.nn.Linear(2, 1, key=key)

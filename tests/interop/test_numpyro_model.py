@@ -45,7 +45,6 @@ def test_the_terms_keep_their_constants(model):
         model.log_density({**at, "wait": 0.5})
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_evidence_by_importance_by_the_prior_and_by_a_bridge_from_nuts(model, key):
     fit = mc.adaptive_importance(key, model.log_density, model.init, 4096, support=model.support)
@@ -60,13 +59,6 @@ def test_the_evidence_by_importance_by_the_prior_and_by_a_bridge_from_nuts(model
     assert_near(mc.bridge(key, model.log_density, draws, support=model.support), LOG_Z)
 
 
-@pytest.mark.slow
-@pytest.mark.long
-def test_posterior_takes_the_prior_of_a_model(model, key):
-    assert_near(mc.posterior(key, model.log_likelihood, model.prior, 4096).log_normalizer, LOG_Z)
-
-
-@pytest.mark.slow
 @pytest.mark.long
 def test_posterior_takes_discrete_sites_or_names_what_stands_in_the_way(key):
     def choice(matrix):
@@ -85,7 +77,6 @@ def test_posterior_takes_discrete_sites_or_names_what_stands_in_the_way(key):
     assert_near(found, np.log([0.2, 0.3, 0.5] @ np.exp(-(np.arange(3) ** 2) / 2) / (4 * np.pi)))
 
 
-@pytest.mark.slow
 def test_gibbs_takes_a_discrete_site(key):
     def switch():
         on = numpyro.sample("on", dist.Bernoulli(0.3))

@@ -11,7 +11,6 @@ import jaxmc as mc
 from tests.oracles import assert_near
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"]),
 ]
 

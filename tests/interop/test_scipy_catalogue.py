@@ -9,7 +9,6 @@ from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxmc as mc
 
-pytestmark = pytest.mark.slow
 TAIL = np.geomspace(1e-6, 0.01, 9)
 LEVELS = np.concatenate([TAIL, np.linspace(0.02, 0.98, 49), 1 - TAIL])
 # SciPy takes up to a second a point for these, so a table would take hours.

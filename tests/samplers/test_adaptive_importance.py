@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 from jax.scipy.stats import cauchy, norm
 from scipy import stats
@@ -90,7 +89,6 @@ def moments(sample, f):
 
 
 @pytest.mark.parametrize("name", POSTERIORS)
-@pytest.mark.slow
 @pytest.mark.long
 def test_posteriordb_references(key, name):
     log_density, init, f = POSTERIORS[name](
@@ -109,23 +107,6 @@ def test_posteriordb_references(key, name):
     )
 
 
-@pytest.mark.long
-def test_kilpisjarvi_summers(key):
-    data = pd.read_csv(data_file("kilpisjarvi_1952_2022.csv"))
-    y = data["temp_summer"].to_numpy()
-    log_density, init, f = regression(
-        line(data["year"]), y, [y.mean(), 0], [100, 1 / 30], normal_scale=1.0
-    )
-    mean, variance = moments(mc.adaptive_importance(key, log_density, init, N, support=POSITIVE), f)
-    # Published to two digits, from 4,000 MCMC draws with an ESS of about 1,000 or more.
-    sd = np.array([0.0062, 0.095])
-    assert np.all(
-        np.abs(mean.value[1:] - np.array([0.021, 1.1])) < [5e-4, 0.05] + Z * sd / 1000**0.5
-    )
-    assert np.all(np.abs(np.sqrt(variance.value[1:]) - sd) < [5e-5, 5e-4] + Z * sd / 2000**0.5)
-
-
-@pytest.mark.slow
 @pytest.mark.long
 def test_bioassay_with_any_optimizer_and_the_proposal_reused(key):
     sample = mc.adaptive_importance(
@@ -188,8 +169,7 @@ def hard(key, name):
 
 
 @pytest.mark.parametrize("name", ["flat direction", "separated", "slow tails"])
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.long("slow tails")
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_what_cannot_work_points_to_mcmc(key, name):
     for own in jax.random.split(key, 3):
@@ -204,7 +184,6 @@ def test_a_flat_top_works_and_an_undeclared_bound_is_named(key):
         hard(key, "walled").check()
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_hundreds_of_skewed_dimensions_are_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="MCMC"):

@@ -63,7 +63,6 @@ def step_all(key, index, x, support):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.slow
 @pytest.mark.long
 def test_one_step_leaves_exact_draws_with_their_law(key, dtype, name):
     law, support = LAWS[name]
@@ -134,6 +133,7 @@ def test_a_step_corrects_a_hull_that_lies_too_low(key, dtype):
 
 @pytest.mark.parametrize("side", [-1, 1])
 @pytest.mark.parametrize("shape", [0.02, 0.1, 1])
+@pytest.mark.long
 def test_a_step_keeps_the_law_beside_a_steep_flank_from_any_grid(key, dtype, shape, side):
     """The secants of such a flank cross within rounding of a knot."""
     rng, n = np.random.default_rng(0), 10_000

@@ -188,7 +188,6 @@ def test_secants_need_no_derivative_and_knots_only_start_the_search(key):
 
 
 @pytest.mark.parametrize(("n", "method"), [(3, "tangent"), (12, "secant")])
-@pytest.mark.slow
 @pytest.mark.long
 def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, method):
     def draws(key):

@@ -14,8 +14,7 @@ INF = np.inf
 
 
 @pytest.mark.parametrize("method", ["arms", "student"])
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.long("student")
 def test_the_joint_distribution_is_kept(key, method):
     """Geweke (2004): sweeps and fresh data, by turns, must leave the prior as it is."""
     model = mc.Joint({
@@ -85,7 +84,6 @@ def assert_moments(sample, f, means, sds, slack):
 
 
 @pytest.mark.parametrize("with_updates", [False, True])
-@pytest.mark.slow
 @pytest.mark.long
 def test_pumps(key, with_updates):
     sample, data = run_published(key, models.pumps, "pumps.csv", with_updates, 1500)
@@ -104,8 +102,7 @@ def test_pumps(key, with_updates):
 
 
 @pytest.mark.parametrize("with_updates", [False, True])
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.long("True")
 def test_seeds(key, with_updates):
     # A chain can spend hundreds of sweeps in the funnel at small sigma, whatever the step.
     sample, _ = run_published(key, models.seeds, "seeds.csv", with_updates, 6000)
@@ -125,7 +122,6 @@ def pair(correlation, gap=0.0, limit=INF):
     return log_density
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_run_continues_from_its_last_state(key):
     first = mc.gibbs(key, pair(0.8), {"x": 50.0, "y": 50.0}, 1000, chains=8, method="arms")
@@ -138,7 +134,6 @@ def test_a_run_continues_from_its_last_state(key):
     assert second.info.acceptance_rate["x"] == 1
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_each_variable_gets_the_step_that_suits_it(key):
     def log_density(p):
@@ -159,7 +154,6 @@ def test_each_variable_gets_the_step_that_suits_it(key):
 
 
 @pytest.mark.parametrize("updates", [None, {"sd": "independent"}])
-@pytest.mark.slow
 def test_the_student_step_finds_a_skewed_peak_far_from_its_guess(key, updates):
     """As for a scale in a funnel. Without a warm-up, every search starts from 1."""
     scales = np.exp([-3, -2, -1, 1, 2])
@@ -176,7 +170,6 @@ def test_the_student_step_finds_a_skewed_peak_far_from_its_guess(key, updates):
     assert_near(sample.expectation(lambda p: (scales / p["sd"]) ** 2), np.ones(5))
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_effects_may_all_start_at_zero(key):
     """Given those effects their scale has no proper conditional, whatever its name."""
@@ -249,7 +242,6 @@ def test_wrong_arguments(key, init, options, error, message):
         mc.gibbs(key, lambda p: -jnp.sum(p["z"] ** 2), init, 10, **options)
 
 
-@pytest.mark.slow
 def test_a_discrete_variable_with_no_update_is_a_failure(key, dtype):
     prior = mc.Joint({"k": mc.DiscreteUniform(0, 19), "rate": mc.Exponential(1)})
 
@@ -263,7 +255,6 @@ def test_a_discrete_variable_with_no_update_is_a_failure(key, dtype):
             mc.gibbs(key, log_density, {"k": start, "rate": 1}, 100, support={"rate": (0, np.inf)})
 
 
-@pytest.mark.slow
 def test_a_continuous_entry_that_never_moves_is_a_doubt(key):
     def log_density(x):
         return mc.Normal(0, 1).log_prob(x[0]) + jnp.where(x[1] == 5, 0, -1e3)
@@ -272,7 +263,6 @@ def test_a_continuous_entry_that_never_moves_is_a_doubt(key):
         mc.gibbs(key, log_density, [0.0, 5.0], 2000, chains=1, method="student")
 
 
-@pytest.mark.slow
 def test_a_start_on_a_wall_or_in_a_tiny_range_is_not_taken_for_discrete(key):
     def log_density(x):
         return jnp.where((x >= 0) & (x <= 1e-9), 0.0, -jnp.inf)

@@ -110,6 +110,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.near_jax
 def test_entries_of_one_colour_change_the_density_by_their_own_terms(name, dtype):
     shape, most, log_density = MODELS[name]
     old, new = np.random.default_rng(1).uniform(0.5, 2, (2, np.prod(shape))).astype(dtype)
@@ -157,7 +158,6 @@ def test_a_random_walk_with_traced_groups_has_its_normal_posterior(key):
     assert_near(found, (mean, np.diag(cov, 1)))
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_labels_are_enumerated_together_and_bounded_rates_drawn_together(key):
     counts, shapes = OTHER[:N] // 3, jnp.array([1.0, 6.0])
@@ -189,7 +189,6 @@ def test_the_work_of_a_sweep_is_linear_in_the_groups(key, monkeypatch):
     assert max(x for x in turns if isinstance(x, int)) < 100
 
 
-@pytest.mark.slow
 def test_a_law_that_fails_for_one_entry_is_a_failure(key):
     def log_density(b):
         return mc.Normal(0.5, 1).log_prob(b).sum() + mc.Bernoulli(b).log_prob(1).sum()
@@ -201,7 +200,6 @@ def test_a_law_that_fails_for_one_entry_is_a_failure(key):
 Point = collections.namedtuple("Point", "scale effects")
 
 
-@pytest.mark.slow
 def test_init_may_be_any_pytree_and_a_run_goes_on(key):
     def log_density(p):
         return 2 * jnp.log(p.scale) - p.scale - jnp.sum((p.effects["a"] - p.effects["b"]) ** 2)
@@ -218,7 +216,6 @@ def test_init_may_be_any_pytree_and_a_run_goes_on(key):
     assert more.info.state.position.scale.shape == (4,)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1 / 400, 400])
 @pytest.mark.parametrize(("start", "warmup"), [(1 / 400, 100), (1, 0), (400, 100)])
 def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start, warmup):
@@ -233,7 +230,6 @@ def test_the_student_step_recovers_from_a_scale_that_is_far_off(key, size, start
     assert_near(sample.expectation(lambda scale: (size / scale) ** 2), 1)
 
 
-@pytest.mark.slow
 def test_a_block_takes_arms_in_every_sweep_only_if_an_entry_is_far_from_normal(key):
     """ARMS is nearly always accepted here, so the rate tells which step was taken."""
 

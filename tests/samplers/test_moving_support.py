@@ -1,4 +1,7 @@
-"""Gradients of adaptive importance sampling in its declared bounds."""
+"""Gradients of adaptive importance sampling in its declared bounds.
+
+The densities have one mode, so `reach=0` spares compiling the search for others.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +11,6 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.oracles import assert_mean
-
-pytestmark = pytest.mark.slow
 
 BOUNDS = np.array([-0.3, 1.1, 0.6])
 
@@ -36,7 +37,7 @@ def test_estimates_and_evidence_follow_the_bounds(key):
     def answers(bounds, key):
         support = {"x": (bounds[0], bounds[1]), "y": (None, bounds[2])}
         start = {"x": 0.0, "y": 0.0, "z": 0.0}
-        draws = mc.adaptive_importance(key, log_density, start, 2**12, support=support)
+        draws = mc.adaptive_importance(key, log_density, start, 2**12, support=support, reach=0)
         estimates = draws.expectation(lambda p: p["z"]), draws.probability(lambda p: p["x"] > 0.5)
         return jnp.stack([e.value for e in (draws.log_normalizer, *estimates)])
 
@@ -60,7 +61,7 @@ def test_a_bound_that_carries_a_pole_has_no_believable_gradient(key):
 
         support = (low, jnp.inf)
         return mc.adaptive_importance(
-            key, log_density, 2.0, 2**12, support=support
+            key, log_density, 2.0, 2**12, support=support, reach=0
         ).log_normalizer.value
 
     assert jnp.isnan(slope(0.5, -0.5))

@@ -42,6 +42,7 @@ def powers(dtype):
 
 @pytest.mark.parametrize("verb", ["importance", "expectation"])
 @pytest.mark.parametrize("name", BIASED)
+@pytest.mark.long
 def test_a_pile_that_biases_the_answer_is_doubted(key, verb, name, dtype):
     with pytest.warns(mc.ReliabilityWarning, match="rounding is large"):
         estimate = total(key, verb, *BIASED[name](*powers(dtype)))
@@ -51,6 +52,7 @@ def test_a_pile_that_biases_the_answer_is_doubted(key, verb, name, dtype):
 
 @pytest.mark.parametrize("verb", ["importance", "expectation"])
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.long
 def test_a_harmless_pile_is_not(key, verb, name, dtype):
     estimate = total(key, verb, *SOUND[name](*powers(dtype)))
     assert abs(estimate.value) < 4 * estimate.mcse

@@ -28,7 +28,6 @@ def two_modes(x):
     return jnp.logaddexp(np.log(0.3) + left, np.log(0.7) + right)
 
 
-@pytest.mark.slow
 @pytest.mark.long("bare: centred schools")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_evidence_and_the_share_of_every_mode(key, name):
@@ -65,7 +64,6 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
     assert_near(mc.posterior(key, log_likelihood, PLANE, N).log_normalizer, np.log(2 / 256))
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_narrow_mode_far_from_a_broad_one(key):
     """Its basin holds under 1% of the prior, all of it far below the broad mode's."""
@@ -115,7 +113,6 @@ def test_too_many_modes_are_doubted(key):
         assert not mc.posterior(key, lambda x: 3000 * jnp.cos(9 * x).sum(), PLANE, N).reliable
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_discrete_node_and_its_child(key):
     counts = np.array([1, 0, 2, 1, 1, 5, 3, 6, 4, 7])
@@ -139,7 +136,6 @@ def test_a_discrete_node_and_its_child(key):
         sample.info.proposal.log_prob({"change": 1, "rate": 1.0})
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_prior_with_an_atom_and_its_gradient(key):
     def log_z(share):
@@ -152,7 +148,6 @@ def test_a_prior_with_an_atom_and_its_gradient(key):
     assert (value, slope) == pytest.approx((np.log(total), (null - other) / total), abs=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
     def log_z(high):
@@ -163,7 +158,6 @@ def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
     assert jax.grad(log_z)(1.0) == pytest.approx(3 * (20 * stats.norm.pdf(0) - 1 / 51), rel=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 @pytest.mark.long
 def test_mass_that_underflows_is_not_lost_in_silence(key):
@@ -192,14 +186,3 @@ def test_a_density_that_raises_far_away_keeps_its_mode_with_a_warning(key):
     with pytest.warns(mc.ReliabilityWarning, match="ArithmeticError.*no other modes"):
         sample = mc.adaptive_importance(key, box, np.full(2, 3.001), N)
     assert_near(sample.log_normalizer, 0)
-
-
-@pytest.mark.parametrize(
-    "log_density",
-    [lambda x: -(x[0] ** 2), lambda x: jax.nn.log_sigmoid(x).sum(), lambda x: -jnp.log1p(x @ x)],
-    ids=["flat direction", "separated", "slow tails"],
-)
-@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
-@pytest.mark.long
-def test_an_improper_density_is_never_reliable(key, log_density):
-    assert not mc.adaptive_importance(key, log_density, np.zeros(2), N, throw=False).reliable

@@ -12,7 +12,7 @@ import pytest
 import jaxmc as mc
 from tests.datasets import data_file
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.long
 N = 2**15
 
 

@@ -237,6 +237,7 @@ def test_single_draws_in_many_lanes_with_bad_and_slow_ones(key):
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 30, 1000])
+@pytest.mark.long
 def test_log_normalizer_covers(n):
     """Sums the negative binomial law of the rejections, so there is no sampling error."""
     rejected = np.arange(60_000)
