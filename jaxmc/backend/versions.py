@@ -63,3 +63,11 @@ def to_varying(x: Any, axes: tuple[Any, ...]) -> Any:
     """An array inside a `shard_map`, typed as varying along these axes too."""
     lax: Any = jax.lax
     return lax.pcast(x, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(x, axes)
+
+
+def to_automatic_axes(tree: Any, explicit: Any, automatic: Any) -> Any:
+    """Arrays on a mesh with explicit axes, typed for the same mesh with automatic ones."""
+    # An older JAX transposes this under the mesh of the call, and would type a gradient as
+    # replicated if that were the automatic one. A newer JAX refuses any other.
+    with jax.sharding.use_abstract_mesh(explicit if jax.__version_info__ < (0, 10) else automatic):
+        return reshard(tree, jax.NamedSharding(automatic, jax.P()))

@@ -1,8 +1,8 @@
 """Calls Python from a compiled program.
 
 JAX's own callbacks put their arguments on a CPU device first, and with `JAX_PLATFORMS=cuda` there
-is none. So a program for one device hands them over as NumPy arrays. One for several goes through
-JAX's callbacks, which alone can say where among the devices the call is made.
+is none. So a program for one CPU or GPU hands them over as NumPy arrays. Any other goes through
+JAX's callbacks, which alone can say where among several devices the call is made.
 """
 
 import functools
@@ -60,13 +60,7 @@ def _lower(context: Any, *operands: Any, function: Any, outputs: Sequence[Any]) 
 
     types = context.avals_in, context.avals_out
     return mlir.emit_python_callback(
-        context,
-        call,
-        None,
-        list(operands),
-        *types,
-        has_side_effect=not outputs,
-        returns_token=False,
+        context, call, None, list(operands), *types, has_side_effect=not outputs
     )[0]
 
 
@@ -77,5 +71,7 @@ _call.def_effectful_abstract_eval(
     lambda *_, function, outputs: (outputs, frozenset() if outputs else _effects())
 )
 batching.primitive_batchers[_call] = _batch
-# On a TPU each call has a channel of its own.
-mlir.register_lowering(_call, _lower, cacheable=False)
+# On a TPU each call has a channel of its own, so no two may share their lowering.
+mlir.register_lowering(_call, mlir.lower_fun(_through_jax), cacheable=False)
+mlir.register_lowering(_call, _lower, "cpu")
+mlir.register_lowering(_call, _lower, "gpu")

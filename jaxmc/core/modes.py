@@ -17,7 +17,7 @@ from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, get_abstract_mesh
 
-from jaxmc.backend.versions import axes_of, reshard, to_varying, with_axes
+from jaxmc.backend.versions import axes_of, reshard, to_automatic_axes, to_varying, with_axes
 
 Axes = frozenset[Any]
 # The parameters of primitives that trace a derivative rule when they are called.
@@ -69,8 +69,9 @@ def on_plain_types(function: Callable[[Any], Any], tree: Any, axes: Axes) -> Any
     if mesh is None or any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(tree)):
         return function(tree)
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    tree = to_automatic_axes(tree, mesh, automatic)
     with jax.sharding.use_abstract_mesh(automatic):
-        found = function(reshard(tree, PartitionSpec()))
+        found = function(tree)
     with jax.sharding.use_abstract_mesh(mesh):
         return reshard(found, PartitionSpec())
 

@@ -90,7 +90,8 @@ def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
 @pytest.mark.near_jax
 def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
     """The types are those of any mesh. test_sharding.py checks values, on several devices."""
-    mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
+    explicit, split = (jax.sharding.AxisType.Explicit,), jax.P("lanes")
+    mesh = jax.make_mesh((1,), ("lanes",), axis_types=explicit, devices=jax.devices()[:1])
     inputs = jax.device_put((jax.random.split(key, 2), jnp.full(2, A)), NamedSharding(mesh, split))
     lanes = jax.vmap(value_or_slope(name))
     with jax.numpy_dtype_promotion("strict"):

@@ -67,7 +67,8 @@ def test_what_all_points_share_is_computed_once(dtype):
 @pytest.mark.parametrize("how", ["sharded lanes", "shard_map", "mesh"])
 @pytest.mark.near_jax
 def test_blocks_work_on_a_mesh_and_under_the_checking_modes(how, key, dtype):
-    mesh, split = jax.make_mesh((1,), ("lanes",), devices=jax.devices()[:1]), jax.P("lanes")
+    explicit, split = (jax.sharding.AxisType.Explicit,), jax.P("lanes")
+    mesh = jax.make_mesh((1,), ("lanes",), axis_types=explicit, devices=jax.devices()[:1])
     rows = jnp.asarray(ROWS)
 
     def estimate(a, **options):

@@ -48,6 +48,14 @@ def test_callbacks_need_no_cpu_device(key, monkeypatch, capsys):
     assert "4/4" in capsys.readouterr().err
 
 
+def test_callbacks_work_on_a_mesh(key, capsys):
+    mesh, f = jax.make_mesh((1,), ("draws",)), mc.black_box(np.cos, vectorized=True)
+    found = mc.expectation(key, f, mc.Normal(), 1024, batch_size=256, mesh=mesh, progress=True)
+    assert_near(found, np.exp(-0.5))
+    jax.effects_barrier()
+    assert "4/4" in capsys.readouterr().err
+
+
 def test_a_loop_of_known_length_sends_nothing_and_waits_for_nothing(monkeypatch):
     @driver.compiled()
     def core(f, step):
