@@ -124,7 +124,8 @@ def racing_sums(jaxpr):
     found = []
     for step in jaxpr.eqns:
         if step.primitive.name == "scatter-add" and not step.params["unique_indices"]:
-            found += [step] * (step.outvars[0].aval.dtype.kind == "f")
+            places = np.prod(step.invars[1].aval.shape[:-1])
+            found += [step] if places > 1 and step.outvars[0].aval.dtype.kind == "f" else []
         parts = list(jaxprs_in_params(step.params))
         for part in parts[-1:] if step.params.get("branches_platforms") else parts:
             found += racing_sums(part)

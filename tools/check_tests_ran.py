@@ -15,8 +15,6 @@ import sys
 
 import pytest
 
-from tests.selection import parameters_of
-
 
 class Demands:
     """A pytest plugin that collects the sets of cases of which one must have run."""
@@ -27,7 +25,7 @@ class Demands:
     def pytest_itemcollected(self, item: pytest.Item) -> None:
         demand = item.nodeid.partition("[")[0]
         if item.get_closest_marker("every_case"):
-            demand += f" for {parameters_of(item)['name']}"
+            demand += f" for {item.callspec.params['name']}"
         self.cases[demand].add(item.nodeid)
 
 

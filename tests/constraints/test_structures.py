@@ -100,7 +100,9 @@ def test_a_prior_on_its_own_support_has_a_mass_of_one(key):
         "d": mc.InverseGamma(6, 2),
     }
     prior = mc.Joint(laws)
-    draws = mc.adaptive_importance(key, prior.log_prob, prior.mean, 2**13, support=prior.support)
+    draws = mc.adaptive_importance(
+        key, prior.log_prob, prior.mean, 2**13, support=prior.support, reach=0
+    )
     assert_near(draws.log_normalizer, 0)
     assert_near(draws.expectation(), prior.mean, 1e-6)
     fit = mc.laplace(prior.log_prob, prior.mean, support=prior.support)
@@ -128,7 +130,7 @@ def test_a_hidden_markov_model_has_its_published_means(key):
 
     start = {"theta": np.full((2, 2), 0.5), "phi": [1.0, 2.0], "lambda": [0.05, 0.1]}
     support = {"theta": "simplex", "phi": "positive_ordered", "lambda": "positive_ordered"}
-    draws = mc.adaptive_importance(key, log_density, start, 2**13, support=support)
+    draws = mc.adaptive_importance(key, log_density, start, 2**13, support=support, reach=0)
     found = draws.expectation(lambda p: jnp.hstack([p["theta"].ravel(), p["phi"], p["lambda"]]))
     assert_near(found, np.array(published["mean"]), 4 * np.array(published["mcse_mean"]))
     assert np.all(found.mcse < 0.02 * np.array(published["sd"]))

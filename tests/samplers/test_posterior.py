@@ -1,7 +1,5 @@
 """`posterior`, and the search that `adaptive_importance` shares with it."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from benchmarks.evidence_problems import PROBLEMS, cube
-from tests.oracles import FALSE_ALARM, Z, assert_near
+from tests.oracles import FALSE_ALARM, Z, assert_near, optimised
 
 N = 2**13
 # Tests of the same dimension and layout share most of their compiled code.
@@ -33,16 +31,19 @@ def two_modes(x):
 def test_the_evidence_and_the_share_of_every_mode(key, name):
     """Every run is within its error, doubted or not, and doubts are as rare as stated."""
     problem, rate = PROBLEMS[name](), 0.15 if name in OFTEN_DOUBTED else 0.02
-    with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-        samples = [problem.run(own) for own in (key, *jax.random.split(key, RUNS - 1))]
-    for sample in samples:
-        assert_near(sample.log_normalizer, problem.log_z, slack=1e-4)
-    reliable = [sample for sample in samples if sample.reliable]
-    assert RUNS - len(reliable) <= stats.binom.isf(FALSE_ALARM, RUNS, rate)
-    sample = reliable[0]
-    assert sample.log_normalizer.mcse < 0.03
-    shares = np.pad(problem.shares, (0, len(sample.info.shares) - len(problem.shares)))
-    np.testing.assert_allclose(sample.info.shares, shares, atol=Z * 0.5 / sample.ess**0.5)
+
+    def run(key):
+        sample = problem.run(key)
+        return sample.log_normalizer, sample.reliable, sample.info.shares, sample.ess
+
+    keys = jnp.concatenate([key[None], jax.random.split(key, RUNS - 1)])
+    log_z, reliable, shares, ess = optimised(lambda keys: jax.lax.map(run, keys))(keys)
+    assert_near(log_z, problem.log_z, slack=1e-4)
+    assert np.sum(~reliable) <= stats.binom.isf(FALSE_ALARM, RUNS, rate)
+    first = np.argmax(reliable)
+    assert log_z.mcse[first] < 0.03
+    right = np.pad(problem.shares, (0, shares.shape[1] - len(problem.shares)))
+    np.testing.assert_allclose(shares[first], right, atol=Z * 0.5 / ess[first] ** 0.5)
 
 
 def test_modes_are_placed_and_the_proposal_serves_again(key):
