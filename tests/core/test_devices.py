@@ -49,7 +49,10 @@ def test_callbacks_need_no_cpu_device(key, monkeypatch, capsys):
 
 
 def test_callbacks_work_on_a_mesh(key, capsys):
-    mesh, f = jax.make_mesh((1,), ("draws",)), mc.black_box(np.cos, vectorized=True)
+    mesh, f = (
+        jax.sharding.Mesh(jax.devices()[:1], ("draws",)),
+        mc.black_box(np.cos, vectorized=True),
+    )
     found = mc.expectation(key, f, mc.Normal(), 1024, batch_size=256, mesh=mesh, progress=True)
     assert_near(found, np.exp(-0.5))
     jax.effects_barrier()

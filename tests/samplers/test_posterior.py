@@ -26,7 +26,7 @@ def two_modes(x):
     return jnp.logaddexp(np.log(0.3) + left, np.log(0.7) + right)
 
 
-@pytest.mark.long("bare: centred schools")
+@pytest.mark.long("bare: banana")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_evidence_and_the_share_of_every_mode(key, name):
     """Every run is within its error, doubted or not, and doubts are as rare as stated."""
