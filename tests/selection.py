@@ -29,8 +29,12 @@ PARTS = {
     "expectation": r"integration/test_(coverage|expectation)",
     "integration": r"tests/integration/",
     "interop": r"tests/interop/",
-    "evidence-f32": r"test_posterior.py::test_the_evidence.*f32",
-    "evidence-f64": r"test_posterior.py::test_the_evidence",
+    "evidence-funnel": r"the_share_of_every_mode.*(funnel|wall)",
+    "evidence-schools": r"the_share_of_every_mode.*(schools|egg)",
+    "evidence-curves": r"the_share_of_every_mode.*(banana|sinusoid)",
+    "evidence-wide": r"the_share_of_every_mode.*(50-d|20-d)",
+    "evidence-shells": r"the_share_of_every_mode.*shells",
+    "evidence-modes": r"the_share_of_every_mode",
     "posterior": r"samplers/test_posterior",
     "models": r"samplers/test_(moving_support|real_posteriors)",
     "importance": r"samplers/test_(adaptive_importance|importance|piles)",
@@ -48,7 +52,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--thin",
         action="store_true",
-        help="run an eighth of a long test's cases, and at least one",
+        help="run one case of each long test, or those that it names",
     )
     parser.addoption("--part", choices=PARTS, help="run one part of all the tests")
     parser.addoption("--record", type=pathlib.Path, help="add the tests that ran to this file")
@@ -102,10 +106,10 @@ def in_one_precision(cases):
 
 
 def thinned(cases):
-    """Of a long test, the cases whose ids hold a word of its mark, or else every eighth."""
+    """Of a long test, the cases whose ids hold a word of its mark, or else one case."""
     marks = {x: mark for x in cases if (mark := x.get_closest_marker("long"))}
     kept = [x for x, mark in marks.items() if any(word in x.name for word in mark.args)]
-    kept = kept or list(marks)[3::8]
+    kept = kept or list(marks)[3:4]  # The first few are often the easiest.
     return [x for x in cases if x in kept or x not in marks] or cases[:1]
 
 
