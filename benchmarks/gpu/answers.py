@@ -87,7 +87,7 @@ def _matrix_products(full: bool) -> None:
 
 def _repeatable_chains(full: bool) -> None:
     """Many rows add to each group's conditional, in an order that a GPU does not fix."""
-    groups, rows = (200, 20_000) if full else (5, 50)
+    groups, rows = (200, 20_000) if full else (20, 200)
     group, y = np.arange(rows) % groups, np.random.default_rng(0).normal(size=rows)
 
     def log_density(p: dict[str, Array]) -> Array:

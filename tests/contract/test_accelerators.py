@@ -152,3 +152,16 @@ def test_chains_of_arms_step_together(run, key):
     sample = run(draw, key, most=1000)
     assert sample.values.shape == (100_000,) and sample.info.r_hat < 1.01
     assert_near(sample.expectation(), 2)
+
+
+def test_gibbs_sums_the_rows_of_each_group(run, key):
+    group, y = np.arange(200) % 20, np.random.default_rng(0).normal(size=200)
+
+    def draw(key):
+        def log_density(p):
+            return -jnp.sum((y - p["b"][group]) ** 2) / 2
+
+        return mc.gibbs(key, log_density, {"b": np.zeros(20)}, 200, warmup=20, method="student")
+
+    sample = run(draw, key, most=5000)
+    assert_near(sample.expectation(lambda p: p["b"]), y.reshape(10, 20).mean(axis=0))

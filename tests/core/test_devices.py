@@ -79,6 +79,6 @@ def test_no_sum_over_a_groups_rows_depends_on_the_order_of_threads(key):
         def log_density(p):
             return -jnp.sum((p["b"][group] - 1) ** 2)
 
-        return mc.gibbs(key, log_density, {"b": np.zeros(3)}, 10, method="student").values
+        return mc.gibbs(key, log_density, {"b": np.zeros(30)}, 10, method="student").values
 
-    assert not racing_sums(jax.make_jaxpr(run)(key, jnp.arange(30) % 3))
+    assert not racing_sums(jax.make_jaxpr(run)(key, jnp.arange(300) % 30))
