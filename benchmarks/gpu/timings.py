@@ -89,16 +89,21 @@ def _draws(name: str, full: bool) -> list[str]:
 
 def _posterior(name: str, full: bool) -> list[str]:
     """NUTS gets many chains, since one would leave the device idle."""
-    row, (size, chains, runs) = ROWS[name], (2**22, 256, 8) if full else (2**12, 2, 2)
-    job, nuts = compiled(*row.ours(size)), posteriors.nuts(posteriors.MODELS[name](), 1000)
+    row, (size, chains, runs) = ROWS[name], (2**22, 256, 8) if full else (2**12, 5, 2)
+    model = posteriors.MODELS[name]()
+    job, nuts = compiled(*row.ours(size)), posteriors.nuts(model, 1000)
 
     @jax.jit
     def pooled(key: Array) -> tuple[Array]:
-        return (jnp.mean(jax.vmap(nuts)(jax.random.split(key, chains))[0], axis=0),)
+        (means,) = jax.vmap(nuts)(jax.random.split(key, chains))
+        # In float32 a chain can run off in its warm-up. Its user would see that, and drop it.
+        close = (means - jnp.median(means, axis=0)) ** 2 < model.variance
+        return (jnp.mean(means, axis=0, where=jnp.all(close, axis=1, keepdims=True)),)
 
     row.check(job.output)
     row.check(pooled(jax.random.key(0)))
     costs = {"jaxmc": cost_of(row, job.call, runs), "device": cost_of(row, pooled, runs)}
+    assert costs["device"].error < 0.1, "NUTS did not converge, so a ratio would mean nothing"
     return _cells(row, f"{size:,}", job, costs, f"NUTS, {chains} chains")
 
 
