@@ -105,7 +105,7 @@ def _row(check: Callable[..., None], *arguments: Any) -> Callable[[bool], list[s
     return functools.partial(_timed, check, *arguments)
 
 
-# Eager calls. The slowest to compile come first, so that the workers end together.
+# Eager calls, as in a notebook.
 VALUES = {
     **{name: _row(_estimate, name) for name in verbs.VERBS},
     "repeatable chains": _row(_repeatable_chains),
