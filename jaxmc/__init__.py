@@ -60,7 +60,7 @@ from jaxmc.estimation.estimate import Estimate, draws_needed
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights.loo import LeaveOneOut, loo
 from jaxmc.estimation.weights.psis import SmoothedWeights, psis
-from jaxmc.estimation.weights.resampling import resample
+from jaxmc.estimation.weights.resampling import resample, resample_and_score
 from jaxmc.integration.box_probability import box_probability
 from jaxmc.integration.bridge import bridge
 from jaxmc.integration.casella_robert import casella_robert
@@ -173,6 +173,7 @@ __all__ = [
     "rare_event",
     "rejection",
     "resample",
+    "resample_and_score",
     "rough_normal_quantile",
     "sobol",
     "use_cache",

@@ -18,6 +18,7 @@ PARTS = {
     "accelerators": r"contract/test_accelerators",
     "densities": r"contract/test_modes.py::test_a_density",
     "modes": r"contract/test_modes",
+    "closures": r"contract/test_closures",
     "laws": r"tests/contract/",
     "core": r"tests/(backend|core|numerics|points)/",
     "accuracy": r"distributions/test_(accuracy|moments|properties)",
@@ -40,6 +41,13 @@ PARTS = {
     "importance": r"samplers/test_(adaptive_importance|importance|piles)",
     "gibbs": r"samplers/test_gibbs",
     "samplers": r"tests/samplers/",
+    "jumps-f32": r"gradients/test_jumps.*f32",
+    "jumps-f64": r"gradients/test_jumps",
+    "walls": r"gradients/test_walls",
+    "scores": r"tests/gradients/",
+    "poles": r"values/test_poles",
+    "missed-mass": r"values/test_missed_mass",
+    "values": r"tests/values/",
     "manual": r"^jaxmc/|test_(benchmarks|docs|front_door)",
     "rest": "",
 }
@@ -100,8 +108,9 @@ def in_one_precision(cases):
     """A function's cases in its module's precision, unless it has only the other."""
     # By name, so that adding a module or picking a few changes no other's precision.
     turn = zlib.crc32(cases[0].path.name.encode()) % 2
-    # The contracts hold in JAX's default precision above all, and then share compiled code.
-    wanted = np.float32 if "contract" in cases[0].path.parts else (np.float32, np.float64)[turn]
+    # The contracts and the right values hold in JAX's default precision above all.
+    is_default = {"contract", "values"} & set(cases[0].path.parts[-3:-1])
+    wanted = np.float32 if is_default else (np.float32, np.float64)[turn]
     return [x for x in cases if precision_of(x) is wanted] or cases
 
 

@@ -181,38 +181,19 @@ def test_optax_fits_an_unnormalised_density_through_its_draws(key):
     )
 
 
+@pytest.mark.parametrize(("name", "n"), [("table", 100_000), ("ars", 5000)])
 @pytest.mark.long
-def test_a_second_derivative_through_many_draws(key):
+def test_a_second_derivative_through_many_draws(key, name, n):
     """Many draws share an interpolated motion, whose far stations once overflowed in float32."""
 
     def spread(a):
-        return jnp.mean(mc.ars(key, lambda x: -a * x**2 / 2, 5000).values ** 2)
+        return jnp.mean(SAMPLERS[name](key, lambda x: -a * x**2 / 2, -INF, n) ** 2)
 
     # Each draw is a normal over the root of a.
-    assert jax.hessian(spread)(1.0) == pytest.approx(2 * float(spread(1.0)), rel=1e-3)
+    assert jax.jit(jax.hessian(spread))(1.0) == pytest.approx(2 * float(spread(1.0)), rel=1e-3)
 
 
-def option(payoff, spot, **options):
-    law = mc.LogNormal(jnp.log(spot) - 0.02, 0.2)
-    return mc.expectation(jax.random.key(0), payoff, law, 2**16, points="sobol", **options).value
-
-
-@pytest.mark.parametrize(
-    "price",
-    [
-        lambda spot: option(lambda s: jnp.maximum(s - 100, 0), spot),
-        lambda spot: option(lambda s: jax.nn.relu(s - 100), spot),
-        lambda spot: option(lambda s: jnp.where(spot * s > 100, spot * s - 100, 0), 1.0),
-        lambda spot: mc.quadrature(lambda s: jnp.abs(s - spot), 0, 200, 9).value,
-        lambda spot: mc.quadrature(lambda s: jnp.clip(s, 0, 50), 0, spot, 9).value,
-    ],
-)
-def test_a_second_derivative_across_a_kink_raises(price):
-    with pytest.raises(TypeError, match="gradient='score'"):
-        jax.eval_shape(jax.grad(jax.grad(price)), 100.0)
-
-
-def test_smooth_functions_with_cases_inside_and_kinks_that_stand_still_do_not():
+def test_smooth_functions_with_cases_inside_and_kinks_that_stand_still_add_nothing():
     def smooth(x):
         logs = jax.nn.softplus(x) + jax.nn.logsumexp(jnp.stack([x, -x]))
         return logs + jax.scipy.special.ndtr(x) + mc.Normal().cdf(x) + mc.Normal().sf(x)

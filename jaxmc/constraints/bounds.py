@@ -60,6 +60,13 @@ def bounds_like(
     return low, high
 
 
+def without_names(support: Any) -> Any:
+    """The support with no bounds in place of each named constraint."""
+    if isinstance(support, Mapping):
+        return {name: without_names(part) for name, part in support.items()}
+    return None if isinstance(support, str) else support
+
+
 def enclosing(supports: list[Any]) -> Any:
     """One support that holds all of these."""
     first = supports[0]

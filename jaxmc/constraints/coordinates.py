@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.constraints.bounds import as_start, bounds_like, to_bounded, to_free
+from jaxmc.constraints.bounds import as_start, bounds_like, to_bounded, to_free, without_names
+from jaxmc.constraints.poles import (
+    Tails,
+)
 from jaxmc.constraints.structures import STRUCTURES
 from jaxmc.core.arguments import float_dtype, one_of, require
 from jaxmc.core.modes import default_modes
@@ -27,6 +30,8 @@ class Coordinates:
         structure: Of the pytree.
         shapes: Of its leaves.
         kinds: For each leaf, its name in `STRUCTURES`, or "".
+        tails: The power laws of a density beyond what floats resolve, if they were measured.
+        share_rates: Their rates for the shares of each simplex, by the number of its leaf.
     """
 
     low: Array
@@ -34,6 +39,8 @@ class Coordinates:
     structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     kinds: tuple[str, ...] = static()
+    tails: Tails | None = None
+    share_rates: dict[int, Array] | None = None
 
     @staticmethod
     @default_modes()
@@ -42,7 +49,7 @@ class Coordinates:
         start = as_start(init)
         dtype = float_dtype(start)
         start = jax.tree.map(lambda x: x.astype(dtype), start)
-        bounds = map(jax.tree.leaves, bounds_like(start, _without_names(support), dtype))
+        bounds = map(jax.tree.leaves, bounds_like(start, without_names(support), dtype))
         kinds = jax.tree.leaves(_kinds(start, support))
         for (path, x), low, high, kind in zip(
             jax.tree.leaves_with_path(start), *bounds, kinds, strict=True
@@ -73,15 +80,16 @@ class Coordinates:
             jnp.concatenate(
                 [x.ravel()[:size] for x, size in zip(jax.tree.leaves(side), sizes, strict=True)]
             )
-            for side in bounds_like(spec, _without_names(support), dtype)
+            for side in bounds_like(spec, without_names(support), dtype)
         )
         return Coordinates(low, high, structure, shapes, kinds)
 
     def constrain(self, y: Array) -> tuple[PyTree, Array]:
         """The point for `y`, and the log of the map's Jacobian determinant."""
+        y, falls = (y, 0) if self.tails is None else self.tails.held(y)
         x, log_slopes = to_bounded(y, self.low, self.high)
         point, log_jacobian = self.assemble(x)
-        return point, jnp.sum(log_slopes) + log_jacobian
+        return point, jnp.sum(log_slopes - falls) + log_jacobian
 
     def split(self, vector: Any) -> list[Any]:
         """The coordinates of each leaf, from the last axis."""
@@ -91,13 +99,17 @@ class Coordinates:
     def assemble(self, x: Array) -> tuple[PyTree, Array]:
         """The point for a vector that is within the bounds, and the structures' log Jacobian."""
         leaves, log_jacobian = [], jnp.zeros((), x.dtype)
-        for part, shape, kind in zip(self.split(x), self.shapes, self.kinds, strict=True):
+        parts = zip(self.split(x), self.shapes, self.kinds, strict=True)
+        for number, (part, shape, kind) in enumerate(parts):
             if not kind:
                 leaves.append(part.reshape(shape))
                 continue
             own = STRUCTURES[kind]
             rows = part.reshape(math.prod(shape[: -own.axes]), own.free_size(shape[-1]))
-            leaf, logs = jax.vmap(own.constrain, (0, None))(rows, shape[-1])
+            rates = [x for i, x in (self.share_rates or {}).items() if i == number]
+            leaf, logs = jax.vmap(own.constrain, (0, None, *[0] * len(rates)))(
+                rows, shape[-1], *rates
+            )
             leaves.append(leaf.reshape(shape))
             log_jacobian += jnp.sum(logs)
         return self.structure.unflatten(leaves), log_jacobian
@@ -123,12 +135,6 @@ class Coordinates:
         return self.structure.unflatten(
             kind or (low.reshape(shape), high.reshape(shape)) for low, high, shape, kind in parts
         )
-
-
-def _without_names(support: Any) -> Any:
-    if isinstance(support, Mapping):
-        return {name: _without_names(part) for name, part in support.items()}
-    return None if isinstance(support, str) else support
 
 
 def _kinds(start: PyTree, support: Any) -> PyTree:

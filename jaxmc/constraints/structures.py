@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.constraints.poles import held_shares
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 
@@ -61,11 +62,13 @@ class Simplex(Structure):
     def free_size(self, size: int) -> int:
         return size - 1
 
-    def constrain(self, y: Array, size: int) -> tuple[Array, Array]:
+    def constrain(self, y: Array, size: int, rates: Array | None = None) -> tuple[Array, Array]:
+        """`rates` are those of each share's power law, as in `poles.py`."""
         left = jnp.append(0, jnp.cumsum(jax.nn.log_sigmoid(-y)))
         logs = left + jnp.append(jax.nn.log_sigmoid(y), 0)
+        logs, falls = (logs, 0) if rates is None else held_shares(logs, rates)
         x = jnp.exp(logs)
-        return x, _unless(x > jnp.finfo(x.dtype).tiny, jnp.sum(logs))
+        return x, _unless(x > jnp.finfo(x.dtype).tiny, jnp.sum(logs - falls))
 
     def unconstrain(self, x: Array) -> Array:
         return jnp.log(x[:-1]) - jnp.log(jnp.cumsum(x[::-1])[::-1][1:])

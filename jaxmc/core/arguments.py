@@ -42,11 +42,22 @@ def as_count(n: Any, name: str = "n", *, least: int = 1, most: int = MAX_DRAWS) 
     if not float(value).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {n}.")
     if float(value) > most:
+        advice = (
+            " Split the work over several calls, or use `expectation`, which streams its draws."
+        )
         raise ValueError(
-            f"{name} = {float(value):.4g} is above the limit of {most:,}. Split the work over "
-            "several calls, or use `expectation`, which streams its draws."
+            f"{name} = {float(value):.4g} is above the limit of {most:,}."
+            + advice * (most >= MAX_DRAWS)
         )
     return int(value)  # type: ignore[call-overload, no-any-return]
+
+
+def require_dimension(dim: int, most: int, caller: str, instead: str) -> None:
+    """Refuses a problem whose matrices would not fit, before anything is traced."""
+    if dim > most:
+        raise ValueError(
+            f"{caller} takes at most {most:,} dimensions, but this problem has {dim:,}. {instead}"
+        )
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
@@ -63,9 +74,7 @@ def as_array(value: Any, name: str) -> Array:
         return value
     try:
         plain = np.asarray(value) if hasattr(value, "to_numpy") else value
-        if isinstance(plain, int) and abs(plain) > MAX_DRAWS:
-            plain = float(plain)
-        array = jnp.asarray(plain)
+        array = jnp.asarray(jax.tree.map(_float_if_too_long, plain))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers, not {type(value).__name__}."
@@ -73,6 +82,16 @@ def as_array(value: Any, name: str) -> Array:
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, not complex.")
     return array
+
+
+def _float_if_too_long(x: Any) -> Any:
+    """JAX would silently wrap a 64-bit integer round to 32 bits."""
+    if isinstance(x, int):
+        return float(x) if abs(x) > MAX_DRAWS else x
+    if isinstance(x, np.ndarray | np.integer) and x.dtype.kind in "iu":
+        held = x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+        return x if held is x or np.array_equal(held, x) else x.astype(float)
+    return x
 
 
 def float_dtype(*arrays: Any) -> Any:
@@ -112,7 +131,7 @@ def eagerly() -> AbstractContextManager[Any]:
 
 def require(holds: Any, message: str) -> None:
     """Raises `ValueError` if a concrete condition fails anywhere; a traced one passes."""
-    if is_concrete(holds) and not np.all(holds):
+    if is_concrete(holds) and not np.asarray(holds).all():
         raise ValueError(message)
 
 

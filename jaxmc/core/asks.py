@@ -57,6 +57,11 @@ def is_reversed(recipe: Recipe) -> bool:
     return any(step[0] is _transposed for step in recipe)
 
 
+def differentiated_in(recipe: Recipe) -> list[tuple[int, ...]]:
+    """For each derivative that it takes, the places of the arguments that move."""
+    return [step[1] for step in recipe if step[0] is _tangents]
+
+
 def _with_slope(function: Flat, x: Any) -> Sequence[Any]:
     return jax.value_and_grad(lambda x: function(x)[0])(x)
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import jax
 import numpy as np
@@ -14,9 +14,9 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxmc.core.arguments import as_shape, as_tree, float_dtype
 from jaxmc.core.callbacks import host_value
-from jaxmc.core.programs import BLACK_BOX, Identity
+from jaxmc.core.programs import BLACK_BOX, Identity, Program
 from jaxmc.core.pytree import flatten
-from jaxmc.core.tracing import require_callable
+from jaxmc.core.tracing import Traced, require_callable
 
 
 def black_box(
@@ -57,6 +57,21 @@ def black_box(
     return call
 
 
+def forgiving(function: Traced) -> Traced:
+    """The function for a probe beyond its domain, where a black box that raises gives NaN."""
+    if not function.is_black_box:
+        return function
+
+    def forgiven(step: Any) -> Any:
+        if step.primitive is not _primitive:
+            return step
+        box = dataclasses.replace(step.params["box"], forgiving=True)
+        return step.replace(params={**step.params, "box": box})
+
+    program = cast(Program, function.program).rewritten(forgiven)
+    return dataclasses.replace(function, program=program)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Box:
     """The function, with the structure of its arguments and the type of its value."""
@@ -66,6 +81,8 @@ class _Box:
     structure: Any
     shape: tuple[int, ...]
     dtype: Any
+    # Whether an exception counts as NaN.
+    forgiving: bool = False
 
     def at(self, axes: int, *leaves: Any) -> np.ndarray:
         """Its values at the points on that many leading axes."""
@@ -85,7 +102,12 @@ class _Box:
         return values.reshape((*batch, *self.shape))
 
     def _checked(self, leaves: list[Any], batch: tuple[int, ...]) -> np.ndarray:
-        found = self.function.value(*self.structure.unflatten(leaves))
+        try:
+            found = self.function.value(*self.structure.unflatten(leaves))
+        except Exception:
+            if not self.forgiving:
+                raise
+            return np.full(batch + self.shape, np.nan)
         value, wanted = np.asarray(found), batch + self.shape
         if value.dtype.kind not in "biuf":
             raise TypeError(f"A black_box must return real numbers, not {type(found).__name__}.")

@@ -82,6 +82,8 @@ def evaluate_blocks(
         ]
         moving = [axis is not None for axis in axes]
         of_row, jaxpr = _for_one_row(function, arguments, moving, rows)
+        if slot.is_sequential:
+            return list(jax.lax.map(jax.checkpoint(of_row, prevent_cse=False), rows))
         most = (
             slot.batch_size // inner
             if slot.batch_size

@@ -7,6 +7,7 @@ import tempfile
 import warnings
 
 import jax
+from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 
@@ -14,8 +15,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | No
     """Keeps compiled code on disk, so that later processes need not compile it again.
 
     It turns on JAX's persistent cache, for short compilations too. That is a setting of the whole
-    process. jaxmc's eager programs hold no density, so they serve every later one. A damaged entry
-    costs a warning and a compilation. Nothing is ever removed: delete the folder to free the space.
+    process. jaxmc's eager programs hold no density, so they serve every later one. An entry that
+    was cut short is removed, with one warning. To free the space, delete the folder.
 
     Args:
         folder: By default `jaxmc` in the user's cache folder. Whoever can write to it can run code
@@ -28,6 +29,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | No
         path = (_user_folder() / "jaxmc" if folder is None else pathlib.Path(folder)).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
+        _remove_damaged(path)
     except (OSError, RuntimeError) as error:  # The second is for a user with no home.
         warnings.warn(f"Compiled code is not kept: {error}. Name another folder.", stacklevel=2)
         return None
@@ -38,6 +40,20 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | No
     # JAX looks at these settings only at its first compilation.
     compilation_cache.reset_cache()
     return path.resolve()
+
+
+def _remove_damaged(folder: pathlib.Path) -> None:
+    """JAX never replaces an entry that it cannot read. Each entry is tested once."""
+    stamp = folder / "tested"
+    since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    stamp.touch()
+    for entry in folder.glob("*-cache"):
+        try:
+            if entry.stat().st_mtime_ns >= since:
+                decompress_executable(entry.read_bytes())
+        except Exception:  # Each compressor that JAX may pick has an error of its own.
+            entry.unlink(missing_ok=True)
+            warnings.warn(f"Removed the damaged cache entry {entry.name}.", stacklevel=3)
 
 
 def _user_folder() -> pathlib.Path:

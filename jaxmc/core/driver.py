@@ -154,7 +154,8 @@ def _run_eagerly(
             return _jitted(function, given, False)(given, options)
         limit = WORTH_OPTIMISING if inline else WORTH_OPTIMISING_SHARED
         call = Call(_answerer(functions, suspects), collections.Counter(), limit)
-        outputs = script(call, jax.tree.leaves(hidden))
+        # Waiting raises a failure to allocate. To read a result that failed would hang.
+        outputs = jax.block_until_ready(script(call, jax.tree.leaves(hidden)))
         owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
         result = _reveal(output_structure(traced).unflatten(owned), functions)
         if not suspects or not isinstance(result, Checked) or np.all(result.ok):

@@ -21,6 +21,13 @@ from jaxmc.core.pytree import PyTree, flatten, is_float
 T = TypeVar("T")
 # A Jacobian is formed at every point, so only a small one can be afforded.
 _LARGEST_JACOBIAN = 2**12
+# Names of scopes. `switches.py` seeks jumps only in the first, which holds a user's function, and
+# never in the second, whose derivatives are complete. The third is a plain call, for all its rule.
+WATCHED, IGNORED, BOTH_MODES = "jaxmc_watched", "jaxmc_ignored", "jaxmc_both_modes"
+# The scope of a rule that may raise. A search must not ask such a function for its slope unwarily.
+REFUSING = "jaxmc_refusing"
+# The functions below that have rules. Those read only their arguments, and are dear to trace.
+RULES = {"_borrow", "_implicit", "_untaped", "_by_jacobian", "_refuse", "_first_order"}
 
 
 def _is_moving(tangent: Any) -> bool:
@@ -43,6 +50,30 @@ def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) 
 def with_derivatives(value: T, surrogate: Callable[[PyTree], T], params: PyTree) -> T:
     """`value`, with the derivatives of every order of `surrogate(params)`."""
     return cast(T, _borrow(surrogate, stop_gradient(value), params))
+
+
+def derivative_term(like: Array, surrogate: Callable[[PyTree], Array], params: PyTree) -> Array:
+    """Zeros `like` an array, with the derivatives of `surrogate(params)`."""
+    # Within a `jit` that is mapped, JAX needs a rule's value to be mapped wherever its tangent is.
+    zeros = jnp.full(like.shape, zero_of(stop_gradient(params)), like.dtype)
+    return with_derivatives(zeros, surrogate, params)
+
+
+def zero_of(tree: PyTree) -> Array:
+    """Zero with no slope, which JAX takes for a function of every number in a pytree."""
+    leaves = [
+        x for x in map(jnp.asarray, jax.tree.leaves(tree)) if jnp.issubdtype(x.dtype, jnp.number)
+    ]
+    return jnp.sum(
+        jnp.concatenate([jnp.zeros(0), *(x.ravel()[:0].real.astype(float) for x in leaves)])
+    )
+
+
+def sum_of(tree: PyTree) -> Array:
+    """A number that moves with every float in a pytree, to be the `moving` of a NaN gradient."""
+    return sum(
+        (jnp.sum(x) for x in jax.tree.leaves(tree) if is_float(jax.typeof(x))), jnp.zeros(())
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -114,7 +145,8 @@ def _untaped_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
 
 def in_both_modes(function: Callable[..., Any], jacobian: Any, inputs: list[Any]) -> list[Any]:
     """`function(*inputs)`, with both modes of derivative from `jacrev` or `jacfwd` alone."""
-    return list(_by_jacobian(function, jacobian, *inputs))
+    with jax.named_scope(BOTH_MODES):
+        return list(_by_jacobian(function, jacobian, *inputs))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -153,9 +185,23 @@ def _by_jacobian_jvp(function: Any, jacobian: Any, primals: Any, tangents: Any) 
     return values, changes
 
 
+def moving_only_if(condition: Array, tree: T) -> T:
+    """`tree`, held still unless the condition holds.
+
+    A result that `where` discards still passes its NaN derivatives back. This stops them.
+    """
+
+    def held(x: Any) -> Any:
+        inexact = jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
+        return jnp.where(condition, x, stop_gradient(x)) if inexact else x
+
+    return cast(T, jax.tree.map(held, tree))
+
+
 def forbid_gradient(tree: T, message: str) -> T:
     """`tree`, raising `TypeError(message)` if anything in it is differentiated."""
-    return cast(T, _refuse(message, tree))
+    with jax.named_scope(REFUSING):
+        return cast(T, _refuse(message, tree))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -170,39 +216,42 @@ def _refuse_jvp(message: str, primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[0]
 
 
-def forbid_second_derivative(tree: T, message: str) -> T:
-    """`tree`, raising `TypeError(message)` if it is differentiated twice."""
-    return cast(T, _once(message, tree))
+def nan_gradient_where(unknown: Array, value: Array, moving: Array) -> Array:
+    """`value`, whose derivative in `moving` is NaN where it is `unknown`. All three broadcast."""
+    mark = jnp.broadcast_to(jnp.where(unknown, jnp.nan, 0), jnp.shape(value)).astype(value.dtype)
+    return with_derivatives(value, _marked, (value, mark, moving))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _once(message: str, tree: PyTree) -> PyTree:
-    return tree
+def _marked(params: tuple[Array, Array, Array]) -> Array:
+    value, mark, moving = params
+    return value + mark * jnp.broadcast_to(moving, mark.shape).astype(mark.dtype)
 
 
-@functools.partial(_once.defjvp, symbolic_zeros=True)
-def _once_jvp(message: str, primals: Any, tangents: Any) -> Any:
-    moves = any(map(_is_moving, jax.tree.leaves(tangents)))
-    return _refuse(message, *primals) if moves else primals[0], tangents[0]
-
-
-def first_order_term(position: Array, rate: Array, message: str) -> Array:
+def first_order_term(position: Array, rate: Array, message: str | None) -> Array:
     """Zero, with the derivative `rate @ d position`. A second derivative in `position` raises.
 
-    `rate` may hold anything, even NaN, where the position is not differentiated.
+    Without a message it is NaN instead, and only if some rate is not zero. `rate` may hold
+    anything, even NaN, where the position is not differentiated.
     """
     return _first_order(message, position, rate)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _first_order(message: str, position: Array, rate: Array) -> Array:
+def _first_order(message: str | None, position: Array, rate: Array) -> Array:
     return jnp.zeros(rate.shape[:-1], rate.dtype)
 
 
 @functools.partial(_first_order.defjvp, symbolic_zeros=True)
 @default_modes()
-def _first_order_jvp(message: str, primals: Any, tangents: Any) -> Any:
+def _first_order_jvp(message: str | None, primals: Any, tangents: Any) -> Any:
     position, rate = primals
+    if message is None:
+        zero = _first_order(message, position, rate)
+        if not _is_moving(tangents[0]):
+            return zero, SymbolicZero(jax.typeof(zero).to_tangent_aval())
+        spread = jnp.broadcast_to(position, rate.shape).astype(rate.dtype)
+        rate = nan_gradient_where(rate != 0, stop_gradient(rate), spread)
+        return zero, jnp.sum(rate * jnp.broadcast_to(tangents[0], rate.shape), -1, rate.dtype)
     # Both outputs depend on the refusal, or it would be dropped as dead code.
     mark = jnp.where(jnp.any(jnp.isnan(forbid_gradient(position, message))), jnp.nan, 0)
     zero = jnp.zeros(rate.shape[:-1], rate.dtype)

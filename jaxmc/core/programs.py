@@ -20,7 +20,7 @@ from jaxmc.backend.elementary import REPLACEMENTS
 from jaxmc.backend.versions import jaxprs_in_params
 from jaxmc.core.asks import lanes_of
 from jaxmc.core.blockwise import blockwise, footprint
-from jaxmc.core.gradients import in_both_modes
+from jaxmc.core.gradients import REFUSING, RULES, WATCHED, in_both_modes
 from jaxmc.core.modes import varying_axes, with_plain_types
 
 # Derivative rules that call further rules are followed this deep.
@@ -29,15 +29,18 @@ _RULE_DEPTH = 4
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 STAGE, BLACK_BOX, NO_SLOPE = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
 REVERSE_ONLY = "jaxmc_reverse_only"
-_CALLBACKS = {"pure_callback", "io_callback"}
+CALLBACKS = {"pure_callback", "io_callback"}
 # A mark of an equation whose sub-program holds a NumPy array, which its owner may write to.
 _BORROWED = "jaxmc_borrowed"
+# A mark of a callback that was written for one point.
+_UNMAPPED = "jaxmc_unmapped"
 # A guess at the turns of a `while` loop.
 _TURNS = 4
 # A function is evaluated in blocks if it holds more bytes for a point than the first of these,
 # and than the second times the point's own. Otherwise its memory is like that of the draws.
 _WIDE_BYTES, _WIDE_FACTOR = 512, 8
 _CENSUSES: "weakref.WeakKeyDictionary[Any, Census]" = weakref.WeakKeyDictionary()
+_RULES: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
 
 
 class Census(NamedTuple):
@@ -60,10 +63,16 @@ def census(steps: Iterable[Any]) -> Census:
     for step in steps:
         kinds.add(STAGE if is_stage(step) else step.primitive.name)
         kinds.update(getattr(step.params.get("slot"), "marks", ()))
+        if step.primitive.name == "custom_jvp_call" and REFUSING in str(
+            step.source_info.name_stack
+        ):
+            kinds.add(REFUSING)
         parts = [_census_of(jaxpr) for jaxpr in jaxprs_in_params(step.params)]
         turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
         if step.primitive is blockwise:
             parts, turns = [_census_of(step.params["slot"].jaxpr)], lanes_of(step.params["recipe"])
+        if _is_unmapped(step):
+            kinds.add(_UNMAPPED)
         if any(map(_is_borrowed, _constants(step))):
             kinds.add(_BORROWED)
         if not parts:
@@ -72,6 +81,10 @@ def census(steps: Iterable[Any]) -> Census:
             kinds |= part.kinds
             count, work = count + part.steps, work + turns * part.work
     return Census(frozenset(kinds), count, work)
+
+
+def _is_unmapped(step: Any) -> bool:
+    return step.primitive.name == "pure_callback" and step.params["vmap_method"] is None
 
 
 def _constants(step: Any) -> list[Any]:
@@ -104,7 +117,7 @@ class Program:
         self.jaxpr, self.batch_size = jaxpr, batch_size
         self.inputs = tuple(v.aval for v in jaxpr.invars[captures:])
         self.outputs = tuple(v.aval for v in jaxpr.outvars)
-        self._fingerprint = (structure, batch_size, _fingerprint(jaxpr, ()))
+        self._fingerprint = (structure, batch_size, _fingerprint(jaxpr, ()), _inner_rules(jaxpr))
         self._hash = hash(self._fingerprint)
         self._mesh, self._varies = (
             get_abstract_mesh(),
@@ -133,6 +146,16 @@ class Program:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Program":
         return self
 
+    def rewritten(self, change: Callable[[Any], Any]) -> "Program":
+        """With a change made to every equation."""
+        captures = len(self.jaxpr.invars) - len(self.inputs)
+        jaxpr = _rewritten(self.jaxpr, change)
+        return Program(jaxpr, captures, self._fingerprint[0], self.batch_size)
+
+    def uses(self, primitives: Iterable[str]) -> bool:
+        """Whether it holds any of these, at any depth."""
+        return not self._kinds.isdisjoint(primitives)
+
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
         """Evaluates the program under whatever transformation is active."""
         inputs = [*captured, *arguments]
@@ -141,6 +164,7 @@ class Program:
         outputs = tuple(jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in self.outputs)
         return list(blockwise.bind(*inputs, slot=self, recipe=(), outputs=outputs))
 
+    @jax.named_scope(WATCHED)
     def inline(self, *inputs: Any) -> list[Any]:
         """`run`, with the program's own equations."""
         jaxpr, mesh = self._tuned, get_abstract_mesh()
@@ -151,7 +175,7 @@ class Program:
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         if REVERSE_ONLY in self.marks:
             return in_both_modes(evaluate, jax.jacrev, list(inputs))
-        if NO_SLOPE in self.marks and not self._kinds & (_CALLBACKS | {BLACK_BOX}):
+        if NO_SLOPE in self.marks and not self._kinds & (CALLBACKS | {BLACK_BOX}):
             return in_both_modes(evaluate, jax.jacfwd, list(inputs))
         return evaluate(*inputs)
 
@@ -159,9 +183,16 @@ class Program:
     def _needs_blocks(self) -> bool:
         if self.jaxpr.effects or self.batch_size:  # An effect would be hidden from JAX.
             return not self.jaxpr.effects
+        if self.is_sequential:
+            return True
         moving = [False] * (len(self.jaxpr.invars) - len(self.inputs)) + [True] * len(self.inputs)
         ends = sum(x.size * x.dtype.itemsize for x in (*self.inputs, *self.outputs))
         return footprint(self.jaxpr, moving) > max(_WIDE_BYTES, _WIDE_FACTOR * ends)
+
+    @functools.cached_property
+    def is_sequential(self) -> bool:
+        """Whether it holds a callback for one point, in a loop or a rule, that `vmap` refuses."""
+        return _UNMAPPED in self._kinds and _UNMAPPED in _census_of(self._tuned).kinds
 
     @property
     def _kinds(self) -> frozenset[str]:
@@ -171,7 +202,7 @@ class Program:
     def marks(self) -> frozenset[str]:
         """Those of `BLACK_BOX`, `NO_SLOPE` and `REVERSE_ONLY` that hold."""
         kinds = self._kinds
-        if BLACK_BOX in kinds or (kinds & {"while", *_CALLBACKS} and self._refuses_grad()):
+        if BLACK_BOX in kinds or (kinds & {"while", REFUSING, *CALLBACKS} and self._refuses_grad()):
             kinds |= {NO_SLOPE}
         elif "custom_vjp_call" in kinds:
             kinds |= {REVERSE_ONLY}
@@ -194,33 +225,38 @@ class Program:
 
     @functools.cached_property
     def _tuned(self) -> Any:
-        return _for_many_points(self.jaxpr)
+        return _rewritten(self.jaxpr, _for_many_points)
 
 
 def _is_sharded(x: Any) -> bool:
     return any(jax.typeof(x).sharding.spec)
 
 
-def _for_many_points(jaxpr: Any) -> Any:
-    """The program with logarithms that a CPU can vectorise, and callbacks that can be mapped."""
+def _for_many_points(step: Any) -> Any:
+    """The equation with a logarithm that a CPU can vectorise, or a callback that can be mapped."""
+    name = step.primitive.name
+    if name in REPLACEMENTS and step.outvars[0].aval.dtype == np.float64:
+        plain = all(value is None for value in step.params.values())
+        return step.replace(primitive=REPLACEMENTS[name], params={}) if plain else step
+    if _is_unmapped(step):  # The user did not ask for the `vmap` round it.
+        return step.replace(params={**step.params, "vmap_method": "sequential"})
+    return step
 
-    def tuned(step: Any) -> Any:
+
+def _rewritten(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
+    """With every equation changed, also in the programs that it merely calls."""
+
+    def changed(step: Any) -> Any:
         name = step.primitive.name
-        if name in REPLACEMENTS and step.outvars[0].aval.dtype == np.float64:
-            plain = all(value is None for value in step.params.values())
-            return step.replace(primitive=REPLACEMENTS[name], params={}) if plain else step
-        if name == "pure_callback" and step.params["vmap_method"] is None:
-            # The user wrote it for one point, and did not ask for the `vmap` round it.
-            return step.replace(params={**step.params, "vmap_method": "sequential"})
         if (called := step.params.get(_CALLS.get(name))) is None:
-            return step
-        inner = _for_many_points(called.jaxpr)
+            return change(step)
+        inner = _rewritten(called.jaxpr, change)
         if inner is called.jaxpr:
             return step
         closed = core.ClosedJaxpr(inner, called.consts)
         return step.replace(params={**step.params, _CALLS[name]: closed})
 
-    steps = [tuned(step) for step in jaxpr.eqns]
+    steps = [changed(step) for step in jaxpr.eqns]
     return jaxpr if all(map(operator.is_, steps, jaxpr.eqns)) else jaxpr.replace(eqns=steps)
 
 
@@ -330,6 +366,23 @@ def _fingerprint(jaxpr: Any, rules: tuple[Hashable, ...]) -> Hashable:
         for step in jaxpr.eqns
     )
     return head, steps, tuple(map(name, jaxpr.outvars))
+
+
+def _inner_rules(jaxpr: Any) -> tuple[Hashable, ...]:
+    """The rules in sub-programs, as they are now. By a later comparison they may read otherwise."""
+    return tuple(_rules_of(part) for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+
+
+def _rules_of(jaxpr: Any) -> Hashable:
+    if "custom_jvp_call" not in _census_of(jaxpr).kinds:
+        return ()
+    if jaxpr not in _RULES:
+        ruled = (step for step in jaxpr.eqns if step.primitive.name == "custom_jvp_call")
+        foreign = (
+            x for x in ruled if x.params["call_jaxpr"].jaxpr.debug_info.func_name not in RULES
+        )
+        _RULES[jaxpr] = *(_rule_key(step, ()) for step in foreign), *_inner_rules(jaxpr)
+    return _RULES[jaxpr]
 
 
 def _parameters(step: Any, rules: tuple[Hashable, ...]) -> Hashable:

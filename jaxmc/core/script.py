@@ -294,14 +294,14 @@ def _repeat(
     call = call._replace(turns=call.turns * (length or 0))
     fixed, carry = on_device(arguments[:count]), arguments[count:]
     for _ in itertools.count() if length is None else range(length):
-        if length is None and not carry[0]:
+        if length is None and not jax.block_until_ready(carry[0]):
             break
         carry = turn(call, fixed + carry)
     return carry
 
 
 def _switch(branches: list[Script], call: Call, arguments: list[Any]) -> list[Any]:
-    return branches[int(arguments[0])](call._replace(turns=0), arguments[1:])
+    return branches[int(jax.block_until_ready(arguments[0]))](call._replace(turns=0), arguments[1:])
 
 
 def _answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
@@ -309,7 +309,7 @@ def _answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
 
 
 def _call_black_box(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
-    return [step.primitive.impl(*arguments, **step.params)]
+    return [step.primitive.impl(*jax.block_until_ready(arguments), **step.params)]
 
 
 def _is_seldom(step: Any) -> bool:

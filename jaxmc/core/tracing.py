@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxmc.core.arguments import as_array, as_count, as_tree, float_dtype
 from jaxmc.core.asks import Slot
+from jaxmc.core.equations import is_literal
 from jaxmc.core.modes import precise_unless_chosen
 from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, REVERSE_ONLY, Program, open_jaxpr
 from jaxmc.core.pytree import PyTree, expand_like, flatten, is_float, pytree, static
@@ -26,6 +27,9 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+# Hashes of the constants that a second trace has confirmed.
+_REPEATABLE: set[int] = set()
+_MOST_REMEMBERED = 4096
 
 
 @pytree
@@ -56,6 +60,10 @@ class Traced:
         return jax.tree.map(
             lambda x: jnp.where(expand_like(needed, x), x, jnp.nan) if is_float(x) else x, points
         )
+
+    def uses(self, *primitives: str) -> bool:
+        """Whether its program holds any of these. A core in an eager call cannot tell."""
+        return cast(Program, self.program).uses(primitives)
 
     @property
     def is_black_box(self) -> bool:
@@ -108,18 +116,27 @@ def require_callable(function: Any, name: str) -> None:
 
 
 def trace(
-    function: Callable[..., Any], *specs: PyTree, name: str, batch_size: int | None = None
+    function: Callable[..., Any],
+    *specs: PyTree,
+    name: str,
+    batch_size: int | None = None,
+    repeat: bool = False,
 ) -> Traced:
     """Traces `function` on arguments of the given shapes and dtypes.
 
     However it is mapped, it then takes at most `batch_size` points at once, or what fits.
+    With `repeat`, a function that traces differently a second time is refused.
     """
     require_callable(function, name)
     batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
-    try:
+
+    def trace_afresh() -> Any:
         # The lambda defeats make_jaxpr's own cache, which is keyed on identity too.
         with precise_unless_chosen():
-            closed, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*specs)
+            return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*specs)
+
+    try:
+        closed, result = trace_afresh()
     except _NEEDS_VALUES as error:
         raise TypeError(
             f"{name} must be written with jax.numpy, not numpy, scipy or math, and with "
@@ -140,9 +157,34 @@ def trace(
         )
     structure = flatten(specs)[1]
     program, captured = open_jaxpr(closed, structure, batch_size)
+    if repeat:
+        _refuse_random_constants(closed, lambda: trace_afresh()[0], name)
     if cast(Any, jax.config).jax_debug_nans and is_concrete(captured):
         program.source = lambda *x: jax.tree.leaves(function(*structure.unflatten(x)))
     return Traced(captured, program, jax.tree.structure(result))
+
+
+def _refuse_random_constants(closed: Any, trace_again: Callable[[], Any], name: str) -> None:
+    """A number from NumPy's generator would be drawn once, and then serve as a constant."""
+    first = _constants_of(closed)
+    if (signature := hash(first)) in _REPEATABLE:
+        return
+    if len(second := _constants_of(trace_again())) == len(first) and second != first:
+        raise TypeError(
+            f"{name} holds different numbers each time it is run, as when it calls NumPy's or "
+            "Python's random generator. JAX runs it once, so those numbers would stay fixed. Draw "
+            "the noise as a part of the distribution, or wrap the function in mc.black_box."
+        )
+    if len(_REPEATABLE) > _MOST_REMEMBERED:
+        _REPEATABLE.clear()
+    _REPEATABLE.add(signature)
+
+
+def _constants_of(closed: Any) -> tuple[bytes, ...]:
+    """The first few numbers of each constant that came from the host."""
+    literals = [x.val for step in closed.jaxpr.eqns for x in step.invars if is_literal(x)]
+    hosted = (x for x in [*closed.consts, *literals] if not isinstance(x, jax.Array))
+    return tuple(np.asarray(x).flat[:64].tobytes() for x in hosted)
 
 
 def trace_scalar(
@@ -164,7 +206,7 @@ def trace_scalar(
             )
         return value.reshape(()).astype(dtype or float_dtype(x, value))
 
-    return trace(scalar, spec, name=name, batch_size=batch_size)
+    return trace(scalar, spec, name=name, batch_size=batch_size, repeat=True)
 
 
 def scalar_spec(dtype: Any) -> jax.ShapeDtypeStruct:
@@ -183,7 +225,11 @@ def trace_output(
     """Traces a function from one draw to the numbers that are to be averaged."""
     require_callable(f, name)
     traced = trace(
-        lambda x: as_tree(f(x), f"the value of {name}"), spec, name=name, batch_size=batch_size
+        lambda x: as_tree(f(x), f"the value of {name}"),
+        spec,
+        name=name,
+        batch_size=batch_size,
+        repeat=True,
     )
     if not sum(x.size for x in jax.tree.leaves(traced.output_spec)):
         raise ValueError(f"{name} returned no numbers. Does it lack a `return`?")

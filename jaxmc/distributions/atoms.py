@@ -1,13 +1,21 @@
 """Atoms: single points that hold mass, in a law whose draws are floats."""
 
+from typing import Any, cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.gradients import implicit_root, nan_gradient_where, sum_of, with_derivatives
+from jaxmc.core.programs import Program
 from jaxmc.core.pytree import PyTree
+from jaxmc.core.switches import Finder, Flow, Scope
+from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.floats import next_towards
+from jaxmc.numerics.jumps.terms import has_switches
+
+_MOST_AT_ONE_PLACE = 4
 
 
 def just_below(x: Array) -> Array:
@@ -20,8 +28,35 @@ def nan_gradient_at_atoms(value: Array, atom: Array, moving: PyTree) -> Array:
 
     The score function cannot see an atom move, and would give a believable wrong gradient.
     """
-    knobs = sum((jnp.sum(x) for x in jax.tree.leaves(moving)), jnp.zeros((), value.dtype))
-    rate = jnp.where(atom, jnp.nan, jnp.zeros_like(stop_gradient(value)))
-    return value + with_derivatives(
-        jnp.zeros_like(rate), lambda p: p[0] * p[1], (knobs.astype(value.dtype), rate)
+    return nan_gradient_where(atom, value, sum_of(moving))
+
+
+def step_motion(cdf: Traced, x: Array) -> tuple[Array, Array]:
+    """Zeros, with the motion of a step of `cdf` at each x; and whether a switch makes one there."""
+    if not has_switches(cdf, kinks=False):
+        return jnp.zeros_like(x), jnp.zeros(x.shape, bool)
+    flows = [Flow.PARAMETER] * len(cdf.captured) + [Flow.POINT]
+    watched = Finder(x.dtype, kinks=False).find(
+        cast(Program, cdf.program).jaxpr, flows, Scope.WATCHED
     )
+
+    def at(x: Array) -> tuple[Array, Array]:
+        still = stop_gradient(cdf.captured)
+        (ends,), states, _ = jax.vmap(lambda y: watched.run([*still, y], None))(
+            jnp.stack([just_below(x), x])
+        )
+        # Of several switches at one place, the step is that of the one which changes the most.
+        changed, index = states[0] != states[1], jnp.arange(states.shape[1])
+        (few,) = jnp.nonzero(changed, size=_MOST_AT_ONE_PLACE, fill_value=jnp.argmax(changed))
+        forced = jnp.where(index[None] == few[:, None], states[:1], jnp.nan)
+        undone = jax.vmap(lambda state: watched.run([*still, x], state).outputs[0])(forced)
+        switch, found = few[jnp.nanargmax(jnp.abs(undone - ends[1]))], jnp.any(changed)
+
+        def residual(params: tuple[Any, Array, Array], x: Array) -> Array:
+            captured, switch, found = params
+            return jnp.where(found, watched.run([*captured, x], None).margins[switch], x)
+
+        return implicit_root(x, residual, (cdf.captured, switch, found)) - x, found
+
+    motion, found = elementwise(at)(stop_gradient(x))
+    return motion, found

@@ -28,12 +28,29 @@ from jaxmc.core.arguments import (
     require,
 )
 from jaxmc.core.driver import compiled
+from jaxmc.core.gradients import (
+    REFUSING,
+    derivative_term,
+    forbid_gradient,
+    nan_gradient_where,
+    with_derivatives,
+)
 from jaxmc.core.hints import AttributeHints
-from jaxmc.core.pytree import PyTree, broadcasting, flatten, is_float, vmap_over
+from jaxmc.core.pytree import PyTree, broadcasting, flatten, has_floats, is_float, vmap_over
 from jaxmc.core.tracing import is_function
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Checked, Fault, Status, is_concrete
+
+BARE_DRAWS = (
+    "Cannot differentiate bare draws in this parameter: they are discrete or were picked by a "
+    "discrete step, so their gradient would be zero or meaningless. Draw with "
+    "`dist.sample_and_score(key, shape)` or `mc.resample_and_score(key, log_weights, n)` and add "
+    "the score to your log weights, or ask a Sample for its `.expectation(f)`. For draws with no "
+    "gradient, stop it before they are made or read: `jax.lax.stop_gradient(dist).sample(key)`, "
+    "`mc.resample(key, jax.lax.stop_gradient(log_weights), n)` or "
+    "`jax.lax.stop_gradient(sample).values`."
+)
 
 
 class BoundaryTerm(NamedTuple):
@@ -46,6 +63,13 @@ class BoundaryTerm(NamedTuple):
     points: PyTree
     position: Array
     density: Array
+
+
+class RareTerm(BoundaryTerm):
+    """One whose density is zero for most parameters, so that it need not forbid a second order.
+
+    Its `position` may also be the probability of its points, where that is 0 and about to rise.
+    """
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -77,8 +101,39 @@ class Distribution(Checked, AttributeHints):
             return super().__new__(cls)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
-        """Independent draws, with `shape` in front of the shape of one draw."""
-        return _sample(self._unbatched(), as_key(key), as_shape(shape))
+        """Independent draws, with `shape` in front of the shape of one draw.
+
+        Continuous draws are differentiable in the parameters. Discrete ones are not, nor are a
+        mixture's in its weights, and that raises `TypeError`: use `sample_and_score`.
+        """
+        return _sample(self._for_drawing(), as_key(key), as_shape(shape))
+
+    def sample_and_score(
+        self, key: Array, shape: int | tuple[int, ...] = ()
+    ) -> tuple[PyTree, Array]:
+        """The draws of `sample`, without derivatives, and the score of each.
+
+            score = log_prob(x) - stop_gradient(log_prob(x))
+
+        A score is 0, with the derivatives of its draw's log probability. Add it to the draw's log
+        weight, and `as_sample(values, log_weights)` gives estimates with the right gradient.
+
+        Returns:
+            The draws, and scores of shape `shape`. A score holds only for a support that stands
+            still, so its derivative in a bound with density on it is NaN.
+
+        Examples:
+            >>> import jax, jaxmc as mc
+            >>> def mean(rate):
+            ...     counts, scores = mc.Poisson(rate).sample_and_score(jax.random.key(0), 10_000)
+            ...     return mc.as_sample(counts, scores).expectation().value
+            >>> print(f"{jax.grad(mean)(3.0):.1f}")
+            1.0
+
+        References:
+            Foerster et al. (2018). DiCE: the infinitely differentiable Monte Carlo estimator.
+        """
+        return _sample_and_score(self._for_drawing(), as_key(key), as_shape(shape))
 
     def log_prob(self, x: PyTree) -> Array:
         """The normalised log density or log mass at `x`; -inf outside the support."""
@@ -126,12 +181,12 @@ class Distribution(Checked, AttributeHints):
     def from_uniform(self, u: Any) -> PyTree:
         """The draw at a point of the open unit cube, of shape `(..., uniform_dim)`."""
         level = TailProbability.from_uniform(as_probability(self._coordinates(u, "u"), "u"))
-        return self._unbatched()._call("_from_levels", level)
+        return self._for_drawing()._call("_bare_from_levels", level)
 
     def from_normal(self, z: Any) -> PyTree:
         """`from_uniform` of the normal CDF of `z`, without rounding in either tail."""
         level = TailProbability.from_normal(self._coordinates(z, "z"))
-        return self._unbatched()._call("_from_levels", level)
+        return self._for_drawing()._call("_bare_from_levels", level)
 
     def __repr__(self) -> str:
         names = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
@@ -189,9 +244,22 @@ class Distribution(Checked, AttributeHints):
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         return self._from_levels(TailProbability.random(stream, (*shape, self._dim), self._float))
 
+    def _scored_density(self, x: PyTree) -> Array:
+        """`_log_density`, without the derivatives that `_boundary_terms` accounts for."""
+        return self._log_density(x)
+
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """The bounds of the support, sampled with about `n` points where they are not points."""
         return []
+
+    def _smooth(self, stream: Stream) -> "Distribution":
+        """As a proposal: one that covers as much, and has no steps fitted to an integrand's."""
+        return self
+
+    def _refuse_bare_gradient(self) -> None:
+        """Raises if a parameter is being differentiated that its draws cannot follow."""
+        if not self._pathwise:
+            forbid_gradient(self, BARE_DRAWS)
 
     def _lane_fault(self) -> Fault:
         """The failure of one lane, including those of any parts."""
@@ -221,6 +289,11 @@ class Distribution(Checked, AttributeHints):
     def _may_have_atoms(self) -> bool:
         """Whether single points may hold mass although the draws are floats."""
         return any(part._may_have_atoms for part in self._parts)
+
+    @property
+    def _is_bounded(self) -> bool:
+        """False only if it is known to have density everywhere, whatever its parameters."""
+        return True
 
     def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         """One draw, moved onto any atom within `radius`, and which coordinates are on atoms."""
@@ -266,6 +339,16 @@ class Distribution(Checked, AttributeHints):
         vars(self).update(_rank=len(self._lanes))
         for holds, message in broadcasting(self._requirements)():
             require(holds, f"{type(self).__name__}: {message}.")
+
+    def _bare(self, draws: PyTree) -> PyTree:
+        """Draws for the user to compute with. A gradient that they cannot give is loud."""
+        if self._pathwise and not self._may_separate:
+            return draws
+        with jax.named_scope(REFUSING):
+            return with_derivatives(draws, _as_bare, (self, draws))
+
+    def _bare_from_levels(self, level: TailProbability) -> PyTree:
+        return self._bare(self._from_levels(level))
 
     def _no_moments(self) -> NoReturn:
         raise TypeError(
@@ -319,6 +402,10 @@ class Distribution(Checked, AttributeHints):
         """Itself or, if it came out of `vmap`, the product of its lanes."""
         return product_of_lanes(self) if self._lanes else self
 
+    def _for_drawing(self) -> "Distribution":
+        """`_unbatched`, after refusing parameters that its density takes but its sampler cannot."""
+        return self._unbatched()
+
     @property
     def _fault(self) -> Fault:
         fault: Fault = _per_lane(self, "_lane_fault")
@@ -344,12 +431,62 @@ def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
 
 @compiled("shape")
 def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> PyTree:
-    return dist._nan_if_failed(dist._draw(Stream.from_key(key), shape))
+    return dist._nan_if_failed(dist._bare(dist._draw(Stream.from_key(key), shape)))
+
+
+def _as_bare(params: tuple[Distribution, PyTree]) -> PyTree:
+    dist, draws = params
+    dist._refuse_bare_gradient()
+    if not dist._may_separate:
+        return draws
+    # The mass that passes between two pieces shows in no draw's gradient.
+    separated = stop_gradient(dist)._separated()
+    return jax.tree.map(lambda x: nan_gradient_where(separated, x, x) if is_float(x) else x, draws)
+
+
+@compiled("shape")
+def _sample_and_score(
+    dist: Distribution, key: Array, shape: tuple[int, ...]
+) -> tuple[PyTree, Array]:
+    stream = Stream.from_key(key)
+    draws = stop_gradient(dist)._draw(stream, shape)
+    zeros = jnp.zeros(shape, dist._float)
+    scores = derivative_term(zeros, _scores, (dist, draws, stream.fork(Fork.SCORE), zeros))
+    both: tuple[PyTree, Array] = dist._nan_if_failed((draws, scores))
+    return both
+
+
+def _scores(params: tuple[Distribution, PyTree, Stream, Array]) -> Array:
+    dist, draws, stream, zeros = params
+    scores = vmap_over(dist._log_density, zeros.ndim)(draws).astype(zeros.dtype)
+    edges = dist._boundary_terms(stream, 1) if has_floats(draws) else []
+    return scores + unless_bounds_move(edges).astype(zeros.dtype)
+
+
+def unless_bounds_move(edges: list[BoundaryTerm]) -> Array:
+    """Zero, whose derivative is NaN in any bound that has density on it."""
+    flows = (
+        nan_gradient_where(~(jnp.abs(x.density) < 1e-10), jnp.zeros_like(x.density), x.position)
+        for x in edges
+        if not isinstance(x, RareTerm)
+    )
+    return sum(map(jnp.sum, flows), jnp.zeros(()))
 
 
 @compiled("method")
 def _per_lane(dist: Distribution, method: str) -> Any:
     return vmap_over(lambda lane: getattr(lane, method)(), len(dist._lanes))(dist)
+
+
+def picked_in_turn(stream: Stream, among: Array, n: int, dtype: Any) -> tuple[Array, Array]:
+    """`n` places at which a boolean vector holds, and weights that give each a mean total of 1."""
+    count, turn = jnp.sum(among, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    cycle = jnp.maximum(count, 1)
+    start = (stream.fork(Fork.RARE_OUTCOMES).uniform((), dtype) * count).astype(jnp.int32)
+    places = jnp.searchsorted(jnp.cumsum(among), (start + turn) % cycle, side="right")
+    repeats = jnp.maximum(n // cycle + (turn % cycle < n % cycle), 1)
+    weights = jnp.where(count > 0, jnp.maximum(count / n, 1) / repeats, 0)
+    return jnp.minimum(places, len(among) - 1), weights.astype(dtype)
 
 
 def draw_kind(spec: PyTree) -> PyTree:

@@ -99,7 +99,7 @@ def largest_count() -> float:
 
 def fits_the_integers(count: Array, name: str) -> tuple[Array, str]:
     """The requirement that counts of this size can be drawn."""
-    return count <= largest_count(), (
+    return ~(count > largest_count()), (
         f"{name} must be at most {largest_count():.4g} for counts to fit {jnp.result_type(int)}; "
         "jax.config.update('jax_enable_x64', True) gives int64"
     )

@@ -8,12 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import cond_on_gathered_lanes
-from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.gradients import WATCHED, with_derivatives
 from jaxmc.core.pytree import select
 from jaxmc.numerics.floats import clip_inside, eps, interior_point
 from jaxmc.numerics.logspace import from_smaller, log1mexp, safe_log, with_tail_limits
@@ -61,6 +62,12 @@ def log_prob(law: Any, x: Array) -> Array:
             idle |= singular
     value = jnp.where(idle, value, formula(jnp.where(idle, inner, x)))
     return jnp.where(jnp.isnan(x), jnp.nan, value).astype(x.dtype)
+
+
+@jax.named_scope(WATCHED)
+def stated_density(law: Any, x: Array) -> Array:
+    """At a point inside the support, with the formula's switches showing."""
+    return jnp.exp(law._formulas["log_prob"](law, x)).astype(x.dtype)
 
 
 def log_tails(law: Any, x: Array) -> tuple[Array, Array]:

@@ -10,10 +10,10 @@ from jax import Array
 from jaxmc.core.arguments import as_tree
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, tree_map
-from jaxmc.distributions.base import BoundaryTerm, Distribution, product_of_lanes
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, product_of_lanes
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.moments import CellRule
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
 
@@ -92,6 +92,10 @@ class Lanes(Distribution):
         bounds = jax.vmap(of_lane)(self.stacked)
         return jax.tree.map(lambda a, b: a if isinstance(a, str) else b, names[0], bounds)
 
+    @property
+    def _is_bounded(self) -> bool:
+        return cast(bool, self._lane._is_bounded)
+
     def _mean(self) -> PyTree:
         return self._each(lambda lane: lane._mean())
 
@@ -120,11 +124,27 @@ class Lanes(Distribution):
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(shape)), draws)
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        positions = self._each(
-            lambda lane: [edge.position for edge in lane._boundary_terms(stream, 1)]
+        each = jax.vmap(lambda lane: lane._unbatched()._boundary_terms(stream, 1))(self.stacked)
+        bounds = [edge.position for edge in each if not isinstance(edge, RareTerm)]
+        forbid_gradient(bounds, "Differentiate the lanes of this distribution inside jax.vmap.")
+        rare = [edge for edge in each if isinstance(edge, RareTerm)]
+        return [self._completed(stream, edge) for edge in rare]
+
+    def _completed(self, stream: Stream, edge: BoundaryTerm) -> BoundaryTerm:
+        """Each lane's points, among fresh draws of the other lanes."""
+        lane = jnp.repeat(jnp.arange(self._count), edge.density.shape[1])
+        edge = tree_map(lambda x: x.reshape(len(lane), *x.shape[2:]), edge)
+        draws = jax.lax.stop_gradient(self)._draw(stream.fork(Fork.RARE_OUTCOMES), lane.shape)
+        points = jax.tree.map(
+            lambda x, own: x.at[jnp.arange(len(lane)), lane].set(own), draws, edge.points
         )
-        forbid_gradient(positions, "Differentiate the lanes of this distribution inside jax.vmap.")
-        return []
+        return edge._replace(points=points)
+
+    def _scored_density(self, x: PyTree) -> Array:
+        return jnp.sum(self._each(lambda lane, x: lane._scored_density(x), x))
+
+    def _refuse_bare_gradient(self) -> None:
+        jax.vmap(lambda lane: lane._unbatched()._refuse_bare_gradient())(self.stacked)
 
 
 @pytree
@@ -144,6 +164,9 @@ class UnivariateLanes(Lanes, Univariate):
     @property
     def _discrete(self) -> bool:
         return cast(bool, self._lane._discrete)
+
+    def _drawable(self) -> tuple[Any, str]:
+        return True, ""  # Each lane marks its own draws and quantiles.
 
     def _elementwise(self, method: str, argument: Any) -> Any:
         shape = jax.tree.leaves(argument)[0].shape
@@ -182,7 +205,7 @@ class UnivariateLanes(Lanes, Univariate):
         return cast(Array, self._elementwise("_upper_quantile", self._widen(p)))
 
     def _invert(self, level: TailProbability) -> Array:
-        return cast(Array, self._elementwise("_invert", level))
+        return cast(Array, self._elementwise("_marked_inverse", level))
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return cast(Array, Lanes._draw(self, stream, shape[: len(shape) - len(self._shape)]))

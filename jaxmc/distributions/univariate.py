@@ -4,25 +4,39 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_array, as_probability
-from jaxmc.core.gradients import implicit_root, with_derivatives
-from jaxmc.core.pytree import broadcasting, pytree, tree_map
+from jaxmc.core.arguments import as_array, as_probability, require
+from jaxmc.core.gradients import derivative_term, implicit_root, with_derivatives
+from jaxmc.core.pytree import broadcasting, is_float, pytree, tree_map
 from jaxmc.distributions import formulas
-from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_in_turn
 from jaxmc.distributions.parameters import Range, as_parameters, is_parameter, signature_of
+from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import clip_inside, interior_point, saturating_cast
 from jaxmc.numerics.logspace import tails_of
 from jaxmc.numerics.moments import CellRule, mean_by_rule, rule_of_quantiles
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability, forgiving_level
+
+
+class Jump(NamedTuple):
+    """A place where a density jumps, the density lost on passing it, and the term that it makes."""
+
+    position: Array
+    lost: Array
+    kind: type[BoundaryTerm] = BoundaryTerm
+
+
+def rare_jumps(places: Array, falls: Array) -> list[Jump]:
+    """Jumps that were found by a search. Most have a fall of zero."""
+    return [Jump(place, fall, RareTerm) for place, fall in zip(places, falls, strict=True)]
 
 
 class Univariate(Distribution):
@@ -93,12 +107,12 @@ class Univariate(Distribution):
 
     def quantile(self, p: Any) -> Array:
         """The least x with `cdf(x) >= p`; the support's bounds at 0 and 1."""
-        x: Array = self._unbatched()._call("_lower_quantile", as_probability(p, "p"))
+        x: Array = self._for_drawing()._call("_lower_quantile", as_probability(p, "p"))
         return x
 
     def upper_quantile(self, p: Any) -> Array:
         """The least x with `sf(x) <= p`."""
-        x: Array = self._unbatched()._call("_upper_quantile", as_probability(p, "p"))
+        x: Array = self._for_drawing()._call("_upper_quantile", as_probability(p, "p"))
         return x
 
     @property
@@ -204,12 +218,23 @@ class Univariate(Distribution):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return tails_of(*self._log_tails(x))
 
+    def _drawable(self) -> tuple[Any, str]:
+        """Where its draws and quantiles fit the integers, and the words for where they do not."""
+        parts = (x._drawable() for x in self._parts if isinstance(x, Univariate))
+        limits = [(jnp.all(fits), words) for fits, words in parts if fits is not True]
+        return (jnp.all(jnp.stack([x[0] for x in limits])), limits[0][1]) if limits else (True, "")
+
+    @property
+    def _is_bounded(self) -> bool:
+        is_family = bool(self._ranges) and type(self).__module__.startswith("jaxmc.")
+        return not is_family or self._discrete or "support" in self._formulas
+
     def _vanished_mass(self, x: Array) -> Array:
         """Zero, with the derivatives of P(X = x) where a parameter on its bound makes that 0."""
         return jnp.zeros(x.shape, self._float)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        """Vectors of the outcomes at which a scalar law's `_vanished_mass` can move."""
+        """The outcomes at which `_vanished_mass` can move. Each broadcasts with a draw."""
         return []
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
@@ -295,7 +320,7 @@ class Univariate(Distribution):
             return value
         low, high = stop_gradient(self._support())
         on_end = ((x == low) | (x == high)) & jnp.isfinite(x) & (value > -jnp.inf)
-        gain = with_derivatives(jnp.zeros_like(x), _mass_from_end, (self, x, on_end))
+        gain = derivative_term(x, _mass_from_end, (self, x, on_end))
         gain = (-gain if upper else gain).astype(value.dtype)
         return jnp.where(on_end, stop_gradient(value) + (jnp.log1p(gain) if log else gain), value)
 
@@ -319,7 +344,7 @@ class Univariate(Distribution):
             return x
         on_end = ((p == 0) | (p == 1)) & jnp.isfinite(x)
         params = *stop_gradient((self, x)), -p if upper else p, on_end
-        return x + with_derivatives(jnp.zeros_like(x), _step_from_end, params)
+        return x + derivative_term(x, _step_from_end, params)
 
     def _quantile(self, level: TailProbability) -> Array:
         """`_invert`, closed at 0 and 1."""
@@ -331,7 +356,21 @@ class Univariate(Distribution):
         low, high = (saturating_cast(bound, x.dtype) for bound in self._support())
         x = jnp.where(at_end, jnp.where(level.upper, high, low), x)
         missing = jnp.iinfo(x.dtype).min if self._discrete else jnp.nan
-        return jnp.where(jnp.isnan(level.value), missing, x)
+        return self._if_drawable(jnp.where(jnp.isnan(level.value), missing, x))
+
+    def _marked_inverse(self, level: TailProbability) -> Array:
+        return self._if_drawable(self._invert(level))
+
+    def _if_drawable(self, x: Array) -> Array:
+        fits = broadcasting(self._drawable)()[0]
+        if fits is True:
+            return x
+        return broadcasting(jnp.where)(fits, x, jnp.nan if is_float(x) else jnp.iinfo(x.dtype).min)
+
+    def _for_drawing(self) -> Distribution:
+        fits, message = broadcasting(self._drawable)()
+        require(bool(self._lanes) or fits, f"{type(self).__name__}: {message}.")
+        return self._unbatched()
 
     def _inside(self, x: Array) -> Array:
         may_rest_on_a_bound = self._discrete or self._may_have_atoms
@@ -339,7 +378,7 @@ class Univariate(Distribution):
 
     @broadcasting
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        return self._inside(self._generate(stream, shape + self._shape))
+        return self._if_drawable(self._inside(self._generate(stream, shape + self._shape)))
 
     def _from_level(self, level: TailProbability) -> Array:
         return self._from_levels(level)
@@ -385,8 +424,8 @@ class Univariate(Distribution):
 
         return with_derivatives(x, broadcasting(moving), (self, stop_gradient(x), level))
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
-        """The places where the density jumps, each with the density lost on passing it."""
+    def _jumps(self) -> list[Jump]:
+        """Where the density jumps."""
         low, high = self._support()
         rim = [jnp.exp(self._log_prob(clip_inside(bound, low, high))) for bound in (low, high)]
         if self._may_have_atoms:
@@ -394,13 +433,20 @@ class Univariate(Distribution):
             ends = stop_gradient(jnp.stack([low, high]))
             atoms = stop_gradient(self)._atom_near(ends, jnp.zeros_like(ends))[1]
             rim = list(jnp.where(atoms, jnp.nan, jnp.stack(rim)))
-        return [(low, -rim[0]), (high, rim[1])]
+        return [Jump(low, -rim[0]), Jump(high, rim[1]), *self._written_jumps()]
+
+    def _written_jumps(self) -> list[Jump]:
+        """Those within the support that come from the cases in a user's code."""
+        formula = self._formulas.get("log_prob")
+        if self._shape or formula is None or formula.__module__.startswith("jaxmc."):
+            return []
+        return rare_jumps(*written_jumps(self, formulas.stated_density))
 
     @broadcasting
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """Each point is a draw with one of its coordinates moved onto a jump."""
         if self._discrete:
-            return []
+            return self._rising_outcomes(stream, n)
         repeats = 1 if self._dim == 1 else -(-n // self._dim)
         row = jnp.arange(repeats * self._dim)
         column = row % self._dim
@@ -408,14 +454,30 @@ class Univariate(Distribution):
         if self._dim > 1:
             draws = stop_gradient(self)._draw(stream, row.shape).reshape(len(row), self._dim)
         edges = []
-        for position, lost in self._jumps():
+        for position, lost, kind in self._jumps():
             at = jnp.ravel(stop_gradient(clip_inside(position, *self._support())))[column]
             points = draws.at[row, column].set(at).reshape(len(row), *self._shape)
             density = jnp.where(jnp.isfinite(position), lost, 0) / repeats
-            edges.append(
-                BoundaryTerm(points, jnp.ravel(position)[column], jnp.ravel(density)[column])
-            )
+            edges.append(kind(points, jnp.ravel(position)[column], jnp.ravel(density)[column]))
         return edges
+
+    def _rising_outcomes(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        """No draw shows an outcome of probability 0, so each point has one put in its place."""
+        if not (lists := self._vanishing_outcomes()):
+            return []
+        spread = [jnp.broadcast_to(x, (len(x), *self._shape)) for x in lists]
+        outcomes = jnp.sort(jnp.concatenate(spread).astype(self._spec.dtype), axis=0)
+        fresh = jnp.diff(outcomes, axis=0, prepend=outcomes[:1] - 1) > 0
+        absent = fresh & (stop_gradient(self)._log_prob(outcomes) == -jnp.inf)
+        rows = n if self._dim > 1 or n == 1 else len(outcomes)
+        picked, weights = picked_in_turn(stream, absent.ravel(), rows, self._float)
+        draws = jnp.zeros((rows, 1), outcomes.dtype)
+        if self._dim > 1:
+            draws = stop_gradient(self)._draw(stream, (rows,)).reshape(rows, self._dim)
+        pinned = (picked % self._dim)[:, None] == jnp.arange(self._dim)
+        points = jnp.where(pinned, outcomes.ravel()[picked][:, None], draws)
+        mass = self._vanished_mass(outcomes).ravel()[picked]
+        return [RareTerm(points.reshape(rows, *self._shape), mass, weights)]
 
 
 @broadcasting
@@ -485,3 +547,8 @@ def as_univariate(dist: Any, name: str) -> Univariate:
             "`from_log_density(dist.log_prob)` makes one from any other."
         )
     return cast(Univariate, dist._unbatched())
+
+
+def is_scalar_line(dist: Distribution) -> TypeGuard[Univariate]:
+    """Whether it draws one real number."""
+    return isinstance(dist, Univariate) and not dist._discrete and dist._shape == ()

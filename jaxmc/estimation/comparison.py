@@ -11,10 +11,12 @@ from jaxmc.estimation.display.summary import Summary, significant_cells, tenths
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights.loo import LeaveOneOut
+from jaxmc.status import on_host
 
 Table = tuple[list[str], dict[str, np.ndarray], dict[str, list[str]]]
 
 
+@on_host
 def compare(models: Mapping[str, LeaveOneOut | Estimate | Sample]) -> Summary:
     """Ranks models of the same observations, best first, by their elpd or by their evidence.
 

@@ -6,29 +6,40 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
-from jaxmc.core.driver import compiled
+from jaxmc.core.driver import compiled, stage
 from jaxmc.core.pytree import PyTree, as_columns
-from jaxmc.estimation.designs.chains import SHORTEST_CHAIN, Chains, mixing
+from jaxmc.estimation.derivatives import with_log_mass_gradient
+from jaxmc.estimation.designs.chains import (
+    SHORTEST_CHAIN,
+    Chains,
+    Unlabelled,
+    mixing,
+    unlabelled_error,
+)
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.export import read_frame
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weighted_mean import (
     Weights,
     log_mean_error,
     self_normalize,
-    with_log_mass_gradient,
 )
 from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.pareto import Count
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
+from jaxmc.status.detection import is_marked
 
 # With fewer effective draws than this, neither R-hat nor the ESS itself can be trusted.
 _LEAST_ESS = 50
+# Without R-hat to serve, the limit is that for weights. The ESS itself errs by a third near it.
+_LEAST_SEEN_ESS = 30
 
 
 def as_sample(
@@ -36,13 +47,16 @@ def as_sample(
 ) -> Sample:
     """Wraps draws made elsewhere, so that they give estimates with error bars.
 
-    Gradients pass through `values` and `log_weights` as they are.
+    Gradients pass through `values` and `log_weights`, which may hold the scores of
+    `sample_and_score` and `resample_and_score`.
 
     Args:
-        values: An array, a pytree of arrays or a data frame, with draws on the first axis.
+        values: An array, a pytree of arrays or a data frame, with draws on the first axis. A frame
+            from `Sample.to_pandas` brings its `log_weight` and its chains with it.
         log_weights: One for each draw, up to a constant; -inf is a zero weight.
         chains: The number of Markov chains, of equal length and one after another, that made
-            the draws. Without it they are taken to be independent.
+            the draws. Without it, errors allow for any autocorrelation that 100 or more draws
+            show, unless they are sorted.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -52,14 +66,17 @@ def as_sample(
         1.1, or above 1.01 and too high to be chance.
 
     Raises:
-        SamplingError: A log weight is NaN or +inf, all are -inf, or a draw is NaN.
+        SamplingError: A log weight is NaN or +inf, all are -inf, a draw is NaN or marked as
+            failed, or float32 would blur the draws.
 
     Examples:
         >>> import numpy as np, jaxmc as mc
         >>> mc.as_sample(np.linspace(0, 1, 900)).expectation()
         0.50 ± 0.01
     """
-    values = as_tree(values, "values")
+    if hasattr(values, "columns"):
+        values, log_weights, chains = read_frame(values, log_weights, chains)
+    given, values = values, as_tree(values, "values")
     lengths = {x.shape[:1] for x in jax.tree.leaves(values)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
@@ -67,7 +84,7 @@ def as_sample(
             f"every array, not shapes {jax.tree.map(jnp.shape, values)}."
         )
     if log_weights is not None:
-        (log_weights,) = as_floats(log_weights=log_weights)
+        (log_weights,) = as_floats(log_weights=_centred(log_weights))
         if {log_weights.shape} != lengths:
             raise ValueError(
                 f"log_weights must have shape {lengths.pop()}, one a draw, not {log_weights.shape}."
@@ -80,21 +97,88 @@ def as_sample(
                 "chains of two or more. Lay the chains one after another: an array of shape "
                 "(chains, draws, ...) needs x.reshape(-1, *x.shape[2:])."
             )
-    return _as_sample(values, log_weights, chains)._reported(throw)
+    return _as_sample(values, log_weights, chains, _is_blurred(given, values))._reported(throw)
+
+
+def _is_narrowed(x: Any) -> bool:
+    """Whether it is held on the host, in more digits than JAX will keep."""
+    on_host = not isinstance(x, jax.Array) and is_concrete(x)
+    return on_host and np.asarray(x).dtype.itemsize > jnp.result_type(float).itemsize
+
+
+def _centred(log_weights: Any) -> Any:
+    """A large common constant would take all the digits of float32."""
+    if not _is_narrowed(log_weights) or (host := np.asarray(log_weights)).dtype.kind != "f":
+        return log_weights
+    top = np.max(host, initial=-np.inf)
+    return host - top if np.isfinite(top) else host
+
+
+def _is_blurred(given: PyTree, values: PyTree) -> np.bool_:
+    """Whether rounding to JAX's precision is more than a tenth of some coordinate's spread."""
+
+    def blurs(kept: Array, x: Any) -> bool:
+        if not _is_narrowed(x) or not jnp.issubdtype(kept.dtype, jnp.floating):
+            return False
+        with np.errstate(all="ignore"):
+            exact = np.asarray(x, float)
+            spread = np.std(exact, axis=0)
+            lost = np.std(exact.astype(kept.dtype) - exact, axis=0) > spread / 10
+            return bool(np.any(lost & (spread > 1e-13 * np.abs(exact[0]))))
+
+    return np.bool_(any(jax.tree.leaves(jax.tree.map(blurs, values, given))))
 
 
 @compiled("chains")
-def _as_sample(values: PyTree, log_weights: Array | None, chains: int | None) -> Sample:
+def _as_sample(
+    values: PyTree, log_weights: Array | None, chains: int | None, blurred: Any
+) -> Sample:
     leaves = jax.tree.leaves(values)
-    missing = jnp.any(jnp.stack([jnp.isnan(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
+    missing = jnp.any(jnp.stack([is_marked(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
     if log_weights is not None:
         missing &= log_weights > -jnp.inf
     fault = Fault.first(missing, Status.NONFINITE_VALUE)
+    fault |= Fault.when(blurred, Status.BLURRED_DRAWS)
     if chains is not None:
         return chain_sample(values, chains, fault, log_ratios=log_weights)
     if log_weights is None:
-        return unweighted_sample(values, fault)
-    return weighted_sample(values, log_weights, fault)[0]
+        return _with_seen_correlation(unweighted_sample(values, fault))
+    sample = _with_seen_correlation(weighted_sample(values, log_weights, fault)[0])
+    if len(log_weights) > 1:
+        return sample
+    # Normalising would erase a lone draw's score.
+    assert sample.log_weights is not None
+    score = jnp.where(log_weights == 0, log_weights, 0)
+    return dataclasses.replace(sample, log_weights=sample.log_weights + score)
+
+
+def _with_seen_correlation(sample: Sample) -> Sample:
+    """Draws of unknown origin, with an ESS that allows for any autocorrelation that they show."""
+    n = sample._size
+    if n < 2 * _LEAST_ESS:
+        return sample
+    rows = as_columns(stop_gradient(sample._usable_values()), float_dtype(sample._values))[0]
+    rows, weights, _ = sample._design.padded(rows, jnp.full(n, 1 / n, rows.dtype))
+    design, inflation = _seen_correlation(rows, weights[:, None], Count.of(n))
+    ess = sample.ess / inflation.astype(sample.ess.dtype)
+    doubts = sample.doubts | doubt_if((inflation > 2) & (ess < _LEAST_SEEN_ESS), Doubt.LOW_ESS)
+    return dataclasses.replace(sample, ess=ess, doubts=doubts, _design=design)
+
+
+@stage()
+def _seen_correlation(rows: Array, weights: Array, count: Count) -> tuple[Unlabelled, Array]:
+    """The design, and the most by which it multiplies the variance of a coordinate's mean."""
+    steps = jnp.sign(rows[1:] - rows[:-1])
+    moves = jnp.sum(jnp.abs(steps), axis=0)
+    # Sorted draws look like the slowest of chains, but nothing is lost by sorting.
+    monotone = jnp.abs(jnp.sum(steps, axis=0)) == moves
+    is_sorted = jnp.any(monotone & (moves > count.n / 10)) | jnp.all(monotone)
+    rows -= rows[:1]
+    terms = weights * (rows - jnp.sum(weights * rows, axis=0, keepdims=True))
+    terms = jnp.nan_to_num(terms / jnp.max(jnp.abs(terms), axis=0, keepdims=True))
+    worst = unlabelled_error(terms, weights, count.n, is_sorted)[2]
+    # Among many coordinates, some show a little autocorrelation by chance.
+    return Unlabelled(is_sorted), jnp.where(worst > 1 + 30 / jnp.sqrt(count.n), worst, 1)
 
 
 def unweighted_sample(values: PyTree, fault: Fault, **fields: Any) -> Sample:
@@ -136,19 +220,26 @@ def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
 
 
 def chain_sample(
-    values: PyTree, chains: int, fault: Fault, *, log_ratios: Array | None = None, **fields: Any
+    values: PyTree,
+    chains: int,
+    fault: Fault,
+    *,
+    log_ratios: Array | None = None,
+    may_rest: bool = False,
+    **fields: Any,
 ) -> Sample:
     """A Sample of that many chains, laid one after another, with their diagnostics.
 
     Its `info` gains `r_hat`, `ess_bulk` and `ess_tail`, each shaped like one draw, and `ess`
     is the least bulk ESS. These judge the chains as they ran; with `log_ratios`, `ess` is
     then scaled by the efficiency of the weights. Any `info` and `doubts` passed are kept.
+    Chains that `may_rest` are of exact draws of labels, which the data can settle.
     """
     rows, restore = as_columns(stop_gradient(values), float_dtype(values))
     n, length = len(rows), len(rows) // chains
     draws = rows.T.reshape(-1, chains, length)
     found = mixing(draws)
-    stuck = jnp.all(draws == draws[..., :1], axis=(0, 2))
+    stuck = jnp.all(draws == draws[..., :1], axis=(0, 2)) & (not may_rest)
     ess = jnp.where(jnp.all(stuck) | (length < SHORTEST_CHAIN), chains, jnp.min(found.ess_bulk))
     doubts = (
         fields.pop("doubts", 0)

@@ -13,9 +13,10 @@ from jaxmc.core.arguments import as_array, float_dtype
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace
+from jaxmc.estimation.derivatives import is_discontinuous, refuse_hidden_jump
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, mean_estimate, needs_score
+from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
@@ -109,7 +110,7 @@ def regress(products: Array, cross: Array, offset: Array, count: Array) -> Regre
 @compiled("gradient")
 def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: str) -> Estimate:
     """The average of `f`, corrected by regression on the controls."""
-    still, spec = stop_gradient(sample), spec_of(sample.values, 1)
+    still, spec = stop_gradient(sample), spec_of(sample._values, 1)
     plain = mean_estimate(still, stop_gradient(f), "auto")
     alone = mean_estimate(still, trace(stop_gradient(controls), spec, name="controls"), "auto")
     dtype = jax.tree.leaves(plain.value)[0].dtype
@@ -130,7 +131,8 @@ def controlled_estimate(sample: Draws, f: Traced, controls: Controls, gradient: 
         effective_size(weights[:, 0]),
     )
 
-    if needs_score(sample, f, gradient) or is_discontinuous(controls.functions):
+    refuse_hidden_jump(f, located=sample._score_source is not None)
+    if is_discontinuous(f) or is_discontinuous(controls.functions):
         gradient = "score"
     better = mean_estimate(
         sample, trace(Controlled(f, controls, fit.coefficients), spec, name="f"), gradient
@@ -152,7 +154,7 @@ def conditioned_estimate(sample: Draws, conditional: Traced, f: Traced) -> Estim
         )
 
     gap = mean_estimate(
-        stop_gradient(sample), trace(difference, spec_of(sample.values, 1), name="f"), "auto"
+        stop_gradient(sample), trace(difference, spec_of(sample._values, 1), name="f"), "auto"
     )
     better = mean_estimate(sample, conditional, "auto")
     plain = mean_estimate(stop_gradient(sample), stop_gradient(f), "auto")

@@ -28,7 +28,7 @@ class Evidence(Protocol):
 class Draws(Displayed):
     """The fields of a Sample."""
 
-    values: PyTree
+    _values: PyTree
     log_weights: Array | None
     ess: Array
     pareto_k: Array | None = None
@@ -45,11 +45,11 @@ class Draws(Displayed):
 
     @property
     def _size(self) -> int:
-        return int(jax.tree.leaves(self.values)[0].shape[self._lane_axes])
+        return int(jax.tree.leaves(self._values)[0].shape[self._lane_axes])
 
     @property
     def _spec(self) -> PyTree:
-        return spec_of(self.values, self._lane_axes + 1)
+        return spec_of(self._values, self._lane_axes + 1)
 
     def _for_questions(self) -> Self:
         """Without what no answer needs, so that eager samplers all share one program for it."""
@@ -84,8 +84,8 @@ class Draws(Displayed):
     def _usable_values(self) -> PyTree:
         """The draws, with those of zero weight replaced, since `f` may be NaN at them."""
         if self.log_weights is None:
-            return self.values
+            return self._values
         void, best = jnp.exp(self.log_weights) == 0, jnp.argmax(self.log_weights)
         return jax.tree.map(
-            lambda x: jnp.where(expand_like(void, x), x[best][None], x), self.values
+            lambda x: jnp.where(expand_like(void, x), x[best][None], x), self._values
         )

@@ -17,6 +17,7 @@ from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics.special import normal
+from jaxmc.status import on_host
 
 _PADDING = re.compile(r"(.?[<>^])?\d+")
 
@@ -100,6 +101,7 @@ class Estimate(Displayed, NotAnArray):
     def __complex__(self) -> complex:
         return complex(self.value)
 
+    @on_host
     def __format__(self, style: str) -> str:
         if not style or not self._has_numbers():
             return repr(self)

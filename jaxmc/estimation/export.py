@@ -37,7 +37,7 @@ def data_frame(sample: Draws) -> Any:
     """The frame behind `Sample.to_pandas`."""
     require_single(sample, "to_pandas()")
     pd = optional_library("pandas", "to_pandas()")
-    columns = list(named_columns(sample.values).items())
+    columns = list(named_columns(sample._values).items())
     if sample.log_weights is not None:
         columns.append(("log_weight", np.asarray(sample.log_weights)))
     index = pd.RangeIndex(sample._size, name="draw")
@@ -45,6 +45,25 @@ def data_frame(sample: Draws) -> Any:
         levels = range(chains), range(sample._size // chains)
         index = pd.MultiIndex.from_product(levels, names=["chain", "draw"])
     return pd.DataFrame(distinct(columns), index=index, copy=True)
+
+
+def read_frame(frame: Any, log_weights: Any, chains: int | None) -> tuple[Any, Any, int | None]:
+    """The inverse of `data_frame`, also after a trip through a file. Given options count first."""
+    if {"chain", "draw"} <= set(frame.columns) and hasattr(frame, "set_index"):
+        frame = frame.set_index(["chain", "draw"])
+    if chains is None and "chain" in getattr(getattr(frame, "index", None), "names", ()):
+        labels = np.asarray(frame.index.get_level_values("chain"))
+        lengths = np.unique(labels, return_counts=True)[1]
+        if np.all(lengths == lengths[0]) and lengths[0] > 1:
+            chains = len(lengths)
+            if np.count_nonzero(labels[1:] != labels[:-1]) >= chains:  # They take turns.
+                order = np.argsort(labels, kind="stable")
+                frame = frame.iloc[order]
+                log_weights = None if log_weights is None else np.asarray(log_weights)[order]
+    columns = {name: frame[name] for name in frame.columns}
+    if log_weights is None and len(columns) > 1:
+        log_weights = columns.pop("log_weight", None)
+    return columns, log_weights, chains
 
 
 def inference_data(sample: Draws) -> Any:
@@ -61,13 +80,15 @@ def inference_data(sample: Draws) -> Any:
     posterior = distinct(
         [
             (name, np.array(x).reshape(shape + x.shape[1:]))
-            for name, x in named_leaves(sample.values)
+            for name, x in named_leaves(sample._values)
         ]
     )
     if taken := {"chain", "draw"} & set(posterior):
         raise ValueError(f"ArviZ keeps the name {min(taken)!r} for an axis. Rename that variable.")
     if az.__version__.startswith("0."):
         return az.from_dict(posterior=posterior)
+    # A DataTree reads a slash as a path, so the division slash takes its place.
+    posterior = distinct([(k.replace("/", "\N{DIVISION SLASH}"), x) for k, x in posterior.items()])
     return az.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
 
 

@@ -12,6 +12,7 @@ from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import draw_conditional
+from jaxmc.estimation.derivatives import with_scored_weights
 from jaxmc.estimation.designs.design import Independent
 from jaxmc.estimation.draws import D
 from jaxmc.estimation.estimate import Info
@@ -31,7 +32,10 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
         sample = dataclasses.replace(sample, _design=Resampled(parent))
     elif sample._design.deterministic:  # Fresh draws bring chance back.
         sample = dataclasses.replace(sample, _design=Independent())
-    values, origin = sample._usable_values(), sample._score_source
+    origin = sample._score_source
+    if origin is not None and sample.log_weights is not None:
+        sample = with_scored_weights(sample, alone=True)
+    values = sample._usable_values()
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
     if _may_need_score(conditional.output_spec):
         forbid_gradient((conditional, values), refusal)
@@ -46,7 +50,7 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
     # The old `info` described other variables.
     return dataclasses.replace(
         sample,
-        values=fault.nan_if_failed(draws),
+        _values=fault.nan_if_failed(draws),
         info=Info(),
         fault=fault,
         doubts=doubts,

@@ -10,18 +10,18 @@ from jax.lax import stop_gradient
 from jaxmc.backend.sorting import ascending
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, stage
-from jaxmc.core.gradients import first_order_term, forbid_gradient, with_derivatives
-from jaxmc.core.pytree import as_columns, has_floats
-from jaxmc.core.tracing import Traced
+from jaxmc.core.gradients import IGNORED, first_order_term, forbid_gradient, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns, has_floats, take
+from jaxmc.core.tracing import Traced, trace
+from jaxmc.estimation.derivatives import is_discontinuous, needs_score, reweighted_totals
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.jump_terms import Columns, moving_jumps_term
 from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weighted_mean import (
     Error,
     column_error,
     evaluate,
-    is_discontinuous,
-    needs_score,
 )
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
@@ -40,7 +40,7 @@ _SECOND_ORDER = "Second derivatives of a sample quantile are not offered."
 def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     """The generalised inverse of the weighted empirical CDF of each output of `f`."""
     sample = sample._self_normalized()
-    dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
+    dtype = float_dtype(f.output_spec, sample._values, sample.log_weights)
     values, weights = stop_gradient((sample._usable_values(), sample._weights(dtype)))
     rows, restore = as_columns(jax.vmap(stop_gradient(f))(values), dtype)
     levels = jnp.broadcast_to(q.astype(dtype).reshape(-1, 1), (q.size, rows.shape[1]))
@@ -122,21 +122,22 @@ def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], 
     """Moves as the quantile does: d q = E[df | f = q] + (d level - d P(f <= q)) / density."""
     sample, f, levels = params[:3]
     value, (low, high), reach = stop_gradient(params[3:])
-    if is_discontinuous(f) or not has_floats(sample.values):
+    if is_discontinuous(f) or not has_floats(sample._values):
         forbid_gradient((sample, f, levels), _DISCRETE)
     values, weights = sample._usable_values(), sample._weights(value.dtype)
 
-    def below(x: object) -> Array:
-        rows = stop_gradient(evaluate(f, x, value.dtype))
-        return (rows[:, None] <= value[None]).reshape(len(rows), -1).astype(value.dtype)
+    def is_below(x: PyTree) -> Array:
+        row = evaluate(f, take(x, None), value.dtype)
+        with jax.named_scope(IGNORED):  # The drift accounts for this threshold, but not for f's.
+            return (row <= value).astype(value.dtype)
 
+    below = Columns(trace(is_below, sample._spec, name="f"), stop_gradient(levels).ravel())
     if needs_score(sample, f, "auto"):
-        assert sample._score_source is not None
-        values = stop_gradient(values)
-        total, mass = sample._score_source.totals(values, weights, below)
-        share = total / mass
+        values, totals = stop_gradient(values), reweighted_totals(sample, below)
     else:
-        share = jnp.sum(weights[:, None] * below(values), axis=0)
+        totals = jnp.sum(weights[:, None] * below(values), axis=0)
+        totals += moving_jumps_term(sample, below, True)
+    share = totals[:-1] / totals[-1]
 
     rows = evaluate(f, values, value.dtype)[:, None]
     nearby = stop_gradient(weights[:, None, None] * ((rows >= low[None]) & (rows <= high[None])))

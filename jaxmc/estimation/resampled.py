@@ -16,12 +16,15 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import pytree, take
+from jaxmc.core.gradients import forbid_gradient, with_derivatives
+from jaxmc.core.pytree import PyTree, pytree, take
+from jaxmc.distributions.base import BARE_DRAWS, Distribution
+from jaxmc.distributions.univariate import is_scalar_line
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.draws import D, Draws
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.score import Reweighted
 from jaxmc.estimation.weights.resampling import draw_indices
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.status import Doubt, doubt_if
@@ -63,14 +66,14 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
     if method == "without_replacement" and sample.log_weights is not None:
         bias = _depletion_bias(stop_gradient(jnp.exp(sample.log_weights)), n)
         doubts |= doubt_if(bias * jnp.sqrt(ess) > _TOLERABLE_BIAS, Doubt.DEPLETED_WEIGHTS)
-    values = take(sample.values, indices)
+    values = take(sample._values, indices)
     if jitter:
         values, design = cast(Grid, sample._design).jitter(stream.fork(Fork.JITTER), values)
         sample = dataclasses.replace(sample, _design=design)
     values, ess = fault.nan_if_failed((values, ess))
     return dataclasses.replace(
         sample,
-        values=values,
+        _values=values,
         log_weights=None,
         ess=ess,
         pareto_k=None,
@@ -79,6 +82,21 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
         _design=Resampled(sample),
         _score_source=None,
     )
+
+
+def bare_values(sample: Draws) -> PyTree:
+    """The draws of one lane, for the user to compute with. Weights carry their own derivatives."""
+    if isinstance(sample._design, Resampled):
+        parent = sample._design.parent
+        forbid_gradient(parent.log_weights, BARE_DRAWS)
+        bare_values(parent)
+    elif sample._score_source is not None and sample.log_weights is None:
+        law = sample._score_source.law
+        if isinstance(law, Distribution):
+            return law._bare(sample._values)
+        if isinstance(law, Reweighted) and not is_scalar_line(law.proposal):
+            forbid_gradient(law.target, BARE_DRAWS)
+    return sample._values
 
 
 def _depletion_bias(weights: Array, n: int) -> Array:

@@ -22,7 +22,7 @@ from jaxmc.numerics.logspace import effective_size, normalize
 def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     """The estimates from the first draws, at about `steps` counts that rise geometrically."""
     sample, f = forbid_gradient((sample, f), "Cannot differentiate a running estimate.")
-    n, dtype = sample._size, float_dtype(sample.values, sample.log_weights)
+    n, dtype = sample._size, float_dtype(sample._values, sample.log_weights)
     order, stride = sample._design.arrival(n)
     fewest = min(max(20, 2 * stride), n)
     counts = stride * np.unique(np.ceil(np.geomspace(fewest, n, steps) / stride - 1e-9))
@@ -41,7 +41,7 @@ def running_estimate(sample: Draws, f: Traced, steps: int) -> Estimate:
     def up_to(size: Array) -> tuple[Estimate, Array]:
         early = [normalize(jnp.where(order < size, x, -jnp.inf))[0] for x in (own, log_weights)]
         part = dataclasses.replace(
-            sample, values=outputs, log_weights=early[0], _log_mass=None, _score_source=None
+            sample, _values=outputs, log_weights=early[0], _log_mass=None, _score_source=None
         )
         return mean_estimate(part, same, "auto"), effective_size(jnp.exp(early[1]))
 

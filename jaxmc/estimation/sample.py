@@ -34,15 +34,16 @@ from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.export import data_frame, inference_data, summarize
 from jaxmc.estimation.prediction import with_predictions
+from jaxmc.estimation.probes.averages import probed_average
 from jaxmc.estimation.quantiles import quantile_estimate
-from jaxmc.estimation.resampled import resampled
+from jaxmc.estimation.resampled import bare_values, resampled
 from jaxmc.estimation.running import running_estimate
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.estimation.weights.diagnostics import K_LIMIT
 from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.estimation.weights.resampling import checked_count
 from jaxmc.numerics.logspace import effective_size
-from jaxmc.status import Doubt, Result, is_concrete
+from jaxmc.status import Doubt, Result, is_concrete, on_host
 
 R = TypeVar("R", bound=Result)
 
@@ -64,7 +65,6 @@ class Sample(Draws, NotAnArray):
     function of yours; every estimate is the same afterwards.
 
     Attributes:
-        values: The draws, on the leading axis of every leaf.
         log_weights: Normalised; None where the draws weigh the same.
         ess: The effective sample size.
         pareto_k: The tail index of the weights, or None without weights. It is -inf where
@@ -90,7 +90,11 @@ class Sample(Draws, NotAnArray):
         # Traced functions cannot be pickled. Only gradients and a deferred log Z need them.
         figures = {name: x for name, x in vars(self.info).items() if not holds_function(x)}
         kept = {"_score_source": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
-        return vars(self) | kept
+        state = vars(self) | kept
+        return {"values": state.pop("_values"), **state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_values" if name == "values" else name: x for name, x in state.items()})
 
     # Copies would otherwise go through `__getstate__`, and lose their gradients.
     def __copy__(self) -> "Sample":
@@ -98,6 +102,21 @@ class Sample(Draws, NotAnArray):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sample":
         return tree_map(lambda x: copy.deepcopy(x, memo), self)
+
+    @property
+    def values(self) -> PyTree:
+        """The draws, on the leading axis of every leaf.
+
+        Discrete or resampled draws have no derivative of their own, so to read them while their
+        parameters are being differentiated raises `TypeError`. Their estimates do have one.
+        """
+        if is_concrete(self._origins):
+            return self._values
+        return vmap_over(bare_values, self._lane_axes)(self._for_questions())
+
+    @property
+    def _origins(self) -> PyTree:
+        return self._score_source, self._design
 
     @property
     def log_normalizer(self) -> Estimate | None:
@@ -128,20 +147,25 @@ class Sample(Draws, NotAnArray):
                 on each `g`, with an MCSE that allows for the fit, and is in doubt if the
                 draws belie a mean. Its `info` has `variance_saved`, as a share, and the
                 `coefficients`.
-            gradient: "auto" differentiates through the draws where that is right, and by the
-                score function elsewhere. A jump inside a float-valued `f` cannot be seen, and a
-                second derivative across a kink such as `maximum` raises: pass "score" for either.
+            gradient: "auto" differentiates through the draws where it can, with the terms of any
+                jumps and kinks in `f`. "score" holds the draws still, as a `black_box` needs.
             batch_size: The most points at which `f` is evaluated at once, or what fits.
-            throw: Whether an eager call raises if `f` is not finite at a draw.
+            throw: Whether an eager call raises if `f` is not finite at a draw, or still changes
+                where many draws have rounded onto a bound.
         """
         one_of(gradient, ("auto", "score"), "gradient")
+        is_plain_mean = f is identity and not self._design.even
         controls, f = Controls.of(control_variates, self._spec), in_real_parts(f)
         traced = trace_output(f, self._spec, "f", batch_size)
-        if controls is None:
-            estimate = functools.partial(mean_estimate, gradient=gradient)
-            return as_complex(self._ask(estimate, traced, throw=throw))
-        estimate = functools.partial(controlled_estimate, gradient=gradient)
-        return as_complex(self._ask(estimate, traced, controls, throw=throw))
+
+        def average(sample: Sample, traced: Traced, controls: Controls | None) -> Estimate:
+            if controls is None:
+                estimate: Estimate = mean_estimate(sample, traced, gradient)
+            else:
+                estimate = controlled_estimate(sample, traced, controls, gradient)
+            return estimate if is_plain_mean else probed_average(estimate, sample, traced)
+
+        return as_complex(self._ask(average, traced, controls, throw=throw))
 
     def rao_blackwellize(
         self,
@@ -172,6 +196,7 @@ class Sample(Draws, NotAnArray):
         estimate = functools.partial(running_estimate, steps=as_count(steps, "steps", least=2))
         return self._ask(estimate, self._trace(f, "f"), throw=throw)
 
+    @on_host
     def summary(self, q: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """A table of each coordinate's mean, MCSE, sd, quantiles at `q`, and diagnostics."""
         return summarize(self, np.ravel(as_probability(q, "q")).tolist())
@@ -221,9 +246,8 @@ class Sample(Draws, NotAnArray):
 
         They are not new information. Their `ess` and every MCSE count this Sample's error
         as well as the noise of resampling, which is taken to be multinomial and so is
-        overstated for the other methods. Estimates have the gradient of this Sample's; the
-        bare `values` do not see the weights move. The draws may come in sorted runs, so a
-        slice of them is not a fair subset.
+        overstated for the other methods. Estimates have the gradient of this Sample's. The draws
+        may come in sorted runs, so a slice of them is not a fair subset.
 
         Without replacement, heavy draws are picked too rarely. The result is not
         `.reliable` unless `n` is so far below the ESS that the bias is lost in the MCSE.
@@ -255,6 +279,7 @@ class Sample(Draws, NotAnArray):
         predicted: Sample = predict(self, keys, traced)
         return self._report(predicted, throw)
 
+    @on_host
     def to_pandas(self) -> Any:
         """The draws as a data frame, with a column for each coordinate, named as in `summary`.
 
@@ -267,6 +292,7 @@ class Sample(Draws, NotAnArray):
         """
         return data_frame(self)
 
+    @on_host
     def to_arviz(self) -> Any:
         """The draws as the `posterior` of an `InferenceData`, or from ArviZ 1.0 a `DataTree`.
 
@@ -313,7 +339,9 @@ class Sample(Draws, NotAnArray):
     def _report(self, answer: R, throw: bool) -> R:
         if self._lane_axes:  # As under vmap, each lane carries its own verdict.
             return answer
-        return answer._reported(throw and is_concrete(self.status) and not np.any(self.status))
+        return answer._reported(
+            throw and is_concrete(self.status) and not np.asarray(self.status).any()
+        )
 
 
 @compiled()

@@ -1,9 +1,8 @@
 """Score-function gradients of averages.
 
 The draws stay where they are and are reweighted by p(x; theta) / p(x; theta0). The
-derivative of that self-normalised average is E[df] + Cov(f, score), with the mean as its
-baseline, and its higher derivatives are right too. A moving bound adds the flow of
-probability across it, to first order.
+derivative of that self-normalised average is E[df] + Cov(f, score), and its higher derivatives are
+right too. A moving bound adds the flow of probability across it, to first order.
 """
 
 from collections.abc import Callable
@@ -15,25 +14,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import first_order_term
+from jaxmc.core.gradients import IGNORED, first_order_term
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import BoundaryTerm, Distribution
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
+from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.points.stream import Fork, Stream
 
 _SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
 
 
-class Law(Protocol):
-    """What the draws stand for. A Distribution is one; its density need not be normalised."""
+class Target(Protocol):
+    """A density that draws stand for. It need not be normalised."""
 
     @property
     def _pathwise(self) -> bool: ...
 
-    def _log_density(self, x: PyTree) -> Array: ...
+    def _scored_density(self, x: PyTree) -> Array: ...
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]: ...
+
+    def _cover(self) -> "Reweighted | Quadrature | None":
+        """A way to integrate over it afresh, also where it has no mass; None if there is none."""
+
+
+Law = Target | Distribution
 
 
 @pytree
@@ -47,22 +52,41 @@ class Reweighted:
     tilted: bool = static(default=False)
     # The distribution whose density `target` is, if it is one. Its bounds may move too.
     bounded: Distribution | None = None
+    # Whether the draws can move with the proposal, and their weights with them.
+    reparameterised: bool = static(default=False)
     _pathwise = False
 
-    def _log_density(self, x: PyTree) -> Array:
+    def _cover(self) -> "Reweighted":
+        return self
+
+    def _scored_density(self, x: PyTree) -> Array:
         value: Array = self.target(x)
-        return value + self.proposal._log_density(x) if self.tilted else value
+        return value + self.proposal._scored_density(x) if self.tilted else value
+
+    def log_weight(self, x: PyTree, moving: bool) -> Array:
+        """The log ratio of the normalised target to a proposal that is `moving` or held still."""
+        if moving:
+            log_ratio = self.target(x) - (0 if self.tilted else self.proposal._log_density(x))
+        else:
+            with jax.named_scope(IGNORED):
+                below = stop_gradient(self.proposal)._log_density(x)
+                # The boundary terms of a distribution already follow its jumps.
+                above = None if self.bounded is None else self._scored_density(x)
+            log_ratio = (self._scored_density(x) if above is None else above) - below
+        value: Array = log_ratio - stop_gradient(self.log_normalizer)
+        return value
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         def ratio(x: PyTree) -> Array:
-            log_ratio = self._log_density(x) - self.proposal._log_density(x)
-            return jnp.exp(log_ratio - self.log_normalizer)
+            below = 0 if self.tilted else self.proposal._log_density(x)
+            return jnp.exp(self.target(x) - below - self.log_normalizer)
 
         edges = [
-            BoundaryTerm(
-                points, position, jnp.where(density == 0, 0, density * jax.vmap(ratio)(points))
+            edge._replace(
+                density=jnp.where(edge.density == 0, 0, edge.density * jax.vmap(ratio)(edge.points))
             )
-            for points, position, density in self.proposal._boundary_terms(stream, n)
+            for edge in self.proposal._boundary_terms(stream, n)
+            if self.tilted or not isinstance(edge, RareTerm)
         ]
         if self.bounded is not None:
             own, scale = (
@@ -85,33 +109,32 @@ class ScoreSource:
         """The origin of draws that were made with `stream`."""
         return ScoreSource(law, stream.fork(Fork.SCORE))
 
-    def totals(
-        self, values: PyTree, weights: Array, rows: Callable[[PyTree], Array], scale: float = 1.0
-    ) -> tuple[Array, Array]:
-        """The weighted sums of `rows(values)` and of 1, as functions of the law's parameters.
+    @property
+    def is_reparameterised(self) -> bool:
+        """Whether the draws are weighted, and can move with their proposal."""
+        return isinstance(self.law, Reweighted) and self.law.reparameterised
 
-        Args:
-            values: The draws, all of positive density.
-            weights: Their normalised weights.
-            rows: Maps a batch of draws to a matrix.
-            scale: Multiplies the score.
-        """
-        chex.assert_tree_shape_prefix(values, weights.shape)
-        values, weights = stop_gradient((values, weights))
-        log_density = jax.vmap(self.law._log_density)(values).astype(weights.dtype)
-        weights = weights * jnp.exp(scale * (log_density - stop_gradient(log_density)))
-        total, mass = jnp.sum(weights[:, None] * rows(values), axis=0), jnp.sum(weights)
-        for points, position, density in self.law._boundary_terms(self.stream, len(weights)):
-            rate = jnp.where(density[:, None] == 0, 0, density[:, None] * rows(points))
-            total += first_order_term(position, rate.T.astype(total.dtype), _SECOND_ORDER)
-            mass += first_order_term(position, density.astype(mass.dtype), _SECOND_ORDER)
-        law = self.law
-        if isinstance(law, Univariate) and not law._shape and (lists := law._vanishing_outcomes()):
-            # No draw shows an outcome whose probability is 0 and about to rise.
-            outcomes = jnp.sort(jnp.concatenate(lists).astype(values.dtype))
-            fresh = jnp.append(True, jnp.diff(outcomes) > 0)
-            rising = jnp.where(fresh, law._vanished_mass(outcomes), 0).astype(mass.dtype)
-            found = jnp.nan_to_num(stop_gradient(rows(outcomes)), posinf=0, neginf=0)
-            total += jnp.sum(rising[:, None] * found, axis=0)
-            mass += jnp.sum(rising)
-        return total, mass
+    def likelihood_ratios(self, values: PyTree, moving: bool) -> Array:
+        """Ones, with the derivatives of each draw's weight. The draws have positive density."""
+        if moving:
+            law = self.law
+            assert isinstance(law, Reweighted)
+            logs = jax.vmap(lambda x: law.log_weight(x, True))(values)
+        else:
+            logs = jax.vmap(self.law._scored_density)(stop_gradient(values))
+        return jnp.exp(logs - stop_gradient(logs))
+
+    def flows(self, rows: Callable[[PyTree], Array], n: int) -> Array:
+        """Zeros, with what the law's moving bounds add to the mean of each column of `rows`."""
+        total = jnp.zeros((), float)
+        for edge in self.law._boundary_terms(self.stream, n):
+            found, is_rare = rows(edge.points), isinstance(edge, RareTerm)
+            chex.assert_shape(found, (len(edge.density), None))
+            if is_rare:  # The function may be undefined at an outcome that cannot occur.
+                found = jnp.nan_to_num(found, posinf=0, neginf=0)
+            rate = jnp.where(edge.density[:, None] == 0, 0, edge.density[:, None] * found)
+            rate = rate.T.astype(found.dtype)
+            total = total.astype(found.dtype) + first_order_term(
+                edge.position, rate, None if is_rare else _SECOND_ORDER
+            )
+        return total

@@ -19,11 +19,10 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.driver import compiled, padded_size, stage
-from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.kinks import once_across_kinks
-from jaxmc.core.pytree import PyTree, as_columns, is_float, take
+from jaxmc.core.gradients import IGNORED, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns, take
 from jaxmc.core.tracing import Traced
-from jaxmc.distributions.base import Distribution
+from jaxmc.estimation.derivatives import needs_score, with_mean_gradient
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -43,16 +42,6 @@ from jaxmc.status.detection import nonfinite_fault
 
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
-
-_MOVING_JUMP = (
-    "Cannot differentiate in what an event, or a boolean or integer f, closes over: the jump "
-    "moves and every draw's gradient is zero. Move the parameter into the distribution, or "
-    "smooth the jump."
-)
-_NO_LAW = (
-    "The score function is needed here, but the density behind these draws is not known. "
-    "Make them with `draw`, `importance` or another of jaxmc's samplers."
-)
 
 
 class Weights(NamedTuple):
@@ -134,47 +123,22 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
     return error._replace(mcse=error.mcse * size)
 
 
-def is_discontinuous(f: Traced) -> bool:
-    """Whether any output is boolean or integer."""
-    return not all(map(is_float, jax.tree.leaves(f.output_spec)))
-
-
-def refuse_moving_jump(f: Traced) -> None:
-    """Raises if a boolean or integer `f` is being differentiated in what it closes over."""
-    if is_discontinuous(f):
-        forbid_gradient(f, _MOVING_JUMP)
-
-
-def needs_score(sample: Draws, f: Traced, gradient: str) -> bool:
-    """Whether differentiating through the draws would be wrong or useless."""
-    refuse_moving_jump(f)
-    if gradient != "score" and not is_discontinuous(f):
-        return sample._score_source is not None and not sample._score_source.law._pathwise
-    if sample._score_source is None:
-        forbid_gradient(sample.values, _NO_LAW)
-    return sample._score_source is not None
-
-
 @compiled("gradient")
 @with_parent_error
+@jax.named_scope(IGNORED)
 def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     """The average of `f` over one lane of a Sample."""
-    dtype = float_dtype(f.output_spec, sample.values, sample.log_weights)
+    dtype = float_dtype(f.output_spec, sample._values, sample.log_weights)
     values, weights = sample._usable_values(), sample._weights(dtype)
     # The score rule holds the draws still, and so needs no slope of `f` along them.
-    by_score = needs_score(sample, f, gradient)
-    f, values = once_across_kinks(f, stop_gradient(values) if by_score else values)
+    values = stop_gradient(values) if needs_score(sample, f, gradient) else values
     rows, restore = as_columns(jax.vmap(f)(values), dtype)
     fault, leaves = sample.fault | nonfinite_fault(rows, values), jax.tree.leaves(f.output_spec)
     padded = sample._design.padded(rows, weights)
     value, mean, error, doubts = _mean_and_error(
         sample._without_draws(), *padded, Count.of(len(rows)), event_columns(f), fault
     )
-    source = sample._score_source
-    if by_score:
-        value = with_derivatives(value, _reweighted_mean, (sample, f, mean))
-    elif source is not None and getattr(source.law, "_may_separate", False):
-        value = with_derivatives(value, _reweighted_if_separated, (sample, f, mean, value))
+    value = with_mean_gradient(value, mean, sample, f, gradient)
     value, mcse, ess, df = map(restore, (fault.nan_if_failed(value), *error))
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
@@ -223,7 +187,9 @@ def _mean_and_error(
         whole = sample.doubts & int(Doubt.MASS_AT_EDGE) == 0  # Or the error has another cause.
         doubts |= doubt_if(whole & ~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
     else:
-        tails = judge_tails(terms, count, error.ess if design.serial else None)
+        # An event's terms are at most the weights, which have been judged already.
+        bounded = events & (not plain)
+        tails = judge_tails(terms, count, error.ess if design.serial else None, bounded=bounded)
         doubts |= tails.doubts
         if design.runs:  # The others have a rule's error, or their parent's.
             error = error._replace(mcse=tails.widen(error.mcse, design.even))
@@ -247,43 +213,3 @@ def log_mean_error(design: Design, weights: Array, real: Array, count: Count) ->
 def _at_most_one(p: Array) -> Array:
     """Undoes rounding beyond [0, 1] without touching the gradient."""
     return with_derivatives(jnp.clip(p, 0, 1), lambda p: p, p)
-
-
-def _reweighted_mean(params: tuple[Draws, Traced, Array]) -> Array:
-    sample, f, mean = params
-    assert sample._score_source is not None
-    plain = sample._log_mass is not None
-    exact = sample.log_weights is None
-    total, mass = sample._score_source.totals(
-        sample._usable_values(),
-        sample._weights(mean.dtype),
-        lambda x: evaluate(f, x, mean.dtype) - (0 if plain else mean[None]),
-        sample._design.baseline_scale(sample._size) if exact else 1.0,
-    )
-    if sample._log_mass is None:
-        return total / mass
-    return total * jnp.exp(stop_gradient(sample._log_mass)).astype(total.dtype)
-
-
-def _reweighted_if_separated(params: tuple[Draws, Traced, Array, Array]) -> Array:
-    origin, pathwise = params[0]._score_source, params[3]
-    assert origin is not None
-    assert isinstance(origin.law, Distribution)
-    return jnp.where(stop_gradient(origin.law)._separated(), _reweighted_mean(params[:3]), pathwise)
-
-
-def with_log_mass_gradient(log_normalizer: Array, sample: Draws) -> Array:
-    """`log_normalizer`, with the gradient E[score] and the terms of moving bounds."""
-    return with_derivatives(log_normalizer, _log_mass, (sample, stop_gradient(log_normalizer)))
-
-
-def _log_mass(params: tuple[Draws, Array]) -> Array:
-    sample, dtype = params[0], params[1].dtype
-    assert sample._score_source is not None
-
-    def no_rows(x: PyTree) -> Array:
-        return jnp.zeros((len(jax.tree.leaves(x)[0]), 0), dtype)
-
-    return jnp.log(
-        sample._score_source.totals(sample._usable_values(), sample._weights(dtype), no_rows)[1]
-    )

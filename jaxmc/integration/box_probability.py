@@ -10,9 +10,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.devices import Device
-from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.arguments import as_count, as_key, require_dimension
 from jaxmc.core.driver import compiled, is_eager, sized_for_device
-from jaxmc.core.gradients import with_derivatives
+from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import scalar_spec, trace
 from jaxmc.distributions.base import Distribution
@@ -20,6 +20,7 @@ from jaxmc.distributions.boxes.arguments import as_bounds, elliptical_twin
 from jaxmc.distributions.boxes.proposal import BoxProposal, box_proposal
 from jaxmc.distributions.families.continuous import Normal
 from jaxmc.distributions.families.multivariate import Elliptical, MultivariateNormal
+from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
@@ -46,9 +47,12 @@ def box_probability(
     Memory does not grow with `n`. The value is unbiased, and differentiable in the parameters of
     `dist` and in the bounds.
 
+    Under a singular covariance, the bounds of a dependent coordinate only accept or refuse a point.
+    The error then falls more slowly, far tails may go unreached, and the gradient is NaN.
+
     Args:
         key: A PRNG key.
-        dist: A `MultivariateNormal` or `MultivariateStudentT` of full rank, NumPyro's or Distrax's,
+        dist: A `MultivariateNormal` or `MultivariateStudentT`, NumPyro's or Distrax's,
             or a `Normal` with vector parameters.
         low: A scalar, or one bound for each coordinate. Entries may be infinite.
         high: Likewise. If any is not above `low`, the box is empty and the value is exactly 0.
@@ -62,7 +66,6 @@ def box_probability(
 
     Raises:
         ValueError: A bound is NaN or has the wrong shape.
-        SamplingError: The covariance is singular.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -84,6 +87,7 @@ def box_probability(
 
 def _as_elliptical(dist: Any) -> Elliptical:
     if isinstance(dist, Normal) and not dist._lanes and len(dist._shape) <= 1:
+        require_dimension(dist._dim, 4096, "box_probability", "Sum the logs of its intervals.")
         loc, scale = jnp.broadcast_arrays(jnp.atleast_1d(dist.loc), dist.scale)
         # The sign keeps a traced negative scale invalid.
         return MultivariateNormal(loc, jnp.diag(scale * jnp.abs(scale)))
@@ -148,7 +152,11 @@ def _box_probability(
     value = found.value + proposal.log_bound
     value = with_derivatives(jnp.minimum(value, 0), lambda x: x, value)
     value = jnp.where(exact, jnp.where(empty, -jnp.inf, 0), value)
-    mcse = jnp.where(exact, 0, jnp.hypot(found.mcse, proposal.rounding))
+    mcse = jnp.hypot(found.mcse, proposal.rounding)
+    # The bounds of a dependent coordinate are a jump in the weight.
+    singular = ~jnp.all(dist._factor.kept)
+    value = nan_gradient_where(singular, value, sum_of((dist, jnp.tanh(low), jnp.tanh(high))))
+    mcse = jnp.where(exact, 0, jnp.maximum(mcse, singular * UNSEEN / found.info.num_draws))
     # Weights have no heavy tail if many points can come near their bound.
     bounded = found.value + jnp.log(found.info.num_draws) > math.log(_NEAR_THE_BOUND)
     doubts = found.doubts & ~doubt_if(bounded, Doubt.HEAVY_TERMS)

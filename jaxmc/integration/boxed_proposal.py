@@ -36,6 +36,10 @@ class BoxedProposal(Distribution):
     def _dim(self) -> int:
         return self.proposal._dim
 
+    @property
+    def _is_bounded(self) -> bool:
+        return self.proposal._is_bounded
+
     def _log_prob(self, x: Array) -> Array:
         return self.proposal._log_density(x)
 

@@ -1,5 +1,6 @@
 """The log evidence from draws made elsewhere, by bridge sampling."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,26 +11,34 @@ from jax.lax import stop_gradient
 from jax.nn import log_sigmoid
 
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.core.arguments import as_key
+from jaxmc.core.arguments import as_key, require_dimension
+from jaxmc.core.black_box import forgiving
 from jaxmc.core.driver import compiled, stage
-from jaxmc.core.gradients import forbid_gradient, with_derivatives
+from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, is_float, spec_of, take
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.families.multivariate import MultivariateNormal
-from jaxmc.estimation.constructors import as_sample
-from jaxmc.estimation.designs.chains import Chains
+from jaxmc.estimation.constructors import as_sample, unweighted_sample
+from jaxmc.estimation.derivatives import with_log_mass_gradient
+from jaxmc.estimation.designs.chains import Chains, Unlabelled
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.probes.missed_mass import beyond_the_draws, round_size
+from jaxmc.estimation.probes.verdict import scattered_rows, with_verdict
 from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, log_sum, normalize
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.stream import Fork, Stream
+from jaxmc.samplers.importance.poles import changing_tails_fault, redrawn, with_start_tails
+from jaxmc.samplers.importance.student_mixture import Unwhitened
+from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault
 
-_LEAST_OVERLAP = 50
+_LEAST_OVERLAP, _MOST_DIMENSIONS = 50, 4096
 # The two sets of draws may differ about the bridge by this many standard errors.
 _MOST_MISMATCH = 5
 
@@ -49,7 +58,8 @@ def bridge(
     it are then bridged to the second half. The MCSE allows for autocorrelation. The gradient in
     whatever the density closes over is the mean of its own over that second half.
 
-    A mode that the draws have missed is missing from the answer too.
+    A mode that the draws have missed is missing from the answer too. If a probe of some 1,500
+    points finds one, the answer is in doubt. It takes up to 4,096 parameters.
 
     Args:
         key: A PRNG key.
@@ -85,27 +95,49 @@ def bridge(
         sample = as_sample(sample, chains=1, throw=throw)
     if sample._lane_axes:
         raise ValueError("This Sample has lanes. Call bridge on each, under jax.vmap.")
-    if sample.log_weights is not None or type(sample._design) not in (Independent, Chains):
+    if sample.log_weights is not None or type(sample._design) not in (
+        Independent,
+        Unlabelled,
+        Chains,
+    ):
         raise TypeError(
             "bridge needs unweighted draws, independent or from chains. For log Z from "
             "importance sampling, read that Sample's `.log_normalizer`."
         )
-    for path, leaf in jax.tree.leaves_with_path(sample.values):
+    for path, leaf in jax.tree.leaves_with_path(sample._values):
         if not is_float(leaf):
             raise TypeError(
                 f"sample{jax.tree_util.keystr(path)} is discrete, and bridge needs continuous "
                 "draws. Sum it out of the density."
             )
-    coordinates, first = Coordinates.of(take(sample.values, 0), support, "sample")
+    coordinates, first = Coordinates.of(take(sample._values, 0), support, "sample")
+    require_dimension(
+        len(coordinates.low), _MOST_DIMENSIONS, "bridge", "It fits a dense covariance."
+    )
     if sample._size < (least := 4 * (len(coordinates.low) + sample._design.runs)):
         raise ValueError(f"bridge needs at least {least:,} draws here, not {sample._size:,}.")
     target = trace_scalar(log_density, spec_of(first), batch_size=batch_size)
     draws = stop_gradient(sample._for_questions())
-    return _bridge(as_key(key), target, coordinates, draws)._reported(throw)
+    if support is not None:
+        coordinates = with_start_tails(target, coordinates, first)
+    estimate: Estimate
+    estimate, free = _bridge(as_key(key), target, coordinates, draws)
+    rows = scattered_rows(sample._size, round_size(target, sample._size, 256))
+    doubts = _far_mass(*stop_gradient((forgiving(target), coordinates, free)), rows)
+    return with_verdict(estimate, None, doubts)._reported(throw)
 
 
 @compiled()
-def _bridge(key: Array, target: Traced, coordinates: Coordinates, sample: Sample) -> Estimate:
+def _far_mass(target: Traced, coordinates: Coordinates, free: Array, rows: Array) -> Array:
+    log_density = functools.partial(Whitening.plain(coordinates).log_density, target)
+    return beyond_the_draws(jax.vmap(log_density), free, rows, [True])
+
+
+@compiled()
+def _bridge(
+    key: Array, target: Traced, coordinates: Coordinates, sample: Sample
+) -> tuple[Estimate, Array]:
+    """The estimate, and the draws on the unconstrained scale."""
     coordinates = forbid_gradient(
         coordinates, "Cannot differentiate `bridge` in its support. Rescale to fixed bounds."
     )
@@ -115,9 +147,10 @@ def _bridge(key: Array, target: Traced, coordinates: Coordinates, sample: Sample
     def second_halves(x: Array) -> Array:
         return x.reshape(chains, -1, *x.shape[1:])[:, -half:].reshape(-1, *x.shape[1:])
 
-    free = jax.vmap(coordinates.unconstrain)(sample.values)
+    root = Stream.from_key(key)
+    free = redrawn(root.fork(Fork.TAILS), coordinates, sample._values)
     proposal = _fitted_normal(free.reshape(chains, -1, free.shape[1])[:, :half])
-    stream = Stream.from_key(key).fork(Fork.FINAL_DRAWS)
+    stream = root.fork(Fork.FINAL_DRAWS)
     y = jnp.concatenate([second_halves(free), proposal._draw(stream, (chains * half,))])
     points, log_slopes = jax.vmap(coordinates.constrain)(y)
     values = jax.vmap(stop_gradient(target))(points).astype(dtype)
@@ -125,23 +158,29 @@ def _bridge(key: Array, target: Traced, coordinates: Coordinates, sample: Sample
     given, fresh = (values + log_slopes - jax.vmap(proposal._log_density)(y)).reshape(2, -1)
 
     outside = ~jnp.all(jnp.isfinite(free), axis=1)
-    fault = sample.fault | Fault.first(outside, Status.IMPOSSIBLE_DRAW, sample.values)
+    fault = sample.fault | Fault.first(outside, Status.IMPOSSIBLE_DRAW, sample._values)
     spans = proposal._lane_fault().ok & jnp.all(proposal._factor.kept)
     fault |= Fault.when(~spans, Status.DEGENERATE_DRAWS)
     fault |= density_fault(values, points)
     kept = take(points, slice(len(given)))
     fault |= Fault.first(given == -jnp.inf, Status.IMPOSSIBLE_DRAW, kept)
     fault |= Fault.when(jnp.all(fresh == -jnp.inf), Status.NO_MASS)
+    if coordinates.tails is not None:
+        some = take(sample._values, scattered_rows(sample._size, 256))
+        fault |= changing_tails_fault(stop_gradient(target), coordinates, some, jnp.ones(256))
 
     efficiency = jnp.minimum(sample.ess / sample._size, 1).astype(dtype)
     log_z, mcse, ess, df, doubts = _solve(given, fresh, efficiency, sample._design)
-    log_z = with_derivatives(log_z, _log_mean_ratio, (target, stop_gradient(kept), log_z))
+    cover = Reweighted(target, Unwhitened(proposal, Whitening.plain(coordinates)), log_z)
+    source = ScoreSource.of(cover, stream)
+    draws = unweighted_sample(kept, Fault.none(), _score_source=source)
+    log_z = with_log_mass_gradient(log_z, draws)
     return Estimate(
         *fault.nan_if_failed((log_z, mcse, ess, df)),
         info=Info(num_draws=jnp.asarray(sample._size, dtype)),
         fault=fault,
         doubts=doubts | sample.doubts,
-    )
+    ), free
 
 
 def _fitted_normal(chains: Array) -> MultivariateNormal:
@@ -151,11 +190,6 @@ def _fitted_normal(chains: Array) -> MultivariateNormal:
     shift = jnp.mean(steps, axis=0)
     centred = steps - shift[None]
     return MultivariateNormal(rows[0] + shift, matmul(centred.T, centred) / (len(rows) - 1))
-
-
-def _log_mean_ratio(params: tuple[Traced, PyTree, Array]) -> Array:
-    values = jax.vmap(params[0])(params[1]).astype(params[2].dtype)
-    return log_sum(values - stop_gradient(values))
 
 
 class _Side(NamedTuple):

@@ -13,7 +13,7 @@ from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, pytree, static, take
-from jaxmc.core.tracing import Traced, trace_output, trace_scalar
+from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
@@ -26,6 +26,7 @@ from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, log1mexp, normalize
 from jaxmc.points.stream import Fork, Stream
+from jaxmc.samplers.proposal_checks import trace_target, with_proposal_checks
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.samplers.rejection.sampler import as_bound, propose
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -47,6 +48,7 @@ def casella_robert(
     n: int,
     *,
     log_bound: Any,
+    support: Any = None,
     max_proposals: int | None = None,
     batch_size: int | None = None,
     throw: bool = True,
@@ -70,6 +72,7 @@ def casella_robert(
         n: The number of acceptances.
         log_bound: At least `log_density(x) - proposal.log_prob(x)` for every x. `rejection`
             finds one, and gives it as `info.log_bound`.
+        support: As for `importance`.
         max_proposals: How many proposals are made and held, needed or not. The default,
             16 n + 256, serves acceptance rates down to about 8%.
         batch_size: The most points at which a function is evaluated at once, or what fits.
@@ -81,8 +84,9 @@ def casella_robert(
         `num_proposals`, the count up to the last acceptance.
 
     Raises:
-        SamplingError: The bound is exceeded, the density or `f` is NaN or infinite, or
-            `max_proposals` gave fewer than `n` acceptances.
+        SamplingError: The bound is exceeded, the density or `f` is NaN or infinite, the density
+            has mass outside the proposal's support, or `max_proposals` gave fewer than `n`
+            acceptances.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -97,13 +101,15 @@ def casella_robert(
         Casella and Robert (1996). Rao-Blackwellisation of sampling schemes. Biometrika 83.
     """
     dist = as_distribution(proposal, "proposal")
-    target = trace_scalar(log_density, dist._spec, batch_size=batch_size)
+    target = trace_target(log_density, dist, support, batch_size)
     integrand = trace_output(f, dist._spec, "f", batch_size)
     bound, n = as_bound(log_bound), as_count(n)
     if max_proposals is None:
         max_proposals = _PROPOSALS_A_DRAW * n + _SPARE_PROPOSALS
     size = as_count(max_proposals, "max_proposals", least=n, most=_MOST_PROPOSALS)
-    return _casella_robert(as_key(key), integrand, target, dist, bound, n, size)._reported(throw)
+    estimate: Estimate
+    estimate, log_z = _casella_robert(as_key(key), integrand, target, dist, bound, n, size)
+    return with_proposal_checks(estimate, target, dist, log_z, n, (bound, 1.0))._reported(throw)
 
 
 @pytree
@@ -142,7 +148,8 @@ def acceptance_chances(log_accept: Array, last: Array, n: int) -> Array:
 @compiled("n", "size")
 def _casella_robert(
     key: Array, f: Traced, target: Traced, proposal: Distribution, bound: Array, n: int, size: int
-) -> Estimate:
+) -> tuple[Estimate, Array]:
+    """The estimate, and log Z."""
     stream, source, dtype = Stream.from_key(key), stop_gradient(proposal), target.output_spec.dtype
     bound = stop_gradient(bound).reshape(()).astype(dtype)
     points, uniforms = propose(stream.fork(Fork.REJECTION), jnp.int32(0), source, size, dtype)
@@ -182,7 +189,7 @@ def _casella_robert(
     better = dataclasses.replace(better, info=plain.info)
     return with_variance_saved(
         better, plain, plain=plain, importance=importance, num_proposals=proposals
-    )
+    ), log_z
 
 
 def inclusion_probabilities(logits: Array, heads: int) -> Array:

@@ -1,13 +1,8 @@
-"""Whether a user's proposal leaves out a part of the integral, or cannot resolve it.
-
-Its own draws cannot tell, so a few are shifted along one coordinate by the difference of two
-others. A shift keeps volumes. Where it leads out of the proposal's support, the integrand there
-over the density of the unshifted draw estimates the missing part that such shifts reach. An
-expectation is also probed with draws of its own distribution, which find a large part anywhere.
-"""
+"""The probes of a streamed integral: for a part that it misses, for piles and for jumps."""
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,85 +10,135 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.core.black_box import forgiving
 from jaxmc.core.driver import compiled
-from jaxmc.core.pytree import PyTree, as_columns, flatten, take
+from jaxmc.core.pytree import PyTree, as_columns, has_floats, take
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, may_jump, paths
+from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
+from jaxmc.estimation.probes.piles import pile_fault, probe_count
+from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, with_verdict
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
-from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.piles import PROBES, TOLERABLE_BIAS, pile_doubt
-from jaxmc.status import Doubt, doubt_if
+from jaxmc.numerics.logspace import finite_max, log_sum
+from jaxmc.points.tail_probability import TailProbability
+from jaxmc.status import Doubt, Fault, Status, doubt_if
 
-_PER_COORDINATE, _MOST_NUMBERS = 32, 2**20
+# In MCSE: a point is far if one draw there would outweigh all the others by the first of these,
+# and such points matter if together they would move the estimate by the second.
+_FAR_DRAW, _FAR_MASS = 30.0, 5.0
 
 
-def with_coverage_doubt(estimate: Estimate, integral: Integral) -> Estimate:
-    """The estimate, in doubt if a part that matters is missing. A black box is spared the calls."""
-    if integral.f.is_black_box:
+def with_coverage_checks(estimate: Estimate, integral: Integral, n: int) -> Estimate:
+    """The estimate, failed if a part that matters lies outside its proposal's support."""
+    inputs = _for_probes(integral, estimate)
+    fault, doubts = _missed(
+        *inputs, stop_gradient(estimate.ess), math.log(n), round_size(integral.f, n, 128)
+    )
+    return with_verdict(estimate, fault if integral.source._is_bounded else None, doubts)
+
+
+def with_pile_check(estimate: Estimate, integral: Integral, n: int) -> Estimate:
+    """The estimate, failed if draws that have rounded onto a bound bias it."""
+    source = integral.source
+    if not source._is_bounded or not has_floats(source._spec):
         return estimate
-    doubts = _doubts(integral, estimate.value, estimate.mcse, estimate.doubts)
-    return dataclasses.replace(estimate, doubts=doubts)
+    if integral.target is not None and source._may_have_atoms:
+        return estimate
+    fault = _piled(*_for_probes(integral, estimate), probe_count(n, source._spec))
+    return with_verdict(estimate, fault)
 
 
-@compiled()
-def _doubts(integral: Integral, value: PyTree, mcse: PyTree, doubts: Array) -> Array:
-    integral, value, mcse = stop_gradient((integral, value, mcse))
-    value, mcse = (as_columns(take(x, None), integral.dtype)[0] for x in (value, mcse))
-    draws, probes, log_weights = _probes(integral)
-    missed = jax.vmap(integral.source._log_density)(probes) == -jnp.inf
-    missed &= jnp.isfinite(log_weights)
+def with_jump_sizes(integral: Integral, n: int) -> Integral:
+    """The integral with the size of the jumps in its terms, which even points may hide."""
+    source, target = integral.source, integral.target
+    is_smooth = source._pathwise and not (source._may_separate or may_jump(integral.f))
+    if n < 4 * STEPS or (is_smooth and (target is None or integral.law is None)):
+        return integral
+    still = stop_gradient(dataclasses.replace(integral, f=forgiving(integral.f)))
+    return dataclasses.replace(integral, log_jumps=_log_jumps(still))
 
-    def log_size(points: PyTree) -> Array:
+
+def _for_probes(integral: Integral, estimate: Estimate) -> tuple[Integral, PyTree, PyTree]:
+    integral = dataclasses.replace(integral, f=forgiving(integral.f), controls=None)
+    return stop_gradient((integral, estimate.value, estimate.mcse))
+
+
+def _row(tree: PyTree, integral: Integral) -> Array:
+    return as_columns(take(tree, None), integral.dtype)[0]
+
+
+def _values_where(wanted: Array, integral: Integral, points: PyTree) -> Array:
+    """With a wanted point in place of the others. Outside its range `f` need not even return."""
+    f, first = integral.f, jnp.argmax(wanted)
+    points = take(points, jnp.where(wanted, jnp.arange(len(wanted)), first))
+    return evaluate(f, f.sparing(wanted, points), integral.dtype)
+
+
+def _terms(integral: Integral, points: PyTree, log_unit: Array | None) -> tuple[Array, Array]:
+    """What is averaged, over exp(`log_unit`); and that unit, which is by default the largest."""
+    log_ratios = integral.log_ratios(points)[0][:, None]
+    wanted = log_ratios[:, 0] > -jnp.inf
+    rows = _values_where(wanted, integral, points)
+    logs = log_ratios + (rows if integral.log else jnp.zeros_like(rows))
+    log_unit = finite_max(logs, 0) if log_unit is None else log_unit
+    terms = jnp.exp(logs - log_unit) * (1 if integral.log else rows)
+    return jnp.where(wanted[:, None], terms, 0), log_unit
+
+
+@compiled("count")
+def _missed(
+    integral: Integral, value: PyTree, mcse: PyTree, ess: PyTree, log_n: Any, count: int
+) -> tuple[Fault, Array]:
+    value, mcse = _row(value, integral), _row(mcse, integral)
+
+    def log_sizes(wanted: Array, points: PyTree) -> Array:
         """Of `f`, in units of the MCSE."""
-        rows = evaluate(integral.f, points, integral.dtype)
-        return (rows - value if integral.log else jnp.log(jnp.abs(rows))) - jnp.log(mcse)
+        rows = _values_where(wanted, integral, points)
+        logs = (rows - value if integral.log else jnp.log(jnp.abs(rows))) - jnp.log(mcse)
+        # Far out, f may overflow where the density has long since made it count for nothing.
+        logs = jnp.where(jnp.isfinite(rows) & ~jnp.isnan(logs), logs, -jnp.inf)
+        return log_sum(jnp.minimum(logs, 1e30).T)
 
     def log_integrand(points: PyTree) -> Array:
         assert integral.target is not None
-        above: Array = jax.vmap(integral.target)(points)
-        return log_size(_only(above > -jnp.inf, points)) + above[:, None]
+        above = jax.vmap(integral.target)(points)
+        return jnp.where(above > -jnp.inf, log_sizes(above > -jnp.inf, points) + above, -jnp.inf)
 
-    def matters(missed: Array) -> Array:
-        shares = jnp.minimum(jnp.exp(log_size(_only(missed, probes)) + log_weights[:, None]), 1)
-        shares = jnp.where(missed[:, None] & ~jnp.isnan(shares), shares, 0)
-        # One probe alone may have rounded onto a bound.
-        return missed & jnp.any(jnp.sum(shares, axis=0) - jnp.max(shares, axis=0) > TOLERABLE_BIAS)
+    # In MCSE, the size of an ordinary term: its mean and its standard deviation.
+    usual = (1 if integral.log else jnp.abs(value)) / mcse + jnp.sqrt(_row(ess, integral))
+    log_limit = log_n + jnp.log(_FAR_DRAW + jnp.nansum(usual))
+    tolerances = jnp.log(TOLERABLE_BIAS), jnp.log(_FAR_MASS)
+    draws = integral.source._draw(fixed_stream(), (count,))
+    missed = missed_by_proposal(log_integrand, integral.source, draws, True, tolerances, log_limit)
+    fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
+    if integral.law is not None and integral.source._is_bounded:
+        # The distribution's own draws reach a part that no shift does, as under a parent.
+        own = integral.law._draw(fixed_stream(), (count,))
+        outside = jax.vmap(integral.source._log_density)(own) == -jnp.inf
 
-    doubts |= doubt_if(lazy_cond(jnp.any(missed), matters, missed), Doubt.UNCOVERED)
-    return doubts | pile_doubt(log_integrand, integral.source, draws)
+        def measured(_: Fault) -> Fault:
+            shares = jnp.minimum(jnp.exp(log_sizes(outside, own)) / count, TOLERABLE_BIAS / 2)
+            matters = jnp.sum(shares, where=outside) > TOLERABLE_BIAS
+            return Fault.when(matters, Status.UNCOVERED, take(own, jnp.argmax(outside)))
+
+        fault |= lazy_cond(jnp.any(outside), measured, Fault.none())
+    return fault.about_an_integrand(), doubt_if(missed.far, Doubt.UNCOVERED)
 
 
-def _only(wanted: Array, points: PyTree) -> PyTree:
-    """With a wanted point in place of the others. Outside its range `f` need not even return."""
-    return take(points, jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted)))
+@compiled("count")
+def _piled(integral: Integral, value: PyTree, mcse: PyTree, count: int) -> Fault:
+    log_unit = _row(value, integral) if integral.log else jnp.zeros((), integral.dtype)
+    draws = integral.source._draw(fixed_stream(), (count,))
+    return pile_fault(
+        lambda x: _terms(integral, x, log_unit)[0], draws, jnp.ones(count), _row(mcse, integral)[0]
+    )
 
 
-def _probes(integral: Integral) -> tuple[PyTree, PyTree, Array]:
-    """Draws of the proposal; and other points, with their log weights in an integral of `f`."""
-    assert integral.target is not None
+@compiled()
+def _log_jumps(integral: Integral) -> Array:
     source = integral.source
-    width = sum(x.size for x in jax.tree.leaves(source._spec))
-    count = max(min(max(PROBES, _PER_COORDINATE * width), _MOST_NUMBERS // width), 3)
-    # A fixed key, so that lanes which differ only in their keys share this work.
-    stream = Stream.from_key(jax.random.key(0))
-    draws = source._draw(stream, (count,))
-    probes = _shifted(draws, width)
-    logs = jax.vmap(integral.target)(probes) - jax.vmap(source._log_density)(draws)
-    logs += math.log(width)
-    if integral.law is not None:
-        own = integral.law._draw(stream, (count,))
-        probes = jax.tree.map(lambda a, b: jnp.concatenate([a, b], dtype=a.dtype), probes, own)
-        logs = jnp.pad(logs, (0, count))
-    return draws, probes, logs - math.log(count)
-
-
-def _shifted(draws: PyTree, width: int) -> PyTree:
-    """Each draw with one of its `width` coordinates moved, and these by turns."""
-    leaves, structure = flatten(draws)
-    coordinate, moved = jnp.arange(len(leaves[0]))[:, None] % width, []
-    for leaf in leaves:
-        x = leaf.reshape(len(leaf), -1)
-        other = x if x.dtype == bool else x + (jnp.roll(x, 1, 0) - jnp.roll(x, 2, 0))
-        moved.append(jnp.where(coordinate == jnp.arange(x.shape[1])[None], other, x))
-        coordinate -= x.shape[1]
-    return structure.unflatten([x.reshape(y.shape) for x, y in zip(moved, leaves, strict=True)])
+    u = (paths(source._dim).reshape(-1, source._dim) + 0.5) / STEPS
+    points = source._from_levels(TailProbability.from_uniform(jnp.asarray(u, source._float)))
+    terms, log_unit = _terms(integral, points, None)
+    return jnp.log(largest_jumps(terms)) + log_unit[0]

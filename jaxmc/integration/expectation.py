@@ -13,6 +13,7 @@ from jax.sharding import AxisType, Mesh
 
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, one_of, require
 from jaxmc.core.driver import compiled
+from jaxmc.core.gradients import IGNORED
 from jaxmc.core.pytree import PyTree, spec_of
 from jaxmc.core.tracing import Traced, trace, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
@@ -26,13 +27,13 @@ from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.adaptive.learn import learn, reuse, with_pilot
 from jaxmc.integration.adaptive.proposal import Faces, LearntProposal
 from jaxmc.integration.boxed_proposal import BoxedProposal
-from jaxmc.integration.coverage import with_coverage_doubt
+from jaxmc.integration.coverage import with_coverage_checks, with_jump_sizes, with_pile_check
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.direct import check_points, draw_sample
+from jaxmc.samplers.direct import REPLICATES, check_points, draw_sample
 from jaxmc.samplers.importance.sampler import importance_sample
 from jaxmc.status import Doubt, Fault, doubt_if
 
@@ -71,13 +72,12 @@ def expectation(
             So up to an eighth of an `n` that is no power of two goes unused.
         points: As for `draw`.
         proposal: Draw from this instead, and weight by the ratio of the two densities. If it
-            leaves out a part of `dist` where `f` is not zero, the result is in doubt.
+            leaves out a part of `dist` where `f` is not zero, that is a failure.
         control_variates: Pairs `(g, known_mean)`, as for `Sample.expectation`.
         tol: Stop once every MCSE is below this. If `n` comes first, it is not `.reliable`.
         rtol: The same, relative to each value. With both, the looser one counts.
         log: `f` returns the log of the integrand, and the Estimate is of the log of its mean.
-        gradient: "score" for an `f` with a hidden jump, or for second derivatives across a
-            kink such as `maximum`, which otherwise raise. As for `Sample.expectation`.
+        gradient: As for `Sample.expectation`.
         batch_size: About how many draws are in memory at once. From 256 up it changes the
             answer only by rounding, and by where a run with a tolerance stops.
         mesh: A `jax.sharding.Mesh` whose devices share each batch. With several hosts, all
@@ -90,7 +90,8 @@ def expectation(
         An Estimate, whose `info.num_draws` says how many draws it used.
 
     Raises:
-        SamplingError: `f` is NaN or infinite at a draw, or the distribution failed.
+        SamplingError: `f` is NaN or infinite at a draw, or still changes where many draws have
+            rounded onto a bound; the proposal leaves out a part; or the distribution failed.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -102,7 +103,7 @@ def expectation(
     if proposal is not None:
         # The expectation does not depend on a proposal that covers `dist`, nor on its bounds.
         source = stop_gradient(_as_proposal(proposal, law._spec))
-        target = trace_scalar(functools.partial(law._call, "_log_density"), source._spec)
+        target = trace_scalar(functools.partial(law._call, "_scored_density"), source._spec)
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
     integral = Integral(
@@ -117,7 +118,8 @@ def expectation(
     )
     estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
     if proposal is not None:
-        estimate = with_coverage_doubt(estimate, integral)
+        estimate = with_coverage_checks(estimate, integral, as_count(n, most=MOST_DRAWS))
+    estimate = with_pile_check(estimate, integral, as_count(n, most=MOST_DRAWS))
     return as_complex(estimate)._reported(throw)
 
 
@@ -145,7 +147,7 @@ def integrate(
     of `n` on learning a proposal that follows |f|: its peaks, poles, steps and tails. That is kept
     if it beats even points, and the answer comes from fresh points alone. A peak that none of the
     pilot's points comes near is missed. The value is differentiable in the bounds and in whatever
-    a continuous `f` closes over.
+    `f` closes over, also if that moves a jump.
 
     Args:
         key: A PRNG key.
@@ -212,7 +214,7 @@ def integrate(
         if learnt is not None:
             return with_pilot(found, learnt, log)
         if given is not None:  # It may hold a function, which could not be pickled.
-            return with_coverage_doubt(found, integral)
+            return with_pile_check(with_coverage_checks(found, integral, count), integral, count)
         return dataclasses.replace(found, info=Info(**vars(found.info), proposal=integral.source))
 
     return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(
@@ -223,9 +225,11 @@ def integrate(
 def _over_a_box(
     f: Traced, low: Array, high: Array, proposal: Distribution | None, log: bool
 ) -> Integral:
-    inside = trace_scalar(
-        lambda x: jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf), spec_of(low)
-    )
+    @jax.named_scope(IGNORED)  # The proposal's boundary terms follow these walls.
+    def log_indicator(x: Array) -> Array:
+        return jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf)
+
+    inside = trace_scalar(log_indicator, spec_of(low))
     if isinstance(proposal, LearntProposal):
         return Integral(
             f, proposal, inside, None, Fault.none(), log, law=Faces(low, high, proposal)
@@ -273,6 +277,9 @@ def _estimate(
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     if check_points(points, integral.source, n) == "midpoint":
         return midpoint_estimate(integral, tolerances, as_count(n))
+    # On a line a pilot has measured the jumps already.
+    if points in REPLICATES and (spent is None or integral.source._spec.size > 1):
+        integral = with_jump_sizes(integral, n)
     batch = None if batch_size is None else as_count(batch_size, "batch_size")
     return streamed_estimate(
         as_key(key), integral, tolerances, points, n, batch, mesh, progress, spent
@@ -295,7 +302,7 @@ def midpoint_estimate(
         origin = ScoreSource.of(
             integral.reweighted(stop_gradient(sample._log_mass)), Stream.from_key(unused)
         )
-        doubts = sample.doubts | integral.doubts(sample.values)
+        doubts = sample.doubts | integral.doubts(sample._values)
         sample = dataclasses.replace(sample, _score_source=origin, doubts=doubts)
     sample = dataclasses.replace(sample, fault=integral.fault | sample.fault)
     if integral.controls is not None:

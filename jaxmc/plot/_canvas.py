@@ -45,11 +45,16 @@ def panels(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> np.nda
     return found.reshape(shape)
 
 
+def as_text(name: str | None) -> str | None:
+    """A user's name, which Matplotlib would read as a formula between two dollar signs."""
+    return name and str(name).replace("$", r"\$")
+
+
 def series_label(label: str | None, name: str, several: bool) -> str | None:
     """What the legend calls one coordinate of a Sample that the user calls `label`."""
     text = ": ".join(filter(None, [label, name if several else None]))
     # A legend leaves out labels that start with an underscore.
-    return (f" {text}" if text.startswith("_") else text) or None
+    return as_text(f" {text}" if text.startswith("_") else text) or None
 
 
 def legend(ax: Axes, **options: Any) -> None:
@@ -73,4 +78,4 @@ def remark_doubts(ax: Axes, result: Result, label: str | None = None) -> None:
     """Names the doubts about a result, if there are any."""
     if doubts := Doubt(int(result.doubts)):
         names = ", ".join(str(doubt.name) for doubt in doubts)
-        remark(ax, f"{label + ' is ' if label else ''}unreliable: {names}", ALARM)
+        remark(ax, f"{f'{as_text(label)} is ' if label else ''}unreliable: {names}", ALARM)

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxmc.estimation.sample import Sample, identity
 from jaxmc.plot._bins import bin_edges, is_whole
-from jaxmc.plot._canvas import ink, legend, one_axes, remark, remark_doubts, series_label
+from jaxmc.plot._canvas import as_text, ink, legend, one_axes, remark, remark_doubts, series_label
 from jaxmc.plot._reading import Function, Names, log_curve, outputs, probabilities, require_sample
 
 _CURVE_POINTS = 2048
@@ -75,7 +75,7 @@ def histogram(
             ax.set_ylim(0, top)
     if whole:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    ax.set(xlabel="" if several else next(iter(columns)))
+    ax.set(xlabel="" if several else as_text(next(iter(columns))))
     ax.set(ylabel="probability" if whole else "density")
     remark_doubts(ax, sample)
     legend(ax)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxmc.estimation.sample import Sample, identity
 from jaxmc.plot._bins import bin_edges, is_whole
-from jaxmc.plot._canvas import panels, remark, remark_doubts
+from jaxmc.plot._canvas import as_text, panels, remark, remark_doubts
 from jaxmc.plot._histogram import bin_masses
 from jaxmc.plot._reading import Function, Names, outputs, probabilities, require_sample
 
@@ -84,5 +84,5 @@ def _with_margins(edges: np.ndarray) -> tuple[float, float]:
 
 def _label(panel: Axes, below: str | None, beside: str | None) -> None:
     """Only the outer panels carry names and numbers."""
-    panel.set(xlabel=below, ylabel=beside)
+    panel.set(xlabel=as_text(below), ylabel=as_text(beside))
     panel.tick_params(labelbottom=below is not None, labelleft=beside is not None)

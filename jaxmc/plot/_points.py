@@ -9,7 +9,7 @@ from jaxmc.core.arguments import as_array
 from jaxmc.estimation.display.columns import has_values, named_columns
 from jaxmc.estimation.sample import Sample, identity
 from jaxmc.plot._bins import window
-from jaxmc.plot._canvas import legend, one_axes, remark, remark_doubts
+from jaxmc.plot._canvas import as_text, legend, one_axes, remark, remark_doubts, series_label
 from jaxmc.plot._reading import Function, Names, chosen, outputs, probabilities, require_sample
 from jaxmc.status import Result
 
@@ -54,9 +54,15 @@ def points(
     sizes = np.minimum(np.clip(3000 / effective, 1, 16) * effective * weights, _LARGEST_DOT)
     dense = len(x) > _MOST_VECTOR_DOTS
     ax.scatter(
-        x, y, sizes, linewidths=0, alpha=0.5 if dense else 0.9, label=label, rasterized=dense
+        x,
+        y,
+        sizes,
+        linewidths=0,
+        alpha=0.5 if dense else 0.9,
+        label=series_label(label, "", several=False),
+        rasterized=dense,
     )
-    ax.set(xlabel=x_name, ylabel=y_name)
+    ax.set(xlabel=as_text(x_name), ylabel=as_text(y_name))
     if all(0 <= v.min() < 0.25 and 0.75 <= v.max() <= 1 for v in (x, y)):
         ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
         for axis in (ax.xaxis, ax.yaxis):

@@ -9,7 +9,7 @@ from jaxmc.estimation.display.columns import entry_names, flat
 from jaxmc.estimation.export import chain_count
 from jaxmc.estimation.sample import Sample, identity
 from jaxmc.plot._bins import is_whole
-from jaxmc.plot._canvas import panels, remark_doubts
+from jaxmc.plot._canvas import as_text, panels, remark_doubts
 from jaxmc.plot._reading import Function, Names, outputs, require_sample
 
 
@@ -44,7 +44,7 @@ def trace(sample: Sample, f: Function = identity, *, names: Names = None, ax: An
         paths = column.astype(float).reshape(chains, -1).T
         panel.plot(paths, linewidth=0.6, alpha=0.7, drawstyle="steps-mid" if whole else "default")
         panel.yaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
-        panel.set(ylabel=name, xlim=(0, max(len(paths) - 1, 1)))
+        panel.set(ylabel=as_text(name), xlim=(0, max(len(paths) - 1, 1)))
         panel.tick_params(labelbottom=panel is axes[-1])
         if np.isfinite(r_hats.get(name, np.nan)):
             panel.set_title(f"R-hat {r_hats[name]:.2f}", loc="left", fontsize="small")

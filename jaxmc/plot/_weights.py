@@ -11,7 +11,16 @@ from jaxmc.estimation.display.columns import require_single
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weights.psis import SmoothedWeights, smooth_log_weights
 from jaxmc.numerics.pareto import tail_length
-from jaxmc.plot._canvas import MUTED, ink, legend, one_axes, remark, remark_doubts, series_label
+from jaxmc.plot._canvas import (
+    MUTED,
+    as_text,
+    ink,
+    legend,
+    one_axes,
+    remark,
+    remark_doubts,
+    series_label,
+)
 from jaxmc.status import Result
 
 # Beyond the first ranks, dots would only pile up on a log axis.
@@ -56,7 +65,10 @@ def weights(sample: Sample | Any, *, label: str | None = None, ax: Axes | None =
     if ax.dataLim.y0 < _LEAST_SHOWN:
         ax.set_ylim(_LEAST_SHOWN, 2 * ax.dataLim.y1)
     if ranks[-1] < n:
-        remark(ax, f"{label + ': ' if label else ''}{n - ranks[-1]:,} of {n:,} weights are zero")
+        remark(
+            ax,
+            f"{f'{as_text(label)}: ' if label else ''}{n - ranks[-1]:,} of {n:,} weights are zero",
+        )
     remark_doubts(ax, judged, label)
     legend(ax, loc="lower left")
     return ax

@@ -41,6 +41,8 @@ class Fork:
     SHUFFLE, JITTER = range(2)
     TARGET_BOUNDS = 0
     JOINT_DRAWS, JOINT_BOUNDS, JOINT_REDRAWS = range(3)
+    TAILS = 2**31 - 5
+    JUMPS, FRESH_MASS, RARE_OUTCOMES = range(2**31 - 4, 2**31 - 1)  # Beside those of any bounds.
     SMALL_COUNTS = 0
     SMALL_SHAPES = 0
     CHI_SQUARED = 0

@@ -20,16 +20,20 @@ from jaxmc.core.arguments import (
     refuse_named_support,
     require,
 )
+from jaxmc.core.black_box import forgiving
 from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm
+from jaxmc.distributions.families.continuous import Uniform
+from jaxmc.estimation.derivatives import with_log_mass_gradient
 from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.probes.missed_mass import Probed, missed_mass, round_size
+from jaxmc.estimation.probes.verdict import scattered_rows, with_verdict
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import ScoreSource
-from jaxmc.estimation.weighted_mean import with_log_mass_gradient
+from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.numerics.quadrature_error import midpoint_error
@@ -42,6 +46,10 @@ from jaxmc.status.detection import density_fault
 _MOST_NUMBERS = 2**28
 # The share of the mass beyond one face that puts a grid in doubt: a normal law cut at 3.1 sd.
 _MOST_BEYOND = 1e-3
+# The same for what a probe finds, which is far rougher.
+_MOST_FAR = 0.05
+# Beside a last cell with less mass than this, a density of zero may be an underflow.
+_LEAST_END = 1e-25
 # The relative error of Z along one axis that does so: a normal law with cells of about 1 sd.
 _MOST_ERROR = 0.1
 
@@ -64,12 +72,11 @@ def grid(
     from face to face, plus its roughness. To that is added what the mass outside the box would
     change, judging by the density's decay at the faces. A probability or a quantile is known to
     about half a cell. The Sample is not `.reliable` if the cells are too wide for the density, or
-    if over 0.1% of the mass seems to lie beyond a face. A mode outside the box, or one that falls
-    between the points, goes unseen.
+    if over 0.1% of the mass seems to lie beyond a face, or if a probe of a few hundred points
+    finds a mode outside the box. One that falls between the points goes unseen.
 
     Estimates and log Z are differentiable in the bounds and in whatever the density closes
-    over, unless that moves a jump of the density. `resample(key, n, jitter=True)` gives
-    equally weighted draws that fill the cells.
+    over. `resample(key, n, jitter=True)` gives equally weighted draws that fill the cells.
 
     Args:
         log_density: Takes one point, shaped like the bounds; -inf where there is no mass.
@@ -113,7 +120,14 @@ def grid(
     way_out = "use `importance`, whose memory does not grow like that with the dimension"
     require_size(n, low.size, _MOST_NUMBERS // low.size, way_out)
     box = _Box(trace_scalar(log_density, spec_of(low), batch_size=batch_size), low, high, n)
-    return _grid(box, closed)._reported(throw)
+    sample: Sample
+    sample, closed = _grid(box, closed)
+    still = stop_gradient(dataclasses.replace(box, target=forgiving(box.target)))
+    inputs: tuple[Any, Any, Any] = stop_gradient(
+        (sample._values, sample.log_weights, sample.doubts)
+    )
+    doubts = _far_mass(still, closed, *inputs, round_size(box.target, _MOST_NUMBERS, 128))
+    return with_verdict(sample, None, doubts)._reported(throw)
 
 
 def _on_support(support: Any, low: Array, high: Array) -> tuple[Array, Array]:
@@ -180,7 +194,12 @@ class _Law:
     log_total: Array  # Of the density at the midpoints.
     _pathwise = False
 
-    def _log_density(self, x: Array) -> Array:
+    def _cover(self) -> Reweighted:
+        box = stop_gradient(self.box)
+        log_z = self.log_total + jnp.sum(jnp.log(box.widths))
+        return Reweighted(self.box.target, Uniform(box.low, box.high), log_z)
+
+    def _scored_density(self, x: Array) -> Array:
         value: Array = self.box.target(x)
         return value
 
@@ -199,7 +218,8 @@ class _Law:
 
 
 @compiled()
-def _grid(box: _Box, closed: Array) -> Sample:
+def _grid(box: _Box, closed: Array) -> tuple[Sample, Array]:
+    """The Sample, and the faces at which the density ends."""
     n, d, still = box.n, box.low.size, stop_gradient(box)
     values = box.points(digits_of(jnp.arange(n**d, dtype=jnp.int32), n, d))
     logs = still.evaluate(stop_gradient(values))
@@ -214,7 +234,8 @@ def _grid(box: _Box, closed: Array) -> Sample:
     lines = [design.lines(weights, axis) for axis in range(d)]
     marginals = jnp.stack([jnp.sum(x, axis=(1, 2)) for x in lines])
     ends = stop_gradient(jnp.stack([marginals[:, 0], marginals[:, -1]], axis=1))
-    beyond = jnp.where(closed, 0, _mass_beyond(still, ends, log_total))
+    beyond, vanishes = _mass_beyond(still, ends, log_total)
+    beyond = jnp.where(closed, 0, beyond)
     design = dataclasses.replace(design, beyond=beyond / jnp.where(ends > 0, ends, 1))
 
     coarse = jnp.stack([midpoint_error(x) for x in stop_gradient(lines)]) > _MOST_ERROR
@@ -234,7 +255,30 @@ def _grid(box: _Box, closed: Array) -> Sample:
     origin = ScoreSource.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))
     sample = Sample(values, log_weights, ess, k, info, design, origin, fault=fault, doubts=doubts)
     log_z = log_total + jnp.sum(jnp.log(still.widths))
-    return dataclasses.replace(sample, _evidence=_evidence(sample, log_z))
+    return dataclasses.replace(sample, _evidence=_evidence(sample, log_z)), closed | vanishes
+
+
+@compiled("count")
+def _far_mass(
+    box: _Box, closed: Array, values: Array, log_weights: Array, doubts: Array, count: int
+) -> Array:
+    """The doubt if a probe finds mass beyond an open face, as in another mode."""
+    levels = (scattered_rows(count, count) + 0.5) / count
+    rows = jnp.searchsorted(jnp.cumsum(jnp.exp(log_weights)), jnp.asarray(levels, values.dtype))
+    draws = values[jnp.minimum(rows, len(values) - 1)]
+    at_draws = box.evaluate(draws)
+
+    def probe(points: Array) -> Probed:
+        x = points.reshape(count, -1)
+        past = jnp.stack([x < box.low.reshape(1, -1), x > box.high.reshape(1, -1)], axis=2)
+        far = jnp.any(past, axis=(1, 2)) & ~jnp.any(past & closed[None], axis=(1, 2))
+        logs = box.evaluate(box.target.sparing(far, points))
+        return Probed(
+            jnp.where(far, logs, -jnp.inf), logs - at_draws - math.log(_MOST_FAR), far & False, far
+        )
+
+    is_news = doubts & int(Doubt.MASS_AT_EDGE) == 0
+    return doubt_if(is_news & missed_mass(probe, draws, [True]).far, Doubt.UNCOVERED)
 
 
 def _where_alive(params: tuple[_Box, Array, Array]) -> Array:
@@ -245,8 +289,10 @@ def _where_alive(params: tuple[_Box, Array, Array]) -> Array:
     )
 
 
-def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> Array:
+def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> tuple[Array, Array]:
     """The mass past each face, if the density kept falling as it does over the last half cell.
+
+    Also whether the density has mass in that cell, but vanishes on the face or just outside it.
 
     Args:
         box: The density and its cells.
@@ -261,7 +307,8 @@ def _mass_beyond(box: _Box, ends: Array, log_total: Array) -> Array:
     found = jax.lax.map(mass, jnp.stack([low, high, low - step, high + step]))
     on, outside = found[:2].T, found[2:].T
     decay = jnp.maximum(2 * jnp.log(ends / on), 1 / box.n)
-    return jnp.where((on > 0) & (outside > 0), jnp.minimum(on / decay, 1), 0)
+    goes_on = (on > 0) & (outside > 0)
+    return jnp.where(goes_on, jnp.minimum(on / decay, 1), 0), ~goes_on & (ends > _LEAST_END)
 
 
 def _evidence(sample: Sample, log_z: Array) -> Estimate:

@@ -15,6 +15,7 @@ from jaxmc.status.reporting import (
     describe_doubts,
     doubt_if,
     is_concrete,
+    on_host,
 )
 
 __all__ = [
@@ -28,4 +29,5 @@ __all__ = [
     "describe_doubts",
     "doubt_if",
     "is_concrete",
+    "on_host",
 ]

@@ -33,6 +33,10 @@ class Status(enum.IntEnum):
     SINGULAR_COVARIANCE = 24
     LOW_ACCEPTANCE = 25
     DISCRETE_VARIABLE = 26
+    UNCOVERED = 27
+    ROUNDED_TO_BOUND = 28
+    WRONG_TERMS = 29
+    BLURRED_DRAWS = 30
 
 
 class Doubt(enum.IntFlag):

@@ -31,13 +31,15 @@ def weights_fault(log_weights: Array) -> Fault:
     return invalid | Fault.when(jnp.max(log_weights) == -jnp.inf, Status.NO_MASS)
 
 
+def is_marked(x: Array) -> Array:
+    """Where draws are marked as failed: NaN, or the lowest integer of 32 bits or more."""
+    is_count = x.dtype.kind == "i" and x.dtype.itemsize >= 4
+    return x == jnp.iinfo(x.dtype).min if is_count else x != x
+
+
 def draws_fault(values: Any) -> Fault:
     """A failure if any draw is marked as failed."""
-
-    def marked(x: Array) -> Array:
-        return jnp.any(x == jnp.iinfo(x.dtype).min if x.dtype.kind == "i" else x != x)
-
-    failed = jnp.stack([marked(leaf) for leaf in jax.tree.leaves(values)])
+    failed = jnp.stack([jnp.any(is_marked(leaf)) for leaf in jax.tree.leaves(values)])
     return Fault.when(jnp.any(failed), Status.INVALID_PARAMETER)
 
 

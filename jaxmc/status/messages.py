@@ -10,7 +10,8 @@ WIDER = {
 }
 FAULTS = {
     Status.INVALID_PARAMETER: (
-        "a parameter is NaN or out of range (such as scale <= 0 or low >= high). "
+        "a parameter is NaN or out of range (such as scale <= 0, low >= high, or a rate whose "
+        "counts would not fit the integers). "
         "Make the same call outside jit and vmap to see which. In a Joint, look for a "
         "parent whose draws can put its child's parameter out of range. For a family of your "
         "own, `log_prob` may not be normalised: test it with `check_univariate`."
@@ -108,13 +109,30 @@ FAULTS = {
         'follow from others, or name their `support`, such as "simplex".'
     ),
     Status.SINGULAR_COVARIANCE: (
-        "the covariance or scale matrix is singular to rounding (rank {amount:.0f}), and a box "
-        "needs one of full rank. Leave out coordinates that follow from others, add a little to "
-        "the diagonal, or {wider}."
+        "the covariance or scale matrix is singular to rounding (rank {amount:.0f}), and draws "
+        "from a box need one of full rank. Leave out coordinates that follow from others, add a "
+        "little to the diagonal, or {wider}."
     ),
     Status.LOW_ACCEPTANCE: (
         "exact draws from this box are out of reach (acceptance rate about {amount:.1g}). Use "
         "`gibbs` on the uncut law's `log_prob`, with the box as `support`."
+    ),
+    Status.UNCOVERED: (
+        "the density has mass outside the proposal's support{at}, which no draw can reach. Use a "
+        "wider proposal or, if the density is meant to end there, declare `support=(low, high)`."
+    ),
+    Status.ROUNDED_TO_BOUND: (
+        "many draws lie nearer to a bound than floats resolve{at}, and the function or the density "
+        "still changes there. Work on the log scale, with `Gamma.log()`, `Beta.logit()`, "
+        "`Dirichlet.log()` or a density of log x; or {wider}."
+    ),
+    Status.BLURRED_DRAWS: (
+        "float32 cannot tell these draws apart: their spread is too small for their size. Subtract "
+        "a constant first, or {wider}."
+    ),
+    Status.WRONG_TERMS: (
+        "the terms that were read from the density's program do not add up to the density, so its "
+        "entries cannot be redrawn together. Give it the update 'serial', or one of your own."
     ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
@@ -123,6 +141,10 @@ FAULTS = {
 }
 
 INTEGRAND_FAULTS = {
+    Status.UNCOVERED: (
+        "the proposal has no mass{at}, where the integrand has, so that part would be missing. "
+        "Use a wider proposal or, if the part is not wanted, make f zero there."
+    ),
     Status.INVALID_PARAMETER: (
         "a bound or a parameter of the proposal is NaN or out of range. Make the same call "
         "outside jit and vmap to see which."
@@ -141,7 +163,7 @@ INTEGRAND_FAULTS = {
     ),
     Status.NOT_INTEGRABLE: (
         "f is not integrable: its size does not decay{at}, or has too strong a pole. Check "
-        "its formula, or give finite bounds."
+        "its formula and its bounds."
     ),
     Status.PRECISION_LIMIT: (
         "floating point cannot resolve f{at}: it is too narrow for its location. Centre and scale "
@@ -209,8 +231,8 @@ DOUBTS = {
         "the model's symmetries, compare several keys, or use MCMC"
     ),
     Doubt.UNCOVERED: (
-        "the proposal has no mass on a part of the range where the integrand has, and that part "
-        "is missing from the value; widen the proposal's support"
+        "there is mass far from all the draws, such as another mode, and it is missing from the "
+        "result; widen the proposal or the bounds, declare the `support`, or use `posterior`"
     ),
     Doubt.STUCK_CHAIN: (
         "a chain, or a continuous variable in all chains, never moved; check its start and its "

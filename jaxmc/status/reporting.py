@@ -1,10 +1,12 @@
 """Carries failures and doubts through compiled code, and raises or warns of them outside it."""
 
 import dataclasses
+import functools
 import os
 import sys
 import warnings
-from typing import Any, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeVar
 
 import chex
 import jax
@@ -16,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxmc.status.codes import Doubt, Status
 from jaxmc.status.messages import DOUBTS, FAULTS, INTEGRAND_FAULTS, WIDER
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _SHOWN_COORDINATES = 4
@@ -40,6 +43,19 @@ class ReliabilityWarning(UserWarning):
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """Runs a function that reads numbers at once, also inside `jit`, if its arguments have them."""
+
+    @functools.wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> T:
+        if not is_concrete((arguments, options)):
+            return function(*arguments, **options)
+        with jax.core.eval_context():
+            return function(*arguments, **options)
+
+    return run
 
 
 @jax.tree_util.register_dataclass
@@ -122,7 +138,7 @@ class Fault:
 
     def error(self) -> SamplingError | None:
         """The exception for the first failed lane of a concrete fault, if any."""
-        codes = np.asarray(self.status)
+        codes = np.asarray(jax.block_until_ready(self.status))
         if not codes.any():
             return None
         lane = tuple(int(i) for i in np.argwhere(codes)[0])
@@ -176,6 +192,7 @@ class Checked:
         """True where `status` is `Status.OK`."""
         return self._fault.ok
 
+    @on_host
     def check(self) -> Self:
         """Raises `SamplingError` if any lane failed, and otherwise returns this object."""
         fault = self._fault

@@ -142,7 +142,8 @@ def test_rejection_in_many_dimensions_takes_few_turns(run, key):
         proposal = mc.Normal(jnp.zeros(100), 1)
         return mc.rejection(key, lambda x: -x @ x / 2 - x[0] ** 2, proposal, 30_000, log_bound=92)
 
-    assert_near(run(draw, key, most=20).expectation(lambda x: x[0] ** 2), 1 / 3)
+    probes = 6
+    assert_near(run(draw, key, most=20 + probes).expectation(lambda x: x[0] ** 2), 1 / 3)
 
 
 def test_chains_of_arms_step_together(run, key):

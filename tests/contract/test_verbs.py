@@ -25,7 +25,9 @@ def assert_same(a, b, mcse):
 
 @pytest.mark.quick
 def test_eager_calls_are_right_fresh_compiled_once_and_loud(name, key, dtype):
-    first = answer(name, key, A)
+    verb = VERBS[name]
+    first = verb.ask(result := verb.run(key, A))
+    jax.eval_shape(lambda: verb.ask(result.check()).interval())  # It can be closed over.
     assert_near(first, VERBS[name].truth)
     assert first.reliable and first.status == mc.Status.OK
     assert first.value.dtype == first.mcse.dtype == dtype

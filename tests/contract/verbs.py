@@ -60,8 +60,18 @@ def weighted_by_likelihood(key, a, more=1):
 def resampled_by_hand(key, a, more=1):
     """Indices have no gradient, so they toss coins that double or drop exponential draws."""
     first, second = jax.random.split(key)
-    coins = mc.resample(first, jnp.array([a, a]), 1000 * more, method="multinomial")
+    even = jax.lax.stop_gradient(jnp.array([a, a]))
+    coins = mc.resample(first, even, 1000 * more, method="multinomial")
     return mc.as_sample(2 * coins.astype(float) * mc.Exponential(a).sample(second, 1000 * more))
+
+
+def scored_by_hand(key, a, more=1):
+    """The square of a Poisson count, which is kept with probability 1 / a."""
+    first, second = jax.random.split(key)
+    log_weights = jnp.log(jnp.array([a - 1, 1]))
+    rates, picks = mc.resample_and_score(first, log_weights, 1000 * more, method="multinomial")
+    counts, scores = mc.Poisson(a).sample_and_score(second, 1000 * more)
+    return mc.as_sample(rates * counts * counts, picks + scores)
 
 
 def resampled_sample(key, a, more=1):
@@ -199,7 +209,7 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
-    "laplace": Verb(through_laplace, A, None, mean_of_exp, runs=1000),
+    "laplace": Verb(through_laplace, A, 1, mean_of_exp, runs=1000),
     "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=1000),
     "rare_event": Verb(
         lambda key, a, more=1: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000 * more),
@@ -267,6 +277,7 @@ VERBS = {
     ),
     "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
     "resample": Verb(resampled_by_hand, 1 / A, -1 / A**2),
+    "scores": Verb(scored_by_hand, 1 + A, 1),
     "Sample.resample": Verb(resampled_sample, A, 1, mean_of_exp),
     "ars": Verb(
         lambda key, a, more=1: mc.ars(key, log_gamma_of_log(a), 1000 * more), A, 1, mean_of_exp

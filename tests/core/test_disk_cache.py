@@ -41,6 +41,7 @@ def test_a_later_process_compiles_only_its_density_and_survives_damage(tmp_path)
         entry.write_bytes(entry.read_bytes()[:40])
     again, _, complaint = run(tmp_path, 2)
     assert again == value and "Warning" in complaint
+    assert run(tmp_path, 2) == (value, 0, "")
 
 
 @pytest.mark.quick

@@ -209,7 +209,7 @@ def test_a_new_number_in_control_flow_compiles_only_the_density(key):
     with compilations() as compiled:
         found = run(4.0)
     assert abs(found.value - np.log(0.75 * np.pi**0.5)) < 5 * found.mcse
-    assert len(compiled) == 1
+    assert compiled == ["jit(_evaluate)"] * 2  # For the draws, and for the probes.
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["eager", "grad"])

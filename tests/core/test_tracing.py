@@ -81,6 +81,25 @@ def test_an_array_changed_in_place_is_seen_by_new_calls_only():
     assert before(1.0) == 3 and run(lambda x: jnp.sum(x * data))[0] == 6
 
 
+@pytest.mark.parametrize("changed", ["array", "number"])
+@pytest.mark.parametrize("inside", [jax.jit, lambda f: lambda x: jax.lax.cond(x < 9, f, f, x)])
+def test_what_only_an_inner_rule_reads_is_never_stale(inside, changed):
+    read = {"array": np.ones(2), "number": 1.0}
+
+    @jax.custom_jvp
+    def ruled(x):
+        return x
+
+    ruled.defjvp(lambda x, t: (x[0], t[0] * read["number"] * jnp.asarray(read["array"]).sum()))
+
+    def slope():
+        return run(inside(lambda x: ruled(x)))[1]
+
+    assert slope() == 2
+    read[changed] *= 3
+    assert slope() == 6
+
+
 def test_fresh_lambdas_with_new_numbers_compile_once():
     def model(number, array, data):
         special = jax.scipy.special

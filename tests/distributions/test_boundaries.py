@@ -210,7 +210,7 @@ def test_a_map_that_saturates_is_doubted(key, dtype):
         return mc.Transformed(mc.Normal(loc, scale), jnp.tanh, jnp.arctanh)
 
     scale = 5 if dtype is np.float32 else 20
-    with pytest.warns(mc.ReliabilityWarning, match="saturates"):
+    with pytest.raises(mc.SamplingError, match="ROUNDED_TO_BOUND"):
         entropy(squashed(0, scale))
     with pytest.warns(mc.ReliabilityWarning, match="saturates"):
         mc.draw(key, squashed(np.zeros(2), scale), 1000)

@@ -110,13 +110,14 @@ def test_a_mixture_of_different_families(key):
     np.testing.assert_allclose(dist.log_prob(x), np.log(blend("pdf")(x)), rtol=1e-5)
 
 
-def test_mixture_draws_move_as_their_quantiles_do(key):
-    def draws(weight):
-        return mc.Mixture([weight, 1 - weight], [mc.Normal(0, 1), mc.Normal(2, 1)]).sample(
-            key, 20_000
-        )
+def test_mixture_draws_move_with_their_components_but_not_their_weights(key):
+    def draws(loc, weight):
+        parts = [mc.Normal(0, 1), mc.Normal(loc, 1)]
+        return mc.Mixture([weight, 1 - weight], parts).sample(key, 20_000)
 
-    assert_mean(jax.jit(jax.jacfwd(draws))(0.3), -2)
+    assert_mean(jax.jit(jax.jacfwd(draws))(2.0, 0.3), 0.7)
+    with pytest.raises(TypeError, match="sample_and_score"):
+        jax.jacfwd(draws, 1)(2.0, 0.3)
 
 
 def test_a_vector_takes_all_its_coordinates_from_one_component(key):

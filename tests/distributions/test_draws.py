@@ -132,7 +132,7 @@ def test_wrong_parameters_are_named(dtype):
         (lambda: mc.StudentT(np.nan), "df"),
         (lambda: mc.Bernoulli(1.5), "p must"),
         (lambda: mc.Binomial(2.5, 0.5), "whole number"),
-        (lambda: mc.Poisson(1e30), "jax_enable_x64"),
+        (lambda: mc.Poisson(1e30).quantile(0.5), "jax_enable_x64"),
         (lambda: mc.Binomial(1e30, 0.5), "jax_enable_x64"),
     ]:
         with pytest.raises(ValueError, match=words):

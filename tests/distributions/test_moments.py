@@ -95,7 +95,7 @@ def test_wide_laws_of_counts_reach_every_integer_equally(key, dtype):
         assert_counts(draws % 16, np.full(16, 1 / 16))
     assert_law(draws / top, lambda u: u)
     with pytest.raises(ValueError, match="counts to fit"):
-        mc.Geometric(1e-20)
+        mc.Geometric(1e-20).sample(key)
 
 
 def exp_of(dist):

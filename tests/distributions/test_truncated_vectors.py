@@ -90,7 +90,7 @@ def test_what_cannot_be_done_is_refused(key):
         mc.Truncated(uncut(), 1e9)
     with pytest.raises(TypeError, match="points='random'"):
         mc.draw(key, cut("bulk"), 64, points="sobol")
-    with pytest.raises(TypeError, match="score function"):
+    with pytest.raises(TypeError, match="sample_and_score"):
         jax.eval_shape(jax.grad(lambda a: mc.Truncated(uncut(), a).sample(key).sum()), 0.0)
 
 
@@ -131,13 +131,14 @@ def test_gradients_follow_the_mean_and_the_bounds(key, df):
 
 @pytest.mark.long
 def test_the_density_has_the_slope_of_its_constant_and_bare_draws_have_none(key):
-    def both(a):
-        dist = mc.Truncated(uncut(), MEAN + SCALE * a)
-        return dist.log_prob(MEAN + 9), mc.draw(key, dist, 10).values.sum()
+    def dist(a):
+        return mc.Truncated(uncut(), MEAN + SCALE * a)
 
-    found = jax.jit(jax.jacfwd(both))(1.0)
+    found = jax.jit(jax.jacfwd(lambda a: dist(a).log_prob(MEAN + 9)))(1.0)
     truth = -gradient(lambda h: log_probability(LOADINGS, 1 + h, inf), 1)[0]
-    assert found[0] == pytest.approx(truth, rel=1e-3) and np.isnan(found[1])
+    assert found == pytest.approx(truth, rel=1e-3)
+    with pytest.raises(TypeError, match="sample_and_score"):
+        jax.eval_shape(jax.jacfwd(lambda a: mc.draw(key, dist(a), 10).values.sum()), 1.0)
 
 
 @pytest.mark.long

@@ -27,9 +27,9 @@ def test_control_variates_equal_the_intercept_of_a_regression():
 def test_controlled_estimates_cover_and_have_gradients(key):
     def estimates(rate, key):
         controls = [(lambda x: x, 1 / rate)]
-        held = mc.importance(key, lambda x: -rate * x, mc.Exponential(1), 1000).expectation(
-            jnp.sqrt, control_variates=controls
-        )
+        held = mc.importance(
+            key, lambda x: -rate * x, mc.Exponential(1), 1000, support=(0, None)
+        ).expectation(jnp.sqrt, control_variates=controls)
         streamed = mc.expectation(
             key, jnp.sqrt, mc.Exponential(rate), 1000, control_variates=controls
         )

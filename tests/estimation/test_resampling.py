@@ -147,7 +147,7 @@ def test_gradients_see_the_weights_move_also_after_a_prediction(key):
 
 def test_evidence_doubts_and_failures_pass_on(key):
     first, second = jax.random.split(key)
-    parent = mc.importance(first, lambda x: -2.5 * x, mc.Exponential(1), 400)
+    parent = mc.importance(first, lambda x: -2.5 * x, mc.Exponential(1), 400, support=(0, None))
     few = functools.partial(mc.Sample.resample, key=second, n=10, method="without_replacement")
     assert few(parent).reliable
     assert few(parent).log_normalizer.value == parent.log_normalizer.value

@@ -119,10 +119,10 @@ def test_exact_answers_and_failures_keep_to_their_lanes(key):
     found = jax.jit(jax.vmap(lambda *x: run(*x, False)))(*inputs)
     assert_near(jax.tree.map(lambda x: x[0], found), 1 / 6)
     assert found.value[1:5].tolist() == [1, 0, 0, 0] and not found.mcse[1:4].any()
-    assert found.reliable.tolist() == [True] * 4 + [False] * 4
-    assert found.doubts[4] == mc.Doubt.PRECISION_LIMIT and np.isnan(found.value[5:]).all()
-    invalid = mc.Status.INVALID_PARAMETER
-    assert found.status[5:].tolist() == [invalid, invalid, mc.Status.SINGULAR_COVARIANCE]
+    assert found.reliable.tolist() == [True] * 4 + [False] * 3 + [True]
+    assert found.doubts[4] == mc.Doubt.PRECISION_LIMIT and np.isnan(found.value[5:7]).all()
+    assert found.status[5:7].tolist() == [mc.Status.INVALID_PARAMETER] * 2
+    assert_near(jax.tree.map(lambda x: x[7], found), 0.341344746)
 
 
 def test_an_empty_box_has_a_log_of_minus_infinity(key):

@@ -1,4 +1,4 @@
-"""A proposal that leaves out part of an integral is doubted, and one that need not cover is not."""
+"""A proposal that leaves out part of an integral fails, and one that need not cover does not."""
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +87,9 @@ ENOUGH = {
 
 @pytest.mark.parametrize("name", SHORT)
 @pytest.mark.long
-def test_a_part_that_is_left_out_is_doubted(key, name):
-    with pytest.warns(mc.ReliabilityWarning, match="proposal has no mass"):
-        assert SHORT[name](key).doubts & mc.Doubt.UNCOVERED
+def test_a_part_that_is_left_out_fails(key, name):
+    with pytest.raises(mc.SamplingError, match="proposal has no mass"):
+        SHORT[name](key)
 
 
 @pytest.mark.parametrize("name", ENOUGH)
@@ -100,13 +100,13 @@ def test_a_proposal_need_cover_only_what_counts(key, name):
     assert_near(estimate, truth)
 
 
-def test_each_lane_has_its_own_doubt_and_keeps_its_gradient(key):
+def test_each_lane_has_its_own_status_and_keeps_its_gradient(key):
     def run(scale, low):
         proposal = mc.Uniform(low, 8)
         estimate = mc.expectation(key, jnp.square, mc.Normal(0, scale), N, proposal=proposal)
-        return estimate.value, estimate.doubts
+        return estimate.value, estimate.status
 
     lanes = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))
-    slopes, doubts = lanes(1.0, jnp.array([-8.0, 0.0]))
-    np.testing.assert_array_equal(doubts, [0, mc.Doubt.UNCOVERED])
+    slopes, status = lanes(1.0, jnp.array([-8.0, 0.0]))
+    np.testing.assert_array_equal(status, [0, mc.Status.UNCOVERED])
     assert slopes[0] == pytest.approx(2, abs=0.25)  # Four standard errors.

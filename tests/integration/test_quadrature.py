@@ -129,8 +129,8 @@ def test_gradients_in_the_bounds():
 
     slopes = jax.jit(jax.grad(area, (0, 1)))(0.5, 1.0)
     np.testing.assert_allclose(slopes, [-np.exp(0.5), np.e], rtol=1e-5)
-    with pytest.raises(TypeError, match="in its bounds"):
-        jax.grad(lambda b: mc.quadrature(lambda x: x > 0.3, 0, b, 9).value)(1.0)
+    step = jax.grad(lambda b: mc.quadrature(lambda x: x > 0.3, 0, b, 1001).value)(1.0)
+    assert step == pytest.approx(1, abs=2e-3)  # The value itself errs by up to a cell.
 
 
 def test_bad_input_and_rounding_are_loud(dtype):

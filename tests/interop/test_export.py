@@ -80,3 +80,8 @@ def test_failures_lanes_and_a_missing_library_are_explained(export, monkeypatch)
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ModuleNotFoundError, match=f"pip install {library}"):
         export(sample)
+
+
+def test_a_name_with_a_slash_is_no_path(az):
+    found = mc.as_sample({"km/h": DRAWS["count"]}).to_arviz().posterior
+    assert list(found.data_vars) in (["km/h"], ["km\N{DIVISION SLASH}h"])

@@ -120,7 +120,7 @@ def test_entries_of_one_colour_change_the_density_by_their_own_terms(name, dtype
         with jax.numpy_rank_promotion("allow"):
             init = {"b": old.reshape(shape), "s": jnp.asarray(2.5, dtype)}
             scheme, position = as_scheme(log_density, init, None, None, "auto")
-        if not (block := find_blocks(scheme, position).get("b")):
+        if not (block := find_blocks(scheme, position)[0].get("b")):
             return None
         known = block.terms.known(position)
         owners = block.terms.owners(known)[0]
@@ -202,10 +202,11 @@ Point = collections.namedtuple("Point", "scale effects")
 
 def test_init_may_be_any_pytree_and_a_run_goes_on(key):
     def log_density(p):
-        return 2 * jnp.log(p.scale) - p.scale - jnp.sum((p.effects["a"] - p.effects["b"]) ** 2)
+        a, b = p.effects["a"], p.effects["b"]
+        return 2 * jnp.log(p.scale) - p.scale - jnp.sum((a - b) ** 2) - 2 * (b - 1) ** 2
 
     def draw_b(key, p):
-        return 1 + jax.random.normal(key)
+        return (2 + jnp.sum(p.effects["a"])) / 4 + jax.random.normal(key) / 8**0.5
 
     init = Point(1, {"a": [0, 0], "b": 0.0})
     options = {"support": {"scale": (0, None)}, "updates": {"effects.b": draw_b}}

@@ -114,10 +114,12 @@ def test_failures_name_their_cause(key):
     assert run(-1.0, 1e3, proposal_normalized=False, throw=False).log_normalizer is None
 
 
-def test_gradients_see_the_target_and_the_bounds_but_not_the_proposal(key):
+def test_gradients_see_the_target_and_the_bounds_and_the_proposal(key):
     def answers(params, key):
         rate, high = params
-        sample = mc.importance(key, lambda x: -rate * x, mc.Uniform(0, high), 2000)
+        sample = mc.importance(
+            key, lambda x: -rate * x, mc.Uniform(0, high), 2000, support=(0, high)
+        )
         return jnp.stack([sample.expectation().value, sample.log_normalizer.value])
 
     def exact(params):
@@ -133,7 +135,9 @@ def test_gradients_see_the_target_and_the_bounds_but_not_the_proposal(key):
     def mean(scale):
         return mc.importance(key, cauchy_prior, mc.Normal(1, scale), 100).expectation().value
 
-    assert jax.jit(jax.grad(mean))(1.5) == 0
+    assert jax.jit(jax.grad(mean))(1.5) == pytest.approx(
+        float(mean(1.51) - mean(1.49)) / 0.02, abs=1e-3
+    )
 
 
 class Homemade:

@@ -1,4 +1,4 @@
-"""Draws that round onto the last float before a bound give the right answer, or a doubt."""
+"""Draws that round onto the last float before a bound give the right answer, or a failure."""
 
 import jax
 import jax.numpy as jnp
@@ -43,17 +43,15 @@ def powers(dtype):
 @pytest.mark.parametrize("verb", ["importance", "expectation"])
 @pytest.mark.parametrize("name", BIASED)
 @pytest.mark.long
-def test_a_pile_that_biases_the_answer_is_doubted(key, verb, name, dtype):
-    with pytest.warns(mc.ReliabilityWarning, match="rounding is large"):
-        estimate = total(key, verb, *BIASED[name](*powers(dtype)))
-    assert abs(estimate.value) > 4 * estimate.mcse
-    assert estimate.doubts & mc.Doubt.PRECISION_LIMIT
+def test_a_pile_that_biases_the_answer_fails(key, verb, name, dtype):
+    with pytest.raises(mc.SamplingError, match="ROUNDED_TO_BOUND"):
+        total(key, verb, *BIASED[name](*powers(dtype)))
 
 
 @pytest.mark.parametrize("verb", ["importance", "expectation"])
 @pytest.mark.parametrize("name", SOUND)
 @pytest.mark.long
-def test_a_harmless_pile_is_not(key, verb, name, dtype):
+def test_a_harmless_pile_does_not(key, verb, name, dtype):
     estimate = total(key, verb, *SOUND[name](*powers(dtype)))
     assert abs(estimate.value) < 4 * estimate.mcse
     assert estimate.reliable
@@ -68,5 +66,5 @@ def test_only_the_proposal_with_the_integrands_own_pole_is_trusted(key, dtype):
         )
 
     found = jax.jit(jax.vmap(run))(jnp.array([a, a / 2]))
-    np.testing.assert_array_equal(found.doubts & mc.Doubt.PRECISION_LIMIT > 0, [False, True])
+    np.testing.assert_array_equal(found.status, [0, mc.Status.ROUNDED_TO_BOUND])
     assert found.value[0] == pytest.approx(1, abs=1e-5)

@@ -159,11 +159,10 @@ def test_the_gradient_in_a_bound_that_the_posterior_presses_on(key):
     assert jax.grad(log_z)(1.0) == pytest.approx(3 * (20 * stats.norm.pdf(0) - 1 / 51), rel=0.05)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 @pytest.mark.long
-def test_mass_that_underflows_is_not_lost_in_silence(key):
-    sample = mc.posterior(key, lambda x: -x, mc.Gamma(1e-3, 1e-3), N, throw=False)
-    assert not sample.reliable
+def test_mass_that_underflows_is_not_lost(key):
+    sample = mc.posterior(key, lambda x: -x, mc.Gamma(1e-3, 1e-3), N)
+    assert_near(sample.log_normalizer, -1e-3 * np.log(1001))
 
 
 @pytest.mark.long

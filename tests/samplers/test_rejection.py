@@ -139,7 +139,7 @@ def test_restarts_when_the_search_missed_a_peak(key):
     def spiked(x):
         return jnp.where(jnp.abs(x - 0.3) < width / 2, math.log(height), 0.0)
 
-    draws = mc.rejection(key, spiked, mc.Uniform(0, 1), n)
+    draws = mc.rejection(key, spiked, mc.Uniform(0, 1), n, support=(0, 1))
     assert draws.info.log_bound > math.log(height) + 0.05  # Raised, not found by the search.
     hits = int(np.sum(np.abs(np.asarray(draws.values) - 0.3) < width))
     assert stats.binomtest(hits, n, width * (height + 1)).pvalue > ALARM
@@ -172,7 +172,9 @@ def test_squeeze_saves_evaluations_and_changes_no_draw(key):
         )
 
     plain, squeezed = run(-np.inf), run(0.0)
-    assert squeezed.info.num_evaluations == sum(seen) < 0.4 * plain.info.num_evaluations
+    probes = 6 * 64
+    assert squeezed.info.num_evaluations + probes == sum(seen)
+    assert squeezed.info.num_evaluations < 0.4 * plain.info.num_evaluations
     np.testing.assert_array_equal(squeezed.values, plain.values)
     assert_law(squeezed.values, stats.semicircular)
     assert_near(squeezed.log_normalizer, math.log(math.pi / 2))
@@ -211,7 +213,8 @@ def test_mixed_pytree_from_a_foreign_proposal(key):
 
 def test_search_stays_in_a_numpyro_support(key):
     numpyro = pytest.importorskip("numpyro.distributions")
-    draws = mc.rejection(key, lambda x: -x, numpyro.Exponential(0.5, validate_args=False), N)
+    proposal = numpyro.Exponential(0.5, validate_args=False)
+    draws = mc.rejection(key, lambda x: -x, proposal, N, support=(0, None))
     assert_law(draws.values, stats.expon)
     assert 0 < draws.info.log_bound - math.log(2) < 0.011
 

@@ -130,7 +130,7 @@ JOBS: dict[str, Job] = {
     "arms": Job(lambda k, a, d: mc.arms(k, line(a, d), 0, 2**10, chains=2**10).values.sum(), False),
     "arms_step": Job(lambda k, a, d: mc.arms_step(k, line(a, d), 0.0).value, False),
     "gibbs": Job(_groups, False, wide=True, slow=True),
-    "laplace": Job(lambda k, a, d: mc.laplace(regression(a, d), ZERO).mode.sum(), False),
+    "laplace": Job(lambda k, a, d: mc.laplace(regression(a, d), ZERO).mode.sum()),
     "adaptive_importance": Job(
         lambda k, a, d: _mean(mc.adaptive_importance(k, regression(a, d), ZERO, DRAWS, reach=0))
     ),

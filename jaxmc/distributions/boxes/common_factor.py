@@ -19,13 +19,13 @@ _MOST_EXPLAINED = 0.999
 _TOLERANCE, _MOST_SWEEPS = 1e-5, 100
 
 
-def with_common_factor(factor: Factor) -> tuple[Array, Array]:
+def with_common_factor(factor: Factor, wanted: Array) -> tuple[Array, Array]:
     """A square root of the covariance with the factor as coordinate 0, and whether it helps.
 
     If it does not, that coordinate is independent of the others.
     """
     direction, helps = _direction(stop_gradient(factor.lower))
-    root = factor.matrix
+    root, direction, helps = factor.matrix, jnp.where(wanted, direction, 0), helps & wanted
     loadings = matmul(root, direction)
     rest = root - jnp.outer(loadings, direction) / (1 + jnp.sqrt(1 - jnp.sum(direction**2)))
     first = jnp.eye(1, len(root) + 1, dtype=root.dtype)

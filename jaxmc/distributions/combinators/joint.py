@@ -17,7 +17,7 @@ from jaxmc.constraints.bounds import fixed_bounds
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, broadcasting, pytree, static, tree_map
 from jaxmc.core.tracing import Traced, trace
-from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.numerics.logspace import log_product
 from jaxmc.points.stream import Fork, Stream
@@ -128,6 +128,10 @@ class Joint(Distribution):
     def _may_have_atoms(self) -> bool:
         return any(node._may_have_atoms for node in self._outlines.values())
 
+    @property
+    def _is_bounded(self) -> bool:
+        return any(node._is_bounded for node in self._outlines.values())
+
     def _atom_near(self, x: Values, radius: Values) -> tuple[Values, Values]:
         moved: Values = {}
         atoms: Values = {}
@@ -163,6 +167,17 @@ class Joint(Distribution):
 
     def _log_prob(self, x: Values) -> Array:
         return self._log_terms(x, set(x))
+
+    def _scored_density(self, x: Values) -> Array:
+        laws = ((self._given(index, x), x[name]) for index, (name, _) in enumerate(self._graph))
+        return functools.reduce(log_product, (law._scored_density(own) for law, own in laws))
+
+    def _refuse_bare_gradient(self) -> None:
+        """A node's draws are refused if its own parameters move, or its parents' draws do."""
+        if not self._pathwise:
+            draws = self._draw(Stream(jnp.uint32(0), jnp.uint32(0)), ())
+            for index in range(len(self._graph)):
+                self._given(index, draws)._refuse_bare_gradient()
 
     def _log_terms(self, x: Values, names: set[str]) -> Array:
         """The sum of the named nodes' conditional log densities."""
@@ -205,23 +220,25 @@ class Joint(Distribution):
         draws = stop_gradient(self)._complete(stream.fork(Fork.JOINT_DRAWS), n, {})
         streams = jax.vmap(stream.fork(Fork.JOINT_BOUNDS).fork)(jnp.arange(n))
         edges = []
-        for index, (name, _) in enumerate(self._graph):
+        for index in range(len(self._graph)):
             own = jax.vmap(functools.partial(self._node_boundary_terms, index))(streams, draws)
-            if not own:
-                continue
-            # Put the node on its bound, keep its ancestors, and draw the rest again.
-            edge = jax.tree.map(lambda *x: jnp.concatenate(x, 1).reshape(-1, *x[0].shape[2:]), *own)
-            repeat = functools.partial(jnp.repeat, repeats=len(edge.density) // n, axis=0)
-            given = {
-                earlier: jax.tree.map(repeat, draws[earlier]) for earlier, _ in self._graph[:index]
-            }
-            points = stop_gradient(self)._complete(
-                stream.fork(Fork.JOINT_REDRAWS),
-                len(edge.density),
-                {**given, name: stop_gradient(edge.points)},
-            )
-            edges.append(BoundaryTerm(points, edge.position, edge.density / n))
+            kinds = ([edge for edge in own if type(edge) is x] for x in (BoundaryTerm, RareTerm))
+            edges += [self._completed(stream, draws, index, alike) for alike in kinds if alike]
         return edges
+
+    def _completed(
+        self, stream: Stream, draws: Values, index: int, edges: list[BoundaryTerm]
+    ) -> BoundaryTerm:
+        """Puts a node on its bound in each draw, keeps its ancestors, and draws the rest again."""
+        edge: BoundaryTerm = jax.tree.map(
+            lambda *x: jnp.concatenate(x, 1).reshape(-1, *x[0].shape[2:]), *edges
+        )
+        n, rows = len(edges[0].density), len(edge.density)
+        repeat = functools.partial(jnp.repeat, repeats=rows // n, axis=0)
+        given = {name: jax.tree.map(repeat, draws[name]) for name, _ in self._graph[:index]}
+        given[self._graph[index][0]] = stop_gradient(edge.points)
+        points = stop_gradient(self)._complete(stream.fork(Fork.JOINT_REDRAWS), rows, given)
+        return edge._replace(points=points, density=edge.density / n)
 
     def _node_boundary_terms(
         self, index: int, stream: Stream, values: Values

@@ -12,11 +12,19 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import enclosing
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select
-from jaxmc.distributions.base import BoundaryTerm, Distribution, draw_kind
+from jaxmc.core.gradients import forbid_gradient
+from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select, tree_map
+from jaxmc.distributions.base import (
+    BARE_DRAWS,
+    BoundaryTerm,
+    Distribution,
+    RareTerm,
+    draw_kind,
+    picked_in_turn,
+)
 from jaxmc.distributions.families.even import PointMass
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import Jump, Univariate
 from jaxmc.numerics.logspace import finite_max, from_smaller, safe_log, vanished
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -190,12 +198,37 @@ class Mixture(Distribution):
         draws = [part._draw(stream.fork(i), shape) for i, part in enumerate(self.components)]
         return self._pick(TailProbability.random(stream, shape, self._float), draws)
 
+    @property
+    def _is_bounded(self) -> bool:
+        return any(part._is_bounded for part in self.components)
+
+    def _refuse_bare_gradient(self) -> None:
+        forbid_gradient(self.weights, BARE_DRAWS)
+        for part in self.components:
+            part._refuse_bare_gradient()
+
+    def _scored_density(self, x: PyTree) -> Array:
+        """A weight of 0 is held still, since the draws may come nowhere near its component."""
+        held = tree_map(lambda x: x, self)
+        vars(held).update(weights=jnp.where(self.weights > 0, self.weights, 0))
+        return held._blend(self._masses_first(x, [p._scored_density(x) for p in self.components]))
+
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        return [
+        edges = [
             edge._replace(density=self._shares[i] * edge.density)
             for i, part in enumerate(self.components)
             for edge in part._boundary_terms(stream.fork(i), n)
         ]
+        # As a weight of 0 rises, draws of its component replace draws of the whole mixture.
+        law, stream = stop_gradient(self), stream.fork(len(self.components))
+        idle, weights = picked_in_turn(stream, law.weights == 0, n, self._float)
+        draws = [part._draw(stream.fork(i), (n,)) for i, part in enumerate(law.components)]
+        gained = lost = law._pick(TailProbability.random(stream, (n,), self._float), draws)
+        for index, own in enumerate(draws):
+            gained = select(idle == index, own, gained)
+        points = jax.tree.map(lambda *x: jnp.concatenate(x), gained, lost)
+        shares = jnp.tile(self._shares[idle], 2)
+        return [*edges, RareTerm(points, shares, jnp.concatenate([weights, -weights]))]
 
 
 @pytree
@@ -264,11 +297,11 @@ class UnivariateMixture(Mixture, Univariate):
         draws: Array = Mixture._draw(stop_gradient(self), stream, shape)
         return draws if self._discrete else self._moving(draws)
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
+    def _jumps(self) -> list[Jump]:
         return [
-            (x, self._shares[i] * lost)
+            jump._replace(lost=self._shares[i] * jump.lost)
             for i, part in enumerate(self.components)
-            for x, lost in part._jumps()
+            for jump in part._jumps()
         ]
 
 

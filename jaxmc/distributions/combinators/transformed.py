@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import require
-from jaxmc.core.gradients import forbid_gradient, with_derivatives
+from jaxmc.core.gradients import IGNORED, forbid_gradient, with_derivatives
 from jaxmc.core.pytree import (
     PyTree,
     has_floats,
@@ -24,7 +24,7 @@ from jaxmc.core.pytree import (
 )
 from jaxmc.core.tracing import Traced, elementwise, trace_output
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
-from jaxmc.distributions.base import BoundaryTerm, Distribution
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.distributions.combinators.maps import (
     ULPS,
     as_vector,
@@ -39,8 +39,10 @@ from jaxmc.distributions.combinators.maps import (
     within_reach,
 )
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
+from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability, forgiving_level
@@ -185,9 +187,13 @@ class Transformed(Distribution):
         return vmap_over(self._forward, len(shape))(self.dist._draw(stream, shape))
 
     def _log_prob(self, y: PyTree) -> Array:
+        return self._carried(y, "_log_density")
+
+    def _carried(self, y: PyTree, density: str) -> Array:
+        """The log density of the image, from that method of its source."""
         y = jax.tree.map(lambda y, like: y.astype(jnp.result_type(y, like)), y, self._typical)
         if self._counts or self.dist._may_have_atoms:
-            return self._log_prob_with_atoms(y)
+            return self._log_prob_with_atoms(y, density)
         flat, restore = ravel_pytree(y)
 
         def back(flat: Array) -> Array:
@@ -195,15 +201,15 @@ class Transformed(Distribution):
 
         outside = ~jnp.all(jnp.isfinite(stop_gradient(back(flat)))) & ~jnp.any(jnp.isnan(flat))
         flat = jnp.where(outside, ravel_pytree(self._typical)[0], flat)
-        value = self.dist._log_density(self._inverse(restore(flat)))
+        value = getattr(self.dist, density)(self._inverse(restore(flat)))
         value += jnp.linalg.slogdet(jax.jacfwd(back)(flat))[1]
         return jnp.where(outside, -jnp.inf, value)
 
-    def _log_prob_with_atoms(self, y: PyTree) -> Array:
+    def _log_prob_with_atoms(self, y: PyTree, density: str) -> Array:
         """Continuous coordinates of the source get a Jacobian; the rest must be hit exactly."""
         x, atoms = self._source(y, jax.tree.map(jnp.zeros_like, y))
         hits = ravel_pytree(jax.tree.map(matches, self._forward(x), y))[0]
-        value = self.dist._log_density(x)
+        value = getattr(self.dist, density)(x)
         if has_floats(x):
             slopes, fixed = free_slopes(self._forward, x, atoms), of_floats(atoms, x)
             hits |= jnp.any(slopes != 0, axis=1)
@@ -213,6 +219,12 @@ class Transformed(Distribution):
             value = nan_gradient_at_atoms(value, jnp.any(fixed), self._forward)
         inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
         return jnp.where(jnp.all(hits) & inverted, value, -jnp.inf)
+
+    def _refuse_bare_gradient(self) -> None:
+        self.dist._refuse_bare_gradient()
+
+    def _scored_density(self, x: PyTree) -> Array:
+        return self._carried(x, "_scored_density")
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         if self._counts:
@@ -224,7 +236,8 @@ class Transformed(Distribution):
             for e in self.dist._boundary_terms(stream, n)
         ]
         # If the map moves a bound that has density on it, the score misses that flow: NaN.
-        bounded = jnp.any(jnp.asarray([jnp.any(jnp.abs(e.density) > 1e-20) for e in edges], bool))
+        bounds = [e for e in edges if not isinstance(e, RareTerm)]
+        bounded = jnp.any(jnp.asarray([jnp.any(jnp.abs(e.density) > 1e-20) for e in bounds], bool))
         knobs = sum((jnp.sum(x) for x in self._forward.captured), jnp.zeros((), self._float))
         flow = jnp.where(bounded, jnp.nan, 0).astype(self._float)
         return [*edges, BoundaryTerm(take(self._typical, None), knobs[None], flow[None])]
@@ -238,6 +251,7 @@ class UnivariateTransformed(Transformed, Univariate):
 
     __init__ = Transformed.__init__
     _boundary_terms = Univariate._boundary_terms
+    _scored_density = Univariate._scored_density
     _from_level = Univariate._from_level
 
     def _image(self, x: Array) -> Array:
@@ -333,12 +347,24 @@ class UnivariateTransformed(Transformed, Univariate):
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return self._inside(Transformed._draw(self, stream, shape))
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
+    def _jumps(self) -> list[Jump]:
         jumps, (low, high) = super()._jumps(), self.dist._support()
-        for x, lost in self.dist._jumps():
+        for x, lost, kind in self.dist._jumps():
             slope = jax.grad(stop_gradient(self._forward))(stop_gradient(x))
-            jumps.append((self._image(x), jnp.where((x > low) & (x < high), lost / slope, 0)))
+            inner = (x > low) & (x < high)
+            jumps.append(Jump(self._image(x), jnp.where(inner, lost / slope, 0), kind))
         return jumps
+
+    def _written_jumps(self) -> list[Jump]:
+        if not has_switches(self._inverse, kinks=True):
+            return []
+        return rare_jumps(*written_jumps(self, _stretched_density))
+
+
+def _stretched_density(law: UnivariateTransformed, y: Array) -> Array:
+    x, slope = jax.jvp(law._inverse, (y,), (jnp.ones_like(y),))
+    with jax.named_scope(IGNORED):  # The source's own jumps are carried over by `_jumps`.
+        return jnp.exp(law.dist._log_prob(x)) * jnp.abs(slope)
 
 
 @pytree
@@ -359,7 +385,7 @@ class TransformedCount(Transformed, Univariate):
 
     @property
     def _has_tails(self) -> bool:
-        return not is_concrete(self._monotone) or bool(np.all(self._monotone))
+        return not is_concrete(self._monotone) or bool(np.asarray(self._monotone).all())
 
     def _call(self, method: str, *arguments: Any) -> Any:
         if not method.endswith(("cdf", "sf", "quantile", "support")):
@@ -412,5 +438,5 @@ class TransformedCount(Transformed, Univariate):
     def _entropy(self) -> Array:
         return self.dist._entropy()
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
+    def _jumps(self) -> list[Jump]:
         return []

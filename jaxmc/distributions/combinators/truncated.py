@@ -16,7 +16,7 @@ from jaxmc.distributions.atoms import just_below
 from jaxmc.distributions.boxes.arguments import elliptical_twin
 from jaxmc.distributions.boxes.truncated import MultivariateTruncated
 from jaxmc.distributions.foreign.adapter import own_kind
-from jaxmc.distributions.univariate import Univariate, as_univariate
+from jaxmc.distributions.univariate import Jump, Univariate, as_univariate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, interior_point, saturating_cast
 from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.numerics.quadrature_rules import gauss_rule
@@ -161,7 +161,8 @@ class Truncated(Univariate):
         return jnp.where((x < self.low) | (x > self.high), 0, mass)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return self.dist._vanishing_outcomes()
+        added = tuple(range(1, 1 + len(self._shape) - len(self.dist._shape)))
+        return [jnp.expand_dims(x, added) for x in self.dist._vanishing_outcomes()]
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         start, end = self._start, self._end
@@ -210,15 +211,19 @@ class Truncated(Univariate):
         near &= jnp.abs(middle - rim) < 4 * limit
         return jnp.where(near, origin + inwards * jnp.exp(jnp.where(near, log_step - middle, 0)), x)
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
+    def _jumps(self) -> list[Jump]:
         low, high = self._support()
         return super()._jumps() + [
-            (
+            Jump(
                 jnp.broadcast_to(x, self._shape),
                 jnp.where((x > low) & (x < high), lost * jnp.exp(-self._log_mass), 0),
+                kind,
             )
-            for x, lost in self.dist._jumps()
+            for x, lost, kind in self.dist._jumps()
         ]
+
+    def _refuse_bare_gradient(self) -> None:
+        self.dist._refuse_bare_gradient()
 
 
 @compiled()

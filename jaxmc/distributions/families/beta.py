@@ -9,8 +9,9 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import take
+from jaxmc.core.pytree import take, vmap_over
 from jaxmc.distributions.families.gamma import PLAIN_SHAPE, dirichlet_entropy, log_power_of_zero
+from jaxmc.distributions.families.log_scale import LogitBeta
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates import gamma_draws
@@ -25,8 +26,7 @@ class Beta(Univariate):
     """The beta law on [0, 1], with mean a / (a + b).
 
     A draw is one gamma variate's share of the sum of two, and has the derivatives of the
-    quantile at its level. Floats are coarse near 1: if the mass lies there, draw 1 - X from
-    `Beta(b, a)`.
+    quantile at its level. Floats are coarse near 1: if the mass lies there, use `logit()`.
 
     Examples:
         >>> import jaxmc as mc
@@ -40,6 +40,14 @@ class Beta(Univariate):
 
     def __init__(self, a: Any, b: Any) -> None:
         super().__init__(a, b)
+
+    def logit(self) -> Univariate:
+        """The distribution of Y = log(X / (1 - X)), which keeps its digits next to both bounds.
+
+        Then log X is `jax.nn.log_sigmoid(y)`, and log(1 - X) is `jax.nn.log_sigmoid(-y)`.
+        """
+        scaled: Univariate = vmap_over(lambda x: LogitBeta(x.a, x.b), len(self._lanes))(self)
+        return scaled
 
     def _point(self, x: Array) -> Point:
         """`x`, or a harmless point where it is not interior."""

@@ -124,7 +124,8 @@ class Binomial(Discrete):
         return self.n.astype(self._float) * jnp.where(low, self.p, jnp.where(high, 1 - self.p, 0))
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.stack([1, jnp.maximum(self.n - 1, 0)])]
+        last = jnp.broadcast_to(jnp.maximum(self.n - 1, 0), (1, *self._shape))
+        return [jnp.ones_like(last), last]
 
     def _guess(self, level: TailProbability) -> Array:
         mean = self.n.astype(self._float) * self.p
@@ -183,7 +184,7 @@ class Bernoulli(Discrete):
         return jnp.where(mass == 0, mass, 0)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.arange(2)]
+        return [self._behind_entries(jnp.arange(2))]
 
     def _invert(self, level: TailProbability) -> Array:
         if level.form == "tail":

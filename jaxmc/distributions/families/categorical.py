@@ -137,7 +137,7 @@ class Categorical(Univariate):
         )
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.arange(self.weights.shape[-1])]
+        return [self._behind_entries(jnp.arange(self.weights.shape[-1]))]
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._read(self._cdfs, x, 0, 1), self._read(self._sfs, x, 1, 0)

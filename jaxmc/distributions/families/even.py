@@ -119,9 +119,10 @@ class DiscreteUniform(Univariate, discrete=True):
         super().__init__(low, high)
 
     def _requirements(self) -> list[tuple[Array, str]]:
-        size = self.high.astype(float) - self.low.astype(float)
-        ordered = self.low <= self.high, "low must not be above high"
-        return [ordered, *super()._requirements(), fits_the_integers(size, "high - low")]
+        return [(self.low <= self.high, "low must not be above high"), *super()._requirements()]
+
+    def _drawable(self) -> tuple[Array, str]:
+        return fits_the_integers(self.high.astype(float) - self.low.astype(float), "high - low")
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -129,7 +130,11 @@ class DiscreteUniform(Univariate, discrete=True):
 
     @property
     def _size(self) -> Array:
-        return (self.high - self.low + 1).astype(self._float)
+        return self._steps(self.low, self.high) + 1
+
+    def _steps(self, first: Array, last: Array) -> Array:
+        """Their difference, which may fit only the unsigned integers."""
+        return (last - first).astype(f"uint{8 * last.dtype.itemsize}").astype(self._float)
 
     # Counts stay integers, since float32 cannot tell large ones apart.
     def _log_prob(self, x: Array) -> Array:
@@ -142,7 +147,7 @@ class DiscreteUniform(Univariate, discrete=True):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         k = jnp.clip(saturating_cast(jnp.floor(stop_gradient(x)), int), self.low - 1, self.high)
         size = jnp.where(jnp.isnan(x), jnp.nan, self._size)
-        return (k - self.low + 1) / size, (self.high - k) / size
+        return self._steps(self.low - 1, k) / size, self._steps(k, self.high) / size
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return log_of_tails(*self._tails(x))

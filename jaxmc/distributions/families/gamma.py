@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.elementary import log
+from jaxmc.core.pytree import vmap_over
+from jaxmc.distributions.families.log_scale import LogGamma
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.univariate import Univariate, moment_if
 from jaxmc.distributions.variates import gamma_draws
@@ -76,7 +78,7 @@ class Gamma(_GammaLaw):
 
     Draws come from Marsaglia and Tsang's (2000) rejection method, and have the derivatives of
     the quantile at their level. One below the smallest normal float, as is common for a
-    shape under 0.01, is returned as that float.
+    shape under 0.01, is returned as that float; `log()` keeps its digits.
 
     Examples:
         >>> import jaxmc as mc
@@ -89,6 +91,17 @@ class Gamma(_GammaLaw):
 
     def __init__(self, shape: Any, rate: Any = 1.0) -> None:
         super().__init__(shape, rate)
+
+    def log(self) -> Univariate:
+        """The distribution of log X, whose draws never underflow.
+
+        Examples:
+            >>> import jaxmc as mc
+            >>> print(f"{mc.Gamma(0.001, 1).log().quantile(0.5):.1f}")
+            -693.7
+        """
+        scaled: Univariate = vmap_over(lambda x: LogGamma(x.shape, x.rate), len(self._lanes))(self)
+        return scaled
 
 
 class ChiSquared(_GammaLaw):

@@ -25,6 +25,10 @@ class Elliptical(Distribution):
     _factor: Factor
 
     @property
+    def _is_bounded(self) -> bool:
+        return False
+
+    @property
     def _centre(self) -> Array:
         raise NotImplementedError
 

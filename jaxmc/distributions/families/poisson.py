@@ -22,7 +22,7 @@ class _Counts(NamedTuple):
 
     @property
     def mean(self) -> Mean:
-        whole = jnp.floor(stop_gradient(self.rate))
+        whole = jnp.floor(jnp.minimum(stop_gradient(self.rate), largest_count()))
         return Mean(whole.astype(int), self.rate - whole)
 
     def point(self, k: Array, more: int) -> incomplete_gamma.Point:
@@ -53,7 +53,7 @@ class Poisson(Discrete):
     """The Poisson law with mean `rate`, which may be 0.
 
     Draws are integers, by inversion below rate 10 and by Hörmann's (1993) transformed
-    rejection from there on. A rate above 2.1e9 needs `jax_enable_x64`.
+    rejection from there on. To draw at a rate above 2.1e9 needs `jax_enable_x64`.
 
     Examples:
         >>> import jaxmc as mc
@@ -67,8 +67,8 @@ class Poisson(Discrete):
     def __init__(self, rate: Any) -> None:
         super().__init__(rate)
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [*super()._requirements(), fits_the_integers(self.rate, "rate")]
+    def _drawable(self) -> tuple[Array, str]:
+        return fits_the_integers(self.rate, "rate")
 
     def _log_mass(self, k: Array) -> Array:
         return _Counts(self.rate).log_mass(k)
@@ -83,7 +83,7 @@ class Poisson(Discrete):
         return jnp.where((self.rate == 0) & (x == 1), self.rate, 0)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.ones(1, int)]
+        return [self._behind_entries(jnp.ones(1, int))]
 
     def _guess(self, level: TailProbability) -> Array:
         return count_draws.skewed_guess(self.rate, self.rate, 1.0, level)

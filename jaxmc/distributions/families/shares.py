@@ -10,12 +10,13 @@ from jax.lax import stop_gradient
 from jaxmc.constraints.structures import STRUCTURES
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import broadcasting, pytree
-from jaxmc.distributions.base import Distribution
+from jaxmc.core.pytree import broadcasting, pytree, tree_map, vmap_over
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_in_turn
 from jaxmc.distributions.families.binomial import Binomial
 from jaxmc.distributions.families.gamma import Gamma, dirichlet_entropy
+from jaxmc.distributions.families.log_scale import GammaShares, LogDirichlet
 from jaxmc.distributions.families.poisson import Poisson
-from jaxmc.distributions.parameters import Range, as_whole, positive
+from jaxmc.distributions.parameters import Range, as_whole
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special import incomplete_gamma
@@ -45,7 +46,7 @@ def _shares(params: tuple[Array, Array]) -> Array:
 
 
 @pytree
-class Dirichlet(Distribution):
+class Dirichlet(GammaShares):
     """The law of positive shares that sum to 1, with means in proportion to `concentration`.
 
     A draw is gamma variates over their sum, taken in logs where they would underflow, and is
@@ -62,16 +63,12 @@ class Dirichlet(Distribution):
     def __init__(self, concentration: Any) -> None:
         self._store(concentration=_as_vector("Dirichlet", "concentration", concentration))
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [positive(self.concentration, "concentration")]
+    def log(self) -> Distribution:
+        """The distribution of the logs of the shares, which never underflow.
 
-    @property
-    def _spec(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.concentration.shape, self.concentration.dtype)
-
-    @property
-    def _dim(self) -> int:
-        return len(self.concentration)
+        Its `log_prob` is the density of the log ratios of all the other shares to the last.
+        """
+        return vmap_over(LogDirichlet, len(self._lanes))(self.concentration)
 
     def _constraint(self) -> str:
         return "simplex"
@@ -85,8 +82,7 @@ class Dirichlet(Distribution):
         return jnp.where(outside | jnp.any(terms == -jnp.inf), -jnp.inf, value)
 
     def _from_level(self, level: TailProbability) -> Array:
-        odds = jnp.nan_to_num(level.log_cdf - level.log_sf, nan=jnp.nan, posinf=1e4, neginf=-1e4)
-        u = incomplete_gamma.inverse(self.concentration, odds)
+        u = self._log_ratios(level)
         return _never_zero(_shares((self.concentration, u)))
 
     @broadcasting
@@ -173,6 +169,14 @@ class Multinomial(Distribution):
         # Independent Poisson counts, given their sum.
         value = jnp.sum(Poisson(self._mean())._log_prob(x)) - self._log_chance_of_the_sum()
         return jnp.where((jnp.sum(x) == self.n) | jnp.isnan(value), value, -jnp.inf)
+
+    def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
+        """One trial lands on an outcome of probability 0, and the others as they would."""
+        outcome, weights = picked_in_turn(stream, self.p == 0, n, self._float)
+        others = tree_map(stop_gradient, self)
+        vars(others).update(n=jnp.maximum(self.n - 1, 0))
+        points = others._draw(stream, (n,)) + (outcome[:, None] == jnp.arange(len(self.p))[None])
+        return [RareTerm(points, self._mean()[outcome], weights)]
 
     def _log_chance_of_the_sum(self) -> Array:
         return Poisson(self.n.astype(self._float))._log_prob(self.n)

@@ -39,8 +39,8 @@ class Geometric(Discrete):
     def __init__(self, p: Any) -> None:
         super().__init__(p)
 
-    def _requirements(self) -> list[tuple[Array, str]]:
-        return [*super()._requirements(), fits_the_integers(_DEEPEST / self.p, "46 / p")]
+    def _drawable(self) -> tuple[Array, str]:
+        return fits_the_integers(_DEEPEST / self.p, "46 / p")
 
     def _log_failures(self, k: Array) -> Array:
         return k.astype(self._float) * jnp.where(k > 0, log_complement(self.p), 0)
@@ -57,7 +57,7 @@ class Geometric(Discrete):
         return jnp.where((self.p == 1) & (x == 2), 1 - self.p, 0)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.full(1, 2)]
+        return [self._behind_entries(jnp.full(1, 2))]
 
     def _guess(self, level: TailProbability) -> Array:
         return jnp.ceil(level.log_sf / log_complement(self.p))
@@ -112,9 +112,9 @@ class NegativeBinomial(Discrete):
     def __init__(self, n: Any, p: Any) -> None:
         super().__init__(n, p)
 
-    def _requirements(self) -> list[tuple[Array, str]]:
+    def _drawable(self) -> tuple[Array, str]:
         most = (self.n + 10 * jnp.sqrt(self.n) + _DEEPEST) * (1 - self.p) / self.p
-        return [*super()._requirements(), fits_the_integers(most, "the largest count")]
+        return fits_the_integers(most, "the largest count")
 
     def _point(self, b: Array) -> incomplete_beta.Point:
         """p as a point of Beta(n, b); a harmless one where that is degenerate."""
@@ -135,7 +135,7 @@ class NegativeBinomial(Discrete):
         return jnp.where((self.p == 1) & (x == 1), self.n * (1 - self.p), 0)
 
     def _vanishing_outcomes(self) -> list[Array]:
-        return [jnp.ones(1, int)]
+        return [self._behind_entries(jnp.ones(1, int))]
 
     def _guess(self, level: TailProbability) -> Array:
         return count_draws.skewed_guess(self._mean(), self._variance(), 2 / self.p - 1, level)

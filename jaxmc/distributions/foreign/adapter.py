@@ -135,6 +135,10 @@ class Foreign(Distribution):
             dict(self._names).get, self._ends, is_leaf=lambda x: x is None
         )
 
+    @property
+    def _is_bounded(self) -> bool:
+        return self._line is None or self._line._is_bounded
+
     def _mean(self) -> Array:
         return (self._line or self._no_moments())._mean()
 

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import log_sigmoid
 
 from jaxmc.core.pytree import is_float, pytree, static
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.families import continuous, extremes, half
 from jaxmc.distributions.families.beta import Beta
 from jaxmc.distributions.families.binomial import Bernoulli, Binomial
+from jaxmc.distributions.families.categorical import Categorical
+from jaxmc.distributions.families.even import DiscreteUniform
 from jaxmc.distributions.families.gamma import Gamma
 from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.families.student import StudentT
@@ -35,7 +38,14 @@ _TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
     "Gamma": (Gamma, ("concentration", "rate")),
     "Beta": (Beta, ("concentration1", "concentration0")),
     "Poisson": (Poisson, ("rate",)),
-    # Not those that may be given logits, whose small tail `probs` rounds away.
+    "DiscreteUniform": (DiscreteUniform, ("low", "high")),
+    "CategoricalProbs": (Categorical, ("probs",)),
+    "CategoricalLogits": (lambda logits: Categorical(log_weights=logits), ("logits",)),
+    "BernoulliLogits": (
+        lambda x: Categorical(log_weights=log_sigmoid(jnp.stack([-x, x], -1))),
+        ("logits",),
+    ),
+    # Not others that may be given logits, whose small tail `probs` rounds away.
     "BernoulliProbs": (Bernoulli, ("probs",)),
     "BinomialProbs": (Binomial, ("total_count", "probs")),
 }
@@ -53,7 +63,8 @@ def as_line(dist: Any, spec: Any) -> Univariate | None:
     if family and all(hasattr(dist, name) for name in names):
         first, *others = (getattr(dist, name) for name in names)
         try:
-            twin = family(jnp.broadcast_to(first, spec.shape), *others)
+            options = jnp.shape(first)[-1:] if "Categorical" in type(dist).__name__ else ()
+            twin = family(jnp.broadcast_to(first, spec.shape + options), *others)
         except (TypeError, ValueError):  # Its parameters are for its own library to judge.
             return None
         if twin._spec == spec:

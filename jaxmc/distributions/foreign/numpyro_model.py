@@ -50,7 +50,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
 class NumPyroModel:
     """What `from_numpyro` gives. Its functions take a dict with a value for each latent site.
 
-    They work on the natural scale and keep all constants, so log Z is the evidence.
+    They work on the natural scale and keep all constants, so log Z is the evidence. That is
+    NumPyro's own density, but for the unused entries behind an `obs_mask`, which are made proper.
 
     Attributes:
         init: A start in the middle of the prior.
@@ -117,7 +118,7 @@ class NumPyroModel:
                 raise ValueError(
                     f"Plate {name!r} subsamples, so the density is random. Use all the data."
                 )
-        return {name: site for name, site in sites.items() if site["type"] == "sample"}
+        return {name: _completed(site) for name, site in sites.items() if site["type"] == "sample"}
 
     def _at(self, values: Values) -> Sites:
         shapes = jax.tree.map(jnp.shape, self.init)
@@ -137,6 +138,7 @@ class NumPyroModel:
         """The median of some draws of a latent site, on the unbounded scale."""
         if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
             return None
+        site = _completed(site)
         law, shape = site["fn"], site["kwargs"].get("sample_shape") or ()
         if not has_known_support(law):
             raise ValueError(
@@ -173,21 +175,25 @@ class _PriorOfUniforms(_Prior):
 
     def __init__(self, model: NumPyroModel) -> None:
         super().__init__(model)
-        self.ends: dict[str, int] = {}
+        self.spans: dict[str, slice] = {}
         self.uniform_dim = 0
         for name, site in _latent(model._at(model.init)).items():
             try:
-                self.ends[name] = self.uniform_dim = self.uniform_dim + _law(site)._dim
+                self.spans[name] = slice(self.uniform_dim, self.uniform_dim + _law(site)._dim)
+                self.uniform_dim = self.spans[name].stop
             except TypeError:
                 self._label, self.uniform_dim = f"The prior of site {name!r}", 0
                 break
 
     def from_uniform(self, u: Array) -> dict[str, Array]:
         def value(site: dict[str, Any]) -> Array | None:
-            if (end := self.ends.get(site["name"])) is None:
+            # A `scan` announces its sites again, once they have their values.
+            if site["name"] not in self.spans or site["value"] is not None:
                 return None
-            law, like = _law(site), self.model.init[site["name"]]
-            drawn = law._from_levels(TailProbability.from_uniform(u[end - law._dim : end]))
+            law, like, own = _law(site), self.model.init[site["name"]], u[self.spans[site["name"]]]
+            # In a `scan` this is one step's distribution. NumPyro picks that step's row.
+            steps = () if like.ndim == law._spec.ndim else (-1,)
+            drawn = law._from_levels(TailProbability.from_uniform(own.reshape(*steps, law._dim)))
             return jnp.asarray(drawn, like.dtype)
 
         sites = self.model._run(jax.random.key(0), substitute_fn=value)
@@ -195,6 +201,7 @@ class _PriorOfUniforms(_Prior):
 
 
 def _law(site: dict[str, Any]) -> Distribution:
+    site = _completed(site)
     law, inner = site["fn"], _unwrapped(site)
     shape = tuple(site["kwargs"].get("sample_shape") or ()) + law.batch_shape
     # The commonest laws that are not of one number.
@@ -204,6 +211,23 @@ def _law(site: dict[str, Any]) -> Distribution:
     ):
         return Dirichlet(inner.concentration)
     return as_distribution(law.expand(shape), f"site {site['name']!r}")
+
+
+def _completed(site: dict[str, Any]) -> dict[str, Any]:
+    """The latent half of a site with an `obs_mask`, with its own density on all of its entries.
+
+    The model never reads those that are observed. NumPyro leaves them flat, which no sampler of
+    ours could integrate. With a density they change neither the evidence nor any other site.
+    """
+    law = site["fn"]
+    if site["is_observed"] or not site["name"].endswith("_unobserved"):
+        return site
+    masked = _unwrapped(site)
+    if type(masked).__name__ != "MaskedDistribution":
+        return site
+    return site | {
+        "fn": masked.base_dist.expand(law.batch_shape) if masked.event_dim == law.event_dim else law
+    }
 
 
 def _latent(sites: Sites) -> Sites:

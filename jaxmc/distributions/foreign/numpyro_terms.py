@@ -38,22 +38,31 @@ def site_terms(site: dict[str, Any]) -> Array:
     # The checks are what confine the laws inside a transform or a mixture to their supports.
     with validation(True):
         terms = law.log_prob(x) * (1 if site["scale"] is None else site["scale"])
-        penalty = _penalty(law, x)
+        penalty = _penalty(law, x, site["is_observed"])
         return jnp.where(penalty == 0, terms, penalty)
 
 
-def _penalty(law: Any, x: Array) -> Array:
-    """For each term 0, or the -inf or NaN that replaces it. What is masked may hold anything."""
+def _penalty(law: Any, x: Array, observed: bool, used: Any = True) -> Array:
+    """For each term 0, or the -inf or NaN that replaces it.
+
+    Masked data may hold anything. But NumPyro's inference keeps a latent site within its support,
+    masked or not.
+    """
     if type(law).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
-        penalty = jnp.where(getattr(law, "_mask", True), _penalty(law.base_dist, x), 0)
-        return _sum_last(penalty, law.event_dim - law.base_dist.event_dim)
-    outside = jnp.where(within_support(law, x), 0, -jnp.inf)
-    missing = jnp.where(jnp.isnan(x), jnp.nan, 0)
-    return (
-        _sum_last(outside, law.event_dim - law.support.event_dim)
-        + _sum_last(missing, law.event_dim)
-        + _invalid(law)
-    )
+        axes = law.event_dim - law.base_dist.event_dim
+        used = jnp.logical_and(used, getattr(law, "_mask", True))
+        inner = _penalty(law.base_dist, x, observed, used.reshape(used.shape + (1,) * axes))
+        return _sum_last(inner, axes)
+    # Data are the model's to judge if it has turned the checks off, or are an endless interval.
+    excused = observed and (vars(law).get("_validate_args") is False or _is_censored(law))
+    outside = jnp.where(excused or within_support(law, x), 0, -jnp.inf)
+    outside = _sum_last(outside, law.event_dim - law.support.event_dim)
+    invalid = _sum_last(jnp.where(jnp.isnan(x), jnp.nan, 0), law.event_dim) + _invalid(law)
+    return jnp.where(used, outside + invalid, 0 if observed else outside)
+
+
+def _is_censored(law: Any) -> bool:
+    return "Censored" in type(law).__name__
 
 
 def _invalid(law: Any) -> Array:

@@ -17,6 +17,7 @@ _DISTRAX_SUPPORTS: dict[str | None, Callable[[Array], Array]] = {
     "Beta": lambda x: (x >= 0) & (x <= 1),
     "Dirichlet": lambda x: x >= 0,
     "Gamma": lambda x: x >= 0,
+    "VonMises": lambda x: jnp.abs(x) <= np.pi,
 }
 
 
@@ -94,6 +95,8 @@ def constraint_of(dist: Any) -> Any:
     """Its support as `support=` takes it; the whole line if it is unknown."""
     if _distrax_name(dist) == "Dirichlet":
         return "simplex"
+    if _distrax_name(dist) == "VonMises":
+        return -np.pi, np.pi
     support = _entry_support(dist)
     name = type(support).__name__
     if name in _NUMPYRO_SUPPORTS:

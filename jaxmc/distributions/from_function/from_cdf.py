@@ -11,12 +11,14 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_support
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import implicit_root, with_derivatives
+from jaxmc.core.gradients import implicit_root, nan_gradient_where, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
-from jaxmc.distributions.atoms import just_below
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.atoms import just_below, step_motion
+from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
+from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.points.tail_probability import TailProbability
 
@@ -35,8 +37,7 @@ def from_cdf(
 
     The quantile is the generalised inverse, found to the last bit by bisection. `log_prob`
     is the log of an atom's mass at an atom, and of the CDF's slope elsewhere. Draws are
-    differentiable in whatever `cdf` closes over. An atom may change its mass but not its
-    place, unless it is a bound of `support`.
+    differentiable in whatever `cdf` closes over, also if that moves an atom.
 
     Args:
         cdf: Takes one scalar. It is checked on a grid to rise from 0 to 1.
@@ -120,7 +121,11 @@ class FromCdf(Univariate):
 
     def _log_prob(self, x: Array) -> Array:
         mass, slope, atom = self._step(x)
-        return safe_log(jnp.where(atom, mass, slope))
+        value = safe_log(jnp.where(atom, mass, slope))
+        return with_derivatives(value, _unless_its_atom_moves, (value, self._below, x, atom))
+
+    def _written_jumps(self) -> list[Jump]:
+        return rare_jumps(*written_jumps(self, _slope)) if has_switches(self, kinks=True) else []
 
     def _still_quantile(self, level: TailProbability) -> Array:
         law, level = stop_gradient((self, level.astype(self._float)))
@@ -151,6 +156,18 @@ class FromCdf(Univariate):
         return jnp.any((gaps > 0) & (valley | (slope == 0)))
 
 
+def _slope(law: FromCdf, x: Array) -> Array:
+    slope: Array = jax.jvp(law._below, (x,), (jnp.ones_like(x),))[1]
+    return slope
+
+
+def _unless_its_atom_moves(params: tuple[Array, Traced, Array, Array]) -> Array:
+    """The score function cannot see an atom move."""
+    value, cdf, x, atom = params
+    motion, found = step_motion(cdf, stop_gradient(x).astype(value.dtype))
+    return nan_gradient_where(atom & found, value, motion)
+
+
 def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
     law, x, level = params
     _, slope, atom = stop_gradient(law)._step(x)
@@ -163,6 +180,7 @@ def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
         return jnp.where(still, x, jnp.where(level.upper, sf, cdf) - level.tail)
 
     moved = implicit_root(jnp.where(still, typical, x), shortfall, (law, level, still))
+    moved = jnp.where(atom, x + step_motion(law._below, x)[0], moved)
     return jnp.where(x == law.low, law.low, jnp.where(x == law.high, law.high, moved))
 
 

@@ -14,12 +14,15 @@ from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_slices
 from jaxmc.numerics.density.cell_quadrature import Quadrature
+from jaxmc.numerics.density.cells import MOST_CELLS
 from jaxmc.numerics.density.table import Table
 from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance, tabulate
+from jaxmc.numerics.density.walls import DensityMass
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, next_towards
+from jaxmc.numerics.jumps.terms import has_switches, moving_jumps
 from jaxmc.numerics.logspace import log1mexp, with_tail_limits
 from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
@@ -48,11 +51,11 @@ def from_log_density(
         log_density: Takes one scalar; -inf where there is no mass.
         support: The bounds `(low, high)`, either of which may be infinite.
         breakpoints: Where the density has a pole, kink or jump, or a narrow mode that the
-            search might miss. A jump that moves with a parameter needs one for its gradient.
+            search might miss.
         tol: The u-error to reach. The default is 1e-10 in float64 and 2e-6 in float32, or
             what the rounding of the log density allows. If it is missed, the result is not
             `.reliable`.
-        max_cells: The room in the table: by default 512, and 96 for each breakpoint.
+        max_cells: The room in the table, up to 2^20: by default 512, and 96 for each breakpoint.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:
@@ -76,7 +79,11 @@ def from_log_density(
         require(within, "breakpoints must be finite points of the support.")
         tolerance = None if tol is None else as_floats(tol=tol)[0].astype(low.dtype).reshape(())
         require(tolerance is None or tolerance > 0, "tol must be positive.")
-    cells = default_capacity(len(points)) if max_cells is None else as_count(max_cells, "max_cells")
+    cells = (
+        default_capacity(len(points))
+        if max_cells is None
+        else as_count(max_cells, "max_cells", most=MOST_CELLS)
+    )
     target = trace_scalar(log_density, scalar_spec(low.dtype), dtype=low.dtype)
     return tabulate_density(target, low, high, points, tolerance, cells)._reported(throw)
 
@@ -101,11 +108,11 @@ def with_inversion_gradient(x: Array, target: Traced, low: Array, high: Array) -
 def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
     target, marks, x = params
     law = FromLogDensity(target, marks, None, default_capacity(0))
-    # A table that missed a mode, or its tolerance, gives no gradient but NaN.
+    # A table that missed a mode or its tolerance, or lies in pieces, gives no gradient but NaN.
     x = stop_gradient(law._inside(x))
     missed = jnp.mean(jnp.minimum(*law._table.log_tails(x)) == -jnp.inf) > 1e-3
     fault = law._own_fault | Fault.when(
-        missed | (law._own_doubts != 0) & (law.u_error > 1e-3), Status.NO_MASS
+        missed | law._valley | (law._own_doubts != 0) & (law.u_error > 1e-3), Status.NO_MASS
     )
     return fault.nan_if_failed(law._quadrature.moved(x))
 
@@ -213,13 +220,19 @@ class FromLogDensity(Univariate):
         x = x.reshape(shape)
         return with_derivatives(x, lambda p: p[0]._quadrature.moved(p[0]._inside(p[1])), (self, x))
 
-    def _jumps(self) -> list[tuple[Array, Array]]:
+    def _jumps(self) -> list[Jump]:
         jumps = super()._jumps()
         for point in self._quadrature.marks[1:-1]:
             sides = next_towards(point, jnp.array([-jnp.inf, jnp.inf], point.dtype))
             before, after = jnp.exp(self._log_prob(sides))
-            jumps.append((point, before - after))
+            jumps.append(Jump(point, before - after))
         return jumps
+
+    def _written_jumps(self) -> list[Jump]:
+        if not has_switches(self, kinks=False):
+            return []
+        places, falls = moving_jumps(DensityMass(self._quadrature))
+        return rare_jumps(self._quadrature.beside_marks(places), falls)
 
 
 def _moving_tails(params: tuple[Quadrature, Array, tuple[Array, Array]]) -> tuple[Array, Array]:

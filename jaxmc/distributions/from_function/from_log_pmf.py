@@ -15,6 +15,7 @@ from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.discrete import Discrete
+from jaxmc.numerics.density.cells import MOST_CELLS
 from jaxmc.numerics.density.lattice import Runs, log_geometric_sum, log_masses, partition_integers
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, saturating_cast
 from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
@@ -44,7 +45,7 @@ def from_log_pmf(
         log_pmf: Takes one whole number: a float, so that products cannot overflow, or an
             integer if it needs one (to index, say).
         support: The least and greatest value, inclusive; either may be infinite.
-        max_cells: The room in the table.
+        max_cells: The room in the table, up to 2^20.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:
@@ -63,7 +64,7 @@ def from_log_pmf(
     except (TypeError, IndexError):
         target = trace_scalar(log_pmf, scalar_spec(jnp.result_type(int)), "log_pmf", low.dtype)
     return tabulate_masses(
-        target, low, high, as_count(max_cells, "max_cells", least=256)
+        target, low, high, as_count(max_cells, "max_cells", least=256, most=MOST_CELLS)
     )._reported(throw)
 
 

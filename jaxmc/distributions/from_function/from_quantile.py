@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import forbid_gradient, implicit_root, with_derivatives
+from jaxmc.core.gradients import IGNORED, forbid_gradient, implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.core.tracing import (
     Traced,
@@ -21,8 +21,10 @@ from jaxmc.core.tracing import (
     trace_scalar,
 )
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
+from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps, next_towards
+from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.tail_probability import TailProbability
@@ -138,6 +140,11 @@ class FromQuantile(Univariate):
         _, mass, atom = stop_gradient(self)._flat_stretch(stop_gradient(x), stop_gradient(x))
         return nan_gradient_at_atoms(jnp.where(atom, safe_log(mass), value), atom, self._map)
 
+    def _written_jumps(self) -> list[Jump]:
+        if not has_switches(self, kinks=True):
+            return []
+        return rare_jumps(*written_jumps(self, _reciprocal_slope))
+
     def _flat_stretch(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The median and the mass of a short range, and whether an atom holds them."""
         ends = jnp.stack([just_below(low.astype(self._float)), high.astype(self._float)])
@@ -154,6 +161,13 @@ class FromQuantile(Univariate):
             *stop_gradient((x - radius, x + radius))
         )
         return jnp.where(atom, median, x), atom
+
+
+def _reciprocal_slope(law: "FromQuantile", x: Array) -> Array:
+    with jax.named_scope(IGNORED):
+        u = law._tails(x)[0]
+    slope = jax.jvp(law._map, (u,), (jnp.ones_like(u),))[1]
+    return jnp.where(slope > 0, 1 / slope, 0)
 
 
 @compiled()

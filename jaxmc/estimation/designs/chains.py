@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most, map_in_cache
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.backend.sorting import ascending
 from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import pytree, static
-from jaxmc.estimation.designs.design import Design, satterthwaite
+from jaxmc.estimation.designs.design import Design, Independent, satterthwaite
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special import normal
 
@@ -27,6 +28,9 @@ _TAILS = (0.05, 0.95)
 _R_HAT_LIMITS = (1.01, 1.1)
 # The nominal chance that any coordinate of well-mixed chains passes a limit between them.
 _FALSE_ALARM = 1e-4
+# Independent draws pass each of these once in 1,000 samples: the z-score of the first
+# autocorrelation, and the variance between so many stretches over what it should be.
+_CHANCE_Z, _CHANCE_RATIO, _STRETCHES = 3.1, 1.97, 32
 
 
 @pytree
@@ -77,6 +81,50 @@ class Chains(Design):
     def describe(self) -> str:
         """The draws, in words."""
         return f"draws in {self.count:,} chain{'s' * (self.count > 1)}"
+
+
+@pytree
+class Unlabelled(Independent):
+    """Draws made elsewhere. They count as independent unless their order shows otherwise."""
+
+    is_sorted: Array
+
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
+        """That of one chain, if neighbours are alike or long stretches differ beyond chance.
+
+        The stretches also show chains that were interleaved, whose neighbours are independent.
+        """
+        return unlabelled_error(terms, weights, n, self.is_sorted)[:2]
+
+    def describe(self) -> str:
+        """The draws, in words."""
+        return "draws"
+
+
+@stage()
+def unlabelled_error(
+    terms: Array, weights: Array, n: Any, is_sorted: Array
+) -> tuple[Array, Array, Array]:
+    """`Unlabelled.error`, and the greatest factor by which it raises a variance."""
+    variance, df = Independent().error(terms, weights, n)
+    numbers, (whole, rest) = jnp.arange(1, _STRETCHES + 1), divmod(n, _STRETCHES)
+    ends = numbers * whole + numbers * rest // _STRETCHES - 1
+    sums = jnp.diff(jnp.cumsum(terms, axis=0)[ends], axis=0, prepend=0)
+    apart = jnp.sum(sums**2, axis=0) * _STRETCHES > _CHANCE_RATIO * (_STRETCHES - 1) * variance
+    products = terms[1:] * terms[:-1]
+    alike = jnp.sum(products, axis=0) > _CHANCE_Z * jnp.sqrt(jnp.sum(products**2, axis=0))
+    shown = (alike | apart) & ~is_sorted
+
+    def as_a_chain(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        own, own_df = Chains(1).error(terms, weights, n)
+        # Stretches of twice the length leave out half as much of the correlation.
+        count = _STRETCHES // 2
+        longer = jnp.sum((sums[::2] + sums[1::2]) ** 2, axis=0) * (count / (count - 1))
+        own_df = jnp.where(longer > own, jnp.minimum(own_df, count - 1), own_df).astype(df.dtype)
+        own = jnp.where(shown, jnp.maximum(jnp.maximum(longer, own), variance), variance)
+        return own, jnp.where(shown, own_df, df), jnp.nanmax(own / variance, initial=1)
+
+    return lazy_cond(jnp.any(shown), as_a_chain, (variance, df, jnp.ones((), variance.dtype)))
 
 
 class Mixing(NamedTuple):

@@ -29,6 +29,8 @@ class Design:
     deterministic = False
     # Whether neighbouring draws are alike, so that extremes come in clusters.
     serial = False
+    # Whether the draws fall into independent sets, as `set_sums` needs.
+    has_sets = False
 
     @property
     def even(self) -> bool:
@@ -65,9 +67,9 @@ class Design:
         """
         raise NotImplementedError
 
-    def baseline_scale(self, n: int) -> float:
-        """Undoes the shrinkage of a covariance whose mean comes from the same draws."""
-        return 1.0
+    def set_sums(self, rows: Array) -> Array:
+        """For each draw, the sum of the rows of all draws that depend on it, its own included."""
+        raise NotImplementedError
 
     def arrival(self, n: int) -> tuple[Array, int]:
         """The order in which the draws came, and how many make a balanced round."""
@@ -83,14 +85,15 @@ class Independent(Design):
     """Independent draws."""
 
     runs = 1
+    has_sets = True
 
     def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
         # Each draw pulls the estimate towards itself, by its weight.
         squares = terms**2 / jnp.maximum(1 - weights, jnp.finfo(terms.dtype).eps)
         return jnp.sum(squares, axis=0), satterthwaite(squares, n)
 
-    def baseline_scale(self, n: int) -> float:
-        return n / (n - 1) if n > 1 else jnp.nan
+    def set_sums(self, rows: Array) -> Array:
+        return rows
 
     def arrival(self, n: int) -> tuple[Array, int]:
         return jnp.arange(n), 1
@@ -107,6 +110,7 @@ class Replicates(Design):
     kind: str = static()
     unseen = UNSEEN
     runs = 1
+    has_sets = True
 
     @property
     def even(self) -> bool:
@@ -124,6 +128,11 @@ class Replicates(Design):
         sums = jnp.tensordot(member, rows, 1, precision="highest")
         real = jnp.broadcast_to((jnp.arange(BLOCKS) < n // self.count)[:, None], sums.shape[:2])
         return jnp.maximum(variance, block_variance(sums, real)), df
+
+    def set_sums(self, rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, -len(rows) % self.count), (0, 0)))
+        sums = jnp.sum(padded.reshape(-1, self.count, rows.shape[1]), axis=0)
+        return jnp.tile(sums, (len(padded) // self.count, 1))[: len(rows)]
 
     def arrival(self, n: int) -> tuple[Array, int]:
         index = jnp.arange(n)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc.core.pytree import PyTree
 from jaxmc.estimation.display.columns import flat, has_values, name_at
 from jaxmc.estimation.display.printing import verdict
-from jaxmc.status import Result
+from jaxmc.status import Result, on_host
 
 # Cells of text. The first row holds the headings, and the first column the names.
 Rows = list[list[str]]
@@ -53,12 +53,14 @@ class Displayed(Result):
         # Mapping over a pytree can leave None in its fields, as Equinox's filters do.
         return has_values(self) and self.status is not None
 
+    @on_host
     def __repr__(self) -> str:
         if self._has_numbers():
             return self._text()
         first = next(field.name for field in dataclasses.fields(self) if not field.kw_only)
         return f"{type(self).__name__}({first}={getattr(self, first)!r})"
 
+    @on_host
     def _repr_html_(self) -> str | None:
         if not self._has_numbers():
             return None  # A notebook then shows the text.

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.driver import stage
 from jaxmc.numerics.pareto import MIN_TAIL, Count, fit_tail
 from jaxmc.status import Doubt, doubt_if
 
 _CROWD = 10
+_SHORT_RUN = 1000
 # Where a tail's k begins to count as slow, and as heavy; and how much further it does in full.
 _RAMPS = (0.1, 0.3), (0.5, 0.2)
 # Above this Pareto k the variance is infinite.
@@ -68,22 +70,37 @@ def serial_margin(count: Count, ess: Array) -> Array:
 
 @stage()
 def judge_tails(
-    terms: Array, count: Count, serial_ess: Array | None = None, more: Any = 1, largest: Any = 0
+    terms: Array,
+    count: Count,
+    serial_ess: Array | None = None,
+    more: Any = 1,
+    largest: Any = 0,
+    bounded: Any = False,
 ) -> Tails:
     """Judges the sum of each column of `terms`.
 
-    Chains give their ESS. `more` and `largest` are as for `fit_tail`.
+    Chains give their ESS. `more` and `largest` are as for `fit_tail`. A column that is known to be
+    `bounded` raises no doubt.
     """
     # The k of a short tail is noisy; without this margin light tails would raise alarms.
     margin = jnp.clip(2.2 / jnp.sqrt(count.tail) - 0.07, 0, 0.2)
-    limit = K_LIMIT + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
+    least = K_LIMIT + 0.3 * math.log(terms.shape[1]) / jnp.sqrt(count.tail)  # Any column may pass.
+    limit = least + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
     sizes, largest = jnp.abs(terms), jnp.broadcast_to(largest, terms.shape[1:])
     k, unseen, high = jax.vmap(fit_tail, (1, None, None, 0))(sizes, count.tail, more, largest)
     # Under an infinite variance one term holds a good share of the sum of squares. A bounded
     # side that ends near the tail's cutoff raises k too, but not that share.
     top = jnp.maximum(jnp.max(sizes, axis=0), largest / jnp.sqrt(more))
     squares = jnp.sum((sizes / top[None]) ** 2, axis=0)
-    heavy = (k > limit) & (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5))
+    heavy = (k > limit) & (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5)) & ~jnp.asarray(bounded)
+
+    def on_its_own_side(heavy: Array) -> Array:
+        """Among a few hundred terms that bounded side fills half the tail, so it is left out."""
+        side = jnp.where(jnp.max(terms, axis=0) > -jnp.min(terms, axis=0), 1, -1)[None]
+        own = jnp.maximum(side * terms, 0)
+        return heavy & ~(jax.vmap(fit_tail, (1, None))(own, count.tail).k <= least - 0.1)
+
+    heavy = lazy_cond(jnp.any(heavy) & (count.n < _SHORT_RUN), on_its_own_side, heavy)
     doubts = jnp.where(
         count.tail < MIN_TAIL, jnp.int32(Doubt.TOO_FEW_DRAWS), doubt_if(heavy, Doubt.HEAVY_TERMS)
     )

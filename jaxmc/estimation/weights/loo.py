@@ -18,7 +18,7 @@ from jaxmc.estimation.weights.diagnostics import is_bounded
 from jaxmc.estimation.weights.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.numerics.logspace import log_sum, normalize
 from jaxmc.numerics.special import normal
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import Doubt, Fault, Status, doubt_if, on_host
 from jaxmc.status.detection import weights_fault
 
 _NORMAL_SCORES = 1000
@@ -64,6 +64,7 @@ class LeaveOneOut(Displayed):
         """-2 elpd, the scale of the deviance. Its standard error is twice `se`."""
         return -2 * self.elpd
 
+    @on_host
     def summary(self) -> Summary:
         """A table of elpd, p_loo and looic, with a note on the Pareto k of the observations."""
         if not has_values(self):

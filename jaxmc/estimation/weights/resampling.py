@@ -15,9 +15,11 @@ from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
 from jaxmc.core.driver import compiled
+from jaxmc.core.gradients import derivative_term, forbid_gradient
+from jaxmc.distributions.base import BARE_DRAWS
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.logspace import finite_max
+from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.uint64 import UInt64Pair, apportion
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status, is_concrete
@@ -52,11 +54,12 @@ def resample(
         throw: Whether an eager call raises a failure.
 
     Returns:
-        `n` integers, which have no gradient. After a failure under `jit` or `vmap`, or with
-        `throw=False`, all are the dtype's lowest value. Test for that with `indices < 0`:
-        JAX clamps indices, so indexing with them hides the failure.
+        `n` integers. After a failure under `jit` or `vmap`, or with `throw=False`, all are the
+        dtype's lowest value. Test for that with `indices < 0`: JAX clamps indices, so indexing
+        with them hides the failure.
 
     Raises:
+        TypeError: The weights are being differentiated. Use `resample_and_score`.
         SamplingError: A log weight is NaN or +inf, all are -inf, or fewer than `n` weights
             are positive without replacement.
 
@@ -69,6 +72,52 @@ def resample(
         Douc, Cappé and Moulines (2005). Comparison of resampling schemes for particle
         filtering.
     """
+    return _resampled(key, log_weights, n, method, throw, scored=False)[0]
+
+
+def resample_and_score(
+    key: Array, log_weights: Any, n: int, *, method: str = "systematic", throw: bool = True
+) -> tuple[Array, Array]:
+    """The indices of `resample`, and a score for each that carries the weights' derivatives.
+
+        score = log w[index] - stop_gradient(log w[index]), for normalised weights w
+
+    The scores are 0. Use them as the log weights of the resampled particles, and a particle
+    filter's log likelihood and estimates have consistent gradients.
+
+    Args:
+        key: A PRNG key.
+        log_weights: A vector, up to a constant; -inf is a zero weight.
+        n: The number of indices.
+        method: As for `resample`, but not "without_replacement", whose draws do not follow w.
+        throw: Whether an eager call raises a failure.
+
+    Returns:
+        `n` indices and `n` scores. After a failure that is not raised, the scores are NaN.
+
+    Raises:
+        SamplingError: A log weight is NaN or +inf, or all are -inf.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def mean(tilt):
+        ...     x = jnp.array([0.0, 1.0])
+        ...     indices, scores = mc.resample_and_score(jax.random.key(0), tilt * x, 1000)
+        ...     return mc.as_sample(x[indices], scores).expectation().value
+        >>> print(f"{jax.grad(mean)(0.0):.2f}")
+        0.25
+
+    References:
+        Ścibior and Wood (2021). Differentiable particle filtering without modifying the forward
+        pass.
+    """
+    one_of(method, METHODS[:-1], "method")
+    return _resampled(key, log_weights, n, method, throw, scored=True)
+
+
+def _resampled(
+    key: Array, log_weights: Any, n: int, method: str, throw: bool, scored: bool
+) -> tuple[Array, Any]:
     (log_weights,) = as_floats(log_weights=log_weights)
     if log_weights.ndim != 1 or not log_weights.size:
         raise ValueError(
@@ -76,11 +125,10 @@ def resample(
             f"{log_weights.shape}. Map over several vectors with jax.vmap."
         )
     n = checked_count(n, method, len(log_weights))
-    indices: Array
-    indices, fault = _resample(as_key(key), log_weights, n, method)
+    found, fault = _resample(as_key(key), log_weights, n, method, scored)
     if throw and is_concrete(fault) and (error := fault.error()):
         raise error
-    return indices
+    return found
 
 
 def checked_count(n: Any, method: str, size: int) -> int:
@@ -97,10 +145,17 @@ def checked_count(n: Any, method: str, size: int) -> int:
     return count
 
 
-@compiled("n", "method")
-def _resample(key: Array, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:
+@compiled("n", "method", "scored")
+def _resample(
+    key: Array, log_weights: Array, n: int, method: str, scored: bool
+) -> tuple[tuple[Array, Array | None], Fault]:
     indices, fault = draw_indices(Stream.from_key(key), log_weights, n, method)
-    return fault.nan_if_failed(indices), fault
+    if not scored:
+        forbid_gradient(log_weights, BARE_DRAWS)
+        return (fault.nan_if_failed(indices), None), fault
+    zeros = jnp.zeros(n, log_weights.dtype)
+    scores = derivative_term(zeros, lambda p: normalize(p[0])[0][p[1]], (log_weights, indices))
+    return fault.nan_if_failed((indices, scores)), fault
 
 
 def draw_indices(stream: Stream, log_weights: Array, n: int, method: str) -> tuple[Array, Fault]:

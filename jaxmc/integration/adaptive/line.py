@@ -13,13 +13,14 @@ from jax import Array
 from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take, tree_map
+from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.integration.adaptive.axis import Axis
 from jaxmc.integration.adaptive.pilot import ROUND, Learnt, Pilot
 from jaxmc.integration.adaptive.proposal import LearntProposal
 from jaxmc.integration.adaptive.scales import PROBES
 from jaxmc.integration.adaptive.section import Section
 from jaxmc.numerics.logspace import finite_max
-from jaxmc.status import Fault
+from jaxmc.status import Fault, Status
 
 # In rounds: the first look, at least so long on an infinite range; and all that follows.
 _LOOK, _LEAST_LOOK, _LATER, _LEAST_LATER = 32, 16, 14, 6
@@ -28,6 +29,8 @@ _ROOMS = 8, 30
 _STILL = 0.002
 # Even points are kept if their terms are smoother than this, or within this factor of a map's.
 _SMOOTH, _GAIN = 100.0, 8.0
+# A power law strays from a cell's curve by about this times the square of its fall in log.
+_STRAY = 0.05
 
 
 class _State(NamedTuple):
@@ -107,14 +110,21 @@ def _judged(
         rough = jnp.sum(steps**2 / jnp.maximum(widths, finest), axis=0)
         # What lies nearer an end than any point will come is no jump to them.
         within = (levels[:-1] > finest / 8) & (levels[1:] < 1 - finest / 8)
-        return jnp.max(rough), jnp.minimum(jnp.max(steps * within[:, None], axis=0), 2)
+        jumps = jnp.minimum(jnp.max(steps * within[:, None], axis=0), 2)
+        # Next to a pole a cell spans decades, and its curve strays from f between the nodes.
+        # Too few points fall there for the sets to show that variance.
+        stray = jnp.minimum(_STRAY * jnp.diff(log_density)[:, None] ** 2, 1) * terms[1:] / mean
+        seldom = widths * jnp.minimum(finest / widths, 1) ** 2
+        hidden = jnp.nansum(jnp.where(section.live[:, None], seldom * stray**2, 0), axis=0)
+        return jnp.max(rough), jnp.maximum(jumps, jnp.sqrt(hidden * pilot.n) / UNSEEN)
 
     levels = jnp.stack([(nodes - span.low) / (span.high - span.low), axis.below])
     (plain, bent), jumps = jax.vmap(roughness)(levels, jnp.stack([0 * heights, heights]))
     needed = ~span.finite | pilot.forced
     helps = needed | (plain > jnp.maximum(_SMOOTH, _GAIN * bent))
-    # What goes wrong beyond the reach of even points is left to their own checks.
-    kept = needed | helps & section.fault.ok
+    # A NaN beyond the reach of even points is left to their own checks. No check of theirs can
+    # see that an integral diverges.
+    kept = needed | helps & section.fault.ok | (section.fault.status == Status.NOT_INTEGRABLE)
     axes, reach = take(tree_map(jnp.nan_to_num, axis), (None, None)), section.ends.reach[None]
     shares = jnp.stack([kept, ~kept]).astype(nodes.dtype)
     fault, unsure = select(kept, (section.fault, section.unsure), (Fault.none(), 0 * finest))

@@ -17,6 +17,7 @@ from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.integration.adaptive.axis import Axis
 from jaxmc.integration.adaptive.ellipse import Ellipse
+from jaxmc.integration.adaptive.smooth import SmoothProposal
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.points.stream import Stream
@@ -87,6 +88,10 @@ class LearntProposal(Distribution):
 
     def _lane_fault(self) -> Fault:
         return self._own_fault
+
+    def _smooth(self, stream: Stream) -> Distribution:
+        law = stop_gradient(self)
+        return SmoothProposal(law.low, law.high, law._draw(stream, (256,)), law.shares[-1] == 1)
 
     def _from_level(self, level: TailProbability) -> Array:
         return self._from_levels(level)

@@ -17,7 +17,7 @@ PROBES = 6
 _DECADES = np.array([-60, -7, -2, 4, 8, 60]) * math.log(10)
 _SHARES = np.array([0, 0.05, 0.17, 0.87, 0.96, 1])
 # Mass that dies away more slowly than this power of the distance does not die away.
-_LEAST_POWER = 1e-3
+LEAST_POWER = 1e-3
 _NEGLIGIBLE = 1e-7
 
 
@@ -129,7 +129,7 @@ class Ends(NamedTuple):
         own, inner = jnp.moveaxis(jnp.diff(masses, axis=1) / steps, 1, 0)
         outer = jnp.abs(own) if log_totals is None else jnp.exp(masses[:, 0] - log_totals[None])
         counts = (outer > _NEGLIGIBLE) & jnp.isfinite(own) | (own == 0) & (log_totals is None)
-        usable = jnp.where(counts & (own > _LEAST_POWER), own, jnp.inf)
+        usable = jnp.where(counts & (own > LEAST_POWER), own, jnp.inf)
         power = jnp.min(usable, axis=1, keepdims=True)
         power = jnp.where(power < jnp.inf, power, 1)
         drift = jnp.abs(own - inner) / (steps[:, 0] * own**2) + jnp.abs(own / power - 1)
@@ -137,7 +137,7 @@ class Ends(NamedTuple):
         return Ends(
             jnp.maximum(distances[:, 0, 0], -1e3) - jnp.log(power[:, 0]),
             jnp.fmin(jnp.max(unsure, axis=1), 1),
-            jnp.any(counts & (own <= _LEAST_POWER), axis=1),
+            jnp.any(counts & (own <= LEAST_POWER), axis=1),
         )
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.core.pytree import select
 from jaxmc.integration.adaptive.axis import Axis, log_masses
-from jaxmc.integration.adaptive.scales import PROBES, Ends, Range, total_size
+from jaxmc.integration.adaptive.scales import LEAST_POWER, PROBES, Ends, Range, total_size
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log_sum, safe_log
 from jaxmc.status import Fault, Status
@@ -86,7 +86,7 @@ class Section(NamedTuple):
         failed = jnp.nansum(gaps) > _MOST_LOST
         status = jnp.where(infinite[culprit], Status.INFINITE_DENSITY, Status.NAN_DENSITY)
         fault = (
-            Fault.first(ends.diverges, Status.NOT_INTEGRABLE, jnp.stack(span))
+            _pole_fault(span, nodes, sizes[order], ends.diverges)
             | Fault.when(failed, status, nodes[culprit])
             | Fault.when(log_mass == -jnp.inf, Status.NO_MASS)
         )
@@ -153,6 +153,30 @@ def defended(
     logs = jnp.stack([heights, base + _FLATTENING * (heights - base), base])
     shares = jnp.array([1, _FLATTER / math.sqrt(dim), _BASE / dim], heights.dtype)
     return log_sum(jax.vmap(part)(logs, shares))
+
+
+def _pole_fault(span: Range, nodes: Array, sizes: Array, diverges: Array) -> Fault:
+    """The failure if an end `diverges`, or has a pole that is too strong and overflows.
+
+    Cancellation makes a false pole, as of (exp(x) - 1 - x) / x^2 below the floats' spacing. Further
+    in, a true pole's power law stays below the function.
+    """
+    logs, bounds, last = jnp.max(sizes, axis=1), jnp.stack(span), len(nodes) - 1
+    finite = logs < jnp.inf
+    distances = jnp.log(jnp.abs(nodes[None] - bounds[:, None]))
+    masses = logs[None] + distances
+    pairs = jnp.stack([jnp.argmax(finite), last - jnp.argmax(finite[::-1])])[:, None]
+    pairs += jnp.array([[0, 3], [0, -3]])
+    outer, at = (jnp.take_along_axis(x, pairs, axis=1) for x in (masses, distances))
+    powers = jnp.diff(outer) / jnp.diff(at)
+    overflows = (logs[jnp.array([0, last])] == jnp.inf) & (powers[:, 0] <= LEAST_POWER)
+
+    shares = distances - jnp.log(jnp.minimum(span.high - span.low, 1))
+    zone = (shares > math.log(100 * eps(nodes))) & (shares < math.log(0.01))
+    below = masses < outer[:, :1] + jnp.minimum(powers, 0) * (distances - at[:, :1]) - 2
+    is_false = 2 * jnp.sum(zone & below, axis=1) > jnp.sum(zone, axis=1)
+    true = Fault.first((diverges | overflows) & ~is_false, Status.NOT_INTEGRABLE, bounds)
+    return true | Fault.first(diverges, Status.PRECISION_LIMIT, bounds)
 
 
 def _beside(x: Array, side: int, places: int = 1) -> Array:

@@ -81,7 +81,8 @@ def _learnt(stream: Stream, pilot: Pilot, even: Learnt, size: int) -> Learnt:
         none, mixture = jnp.int32(0), Components.none(pilot)
         first = _State(mixture, even.proposal, pool, best, plain, none, none, spent, none > 0)
         end = _fit(stream, pilot, first, allowed, size, efficiency < _FAIR)
-        kept = needed | _beats(end.trial, plain) & end.mixture.fault.ok
+        diverges = end.mixture.fault.status == Status.NOT_INTEGRABLE
+        kept = needed | diverges | _beats(end.trial, plain) & end.mixture.fault.ok
         learnt = even._replace(proposal=end.law, unsure=end.mixture.unsure)
         return select(kept, learnt, even)._replace(spent=end.spent)
 

@@ -11,19 +11,22 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, eagerly, float_dtype, one_of, require
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import forbid_gradient, with_derivatives
-from jaxmc.core.kinks import once_across_kinks
-from jaxmc.core.pytree import PyTree, as_columns, spec_of
+from jaxmc.core.gradients import IGNORED, with_derivatives
+from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, static
 from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
+from jaxmc.estimation.derivatives import refuse_hidden_jump
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.estimation.weighted_mean import evaluate, is_discontinuous, refuse_moving_jump
+from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.quadrature.error import ErrorRule, ErrorTerms, sum_in_blocks
 from jaxmc.integration.ranges import over_any_range
-from jaxmc.numerics.floats import eps
+from jaxmc.numerics.floats import clip_inside, eps
+from jaxmc.numerics.jumps.integrand import Piecewise
+from jaxmc.numerics.jumps.terms import jump_term
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.quadrature_error import MARGIN
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule, require_size
+from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 
 _MOST_POINTS = 2**30
@@ -35,10 +38,8 @@ _GROSS = 0.1
 # Keeps the audit finite if it meets a peak that the rule missed.
 _MOST_LOG_EXCESS = 40.0
 
-_MOVING_NODES = (
-    "Cannot differentiate the integral of a boolean or integer f in its bounds: the nodes "
-    "move across its jumps. Use `integrate`, or split the box at the jump."
-)
+# The terms of moving jumps come from random lines, as many as for so many random points.
+_LEAST_EFFORT, _LEAST_EFFORT_ON_A_LINE = 2**17, 2**10
 
 
 def quadrature(
@@ -64,8 +65,8 @@ def quadrature(
     between all the nodes goes unseen.
 
     The value is differentiable in the bounds and in whatever `f` closes over. That is the
-    rule's own derivative, which misses the motion of a jump inside a float-valued `f`. For a
-    boolean or integer `f` it raises.
+    rule's own derivative, plus the terms of any jumps that move. In several dimensions those come
+    from a fixed set of random lines, and err by about 1%.
 
     Args:
         f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
@@ -135,21 +136,45 @@ class _Sum(NamedTuple):
     fault: Fault
 
 
+@pytree
+class _MeanOverBox(Piecewise):
+    """The mean of `f`, or of exp(f - shift), at the normal scores of uniform points."""
+
+    f: Traced
+    low: Array
+    high: Array
+    shift: Array | None
+    n: int = static()
+
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.low.shape, self.low.dtype)
+
+    def integrand(self, z: Array) -> tuple[Array, Array]:
+        level = TailProbability.from_normal(z)
+        offset = level.tail * (self.high - self.low)
+        x = jnp.where(level.upper, self.high - offset, self.low + offset)
+        x = clip_inside(x, self.low, self.high)
+        row = evaluate(self.f, x.reshape(1, *self.f.program.inputs[0].shape), z.dtype)[0]
+        return row if self.shift is None else jnp.exp(row - self.shift), x
+
+
 @compiled("log")
+@jax.named_scope(IGNORED)
 def _quadrature(
     f: Traced, low: Array, high: Array, rule: Rule, audit: ErrorRule, log: bool
 ) -> Estimate:
-    refuse_moving_jump(f)
-    if is_discontinuous(f):
-        low, high = forbid_gradient((low, high), _MOVING_NODES)
-    f, (low, high) = once_across_kinks(f, (low, high))
+    refuse_hidden_jump(f)
     shape, dtype = low.shape, rule.weights.dtype
     low, high = low.astype(dtype).ravel(), high.astype(dtype).ravel()
     blank = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), dtype), f.output_spec)
     row, restore = as_columns(blank, dtype)
 
     total = _apply(f, rule, low, high, shape, row.size, log)
-    mean = total.mean + total.lost
+    least = _LEAST_EFFORT if len(low) > 1 else _LEAST_EFFORT_ON_A_LINE
+    effort, shift = max(len(rule.weights) ** len(low), least), total.shift if log else None
+    jumps = _MeanOverBox(f, low, high, shift, effort)
+    mean = total.mean + total.lost + jump_term(jumps, total.mean)
     if log:
         value = safe_log(mean) + jnp.where(mean > 0, total.shift, 0) + jnp.sum(jnp.log(high - low))
     else:

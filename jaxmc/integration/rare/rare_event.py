@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_array, as_count, as_key
+from jaxmc.core.arguments import as_array, as_count, as_key, require_dimension
 from jaxmc.core.driver import compiled, is_eager, stage
 from jaxmc.core.pytree import PyTree, pytree, spec_of, take
 from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import weighted_sample
+from jaxmc.estimation.derivatives import refuse_hidden_jump
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import ScoreSource
@@ -26,6 +27,8 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import draws_fault
+
+_MOST_DIMENSIONS = 1024
 
 
 def rare_event(
@@ -49,7 +52,8 @@ def rare_event(
     Args:
         key: A PRNG key.
         margin: Takes one draw and returns a number that falls as the event comes nearer.
-        dist: Any distribution with `from_normal`, as all of jaxmc's have.
+        dist: Any distribution with `from_normal`, as all of jaxmc's have, in up to 1,024
+            dimensions.
         n: The number of final draws. Each level takes 16,384 more, or 512 a dimension.
         batch_size: The most points at which `margin` is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
@@ -77,6 +81,9 @@ def rare_event(
         Gaussian mixture.
     """
     law = as_distribution(dist, "dist")
+    require_dimension(
+        law._dim, _MOST_DIMENSIONS, "rare_event", "Use `expectation` with a proposal."
+    )
     require_callable(margin, "margin")
 
     def number(x: PyTree) -> Array:
@@ -98,8 +105,11 @@ class _FarFromBulk:
     dist: Distribution
     _pathwise = False
 
-    def _log_density(self, x: PyTree) -> Array:
-        return self.dist._log_density(x)
+    def _cover(self) -> None:
+        return None
+
+    def _scored_density(self, x: PyTree) -> Array:
+        return self.dist._scored_density(x)
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         edges = self.dist._boundary_terms(stream, 1)
@@ -139,8 +149,9 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     given = _given_event(sample, hit, log_ratios)
     event = trace(lambda x: margin(x) < 0, dist._spec, name="margin")
     if is_eager():  # Only a gradient needs the margin again, and XLA cannot merge two asks.
-        sample = dataclasses.replace(sample, values=hit, _score_source=None)
+        sample = dataclasses.replace(sample, _values=hit, _score_source=None)
         event = trace(lambda x: x, spec_of(hit, 1), name="margin")
+    refuse_hidden_jump(event, located=False)
     estimate = mean_estimate(sample, event, "score")
     underflow = (hits > 0) & (estimate.value < 1e3 * jnp.finfo(dtype).tiny)
     info = Info(
@@ -167,7 +178,7 @@ def _given_event(draws: Sample, hit: Array, log_ratios: Array) -> Sample:
     """The hits, self-normalised. Every value lies in the event, even where it has no weight."""
     rows = jnp.where(hit, jnp.arange(len(hit)), jnp.argmax(hit))
     given, _ = weighted_sample(
-        take(draws.values, rows),
+        take(draws._values, rows),
         jnp.where(hit, log_ratios, -jnp.inf),
         draws.fault,
         _score_source=draws._score_source,

@@ -24,19 +24,20 @@ from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
 from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
+from jaxmc.estimation.derivatives import (
+    is_discontinuous,
+    needs_score,
+    refuse_hidden_jump,
+    with_mean_gradient,
+)
+from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Law, Reweighted, ScoreSource
-from jaxmc.estimation.weighted_mean import (
-    evaluate,
-    event_columns,
-    is_discontinuous,
-    mean_estimate,
-    refuse_moving_jump,
-)
+from jaxmc.estimation.weighted_mean import evaluate, event_columns
 from jaxmc.estimation.weights.diagnostics import judge_tails
 from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
-from jaxmc.integration.streaming.plan import Plan
+from jaxmc.integration.streaming.plan import Batch, Plan
 from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
@@ -61,6 +62,8 @@ class Integral:
     gradient: str = static(default="auto")
     # The distribution whose density `target` is, if it is one.
     law: Distribution | None = None
+    # For each output, the log of the largest jump in its terms, if that has been measured.
+    log_jumps: Array | None = None
 
     @property
     def dtype(self) -> Any:
@@ -127,7 +130,7 @@ def streamed_estimate(
     numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     stops = tolerances is not None
-    refuse_moving_jump(integral.f)
+    refuse_hidden_jump(integral.f)
 
     def plans_for(device: Device) -> tuple[Plan, ...]:
         plan = Plan.of(points, n, batch_size, numbers, devices, stops, device)
@@ -266,7 +269,14 @@ def _run(
     events = event_columns(integral.f)
 
     def read(moments: Moments) -> StreamedMean:
-        return mean_of_moments(moments, plans[0], events, integral.log, integral.target is not None)
+        found = mean_of_moments(
+            moments, plans[0], events, integral.log, integral.target is not None
+        )
+        if integral.log_jumps is None:
+            return found
+        jumps = jnp.exp(integral.log_jumps - (found.value if integral.log else 0))
+        hidden = jnp.nan_to_num(UNSEEN * jumps / found.num_draws)
+        return found._replace(mcse=jnp.maximum(found.mcse, hidden.astype(found.mcse.dtype)))
 
     with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log)
 
@@ -368,7 +378,7 @@ def _moving_value(
 
         def compute() -> Array:
             sample, count = _batch_sample(stream, integral, plan, mesh, number)
-            mean = mean_estimate(sample, traced, "score" if jumps else integral.gradient).value
+            mean = _batch_mean(sample, traced, "score" if jumps else integral.gradient)
             return jnp.where((count > 0) & (number < batches), mean, 0) * (
                 count / reading.num_draws
             )
@@ -384,6 +394,14 @@ def _moving_value(
         total += nested_sum(functools.partial(part, plan, end), count, zero)
     total = total if mesh is None else jax.lax.psum(total, mesh.axis_names)
     return jnp.log(total) if integral.log else total
+
+
+def _batch_mean(sample: Sample, f: Traced, gradient: str) -> Array:
+    values, dtype = sample._usable_values(), f.output_spec.dtype
+    inputs = stop_gradient((f, values)) if needs_score(sample, f, gradient) else (f, values)
+    mean = jnp.sum(sample._weights(dtype)[:, None] * evaluate(*inputs, dtype), axis=0)
+    value = mean if sample._log_mass is None else mean * jnp.exp(sample._log_mass).astype(dtype)
+    return with_mean_gradient(value, mean, sample, f, gradient)
 
 
 def _batch_sample(
@@ -407,6 +425,7 @@ def _batch_sample(
         values,
         log_weights,
         count,
+        _design=Batch(plan, units),
         _score_source=ScoreSource.of(law, stream.fork(units[0])),
         _log_mass=log_mass,
         fault=Fault.none(),

@@ -15,7 +15,7 @@ from jaxmc.backend.devices import Device
 from jaxmc.core.driver import is_eager
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
-from jaxmc.estimation.designs.design import BLOCKS
+from jaxmc.estimation.designs.design import BLOCKS, Design
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -205,3 +205,24 @@ class Plan:
         rows = done // self.lanes
         whole: Array = (done % self.lanes == 0) & (rows & (rows - 1) == 0)
         return whole | (self.most_replicates == 1)
+
+
+@pytree
+class Batch(Design):
+    """The draws of some units of a plan. It serves their gradient, and has no error of its own."""
+
+    plan: Plan
+    units: Array
+    has_sets = True
+
+    def set_sums(self, rows: Array) -> Array:
+        """A set is a term of random or antithetic draws, and otherwise a replicate."""
+        plan = self.plan
+        terms = rows.reshape(len(self.units), plan.per_term, plan.unit, -1)
+        sums = jnp.sum(terms, axis=1, keepdims=True)
+        if plan.points in REPLICATES:
+            replicate = self.units % plan.lanes
+            member = (replicate[None] == jnp.arange(plan.most_replicates)[:, None])[..., None]
+            sums = jnp.sum(jnp.where(member, jnp.sum(sums, axis=(1, 2))[None], 0), axis=1)
+            sums = sums[replicate][:, None, None]
+        return jnp.broadcast_to(sums, terms.shape).reshape(rows.shape)

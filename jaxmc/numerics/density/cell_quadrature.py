@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import implicit_root
+from jaxmc.core.gradients import IGNORED, implicit_root
 from jaxmc.core.pytree import pytree, take
 from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition
+from jaxmc.numerics.density.walls import DensityMass, NodeMasses, TailMasses
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.jumps.terms import jump_term
 from jaxmc.numerics.moments import CellRule
 from jaxmc.numerics.quadrature_rules import gauss_rule
 
@@ -49,9 +51,16 @@ class Quadrature:
 
     def log_normalizer(self) -> Array:
         """The log of the integral."""
-        return stop_gradient(self.log_total) + jnp.log(
-            jnp.sum(self.masses(stop_gradient(self.partition).cells))
-        )
+        masses = self.masses(stop_gradient(self.partition).cells)
+        return stop_gradient(self.log_total) + jnp.log(self.total(masses))
+
+    def total(self, masses: Array) -> Array:
+        """The sum of the cells' masses, with the terms of the density's moving jumps."""
+        return jnp.sum(masses) + jump_term(DensityMass(self), masses[:1])[0]
+
+    def density(self, x: Array) -> Array:
+        """Over exp(log_total), in the coordinates from before the stretch."""
+        return jnp.exp(self._pulled_back(x) - stop_gradient(self.log_total))
 
     def masses(self, cells: Cells) -> Array:
         """The integral over each cell, over exp(log_total)."""
@@ -63,6 +72,8 @@ class Quadrature:
         x, masses = self._nodes(partition.cells)
         finite, typical = jnp.isfinite(partition.edges), stop_gradient(self.typical)
         edges = self._carry(jnp.where(finite, partition.edges, typical))[0]
+        nodes = stop_gradient(jnp.where(masses > 0, x, jnp.nan)).ravel()
+        masses += jump_term(NodeMasses(self, nodes), nodes).reshape(masses.shape)
         return CellRule(
             self._carry(jnp.where(masses > 0, x, typical))[0],
             masses / jnp.sum(masses),
@@ -113,19 +124,26 @@ class Quadrature:
             return self._carry(flat + self._interpolated_motion(flat))[0].reshape(x.shape)
         return self._carry(implicit_root(flat, _own_tail, self))[0].reshape(x.shape)
 
+    def beside_marks(self, x: Array) -> Array:
+        """Places from before the stretch, with the motion that no mark's own term has counted."""
+        on_mark = jnp.any(jnp.isclose(x[:, None], self.marks[None], 64 * eps(x), 1e-30), axis=1)
+        return jnp.where(on_mark, x, self._carry(x)[0])
+
     def _interpolated_motion(self, x: Array) -> Array:
         partition = stop_gradient(self.partition)
         cells = partition.cells
         span = jnp.where(cells.cap, jnp.where(cells.outer, _CAP_DEPTH, -_CAP_DEPTH) / 4, cells.span)
         stations = jax.vmap(cells.place)(jnp.asarray(_STATIONS, x.dtype)[:, None] * span[None])
         usable = (stations > cells.left[None]) & (stations < cells.right[None])
-        usable &= self._alive(stations, depth=0.6)
+        # In a sliver of a cell, which no draw falls in, second derivatives would overflow.
+        index = partition.find(x)
+        drawn = jnp.zeros(len(span), bool).at[index].set(True)
+        usable &= self._alive(stations, depth=0.6) & drawn[None]
         stations = jnp.where(usable, stations, stop_gradient(self.typical))
         motion = implicit_root(stations.ravel(), _own_tail, self).reshape(stations.shape) - stations
         # Relative to the distance from the anchor, the motion in a power law is linear in t.
         motion = jnp.where(usable, motion, 0) / jnp.where(usable, stations - cells.anchor[None], 1)
 
-        index = partition.find(x)
         own = take(cells, index)
         share = jnp.clip(jnp.nan_to_num(own.coordinate(x) / span[index]), 0, 1)
         total = jnp.zeros_like(x)
@@ -150,12 +168,11 @@ class Quadrature:
         # A part of no width counts as empty, so its slope in x is added by hand.
         on_edge = stop_gradient(x) == jnp.where(upper, right, left)
         edge = jnp.where(on_edge, x, stop_gradient(self.typical))
-        density = jnp.where(
-            on_edge, jnp.exp(self._pulled_back(edge) - stop_gradient(self.log_total)), 0
-        )
+        density = jnp.where(on_edge, self.density(edge), 0)
         sliver = density * jnp.where(upper, -1, 1) * (x - stop_gradient(x))
         tail = jnp.where(upper, above[index + 1], below[index]) + part + sliver
-        return tail / below[-1]
+        flows = jump_term(TailMasses(self, stop_gradient(x), upper), jnp.append(tail, below[-1]))
+        return (tail + flows[:-1]) / (below[-1] + flows[-1])
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
@@ -172,6 +189,7 @@ class Quadrature:
         value: Array = elementwise(self.target)(moved) + log_stretch
         return value
 
+    @jax.named_scope(IGNORED)
     def _carry(self, x: Array, back: bool = False) -> tuple[Array, Array]:
         """Moves points linearly between the marks as those move; also the log of the stretch."""
         finite = jnp.isfinite(self.marks)

@@ -15,6 +15,7 @@ from jaxmc.backend.elementary import expm1, log, log1p
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0
+MOST_CELLS = 2**20
 
 
 class Cells(NamedTuple):

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.elementary import log1p
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import implicit_root, untaped_root
+from jaxmc.core.gradients import IGNORED, implicit_root, untaped_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
@@ -43,6 +44,7 @@ class Point(NamedTuple):
     log_ratio_y: Array
 
     @staticmethod
+    @jax.named_scope(IGNORED)
     def at(a: Array, b: Array, x: Array, excess: Array) -> "Point":
         """The point x."""
         y, over_a, over_b = 1 - x, 1 + b / a, 1 + a / b
@@ -77,6 +79,7 @@ def log_beta(a: Array, b: Array) -> Array:
     return -a * jnp.log1p(b / a) - b * jnp.log1p(a / b) - _log_peak(a, b)
 
 
+@jax.named_scope(IGNORED)  # Its cases are only for accuracy, so no jump need be sought in them.
 def log_kernel(point: Point) -> Array:
     """log(x^a y^b / B(a, b)), the log density of logit X."""
     a, b, _, _, excess, log_ratio_x, log_ratio_y = point

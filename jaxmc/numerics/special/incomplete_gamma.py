@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import implicit_root, untaped_root
+from jaxmc.core.gradients import IGNORED, implicit_root, untaped_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
     by_precision,
@@ -28,6 +29,7 @@ class Point(NamedTuple):
     log_ratio: Array
 
     @staticmethod
+    @jax.named_scope(IGNORED)
     def at(a: Array, x: Array, excess: Array, log_x: Array) -> "Point":
         """The point x. Its log stands in for it where it has underflowed."""
         return Point(a, x, excess, log_product(x, 1 / a, log_x - jnp.log(a)))
@@ -38,6 +40,7 @@ class Point(NamedTuple):
         return Point(a, a * jnp.exp(u), a * jnp.expm1(u), u)
 
 
+@jax.named_scope(IGNORED)  # Its cases are only for accuracy, so no jump need be sought in them.
 def log_kernel(point: Point) -> Array:
     """log(x^a exp(-x) / Gamma(a)), the log density of log X."""
     return log_peak(point.a) - deviance(point.a, point.excess, point.log_ratio)

@@ -34,7 +34,10 @@ class HullLaw:
         """Draws from this law, with the derivatives of inversion."""
         return with_derivatives(values, _moved, (self, stop_gradient(values)))
 
-    def _log_density(self, x: Array) -> Array:
+    def _cover(self) -> Quadrature:
+        return self._quadrature()
+
+    def _scored_density(self, x: Array) -> Array:
         value: Array = self.target(x)
         return value
 
@@ -53,7 +56,7 @@ class HullLaw:
         edges, anchors, _ = rule.partition
         fine = rule.masses(rule.partition.cells)
         coarse = rule.masses(Cells(edges[:-2:2], edges[2::2], anchors[::2]))
-        value, peak = rule.log_total + jnp.log(jnp.sum(fine)), self.hull._peak
+        value, peak = rule.log_total + jnp.log(rule.total(fine)), self.hull._peak
         error = jnp.sum(jnp.abs(fine[::2] + fine[1::2] - coarse)) / jnp.sum(fine)
         error = stop_gradient(error + 2 * eps(value) * (2 + jnp.abs(value) + jnp.abs(peak)))
         fault = Fault.when(jnp.isnan(value), Status.NAN_DENSITY)

@@ -13,9 +13,9 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lanes_in_groups, lazy_cond
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.arguments import as_count, as_key, require_dimension
 from jaxmc.core.driver import compiled, is_plain, stage
-from jaxmc.core.pytree import PyTree, select, spec_of
+from jaxmc.core.pytree import PyTree, select, spec_of, take
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
@@ -28,6 +28,7 @@ from jaxmc.samplers.importance.answer import (
 )
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
+from jaxmc.samplers.importance.poles import changing_tails_fault, with_start_tails
 from jaxmc.samplers.importance.population import (
     Adapted,
     adapt,
@@ -47,6 +48,7 @@ from jaxmc.status.detection import density_fault
 
 # With less ESS a draw than this, a wider search is worth its time.
 _FAIR = 0.1
+_MOST_TAKEN = 1024
 
 
 def adaptive_importance(
@@ -78,7 +80,8 @@ def adaptive_importance(
         key: A PRNG key.
         log_density: Takes one point shaped like `init`, on the natural scale. It need not
             have a derivative, and may be -inf beyond a wall.
-        init: A rough start, of positive density: a scalar, an array or a pytree.
+        init: A rough start, of positive density: a scalar, an array or a pytree, of at most
+            1,024 numbers.
         n: The number of final draws.
         support: A pair `(low, high)` or, where `init` is a dict, pairs by name. In place of a
             pair, "simplex", "ordered", "positive_ordered", "correlation" or "covariance"
@@ -116,7 +119,15 @@ def adaptive_importance(
         general mixture classes.
     """
     coordinates, start = Coordinates.of(init, support)
+    require_dimension(
+        len(coordinates.low),
+        _MOST_TAKEN,
+        "adaptive_importance",
+        "Use `gibbs`, or NUTS from NumPyro or BlackJAX.",
+    )
     target = trace_scalar(log_density, spec_of(start), batch_size=batch_size)
+    if support is not None:
+        coordinates = with_start_tails(target, coordinates, start)
     polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
@@ -211,6 +222,10 @@ def _with_scouts(target: Traced, found: _Found, reach: Array) -> tuple[_Found, S
 @compiled()
 def _answer(target: Traced, coordinates: Coordinates, found: _Found) -> Sample:
     drawn, mode = found.drawn, stop_gradient(coordinates).constrain(found.mode)[0]
+    if coordinates.tails is not None:
+        checked = take((drawn.values, jnp.exp(drawn.weights.log_weights)), slice(256))
+        changing = changing_tails_fault(*stop_gradient((target, coordinates)), *checked)
+        drawn = drawn._replace(fault=drawn.fault | changing)
 
     def law(log_mean: Array) -> BoundedTarget:
         return BoundedTarget(target, coordinates, drawn.straight, drawn.whitening, log_mean)

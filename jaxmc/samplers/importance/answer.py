@@ -13,6 +13,7 @@ from jaxmc.constraints.bounds import free_reach
 from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
+from jaxmc.estimation.derivatives import with_scored_weights
 from jaxmc.estimation.designs.design import Replicates
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
@@ -89,7 +90,12 @@ def draw_explored(
     weights = jnp.exp(judged.log_weights)
     values, bounded = decode(values), jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
     end = 0.9 * free_reach(y)
-    at_the_end = jnp.any(jnp.abs(y) > jnp.where(bounded, end, math.exp(end))[None], axis=1)
+    ends = jnp.abs(y) > jnp.where(bounded, end, math.exp(end))[None]
+    if bounds.tails is not None:  # A power law goes on beyond the end.
+        ends &= (
+            jnp.where(y < 0, bounds.tails.rates[None, :, 0], bounds.tails.rates[None, :, 1]) == 0
+        )
+    at_the_end = jnp.any(ends, axis=1)
     # Far more mass in an earlier round than now means that some has been lost.
     lost = fit.most_log_mass > judged.log_mean + 1
     if terrain.prior is None:
@@ -157,4 +163,4 @@ def as_answer(
         doubts=drawn.doubts | sample.doubts,
         _score_source=ScoreSource.of(law(log_mean), stream),
     )
-    return with_mean_weight_as_evidence(sample, log_mean)
+    return with_mean_weight_as_evidence(with_scored_weights(sample), log_mean)

@@ -8,14 +8,16 @@ from jax.scipy.special import betaln
 
 from jaxmc.constraints.bounds import to_bounded
 from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.constraints.tails import stepped_inwards
 from jaxmc.core.pytree import PyTree, pytree
 from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm
+from jaxmc.estimation.score import Reweighted
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import log_add
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.student_mixture import StudentMixture
+from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
 from jaxmc.samplers.importance.whitening import Whitening
 
 # A density that falls by this factor over so many floats from a bound has a pole there.
@@ -33,9 +35,20 @@ class BoundedTarget:
     log_normalizer: Array
     _pathwise = False
 
-    def _log_density(self, x: PyTree) -> Array:
+    def _cover(self) -> Reweighted:
+        proposal = Unwhitened(self.proposal, self.whitening)
+        return Reweighted(self.target, proposal, self.log_normalizer)
+
+    def _scored_density(self, x: PyTree) -> Array:
         value: Array = self.target(x)
-        return value
+        coordinates = self.whitening.coordinates
+        if coordinates.tails is None:
+            return value
+        # A point on an edge stands for its tail, whose score is that at the tail's mean depth.
+        # The log density is linear in the depth, so a step inwards gives it.
+        inwards, factor = stepped_inwards(*stop_gradient((coordinates, x)))
+        change = factor * (value - self.target(inwards))
+        return value + jnp.where(factor > 0, change - stop_gradient(change), 0)
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         still, rows = stop_gradient(self), max(n, len(self.bounds.low))

@@ -1,5 +1,7 @@
 """The mode of a density, and the normal approximation there."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +12,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.core.arguments import require_dimension
 from jaxmc.core.driver import compiled
-from jaxmc.core.gradients import forbid_gradient
+from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
 from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
@@ -24,6 +27,10 @@ from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.samplers.importance.student_mixture import Unwhitened
 from jaxmc.samplers.importance.whitening import CLIMB_TOL, Whitening, find_whitening
 from jaxmc.status import Doubt, doubt_if
+
+# In standard deviations. The search ends within about a hundredth of one.
+_LONGEST_STEP = 0.1
+_MOST_DIMENSIONS = 4096
 
 
 @pytree
@@ -96,15 +103,19 @@ class LaplaceApproximation(Displayed):
 def laplace(
     log_density: Callable[[PyTree], Any], init: PyTree, *, support: Any = None, throw: bool = True
 ) -> LaplaceApproximation:
-    """Finds the mode by L-BFGS, and the normal approximation there. Not differentiable.
+    """Finds the mode by L-BFGS, and the normal approximation there.
 
     cov = inverse(-Hessian), and log Z = log_density(mode) + log det(2 pi cov) / 2, with no MCSE.
     It is not `.reliable` if the density is far from quadratic within one standard deviation;
     `cov` is then stretched to where the density does fall.
 
+    All three are differentiable in whatever the density closes over and in `support`, by the
+    implicit function theorem. A derivative is NaN for a stretched `cov` and its log Z, and for a
+    mode on a kink or a wall.
+
     Args:
         log_density: Takes one point shaped like `init`.
-        init: A rough start, of positive density.
+        init: A rough start, of positive density, with at most 4,096 numbers.
         support: As for `adaptive_importance`.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
@@ -118,24 +129,64 @@ def laplace(
         800.0 9.0
     """
     coordinates, start = Coordinates.of(init, support)
+    require_dimension(
+        len(coordinates.low), _MOST_DIMENSIONS, "laplace", "It holds a dense Hessian."
+    )
     return _laplace(trace_scalar(log_density, spec_of(start)), coordinates, start)._reported(throw)
 
 
 @compiled()
 def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
-    forbid_gradient(
-        (target, coordinates), "Cannot differentiate `laplace`. Use adaptive_importance's log Z."
+    found, quadratic, fault = find_whitening(*stop_gradient((target, coordinates, start)))
+    params = target, dataclasses.replace(found, coordinates=coordinates), quadratic
+    mode, cov, log_z, whitening = with_derivatives(
+        _approximation(stop_gradient(target), found), _moving_approximation, params
     )
-    target, coordinates, start = stop_gradient((target, coordinates, start))
-    whitening, quadratic, fault = find_whitening(target, coordinates, start)
+    error = _mode_error(found, stop_gradient(log_z) - len(found.mode) * LOG_SQRT_2PI)
+    return LaplaceApproximation(
+        *fault.nan_if_failed((mode, cov, log_z)),
+        whitening,
+        error,
+        fault=fault,
+        doubts=doubt_if(~quadratic, Doubt.NOT_QUADRATIC),
+    )
+
+
+def _approximation(target: Traced, whitening: Whitening) -> tuple[PyTree, Array, Array, Whitening]:
     zero = jnp.zeros_like(whitening.mode)
-    peak = whitening.log_density(target, zero)
-    log_z = peak + len(zero) * LOG_SQRT_2PI
-    mode, cov, log_z = fault.nan_if_failed(
-        (whitening.point(zero)[0], matmul(whitening.root, whitening.root.T), log_z)
+    log_z = whitening.log_density(target, zero) + len(zero) * LOG_SQRT_2PI
+    return whitening.point(zero)[0], matmul(whitening.root, whitening.root.T), log_z, whitening
+
+
+def _moving_approximation(
+    params: tuple[Traced, Whitening, Array],
+) -> tuple[PyTree, Array, Array, Whitening]:
+    """The mode moves so that the gradient there stays zero, and is whitened by the new Hessian."""
+    target, old, quadratic = params
+    zero = jnp.zeros_like(old.mode)
+    gradient = jax.grad(functools.partial(old.log_density, target))
+    first = stop_gradient(gradient(zero))
+
+    def solve(linear: Callable[[Array], Array], change: Array) -> Array:
+        solution: Array = jnp.linalg.solve(jax.jacobian(linear)(change), change)
+        return solution
+
+    z = jax.lax.custom_root(lambda z: gradient(z) - first, zero, lambda _, z: z, solve)
+    curvature = -jax.jacfwd(gradient)(z)
+    # On a kink or a wall the gradient is not zero, and one Newton step would go far.
+    stationary = jnp.linalg.norm(jnp.linalg.solve(stop_gradient(curvature), first)) < _LONGEST_STEP
+    moving = sum_of((target, old.coordinates))
+    z = nan_gradient_where(~stationary, z, moving)
+    curvature = nan_gradient_where(~(quadratic & stationary), curvature, moving)
+    factor = jnp.linalg.cholesky(curvature)
+    new = Whitening(
+        old.coordinates,
+        old.mode + matmul(old.root, z),
+        jax.scipy.linalg.solve_triangular(factor, old.root.T, lower=True).T,
+        matmul(factor.T, old.inverse),
+        old.log_det - jnp.sum(jnp.log(jnp.diag(factor))),
     )
-    error, doubts = _mode_error(whitening, peak), doubt_if(~quadratic, Doubt.NOT_QUADRATIC)
-    return LaplaceApproximation(mode, cov, log_z, whitening, error, fault=fault, doubts=doubts)
+    return _approximation(target, new)
 
 
 def _mode_error(whitening: Whitening, peak: Array) -> PyTree:

@@ -17,6 +17,7 @@ from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.combinators.joint import Joint, Values
 from jaxmc.estimation.sample import Sample
 from jaxmc.samplers.importance.sampler import importance_sample
+from jaxmc.samplers.proposal_checks import with_likelihood_check
 
 
 def likelihood_weighting(
@@ -69,7 +70,9 @@ def likelihood_weighting(
         lambda x: joint._log_terms({**x, **data}, set(data)), prior._spec, batch_size=batch_size
     )
     sample: Sample = importance_sample(as_key(key), likelihood, prior, as_count(n), tilted=True)
-    return _with_doubts(sample, joint, data)._reported(throw)
+    return with_likelihood_check(_with_doubts(sample, joint, data), likelihood, prior)._reported(
+        throw
+    )
 
 
 @compiled()
@@ -79,7 +82,7 @@ def _with_doubts(sample: Sample, joint: Joint, data: Values) -> Sample:
     def at(x: Values) -> Array:
         return stop_gradient(joint)._conditional_doubts(stop_gradient({**x, **data}))
 
-    doubts = sample.doubts | jnp.bitwise_or.reduce(jax.vmap(at)(sample.values))
+    doubts = sample.doubts | jnp.bitwise_or.reduce(jax.vmap(at)(sample._values))
     assert sample.log_normalizer is not None
     evidence = dataclasses.replace(sample.log_normalizer, doubts=doubts)
     return dataclasses.replace(sample, doubts=doubts, _evidence=evidence)

@@ -12,10 +12,10 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.lane_loops import lanes_in_groups
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.arguments import as_count, as_key, require_dimension
 from jaxmc.core.driver import compiled, stage
 from jaxmc.core.progress import Progress
-from jaxmc.core.pytree import PyTree, is_float, pytree
+from jaxmc.core.pytree import PyTree, is_float, pytree, take
 from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import Joint
@@ -28,15 +28,18 @@ from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.answer import Drawn, as_answer, draw_explored
 from jaxmc.samplers.importance.blocks import points_of
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
+from jaxmc.samplers.importance.poles import changing_tails_fault, redrawn, with_tails
 from jaxmc.samplers.importance.search.explore import STEPS, explore
 from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain
 from jaxmc.samplers.importance.search.warp import Warped
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.samplers.proposal_checks import with_likelihood_check
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
 
 # Beyond this normal score, quantiles overflow.
 _FARTHEST_SCORE = 1e4
+_MOST_DIMENSIONS, _CHECKED = 256, 256
 
 
 def posterior(
@@ -55,8 +58,9 @@ def posterior(
     passed by. A mixture is fitted, with as many components as it needs, and bent to follow a
     funnel or a banana. The result comes from `n` fresh Sobol draws of that, best a power of two,
     so its error bar is that of `importance`, whatever the search did. It suits up to about 50
-    parameters. A mode whose basin holds no draw of the prior is missed. Estimates and log Z are
-    differentiable in the prior's parameters and in whatever the likelihood closes over.
+    parameters, and refuses over 256. A mode whose basin holds no draw of the prior is missed.
+    Estimates and log Z are differentiable in the prior's parameters and in whatever the likelihood
+    closes over.
 
     Args:
         key: A PRNG key.
@@ -93,10 +97,15 @@ def posterior(
         Del Moral, Doucet and Jasra (2006). Sequential Monte Carlo samplers.
     """
     dist = as_distribution(prior, "prior")
+    size = sum(x.size for x in jax.tree.leaves(dist._spec))
+    require_dimension(
+        size, _MOST_DIMENSIONS, "posterior", "Use `gibbs`, or NUTS from NumPyro or BlackJAX."
+    )
     likelihood = trace_scalar(log_likelihood, dist._spec, "log_likelihood", batch_size=batch_size)
     problem = (_in_normal_scores if _needs_scores(dist) else _in_own_support)(likelihood, dist)
     bar = Progress.wanted(progress, "posterior", STEPS)
-    return _posterior(as_key(key), problem, as_count(n), bar)._reported(throw)
+    sample: Sample = _posterior(as_key(key), problem, as_count(n), bar)
+    return with_likelihood_check(sample, likelihood, dist)._reported(throw)
 
 
 @pytree
@@ -106,7 +115,7 @@ class _Problem:
     Attributes:
         target: That log density.
         reference: The prior's.
-        draws: Maps a Stream to the prior's draws, as vectors.
+        draws: Maps a Stream to the prior's draws, as `target` takes them.
         coordinates: From vectors to what `target` takes.
         decode: From there to a draw of the prior, if that is something else.
     """
@@ -140,11 +149,9 @@ def _in_own_support(likelihood: Traced, prior: Distribution) -> _Problem:
         possible = log_prior > -jnp.inf
         return log_prior + jnp.where(possible, likelihood(likelihood.sparing(possible, x)), 0)
 
-    def draws(stream: Stream) -> Array:
-        return jax.vmap(coordinates.unconstrain)(prior._draw(stream, (size,)))
-
     both, alone = (trace_scalar(f, prior._spec) for f in (target, prior._log_density))
-    return _Problem(likelihood, prior, both, alone, _of_a_stream(draws), coordinates, None)
+    draws = _of_a_stream(lambda stream: prior._draw(stream, (size,)))
+    return _Problem(likelihood, prior, both, alone, draws, coordinates, None)
 
 
 def _in_normal_scores(likelihood: Traced, prior: Distribution) -> _Problem:
@@ -171,7 +178,7 @@ def _in_normal_scores(likelihood: Traced, prior: Distribution) -> _Problem:
     )
 
 
-def _of_a_stream(function: Callable[[Stream], Array]) -> Traced:
+def _of_a_stream(function: Callable[[Stream], PyTree]) -> Traced:
     return trace(function, jax.eval_shape(lambda: Stream.from_key(jax.random.key(0))), name="prior")
 
 
@@ -204,13 +211,21 @@ def _search(stream: Stream, problem: _Problem, n: int, bar: Progress | None) -> 
     terrain, start, fault = _population(stream.fork(Fork.POPULATION), problem)
     found = explore(stream, terrain, start, start.y[:0], bar)
     drawn = draw_explored(stream, terrain, found, n, functools.partial(_decoded, problem))
-    return drawn._replace(fault=fault | drawn.fault)
+    checked = take((drawn.values, jnp.exp(drawn.weights.log_weights)), slice(_CHECKED))
+    fault |= drawn.fault
+    if terrain.plain.coordinates.tails is not None:
+        fault |= changing_tails_fault(problem.reference, terrain.plain.coordinates, *checked)
+    return drawn._replace(fault=fault)
 
 
 @stage()
 def _population(stream: Stream, problem: _Problem) -> tuple[Terrain, Particles, Fault]:
     """Draws of the prior. If the likelihood fails at one, none has any mass."""
-    y, plain = problem.draws(stream), Whitening.plain(problem.coordinates)
+    points, coordinates = problem.draws(stream), problem.coordinates
+    if problem.decode is None and problem.prior._is_bounded:
+        # The prior's power laws serve, since the likelihood is checked to be flat there.
+        coordinates = with_tails(problem.reference, coordinates, take(points, 0))
+    y, plain = redrawn(stream.fork(Fork.TAILS), coordinates, points), Whitening.plain(coordinates)
     terrain = Terrain(problem.target, problem.reference, plain, *_centre_and_scales(y))
     start = terrain.particles(y)
     # A draw that underflowed onto a bound has no vector.

@@ -216,10 +216,13 @@ class Unwhitened(Distribution):
 
     base: Distribution
     _whitening: Whitening
-    _pathwise = False
 
     def __init__(self, base: Distribution, whitening: Whitening) -> None:
         self._store(base=base, _whitening=whitening)
+
+    @property
+    def _pathwise(self) -> bool:
+        return self.base._pathwise
 
     @property
     def _spec(self) -> PyTree:
@@ -231,6 +234,10 @@ class Unwhitened(Distribution):
     @property
     def _dim(self) -> int:
         return self.base._dim
+
+    @property
+    def _is_bounded(self) -> bool:
+        return False  # Its bounds are the target's own, as the user declared them for the fit.
 
     def _constraint(self) -> Any:
         return self._whitening.coordinates.support()

@@ -1,6 +1,5 @@
 """Redraws many conditionally independent entries of a variable at once, in linear time."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +22,8 @@ from jaxmc.samplers.markov.updates import Conditional, Outcome, enumerated, free
 from jaxmc.status import Fault, Status
 
 _NODES = 4
+# The terms of a block may differ from the density by this, in log, beyond rounding.
+_MOST_ERROR = 0.02
 # A block is compiled apart. That pays from so many entries, and so many for each that a term has.
 _LEAST_ENTRIES, _ENTRIES_AN_OWNER = 8, 4
 
@@ -34,25 +35,78 @@ class Block(NamedTuple):
     colouring: tuple[Owners, Array | None] | None
 
 
-def find_blocks(scheme: Scheme, position: Position) -> dict[str, Block]:
-    """The variables that the traced density allows to be drawn in few blocks."""
+def find_blocks(scheme: Scheme, position: Position) -> tuple[dict[str, Block], dict[str, str]]:
+    """The variables that can be drawn in few blocks; and why the other large ones cannot."""
     wanted = [
         (name, kind)
         for name, kind, _ in scheme.sweep
-        if kind == "independent"
-        or (kind in ("default", "enumerate") and position[name].size >= _LEAST_ENTRIES)
+        if name not in scheme.serial
+        and (
+            kind == "independent"
+            or (kind in ("default", "enumerate") and position[name].size >= _LEAST_ENTRIES)
+        )
     ]
     if not wanted:
-        return {}
-    flat, blocks = FlatDensity(scheme.target, position), {}
+        return {}, {}
+    flat, blocks, reasons = FlatDensity(scheme.target, position), {}, {}
     for name, kind in wanted:
-        with contextlib.suppress(CoupledError):
+        try:
             terms = Terms.of(flat, name)
             owners, varies = terms.owners(terms.known(position))
             most = 1 if kind == "independent" else position[name].size // _ENTRIES_AN_OWNER
-            if owners.most <= most:
-                blocks[name] = Block(terms, None if varies else _coloured(owners))
-    return blocks
+            if owners.most > most:
+                raise CoupledError(f"one term depends on up to {owners.most} of its entries")
+            blocks[name] = Block(terms, None if varies else _coloured(owners))
+        except CoupledError as error:
+            reasons[name] = str(error)
+    return blocks, reasons
+
+
+class Updates(dict[str, str]):
+    """How each variable is redrawn, in words. To JAX it holds no leaves."""
+
+
+jax.tree_util.register_pytree_node(
+    Updates, lambda x: ((), tuple(x.items())), lambda x, _: Updates(x)
+)
+
+
+def described(
+    scheme: Scheme, position: Position, blocks: dict[str, Block], reasons: dict[str, str]
+) -> Updates:
+    """What `find_blocks` found, for the user."""
+
+    def words(name: str, kind: str) -> str:
+        if kind == "draw":
+            return "by the given function"
+        if name in blocks or kind == "independent":
+            return "in blocks, in linear time"
+        if name in reasons:
+            return f"one entry at a time, in quadratic time, since {reasons[name]}"
+        return "alone" if position[name].size == 1 else "one entry at a time"
+
+    return Updates({name: words(name, kind) for name, kind, _ in scheme.sweep})
+
+
+def terms_disagree(scheme: Scheme, block: Block, old: Position, new: Position) -> Array:
+    """Whether the density belies the terms, when entries of one colour take their `new` values.
+
+    Those entries share no term, so the changes in their conditionals add up to the density's.
+    """
+    name, known = block.terms.name, block.terms.known(old)
+    owners, colours = block.colouring or _coloured(block.terms.owners(known)[0])
+    x, other = old[name].ravel(), new[name].ravel()
+    moved = x != other
+    # The colour of the entry that moved furthest, so that each has its turn sooner or later.
+    active = (
+        moved if colours is None else moved & (colours == colours[jnp.argmax(jnp.abs(other - x))])
+    )
+    both = jnp.stack([x, jnp.where(active, other, x)])
+    parts = jnp.where(active[None], jax.vmap(block.terms.conditionals(known, owners))(both), 0)
+    whole = jax.vmap(lambda x: scheme.target({**old, name: x.reshape(old[name].shape)}))(both)
+    error = jnp.abs(jnp.sum(parts[1] - parts[0]) - (whole[1] - whole[0]))
+    rounding = 64 * eps(whole) * (jnp.sum(jnp.abs(whole)) + jnp.sum(jnp.abs(parts)))
+    return jnp.isfinite(error) & (error > _MOST_ERROR + rounding)
 
 
 def _coloured(owners: Owners) -> tuple[Owners, Array | None]:
@@ -161,7 +215,7 @@ def by_slopes(method: str, stream: Stream, given: Conditional) -> Outcome:
 
     old, line = given.to_free(x), ConditionalDensity(on_grid, at)
     new, accepted, rise, fault = free_move(
-        method, stream.fork(Fork.BLOCK_MOVE), line, given, given.by_arms[0]
+        method, stream.fork(Fork.BLOCK_MOVE), line, given._replace(edges=None), given.by_arms[0]
     )
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import to_bounded, to_free
-from jaxmc.core.arguments import as_count, as_key
+from jaxmc.constraints.poles import Edges
+from jaxmc.core.arguments import as_count, as_key, require_dimension
+from jaxmc.core.black_box import forgiving
 from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.progress import Progress
@@ -20,12 +22,23 @@ from jaxmc.core.pytree import PyTree, blank, pytree, select, take
 from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
+from jaxmc.estimation.probes.missed_mass import round_size
+from jaxmc.estimation.probes.verdict import scattered_rows, with_verdict
 from jaxmc.estimation.sample import Sample
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov import updates as moves
 from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
-from jaxmc.samplers.markov.blocks import Block, by_slopes, by_terms, find_blocks
+from jaxmc.samplers.markov.blocks import (
+    Block,
+    Updates,
+    by_slopes,
+    by_terms,
+    described,
+    find_blocks,
+    terms_disagree,
+)
+from jaxmc.samplers.markov.chain_checks import chain_checks
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme, by_name
 from jaxmc.samplers.markov.updates import Tuning, takes_arms
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -35,6 +48,8 @@ from jaxmc.status.detection import start_fault
 _SCATTER, _SCATTER_TRIES = 2.0, 12
 # Sweeps are run this many at a time, by one program that serves every `n`.
 _SWEEPS = 128
+_MOST_DIMENSIONS = 2**19
+_MOST_PROBES, _MOST_PROBED_NUMBERS = 512, 2**17
 
 
 @pytree
@@ -85,12 +100,14 @@ def gibbs(
     It is not differentiable.
 
     Where the traced density shows that entries of an array share no term, as a model's group
-    effects do, they are redrawn together, and a sweep takes time linear in their number.
+    effects do, they are redrawn together, and a sweep takes time linear in their number. Those
+    terms are checked against the density itself every 128 sweeps.
 
     Args:
         key: A PRNG key.
         log_density: Takes a point like `init`, on the natural scale.
-        init: An array, a dict or any pytree, of positive density. Or an earlier run's Sample or
+        init: An array, a dict or any pytree, of positive density and at most 2^19 numbers. Or
+            an earlier run's Sample or
             `info.state`, to continue its chains without scattering them; use `warmup=0`.
         n: The number of draws kept from each chain.
         chains: The number of chains. A continued run keeps its own.
@@ -98,8 +115,9 @@ def gibbs(
         support: Bounds `(low, high)`, by name or for all. A nested entry is named like "a.b".
         updates: By name or for all: `fn(key, state) -> value`, an exact draw from the
             conditional; "ars", exact if it is log-concave; "enumerate", for integers within a
-            finite `support`; or "independent", for a smooth, continuous block whose entries are
-            independent given the rest though its program does not show that.
+            finite `support`; "independent", for a smooth, continuous block whose entries are
+            independent given the rest though its program does not show that; or "serial", for
+            the default step on one entry at a time.
         method: The step for continuous variables. "arms" suits any shape. "student" is an
             overrelaxed Metropolis step on a Student-t fit to the conditional: ten times faster and
             quicker to compile, but only for single peaks that are roughly normal on the log or
@@ -110,8 +128,10 @@ def gibbs(
 
     Returns:
         A Sample of `chains * n` draws, one chain after another. It is not `.reliable` if the
-        chains disagree. `info` has `r_hat`, `ess_bulk` and `ess_tail` for each coordinate, the
-        `acceptance_rate` of each variable, and the last `state`.
+        chains disagree, or if a probe of up to 3,072 points finds mass that they missed.
+        `info` has `r_hat`, `ess_bulk` and `ess_tail` for each coordinate, the `acceptance_rate` of
+        each variable, the last `state`, and `updates`, which says how each variable is redrawn
+        and why, if that takes quadratic time.
 
     Raises:
         SamplingError: The start has no density, a discrete variable has no update, or an update
@@ -136,10 +156,17 @@ def gibbs(
         chains = len(jax.tree.leaves(state)[0])
     else:
         scheme, state = as_scheme(log_density, state, support, updates, method)
+    size = sum(x.size for x in scheme.low.values())
+    require_dimension(size, _MOST_DIMENSIONS, "gibbs", "Use NUTS from NumPyro or BlackJAX.")
     n, warmup, chains = as_count(n), as_count(warmup, "warmup", least=0), as_count(chains, "chains")
     as_count(chains * (n + warmup), "chains * (n + warmup)")
     bar = Progress.wanted(progress, "gibbs", n + warmup)
-    return _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)._reported(throw)
+    sample: Sample = _gibbs(as_key(key), scheme, state, n, chains, warmup, bar)
+    most = max(min(_MOST_PROBES, chains * (n + warmup) // 4, _MOST_PROBED_NUMBERS // size), 16)
+    rows = scattered_rows(chains * n, round_size(scheme.target, chains * n, most))
+    probed = dataclasses.replace(scheme, target=forgiving(scheme.target), draws={})
+    verdict = chain_checks(*stop_gradient((probed, by_name(sample._values))), rows)
+    return with_verdict(sample, *verdict)._reported(throw)
 
 
 @compiled("n", "chains", "warmup", "bar", inline=True)
@@ -155,10 +182,12 @@ def _gibbs(
     scheme, start = stop_gradient(forbid_gradient((scheme, start), NO_CHAIN_GRADIENT))
     streams, first = _first_chains(key, scheme, start, chains)
 
-    def advance(now: Chain, number: Array) -> tuple[Chain, Position]:
+    def advance(now: Chain, number: Array) -> tuple[Chain, Any]:
         return _sweeps(streams, scheme, now, number, warmup + n, warmup, warmup > 0, bar)
 
-    last, path = jax.lax.scan(advance, first, jnp.arange(0, warmup + n, _SWEEPS, dtype=jnp.int32))
+    last, (path, updates) = jax.lax.scan(
+        advance, first, jnp.arange(0, warmup + n, _SWEEPS, dtype=jnp.int32)
+    )
     path = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[warmup : warmup + n], path)
     values = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:]), path)
     names = tuple(name for name, _, _ in scheme.sweep)
@@ -175,8 +204,13 @@ def _gibbs(
         scheme.layout.tree(values),
         chains,
         fault,
+        may_rest=all(kind == "enumerate" for _, kind, _ in scheme.sweep),
         doubts=doubt_if(stuck, Doubt.STUCK_CHAIN),
-        info=Info(acceptance_rate=fault.nan_if_failed(rates), state=fault.nan_if_failed(end)),
+        info=Info(
+            acceptance_rate=fault.nan_if_failed(rates),
+            state=fault.nan_if_failed(end),
+            updates=updates,
+        ),
     )
 
 
@@ -207,16 +241,23 @@ def _sweeps(
     warmup: Any,
     tunes: bool,
     bar: Progress | None,
-) -> tuple[Chain, Position]:
+) -> tuple[Chain, tuple[Position, Updates]]:
     """Up to `_SWEEPS` sweeps from number `first` on, and the position after each."""
-    blocks = find_blocks(scheme, take(chains.position, 0))
+    blocks, reasons = find_blocks(scheme, take(chains.position, 0))
+    dtype = scheme.target.output_spec.dtype
+    edges = {
+        name: Edges.of(*(x[name].ravel().astype(dtype) for x in (scheme.low, scheme.high)))
+        for name in (scheme.low if scheme.bounded else ())
+    }
 
     def advance(turn: Array, state: tuple[Chain, Position]) -> tuple[Chain, Position]:
         number = first + turn
         by_arms = _by_arms(scheme, blocks, state[0], number, warmup)
 
         def one(stream: Stream, chain: Chain) -> Chain:
-            return sweep(stream.fork(number), scheme, blocks, chain, by_arms, number, warmup, tunes)
+            return sweep(
+                stream.fork(number), scheme, blocks, edges, chain, by_arms, number, warmup, tunes
+            )
 
         now = jax.vmap(one)(streams, state[0])
         if bar is not None:
@@ -225,7 +266,14 @@ def _sweeps(
         return now, jax.tree.map(write, state[1], now.position)
 
     turns, path = jnp.minimum(_SWEEPS, total - first), blank(chains.position, _SWEEPS)
-    return cast(tuple[Chain, Position], jax.lax.fori_loop(0, turns, advance, (chains, path)))
+    last, path = jax.lax.fori_loop(0, turns, advance, (chains, path))
+    names, old, new = [x[0] for x in scheme.sweep], take(chains.position, 0), take(last.position, 0)
+    for name, block in blocks.items():
+        wrong = Fault.when(terms_disagree(scheme, block, old, new), Status.WRONG_TERMS)
+        culprit = jnp.where(last.fault.ok, jnp.int32(names.index(name)), last.culprit)
+        fault = jax.vmap(Fault.__or__, (0, None))(last.fault, wrong)
+        last = last._replace(fault=fault, culprit=culprit)
+    return last, (path, described(scheme, old, blocks, reasons))
 
 
 def _by_arms(
@@ -344,6 +392,7 @@ def sweep(
     stream: Stream,
     scheme: Scheme,
     blocks: dict[str, Block],
+    edges: dict[str, Edges],
     chain: Chain,
     by_arms: Position,
     number: Array,
@@ -372,6 +421,9 @@ def sweep(
             ~chain.fault.ok,
             any(name in scheme.bounded for name in members),
         )
+        if given.bounded and kind in CONTINUOUS:
+            own_edges = jax.tree.map(lambda *x: jnp.concatenate(x), *(edges[x] for x in members))
+            given = given._replace(edges=own_edges)
         if kind == "draw":
             value = scheme.draws[members[0]](take(streams, turn).key(), position)
             new = _drawn(value.astype(given.x.dtype).ravel(), given)

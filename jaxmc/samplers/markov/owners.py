@@ -50,7 +50,7 @@ INDEXED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1)
 
 
 class CoupledError(Exception):
-    """The program does not show that each term touches few entries."""
+    """The program does not show that each term touches few entries. The message says why."""
 
 
 class _Group(NamedTuple):
@@ -122,7 +122,7 @@ def trace_owners(
     for step in steps:
         found = tracker.follow(step)
         if max(map(len, found)) > _MOST_LABELS:
-            raise CoupledError
+            raise CoupledError(f"one term depends on over {_MOST_LABELS} of its entries")
         tracker.labels.update(zip(step.outvars, found, strict=True))
     groups: dict[Any, _Group] = {}
     for number, term in enumerate(terms):
@@ -132,7 +132,7 @@ def trace_owners(
             groups[kind] = _Group([], _distinct(labels))
         groups[kind].members.append(number)
     if not groups:
-        raise CoupledError
+        raise CoupledError("the density does not depend on it")
     return Owners(entries, list(groups.values())), tracker.indices
 
 
@@ -181,7 +181,7 @@ class _Tracker:
         elif name in REARRANGING or name in INDEXED:
             return self._rearranged(step, given)
         else:
-            raise CoupledError
+            raise CoupledError(f"it passes through `{name}`, which may couple its entries")
         return [tuple({id(x): x for x in found}.values())]
 
     def _each(
@@ -210,7 +210,7 @@ class _Tracker:
         # Which of several writes to one place wins is not defined.
         is_ambiguous = step.primitive.name == "scatter" and not step.params["unique_indices"]
         if is_ambiguous or any(given[i] for i in indices):
-            raise CoupledError
+            raise CoupledError("it is written to places that may coincide, or picks its own")
         self.indices += variables_in(indices.values())
         values = {i: x.val if is_literal(x) else self._known[x] for i, x in indices.items()}
         params = step.params | ({"fill_value": -1} if "fill_value" in step.params else {})
@@ -242,6 +242,6 @@ def _across(label: Array, axes: tuple[int, ...], keep: bool) -> list[Array]:
     """Its slices along some axes, all of which a number made from those axes depends on."""
     sizes = [label.shape[axis] for axis in axes]
     if math.prod(sizes) > _MOST_LABELS:
-        raise CoupledError
+        raise CoupledError(f"one term depends on over {_MOST_LABELS} of its entries")
     rest = [1 if i in axes else n for i, n in enumerate(label.shape) if keep or i not in axes]
     return list(jnp.moveaxis(label, axes, range(len(axes))).reshape(-1, *rest))

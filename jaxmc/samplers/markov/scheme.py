@@ -53,6 +53,7 @@ class Scheme:
         layout: How the user holds the variables.
         method: The step for continuous variables.
         bounded: The names that were given a support.
+        serial: Those whose entries are to be redrawn one at a time.
         sweep: In order, each variable's name, its kind of update, and how many values
             there are to enumerate.
     """
@@ -65,6 +66,7 @@ class Scheme:
     method: str = static()
     bounded: tuple[str, ...] = static()
     sweep: tuple[tuple[str, str, int], ...] = static()
+    serial: tuple[str, ...] = static()
 
 
 def as_scheme(
@@ -113,6 +115,7 @@ def as_scheme(
         one_of(method, ("auto", "arms", "student"), "method"),
         tuple(sorted(supports)),
         sweep,
+        tuple(name for name in start if updates.get(name) == "serial"),
     ), start
 
 
@@ -149,7 +152,8 @@ def _for_each(option: Any, start: Position, label: str = "updates") -> dict[str,
 def _kind(name: str, update: Any) -> str:
     if update is None or callable(update):
         return "default" if update is None else "draw"
-    return one_of(update, ("ars", "independent", "enumerate"), f"updates[{name!r}]")
+    kind = one_of(update, ("ars", "independent", "enumerate", "serial"), f"updates[{name!r}]")
+    return "default" if kind == "serial" else kind
 
 
 def _typed(name: str, x: Array, kind: str, explicit: bool, dtype: Any) -> Array:
@@ -181,6 +185,7 @@ def _trace_draws(own: Mapping[str, Any], start: Position, layout: Layout) -> dic
             key,
             spec_of(start),
             name=label,
+            repeat=True,
         )
         if (shape := traced[name].output_spec.shape) != start[name].shape:
             raise ValueError(f"{label} must return shape {start[name].shape}, not {shape}.")

@@ -47,6 +47,7 @@ class FlatDensity(Inliner):
         self.inputs = dict(zip(sorted(like), fresh(closed.jaxpr.invars), strict=True))
         self.has_effects, self.has_log_products = bool(closed.effects), False
         (self.output,) = self.inline(closed, list(self.inputs.values()))
+        self.items = list(map(_clamping, self.items))
 
     def expands(self, step: Any) -> bool:
         if step.primitive.name == "dot_general":  # An inner product, such as b @ b.
@@ -54,7 +55,9 @@ class FlatDensity(Inliner):
             return all(x.aval.ndim == len(summed) + len(batch) for x in step.invars)
         if step.primitive.name == "scan":
             return bool(0 < step.params["length"] <= _MOST_TURNS)
-        return super().expands(step) or step.primitive.name in ("cond", blockwise.name)
+        if step.primitive is blockwise:
+            return not step.params["slot"].is_sequential
+        return super().expands(step) or step.primitive.name == "cond"
 
     def expand(self, step: Any, inputs: list[Any]) -> list[Any]:
         name, params = step.primitive.name, step.params
@@ -71,6 +74,14 @@ class FlatDensity(Inliner):
             self.has_log_products = True
             return self.apply(jnp.add, *inputs)
         return super().expand(step, inputs)
+
+
+def _clamping(step: Any) -> Any:
+    """A lookup clamps an index that is out of range, but by default its transpose drops it."""
+    modes = jax.lax.GatherScatterMode
+    if step.primitive.name != "gather" or step.params["mode"] != modes.PROMISE_IN_BOUNDS:
+        return step
+    return step.replace(params={**step.params, "mode": modes.CLIP, "unique_indices": False})
 
 
 def _unrolled(step: Any, *inputs: Array) -> list[Array]:
@@ -136,7 +147,7 @@ class Terms(NamedTuple):
         added = {x for step in linear for x in step.outvars}
         terms = [x for x in dict.fromkeys(read) if x in dependent - added]
         if flat.has_effects or marks.intersection(terms):
-            raise CoupledError
+            raise CoupledError("the density has side effects, or checks all its entries at once")
         return Terms(flat, name, fixed, local[::-1], linear[::-1], terms, guarded)
 
     def known(self, position: Position) -> dict[Any, Any]:

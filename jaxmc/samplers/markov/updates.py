@@ -11,10 +11,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import to_bounded, to_free
+from jaxmc.constraints.poles import Edges, Tails
 from jaxmc.core.pytree import take
 from jaxmc.core.tracing import scalar_spec, trace_scalar
 from jaxmc.numerics.floats import eps
-from jaxmc.points.stream import Stream
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.sampler import run_ars
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
@@ -71,6 +72,7 @@ class Conditional(NamedTuple):
         by_arms: Which of them take a step of ARMS, if the method is "auto".
         skip: Whether the chain has failed already.
         bounded: False if no bound can be finite, which saves mapping the values.
+        edges: The last points that floats resolve, if the density is carried on beyond them.
     """
 
     log_density: Callable[[Array], Array]
@@ -82,10 +84,11 @@ class Conditional(NamedTuple):
     by_arms: Array
     skip: Array
     bounded: bool
+    edges: Edges | None = None
 
     def entry(self, index: Array) -> "Conditional":
         """With the arrays of one entry."""
-        names = ("x", "low", "high", "tuning", "by_arms")
+        names = ("x", "low", "high", "tuning", "by_arms", "edges")
         return self._replace(**{name: take(getattr(self, name), index) for name in names})
 
     def to_free(self, x: Array) -> Array:
@@ -195,24 +198,48 @@ def free_move(
     method: str, stream: Stream, line: ConditionalDensity, given: Conditional, by_arms: Array
 ) -> Move:
     """A step of `method` on the unbounded scale."""
-    y, (centre, spread, _) = given.to_free(given.x), given.tuning
+    y, (centre, spread, _), edges = given.to_free(given.x), given.tuning, given.edges
 
     def student() -> Move:
-        return student_move(stream, line, y, centre, spread)
+        move = student_move(stream, line, y, centre, spread)
+        if edges is None:
+            return move
+        # Only ARMS knows the density beyond an edge, so only it may go there or come back.
+        accepted = move.accepted & ~jnp.any(edges.reached(y) | edges.reached(move.x), axis=-1)
+        return move._replace(x=jnp.where(accepted, move.x, y), accepted=accepted)
 
     def arms() -> Move:
         endless = jnp.full_like(y, jnp.inf)
         start = centre - _REACH * spread, centre + _REACH * spread
         # Under a user's vmap both branches run, and this keeps the unwanted one out of its loops.
         idle = given.skip | ~by_arms
-        return arms_move(
-            stream, line, y, (-endless, endless), start, scouts=0, spare=_SPARE, skip=idle
-        )
+        options: Any = {"scouts": 0, "spare": _SPARE, "skip": idle}
+        if edges is None:
+            return arms_move(stream, line, y, (-endless, endless), start, **options)
+        tails, whole = _with_tails(line, edges, centre)
+        deep = tails.redrawn(y, stream.fork(Fork.TAILS).uniform(y.shape, y.dtype))
+        move = arms_move(stream, whole, deep, (-endless, endless), start, **options)
+        return move._replace(x=tails.held(move.x)[0])
 
     if method != "auto":
         return student() if method == "student" else arms()
     move: Move = jax.lax.cond(by_arms, arms, student)
     return move
+
+
+def _with_tails(
+    line: ConditionalDensity, edges: Edges, centre: Array
+) -> tuple[Tails, ConditionalDensity]:
+    """The conditional's power laws beyond its edges, and the conditional with them."""
+    places = jnp.concatenate(edges, axis=-1)
+    logs = line.at(jnp.where(jnp.isfinite(places), places, centre[..., None]), centre)
+    tails = Tails(edges, edges.rates(*jnp.split(logs, 2, axis=-1)))
+
+    def at(y: Array, centre: Array) -> Array:
+        held, falls = jax.vmap(tails.held, -1, -1)(y)
+        return line.at(held, centre) - falls
+
+    return tails, ConditionalDensity(lambda y: at(y, centre), at)
 
 
 def takes_arms(fits: Array, number: Array, warmup: Array, together: bool) -> Array:

@@ -22,14 +22,15 @@ from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.from_function.from_log_density import with_inversion_gradient
-from jaxmc.distributions.univariate import Univariate
+from jaxmc.distributions.univariate import is_scalar_line
 from jaxmc.estimation.constructors import unweighted_sample
+from jaxmc.estimation.derivatives import with_log_mass_gradient
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
-from jaxmc.estimation.weighted_mean import with_log_mass_gradient
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, USELESS_GRAIN, eps
 from jaxmc.points.stream import Fork, Stream, fraction
+from jaxmc.samplers.proposal_checks import trace_target, with_proposal_checks
 from jaxmc.samplers.rejection.bound_search import find_bound
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -102,6 +103,7 @@ def rejection(
     proposal: Any,
     n: int,
     *,
+    support: Any = None,
     log_bound: Any = None,
     log_squeeze: Callable[[PyTree], Any] | None = None,
     max_tries: int = 2**21,
@@ -123,6 +125,7 @@ def rejection(
         log_density: Takes one draw of the proposal; -inf where there is no mass.
         proposal: A distribution that covers the target, with tails at least as heavy.
         n: The number of draws.
+        support: As for `importance`.
         log_bound: At least `log_density(x) - proposal.log_prob(x)` for every x. If None, pilot
             draws and an optimiser find one, and sampling starts afresh under a higher one
             whenever it is exceeded. A peak too narrow for any evaluation to meet goes unseen.
@@ -142,7 +145,8 @@ def rejection(
 
     Raises:
         SamplingError: The bound or the squeeze does not hold, the ratio is unbounded, the
-            density is NaN, +inf or beyond the precision, or too little is accepted.
+            density is NaN, +inf or beyond the precision, it has mass outside the proposal's
+            support, or too little is accepted.
 
     Examples:
         >>> import jax, jaxmc as mc
@@ -154,14 +158,17 @@ def rejection(
         Devroye (1986). Non-Uniform Random Variate Generation, section II.3.
     """
     dist = as_distribution(proposal, "proposal")
-    target = trace_scalar(log_density, dist._spec, batch_size=batch_size)
+    target = trace_target(log_density, dist, support, batch_size)
     squeeze = None
     if log_squeeze is not None:
         squeeze = trace_scalar(log_squeeze, dist._spec, "log_squeeze", target.output_spec.dtype)
     bound = None if log_bound is None else as_bound(log_bound)
     tries = float(as_count(max_tries, "max_tries", most=2**63))
-    sample: Sample = rejection_sample(as_key(key), target, dist, squeeze, bound, tries, as_count(n))
-    return sample._reported(throw)
+    n = as_count(n)
+    sample: Sample = rejection_sample(as_key(key), target, dist, squeeze, bound, tries, n)
+    assert sample.log_normalizer is not None
+    log_z, limit = sample.log_normalizer.value, (sample.info.log_bound, 1.0)
+    return with_proposal_checks(sample, target, dist, log_z, n, limit)._reported(throw)
 
 
 def as_bound(log_bound: Any) -> Array:
@@ -215,9 +222,11 @@ def rejection_sample(
         num_evaluations=outcome.evaluations + 2 * min(n, _PROBES),
         log_bound=outcome.log_bound,
     )
-    origin = ScoreSource.of(Reweighted(target, proposal, log_z), stream)
+    # Gradients divide by Z, and this estimate of its reciprocal is unbiased.
+    log_scale = outcome.log_bound - jnp.log(outcome.proposals / n).astype(log_z.dtype)
+    origin = ScoreSource.of(Reweighted(target, proposal, log_scale), stream)
     values = outcome.values
-    if isinstance(proposal, Univariate) and not proposal._discrete and proposal._shape == ():
+    if is_scalar_line(proposal):
         values = with_inversion_gradient(values, target, *proposal._support())
     sample = unweighted_sample(values, fault, info=info, doubts=doubts, _score_source=origin)
     log_z, mcse = fault.nan_if_failed((with_log_mass_gradient(log_z, sample), mcse))

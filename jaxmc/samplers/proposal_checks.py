@@ -1,0 +1,133 @@
+"""Whether a user's proposal reaches all of a target's mass, and resolves it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.constraints.bounds import bounds_like, without_names
+from jaxmc.core.black_box import forgiving
+from jaxmc.core.driver import compiled
+from jaxmc.core.pytree import PyTree, has_floats, take
+from jaxmc.core.tracing import Traced, trace_scalar
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.binomial import Bernoulli
+from jaxmc.distributions.univariate import Univariate
+from jaxmc.estimation.probes.averages import sample_pile_fault
+from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
+from jaxmc.estimation.probes.piles import pile_fault, probe_count
+from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, scattered_rows, with_verdict
+from jaxmc.estimation.sample import Sample
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+
+# The share of the mass that may lie outside the support is that of an MCSE, but between these.
+_LEAST_OUTSIDE, _MOST_OUTSIDE = 1e-3, 0.02
+_LEAST_FAR = 0.01
+
+
+def trace_target(
+    log_density: Callable[[PyTree], Any], proposal: Distribution, support: Any, batch_size: Any
+) -> Traced:
+    """A log density of the proposal's draws, cut to the `support` if one is declared."""
+    target = trace_scalar(log_density, proposal._spec, batch_size=batch_size)
+    if support is None:
+        return target
+    bounds = bounds_like(proposal._spec, without_names(support), proposal._float, "a draw")
+
+    def cut(x: PyTree) -> Array:
+        each = jax.tree.map(lambda x, low, high: jnp.all((x >= low) & (x <= high)), x, *bounds)
+        inside = jnp.all(jnp.stack(jax.tree.leaves(each)))
+        return jnp.where(inside, target(target.sparing(inside, x)), -jnp.inf)
+
+    return trace_scalar(cut, proposal._spec)
+
+
+def with_proposal_checks(
+    result: R,
+    target: Traced,
+    proposal: Distribution,
+    log_z: Any,
+    n: int,
+    log_limit: tuple[Any, float],
+    draws: PyTree = None,
+) -> R:
+    """The result, failed by mass outside the proposal's support and doubted for mass far away.
+
+    Args:
+        result: Of `n` draws.
+        target: The log density.
+        proposal: What drew them.
+        log_z: The log of the mass that they found.
+        n: Their number.
+        log_limit: No draw can stand for a log ratio of target to proposal above the sum of these.
+        draws: The proposal's own, if they are at hand. They spare compiling its sampler again.
+    """
+    # A lookup is clamped beyond the end of its table, which would pass for mass.
+    counts = isinstance(proposal, Univariate) and not isinstance(proposal, Bernoulli)
+    integers = counts and not target.uses("gather", "dynamic_slice")
+    outside = min(max(TOLERABLE_BIAS / math.sqrt(n), _LEAST_OUTSIDE), _MOST_OUTSIDE)
+    shares = math.log(outside), math.log(max(2 / math.sqrt(n), _LEAST_FAR))
+    count = round_size(target, n)
+    draws = None if draws is None or n < count else _first(stop_gradient(draws), count)
+    inputs = stop_gradient((forgiving(target), proposal, log_z, log_limit))
+    fault, doubts = _missed(*inputs, shares, draws, count, integers)
+    return with_verdict(result, fault if proposal._is_bounded else None, doubts)
+
+
+def with_weight_check(sample: Sample, target: Traced, proposal: Distribution) -> Sample:
+    """Weighted draws, failed if the weight still changes where they have rounded onto a bound."""
+    if not (proposal._is_bounded and has_floats(proposal._spec)) or proposal._may_have_atoms:
+        return sample
+    assert sample.log_normalizer is not None
+    found = sample.log_normalizer.value, sample.log_normalizer.mcse
+    rows = scattered_rows(sample._size, probe_count(sample._size, proposal._spec))
+    inputs = stop_gradient((forgiving(target), proposal, *found, sample._values))
+    return with_verdict(sample, _piled(*inputs, rows))
+
+
+def with_likelihood_check(sample: Sample, likelihood: Traced, prior: Distribution) -> Sample:
+    """A posterior, failed if its likelihood still changes where draws have rounded onto a bound."""
+    if not (prior._is_bounded and has_floats(prior._spec)):
+        return sample
+    # A change in the log likelihood is a relative one in the evidence.
+    assert sample.log_normalizer is not None
+    return with_verdict(sample, sample_pile_fault(sample, likelihood, sample.log_normalizer.mcse))
+
+
+@compiled("count")
+def _first(draws: PyTree, count: int) -> PyTree:
+    return take(draws, slice(count))
+
+
+@compiled("count", "integers")
+def _missed(
+    target: Traced,
+    proposal: Distribution,
+    log_z: Array,
+    log_limit: tuple[Any, float],
+    log_shares: tuple[float, float],
+    draws: PyTree,
+    count: int,
+    integers: bool,
+) -> tuple[Fault, Array]:
+    draws = proposal._draw(fixed_stream(), (count,)) if draws is None else draws
+    tolerances, limit = (log_z + log_shares[0], log_z + log_shares[1]), log_limit[0] + log_limit[1]
+    missed = missed_by_proposal(jax.vmap(target), proposal, draws, integers, tolerances, limit)
+    fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
+    return fault, doubt_if(missed.far, Doubt.UNCOVERED)
+
+
+@compiled()
+def _piled(
+    target: Traced, proposal: Distribution, log_z: Array, mcse: Array, draws: PyTree, rows: Array
+) -> Fault:
+    def weights(points: PyTree) -> Array:
+        log_ratios = jax.vmap(target)(points) - jax.vmap(proposal._log_density)(points)
+        return jnp.exp(log_ratios - log_z)[:, None]
+
+    once = jnp.arange(len(rows)) < len(jax.tree.leaves(draws)[0])
+    return pile_fault(weights, take(draws, rows), once.astype(float), mcse)
