@@ -7,7 +7,7 @@ import pathlib
 import jax
 import pytest
 
-from jaxmc.backend.versions import FAST_CPU_EMITTERS
+from jaxmc.tracing.versions import FAST_CPU_EMITTERS
 
 pytest_plugins = ["tests.selection"]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmc as mc
 from benchmarks import references
-from jaxmc.backend.versions import enable_x64
+from jaxmc.tracing.versions import enable_x64
 
 SHAPES = (1e-3, 0.1, 0.9, 1.0, 2.5, 7.0, 40.0, 1e3, 1e6)
 SCALES = [(0.0, 1e-3), (0.0, 1.0), (0.0, 37.0)]

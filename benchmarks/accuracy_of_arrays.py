@@ -7,7 +7,7 @@ import mpmath as mp
 import numpy as np
 
 import jaxmc as mc
-from jaxmc.backend.versions import enable_x64
+from jaxmc.tracing.versions import enable_x64
 
 SHARES = np.array([1, 2, 5]) / 8
 SCALE = np.array([[2, 0.5, -0.25], [0.5, 1, 0.25], [-0.25, 0.25, 3]])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
-from jaxmc.backend.versions import enable_x64
+from jaxmc.tracing.versions import enable_x64
 
 # A mean squared error from this many runs is known to about 20%.
 ERROR_RUNS = 50

@@ -6,9 +6,7 @@ Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
 import importlib as _importlib
 import typing as _typing
 
-from jaxmc.core.black_box import black_box
-from jaxmc.core.disk_cache import use_cache
-from jaxmc.distributions import lanes as _lanes  # noqa: F401  It registers the laws of `vmap`.
+from jaxmc.distributions import batched as _batched  # noqa: F401  It registers itself with `vmap`.
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.checking import check_univariate
 from jaxmc.distributions.combinators.joint import Joint
@@ -81,6 +79,8 @@ from jaxmc.samplers.markov.arms import ArmsStep, arms, arms_step
 from jaxmc.samplers.markov.gibbs import GibbsState, gibbs
 from jaxmc.samplers.rejection.sampler import rejection
 from jaxmc.status import Doubt, ReliabilityWarning, SamplingError, Status
+from jaxmc.tracing.black_box import black_box
+from jaxmc.tracing.disk_cache import use_cache
 
 __all__ = [
     "LKJ",

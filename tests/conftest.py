@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.backend.versions import enable_x64
+from jaxmc.tracing.versions import enable_x64
 
 
 @pytest.fixture(autouse=True, params=[np.float32, np.float64], ids=["f32", "f64"])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxmc.backend.versions import jaxprs_in_params
+from jaxmc.tracing.versions import jaxprs_in_params
 
 # Of one assertion, on correct code. Keys are fixed, so a pass is repeatable.
 FALSE_ALARM = 1e-5

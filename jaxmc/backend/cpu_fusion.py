@@ -142,7 +142,7 @@ def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
     return result
 
 
-def map_in_turn(compute: Callable[[Any], Any], rows: Any) -> Any:
+def map_sequentially(compute: Callable[[Any], Any], rows: Any) -> Any:
     """`vmap(compute)(rows)`; on a CPU one row at a time, which then stays in the cache."""
     in_turn = functools.partial(jax.lax.map, compute)
     return jax.lax.platform_dependent(rows, cpu=in_turn, default=jax.vmap(compute))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.backend.cpu_fusion import lookup
-from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.backend.prefix_sums import pack
 
 # Candidates beyond those asked for, in case rounding ties the last of them with the next.

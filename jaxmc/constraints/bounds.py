@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.elementary import log1p
 from jaxmc.core.arguments import (
     as_array,
     as_tree,
@@ -19,6 +18,7 @@ from jaxmc.core.arguments import (
 )
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.numerics.floats import clip_inside
+from jaxmc.tracing.elementary import log1p
 
 
 def as_start(init: PyTree, name: str = "init") -> PyTree:

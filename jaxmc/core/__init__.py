@@ -1,1 +1,1 @@
-"""What every verb is made of: arguments, pytrees, tracing, the driver, loops and gradient rules."""
+"""What every public function is made of: arguments, pytrees, loops and derivative rules."""

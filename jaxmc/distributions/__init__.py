@@ -1,1 +1,1 @@
-"""The Distribution protocol and its univariate and discrete kinds; the laws are in subpackages."""
+"""The Distribution protocol and its univariate and discrete kinds. Subpackages hold the rest."""

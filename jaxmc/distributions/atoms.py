@@ -1,4 +1,4 @@
-"""Atoms: single points that hold mass, in a law whose draws are floats."""
+"""Atoms: single points that hold mass, in a distribution whose draws are floats."""
 
 from typing import Any, cast
 
@@ -8,12 +8,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import implicit_root, nan_gradient_where, sum_of, with_derivatives
-from jaxmc.core.programs import Program
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.switches import Finder, Flow, Scope
-from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.floats import next_towards
 from jaxmc.numerics.jumps.terms import has_switches
+from jaxmc.tracing.functions import Traced, elementwise
+from jaxmc.tracing.programs import Program
+from jaxmc.tracing.switches import Finder, Flow, Scope
 
 _MOST_AT_ONE_PLACE = 4
 

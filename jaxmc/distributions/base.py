@@ -27,7 +27,6 @@ from jaxmc.core.arguments import (
     float_dtype,
     require,
 )
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import (
     REFUSING,
     derivative_term,
@@ -37,10 +36,11 @@ from jaxmc.core.gradients import (
 )
 from jaxmc.core.hints import AttributeHints
 from jaxmc.core.pytree import PyTree, broadcasting, flatten, has_floats, is_float, vmap_over
-from jaxmc.core.tracing import is_function
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Checked, Fault, Status, is_concrete
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import is_function
 
 BARE_DRAWS = (
     "Cannot differentiate bare draws in this parameter: they are discrete or were picked by a "
@@ -88,8 +88,8 @@ class Distribution(Checked, AttributeHints):
         "rvs": "`.sample(key, shape)`",
         **dict.fromkeys(("logpdf", "logpmf"), "`.log_prob(x)`"),
         **dict.fromkeys(("pdf", "pmf", "prob"), "`jnp.exp(dist.log_prob(x))`"),
-        **dict.fromkeys(("ppf", "icdf"), "`.quantile(p)`, for a law of one variable"),
-        "isf": "`.upper_quantile(p)`, for a law of one variable",
+        **dict.fromkeys(("ppf", "icdf"), "`.quantile(p)`, for a distribution of one variable"),
+        "isf": "`.upper_quantile(p)`, for a distribution of one variable",
         **dict.fromkeys(("var", "std", "stddev"), "`.variance`"),
     }
 
@@ -145,8 +145,9 @@ class Distribution(Checked, AttributeHints):
     def mean(self) -> PyTree:
         """Shaped like one draw; infinite or NaN where it is infinite or undefined.
 
-        Like `variance` and `entropy`, it is differentiable. It is a closed form or, for a law of
-        one variable, a quadrature. Otherwise it raises `TypeError`: use `expectation`.
+        Like `variance` and `entropy`, it is differentiable. It is a closed form or, for a
+        distribution of one variable, a quadrature. Otherwise it raises `TypeError`: use
+        `expectation`.
         """
         return self._unbatched()._call("_mean")
 
@@ -261,25 +262,25 @@ class Distribution(Checked, AttributeHints):
         if not self._pathwise:
             forbid_gradient(self, BARE_DRAWS)
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         """The failure of one lane, including those of any parts."""
         valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
         return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
 
-    def _lane_doubts(self) -> Array:
+    def _element_doubts(self) -> Array:
         """The doubts of one lane; by default those of its parts."""
         doubts = jnp.zeros((), jnp.int32)
         for part in self._parts:
-            doubts |= part._lane_doubts()
+            doubts |= part._element_doubts()
         return doubts
 
     @property
     def _has_conditionals(self) -> bool:
-        """Whether some of its laws are built only as it is drawn."""
+        """Whether some of its distributions are built only as it is drawn."""
         return any(part._has_conditionals for part in self._parts)
 
     def _conditional_doubts(self, x: PyTree) -> Array:
-        """The doubts of those laws, at one draw. By default its parts draw the same things."""
+        """Their doubts, at one draw. By default its parts draw the same things."""
         doubts = jnp.zeros((), jnp.int32)
         for part in self._parts:
             doubts |= part._doubts_at(x)
@@ -309,7 +310,7 @@ class Distribution(Checked, AttributeHints):
         return jnp.any(jnp.array([part._separated() for part in self._parts], bool))
 
     def _nan_if_failed(self, output: PyTree) -> PyTree:
-        return self._lane_fault().nan_if_failed(output)
+        return self._element_fault().nan_if_failed(output)
 
     def _conform(self, x: PyTree) -> PyTree:
         """Checks a user's point, or batch of points, against the shape of a draw."""
@@ -336,7 +337,7 @@ class Distribution(Checked, AttributeHints):
     def _store(self, **fields: Any) -> None:
         """Ends `__init__`: sets the fields, and checks them if they are concrete."""
         vars(self).update(fields, _rank=0)
-        vars(self).update(_rank=len(self._lanes))
+        vars(self).update(_rank=len(self._vmap_shape))
         for holds, message in broadcasting(self._requirements)():
             require(holds, f"{type(self).__name__}: {message}.")
 
@@ -361,13 +362,13 @@ class Distribution(Checked, AttributeHints):
         return jnp.sum(self._log_prob(x))
 
     def _doubts_at(self, x: PyTree) -> Array:
-        """All of its doubts, those of conditional laws at a batch of draws included."""
+        """All of its doubts, those of conditional distributions at a batch of draws included."""
         if not self._has_conditionals:
-            return self._lane_doubts()
+            return self._element_doubts()
         each = vmap_over(stop_gradient(self)._conditional_doubts, self._batch_axes(x))(
             stop_gradient(x)
         )
-        return self._lane_doubts() | jnp.bitwise_or.reduce(jnp.ravel(each))
+        return self._element_doubts() | jnp.bitwise_or.reduce(jnp.ravel(each))
 
     @property
     def _parts(self) -> list["Distribution"]:
@@ -391,7 +392,7 @@ class Distribution(Checked, AttributeHints):
         return _call(self, method, *arguments)
 
     @property
-    def _lanes(self) -> tuple[int, ...]:
+    def _vmap_shape(self) -> tuple[int, ...]:
         # Arrays come first: the driver takes what a function captured out of sight.
         nodes = jax.tree.leaves(self, is_function)
         arrays = [np.shape(x) for x in nodes if not is_function(x)]
@@ -400,7 +401,7 @@ class Distribution(Checked, AttributeHints):
 
     def _unbatched(self) -> "Distribution":
         """Itself or, if it came out of `vmap`, the product of its lanes."""
-        return product_of_lanes(self) if self._lanes else self
+        return product_over_batch(self) if self._vmap_shape else self
 
     def _for_drawing(self) -> "Distribution":
         """`_unbatched`, after refusing parameters that its density takes but its sampler cannot."""
@@ -408,18 +409,18 @@ class Distribution(Checked, AttributeHints):
 
     @property
     def _fault(self) -> Fault:
-        fault: Fault = _per_lane(self, "_lane_fault")
+        fault: Fault = _per_element(self, "_element_fault")
         return fault
 
     @property
     def _doubts(self) -> Array:
-        doubts: Array = _per_lane(self, "_lane_doubts")
+        doubts: Array = _per_element(self, "_element_doubts")
         return doubts
 
 
 @functools.singledispatch
-def product_of_lanes(stacked: Distribution) -> Distribution:
-    """The law whose draws have one entry a lane. `lanes.py` registers one for each kind."""
+def product_over_batch(stacked: Distribution) -> Distribution:
+    """The distribution of the whole batch that `vmap` made. `batched.py` registers each kind."""
     raise NotImplementedError
 
 
@@ -474,8 +475,8 @@ def unless_bounds_move(edges: list[BoundaryTerm]) -> Array:
 
 
 @compiled("method")
-def _per_lane(dist: Distribution, method: str) -> Any:
-    return vmap_over(lambda lane: getattr(lane, method)(), len(dist._lanes))(dist)
+def _per_element(dist: Distribution, method: str) -> Any:
+    return vmap_over(lambda lane: getattr(lane, method)(), len(dist._vmap_shape))(dist)
 
 
 def picked_in_turn(stream: Stream, among: Array, n: int, dtype: Any) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A test, for users' own families, that the formulas of a law agree with each other."""
+"""A test, for users' own families, that the formulas of a distribution agree with each other."""
 
 from typing import Any
 
@@ -8,25 +8,25 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import as_key
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import broadcasting, expand_like
 from jaxmc.distributions.formulas import table_of
 from jaxmc.distributions.univariate import Univariate, as_univariate
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.driver import compiled
 
 _TAILS = (1e-9, 1e-6, 1e-3, 0.03, 0.2, 0.45)
 _DRAWS, _FALSE_ALARM = 20_000, 1e-6
 
 
 def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> None:
-    """Tests every method of a law against a table that is made from its `log_prob` alone.
+    """Tests every method of a distribution against a table that is made from its `log_prob` alone.
 
     The density must integrate to 1. Tails and quantiles must match down to 1e-9 on both sides,
     and so must the moments and the draws. The slopes in the parameters must be finite.
 
     Args:
-        key: For the draws. A right law fails once in a million keys.
-        dist: A law with concrete parameters, without atoms unless it is discrete.
+        key: For the draws. A right distribution fails once in a million keys.
+        dist: A distribution with concrete parameters, without atoms unless it is discrete.
         rtol: The relative error that is allowed, beyond that of rounding a point.
 
     Raises:
@@ -36,10 +36,10 @@ def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> Non
         >>> import jax, jaxmc as mc
         >>> mc.check_univariate(jax.random.key(0), mc.Gumbel(1, 2))
     """
-    law = as_univariate(dist, "dist").check()
-    if law._may_have_atoms:
+    distribution = as_univariate(dist, "dist").check()
+    if distribution._may_have_atoms:
         raise TypeError("check_univariate needs a density or a mass function, without atoms.")
-    name, table = type(law).__name__, _table(law)
+    name, table = type(distribution).__name__, _table(distribution)
 
     def compare(method: str, found: Any, low: Any, high: Any, at: Any = "") -> None:
         found, low, high, at = np.broadcast_arrays(found, low, high, at)
@@ -57,39 +57,39 @@ def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> Non
             f"{name}.log_prob must have a mass of 1 over its support, and be finite where that "
             f"lies; its mass is {np.round(mass, 4)}."
         )
-    p = np.reshape(_TAILS, (-1, *[1] * len(law._shape))).astype(law._float)
-    grain = 0 if law._discrete else 8 * np.finfo(p.dtype).eps
+    p = np.reshape(_TAILS, (-1, *[1] * len(distribution._shape))).astype(distribution._float)
+    grain = 0 if distribution._discrete else 8 * np.finfo(p.dtype).eps
     for tail, inverse in (("cdf", "quantile"), ("sf", "upper_quantile")):
         x = np.asarray(getattr(table, inverse)(p))
         near = [getattr(table, tail)(x + sign * grain * np.abs(x)) for sign in (-1, 1)]
         bounds = np.min(near, axis=0) * (1 - rtol), np.max(near, axis=0) * (1 + rtol)
-        compare(tail, getattr(law, tail)(x), *bounds, x)
+        compare(tail, getattr(distribution, tail)(x), *bounds, x)
         near = [getattr(table, inverse)(p * (1 + sign * rtol)) for sign in (-1, 1)]
         slack = grain * np.abs(x)
         bounds = np.min(near, axis=0) - slack, np.max(near, axis=0) + slack
-        compare(inverse, getattr(law, inverse)(p), *bounds, p)
+        compare(inverse, getattr(distribution, inverse)(p), *bounds, p)
 
     spread = np.asarray(table.quantile(0.99) - table.quantile(0.01))
     for method, found, right, unit in (
-        ("mean", law.mean, table.mean, spread),
-        ("variance", law.variance, table.variance, 0),
-        ("entropy", law.entropy(), table.entropy(), 1),
+        ("mean", distribution.mean, table.mean, spread),
+        ("variance", distribution.variance, table.variance, 0),
+        ("entropy", distribution.entropy(), table.entropy(), 1),
     ):
         slack = rtol * (np.abs(np.nan_to_num(right, posinf=0, neginf=0)) + unit)
         compare(method, found, right - slack, right + slack)
 
     # The Dvoretzky-Kiefer-Wolfowitz bound on the distance from the empirical CDF.
     draws, x = (
-        np.asarray(law.sample(as_key(key), _DRAWS)),
+        np.asarray(distribution.sample(as_key(key), _DRAWS)),
         np.asarray(table.quantile(np.append(p, 1 - p[3:], 0))),
     )
-    reach = np.sqrt(np.log(2 * law._dim / _FALSE_ALARM) / (2 * _DRAWS)) + rtol
+    reach = np.sqrt(np.log(2 * distribution._dim / _FALSE_ALARM) / (2 * _DRAWS)) + rtol
     right = np.asarray(table.cdf(x))
     compare(
         "sample: the share up to ", np.mean(draws[:, None] <= x, 0), right - reach, right + reach, x
     )
 
-    for path, slope in jax.tree.leaves_with_path(_slopes(law)):
+    for path, slope in jax.tree.leaves_with_path(_slopes(distribution)):
         if slope.dtype != jax.dtypes.float0 and not np.all(np.isfinite(slope)):
             raise AssertionError(
                 f"{name} has a slope of {slope} in {jax.tree_util.keystr(path)[1:]}."
@@ -98,20 +98,22 @@ def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> Non
 
 @compiled()
 @broadcasting
-def _table(law: Univariate) -> Any:
-    return table_of(law)
+def _table(distribution: Univariate) -> Any:
+    return table_of(distribution)
 
 
 @jax.jit
 @broadcasting
-def _slopes(law: Univariate) -> Any:
+def _slopes(distribution: Univariate) -> Any:
     """Of the log density, the CDF and the quantile, at the quartiles."""
-    p = jnp.array([0.25, 0.5, 0.75], law._float)
-    level = TailProbability.from_uniform(law._widen(expand_like(p, jnp.zeros((1, *law._shape)))))
+    p = jnp.array([0.25, 0.5, 0.75], distribution._float)
+    level = TailProbability.from_uniform(
+        distribution._widen(expand_like(p, jnp.zeros((1, *distribution._shape))))
+    )
 
-    def total(law: Univariate) -> Array:
-        x = law._invert(level)
+    def total(distribution: Univariate) -> Array:
+        x = distribution._invert(level)
         still = jax.lax.stop_gradient(x)
-        return jnp.sum(law._log_prob(still) + law._tails(still)[0] + x)
+        return jnp.sum(distribution._log_prob(still) + distribution._tails(still)[0] + x)
 
-    return jax.grad(total, allow_int=True)(law)
+    return jax.grad(total, allow_int=True)(distribution)

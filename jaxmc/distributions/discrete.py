@@ -1,4 +1,4 @@
-"""What laws on the integers share."""
+"""What distributions on the integers share."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class _Bracket(NamedTuple):
 
 
 class Discrete(Univariate, discrete=True):
-    """A law on the integers from 0 up.
+    """A distribution on the integers from 0 up.
 
     `cdf` rounds x down, and `log_prob` is -inf between integers. The quantiles give k back
     from `cdf(k)` and `sf(k)` wherever these differ from their neighbours by more than rounding.
@@ -63,15 +63,15 @@ class Discrete(Univariate, discrete=True):
 
     def _invert(self, level: TailProbability) -> Array:
         """Strides out from the guess in doubling steps, then bisects."""
-        law, level = stop_gradient((self, level))
-        goal, guess = level.log_tail, law._guess(level)
-        top = jnp.broadcast_to(saturating_cast(law._support()[1], int), guess.shape)
+        dist, level = stop_gradient((self, level))
+        goal, guess = level.log_tail, dist._guess(level)
+        top = jnp.broadcast_to(saturating_cast(dist._support()[1], int), guess.shape)
         # Each turn narrows the bracket, and either doubles the stride or halves the bracket.
         high = jnp.where(jnp.isnan(guess), 0, jnp.maximum(top, 0))
 
         def narrow(bracket: _Bracket) -> _Bracket:
             low, high, probe, stride = bracket
-            log_cdf, log_sf = law._log_tails_at(probe)
+            log_cdf, log_sf = dist._log_tails_at(probe)
             enough = jnp.where(level.upper, log_sf <= goal, log_cdf >= goal) | (low == high)
             low, high = jnp.where(enough, low, probe + 1), jnp.where(enough, probe, high)
             stride = jnp.minimum(stride, (high - low) // 2)
@@ -106,7 +106,7 @@ def fits_the_integers(count: Array, name: str) -> tuple[Array, str]:
 
 
 def count_entropy(variance: Array, skew: Array | float, summed: Callable[[Array], Array]) -> Array:
-    """By Edgeworth's expansion for a wide law; `skew` is cumulant 3 over cumulant 2.
+    """By Edgeworth's expansion for a wide distribution; `skew` is cumulant 3 over cumulant 2.
 
     `summed` gives the others' entropies. It is told which are wide, and may change those.
     """

@@ -1,4 +1,4 @@
-"""What every law on the real line or the integers has."""
+"""What every distribution on the real line or the integers has."""
 
 import dataclasses
 import inspect
@@ -40,13 +40,13 @@ def rare_jumps(places: Array, falls: Array) -> list[Jump]:
 
 
 class Univariate(Distribution):
-    """A law of one variable, or an array of independent ones if parameters broadcast.
+    """A distribution of one variable, or an array of independent ones if parameters broadcast.
 
     Every method works elementwise, and is accurate in relative terms in both tails.
 
     To make a family, subclass this: declare each `parameter`, and write `log_prob` and the
-    `support`. Pass `discrete=True` in the class statement for a law on the integers. Any tails,
-    quantiles and moments that you write under their usual names are used, and the rest is
+    `support`. Pass `discrete=True` in the class statement for a distribution on the integers. Any
+    tails, quantiles and moments that you write under their usual names are used, and the rest is
     derived. Formulas need hold only inside the support. `check_univariate` tests them.
     """
 
@@ -75,7 +75,7 @@ class Univariate(Distribution):
         cls._counting = cls._counting if discrete is None else discrete
         if taken := [name for name in own if hasattr(Univariate, name)]:
             raise TypeError(
-                f"{cls.__name__}: {taken[0]!r} names a member of every law, not a parameter."
+                f"{cls.__name__}: {taken[0]!r} names a member of every family, not a parameter."
             )
         if cls._ranges or "log_prob" in cls._formulas:
             if "__init__" not in vars(cls):
@@ -121,8 +121,8 @@ class Univariate(Distribution):
         bounds: tuple[Array, Array] = self._unbatched()._call("_support")
         return bounds
 
-    # These come from what a family states; other laws supply them. Arguments have the shape of a
-    # draw behind any leading axes.
+    # These come from what a family states; other distributions supply them. Arguments have the
+    # shape of a draw behind any leading axes.
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -211,8 +211,8 @@ class Univariate(Distribution):
     def _entry_log_prob(self, index: Array, x: Array) -> Array:
         """The log density of the entry at a flat index, for a scalar `x`."""
         if self._ranges:
-            law = tree_map(lambda p: jnp.broadcast_to(p, self._shape).ravel()[index], self)
-            return law._log_probs(x)
+            distribution = tree_map(lambda p: jnp.broadcast_to(p, self._shape).ravel()[index], self)
+            return distribution._log_probs(x)
         return self._log_probs(jnp.full(self._shape, x)).ravel()[index]
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -238,7 +238,7 @@ class Univariate(Distribution):
         return []
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        """Draws of the full `shape`, for a law with something faster than inversion."""
+        """Draws of the full `shape`, for a distribution with something faster than inversion."""
         return self._invert(TailProbability.random(stream, shape, self._float))
 
     def _level(self, p: Array, upper: bool) -> TailProbability:
@@ -369,7 +369,7 @@ class Univariate(Distribution):
 
     def _for_drawing(self) -> Distribution:
         fits, message = broadcasting(self._drawable)()
-        require(bool(self._lanes) or fits, f"{type(self).__name__}: {message}.")
+        require(bool(self._vmap_shape) or fits, f"{type(self).__name__}: {message}.")
         return self._unbatched()
 
     def _inside(self, x: Array) -> Array:
@@ -389,19 +389,19 @@ class Univariate(Distribution):
         return self._inside(self._quantile(level.astype(self._float)))
 
     def _solve(self, level: TailProbability) -> Array:
-        """`_invert` for a law that has only its tails, by bisection."""
-        law, target = stop_gradient((self, level))
+        """`_invert` for a distribution that has only its tails, by bisection."""
+        distribution, target = stop_gradient((self, level))
 
         def reached(x: Array) -> Array:
             # In the level's own form, so that a quantile undoes the rounded CDF exactly.
             if target.form == "tail":
-                (below, above), tail = law._tails(x), target.tail
+                (below, above), tail = distribution._tails(x), target.tail
             else:
-                (below, above), tail = law._log_tails(x), target.log_tail
+                (below, above), tail = distribution._log_tails(x), target.log_tail
             return jnp.where(target.upper, above <= tail, below >= tail)
 
         shape, dtype = level.value.shape, self._spec.dtype
-        bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in law._support())
+        bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in distribution._support())
         x = least_where(reached, *bounds)
         return x if self._discrete else self._root(x, _shortfall, level.upper, level.log_tail)
 
@@ -415,10 +415,10 @@ class Univariate(Distribution):
             return implicit_root(x, residual, (self, *level))
 
         def moving(params: tuple[Univariate, Array, Any]) -> Array:
-            law, x, level = params
-            place, atom = law._atom_near(x, jnp.zeros_like(x))
+            distribution, x, level = params
+            place, atom = distribution._atom_near(x, jnp.zeros_like(x))
             root = implicit_root(
-                x, lambda p, x: jnp.where(p[0], x, residual(p[1:], x)), (atom, law, *level)
+                x, lambda p, x: jnp.where(p[0], x, residual(p[1:], x)), (atom, distribution, *level)
             )
             return jnp.where(atom, place, root)
 
@@ -483,12 +483,12 @@ class Univariate(Distribution):
 @broadcasting
 def _mass_from_end(params: tuple[Univariate, Array, Array]) -> Array:
     """The signed mass between an end of the support and an x on it, by the midpoint rule."""
-    law, x, on_end = params
-    low, high = law._support()
+    distribution, x, on_end = params
+    low, high = distribution._support()
     end = jnp.where(on_end, jnp.where(x == low, low, high), 0)
     width = jnp.where(on_end, x, 0) - end
     middle = jnp.where(on_end, end + width / 2, interior_point(low, high))
-    log_density = law._log_prob(middle)
+    log_density = distribution._log_prob(middle)
     # Infinity itself would make NaN of the derivative in a parameter that leaves a pole alone.
     pole = log_density == jnp.inf
     density = jnp.exp(jnp.where(on_end & ~pole, log_density, 0))
@@ -497,16 +497,17 @@ def _mass_from_end(params: tuple[Univariate, Array, Array]) -> Array:
 
 @broadcasting
 def _step_from_end(params: tuple[Univariate, Array, Array, Array]) -> Array:
-    law, x, p, on_end = params
-    slope = jnp.where(on_end, jnp.exp(-law._log_prob(x)), 0)
+    distribution, x, p, on_end = params
+    slope = jnp.where(on_end, jnp.exp(-distribution._log_prob(x)), 0)
     return (slope * (p - stop_gradient(p))).astype(x.dtype)
 
 
 @broadcasting
 def _shortfall(params: tuple[Univariate, Array, Array], x: Array) -> Array:
-    law, upper, log_tail = params
-    log_cdf, log_sf = law._log_tails(x)
-    # The level may be finer than the law, and the root's tangent must have the root's type.
+    distribution, upper, log_tail = params
+    log_cdf, log_sf = distribution._log_tails(x)
+    # The level may be finer than the distribution, and the root's tangent must have the root's
+    # type.
     return (jnp.where(upper, log_sf, log_cdf) - log_tail).astype(x.dtype)
 
 
@@ -540,7 +541,7 @@ def moment_if(shape: Array, least: float, formula: Callable[[Array], Array]) -> 
 
 
 def as_univariate(dist: Any, name: str) -> Univariate:
-    """One of jaxmc's univariate laws, of one lane."""
+    """One of jaxmc's univariate distributions, of one lane."""
     if not (isinstance(dist, Univariate) and dist._has_tails):
         raise TypeError(
             f"{name} must be a univariate distribution, not {type(dist).__name__}. "

@@ -15,24 +15,24 @@ from jaxmc.points.tail_probability import TailProbability
 _STATIONS = 257
 
 
-def written_jumps(law: Any, density: Callable[[Any, Array], Array]) -> tuple[Array, Array]:
-    """The places at which `density(law, x)` jumps, for a scalar `Univariate`, and its falls."""
-    return moving_jumps(_Density(law, density))
+def written_jumps(dist: Any, density: Callable[[Any, Array], Array]) -> tuple[Array, Array]:
+    """The places at which a density of a scalar `Univariate` jumps, and how far it falls."""
+    return moving_jumps(_Density(dist, density))
 
 
 @pytree
 class _Density(OnLine):
-    law: Any
+    dist: Any
     density: Callable[[Any, Array], Array] = static()
 
     def bounds(self) -> Array:
-        return jnp.stack(self.law._support())
+        return jnp.stack(self.dist._support())
 
     def stations(self) -> Array:
-        z = jnp.linspace(-4.5, 4.5, _STATIONS, dtype=self.law._float)
-        quantiles: Array = self.law._invert(TailProbability.from_normal(z))
+        z = jnp.linspace(-4.5, 4.5, _STATIONS, dtype=self.dist._float)
+        quantiles: Array = self.dist._invert(TailProbability.from_normal(z))
         return jax.lax.cummax(quantiles)
 
     def integrand(self, z: Array) -> tuple[Array, Array]:
         x = self.inside(z)
-        return self.density(self.law, x)[None], x[None]
+        return self.density(self.dist, x)[None], x[None]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.tracing import require_callable
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.tracing.functions import require_callable
 
 
 @jax.tree_util.register_dataclass

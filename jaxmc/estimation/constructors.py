@@ -11,7 +11,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
-from jaxmc.core.driver import compiled, stage
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.estimation.derivatives import with_log_mass_gradient
 from jaxmc.estimation.designs.chains import (
@@ -35,6 +34,7 @@ from jaxmc.numerics.floats import eps
 from jaxmc.numerics.pareto import Count
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 from jaxmc.status.detection import is_marked
+from jaxmc.tracing.driver import compiled, stage
 
 # With fewer effective draws than this, neither R-hat nor the ESS itself can be trusted.
 _LEAST_ESS = 50

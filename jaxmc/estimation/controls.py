@@ -10,9 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, float_dtype
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
-from jaxmc.core.tracing import Traced, require_callable, trace
 from jaxmc.estimation.derivatives import is_discontinuous, refuse_hidden_jump
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -21,6 +19,8 @@ from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, require_callable, trace
 
 # An average this many standard errors from its stated mean shows that the mean is wrong.
 WRONG_MEAN_Z = 6.0

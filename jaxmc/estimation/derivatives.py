@@ -11,7 +11,6 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import forbid_gradient, moving_only_if, with_derivatives
 from jaxmc.core.pytree import has_floats, is_float, take
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution, unless_bounds_move
 from jaxmc.estimation.designs.design import Independent
 from jaxmc.estimation.draws import D, Draws
@@ -20,6 +19,7 @@ from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.logspace import normalize
 from jaxmc.points.stream import Fork
+from jaxmc.tracing.functions import Traced
 
 # So many fresh draws stand in for the mean score, where one draw alone cannot.
 _FRESH_DRAWS = 64
@@ -29,7 +29,7 @@ MOVING_JUMP = (
     "moves, and these draws cannot show how. Move the parameter into the distribution, or smooth "
     "the jump."
 )
-_NO_LAW = (
+_NO_DISTRIBUTION = (
     "The score function is needed here, but the density behind these draws is not known. "
     "Make them with `draw`, `importance` or another of jaxmc's samplers."
 )
@@ -51,9 +51,9 @@ def needs_score(sample: Draws, f: Traced, gradient: str) -> bool:
     """Whether the draws are to be reweighted, since moving them would be wrong or useless."""
     refuse_hidden_jump(f, located=sample._score_source is not None)
     if gradient != "score" and not is_discontinuous(f):
-        return sample._score_source is not None and not sample._score_source.law._pathwise
+        return sample._score_source is not None and not sample._score_source.dist._pathwise
     if sample._score_source is None:
-        forbid_gradient(sample._values, _NO_LAW)
+        forbid_gradient(sample._values, _NO_DISTRIBUTION)
     return sample._score_source is not None
 
 
@@ -83,8 +83,8 @@ def _through_draws(params: tuple[Draws, Columns, Array]) -> Array:
     value += moving_jumps_term(sample, columns, True, rescue)[:-1] * _mass(sample, value)
     if source is None:
         return value + _for_few_scores(sample, columns)
-    if isinstance(source.law, Distribution) and source.law._may_separate:
-        separated = stop_gradient(source.law)._separated()
+    if isinstance(source.dist, Distribution) and source.dist._may_separate:
+        separated = stop_gradient(source.dist)._separated()
         return jnp.where(separated, _by_score(moving_only_if(separated, params[:2])), value)
     return value
 
@@ -120,7 +120,7 @@ def _by_score(params: tuple[Draws, Columns], still: bool = True) -> Array:
         columns = Columns(columns.f, jnp.zeros_like(columns.baseline))
         return reweighted_totals(sample, columns, still)[:-1] * _mass(sample, columns.baseline)
     weights = stop_gradient(sample._weights(columns.baseline.dtype))[:, None]
-    normalised = isinstance(source.law, Distribution)
+    normalised = isinstance(source.dist, Distribution)
     if not (sample._design.has_sets and (normalised or sample.log_weights is None)):
         totals = reweighted_totals(sample, columns, still)
         return totals[:-1] / totals[-1]
@@ -142,29 +142,29 @@ def _by_score(params: tuple[Draws, Columns], still: bool = True) -> Array:
 def reweighted_totals(
     sample: Draws, columns: Columns, still: bool = True, shifts: Array | float = 0
 ) -> Array:
-    """The weighted sums of `columns` plus `shifts`, as functions of the law's parameters too.
+    """The weighted sums of `columns` plus `shifts`, as functions of the parameters too.
 
     Unless they are to be `still`, the draws of a reparameterised proposal move with it.
     """
     source = sample._score_source
     assert source is not None
     # Under a sharp likelihood, a prior's score varies far less than the slope along its draws.
-    moving = not still and source.is_reparameterised and not cast(Reweighted, source.law).tilted
+    moving = not still and source.is_reparameterised and not cast(Reweighted, source.dist).tilted
     values = sample._usable_values() if moving else stop_gradient(sample._usable_values())
     weights = stop_gradient(sample._weights(columns.baseline.dtype))
     weights *= source.likelihood_ratios(values, moving).astype(weights.dtype)
     totals = jnp.sum(weights[:, None] * (columns(values) + shifts), axis=0)
     if not moving:
         totals += source.flows(columns, sample._size).astype(totals.dtype)
-    if isinstance(source.law, Distribution):
-        totals += unless_foreign_walls_move(source.law, source.stream).astype(totals.dtype)
+    if isinstance(source.dist, Distribution):
+        totals += unless_foreign_walls_move(source.dist, source.stream).astype(totals.dtype)
     return totals + moving_jumps_term(sample, columns, moving)
 
 
 def _fresh_mass(source: ScoreSource) -> Array:
     """One, with the derivative of the normaliser, from points that are independent of the draw."""
-    assert not isinstance(source.law, Distribution)
-    cover = stop_gradient(source.law._cover())
+    assert not isinstance(source.dist, Distribution)
+    cover = stop_gradient(source.dist._cover())
     if isinstance(cover, Quadrature):
         points, weights = (x.ravel() for x in cover.rule()[:2])
     else:
@@ -185,8 +185,8 @@ def _mass(sample: Draws, like: Array) -> Array:
 def with_scored_weights(sample: D, alone: bool = False) -> D:
     """Weighted draws with every derivative of their weights.
 
-    If the weights must serve `alone`, without the law, they cannot show the flow across a bound or
-    a wall. Their derivative in one that moves is then NaN.
+    If the weights must serve `alone`, without the distribution, they cannot show the flow across a
+    bound or a wall. Their derivative in one that moves is then NaN.
     """
     assert sample._score_source is not None
     surrogate = functools.partial(_scored_weights, alone=alone)
@@ -206,7 +206,9 @@ def _scored_weights(sample: Draws, alone: bool) -> tuple[Array, Array | None]:
     if alone:
         mass = Columns(None, jnp.zeros(0, log_weights.dtype))
         scores += moving_jumps_term(sample, mass, moving, measured=False)[0]
-        scores += unless_bounds_move([] if moving else source.law._boundary_terms(source.stream, 1))
+        scores += unless_bounds_move(
+            [] if moving else source.dist._boundary_terms(source.stream, 1)
+        )
     log_weights, log_total = normalize(log_weights + scores.astype(log_weights.dtype))
     return log_weights, None if sample._log_mass is None else log_total
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import is_plain
 from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.display.displayed import Displayed
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weights.diagnostics import weight_doubts
+from jaxmc.tracing.driver import is_plain
 
 D = TypeVar("D", bound="Draws")
 
@@ -40,16 +40,16 @@ class Draws(Displayed):
     _log_mass: Array | None = None
 
     @property
-    def _lane_axes(self) -> int:
+    def _batch_axes(self) -> int:
         return self.status.ndim
 
     @property
     def _size(self) -> int:
-        return int(jax.tree.leaves(self._values)[0].shape[self._lane_axes])
+        return int(jax.tree.leaves(self._values)[0].shape[self._batch_axes])
 
     @property
     def _spec(self) -> PyTree:
-        return spec_of(self._values, self._lane_axes + 1)
+        return spec_of(self._values, self._batch_axes + 1)
 
     def _for_questions(self) -> Self:
         """Without what no answer needs, so that eager samplers all share one program for it."""

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_floats, eagerly, nan_unless
-from jaxmc.core.driver import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, expand_like, flatten, pytree, static
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, rounded, tree_text, verdict
 from jaxmc.numerics.special import normal
 from jaxmc.status import on_host
+from jaxmc.tracing.driver import compiled
 
 _PADDING = re.compile(r"(.?[<>^])?\d+")
 
@@ -113,7 +113,7 @@ class Estimate(Displayed, NotAnArray):
         return tree_text(self.value, self.mcse, style) + (f" ({note})" if note else "")
 
     def _caption(self) -> str:
-        return tree_text(self.value, self.mcse) if self._is_one_line else self._lanes()
+        return tree_text(self.value, self.mcse) if self._is_one_line else self._vmap_shape()
 
     def _table(self) -> Rows:
         def cells(value: float, mcse: float, ess: float) -> list[str]:

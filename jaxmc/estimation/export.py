@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.driver import compiled
 from jaxmc.core.hints import optional_library
 from jaxmc.core.pytree import PyTree, vmap_over
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.display.columns import (
     distinct,
     entry_names,
@@ -25,6 +23,8 @@ from jaxmc.estimation.display.summary import Summary, significant_cells
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.weighted_mean import mean_estimate
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace
 
 
 def chain_count(sample: Draws) -> int | None:
@@ -98,7 +98,7 @@ def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
         raise TypeError(
             "summary() needs numbers. Return the Sample from jit or vmap, and call it outside."
         )
-    lanes = sample._lane_axes
+    lanes = sample._batch_axes
     # Under jit nothing warns: the table's note says what is in doubt.
     compute = vmap_over(_moments_and_quantiles, lanes, (0, None))
     mean, sd, sd_error, quantiles = compute(sample._for_questions(), np.asarray(levels, float))

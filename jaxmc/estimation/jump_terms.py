@@ -18,11 +18,10 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import IGNORED, zero_of
 from jaxmc.core.pytree import PyTree, as_columns, has_floats, is_float, pytree, static, take
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import Foreign
 from jaxmc.estimation.draws import Draws
-from jaxmc.estimation.score import Law, Reweighted
+from jaxmc.estimation.score import Reweighted, Scored
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.walls import DensityMass
 from jaxmc.numerics.jumps.crossings import Lines
@@ -30,6 +29,7 @@ from jaxmc.numerics.jumps.integrand import Piecewise
 from jaxmc.numerics.jumps.terms import has_switches, jump_term
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.functions import Traced
 
 _LEAST_CHORDS, _MOST_CHORDS = 2**8, 2**12
 
@@ -59,9 +59,10 @@ def moving_jumps_term(
     """Zeros, with what moving jumps add to the derivatives of the averages of `columns`.
 
     Args:
-        sample: The draws, and the law behind them if it is known.
+        sample: The draws, and the distribution behind them if it is known.
         columns: What is averaged.
-        moving: Whether the draws move with the law, or are held still for the score function.
+        moving: Whether the draws move with the distribution, or are held still for the score
+            function.
         otherwise: A `jax.tree_util.Partial` that gives the term where lines cannot.
         measured: If not, the derivative in a jump that moves is NaN.
     """
@@ -69,10 +70,14 @@ def moving_jumps_term(
         jnp.zeros(len(columns.baseline) + 1, columns.baseline.dtype),
         sample._score_source,
     )
-    law = None if source is None else source.law
-    if not has_floats(sample._values) or not has_switches((columns, law), kinks=True):
+    distribution = None if source is None else source.dist
+    if not has_floats(sample._values) or not has_switches((columns, distribution), kinks=True):
         return like
-    cover = law if law is None or isinstance(law, Distribution) else law._cover()
+    cover = (
+        distribution
+        if distribution is None or isinstance(distribution, Distribution)
+        else distribution._cover()
+    )
     if isinstance(cover, Quadrature):
         return jump_term(_OverCells(cover, columns, moving, otherwise), like)
     stream = None if source is None else source.stream.fork(Fork.JUMPS)
@@ -89,13 +94,13 @@ def moving_jumps_term(
     return jump_term(_OverChords(*fields, False, values if moving else stop_gradient(values)), like)
 
 
-def unless_foreign_walls_move(law: Law, stream: Stream) -> Array:
+def unless_foreign_walls_move(distribution: Scored, stream: Stream) -> Array:
     """Zero, whose derivative is NaN in a wall or a jump of a user's own distribution object.
 
     Such an object does not say where its support ends, so chords run on beyond its draws.
     """
     total = jnp.zeros(())
-    for part in jax.tree.leaves(law, lambda node: isinstance(node, Foreign)):
+    for part in jax.tree.leaves(distribution, lambda node: isinstance(node, Foreign)):
         if (
             isinstance(part, Foreign)
             and has_floats(part._spec)
@@ -136,13 +141,13 @@ class _Average(Piecewise):
         raise NotImplementedError
 
     def integrand(self, z: Array) -> tuple[Array, Array]:
-        x, law, log_weight = self.draw(z), self.cover, jnp.zeros((), z.dtype)
-        if isinstance(law, Reweighted):
-            log_weight = law.log_weight(x, self.moving)
-        elif law is not None and not self.moving:
+        x, distribution, log_weight = self.draw(z), self.cover, jnp.zeros((), z.dtype)
+        if isinstance(distribution, Reweighted):
+            log_weight = distribution.log_weight(x, self.moving)
+        elif distribution is not None and not self.moving:
             with jax.named_scope(IGNORED):
-                log_weight = -stop_gradient(law)._log_density(x)
-            log_weight += law._scored_density(x)
+                log_weight = -stop_gradient(distribution)._log_density(x)
+            log_weight += distribution._scored_density(x)
         return _weighted(self.columns.row(x), log_weight), _flat(x, z.dtype)
 
 
@@ -210,20 +215,20 @@ class _OverCells(DensityMass):
     otherwise: Callable[[], Array] | None = field()
 
     def integrand(self, z: Array) -> tuple[Array, Array]:
-        x, law = self.inside(z), self.quadrature
+        x, distribution = self.inside(z), self.quadrature
         # Draws that move already follow the density's own jumps. Relative to them, f's all move.
         with _ignored_unless(not self.moving):
-            log_weight = law.target(x) - stop_gradient(law.log_total)
+            log_weight = distribution.target(x) - stop_gradient(distribution.log_total)
         if self.moving:
-            x += zero_of(law).astype(x.dtype)
+            x += zero_of(distribution).astype(x.dtype)
         return _weighted(self.columns.row(x), log_weight), x[None]
 
     def drift(self, z: Array) -> Array:
         return self.quadrature.moved(z) - z if self.moving else super().drift(z)
 
     def total(self, z: Array, masses: Array) -> Array:
-        law = self.quadrature if self.moving else stop_gradient(self.quadrature)
-        scale = jnp.exp(stop_gradient(law.log_total) - law.log_normalizer())
+        distribution = self.quadrature if self.moving else stop_gradient(self.quadrature)
+        scale = jnp.exp(stop_gradient(distribution.log_total) - distribution.log_normalizer())
         return super().total(z, masses) * scale
 
 

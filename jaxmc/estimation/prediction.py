@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import draw_conditional
 from jaxmc.estimation.derivatives import with_scored_weights
@@ -17,9 +15,11 @@ from jaxmc.estimation.designs.design import Independent
 from jaxmc.estimation.draws import D
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.resampled import Resampled
-from jaxmc.estimation.score import Law
+from jaxmc.estimation.score import Scored
 from jaxmc.points.stream import Stream
 from jaxmc.status.detection import draws_fault
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 
 @compiled()
@@ -39,7 +39,7 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
     refusal = "Cannot differentiate this prediction. Put both stages in one Joint."
     if _may_need_score(conditional.output_spec):
         forbid_gradient((conditional, values), refusal)
-    if origin is not None and _may_need_score(origin.law) and sample.log_weights is None:
+    if origin is not None and _may_need_score(origin.dist) and sample.log_weights is None:
         forbid_gradient(origin, refusal)
     draws = draw_conditional(Stream.from_key(key), conditional, [values])
     fault = sample.fault | draws_fault(draws)
@@ -58,5 +58,5 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
     )
 
 
-def _may_need_score(law: Law) -> bool:
-    return not law._pathwise or (isinstance(law, Distribution) and law._may_separate)
+def _may_need_score(dist: Scored) -> bool:
+    return not dist._pathwise or (isinstance(dist, Distribution) and dist._may_separate)

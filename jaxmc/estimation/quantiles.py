@@ -9,10 +9,8 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.sorting import ascending
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import IGNORED, first_order_term, forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, has_floats, take
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.derivatives import is_discontinuous, needs_score, reweighted_totals
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -27,6 +25,8 @@ from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import nonfinite_fault
+from jaxmc.tracing.driver import compiled, stage
+from jaxmc.tracing.functions import Traced, trace
 
 # With fewer effective draws than this beyond a quantile, its error cannot be judged.
 _LEAST_BEYOND = 5

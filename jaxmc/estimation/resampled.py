@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.pytree import PyTree, pytree, take
 from jaxmc.distributions.base import BARE_DRAWS, Distribution
@@ -28,6 +27,7 @@ from jaxmc.estimation.score import Reweighted
 from jaxmc.estimation.weights.resampling import draw_indices
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.status import Doubt, doubt_if
+from jaxmc.tracing.driver import compiled
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Estimate])
 
@@ -91,11 +91,11 @@ def bare_values(sample: Draws) -> PyTree:
         forbid_gradient(parent.log_weights, BARE_DRAWS)
         bare_values(parent)
     elif sample._score_source is not None and sample.log_weights is None:
-        law = sample._score_source.law
-        if isinstance(law, Distribution):
-            return law._bare(sample._values)
-        if isinstance(law, Reweighted) and not is_scalar_line(law.proposal):
-            forbid_gradient(law.target, BARE_DRAWS)
+        dist = sample._score_source.dist
+        if isinstance(dist, Distribution):
+            return dist._bare(sample._values)
+        if isinstance(dist, Reweighted) and not is_scalar_line(dist.proposal):
+            forbid_gradient(dist.target, BARE_DRAWS)
     return sample._values
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, expand_like, spec_of
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.numerics.logspace import effective_size, normalize
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace
 
 
 @compiled("steps")

@@ -13,10 +13,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
-from jaxmc.core.driver import compiled
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, tree_map, vmap_over
-from jaxmc.core.tracing import Traced, holds_function, trace_output
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import (
@@ -44,6 +42,8 @@ from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.estimation.weights.resampling import checked_count
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Result, is_concrete, on_host
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, holds_function, trace_output
 
 R = TypeVar("R", bound=Result)
 
@@ -112,7 +112,7 @@ class Sample(Draws, NotAnArray):
         """
         if is_concrete(self._origins):
             return self._values
-        return vmap_over(bare_values, self._lane_axes)(self._for_questions())
+        return vmap_over(bare_values, self._batch_axes)(self._for_questions())
 
     @property
     def _origins(self) -> PyTree:
@@ -123,7 +123,7 @@ class Sample(Draws, NotAnArray):
         """An Estimate of log Z, the integral of the density; None if the method gives none."""
         if self._evidence is None or isinstance(self._evidence, Estimate):
             return self._evidence
-        return self._report(vmap_over(_log_normalizer, self._lane_axes)(self), throw=False)
+        return self._report(vmap_over(_log_normalizer, self._batch_axes)(self), throw=False)
 
     def expectation(
         self,
@@ -231,7 +231,7 @@ class Sample(Draws, NotAnArray):
         """The same draws with Pareto-smoothed weights. The diagnostics stay the raw weights'."""
         if self.log_weights is None or self._design.deterministic:
             return self
-        return vmap_over(_smooth, self._lane_axes)(self)
+        return vmap_over(_smooth, self._batch_axes)(self)
 
     def resample(
         self,
@@ -262,7 +262,7 @@ class Sample(Draws, NotAnArray):
         count = checked_count(n, method, self._size)
         pick = functools.partial(resampled, n=count, method=method, jitter=bool(jitter))
         keys = jax.random.split(as_key(key), self.status.shape)
-        picked: Sample = vmap_over(pick, self._lane_axes)(self, keys)
+        picked: Sample = vmap_over(pick, self._batch_axes)(self, keys)
         return self._report(picked, throw)
 
     def predict(
@@ -275,7 +275,7 @@ class Sample(Draws, NotAnArray):
         """
         traced = trace_conditional(conditional, [self._spec], "conditional")
         keys = jax.random.split(as_key(key), self.status.shape)
-        predict = vmap_over(with_predictions, self._lane_axes, (0, 0, None))
+        predict = vmap_over(with_predictions, self._batch_axes, (0, 0, None))
         predicted: Sample = predict(self, keys, traced)
         return self._report(predicted, throw)
 
@@ -333,11 +333,11 @@ class Sample(Draws, NotAnArray):
     def _ask(self, question: Callable[..., Estimate], *arguments: Any, throw: bool) -> Estimate:
         """Puts a compiled question to every lane, and reports what is new in the answer."""
         in_axes = (0, *[None] * len(arguments))
-        answer = vmap_over(question, self._lane_axes, in_axes)(self._for_questions(), *arguments)
+        answer = vmap_over(question, self._batch_axes, in_axes)(self._for_questions(), *arguments)
         return self._report(answer, throw)
 
     def _report(self, answer: R, throw: bool) -> R:
-        if self._lane_axes:  # As under vmap, each lane carries its own verdict.
+        if self._batch_axes:  # As under vmap, each lane carries its own verdict.
             return answer
         return answer._reported(
             throw and is_concrete(self.status) and not np.asarray(self.status).any()

@@ -16,10 +16,10 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import IGNORED, first_order_term
 from jaxmc.core.pytree import PyTree, pytree, static
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.points.stream import Fork, Stream
+from jaxmc.tracing.functions import Traced
 
 _SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
 
@@ -38,7 +38,7 @@ class Target(Protocol):
         """A way to integrate over it afresh, also where it has no mass; None if there is none."""
 
 
-Law = Target | Distribution
+Scored = Target | Distribution
 
 
 @pytree
@@ -99,35 +99,35 @@ class Reweighted:
 
 @pytree
 class ScoreSource:
-    """The law behind a Sample, with random bits of its own for points on the law's bounds."""
+    """The distribution behind a Sample, with random bits of its own for points on its bounds."""
 
-    law: Law
+    dist: Scored
     stream: Stream
 
     @staticmethod
-    def of(law: Law, stream: Stream) -> "ScoreSource":
+    def of(dist: Scored, stream: Stream) -> "ScoreSource":
         """The origin of draws that were made with `stream`."""
-        return ScoreSource(law, stream.fork(Fork.SCORE))
+        return ScoreSource(dist, stream.fork(Fork.SCORE))
 
     @property
     def is_reparameterised(self) -> bool:
         """Whether the draws are weighted, and can move with their proposal."""
-        return isinstance(self.law, Reweighted) and self.law.reparameterised
+        return isinstance(self.dist, Reweighted) and self.dist.reparameterised
 
     def likelihood_ratios(self, values: PyTree, moving: bool) -> Array:
         """Ones, with the derivatives of each draw's weight. The draws have positive density."""
         if moving:
-            law = self.law
-            assert isinstance(law, Reweighted)
-            logs = jax.vmap(lambda x: law.log_weight(x, True))(values)
+            dist = self.dist
+            assert isinstance(dist, Reweighted)
+            logs = jax.vmap(lambda x: dist.log_weight(x, True))(values)
         else:
-            logs = jax.vmap(self.law._scored_density)(stop_gradient(values))
+            logs = jax.vmap(self.dist._scored_density)(stop_gradient(values))
         return jnp.exp(logs - stop_gradient(logs))
 
     def flows(self, rows: Callable[[PyTree], Array], n: int) -> Array:
-        """Zeros, with what the law's moving bounds add to the mean of each column of `rows`."""
+        """Zeros, with what the moving bounds add to the mean of each column of `rows`."""
         total = jnp.zeros((), float)
-        for edge in self.law._boundary_terms(self.stream, n):
+        for edge in self.dist._boundary_terms(self.stream, n):
             found, is_rare = rows(edge.points), isinstance(edge, RareTerm)
             chex.assert_shape(found, (len(edge.density), None))
             if is_rare:  # The function may be undefined at an outcome that cannot occur.

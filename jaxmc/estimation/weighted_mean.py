@@ -18,10 +18,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled, padded_size, stage
 from jaxmc.core.gradients import IGNORED, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, take
-from jaxmc.core.tracing import Traced
 from jaxmc.estimation.derivatives import needs_score, with_mean_gradient
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
 from jaxmc.estimation.draws import Draws
@@ -39,6 +37,8 @@ from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import nonfinite_fault
+from jaxmc.tracing.driver import compiled, padded_size, stage
+from jaxmc.tracing.functions import Traced
 
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3

@@ -11,10 +11,8 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.devices import Device
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.driver import compiled, is_eager, sized_for_device
 from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import scalar_spec, trace
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.boxes.arguments import as_bounds, elliptical_twin
 from jaxmc.distributions.boxes.proposal import BoxProposal, box_proposal
@@ -28,6 +26,8 @@ from jaxmc.numerics.floats import DOUBTFUL_GRAIN
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.direct import check_points
 from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.tracing.driver import compiled, is_eager, sized_for_device
+from jaxmc.tracing.functions import scalar_spec, trace
 
 _NEAR_THE_BOUND = 30
 _SHORT_RUN, _LEAST_BATCH = 2**21, 256
@@ -75,34 +75,34 @@ def box_probability(
 
     References:
         Genz (1992). Numerical computation of multivariate normal probabilities.
-        Botev (2017). The normal law under linear restrictions: simulation and estimation via
-        minimax tilting.
+        Botev (2017). The normal distribution under linear restrictions: simulation and estimation
+        via minimax tilting.
     """
-    law = _as_elliptical(dist)
-    low, high = as_bounds(law, low, high)
+    distribution = _as_elliptical(dist)
+    low, high = as_bounds(distribution, low, high)
     count = as_count(n, most=MOST_DRAWS)
-    check_points("sobol", law, count)
-    return _box_probability(as_key(key), law, low, high, count, bool(log))._reported(throw)
+    check_points("sobol", distribution, count)
+    return _box_probability(as_key(key), distribution, low, high, count, bool(log))._reported(throw)
 
 
 def _as_elliptical(dist: Any) -> Elliptical:
-    if isinstance(dist, Normal) and not dist._lanes and len(dist._shape) <= 1:
+    if isinstance(dist, Normal) and not dist._vmap_shape and len(dist._shape) <= 1:
         require_dimension(dist._dim, 4096, "box_probability", "Sum the logs of its intervals.")
         loc, scale = jnp.broadcast_arrays(jnp.atleast_1d(dist.loc), dist.scale)
         # The sign keeps a traced negative scale invalid.
         return MultivariateNormal(loc, jnp.diag(scale * jnp.abs(scale)))
-    if (law := elliptical_twin(dist)) is None:
+    if (distribution := elliptical_twin(dist)) is None:
         raise TypeError(
             "dist must be a MultivariateNormal or a MultivariateStudentT, not "
-            f"{type(dist).__name__}. For a law of one variable use its `cdf`; for any other, "
+            f"{type(dist).__name__}. For a scalar distribution use its `cdf`; for any other, "
             "`expectation` of the event, or `rare_event`."
         )
-    return law
+    return distribution
 
 
 @pytree
 class _LogWeight(Distribution):
-    """The law of the log weight of a proposal's point, less its bound."""
+    """The distribution of the log weight of a proposal's point, less its bound."""
 
     proposal: BoxProposal
 
@@ -117,7 +117,7 @@ class _LogWeight(Distribution):
     def _dim(self) -> int:
         return self.proposal.dim
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self.proposal.fault
 
     def _from_levels(self, level: TailProbability) -> Array:

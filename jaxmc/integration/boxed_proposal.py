@@ -25,8 +25,8 @@ class BoxedProposal(Distribution):
     def __init__(self, proposal: Distribution, low: Array, high: Array) -> None:
         self._store(proposal=stop_gradient(proposal), low=low, high=high)
 
-    def _lane_fault(self) -> Fault:
-        return self.proposal._lane_fault()
+    def _element_fault(self) -> Fault:
+        return self.proposal._element_fault()
 
     @property
     def _spec(self) -> PyTree:

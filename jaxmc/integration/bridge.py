@@ -12,11 +12,8 @@ from jax.nn import log_sigmoid
 
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_key, require_dimension
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, is_float, spec_of, take
-from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.families.multivariate import MultivariateNormal
 from jaxmc.estimation.constructors import as_sample, unweighted_sample
 from jaxmc.estimation.derivatives import with_log_mass_gradient
@@ -37,6 +34,9 @@ from jaxmc.samplers.importance.student_mixture import Unwhitened
 from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled, stage
+from jaxmc.tracing.functions import Traced, trace_scalar
 
 _LEAST_OVERLAP, _MOST_DIMENSIONS = 50, 4096
 # The two sets of draws may differ about the bridge by this many standard errors.
@@ -93,7 +93,7 @@ def bridge(
     """
     if not isinstance(sample, Sample):
         sample = as_sample(sample, chains=1, throw=throw)
-    if sample._lane_axes:
+    if sample._batch_axes:
         raise ValueError("This Sample has lanes. Call bridge on each, under jax.vmap.")
     if sample.log_weights is not None or type(sample._design) not in (
         Independent,
@@ -159,7 +159,7 @@ def _bridge(
 
     outside = ~jnp.all(jnp.isfinite(free), axis=1)
     fault = sample.fault | Fault.first(outside, Status.IMPOSSIBLE_DRAW, sample._values)
-    spans = proposal._lane_fault().ok & jnp.all(proposal._factor.kept)
+    spans = proposal._element_fault().ok & jnp.all(proposal._factor.kept)
     fault |= Fault.when(~spans, Status.DEGENERATE_DRAWS)
     fault |= density_fault(values, points)
     kept = take(points, slice(len(given)))

@@ -11,9 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, pytree, static, take
-from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
@@ -31,6 +29,8 @@ from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.samplers.rejection.sampler import as_bound, propose
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import draws_fault
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace_output
 
 _PROPOSALS_A_DRAW, _SPARE_PROPOSALS = 16, 256
 _MOST_PROPOSALS = 2**27
@@ -160,7 +160,7 @@ def _casella_robert(
     used = before < n
     proposals = jnp.sum(used, dtype=jnp.int32)
 
-    fault = source._lane_fault() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
+    fault = source._element_fault() | Fault.when(~jnp.isfinite(bound), Status.INVALID_PARAMETER)
     fault |= draws_fault(points) | ratio.fault(bound, points)
     fault |= Fault.when(jnp.all(ratio.above == -jnp.inf), Status.NO_MASS)
     fault |= Fault.when(count < n, Status.TOO_FEW_ACCEPTED, amount=count / size)

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.pytree import PyTree, as_columns, has_floats, take
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, may_jump, paths
 from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
-from jaxmc.estimation.probes.piles import pile_fault, probe_count
+from jaxmc.estimation.probes.piles import probe_count, rounding_fault
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, with_verdict
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled
 
 # In MCSE: a point is far if one draw there would outweigh all the others by the first of these,
 # and such points matter if together they would move the estimate by the second.
@@ -38,7 +38,7 @@ def with_coverage_checks(estimate: Estimate, integral: Integral, n: int) -> Esti
     return with_verdict(estimate, fault if integral.source._is_bounded else None, doubts)
 
 
-def with_pile_check(estimate: Estimate, integral: Integral, n: int) -> Estimate:
+def with_rounding_check(estimate: Estimate, integral: Integral, n: int) -> Estimate:
     """The estimate, failed if draws that have rounded onto a bound bias it."""
     source = integral.source
     if not source._is_bounded or not has_floats(source._spec):
@@ -53,7 +53,7 @@ def with_jump_sizes(integral: Integral, n: int) -> Integral:
     """The integral with the size of the jumps in its terms, which even points may hide."""
     source, target = integral.source, integral.target
     is_smooth = source._pathwise and not (source._may_separate or may_jump(integral.f))
-    if n < 4 * STEPS or (is_smooth and (target is None or integral.law is None)):
+    if n < 4 * STEPS or (is_smooth and (target is None or integral.dist is None)):
         return integral
     still = stop_gradient(dataclasses.replace(integral, f=forgiving(integral.f)))
     return dataclasses.replace(integral, log_jumps=_log_jumps(still))
@@ -112,9 +112,9 @@ def _missed(
     draws = integral.source._draw(fixed_stream(), (count,))
     missed = missed_by_proposal(log_integrand, integral.source, draws, True, tolerances, log_limit)
     fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
-    if integral.law is not None and integral.source._is_bounded:
+    if integral.dist is not None and integral.source._is_bounded:
         # The distribution's own draws reach a part that no shift does, as under a parent.
-        own = integral.law._draw(fixed_stream(), (count,))
+        own = integral.dist._draw(fixed_stream(), (count,))
         outside = jax.vmap(integral.source._log_density)(own) == -jnp.inf
 
         def measured(_: Fault) -> Fault:
@@ -130,7 +130,7 @@ def _missed(
 def _piled(integral: Integral, value: PyTree, mcse: PyTree, count: int) -> Fault:
     log_unit = _row(value, integral) if integral.log else jnp.zeros((), integral.dtype)
     draws = integral.source._draw(fixed_stream(), (count,))
-    return pile_fault(
+    return rounding_fault(
         lambda x: _terms(integral, x, log_unit)[0], draws, jnp.ones(count), _row(mcse, integral)[0]
     )
 

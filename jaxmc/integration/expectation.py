@@ -12,10 +12,8 @@ from jax.lax import stop_gradient
 from jax.sharding import AxisType, Mesh
 
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, one_of, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import IGNORED
 from jaxmc.core.pytree import PyTree, spec_of
-from jaxmc.core.tracing import Traced, trace, trace_output, trace_scalar
 from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -27,7 +25,7 @@ from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.adaptive.learn import learn, reuse, with_pilot
 from jaxmc.integration.adaptive.proposal import Faces, LearntProposal
 from jaxmc.integration.boxed_proposal import BoxedProposal
-from jaxmc.integration.coverage import with_coverage_checks, with_jump_sizes, with_pile_check
+from jaxmc.integration.coverage import with_coverage_checks, with_jump_sizes, with_rounding_check
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral, streamed_estimate
 from jaxmc.integration.streaming.plan import MOST_DRAWS
@@ -36,6 +34,8 @@ from jaxmc.points.stream import Stream
 from jaxmc.samplers.direct import REPLICATES, check_points, draw_sample
 from jaxmc.samplers.importance.sampler import importance_sample
 from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace, trace_output, trace_scalar
 
 
 def expectation(
@@ -98,12 +98,14 @@ def expectation(
         >>> mc.expectation(jax.random.key(0), jnp.cos, mc.Normal(0, 1), 2**16, points="sobol")
         0.6065... ± 0.0000...
     """
-    law = as_distribution(dist, "dist")
-    source, target = law, None
+    distribution = as_distribution(dist, "dist")
+    source, target = distribution, None
     if proposal is not None:
         # The expectation does not depend on a proposal that covers `dist`, nor on its bounds.
-        source = stop_gradient(_as_proposal(proposal, law._spec))
-        target = trace_scalar(functools.partial(law._call, "_scored_density"), source._spec)
+        source = stop_gradient(_as_proposal(proposal, distribution._spec))
+        target = trace_scalar(
+            functools.partial(distribution._call, "_scored_density"), source._spec
+        )
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
     integral = Integral(
@@ -111,15 +113,15 @@ def expectation(
         source,
         target,
         Controls.of(control_variates, source._spec),
-        law._fault,
+        distribution._fault,
         bool(log),
         one_of(gradient, ("auto", "score"), "gradient"),
-        None if proposal is None else law,
+        None if proposal is None else distribution,
     )
     estimate = _estimate(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
     if proposal is not None:
         estimate = with_coverage_checks(estimate, integral, as_count(n, most=MOST_DRAWS))
-    estimate = with_pile_check(estimate, integral, as_count(n, most=MOST_DRAWS))
+    estimate = with_rounding_check(estimate, integral, as_count(n, most=MOST_DRAWS))
     return as_complex(estimate)._reported(throw)
 
 
@@ -214,7 +216,9 @@ def integrate(
         if learnt is not None:
             return with_pilot(found, learnt, log)
         if given is not None:  # It may hold a function, which could not be pickled.
-            return with_pile_check(with_coverage_checks(found, integral, count), integral, count)
+            return with_rounding_check(
+                with_coverage_checks(found, integral, count), integral, count
+            )
         return dataclasses.replace(found, info=Info(**vars(found.info), proposal=integral.source))
 
     return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(
@@ -232,7 +236,7 @@ def _over_a_box(
     inside = trace_scalar(log_indicator, spec_of(low))
     if isinstance(proposal, LearntProposal):
         return Integral(
-            f, proposal, inside, None, Fault.none(), log, law=Faces(low, high, proposal)
+            f, proposal, inside, None, Fault.none(), log, dist=Faces(low, high, proposal)
         )
     source = Uniform(low, high) if proposal is None else BoxedProposal(proposal, low, high)
     return Integral(f, source, inside, None, Fault.none(), log)

@@ -11,11 +11,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_box, eagerly, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, select
-from jaxmc.core.tracing import require_callable
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.status import Fault, Status, is_concrete
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import require_callable
 
 Integrand = Callable[[Array], PyTree]
 

@@ -6,10 +6,10 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import compiled
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import eps
+from jaxmc.tracing.driver import compiled
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log1p
+from jaxmc.tracing.elementary import log1p
 
 LOG_HALF = -math.log(2)
 

@@ -23,7 +23,7 @@ _LEVELS = 4096
 
 
 class CellRule(NamedTuple):
-    """Nodes in consecutive cells. Any further axes are the entries of a law.
+    """Nodes in consecutive cells. Any further axes are the entries of a distribution.
 
     Attributes:
         points: With the nodes of a cell on the first axis, and the cells on the second.
@@ -41,7 +41,7 @@ class CellRule(NamedTuple):
 
 
 def rule_of_quantiles(quantile: Callable[[Array, Array], Array], ends: Array) -> CellRule:
-    """For a law with atoms, from its `quantile(tail, upper)` at many levels.
+    """For a distribution with atoms, from its `quantile(tail, upper)` at many levels.
 
     They stop where a CDF that is held as a float near 1 is still fine. A gap in the support costs
     up to 1e-4 of its length.

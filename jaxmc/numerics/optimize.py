@@ -55,7 +55,7 @@ def maximize(
         tol: Stop when the next step promises to raise the value by less than this.
         cap: The most turns.
         exact: Whether JAX can differentiate `function`. If not, its scale should be about 1.
-        sparing: Lanes of `vmap` that have finished pass it NaN, which a black box skips.
+        sparing: Batched of `vmap` that have finished pass it NaN, which a black box skips.
     """
     import optax  # Here, since it would add much to the time of `import jaxmc`.
 
@@ -65,7 +65,7 @@ def maximize(
     def turn(climb: _Climb, number: Array) -> _Climb:
         best = climb.best
         point = jnp.where(sparing & best.converged, jnp.nan, best.point + climb.step)
-        value, slope = _with_slope(lambda x: function(x).astype(start.dtype), point, exact)
+        value, slope = _with_derivative(lambda x: function(x).astype(start.dtype), point, exact)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         rose = jnp.isfinite(value) & (value > best.value + _SUFFICIENT * climb.promise)
 
@@ -102,7 +102,9 @@ def hessian(function: Callable[[Array], Array], x: Array, derivatives: int) -> A
     return (rows + rows.T) / 2
 
 
-def _with_slope(function: Callable[[Array], Array], x: Array, exact: bool) -> tuple[Array, Array]:
+def _with_derivative(
+    function: Callable[[Array], Array], x: Array, exact: bool
+) -> tuple[Array, Array]:
     return jax.value_and_grad(function)(x) if exact else (function(x), _differences(function, x))
 
 

@@ -1,4 +1,4 @@
-"""The generalised Pareto law, fitted to the upper tail of a set of draws.
+"""The generalised Pareto distribution, fitted to the upper tail of a set of draws.
 
 Its shape k says how many moments are finite: those of order below 1/k. The fit is Zhang
 and Stephens' (2009) posterior mean, with the weak prior on k of Vehtari, Simpson, Gelman,

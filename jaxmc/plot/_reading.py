@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.display.columns import named_columns, require_single
 from jaxmc.estimation.sample import Sample, identity
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, scalar_spec, trace_scalar
 
 Function: TypeAlias = Callable[[PyTree], PyTree]
 Names: TypeAlias = str | Sequence[str] | None

@@ -17,10 +17,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.words import divide, high_product, mix, subtract
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.points.words import divide, high_product, mix, subtract
 
 # The bases from 17 on need a quarter of the digits of base 2, so they get a loop of their own.
 _SMALL_BASES = 6

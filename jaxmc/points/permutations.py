@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.words import mix, residue, subtract
 from jaxmc.points.stream import Stream
-from jaxmc.points.words import mix, residue, subtract
 
 # Each round halves the chance that two entries are still as far apart as they began.
 _ROUNDS = 24

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
-from jaxmc.core.driver import compiled
 from jaxmc.points.halton import halton_levels
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.sobol import sobol_levels
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.driver import compiled
 
 
 @compiled("points", "count", "size", "dim", "dtype")

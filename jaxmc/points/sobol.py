@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.core.driver import compiled
 from jaxmc.points.limits import check_limits
 from jaxmc.points.stream import Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.driver import compiled
 
 BITS = 32
 _GROUP = 8

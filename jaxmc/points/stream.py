@@ -15,8 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.backend.cpu_fusion import fills_a_kernel, fusion_barrier, side_by_side
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
+from jaxmc.tracing.driver import compiled
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.arguments import as_count, as_key, one_of
-from jaxmc.core.driver import compiled, padded_size, stage
 from jaxmc.core.pytree import PyTree, take
-from jaxmc.core.tracing import holds_function
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
@@ -21,6 +19,8 @@ from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status.detection import draws_fault
+from jaxmc.tracing.driver import compiled, padded_size, stage
+from jaxmc.tracing.functions import holds_function
 
 # How many sets there are. With fewer, their spread is too poorly known for intervals to cover.
 # Long Sobol sets gain most, and their blocks make up for their small number.
@@ -48,8 +48,10 @@ def draw(key: Array, dist: Any, n: int, *, points: str = "random", throw: bool =
         >>> mc.draw(jax.random.key(0), mc.Exponential(2.0), 100_000).expectation()
         0.498 ± 0.002
     """
-    law, count = as_distribution(dist, "dist"), as_count(n)
-    return draw_sample(as_key(key), law, count, check_points(points, law, count))._reported(throw)
+    distribution, count = as_distribution(dist, "dist"), as_count(n)
+    return draw_sample(
+        as_key(key), distribution, count, check_points(points, distribution, count)
+    )._reported(throw)
 
 
 @compiled("n", "points")
@@ -57,7 +59,7 @@ def draw_sample(key: Array, dist: Distribution, n: int, points: str) -> Sample:
     """The compiled core of `draw`."""
     stream = Stream.from_key(key)
     values, design = draw_at(stream, dist, n, points)
-    fault, origin = dist._lane_fault() | draws_fault(values), ScoreSource.of(dist, stream)
+    fault, origin = dist._element_fault() | draws_fault(values), ScoreSource.of(dist, stream)
     doubts = dist._doubts_at(values)
     return unweighted_sample(values, fault, doubts=doubts, _design=design, _score_source=origin)
 

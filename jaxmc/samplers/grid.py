@@ -20,11 +20,8 @@ from jaxmc.core.arguments import (
     refuse_named_support,
     require,
 )
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree, spec_of, static
-from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.estimation.derivatives import with_log_mass_gradient
@@ -41,16 +38,21 @@ from jaxmc.numerics.quadrature_rules import digits_of, require_size
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace_scalar
 
 # The values of a grid hold at most this many numbers.
 _MOST_NUMBERS = 2**28
-# The share of the mass beyond one face that puts a grid in doubt: a normal law cut at 3.1 sd.
+# The share of the mass beyond one face that puts a grid in doubt: a normal distribution cut at 3.1
+# sd.
 _MOST_BEYOND = 1e-3
 # The same for what a probe finds, which is far rougher.
 _MOST_FAR = 0.05
 # Beside a last cell with less mass than this, a density of zero may be an underflow.
 _LEAST_END = 1e-25
-# The relative error of Z along one axis that does so: a normal law with cells of about 1 sd.
+# The relative error of Z along one axis that does so: a normal distribution with cells of about 1
+# sd.
 _MOST_ERROR = 0.1
 
 
@@ -187,8 +189,8 @@ class _Box:
 
 
 @pytree
-class _Law:
-    """The law behind a grid. Its score, unlike the moving cells, is right across a jump."""
+class _Family:
+    """The target behind a grid. Its score, unlike the moving cells, is right across a jump."""
 
     box: _Box
     log_total: Array  # Of the density at the midpoints.
@@ -252,7 +254,7 @@ def _grid(box: _Box, closed: Array) -> tuple[Sample, Array]:
     ess, k = effective_size(stop_gradient(weights[:, 0])), jnp.full((), -jnp.inf, logs.dtype)
     values, log_weights, ess, k = fault.nan_if_failed((values, log_weights, ess, k))
     # The faces need no random bits.
-    origin = ScoreSource.of(_Law(box, log_total), Stream.from_key(jax.random.key(0)))
+    origin = ScoreSource.of(_Family(box, log_total), Stream.from_key(jax.random.key(0)))
     sample = Sample(values, log_weights, ess, k, info, design, origin, fault=fault, doubts=doubts)
     log_z = log_total + jnp.sum(jnp.log(still.widths))
     return dataclasses.replace(sample, _evidence=_evidence(sample, log_z)), closed | vanishes

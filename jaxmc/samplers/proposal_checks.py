@@ -10,19 +10,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import bounds_like, without_names
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, has_floats, take
-from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.binomial import Bernoulli
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.estimation.probes.averages import sample_pile_fault
+from jaxmc.estimation.probes.averages import sample_rounding_fault
 from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
-from jaxmc.estimation.probes.piles import pile_fault, probe_count
+from jaxmc.estimation.probes.piles import probe_count, rounding_fault
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, scattered_rows, with_verdict
 from jaxmc.estimation.sample import Sample
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace_scalar
 
 # The share of the mass that may lie outside the support is that of an MCSE, but between these.
 _LEAST_OUTSIDE, _MOST_OUTSIDE = 1e-3, 0.02
@@ -95,7 +95,9 @@ def with_likelihood_check(sample: Sample, likelihood: Traced, prior: Distributio
         return sample
     # A change in the log likelihood is a relative one in the evidence.
     assert sample.log_normalizer is not None
-    return with_verdict(sample, sample_pile_fault(sample, likelihood, sample.log_normalizer.mcse))
+    return with_verdict(
+        sample, sample_rounding_fault(sample, likelihood, sample.log_normalizer.mcse)
+    )
 
 
 @compiled("count")
@@ -130,4 +132,4 @@ def _piled(
         return jnp.exp(log_ratios - log_z)[:, None]
 
     once = jnp.arange(len(rows)) < len(jax.tree.leaves(draws)[0])
-    return pile_fault(weights, take(draws, rows), once.astype(float), mcse)
+    return rounding_fault(weights, take(draws, rows), once.astype(float), mcse)

@@ -115,7 +115,7 @@ FAULTS = {
     ),
     Status.LOW_ACCEPTANCE: (
         "exact draws from this box are out of reach (acceptance rate about {amount:.1g}). Use "
-        "`gibbs` on the uncut law's `log_prob`, with the box as `support`."
+        "`gibbs` on the uncut distribution's `log_prob`, with the box as `support`."
     ),
     Status.UNCOVERED: (
         "the density has mass outside the proposal's support{at}, which no draw can reach. Use a "

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxmc.backend import cpu_fusion, elementary
-from jaxmc.backend.lane_loops import cond_on_gathered_lanes, lanes_in_groups
-from jaxmc.core.tracing import scalar_spec, trace_scalar
+from jaxmc.backend.batched_loops import batch_in_groups, cond_on_gathered
+from jaxmc.tracing.functions import scalar_spec, trace_scalar
 
 
 def test_blocks_and_stages_change_no_value_or_gradient():
@@ -32,7 +32,7 @@ def test_lanes_taken_one_by_one_wait_for_no_other():
         return jax.lax.while_loop(lambda state: state[0] > 0, turn, (start, 0 * start))[1]
 
     starts = np.array([[0, 1, 9], [2, 0, 3]], np.int32)
-    sums = jax.vmap(jax.vmap(lambda start: lanes_in_groups(count_down, start, group=1)))(starts)
+    sums = jax.vmap(jax.vmap(lambda start: batch_in_groups(count_down, start, group=1)))(starts)
     np.testing.assert_array_equal(sums, starts * (starts + 1) // 2)
     jax.effects_barrier()
     assert len(turns) == starts.sum()
@@ -40,7 +40,7 @@ def test_lanes_taken_one_by_one_wait_for_no_other():
 
 def test_rarely_updates_just_the_lanes_that_ask():
     def lane(x, scale):
-        return cond_on_gathered_lanes(
+        return cond_on_gathered(
             x % 3 == 0,
             lambda inputs, state: inputs[0] * inputs[1] + state,
             (x, scale),

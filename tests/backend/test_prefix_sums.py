@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxmc.backend import prefix_sums
-from jaxmc.backend.lane_loops import while_with_stragglers
+from jaxmc.backend.batched_loops import while_with_stragglers
 
 
 @pytest.mark.parametrize(

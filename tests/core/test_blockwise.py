@@ -9,8 +9,8 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.backend.devices import CPU
-from jaxmc.core.blockwise import evaluate_blocks
-from jaxmc.core.tracing import trace_scalar
+from jaxmc.tracing.blockwise import evaluate_blocks
+from jaxmc.tracing.functions import trace_scalar
 from tests.oracles import Z, assert_near
 
 ROWS = np.random.default_rng(0).normal(size=(2000, 3))

@@ -13,7 +13,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc.core import driver, script
-from jaxmc.core.tracing import scalar_spec, trace_scalar
+from jaxmc.tracing.functions import scalar_spec, trace_scalar
 from tests.contract.laws import LAWS, A
 from tests.oracles import compilations
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.core.tracing import scalar_spec, trace_scalar
+from jaxmc.tracing.functions import scalar_spec, trace_scalar
 from tests.oracles import compilations, rounded_products
 
 pytestmark = pytest.mark.near_jax
@@ -12,14 +12,15 @@ SETTING = 1.0
 
 
 @jax.jit
-def value_and_slope(function, x):
+def value_and_derivative(function, x):
     return jax.value_and_grad(function)(x)
 
 
 def run(function):
     return tuple(
         map(
-            float, value_and_slope(trace_scalar(function, scalar_spec(jnp.result_type(float))), 1.0)
+            float,
+            value_and_derivative(trace_scalar(function, scalar_spec(jnp.result_type(float))), 1.0),
         )
     )
 

@@ -6,7 +6,7 @@ from jax.scipy.special import gammaln
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.backend.versions import enable_x64
+from jaxmc.tracing.versions import enable_x64
 from tests.oracles import assert_counts, assert_law, assert_mean
 
 INF = np.inf

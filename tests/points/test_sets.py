@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc.backend.versions import enable_x64
 from jaxmc.points import words
 from jaxmc.points.limits import check_limits
 from jaxmc.points.permutations import permute
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
+from jaxmc.tracing.versions import enable_x64
 from tests.oracles import FALSE_ALARM, assert_counts, assert_law, assert_mean
 
 KINDS = ["sobol", "halton", "latin"]

@@ -1,4 +1,4 @@
-"""The laws and the bounds that make a box."""
+"""The distributions and the bounds that make a box."""
 
 from typing import Any
 
@@ -17,9 +17,9 @@ from jaxmc.numerics.cholesky import matmul
 
 
 def elliptical_twin(dist: Any) -> Elliptical | None:
-    """jaxmc's own form of any library's multivariate normal or t; None for another law."""
+    """jaxmc's own form of any library's multivariate normal or t; None for another distribution."""
     if isinstance(dist, Elliptical):
-        if dist._lanes:
+        if dist._vmap_shape:
             raise ValueError(
                 f"This {type(dist).__name__} has lanes from jax.vmap. Map over them with jax.vmap."
             )

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.driver import stage
 from jaxmc.core.pytree import pytree, select
 from jaxmc.distributions.boxes.common_factor import with_common_factor
 from jaxmc.distributions.boxes.radius import Radius, guess_log_radius, typical_radius
@@ -20,6 +19,7 @@ from jaxmc.numerics.special.cut_normal import WHOLE_LINE, Interval
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.driver import stage
 
 # In fewer dimensions a common factor saves less than its own coordinate costs.
 _LEAST_FOR_A_FACTOR, _LEAST_FOR_A_FACTOR_OF_T = 4, 10
@@ -35,7 +35,7 @@ class BoxProposal:
         radius: None for a normal.
         log_bound: At least every log weight of `random`.
         rounding: About the error that rounding leaves in a log weight.
-        fault: What is wrong with the law or the bounds.
+        fault: What is wrong with the distribution or the bounds.
     """
 
     box: Separated
@@ -95,7 +95,7 @@ def box_proposal(dist: Elliptical, low: Array, high: Array, for_sobol: bool) -> 
     """
     rank = jnp.sum(dist._factor.kept)
     fault = (
-        dist._lane_fault()
+        dist._element_fault()
         | Fault.when(~jnp.all(low < high), Status.INVALID_PARAMETER)
         | Fault.when((rank < len(low)) & (not for_sobol), Status.SINGULAR_COVARIANCE, amount=rank)
     )

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.loops import iterate
 from jaxmc.distributions.boxes.tilt import Tilt, minimax_tilt
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.special.cut_normal import Interval
 from jaxmc.numerics.special.stirling import exp_remainder, log_peak
 from jaxmc.points.stream import Stream
+from jaxmc.tracing.elementary import log, log1p
 
 # The log of the typical radius is sought this far below a guess, and this far above.
 _BELOW, _ABOVE, _MOST_HALVINGS = 15.0, 1.0, 64
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 100
 
 
 class Radius(NamedTuple):
-    """The law of u, the log of the radius over the typical one.
+    """The distribution of u, the log of the radius over the typical one.
 
     Attributes:
         df: The degrees of freedom.

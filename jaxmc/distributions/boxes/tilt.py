@@ -23,7 +23,7 @@ from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special.cut_normal import Interval, Moments, moments
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 
-_TOLERANCE, _LEAST_STEP, _MOST_TURNS = 1e-3, 2.0**-20, 200
+_TOLERANCE, _LEAST_STEP, _MOST_ITERATIONS = 1e-3, 2.0**-20, 200
 
 
 class Tilt(NamedTuple):
@@ -80,7 +80,7 @@ def minimax_tilt(slopes: Array, sides: Interval, start: Array) -> Tilt:
 
     zero = jnp.zeros_like(start[0])
     first = _Search(Tilt.unsought(start), zero, jnp.zeros_like(start), zero + 1)
-    return iterate(advance, first, going, cap=_MOST_TURNS, at_least_once=True)[0].tilt
+    return iterate(advance, first, going, cap=_MOST_ITERATIONS, at_least_once=True)[0].tilt
 
 
 def _tilt_at(centres: Array, cut: Moments, lower: Array, sides: Interval) -> Tilt:

@@ -13,7 +13,6 @@ from jax.scipy.linalg import cho_solve
 from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import require
-from jaxmc.core.driver import compiled, rung, sized_for_device
 from jaxmc.core.gradients import forbid_gradient, with_derivatives
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import is_float, pytree
@@ -29,6 +28,7 @@ from jaxmc.numerics.special.cut_normal import Interval, moments
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status, is_concrete
+from jaxmc.tracing.driver import compiled, size_bucket, sized_for_device
 
 _LEAST_RATE = 1e-4
 # The Sobol points that give the acceptance rate, and the sets that give the box's probability.
@@ -39,7 +39,7 @@ _BATCH_FOR_ONE = 8
 _PATIENCE = 100
 
 _NO_PATH = (
-    "Cannot differentiate draws from a truncated multivariate law: they are made by rejection. "
+    "Cannot differentiate draws of a truncated vector: they are made by rejection. "
     "Differentiate mc.expectation(key, f, dist, n) or mc.draw(key, dist, n).expectation(f), which "
     "use the score function."
 )
@@ -50,7 +50,7 @@ class MultivariateTruncated(Distribution):
     """What `Truncated` makes of a multivariate normal or t.
 
     Attributes:
-        dist: The uncut law.
+        dist: The uncut distribution.
         low: The lower corner.
         high: The upper corner.
         acceptance_rate: About the share of proposals that become draws.
@@ -90,7 +90,7 @@ class MultivariateTruncated(Distribution):
     def __repr__(self) -> str:
         return super().__repr__().removeprefix("Multivariate")
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self._proposal.fault
 
     @property
@@ -100,7 +100,7 @@ class MultivariateTruncated(Distribution):
     @property
     def _dim(self) -> int:
         raise TypeError(
-            "A truncated multivariate law is drawn by rejection, so it has no `from_uniform` and "
+            "A truncated vector is drawn by rejection, so it has no `from_uniform` and "
             "cannot be fed chosen points. Use points='random'."
         )
 
@@ -113,8 +113,12 @@ class MultivariateTruncated(Distribution):
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         n, dim = math.prod(shape), len(self.low)
-        law = stop_gradient(self)
-        x = (law._accepted(stream, n) if shape else law._in_batches(stream, n, _BATCH_FOR_ONE))[0]
+        distribution = stop_gradient(self)
+        x = (
+            distribution._accepted(stream, n)
+            if shape
+            else distribution._in_batches(stream, n, _BATCH_FOR_ONE)
+        )[0]
         # A derivative taken through these draws must not pass for a zero.
         return with_derivatives(x, _undefined, (x, self.dist, self.low, self.high)).reshape(
             *shape, dim
@@ -162,21 +166,25 @@ class MultivariateTruncated(Distribution):
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """Draws moved onto each face, with that coordinate's density there given the rest."""
-        law, dim = stop_gradient(self), len(self.low)
+        distribution, dim = stop_gradient(self), len(self.low)
         count = -(-n // dim)
-        x, radii = law._accepted(stream, count)
-        factor = law.dist._factor
+        x, radii = distribution._accepted(stream, count)
+        factor = distribution.dist._factor
         back = jnp.argsort(factor.order)
         precision = cho_solve((factor.lower, True), jnp.eye(dim, dtype=x.dtype))[back][:, back]
         diagonal = jnp.diag(precision)[None]
-        means = x - matmul(x - law.dist._centre[None], precision) / diagonal
+        means = x - matmul(x - distribution.dist._centre[None], precision) / diagonal
         scale = jnp.sqrt(diagonal) * radii[:, None]
-        sides = Interval(law.low[None], law.high[None], (law.high - law.low)[None])
+        sides = Interval(
+            distribution.low[None],
+            distribution.high[None],
+            (distribution.high - distribution.low)[None],
+        )
         cut = moments(sides.less(means).times(scale))
 
         def face(bound: Array, density: Array) -> BoundaryTerm:
             closed, position = jnp.isfinite(bound), jnp.tile(bound, count)
-            inside = clip_inside(stop_gradient(bound), law.low, law.high)
+            inside = clip_inside(stop_gradient(bound), distribution.low, distribution.high)
             points = jnp.where(jnp.diag(closed)[None], inside[None, None], x[:, None])
             density = jnp.where(closed[None], density * scale / count, 0)
             return BoundaryTerm(points.reshape(-1, dim), position, density.ravel())
@@ -192,7 +200,7 @@ class _Filling(NamedTuple):
 
 def _batch_size(n: int, dim: int, device: Device) -> int:
     """The same for `n` and for the size to which an eager call pads it."""
-    return max(min(rung(n, dim) // 4, device.batch_numbers // dim) // 32, 1) * 32
+    return max(min(size_bucket(n, dim) // 4, device.batch_numbers // dim) // 32, 1) * 32
 
 
 def _undefined(params: Any) -> Array:

@@ -1,1 +1,1 @@
-"""Laws made of other laws: Truncated, Transformed, Mixture and Joint."""
+"""Distributions made of other distributions: Truncated, Transformed, Mixture and Joint."""

@@ -16,7 +16,6 @@ from jax.lax import stop_gradient
 from jaxmc.constraints.bounds import fixed_bounds
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, broadcasting, pytree, static, tree_map
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.numerics.logspace import log_product
@@ -24,6 +23,7 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, is_concrete
 from jaxmc.status.detection import draws_fault
+from jaxmc.tracing.functions import Traced, trace
 
 Values = dict[str, PyTree]
 
@@ -74,7 +74,7 @@ class Joint(Distribution):
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> PyTree:
         """Ancestral draws. An eager call raises if parents put a node's parameters out of range."""
         draws = super().sample(key, shape)
-        if is_concrete(draws) and not self._lanes:
+        if is_concrete(draws) and not self._vmap_shape:
             for name, _ in self._graph:
                 if (error := draws_fault(draws[name]).error()) and self.ok:
                     raise type(error)(f"Node {name!r}: {error}", error.status)
@@ -86,8 +86,8 @@ class Joint(Distribution):
         )
         return f"Joint({'; '.join(nodes)})"
 
-    def _lane_fault(self) -> Fault:
-        roots = [node._lane_fault() for node in self._nodes if isinstance(node, Distribution)]
+    def _element_fault(self) -> Fault:
+        roots = [node._element_fault() for node in self._nodes if isinstance(node, Distribution)]
         return functools.reduce(Fault.__or__, roots)
 
     @property
@@ -106,9 +106,10 @@ class Joint(Distribution):
 
     @property
     def _pathwise(self) -> bool:
-        # Whether a conditional law lies in pieces depends on its parents, so it may at any draw.
+        # Whether a conditional distribution lies in pieces depends on its parents, so it may at any
+        # draw.
         conditionals = [_outline(node) for node in self._nodes if isinstance(node, Traced)]
-        if any(law._may_separate for law in conditionals):
+        if any(dist._may_separate for dist in conditionals):
             return False
         return all(node._pathwise for node in self._outlines.values())
 
@@ -119,9 +120,9 @@ class Joint(Distribution):
     def _conditional_doubts(self, x: Values) -> Array:
         doubts = jnp.zeros((), jnp.int32)
         for index, (name, _) in enumerate(self._graph):
-            law = self._given(index, x)
-            # A law that failed, at parents outside their support, has nothing to doubt.
-            doubts |= jnp.where(law._lane_fault().ok, law._doubts_at(x[name]), 0)
+            dist = self._given(index, x)
+            # A distribution that failed, at parents outside their support, has nothing to doubt.
+            doubts |= jnp.where(dist._element_fault().ok, dist._doubts_at(x[name]), 0)
         return doubts
 
     @property
@@ -161,7 +162,7 @@ class Joint(Distribution):
         return jnp.sum(jnp.stack([jnp.sum(node._entropy()) for node in self._roots().values()]))
 
     def _given(self, index: int, values: Values) -> Distribution:
-        """The law of a node, given one value of each of its parents."""
+        """The distribution of a node, given one value of each of its parents."""
         node, parents = self._nodes[index], self._graph[index][1]
         return node(*(values[p] for p in parents)) if isinstance(node, Traced) else node
 
@@ -169,8 +170,8 @@ class Joint(Distribution):
         return self._log_terms(x, set(x))
 
     def _scored_density(self, x: Values) -> Array:
-        laws = ((self._given(index, x), x[name]) for index, (name, _) in enumerate(self._graph))
-        return functools.reduce(log_product, (law._scored_density(own) for law, own in laws))
+        dists = ((self._given(index, x), x[name]) for index, (name, _) in enumerate(self._graph))
+        return functools.reduce(log_product, (dist._scored_density(own) for dist, own in dists))
 
     def _refuse_bare_gradient(self) -> None:
         """A node's draws are refused if its own parameters move, or its parents' draws do."""
@@ -184,8 +185,8 @@ class Joint(Distribution):
         total = jnp.zeros((), self._float)
         for index, (name, _) in enumerate(self._graph):
             if name in names:
-                law = self._given(index, x)
-                term = law._nan_if_failed(jnp.sum(law._log_probs(law._conform(x[name]))))
+                dist = self._given(index, x)
+                term = dist._nan_if_failed(jnp.sum(dist._log_probs(dist._conform(x[name]))))
                 total = log_product(total, term)
         return total
 
@@ -193,9 +194,9 @@ class Joint(Distribution):
         values: Values = {}
         start = 0
         for index, (name, _) in enumerate(self._graph):
-            law = self._given(index, values)
-            own = level.map(operator.itemgetter(slice(start, start + law._dim)))
-            values[name], start = law._nan_if_failed(law._from_levels(own)), start + law._dim
+            dist = self._given(index, values)
+            own = level.map(operator.itemgetter(slice(start, start + dist._dim)))
+            values[name], start = dist._nan_if_failed(dist._from_levels(own)), start + dist._dim
         return values
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Values:
@@ -255,8 +256,8 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
     """One draw for each row of the arguments; marked as failed where they are out of range."""
 
     def one(index: Array, *row: PyTree) -> PyTree:
-        law = conditional(*row)
-        return law._nan_if_failed(law._draw(stream.fork(index), ()))
+        dist = conditional(*row)
+        return dist._nan_if_failed(dist._draw(stream.fork(index), ()))
 
     return jax.vmap(one)(jnp.arange(len(jax.tree.leaves(arguments)[0])), *arguments)
 
@@ -264,13 +265,13 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
 @default_modes()
 @broadcasting
 def _for_any_parents(node: Traced) -> Any:
-    """The support of a conditional law, with no bound where its parents set one."""
+    """The support of a conditional distribution, with no bound where its parents set one."""
     parents = [jnp.zeros(x.shape, x.dtype) for x in node.program.inputs]
     return fixed_bounds(lambda values: node(*values)._constraint(), parents)
 
 
 def _outline(node: Distribution | Traced) -> Distribution:
-    """The node's law with shapes in place of arrays."""
+    """The node's distribution with shapes in place of arrays."""
     return node.output_spec if isinstance(node, Traced) else node
 
 

@@ -8,7 +8,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import (
     PyTree,
     as_columns,
@@ -17,11 +16,12 @@ from jaxmc.core.pytree import (
     is_float,
     take,
 )
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.floats import eps, saturating_cast
 from jaxmc.points.stream import Stream
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 # Fixed draws on which the two maps are checked against each other.
 _TRIALS = 32
@@ -146,5 +146,5 @@ def try_maps(
         path = jnp.where(rising, 1, -1) * jnp.concatenate([first, y[order, 0], last])
         monotone = jnp.all((path[:-1] <= path[1:]) | jnp.isclose(path[:-1], path[1:], 1e-4, 0))
     # A failed distribution reports itself, and its draws say nothing about the maps.
-    excused = ~dist._lane_fault().ok
+    excused = ~dist._element_fault().ok
     return take(images, order[_TRIALS // 2]), ~jnp.any(wrong) | excused, monotone | excused, rising

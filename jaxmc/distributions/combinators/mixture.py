@@ -37,7 +37,7 @@ class Mixture(Distribution):
 
     The components may be of different families, but their draws must have the same shape,
     and be all continuous or all discrete; a `PointMass` goes with either.
-    A mixture of scalar laws is `Univariate`.
+    A mixture of scalar distributions is `Univariate`.
     Expectations are differentiated by the score function, which sees across separated modes.
 
     Examples:
@@ -87,8 +87,8 @@ class Mixture(Distribution):
             (jnp.sum(self.weights) > 0, "some weight must be positive"),
         ]
 
-    def _lane_fault(self) -> Fault:
-        faults = [super()._lane_fault(), *(part._lane_fault() for part in self.components)]
+    def _element_fault(self) -> Fault:
+        faults = [super()._element_fault(), *(part._element_fault() for part in self.components)]
         return functools.reduce(Fault.__or__, faults)
 
     @property
@@ -151,9 +151,9 @@ class Mixture(Distribution):
         """The components' log densities, without those that another's atom at `x` outweighs."""
         if not self._may_have_atoms:
             return logs
-        law, x = stop_gradient((self, x))
+        dist, x = stop_gradient((self, x))
         exact = jax.tree.map(jnp.zeros_like, x)
-        ranks = law._ranks([part._atom_near(x, exact)[1] for part in law.components], logs)
+        ranks = dist._ranks([part._atom_near(x, exact)[1] for part in dist.components], logs)
         top = jnp.max(ranks, axis=0)
         return [jnp.where(rank < top, -jnp.inf, log) for rank, log in zip(ranks, logs, strict=True)]
 
@@ -220,10 +220,10 @@ class Mixture(Distribution):
             for edge in part._boundary_terms(stream.fork(i), n)
         ]
         # As a weight of 0 rises, draws of its component replace draws of the whole mixture.
-        law, stream = stop_gradient(self), stream.fork(len(self.components))
-        idle, weights = picked_in_turn(stream, law.weights == 0, n, self._float)
-        draws = [part._draw(stream.fork(i), (n,)) for i, part in enumerate(law.components)]
-        gained = lost = law._pick(TailProbability.random(stream, (n,), self._float), draws)
+        dist, stream = stop_gradient(self), stream.fork(len(self.components))
+        idle, weights = picked_in_turn(stream, dist.weights == 0, n, self._float)
+        draws = [part._draw(stream.fork(i), (n,)) for i, part in enumerate(dist.components)]
+        gained = lost = dist._pick(TailProbability.random(stream, (n,), self._float), draws)
         for index, own in enumerate(draws):
             gained = select(idle == index, own, gained)
         points = jax.tree.map(lambda *x: jnp.concatenate(x), gained, lost)
@@ -233,7 +233,7 @@ class Mixture(Distribution):
 
 @pytree
 class UnivariateMixture(Mixture, Univariate):
-    """A mixture of scalar laws. Its quantiles are found by bisection."""
+    """A mixture of scalar distributions. Its quantiles are found by bisection."""
 
     components: tuple[Univariate, ...]
 

@@ -22,7 +22,6 @@ from jaxmc.core.pytree import (
     tree_map,
     vmap_over,
 )
-from jaxmc.core.tracing import Traced, elementwise, trace_output
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.distributions.combinators.maps import (
@@ -47,6 +46,7 @@ from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability, forgiving_level
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
+from jaxmc.tracing.functions import Traced, elementwise, trace_output
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
 _NOT_MONOTONE = (
@@ -59,13 +59,14 @@ _MOST_SATURATED, _WATCHED = 1e-3, 4096
 
 @pytree
 class Transformed(Distribution):
-    """The law of `forward(X)`. The Jacobian of `inverse` is found by autodiff.
+    """The distribution of `forward(X)`. The Jacobian of `inverse` is found by autodiff.
 
     Both maps take one draw, which may be a vector or a pytree. They are checked against each
-    other on a few draws. The image of a scalar law is `Univariate`, and `forward` may then rise
-    or fall, but must do so over the whole support; for a discrete law, only if its tails or
-    quantiles are asked for. Discrete coordinates and atoms keep their mass, with no Jacobian.
-    Results are in doubt if the map saturates, as `tanh` does, at over one draw in a thousand.
+    other on a few draws. The image of a scalar distribution is `Univariate`, and `forward` may then
+    rise or fall, but must do so over the whole support; for a discrete distribution, only if its
+    tails or quantiles are asked for. Discrete coordinates and atoms keep their mass, with no
+    Jacobian. Results are in doubt if the map saturates, as `tanh` does, at over one draw in a
+    thousand.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -126,8 +127,8 @@ class Transformed(Distribution):
     def _requirements(self) -> list[tuple[Array, str]]:
         return [(self._invertible, _NOT_INVERTIBLE), (self._monotone, _NOT_MONOTONE)]
 
-    def _lane_fault(self) -> Fault:
-        return self.dist._lane_fault() | super()._lane_fault()
+    def _element_fault(self) -> Fault:
+        return self.dist._element_fault() | super()._element_fault()
 
     @property
     def _spec(self) -> PyTree:
@@ -229,7 +230,8 @@ class Transformed(Distribution):
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         if self._counts:
             forbid_gradient(
-                self._forward, "Cannot differentiate in the map of a discrete law. Apply it in f."
+                self._forward,
+                "Cannot differentiate in the map of a discrete distribution. Apply it in f.",
             )
         edges = [
             e._replace(points=jax.vmap(self._forward)(e.points))
@@ -272,10 +274,10 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _nearest_atom(self, y: Array, radius: Array) -> tuple[Array, Array, Array]:
         """The preimage and the image of an atom near `y`, and whether there is one."""
-        law, y, radius = stop_gradient((self, y, radius))
-        x, atom = jax.vmap(law._source)(y.ravel(), radius.ravel())
+        distribution, y, radius = stop_gradient((self, y, radius))
+        x, atom = jax.vmap(distribution._source)(y.ravel(), radius.ravel())
         x, atom = x.reshape(y.shape), atom.reshape(y.shape)
-        return x, elementwise(law._forward)(x), atom
+        return x, elementwise(distribution._forward)(x), atom
 
     def _log_prob(self, y: Array) -> Array:
         low, high = self._support()
@@ -341,7 +343,7 @@ class UnivariateTransformed(Transformed, Univariate):
 
     def _inside(self, y: Array) -> Array:
         low, high = self._support()
-        # If even the middle of the law rounds onto a bound, that is where its draws are.
+        # If even the middle of the distribution rounds onto a bound, that is where its draws are.
         return jnp.where((self._typical == low) | (self._typical == high), y, super()._inside(y))
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
@@ -361,10 +363,10 @@ class UnivariateTransformed(Transformed, Univariate):
         return rare_jumps(*written_jumps(self, _stretched_density))
 
 
-def _stretched_density(law: UnivariateTransformed, y: Array) -> Array:
-    x, slope = jax.jvp(law._inverse, (y,), (jnp.ones_like(y),))
+def _stretched_density(distribution: UnivariateTransformed, y: Array) -> Array:
+    x, slope = jax.jvp(distribution._inverse, (y,), (jnp.ones_like(y),))
     with jax.named_scope(IGNORED):  # The source's own jumps are carried over by `_jumps`.
-        return jnp.exp(law.dist._log_prob(x)) * jnp.abs(slope)
+        return jnp.exp(distribution.dist._log_prob(x)) * jnp.abs(slope)
 
 
 @pytree

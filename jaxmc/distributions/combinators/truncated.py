@@ -1,4 +1,4 @@
-"""A univariate law, cut to an interval however narrow or far out."""
+"""A univariate distribution, cut to an interval however narrow or far out."""
 
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +9,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, expand_like, pytree
 from jaxmc.distributions.atoms import just_below
@@ -22,10 +21,11 @@ from jaxmc.numerics.logspace import from_smaller, log_difference, log_sum
 from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault, Status, is_concrete
+from jaxmc.tracing.driver import compiled
 
 
 class _Cut(NamedTuple):
-    """A point, with the log probabilities that the uncut law has below and above it."""
+    """A point, with the log probabilities that the uncut distribution has below and above it."""
 
     x: Array
     log_cdf: Array
@@ -34,14 +34,14 @@ class _Cut(NamedTuple):
 
 @pytree
 class Truncated(Univariate):
-    """`dist` conditioned on low <= X <= high, for a continuous or a discrete law.
+    """`dist` conditioned on low <= X <= high, for a continuous or a discrete distribution.
 
     It inverts the smaller tail on the log scale, so the interval may lie where the
     probabilities underflow. Continuous draws are differentiable in the bounds and in the
     parameters of `dist`.
 
     For a multivariate normal or t of full rank, the bounds are the corners of a box and the result
-    is a law of vectors. Its draws are exact and independent however improbable the box, by
+    is a distribution of vectors. Its draws are exact and independent however improbable the box, by
     rejection from the proposal of `box_probability`. It has `acceptance_rate` and
     `log_prob_error`, the standard error of the estimated constant in `log_prob`, but no `cdf` or
     `from_uniform`. Expectations over it have the gradient of the score function, in the bounds
@@ -63,8 +63,8 @@ class Truncated(Univariate):
         20.29... ± 0.002...
 
     References:
-        Botev (2017). The normal law under linear restrictions: simulation and estimation via
-        minimax tilting.
+        Botev (2017). The normal distribution under linear restrictions: simulation and estimation
+        via minimax tilting.
     """
 
     dist: Univariate
@@ -109,10 +109,10 @@ class Truncated(Univariate):
             (self._log_mass != -jnp.inf, "the distribution has no mass between low and high"),
         ]
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return (
-            self.dist._lane_fault()
-            | super()._lane_fault()
+            self.dist._element_fault()
+            | super()._element_fault()
             | _precision_fault(self._log_mass, self.low)
         )
 
@@ -244,7 +244,7 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, 
     left, right = _cut_below(dist, least), jnp.where(high > last, last, high)
 
     def at(x: Array, uncut: Array, log_cdf: float, log_sf: float) -> _Cut:
-        # On its own bounds a law's tails have no finite derivatives.
+        # On its own bounds a distribution's tails have no finite derivatives.
         tails = dist._log_tails(jnp.where(uncut, interior_point(left, right), x))
         return _Cut(x, jnp.where(uncut, log_cdf, tails[0]), jnp.where(uncut, log_sf, tails[1]))
 
@@ -254,7 +254,7 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, 
 
 
 def _open_if_both(cut: Array, own: Array, given: Array) -> Array:
-    """An integer cut, or infinity where the law's own bound and the given one both are."""
+    """An integer cut, or infinity where the distribution's own bound and the given one both are."""
     if not (jnp.issubdtype(own.dtype, jnp.floating) and jnp.issubdtype(given.dtype, jnp.floating)):
         return cut
     own, given = (jnp.broadcast_to(stop_gradient(x), cut.shape) for x in (own, given))

@@ -1,1 +1,1 @@
-"""The named laws, such as Normal, Gamma and Poisson."""
+"""The named distributions, such as Normal, Gamma and Poisson."""

@@ -1,4 +1,4 @@
-"""The beta law."""
+"""The beta distribution."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import take, vmap_over
 from jaxmc.distributions.families.gamma import PLAIN_SHAPE, dirichlet_entropy, log_power_of_zero
@@ -20,10 +19,11 @@ from jaxmc.numerics.special import incomplete_beta
 from jaxmc.numerics.special.incomplete_beta import Point
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log, log1p
 
 
 class Beta(Univariate):
-    """The beta law on [0, 1], with mean a / (a + b).
+    """The beta distribution on [0, 1], with mean a / (a + b).
 
     A draw is one gamma variate's share of the sum of two, and has the derivatives of the
     quantile at its level. Floats are coarse near 1: if the mass lies there, use `logit()`.
@@ -46,7 +46,7 @@ class Beta(Univariate):
 
         Then log X is `jax.nn.log_sigmoid(y)`, and log(1 - X) is `jax.nn.log_sigmoid(-y)`.
         """
-        scaled: Univariate = vmap_over(lambda x: LogitBeta(x.a, x.b), len(self._lanes))(self)
+        scaled: Univariate = vmap_over(lambda x: LogitBeta(x.a, x.b), len(self._vmap_shape))(self)
         return scaled
 
     def _point(self, x: Array) -> Point:

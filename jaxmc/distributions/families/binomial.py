@@ -1,4 +1,4 @@
-"""The binomial and Bernoulli laws."""
+"""The binomial and Bernoulli distributions."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log
 from jaxmc.distributions.discrete import Discrete, count_entropy, log_complement
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.variates import count_draws
@@ -16,6 +15,7 @@ from jaxmc.numerics.logspace import entropy_of, safe_log, with_tail_limits
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log
 
 
 def _exact_mean(n: Array, p: Array) -> Mean:
@@ -150,8 +150,8 @@ class Binomial(Discrete):
 
     def entropy(self) -> Array:
         def summed(wide: Array) -> Array:
-            law = Binomial(jnp.where(wide, 1, self.n), jnp.where(self.p > 0.5, 1 - self.p, self.p))
-            return -law._expect(law._log_prob)
+            dist = Binomial(jnp.where(wide, 1, self.n), jnp.where(self.p > 0.5, 1 - self.p, self.p))
+            return -dist._expect(dist._log_prob)
 
         return count_entropy(self._variance(), 1 - 2 * self.p, summed)
 

@@ -1,4 +1,4 @@
-"""The law of an index, given a weight for each."""
+"""The distribution of an index, given a weight for each."""
 
 import functools
 import math
@@ -11,7 +11,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree
 from jaxmc.distributions.univariate import Univariate
@@ -25,6 +24,7 @@ from jaxmc.distributions.variates.index_draws import (
 from jaxmc.numerics.logspace import entropy_of, finite_max, from_smaller, log_of_tails, safe_log
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability, forgiving_level
+from jaxmc.tracing.driver import compiled
 
 
 class _Summary(NamedTuple):
@@ -40,7 +40,7 @@ class _Summary(NamedTuple):
 
 @pytree
 class Categorical(Univariate):
-    """The law on 0, 1, ..., k - 1 with probabilities in proportion to the weights.
+    """The distribution on 0, 1, ..., k - 1 with probabilities in proportion to the weights.
 
     Give `weights` or `log_weights`, with the k entries on the last axis; leading axes
     broadcast like any parameter. Building takes linear time and a draw constant time. In
@@ -164,7 +164,8 @@ class Categorical(Univariate):
     def _level(self, p: Array, upper: bool) -> TailProbability:
         return forgiving_level(p, upper)
 
-    # That slack suits laws built on this one, but can span several entries of a long table.
+    # That slack suits distributions built on this one, but can span several entries of a long
+    # table.
     # Its own quantiles compare with the very numbers that `cdf` and `sf` return.
 
     def _lower_quantile(self, p: Array) -> Array:

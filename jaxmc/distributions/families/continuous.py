@@ -15,7 +15,7 @@ from jaxmc.points.tail_probability import TailProbability
 
 
 class Uniform(Univariate):
-    """The uniform law on [low, high].
+    """The uniform distribution on [low, high].
 
     Examples:
         >>> import jaxmc as mc
@@ -65,7 +65,7 @@ class Uniform(Univariate):
 
 
 class Exponential(Univariate):
-    """The exponential law on [0, inf), with mean 1 / rate.
+    """The exponential distribution on [0, inf), with mean 1 / rate.
 
     Examples:
         >>> import jaxmc as mc
@@ -115,7 +115,7 @@ def standardize(x: Array, loc: Any, scale: Array) -> Array:
 
 
 class Symmetric(Univariate):
-    """A law `loc + scale * Z`, for a Z that is symmetric about 0."""
+    """A distribution `loc + scale * Z`, for a Z that is symmetric about 0."""
 
     loc: Array
     scale: Array
@@ -154,7 +154,7 @@ class Symmetric(Univariate):
 
 
 class Normal(Symmetric):
-    """The normal law with mean `loc` and standard deviation `scale`.
+    """The normal distribution with mean `loc` and standard deviation `scale`.
 
     Examples:
         >>> import jaxmc as mc
@@ -190,7 +190,7 @@ class Normal(Symmetric):
 
 
 class Cauchy(Symmetric):
-    """The Cauchy law with median `loc` and quartiles at `loc` ± `scale`.
+    """The Cauchy distribution with median `loc` and quartiles at `loc` ± `scale`.
 
     Examples:
         >>> import jaxmc as mc
@@ -227,7 +227,7 @@ class Cauchy(Symmetric):
 
 
 class Logistic(Symmetric):
-    """The logistic law, whose CDF is the sigmoid of (x - loc) / scale.
+    """The logistic distribution, whose CDF is the sigmoid of (x - loc) / scale.
 
     Examples:
         >>> import jaxmc as mc
@@ -266,7 +266,7 @@ class Logistic(Symmetric):
 
 
 class Laplace(Symmetric):
-    """The law with a density in proportion to exp(-|x - loc| / scale).
+    """The distribution with a density in proportion to exp(-|x - loc| / scale).
 
     Examples:
         >>> import jaxmc as mc
@@ -303,7 +303,7 @@ class Laplace(Symmetric):
 
 
 class LogNormal(Univariate):
-    """The law of exp(Y), for a normal Y with mean `loc` and standard deviation `scale`.
+    """The distribution of exp(Y), for a normal Y with mean `loc` and standard deviation `scale`.
 
     Examples:
         >>> import jaxmc as mc

@@ -1,4 +1,4 @@
-"""Laws whose values are equally likely: one value, or a run of integers."""
+"""Distributions whose values are equally likely: one value, or a run of integers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.words import residue
 from jaxmc.core.arguments import as_array, as_floats
 from jaxmc.core.pytree import is_float, pytree
 from jaxmc.distributions.discrete import fits_the_integers
@@ -18,16 +19,16 @@ from jaxmc.numerics.floats import saturating_cast
 from jaxmc.numerics.logspace import log_of_tails
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.points.words import residue
 
 
 @pytree
 class PointMass(Univariate):
-    """The law whose every draw is `value`. Its `log_prob` is 0 there, as a mass.
+    """The distribution whose every draw is `value`. Its `log_prob` is 0 there, as a mass.
 
     In a `Mixture` its draws take the type of the other components', which makes a zero-inflated
-    law. That `log_prob` is the log of a mass on an atom and of a density elsewhere: its measure is
-    counting measure on the atoms plus length. So a likelihood may compare laws with the same atoms.
+    distribution. That `log_prob` is the log of a mass on an atom and of a density elsewhere: its
+    measure is counting measure on the atoms plus length. So a likelihood may compare distributions
+    with the same atoms.
 
     Examples:
         >>> import jaxmc as mc

@@ -1,4 +1,4 @@
-"""Laws of lifetimes, maxima and exceedances. Each is a map of an exponential variable."""
+"""Distributions of lifetimes, maxima and exceedances. Each is a map of an exponential variable."""
 
 import math
 from typing import Any
@@ -43,7 +43,7 @@ def _log_ratio(x: Array, scale: Array) -> Array:
 
 
 class Weibull(Univariate):
-    """The law with P(X > x) = exp(-(x / scale)^shape).
+    """The distribution with P(X > x) = exp(-(x / scale)^shape).
 
     Examples:
         >>> import jaxmc as mc
@@ -89,7 +89,7 @@ class Weibull(Univariate):
 
 
 class Gumbel(Univariate):
-    """The law of maxima, with P(X <= x) = exp(-exp(-(x - loc) / scale)).
+    """The distribution of maxima, with P(X <= x) = exp(-exp(-(x - loc) / scale)).
 
     Examples:
         >>> import jaxmc as mc
@@ -129,7 +129,7 @@ class Gumbel(Univariate):
 
 
 class Pareto(Univariate):
-    """The law on [scale, inf) with P(X > x) = (scale / x)^shape.
+    """The distribution on [scale, inf) with P(X > x) = (scale / x)^shape.
 
     Examples:
         >>> import jaxmc as mc

@@ -1,11 +1,10 @@
-"""The gamma law, and the chi-squared and inverse gamma laws that come from it."""
+"""The gamma distribution, and the chi-squared and inverse gamma distributions that come from it."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import log
 from jaxmc.core.pytree import vmap_over
 from jaxmc.distributions.families.log_scale import LogGamma
 from jaxmc.distributions.parameters import parameter
@@ -16,14 +15,15 @@ from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import digamma, digamma_gap, log_peak
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log
 
 # Up to this shape the textbook log density cancels little. It is kept there because its
 # derivative is exact at shape 1, where the deviance form subtracts 1 / x from 1 / x.
 PLAIN_SHAPE = 4
 
 
-class _GammaLaw(Univariate):
-    """A law with a gamma's `shape` and `rate`, which need not be its parameters."""
+class _GammaFamily(Univariate):
+    """A distribution with a gamma's `shape` and `rate`, which need not be its parameters."""
 
     shape: Array
     rate: Array
@@ -73,8 +73,8 @@ class _GammaLaw(Univariate):
         return _standard_entropy(self.shape) - jnp.log(self.rate)
 
 
-class Gamma(_GammaLaw):
-    """The gamma law on [0, inf), with mean shape / rate.
+class Gamma(_GammaFamily):
+    """The gamma distribution on [0, inf), with mean shape / rate.
 
     Draws come from Marsaglia and Tsang's (2000) rejection method, and have the derivatives of
     the quantile at their level. One below the smallest normal float, as is common for a
@@ -100,12 +100,14 @@ class Gamma(_GammaLaw):
             >>> print(f"{mc.Gamma(0.001, 1).log().quantile(0.5):.1f}")
             -693.7
         """
-        scaled: Univariate = vmap_over(lambda x: LogGamma(x.shape, x.rate), len(self._lanes))(self)
+        scaled: Univariate = vmap_over(lambda x: LogGamma(x.shape, x.rate), len(self._vmap_shape))(
+            self
+        )
         return scaled
 
 
-class ChiSquared(_GammaLaw):
-    """The law of a sum of `df` squared standard normals, which is Gamma(df / 2, 1 / 2).
+class ChiSquared(_GammaFamily):
+    """The distribution of a sum of `df` squared standard normals, which is Gamma(df / 2, 1 / 2).
 
     Examples:
         >>> import jaxmc as mc
@@ -120,17 +122,17 @@ class ChiSquared(_GammaLaw):
 
     @property
     def shape(self) -> Array:  # type: ignore[override]
-        """As a gamma law."""
+        """As a gamma distribution."""
         return self.df / 2
 
     @property
     def rate(self) -> Array:  # type: ignore[override]
-        """As a gamma law."""
+        """As a gamma distribution."""
         return jnp.full((), 0.5, self._float)
 
 
 class InverseGamma(Univariate):
-    """The law of `scale` over a Gamma(shape, 1) variable.
+    """The distribution of `scale` over a Gamma(shape, 1) variable.
 
     Examples:
         >>> import jaxmc as mc
@@ -161,8 +163,8 @@ class InverseGamma(Univariate):
         return self.scale / self.shape * jnp.exp(-u)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        law = self._reciprocal
-        return 1 / law._inside(law._generate(stream, shape))
+        dist = self._reciprocal
+        return 1 / dist._inside(dist._generate(stream, shape))
 
     @property
     def mean(self) -> Array:

@@ -17,7 +17,7 @@ _LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
 
 
 class HalfNormal(Univariate):
-    """The law of |X|, for a normal X with mean 0 and standard deviation `scale`.
+    """The distribution of |X|, for a normal X with mean 0 and standard deviation `scale`.
 
     Examples:
         >>> import jaxmc as mc
@@ -62,7 +62,7 @@ class HalfNormal(Univariate):
 
 
 class HalfCauchy(Univariate):
-    """The law of |X|, for a Cauchy X with median 0. Its own median is `scale`.
+    """The distribution of |X|, for a Cauchy X with median 0. Its own median is `scale`.
 
     Examples:
         >>> import jaxmc as mc

@@ -1,4 +1,4 @@
-"""Laws of covariance and correlation matrices."""
+"""Distributions of covariance and correlation matrices."""
 
 import math
 from typing import Any
@@ -33,7 +33,7 @@ def _root_within(name: str, x: Array) -> tuple[Array, Array]:
 
 @pytree
 class Wishart(Distribution):
-    """The law of the sum of `df` outer products of normal vectors with covariance `scale_matrix`.
+    """The sum of `df` outer products of normal vectors with covariance `scale_matrix`.
 
     `df` is any number above d - 1. Draws are full matrices, by Bartlett's decomposition, and are
     differentiable. `log_prob` is the density of the lower triangle. With `df` below about d + 1,
@@ -79,7 +79,7 @@ class Wishart(Distribution):
         return "covariance"
 
     def _bartlett(self) -> tuple[ChiSquared, Normal]:
-        """The laws of the squared diagonal of the whitened factor, and of what lies below it."""
+        """The distributions of the whitened factor's squared diagonal, and of what lies below."""
         size = len(self.scale_matrix)
         below = jnp.zeros(self._dim - size, self._float)
         return ChiSquared(self.df - jnp.arange(size, dtype=self._float)), Normal(below, 1.0)
@@ -128,7 +128,7 @@ class Wishart(Distribution):
 
 @pytree
 class LKJ(Distribution):
-    """The law of correlation matrices with density in proportion to det^(concentration - 1).
+    """Correlation matrices with density in proportion to det^(concentration - 1).
 
     Draws are full matrices, built from independent partial correlations, and are differentiable.
     `log_prob` is the density of the entries below the diagonal. With a `concentration` below 1,

@@ -1,4 +1,4 @@
-"""The multivariate normal and Student-t laws."""
+"""The multivariate normal and Student-t distributions."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from jaxmc.points.tail_probability import TailProbability
 
 
 class Elliptical(Distribution):
-    """A law `centre + factor @ z`, for a z that looks the same in every direction."""
+    """A distribution `centre + factor @ z`, for a z that looks the same in every direction."""
 
     _factor: Factor
 
@@ -60,7 +60,7 @@ class Elliptical(Distribution):
         return jnp.broadcast_to(self._centre, z.shape) + self._factor.colour(z)
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        # A singular law's whole support moves with its parameters, which no score function
+        # A singular distribution's whole support moves with its parameters, which no score function
         # can follow: such a gradient is NaN.
         density = jnp.where(jnp.all(self._factor.kept), 0, jnp.nan).astype(self._float)
         position = jnp.sum(self._centre) + jnp.sum(self._factor.lower)
@@ -69,7 +69,7 @@ class Elliptical(Distribution):
 
 @pytree
 class MultivariateNormal(Elliptical):
-    """The normal law of a vector, drawn through the Cholesky factor of `cov`.
+    """The normal distribution of a vector, drawn through the Cholesky factor of `cov`.
 
     A singular or numerically singular covariance is factored with pivoting. Its draws lie
     in the covariance's span, and `log_prob` is the density there. An indefinite one is refused.

@@ -1,4 +1,4 @@
-"""The Poisson law."""
+"""The Poisson distribution."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log
 from jaxmc.distributions.discrete import Discrete, count_entropy, fits_the_integers, largest_count
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.variates import count_draws
@@ -15,6 +14,7 @@ from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log
 
 
 class _Counts(NamedTuple):
@@ -50,7 +50,7 @@ class _Counts(NamedTuple):
 
 
 class Poisson(Discrete):
-    """The Poisson law with mean `rate`, which may be 0.
+    """The Poisson distribution with mean `rate`, which may be 0.
 
     Draws are integers, by inversion below rate 10 and by Hörmann's (1993) transformed
     rejection from there on. To draw at a rate above 2.1e9 needs `jax_enable_x64`.
@@ -105,7 +105,7 @@ class Poisson(Discrete):
 
     def entropy(self) -> Array:
         def summed(wide: Array) -> Array:
-            law = Poisson(jnp.where(wide, 1, self.rate))
-            return -law._expect(law._log_prob)
+            dist = Poisson(jnp.where(wide, 1, self.rate))
+            return -dist._expect(dist._log_prob)
 
         return count_entropy(self.rate, 1, summed)

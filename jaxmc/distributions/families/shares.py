@@ -1,4 +1,4 @@
-"""Laws of the shares of a whole, and of the counts that they give."""
+"""Distributions of the shares of a whole, and of the counts that they give."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def _shares(params: tuple[Array, Array]) -> Array:
 
 @pytree
 class Dirichlet(GammaShares):
-    """The law of positive shares that sum to 1, with means in proportion to `concentration`.
+    """Positive proportions that sum to 1, with means in proportion to `concentration`.
 
     A draw is gamma variates over their sum, taken in logs where they would underflow, and is
     differentiable. `log_prob` is the density of all shares but the last.
@@ -68,7 +68,7 @@ class Dirichlet(GammaShares):
 
         Its `log_prob` is the density of the log ratios of all the other shares to the last.
         """
-        return vmap_over(LogDirichlet, len(self._lanes))(self.concentration)
+        return vmap_over(LogDirichlet, len(self._vmap_shape))(self.concentration)
 
     def _constraint(self) -> str:
         return "simplex"
@@ -198,15 +198,15 @@ class Multinomial(Distribution):
         return jnp.concatenate([counts, last[None]])
 
     def _from_level(self, level: TailProbability) -> Array:
-        def count(law: Binomial, flipped: Array, own: TailProbability) -> Array:
-            return law._quantile(TailProbability(own.value, own.upper ^ flipped, own.form))
+        def count(dist: Binomial, flipped: Array, own: TailProbability) -> Array:
+            return dist._quantile(TailProbability(own.value, own.upper ^ flipped, own.form))
 
         return self._in_turn((), count, level)
 
     @broadcasting
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        def count(law: Binomial, flipped: Array, index: Array) -> Array:
-            return law._generate(stream.fork(index), shape)
+        def count(dist: Binomial, flipped: Array, index: Array) -> Array:
+            return dist._generate(stream.fork(index), shape)
 
         return jnp.moveaxis(self._in_turn(shape, count, jnp.arange(self._dim)), 0, -1)
 

@@ -1,4 +1,4 @@
-"""Student's t law."""
+"""Student's t distribution."""
 
 import math
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import log, log1p
 from jaxmc.distributions.families.continuous import Symmetric
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.univariate import moment_if
@@ -18,29 +17,30 @@ from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.numerics.special.stirling import digamma_rise, log_rising
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log, log1p
 
 
 def finite_df(df: Array) -> Array:
-    """`df`, with infinity replaced by a number at which the law is the normal to rounding."""
+    """`df`, with infinity replaced by a number at which the t is the normal to rounding."""
     return jnp.where(df == jnp.inf, 2.0**20 / eps(df), df)
 
 
 def log_constant(df: Array, dim: Array | int) -> Array:
-    """The log density at the centre of the standard t law in `dim` dimensions."""
+    """The log density at the centre of the standard t distribution in `dim` dimensions."""
     return log_rising(df / 2, jnp.asarray(dim, df.dtype) / 2) - dim * LOG_SQRT_2PI
 
 
 def standard_entropy(df: Array, dim: Array | int) -> Array:
-    """The entropy of that law."""
+    """The entropy of that distribution."""
     return (df + dim) / 2 * digamma_rise(df / 2, dim / 2) - log_constant(df, dim)
 
 
 class StudentT(Symmetric):
-    """Student's t law with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
 
     A draw is a normal over the root of a gamma variate, differentiable in all three
     parameters. For `df` below about 0.2 in float32, or 0.02 in float64, draws can overflow.
-    An infinite `df` gives the normal law.
+    An infinite `df` gives the normal distribution.
 
     Examples:
         >>> import jaxmc as mc

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log
 from jaxmc.distributions.discrete import Discrete, fits_the_integers, log_complement
 from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.parameters import parameter
@@ -17,6 +16,7 @@ from jaxmc.numerics.logspace import log1mexp, with_tail_limits
 from jaxmc.numerics.special import incomplete_beta
 from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log
 
 # The finest random level is 2^-65, which is exp(-45).
 _DEEPEST = 46

@@ -10,7 +10,6 @@ from jax import Array
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, static
-from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.line import as_line
 from jaxmc.distributions.foreign.supports import (
@@ -23,6 +22,7 @@ from jaxmc.distributions.foreign.supports import (
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
@@ -46,7 +46,7 @@ def as_distribution(dist: Any, name: str) -> Distribution:
 
 
 def own_kind(dist: Any) -> Any:
-    """NumPyro's or Distrax's law of one variable as a `Univariate`; anything else as it is."""
+    """A scalar distribution of NumPyro or Distrax as a `Univariate`; anything else as it is."""
     return (Foreign(dist, "dist")._line or dist) if library_of(dist) else dist
 
 
@@ -58,7 +58,7 @@ class Foreign(Distribution):
     _density: Traced
     _map: Traced | None
     _limits: tuple[Array, ...]
-    # The same law with tails and quantiles, if its entries are independent numbers.
+    # The same distribution with tails and quantiles, if its entries are independent numbers.
     _line: Univariate | None
     # The support, with None in place of each named constraint, and those by their paths.
     _ends: Any

@@ -1,4 +1,4 @@
-"""NumPyro's and Distrax's laws of one variable, with the tails and quantiles that they lack."""
+"""Scalar distributions of NumPyro and Distrax, with the tails and quantiles that they lack."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,6 @@ from jax import Array
 from jax.nn import log_sigmoid
 
 from jaxmc.core.pytree import is_float, pytree, static
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.families import continuous, extremes, half
 from jaxmc.distributions.families.beta import Beta
 from jaxmc.distributions.families.binomial import Bernoulli, Binomial
@@ -20,9 +19,11 @@ from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.families.student import StudentT
 from jaxmc.distributions.foreign.supports import constraint_of, library_of, within_support
 from jaxmc.distributions.univariate import Univariate
+from jaxmc.tracing.functions import Traced, trace
 
 _SHIFTED = ("loc", "scale")
-# For a class of either library: the same law here, and the attributes that are its parameters.
+# For a class of either library: the same distribution here, and the attributes that are its
+# parameters.
 _TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
     "Normal": (continuous.Normal, _SHIFTED),
     "LogNormal": (continuous.LogNormal, _SHIFTED),
@@ -52,7 +53,7 @@ _TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
 
 
 def as_line(dist: Any, spec: Any) -> Univariate | None:
-    """The same law as a `Univariate`, if its draws are arrays of independent numbers."""
+    """The same distribution as a `Univariate`, if its draws are arrays of independent numbers."""
     if not library_of(dist) or not isinstance(spec, jax.ShapeDtypeStruct):
         return None
     while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
@@ -87,7 +88,7 @@ def as_line(dist: Any, spec: Any) -> Univariate | None:
 
 @pytree
 class Tabulated(Univariate):
-    """A law of which only the density is known, entry by entry."""
+    """A distribution of which only the density is known, entry by entry."""
 
     low: Array
     high: Array

@@ -94,7 +94,7 @@ class NumPyroModel:
 
     @functools.cached_property
     def prior(self) -> Distribution:
-        """The joint law of the latent sites.
+        """The joint distribution of the latent sites.
 
         Raises:
             ValueError: A site is improper, masked or scaled, and so has no normalised density.
@@ -139,20 +139,21 @@ class NumPyroModel:
         if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
             return None
         site = _completed(site)
-        law, shape = site["fn"], site["kwargs"].get("sample_shape") or ()
-        if not has_known_support(law):
+        dist, shape = site["fn"], site["kwargs"].get("sample_shape") or ()
+        if not has_known_support(dist):
             raise ValueError(
-                f"Site {site['name']!r} has the support {law.support}, which jaxmc lacks. It takes "
+                f"Site {site['name']!r} has the support {dist.support}, which jaxmc lacks. "
+                "It takes "
                 "intervals, simplices, ordered vectors, and correlation and covariance matrices: "
                 "for LKJCholesky, write LKJ."
             )
         key = site["kwargs"]["rng_key"]
-        if law.is_discrete:
-            return jnp.asarray(law.sample(key, shape), int)
-        onto = self._numpyro.distributions.biject_to(law.support)
-        start = jnp.zeros(onto.inverse_shape(shape + law.shape()))
+        if dist.is_discrete:
+            return jnp.asarray(dist.sample(key, shape), int)
+        onto = self._numpyro.distributions.biject_to(dist.support)
+        start = jnp.zeros(onto.inverse_shape(shape + dist.shape()))
         if _is_proper(site):
-            free = onto.inv(law.sample(key, (_START_DRAWS, *shape)))
+            free = onto.inv(dist.sample(key, (_START_DRAWS, *shape)))
             middle = jnp.median(free, axis=0)
             start = jnp.where(jnp.ptp(free, axis=0) < _VAGUE, middle, start)
         return jnp.asarray(onto(jax.lax.stop_gradient(start)))
@@ -179,7 +180,7 @@ class _PriorOfUniforms(_Prior):
         self.uniform_dim = 0
         for name, site in _latent(model._at(model.init)).items():
             try:
-                self.spans[name] = slice(self.uniform_dim, self.uniform_dim + _law(site)._dim)
+                self.spans[name] = slice(self.uniform_dim, self.uniform_dim + _dist(site)._dim)
                 self.uniform_dim = self.spans[name].stop
             except TypeError:
                 self._label, self.uniform_dim = f"The prior of site {name!r}", 0
@@ -190,27 +191,31 @@ class _PriorOfUniforms(_Prior):
             # A `scan` announces its sites again, once they have their values.
             if site["name"] not in self.spans or site["value"] is not None:
                 return None
-            law, like, own = _law(site), self.model.init[site["name"]], u[self.spans[site["name"]]]
+            dist, like, own = (
+                _dist(site),
+                self.model.init[site["name"]],
+                u[self.spans[site["name"]]],
+            )
             # In a `scan` this is one step's distribution. NumPyro picks that step's row.
-            steps = () if like.ndim == law._spec.ndim else (-1,)
-            drawn = law._from_levels(TailProbability.from_uniform(own.reshape(*steps, law._dim)))
+            steps = () if like.ndim == dist._spec.ndim else (-1,)
+            drawn = dist._from_levels(TailProbability.from_uniform(own.reshape(*steps, dist._dim)))
             return jnp.asarray(drawn, like.dtype)
 
         sites = self.model._run(jax.random.key(0), substitute_fn=value)
         return {name: sites[name]["value"] for name in self.model.init}
 
 
-def _law(site: dict[str, Any]) -> Distribution:
+def _dist(site: dict[str, Any]) -> Distribution:
     site = _completed(site)
-    law, inner = site["fn"], _unwrapped(site)
-    shape = tuple(site["kwargs"].get("sample_shape") or ()) + law.batch_shape
-    # The commonest laws that are not of one number.
+    dist, inner = site["fn"], _unwrapped(site)
+    shape = tuple(site["kwargs"].get("sample_shape") or ()) + dist.batch_shape
+    # The commonest distributions that are not of one number.
     if (
         type(inner).__name__ == "Dirichlet"
-        and law.shape() == inner.event_shape == shape + law.event_shape
+        and dist.shape() == inner.event_shape == shape + dist.event_shape
     ):
         return Dirichlet(inner.concentration)
-    return as_distribution(law.expand(shape), f"site {site['name']!r}")
+    return as_distribution(dist.expand(shape), f"site {site['name']!r}")
 
 
 def _completed(site: dict[str, Any]) -> dict[str, Any]:
@@ -219,14 +224,16 @@ def _completed(site: dict[str, Any]) -> dict[str, Any]:
     The model never reads those that are observed. NumPyro leaves them flat, which no sampler of
     ours could integrate. With a density they change neither the evidence nor any other site.
     """
-    law = site["fn"]
+    dist = site["fn"]
     if site["is_observed"] or not site["name"].endswith("_unobserved"):
         return site
     masked = _unwrapped(site)
     if type(masked).__name__ != "MaskedDistribution":
         return site
     return site | {
-        "fn": masked.base_dist.expand(law.batch_shape) if masked.event_dim == law.event_dim else law
+        "fn": masked.base_dist.expand(dist.batch_shape)
+        if masked.event_dim == dist.event_dim
+        else dist
     }
 
 
@@ -235,10 +242,10 @@ def _latent(sites: Sites) -> Sites:
 
 
 def _unwrapped(site: dict[str, Any]) -> Any:
-    law = site["fn"]
-    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
-        law = law.base_dist
-    return law
+    dist = site["fn"]
+    while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
+        dist = dist.base_dist
+    return dist
 
 
 def _is_proper(site: dict[str, Any]) -> bool:

@@ -34,42 +34,43 @@ def validation(enabled: bool) -> Iterator[None]:
 
 def site_terms(site: dict[str, Any]) -> Array:
     """One term for each of the site's independent values."""
-    law, x = site["fn"], jnp.asarray(site["value"])
-    # The checks are what confine the laws inside a transform or a mixture to their supports.
+    dist, x = site["fn"], jnp.asarray(site["value"])
+    # The checks are what confine the distributions inside a transform or a mixture to their
+    # supports.
     with validation(True):
-        terms = law.log_prob(x) * (1 if site["scale"] is None else site["scale"])
-        penalty = _penalty(law, x, site["is_observed"])
+        terms = dist.log_prob(x) * (1 if site["scale"] is None else site["scale"])
+        penalty = _penalty(dist, x, site["is_observed"])
         return jnp.where(penalty == 0, terms, penalty)
 
 
-def _penalty(law: Any, x: Array, observed: bool, used: Any = True) -> Array:
+def _penalty(dist: Any, x: Array, observed: bool, used: Any = True) -> Array:
     """For each term 0, or the -inf or NaN that replaces it.
 
     Masked data may hold anything. But NumPyro's inference keeps a latent site within its support,
     masked or not.
     """
-    if type(law).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
-        axes = law.event_dim - law.base_dist.event_dim
-        used = jnp.logical_and(used, getattr(law, "_mask", True))
-        inner = _penalty(law.base_dist, x, observed, used.reshape(used.shape + (1,) * axes))
+    if type(dist).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
+        axes = dist.event_dim - dist.base_dist.event_dim
+        used = jnp.logical_and(used, getattr(dist, "_mask", True))
+        inner = _penalty(dist.base_dist, x, observed, used.reshape(used.shape + (1,) * axes))
         return _sum_last(inner, axes)
     # Data are the model's to judge if it has turned the checks off, or are an endless interval.
-    excused = observed and (vars(law).get("_validate_args") is False or _is_censored(law))
-    outside = jnp.where(excused or within_support(law, x), 0, -jnp.inf)
-    outside = _sum_last(outside, law.event_dim - law.support.event_dim)
-    invalid = _sum_last(jnp.where(jnp.isnan(x), jnp.nan, 0), law.event_dim) + _invalid(law)
+    excused = observed and (vars(dist).get("_validate_args") is False or _is_censored(dist))
+    outside = jnp.where(excused or within_support(dist, x), 0, -jnp.inf)
+    outside = _sum_last(outside, dist.event_dim - dist.support.event_dim)
+    invalid = _sum_last(jnp.where(jnp.isnan(x), jnp.nan, 0), dist.event_dim) + _invalid(dist)
     return jnp.where(used, outside + invalid, 0 if observed else outside)
 
 
-def _is_censored(law: Any) -> bool:
-    return "Censored" in type(law).__name__
+def _is_censored(dist: Any) -> bool:
+    return "Censored" in type(dist).__name__
 
 
-def _invalid(law: Any) -> Array:
-    """NaN where a parameter of the law, or of one inside it, is out of range, and otherwise 0."""
+def _invalid(dist: Any) -> Array:
+    """NaN where a parameter of `dist`, or of a part of it, is out of range, and otherwise 0."""
     total = jnp.zeros(())
-    for name, value in vars(law).items():
-        constraint = law.arg_constraints.get(name)
+    for name, value in vars(dist).items():
+        constraint = dist.arg_constraints.get(name)
         if type(constraint).__name__ == "_Simplex":
             fine = jnp.all(value >= 0, -1) & (jnp.abs(jnp.sum(value, -1) - 1) < _SIMPLEX_SLACK)
             total += jnp.where(fine, 0, jnp.nan)
@@ -80,7 +81,7 @@ def _invalid(law: Any) -> Array:
             total += jnp.where((value >= low) & (value <= high), 0, jnp.nan)
         for inner in value if isinstance(value, list | tuple) else [value]:
             if hasattr(inner, "arg_constraints"):
-                total += _sum_last(_invalid(inner), len(inner.batch_shape) - len(law.batch_shape))
+                total += _sum_last(_invalid(inner), len(inner.batch_shape) - len(dist.batch_shape))
     return total
 
 

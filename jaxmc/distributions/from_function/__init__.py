@@ -1,1 +1,1 @@
-"""Laws made from a user's log density, log pmf, CDF or quantile function."""
+"""Distributions made from a user's log density, log pmf, CDF or quantile function."""

@@ -10,10 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_support
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import implicit_root, nan_gradient_where, with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.atoms import just_below, step_motion
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.written_jumps import written_jumps
@@ -21,6 +19,8 @@ from jaxmc.numerics.floats import eps
 from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
 
 # Beyond this a function may overflow to NaN, and a CDF is then taken to have reached its limit.
 _HUGE = 1e15
@@ -128,36 +128,36 @@ class FromCdf(Univariate):
         return rare_jumps(*written_jumps(self, _slope)) if has_switches(self, kinks=True) else []
 
     def _still_quantile(self, level: TailProbability) -> Array:
-        law, level = stop_gradient((self, level.astype(self._float)))
+        dist, level = stop_gradient((self, level.astype(self._float)))
         # A rounded CDF may never come nearer to 1 than this.
         floor = jnp.where(level.upper & (self._above is None), eps(level.value) / 2, 0)
-        return law._solve(TailProbability(jnp.maximum(level.tail, floor), level.upper, "tail"))
+        return dist._solve(TailProbability(jnp.maximum(level.tail, floor), level.upper, "tail"))
 
     def _invert(self, level: TailProbability) -> Array:
         x = self._still_quantile(level)
         return with_derivatives(x, _moved_on_cdf, (self, x, level.astype(self._float)))
 
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
-        law, low, high = stop_gradient((self, x - radius, x + radius))
+        dist, low, high = stop_gradient((self, x - radius, x + radius))
         # An atom has nearly all the mass of so short a range, and so holds its median.
-        cdf, sf = (jnp.mean(p, axis=0) for p in law._tails(jnp.stack([just_below(low), high])))
-        median = law._still_quantile(TailProbability(jnp.minimum(cdf, sf), sf < cdf, "tail"))
+        cdf, sf = (jnp.mean(p, axis=0) for p in dist._tails(jnp.stack([just_below(low), high])))
+        median = dist._still_quantile(TailProbability(jnp.minimum(cdf, sf), sf < cdf, "tail"))
         median = jnp.clip(median, low, high).astype(x.dtype)
-        atom = law._step(median)[2]
+        atom = dist._step(median)[2]
         return jnp.where(atom, median, x), atom
 
     def _separated(self) -> Array:
-        law = stop_gradient(self)
+        dist = stop_gradient(self)
         levels = (jnp.arange(_CHECKS, dtype=self._float) + 0.5) / _CHECKS
-        x = law._still_quantile(TailProbability.from_uniform(levels))
-        gaps, atom = jnp.diff(x), law._step(x)[2][:-1]
-        slope = law._step(x[:-1] + gaps / 2)[1]
+        x = dist._still_quantile(TailProbability.from_uniform(levels))
+        gaps, atom = jnp.diff(x), dist._step(x)[2][:-1]
+        slope = dist._step(x[:-1] + gaps / 2)[1]
         valley = (slope * gaps * _CHECKS < 0.02) & ~atom
         return jnp.any((gaps > 0) & (valley | (slope == 0)))
 
 
-def _slope(law: FromCdf, x: Array) -> Array:
-    slope: Array = jax.jvp(law._below, (x,), (jnp.ones_like(x),))[1]
+def _slope(dist: FromCdf, x: Array) -> Array:
+    slope: Array = jax.jvp(dist._below, (x,), (jnp.ones_like(x),))[1]
     return slope
 
 
@@ -169,28 +169,28 @@ def _unless_its_atom_moves(params: tuple[Array, Traced, Array, Array]) -> Array:
 
 
 def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
-    law, x, level = params
-    _, slope, atom = stop_gradient(law)._step(x)
+    dist, x, level = params
+    _, slope, atom = stop_gradient(dist)._step(x)
     still = atom | ~(slope > 0)
     typical = x.ravel()[jnp.argmin(still)]
 
     def shortfall(params: tuple[FromCdf, TailProbability, Array], x: Array) -> Array:
-        law, level, still = params
-        cdf, sf = law._tails(x)
+        dist, level, still = params
+        cdf, sf = dist._tails(x)
         return jnp.where(still, x, jnp.where(level.upper, sf, cdf) - level.tail)
 
-    moved = implicit_root(jnp.where(still, typical, x), shortfall, (law, level, still))
-    moved = jnp.where(atom, x + step_motion(law._below, x)[0], moved)
-    return jnp.where(x == law.low, law.low, jnp.where(x == law.high, law.high, moved))
+    moved = implicit_root(jnp.where(still, typical, x), shortfall, (dist, level, still))
+    moved = jnp.where(atom, x + step_motion(dist._below, x)[0], moved)
+    return jnp.where(x == dist.low, dist.low, jnp.where(x == dist.high, dist.high, moved))
 
 
 @compiled()
-def _is_cdf(law: FromCdf) -> Array:
-    sizes = jnp.logspace(-15, 30, _CHECKS, dtype=law._float)
-    starts = [jnp.where(jnp.isfinite(bound), bound, 0) for bound in (law.low, law.high)]
+def _is_cdf(dist: FromCdf) -> Array:
+    sizes = jnp.logspace(-15, 30, _CHECKS, dtype=dist._float)
+    starts = [jnp.where(jnp.isfinite(bound), bound, 0) for bound in (dist.low, dist.high)]
     x = jnp.sort(jnp.concatenate([starts[0] + sizes, starts[1] - sizes, starts[1] + sizes]))
-    cdf, sf = law._tails(x)
+    cdf, sf = dist._tails(x)
     slack = 64 * eps(x)
     within = jnp.all((cdf > -slack) & (cdf < 1 + slack) & (jnp.abs(cdf + sf - 1) < 1e-3))
-    ends = (cdf[0] < 1e-3) | jnp.isfinite(law.low), cdf[-1] > 1 - 1e-3
-    return within & jnp.all(jnp.diff(cdf) > -slack) & ends[0] & ends[1] & (law.low < law.high)
+    ends = (cdf[0] < 1e-3) | jnp.isfinite(dist.low), cdf[-1] > 1 - 1e-3
+    return within & jnp.all(jnp.diff(cdf) > -slack) & ends[0] & ends[1] & (dist.low < dist.high)

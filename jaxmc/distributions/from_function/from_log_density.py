@@ -10,10 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_floats, as_support, eagerly, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.variates.sliced_inversion import WORTHWHILE, draw_by_slices
 from jaxmc.numerics.density.cell_quadrature import Quadrature
@@ -28,6 +26,8 @@ from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
 
 
 def from_log_density(
@@ -107,14 +107,14 @@ def with_inversion_gradient(x: Array, target: Traced, low: Array, high: Array) -
 
 def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
     target, marks, x = params
-    law = FromLogDensity(target, marks, None, default_capacity(0))
+    dist = FromLogDensity(target, marks, None, default_capacity(0))
     # A table that missed a mode or its tolerance, or lies in pieces, gives no gradient but NaN.
-    x = stop_gradient(law._inside(x))
-    missed = jnp.mean(jnp.minimum(*law._table.log_tails(x)) == -jnp.inf) > 1e-3
-    fault = law._own_fault | Fault.when(
-        missed | law._valley | (law._own_doubts != 0) & (law.u_error > 1e-3), Status.NO_MASS
+    x = stop_gradient(dist._inside(x))
+    missed = jnp.mean(jnp.minimum(*dist._table.log_tails(x)) == -jnp.inf) > 1e-3
+    fault = dist._own_fault | Fault.when(
+        missed | dist._valley | (dist._own_doubts != 0) & (dist.u_error > 1e-3), Status.NO_MASS
     )
-    return fault.nan_if_failed(law._quadrature.moved(x))
+    return fault.nan_if_failed(dist._quadrature.moved(x))
 
 
 @pytree
@@ -160,10 +160,10 @@ class FromLogDensity(Univariate):
             _own_doubts=doubts,
         )
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self._own_fault
 
-    def _lane_doubts(self) -> Array:
+    def _element_doubts(self) -> Array:
         return self._own_doubts
 
     def _separated(self) -> Array:

@@ -11,9 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_support
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import Traced, elementwise, scalar_spec, trace_scalar
 from jaxmc.distributions.discrete import Discrete
 from jaxmc.numerics.density.cells import MOST_CELLS
 from jaxmc.numerics.density.lattice import Runs, log_geometric_sum, log_masses, partition_integers
@@ -22,6 +20,8 @@ from jaxmc.numerics.logspace import finite_max, log_of_tails, log_sum
 from jaxmc.numerics.moments import CellRule
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
 
 _TOLERANCE, CELLS = 1e-5, 8192
 
@@ -143,10 +143,10 @@ class FromLogPmf(Discrete):
             _own_fault=fault,
         )
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self._own_fault
 
-    def _lane_doubts(self) -> Array:
+    def _element_doubts(self) -> Array:
         return doubt_if(self.u_error > _TOLERANCE, Doubt.TOLERANCE_MISSED)
 
     @property
@@ -202,8 +202,8 @@ class FromLogPmf(Discrete):
         return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
 
     def _invert(self, level: TailProbability) -> Array:
-        law, level = stop_gradient((self, level))
-        share, before, after = law._shares
+        dist, level = stop_gradient((self, level))
+        share, before, after = dist._shares
         rising = jnp.searchsorted(
             jax.lax.cummax(before + share), level.tail, method="scan_unrolled"
         )
@@ -212,8 +212,8 @@ class FromLogPmf(Discrete):
         beyond = jnp.where(level.upper, after[index], before[index])
         own = jnp.clip((level.tail - beyond) / share[index], 0, 1)
         # Invert the geometric series from the level's own end of the run.
-        width = law._runs.width[index]
-        slope = jnp.where(level.upper, -1, 1) * law._slopes[index]
+        width = dist._runs.width[index]
+        slope = jnp.where(level.upper, -1, 1) * dist._slopes[index]
         total = slope * width
         steep = jnp.where(
             total > 1,
@@ -224,7 +224,7 @@ class FromLogPmf(Discrete):
         offset = jnp.where(
             level.upper, width - 1 - jnp.floor(steps).astype(int), jnp.ceil(steps).astype(int) - 1
         )
-        return law._runs.first[index] + jnp.clip(offset, 0, jnp.maximum(width - 1, 0))
+        return dist._runs.first[index] + jnp.clip(offset, 0, jnp.maximum(width - 1, 0))
 
 
 def _leading_share(slope: Array, taken: Array, count: Array) -> Array:

@@ -9,17 +9,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import IGNORED, forbid_gradient, implicit_root, with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import (
-    Traced,
-    elementwise,
-    require_callable,
-    scalar_spec,
-    trace,
-    trace_scalar,
-)
 from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.written_jumps import written_jumps
@@ -28,13 +19,22 @@ from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import (
+    Traced,
+    elementwise,
+    require_callable,
+    scalar_spec,
+    trace,
+    trace_scalar,
+)
 
 
 def from_quantile(quantile: Callable[[Array], Any]) -> "FromQuantile":
     """The distribution of `quantile(U)` for a uniform U: the inverse transform.
 
     The CDF is found by bisection, and the density from the slope of `quantile`. If that
-    returns integers the law is discrete, and has no gradient. The upper tail ends where
+    returns integers the distribution is discrete, and has no gradient. The upper tail ends where
     floats below 1 do.
 
     Args:
@@ -163,10 +163,10 @@ class FromQuantile(Univariate):
         return jnp.where(atom, median, x), atom
 
 
-def _reciprocal_slope(law: "FromQuantile", x: Array) -> Array:
+def _reciprocal_slope(dist: "FromQuantile", x: Array) -> Array:
     with jax.named_scope(IGNORED):
-        u = law._tails(x)[0]
-    slope = jax.jvp(law._map, (u,), (jnp.ones_like(u),))[1]
+        u = dist._tails(x)[0]
+    slope = jax.jvp(dist._map, (u,), (jnp.ones_like(u),))[1]
     return jnp.where(slope > 0, 1 / slope, 0)
 
 

@@ -1,1 +1,1 @@
-"""Generators: the algorithms that turn random bits into the draws of a law."""
+"""Generators: the algorithms that turn random bits into the draws of a distribution."""

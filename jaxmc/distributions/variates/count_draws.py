@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import log
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log
 
 # Hörmann's hats hold from this mean on.
 LARGE_MEAN = 10
@@ -96,24 +96,24 @@ def draws(
     return fill(compute, shape, dtype)
 
 
-def _candidate(stream: Stream, law: Counts, hat: Hat, position: Array, tries: Array) -> Array:
+def _candidate(stream: Stream, dist: Counts, hat: Hat, position: Array, tries: Array) -> Array:
     """A count, or -1 if it is refused."""
     dtype = hat.a.dtype
     level = TailProbability.from_bits(*stream.stored_bits(position, 2 * tries), dtype)
     high, low = stream.stored_bits(position, 2 * tries + 1)
     t = level.tail
     offset = (2 * hat.a / t + hat.b) * jnp.where(level.upper, 0.5 - t, t - 0.5)
-    offset += law.mean.part + hat.shift
-    # In a wide law few floats fall on each count, and not equally many. So the proposal
+    offset += dist.mean.part + hat.shift
+    # In a wide distribution few floats fall on each count, and not equally many. So the proposal
     # picks a cell of sd / 256 counts, spare bits pick one of them, and the hat is raised to suit.
     width = jnp.maximum(jnp.floor(hat.b * (eps(t) * 2**15 / 2.53)), 1)
     log_bound = hat.log_bound + jnp.where(width > 1, 0.02, 0)
     within = (low & 0xFFFFFF) % width.astype(jnp.uint32)
-    k = law.mean.whole + jnp.floor(offset / width).astype(int) * width.astype(int)
+    k = dist.mean.whole + jnp.floor(offset / width).astype(int) * width.astype(int)
     k += within.astype(int)
     possible = (jnp.abs(offset) < 16 * hat.b) & (k >= 0)  # 40 sd; the rest may have overflowed.
     height = log(fraction(high, low, dtype) * t / (hat.a / t + hat.b * t)) + log_bound
-    return jnp.where(possible & (height <= law.log_mass(jnp.maximum(k, 0))), k, -1)
+    return jnp.where(possible & (height <= dist.log_mass(jnp.maximum(k, 0))), k, -1)
 
 
 class _Walker(NamedTuple):
@@ -124,18 +124,18 @@ class _Walker(NamedTuple):
     total: Array
 
 
-def _walk(law: Counts, level: TailProbability) -> Array:
+def _walk(dist: Counts, level: TailProbability) -> Array:
     """Inversion by summing masses from both ends, since 1 - cdf would lose the upper tail."""
-    first = jnp.exp(law.log_mass_at_zero())
+    first = jnp.exp(dist.log_mass_at_zero())
 
     def up(walker: _Walker) -> _Walker:
-        mass = walker.mass * law.ratio(walker.k)
+        mass = walker.mass * dist.ratio(walker.k)
         moves = mass > _NEGLIGIBLE
         k, mass = jnp.where(moves, walker.k + 1, walker.k), jnp.where(moves, mass, walker.mass)
         return _Walker(k, mass, walker.total + mass)
 
     def down(walker: _Walker) -> _Walker:
-        mass = jnp.where(walker.k > 0, walker.mass / law.ratio(walker.k - 1), 0)
+        mass = jnp.where(walker.k > 0, walker.mass / dist.ratio(walker.k - 1), 0)
         return _Walker(walker.k - 1, mass, walker.total + mass)
 
     bottom = _Walker(jnp.zeros_like(first), first, first)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.backend.cpu_fusion import fusion_barrier
-from jaxmc.backend.elementary import log, log1p, polynomial
-from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.distributions.variates.retries import entries, fill, until_accepted
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import by_precision
 from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.tracing.elementary import log, log1p, polynomial
 
 
 class Variate(NamedTuple):

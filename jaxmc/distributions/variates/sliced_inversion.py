@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.backend.words import high_product
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.points.words import high_product
 
 # Below this many draws, fitting the slices costs more than it saves.
 WORTHWHILE = 2**16

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.backend.cpu_fusion import count_at_most, map_in_cache
-from jaxmc.backend.lane_loops import lazy_cond
 from jaxmc.backend.sorting import ascending
-from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design, Independent, satterthwaite
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special import normal
+from jaxmc.tracing.driver import padded_size, stage
 
 # Each half of a chain needs three draws for an autocorrelation.
 SHORTEST_CHAIN = 6

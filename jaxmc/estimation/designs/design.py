@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import padded_size
+from jaxmc.backend.words import power_of_two_in
 from jaxmc.core.pytree import pytree, static
 from jaxmc.numerics.quadrature_error import coarsening_error
-from jaxmc.points.words import power_of_two_in
+from jaxmc.tracing.driver import padded_size
 
 # A chance of up to 3 / n can leave no trace in n draws; that is twice this over n.
 UNSEEN = 1.5

@@ -48,26 +48,26 @@ def named_leaves(tree: PyTree) -> list[tuple[str, Any]]:
     return [(name(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
 
 
-def entry_name(stem: str, index: tuple[Any, ...], lane_axes: int = 0) -> str:
+def entry_name(stem: str, index: tuple[Any, ...], batch_axes: int = 0) -> str:
     """For example `beta[2]`, or `lane 0: beta[2]`."""
-    lane, own = (", ".join(map(str, part)) for part in (index[:lane_axes], index[lane_axes:]))
+    lane, own = (", ".join(map(str, part)) for part in (index[:batch_axes], index[batch_axes:]))
     return (f"lane {lane}: " if lane else "") + stem + (f"[{own}]" if own else "")
 
 
-def entry_names(tree: PyTree, lane_axes: int = 0) -> list[str]:
+def entry_names(tree: PyTree, batch_axes: int = 0) -> list[str]:
     """A name for every number in a pytree, in the order of `flat`."""
     return [
-        entry_name(stem, index, lane_axes)
+        entry_name(stem, index, batch_axes)
         for stem, leaf in named_leaves(tree)
         for index in np.ndindex(np.shape(leaf))
     ]
 
 
-def name_at(tree: PyTree, place: int, lane_axes: int = 0) -> str:
+def name_at(tree: PyTree, place: int, batch_axes: int = 0) -> str:
     """One of `entry_names`, without making the others."""
     for stem, leaf in named_leaves(tree):
         if place < (size := math.prod(np.shape(leaf))):
-            return entry_name(stem, np.unravel_index(place, np.shape(leaf)), lane_axes)
+            return entry_name(stem, np.unravel_index(place, np.shape(leaf)), batch_axes)
         place -= size
     raise IndexError("There are not so many entries.")
 

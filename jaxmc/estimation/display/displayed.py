@@ -35,17 +35,17 @@ class Displayed(Result):
 
     def _caption(self) -> str:
         """What stands above the table."""
-        return ", ".join(filter(None, [self._lanes(), *self._facts()]))
+        return ", ".join(filter(None, [self._vmap_shape(), *self._facts()]))
 
     def _note(self) -> str:
         """What stands below it."""
         return verdict(self)
 
     def _text(self) -> str:
-        parts = [self._lanes(), *self._facts(), verdict(self)]
+        parts = [self._vmap_shape(), *self._facts(), verdict(self)]
         return f"{type(self).__name__}({', '.join(filter(None, parts))})"
 
-    def _lanes(self) -> str:
+    def _vmap_shape(self) -> str:
         shape = self.status.shape
         return f"{' x '.join(f'{size:,}' for size in shape)} lanes" if shape else ""
 
@@ -79,13 +79,13 @@ def abridged(
 
 
 def entry_table(
-    columns: Mapping[str, PyTree], cells: Callable[..., Sequence[str]], lane_axes: int
+    columns: Mapping[str, PyTree], cells: Callable[..., Sequence[str]], batch_axes: int
 ) -> Rows:
     """A row for each number of pytrees of one shape, which `cells` turns into text."""
     tree, numbers = next(iter(columns.values())), [flat(x) for x in columns.values()]
 
     def row(place: int) -> list[str]:
-        return [name_at(tree, place, lane_axes), *cells(*(float(x[place]) for x in numbers))]
+        return [name_at(tree, place, batch_axes), *cells(*(float(x[place]) for x in numbers))]
 
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(tree))
     return abridged(list(columns), count, row, _MOST_ENTRIES)

@@ -9,19 +9,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree, as_columns, flatten, has_floats, is_float, take
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, may_jump, paths
-from jaxmc.estimation.probes.piles import pile_fault, probe_count
+from jaxmc.estimation.probes.piles import probe_count, rounding_fault
 from jaxmc.estimation.probes.verdict import scattered_rows, with_verdict
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.status import Fault
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 
 def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
@@ -30,18 +30,22 @@ def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
     if even and (may_jump(f) or not all(map(is_float, jax.tree.leaves(sample._spec)))):
         mcse = _with_jumps(estimate.mcse, sample._values, forgiving(f))
         estimate = dataclasses.replace(estimate, mcse=mcse)
-    law = sample._score_source and sample._score_source.law
-    source = law if isinstance(law, Distribution) else getattr(law, "proposal", None)
+    distribution = sample._score_source and sample._score_source.dist
+    source = (
+        distribution
+        if isinstance(distribution, Distribution)
+        else getattr(distribution, "proposal", None)
+    )
     if not has_floats(sample._spec) or (isinstance(source, Distribution) and _is_whole(source)):
         return estimate
-    return with_verdict(estimate, sample_pile_fault(sample, f, estimate.mcse))
+    return with_verdict(estimate, sample_rounding_fault(sample, f, estimate.mcse))
 
 
 def _is_whole(dist: Distribution) -> bool:
     return not dist._is_bounded and not dist._parts
 
 
-def sample_pile_fault(sample: Draws, f: Traced, mcse: PyTree) -> Fault:
+def sample_rounding_fault(sample: Draws, f: Traced, mcse: PyTree) -> Fault:
     """The failure if piles among the draws bias the average of `f` beyond that error."""
     rows = scattered_rows(sample._size, probe_count(sample._size, sample._spec))
     inputs = stop_gradient((sample._values, sample.log_weights, f, mcse))
@@ -59,7 +63,7 @@ def _pile_fault(
     # `f` need not even return at a draw of no weight.
     draws = take(values, jnp.where(weights > 0, rows, rows[jnp.argmax(weights)]))
     errors = as_columns(take(mcse, None), dtype)[0][0]
-    return pile_fault(functools.partial(evaluate, f, dtype=dtype), draws, weights, errors)
+    return rounding_fault(functools.partial(evaluate, f, dtype=dtype), draws, weights, errors)
 
 
 @compiled()

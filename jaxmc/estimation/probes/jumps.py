@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.programs import BLACK_BOX
-from jaxmc.core.tracing import Traced
+from jaxmc.tracing.functions import Traced
+from jaxmc.tracing.programs import BLACK_BOX
 
 STEPS = 256
 _SWITCHES = "lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"

@@ -17,10 +17,10 @@ from jax import Array
 
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.pytree import PyTree, as_columns, flatten, is_float, select, take
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, doubt_if
+from jaxmc.tracing.functions import Traced
 
 # The rounds of scouting and the range of their steps, then the steps of each round of climbing.
 _SCOUTING, _LEAST_FACTOR, _MOST_FACTOR, _CLIMBS = 3, 0.7, 48.0, (3.0, 1.0, 0.0)

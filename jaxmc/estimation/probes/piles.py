@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.pytree import PyTree, flatten, is_float, take
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS
 from jaxmc.numerics.floats import eps
@@ -40,7 +40,7 @@ class _Piles(NamedTuple):
     depths: Array
 
 
-def pile_fault(
+def rounding_fault(
     terms: Callable[[PyTree], Array], draws: PyTree, weights: Array, mcse: Array
 ) -> Fault:
     """The failure if piles among some draws bias an average. Takes no input with a gradient.

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxmc.core.driver import compiled
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.status import Fault, is_concrete
+from jaxmc.tracing.driver import compiled
 
 R = TypeVar("R", bound=Draws | Estimate)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import stage
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.numerics.pareto import MIN_TAIL, Count, fit_tail
 from jaxmc.status import Doubt, doubt_if
+from jaxmc.tracing.driver import stage
 
 _CROWD = 10
 _SHORT_RUN = 1000

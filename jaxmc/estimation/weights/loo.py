@@ -8,7 +8,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_floats
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
@@ -20,6 +19,7 @@ from jaxmc.numerics.logspace import log_sum, normalize
 from jaxmc.numerics.special import normal
 from jaxmc.status import Doubt, Fault, Status, doubt_if, on_host
 from jaxmc.status.detection import weights_fault
+from jaxmc.tracing.driver import compiled
 
 _NORMAL_SCORES = 1000
 _NAMED_OBSERVATIONS = 8

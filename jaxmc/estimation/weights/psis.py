@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import map_in_turn
+from jaxmc.backend.cpu_fusion import map_sequentially
 from jaxmc.backend.top_k import top_k_by_shortlist, top_k_indices
 from jaxmc.core.arguments import as_floats, eagerly, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import pytree
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import count_text, range_text
@@ -29,6 +28,7 @@ from jaxmc.numerics.pareto import (
 )
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 from jaxmc.status.detection import weights_fault
+from jaxmc.tracing.driver import compiled
 
 # Fewer effective draws than this are a doubt, whatever the tail looks like.
 _TINY_ESS = 5
@@ -71,7 +71,7 @@ def psis(log_ratios: Any, *, r_eff: Any = 1.0, throw: bool = True) -> SmoothedWe
     """Stabilises importance weights by smoothing their tail, and says how heavy it is.
 
     Of S ratios, the largest M = ceil(min(S / 5, 3 sqrt(S / r_eff))) are replaced by the
-    quantiles of a generalised Pareto law fitted to them, capped at the largest raw ratio.
+    quantiles of a generalised Pareto distribution fitted to them, capped at the largest raw ratio.
     The results are those of R's loo wherever that finds a finite k, except that a zero
     weight always stays zero. Gradients are those of the smoothing itself, fit included.
 
@@ -153,7 +153,7 @@ def smooth_columns(
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
     select = top_k_by_shortlist if len(rows) >= _MANY_COLUMNS else top_k_indices
-    columns = map_in_turn(lambda x: _smooth_column(x[0], x[1], x[2], capacity, select), inputs)
+    columns = map_sequentially(lambda x: _smooth_column(x[0], x[1], x[2], capacity, select), inputs)
     return SmoothedWeights(
         columns.log_weights.T.reshape(log_ratios.shape),
         columns.pareto_k.reshape(shape),

@@ -14,7 +14,6 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.backend.top_k import top_k_indices
 from jaxmc.core.arguments import as_count, as_floats, as_key, one_of
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import derivative_term, forbid_gradient
 from jaxmc.distributions.base import BARE_DRAWS
 from jaxmc.distributions.variates.index_draws import MAX_ENTRIES, build_table
@@ -24,6 +23,7 @@ from jaxmc.numerics.uint64 import UInt64Pair, apportion
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status, is_concrete
 from jaxmc.status.detection import weights_fault
+from jaxmc.tracing.driver import compiled
 
 METHODS = ("multinomial", "systematic", "stratified", "residual", "without_replacement")
 

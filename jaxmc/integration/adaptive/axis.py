@@ -1,4 +1,4 @@
-"""The learnt law of one coordinate: cells between nodes, and a cap at each end.
+"""The learnt distribution of one coordinate: cells between nodes, and a cap at each end.
 
 Within a cell the inverse root of the density is linear. So the density is continuous, which Sobol
 points need; it can fall by any factor; and both it and its quantile take one division.
@@ -20,7 +20,7 @@ _STEEPEST = 14.0
 
 
 class Axis(NamedTuple):
-    """Laws of one coordinate each, on any leading axes.
+    """Distributions of one coordinate each, on any leading axes.
 
     Attributes:
         nodes: Ascending; they may repeat.
@@ -56,7 +56,7 @@ class Axis(NamedTuple):
         return Axis(nodes, below, jnp.exp(falls), shut)
 
     def quantile(self, u: Array, row: Array | int = 0) -> Array:
-        """At each level, for the law in that `row` of the flattened leading axes."""
+        """At each level, for the distribution in that `row` of the flattened leading axes."""
         nodes, below, ratios, shut = map(jnp.ravel, self)
         u = jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
         at = self._cell(below, u, row)

@@ -106,8 +106,8 @@ class Components(NamedTuple):
         grown = Components(_put(rows, self.used, one), self.used + 1, reach, unsure, fault)
         return select(new, grown, self), new
 
-    def law(self, pilot: Pilot) -> LearntProposal:
-        """With a guard: the uniform law if the box is finite, and else the first ellipse."""
+    def dist(self, pilot: Pilot) -> LearntProposal:
+        """With a guard: the uniform distribution if the box is finite, and else the first ellipse."""
         rows = self.rows
         roundness = jnp.where(rows.roundness < _LEAST_ROUND, 0, rows.roundness)
         masses = jnp.tile(jnp.exp(normalize(rows.log_mass)[0]), 2) * jnp.append(
@@ -126,24 +126,24 @@ class Components(NamedTuple):
     def refitted(
         self,
         pilot: Pilot,
-        law: LearntProposal,
+        dist: LearntProposal,
         x: Array,
-        log_law: Array,
+        log_dist: Array,
         weights: Array,
         poor: Array,
     ) -> "Components":
-        """A step of EM from weighted draws of `law`. If that was `poor`, every ellipse is tried."""
+        """A step of EM from weighted draws of `distribution`. If that was `poor`, every ellipse is tried."""
 
         def update(place: Array, rows: Component) -> Component:
             one = take(rows, place)
             parts = (
                 jax.vmap(f, (0, None, None))(x, None, place)
-                for f in (law._log_product, law._log_ellipse)
+                for f in (dist._log_product, dist._log_ellipse)
             )
-            square, round_ = (jnp.nan_to_num(jnp.exp(part - log_law), posinf=0) for part in parts)
+            square, round_ = (jnp.nan_to_num(jnp.exp(part - log_dist), posinf=0) for part in parts)
             mass = jnp.sum(weights * (square + round_))
             owned = weights * (square + round_) / jnp.maximum(mass, 1e-30)
-            tables = pilot.spans, x.T, take(law._axes, place), one.heights, one.live, self.reach
+            tables = pilot.spans, x.T, take(dist._axes, place), one.heights, one.live, self.reach
             wanted, drawn = (y / jnp.maximum(jnp.sum(y), 1e-30) for y in (weights * square, square))
             roundness = jnp.clip(jnp.sum(weights * round_) / jnp.maximum(mass, 1e-30), 0, 0.95)
             one = one._replace(

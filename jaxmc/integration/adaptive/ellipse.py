@@ -1,4 +1,4 @@
-"""Student's law with two degrees of freedom, for peaks that are tilted or have heavy tails."""
+"""Student's distribution with two degrees of freedom, for peaks that are tilted or have heavy tails."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.elementary import log1p
 from jaxmc.core.pytree import select
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.samplers.importance.student_mixture import log_height
+from jaxmc.tracing.elementary import log1p
 
 _DF = 2
 
 
 class Ellipse(NamedTuple):
-    """One law, or one a row: `mean + root @ t`, with a lower triangular root."""
+    """One distribution, or one a row: `mean + root @ t`, with a lower triangular root."""
 
     mean: Array
     root: Array

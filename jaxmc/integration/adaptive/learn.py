@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lanes_in_groups, lazy_cond
+from jaxmc.backend.batched_loops import batch_in_groups, lazy_cond
+from jaxmc.backend.words import power_of_two_in
 from jaxmc.core.arguments import eagerly, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import as_columns, take
-from jaxmc.core.tracing import Traced
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.integration.adaptive.line import learn_line, rounds_for
@@ -24,8 +23,9 @@ from jaxmc.integration.adaptive.scales import PROBES, Ends, Range
 from jaxmc.integration.adaptive.space import learn_space
 from jaxmc.integration.adaptive.trials import trial_size
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.points.words import power_of_two_in
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 # With fewer points than this for each coordinate, a pilot would take too many of them.
 _LEAST_POINTS, _MOST_DIMENSIONS = 1024, 64
@@ -62,10 +62,10 @@ def _learn(key: Array, pilot: Pilot, wanted: Any, size: int) -> tuple[Learnt, Ar
     pilot, stream = stop_gradient(pilot), Stream.from_key(key)
     wanted = wanted & ~jnp.any(pilot.spans.is_coarse) | ~pilot.finite
     if pilot.low.size == 1:
-        learnt = lanes_in_groups(functools.partial(learn_line, room=size), pilot, wanted)
+        learnt = batch_in_groups(functools.partial(learn_line, room=size), pilot, wanted)
     else:
         inputs = stream.fork(Fork.ADAPTATION), pilot, wanted
-        learnt = lanes_in_groups(functools.partial(learn_space, size=size), *inputs, group=1)
+        learnt = batch_in_groups(functools.partial(learn_space, size=size), *inputs, group=1)
     return learnt, stream.fork(Fork.FINAL_DRAWS).key()
 
 

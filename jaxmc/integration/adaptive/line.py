@@ -1,4 +1,4 @@
-"""Learns the law of the points for an integral of one variable.
+"""Learns the distribution of the points for an integral of one variable.
 
 A first look covers every scale. Rounds of further nodes go to the mass and to any peak that is
 not resolved, and no node is dropped.
@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take, tree_map
 from jaxmc.estimation.designs.design import UNSEEN
@@ -21,6 +20,7 @@ from jaxmc.integration.adaptive.scales import PROBES
 from jaxmc.integration.adaptive.section import Section
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.driver import stage
 
 # In rounds: the first look, at least so long on an infinite range; and all that follows.
 _LOOK, _LEAST_LOOK, _LATER, _LEAST_LATER = 32, 16, 14, 6
@@ -95,7 +95,7 @@ def learn_line(pilot: Pilot, wanted: Array, room: int) -> Learnt:
 def _judged(
     pilot: Pilot, section: Section, sizes: Array, signs: Array, spent: Array
 ) -> tuple[Learnt, Array]:
-    """The better of the section's law and the even one, and whether that is the section's."""
+    """The better of the section's distribution and the even one, and whether that is the section's."""
     span, nodes = take(pilot.spans, 0), section.nodes
     heights, finest = section.defended(span), 8 / pilot.n.astype(nodes.dtype)
     axis = Axis.of(nodes, heights, section.live, section.ends.reach)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.backend.words import power_of_two_in
 from jaxmc.core.pytree import as_columns, pytree, static
-from jaxmc.core.tracing import Traced
 from jaxmc.integration.adaptive.proposal import LearntProposal
 from jaxmc.integration.adaptive.scales import Range
 from jaxmc.numerics.logspace import log_sum, safe_log
-from jaxmc.points.words import power_of_two_in
+from jaxmc.tracing.functions import Traced
 
 # The points of one round along a coordinate.
 ROUND = 128

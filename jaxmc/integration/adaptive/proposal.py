@@ -1,4 +1,4 @@
-"""The law of an integral's points: a mixture of products, ellipses and the uniform law."""
+"""The distribution of an integral's points: a mixture of products, ellipses and the uniform distribution."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import pytree, take
 from jaxmc.distributions.base import BoundaryTerm, Distribution
@@ -23,6 +22,7 @@ from jaxmc.numerics.logspace import safe_log
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Fault
+from jaxmc.tracing.elementary import log
 
 
 @pytree
@@ -32,7 +32,8 @@ class LearntProposal(Distribution):
     Attributes:
         low: The corner of the box. An ellipse reaches beyond it.
         high: The other corner.
-        shares: Of the products, then of as many ellipses if there are any, then of the uniform law.
+        shares: Of the products, then of as many ellipses if there are any, then of the uniform
+            distribution.
     """
 
     low: Array
@@ -86,12 +87,12 @@ class LearntProposal(Distribution):
             jnp.int32, (*place.shape, self.low.size), place.ndim
         )
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self._own_fault
 
     def _smooth(self, stream: Stream) -> Distribution:
-        law = stop_gradient(self)
-        return SmoothProposal(law.low, law.high, law._draw(stream, (256,)), law.shares[-1] == 1)
+        dist = stop_gradient(self)
+        return SmoothProposal(dist.low, dist.high, dist._draw(stream, (256,)), dist.shares[-1] == 1)
 
     def _from_level(self, level: TailProbability) -> Array:
         return self._from_levels(level)
@@ -107,8 +108,8 @@ class LearntProposal(Distribution):
 
     def _even(self, level: TailProbability) -> Array:
         low, high = stop_gradient((self.low.ravel(), self.high.ravel()))
-        law = Uniform(jnp.where(self._finite, low, 0), jnp.where(self._finite, high, 1))
-        return law._from_levels(level)
+        dist = Uniform(jnp.where(self._finite, low, 0), jnp.where(self._finite, high, 1))
+        return dist._from_levels(level)
 
     def _learnt(self, level: TailProbability) -> Array:
         ellipses, places = self._ellipses, self._places
@@ -155,22 +156,22 @@ class LearntProposal(Distribution):
 
     def _log_marginal(self, x: Array, dropped: Array | None) -> Array:
         """The log density of a vector, or of all its coordinates but one."""
-        law, x = stop_gradient((self, x.astype(self._float)))
-        low, high = law.low.ravel(), law.high.ravel()
-        widths = jnp.log(jnp.where(law._finite, high / 2 - low / 2, 1)) + math.log(2)
-        even = safe_log(law.shares[-1]) - jnp.sum(law._kept(widths, dropped))
+        dist, x = stop_gradient((self, x.astype(self._float)))
+        low, high = dist.low.ravel(), dist.high.ravel()
+        widths = jnp.log(jnp.where(dist._finite, high / 2 - low / 2, 1)) + math.log(2)
+        even = safe_log(dist.shares[-1]) - jnp.sum(dist._kept(widths, dropped))
 
         def added(used: Array, part: Callable[..., Array], total: Array) -> Array:
             return over_flagged(used, lambda i, y: jnp.logaddexp(y, part(x, dropped, i)), total)
 
         def mixed(total: Array) -> Array:
-            if law._ellipses is None:
-                return law._log_product(x, dropped, jnp.int32(0))
-            used, places, inside = law.shares > 0, law._places, jnp.all((x >= low) & (x <= high))
-            total = jnp.where(inside, added(used[:places], law._log_product, total), -jnp.inf)
-            return added(used[places:-1], law._log_ellipse, total)
+            if dist._ellipses is None:
+                return dist._log_product(x, dropped, jnp.int32(0))
+            used, places, inside = dist.shares > 0, dist._places, jnp.all((x >= low) & (x <= high))
+            total = jnp.where(inside, added(used[:places], dist._log_product, total), -jnp.inf)
+            return added(used[places:-1], dist._log_ellipse, total)
 
-        return lazy_cond(law.shares[-1] < 1, mixed, even)
+        return lazy_cond(dist.shares[-1] < 1, mixed, even)
 
 
 @pytree

@@ -106,9 +106,9 @@ class Section(NamedTuple):
 
     def top_and_width(self) -> tuple[Array, Array]:
         """The highest node amid its mass, which is clear of poles and zeros; and about an sd."""
-        law = Axis.of(self.nodes, self.heights, self.live, self.ends.reach)
-        amid = (_beside(law.below, -1) > 0.25) & (_beside(law.below, 1) < 0.75)
-        low, high = law.quantile(jnp.array([0.16, 0.84], self.nodes.dtype))
+        dist = Axis.of(self.nodes, self.heights, self.live, self.ends.reach)
+        amid = (_beside(dist.below, -1) > 0.25) & (_beside(dist.below, 1) < 0.75)
+        low, high = dist.quantile(jnp.array([0.16, 0.84], self.nodes.dtype))
         width = jnp.fmax(high - low, jnp.finfo(low.dtype).tiny ** 0.4) / 2
         return self.nodes[jnp.argmax(jnp.where(amid, self.logs, -jnp.inf))], width
 
@@ -132,9 +132,9 @@ class Section(NamedTuple):
         parts = jnp.stack([jnp.exp(masses), real & (peaks[:-1] | peaks[1:]), real])
         parts /= jnp.maximum(jnp.sum(parts, axis=1, keepdims=True), 1e-30)
         cells = parts[0] + parts[1] + 2 * keeping * parts[2]
-        law = Axis.with_masses(self.nodes, heights, jnp.pad(cells, 1))
+        dist = Axis.with_masses(self.nodes, heights, jnp.pad(cells, 1))
         offset = (0.618 * (number + 1) % 1).astype(heights.dtype)
-        return law.quantile((jnp.arange(count, dtype=heights.dtype) + offset) / count)
+        return dist.quantile((jnp.arange(count, dtype=heights.dtype) + offset) / count)
 
 
 def defended(

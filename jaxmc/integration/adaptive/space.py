@@ -1,4 +1,4 @@
-"""Learns the law of the points for an integral of several variables.
+"""Learns the distribution of the points for an integral of several variables.
 
 Each peak that a first look shows gets a component. Trials of the mixture then refit the
 components, and may show further peaks. The last trial decides between it and even points.
@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import stage
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import blank, select
 from jaxmc.integration.adaptive.components import PLACES, Components
@@ -26,11 +25,12 @@ from jaxmc.integration.adaptive.peaks import (
 )
 from jaxmc.integration.adaptive.pilot import Learnt, Pilot
 from jaxmc.integration.adaptive.proposal import LearntProposal
-from jaxmc.integration.adaptive.trials import Trial, first_look, try_law
+from jaxmc.integration.adaptive.trials import Trial, first_look, try_dist
 from jaxmc.numerics.logspace import log_sum, normalize
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.fitting import tempered
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.driver import stage
 
 _TRIALS, _MISSES, _MOST_SEEKS = 10, 2, 64
 # With this ESS a draw, even points or a mixture are left as they are.
@@ -47,7 +47,7 @@ _LEAST_ROUNDS = 5
 
 class _State(NamedTuple):
     mixture: Components
-    law: LearntProposal
+    dist: LearntProposal
     pool: Pool
     # Where the next climb starts, unless its log size is -inf.
     start: Pool
@@ -61,8 +61,8 @@ class _State(NamedTuple):
 @stage("size")
 def learn_space(stream: Stream, pilot: Pilot, wanted: Array, size: int) -> Learnt:
     """With trials of that size. If it is not `wanted`, the points stay even."""
-    law = blank(jax.eval_shape(Components.none(pilot).law, pilot))
-    even = law._replaced(low=pilot.low, high=pilot.high, shares=law.shares.at[-1].set(1))
+    dist = blank(jax.eval_shape(Components.none(pilot).dist, pilot))
+    even = dist._replaced(low=pilot.low, high=pilot.high, shares=dist.shares.at[-1].set(1))
     return lazy_cond(wanted, lambda x: _learnt(stream, pilot, x, size), Learnt.at_no_cost(even))
 
 
@@ -83,13 +83,13 @@ def _learnt(stream: Stream, pilot: Pilot, even: Learnt, size: int) -> Learnt:
         end = _fit(stream, pilot, first, allowed, size, efficiency < _FAIR)
         diverges = end.mixture.fault.status == Status.NOT_INTEGRABLE
         kept = needed | diverges | _beats(end.trial, plain) & end.mixture.fault.ok
-        learnt = even._replace(proposal=end.law, unsure=end.mixture.unsure)
+        learnt = even._replace(proposal=end.dist, unsure=end.mixture.unsure)
         return select(kept, learnt, even)._replace(spent=end.spent)
 
     seen = best.logs > -jnp.inf
-    law = even.proposal._replaced(_own_fault=Fault.when(~seen & ~pilot.finite, Status.NO_MASS))
+    dist = even.proposal._replaced(_own_fault=Fault.when(~seen & ~pilot.finite, Status.NO_MASS))
     going = seen & (allowed >= least) & (efficiency < _GOOD)
-    return lazy_cond(going, fitted, even._replace(proposal=law, spent=spent))
+    return lazy_cond(going, fitted, even._replace(proposal=dist, spent=spent))
 
 
 def _beats(trial: Trial, plain: Trial) -> Array:
@@ -137,14 +137,14 @@ def _fit(
         return iterate(block, state, lambda state: state.start.logs == -jnp.inf, cap=most)[0]
 
     def test(state: _State) -> _State:
-        own, law, old = stream.fork(3 + state.trials), state.law, state.trial.efficiency
-        trial, pool, log_law, log_ratios = try_law(own, pilot, law, size)
+        own, dist, old = stream.fork(3 + state.trials), state.dist, state.trial.efficiency
+        trial, pool, log_dist, log_ratios = try_dist(own, pilot, dist, size)
         good, poor = trial.efficiency > _GOOD, (state.trials == 0) & (trial.efficiency < _FAIR)
         stalled = (state.trials > 0) & (trial.efficiency < 1.1 * old)
 
         def refitted(mixture: Components) -> Components:
             weights = tempered(log_ratios, size / 16)
-            return mixture.refitted(pilot, law, pool.x, log_law, weights, poor)
+            return mixture.refitted(pilot, dist, pool.x, log_dist, weights, poor)
 
         state = state._replace(trial=trial, trials=state.trials + 1, spent=state.spent + size)
         dominant = jnp.max(normalize(log_ratios)[0]) > math.log(_DOMINANT)
@@ -157,6 +157,6 @@ def _fit(
 
     def turn(state: _State, _: Array) -> _State:
         state = jax.lax.cond(state.start.logs > -jnp.inf, grow, test, state)
-        return state._replace(law=state.mixture.law(pilot))
+        return state._replace(dist=state.mixture.dist(pilot))
 
     return iterate(turn, first, lambda state: ~state.done, cap=_TRIALS + PLACES + _MISSES)[0]

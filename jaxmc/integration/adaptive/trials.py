@@ -1,4 +1,4 @@
-"""Small runs that show how well a law of points suits an integrand."""
+"""Small runs that show how well a distribution of points suits an integrand."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take, tree_map
 from jaxmc.distributions.base import Distribution
@@ -27,7 +27,7 @@ _LEAST_SCATTERS, _MOST_SCATTERS, _BLIND_SCATTERS = 2, 32, 512
 
 
 class Trial(NamedTuple):
-    """What some Sobol sets of a law say.
+    """What some Sobol sets of a distribution say.
 
     Attributes:
         log_mass: For each output, the log of the integral of its size.
@@ -41,11 +41,11 @@ class Trial(NamedTuple):
 
 
 class Tried(NamedTuple):
-    """A trial with its points, and at each the law's log density and the log weight."""
+    """A trial with its points, and at each the distribution's log density and the log weight."""
 
     trial: Trial
     pool: Pool
-    log_law: Array
+    log_dist: Array
     log_ratios: Array
 
 
@@ -54,19 +54,19 @@ def trial_size(n: int) -> int:
     return POOL * (1 if n < 2**16 else 4 if n < 2**20 else 32)
 
 
-def try_law(stream: Stream, pilot: Pilot, law: Distribution, size: int) -> Tried:
+def try_dist(stream: Stream, pilot: Pilot, dist: Distribution, size: int) -> Tried:
     """On that many points."""
     each, (low, high) = size // _SETS, take(pilot.spans, None)
 
     def levels(index: Array) -> TailProbability:
         own, start = stream.fork(index), jnp.uint32(0)
-        return replicate_levels("sobol", own, start, each, each, law._dim, low.dtype)
+        return replicate_levels("sobol", own, start, each, each, dist._dim, low.dtype)
 
-    x = law._from_levels(jax.vmap(levels)(jnp.arange(_SETS))).reshape(size, *pilot.low.shape)
-    log_law, x = jax.vmap(law._log_density)(x), x.reshape(size, -1)
+    x = dist._from_levels(jax.vmap(levels)(jnp.arange(_SETS))).reshape(size, *pilot.low.shape)
+    log_dist, x = jax.vmap(dist._log_density)(x), x.reshape(size, -1)
     sizes, signs = pilot.evaluate(clip_inside(x, low, high))
     sizes = jnp.where(jnp.all((x >= low) & (x <= high), axis=1, keepdims=True), sizes, -jnp.inf)
-    logs = sizes - log_law[:, None]
+    logs = sizes - log_dist[:, None]
     logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
     top = finite_max(logs, 0)
     terms = jnp.exp(logs - top)
@@ -75,14 +75,14 @@ def try_law(stream: Stream, pilot: Pilot, law: Distribution, size: int) -> Tried
     means = jnp.mean((jnp.nan_to_num(signs) * shares).reshape(_SETS, each, -1), axis=1)
     variance, log_ratios = jnp.var(means, axis=0, ddof=1) / _SETS, jnp.log(jnp.sum(shares, axis=1))
     trial = Trial(jnp.log(mass) + top[0], variance, efficiency_of(log_ratios))
-    return Tried(trial, Pool(x, total_size(sizes)), log_law, log_ratios)
+    return Tried(trial, Pool(x, total_size(sizes)), log_dist, log_ratios)
 
 
 def first_look(stream: Stream, pilot: Pilot, size: int) -> tuple[Trial, Pool, Array]:
     """A trial of even points; the highest of those and of scattered ones; and the evaluations."""
 
     def evenly(_: tuple[Trial, Pool]) -> tuple[Trial, Pool]:
-        found = try_law(stream.fork(0), pilot, Uniform(pilot.low, pilot.high), size)
+        found = try_dist(stream.fork(0), pilot, Uniform(pilot.low, pilot.high), size)
         return found.trial, _highest(found.pool)
 
     zero = jnp.zeros(pilot.outputs, pilot.low.dtype)

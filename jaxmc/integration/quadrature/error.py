@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.devices import Device
-from jaxmc.core.driver import sized_for_device
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.quadrature_error import pole_power, roughness
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule
+from jaxmc.tracing.driver import sized_for_device
 
 T = TypeVar("T")
 

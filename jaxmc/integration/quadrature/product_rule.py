@@ -10,10 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, eagerly, float_dtype, one_of, require
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import IGNORED, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, static
-from jaxmc.core.tracing import Traced, trace_output
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.derivatives import refuse_hidden_jump
 from jaxmc.estimation.estimate import Estimate, Info
@@ -28,6 +26,8 @@ from jaxmc.numerics.quadrature_error import MARGIN
 from jaxmc.numerics.quadrature_rules import LEAST_POINTS, Rule, digits_of, make_rule, require_size
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace_output
 
 _MOST_POINTS = 2**30
 _MOST_ON_AN_AXIS = 2**24

@@ -1,6 +1,6 @@
 """Moves a normal mixture onto a rare event, level by level (Rubinstein 1997).
 
-Everything happens in standard normal coordinates, where the input's law is known exactly.
+Everything happens in standard normal coordinates, where the input's distribution is known exactly.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _COMPONENTS, _EM_STEPS, _LEVELS, _PATIENCE = 12, 6, 60, 6
 _ELITE = 8
 # The weights' variance is infinite below a variance of 1/2; this leaves room.
 _LEAST_VARIANCE = 0.8
-# The input's own law keeps this share, which bounds every weight by its inverse.
+# The input's own distribution keeps this share, which bounds every weight by its inverse.
 _DEFENSIVE = 0.02
 
 

@@ -10,9 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, as_count, as_key, require_dimension
-from jaxmc.core.driver import compiled, is_eager, stage
 from jaxmc.core.pytree import PyTree, pytree, spec_of, take
-from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.distributions.base import BoundaryTerm, Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import weighted_sample
@@ -27,6 +25,8 @@ from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import draws_fault
+from jaxmc.tracing.driver import compiled, is_eager, stage
+from jaxmc.tracing.functions import Traced, require_callable, trace, trace_scalar
 
 _MOST_DIMENSIONS = 1024
 
@@ -80,9 +80,9 @@ def rare_event(
         Kurtz and Song (2013). Cross-entropy-based adaptive importance sampling using
         Gaussian mixture.
     """
-    law = as_distribution(dist, "dist")
+    distribution = as_distribution(dist, "dist")
     require_dimension(
-        law._dim, _MOST_DIMENSIONS, "rare_event", "Use `expectation` with a proposal."
+        distribution._dim, _MOST_DIMENSIONS, "rare_event", "Use `expectation` with a proposal."
     )
     require_callable(margin, "margin")
 
@@ -94,13 +94,13 @@ def rare_event(
             )
         return value
 
-    traced = trace_scalar(number, law._spec, "margin", batch_size=batch_size)
-    return _rare_event(as_key(key), traced, law, as_count(n))._reported(throw)
+    traced = trace_scalar(number, distribution._spec, "margin", batch_size=batch_size)
+    return _rare_event(as_key(key), traced, distribution, as_count(n))._reported(throw)
 
 
 @pytree
 class _FarFromBulk:
-    """A law whose draws were made far from its bulk, where points on its bounds would not be."""
+    """A distribution that was drawn far from its bulk, where points on its bounds are not."""
 
     dist: Distribution
     _pathwise = False
@@ -126,7 +126,7 @@ def _rare_event(key: Array, margin: Traced, dist: Distribution, n: int) -> Estim
     margins = jax.vmap(stop_gradient(margin))(values)
     broken = jnp.isnan(margins).at[0].set(found.broken)
     fault = (
-        dist._lane_fault()
+        dist._element_fault()
         | draws_fault(values)
         | Fault.first(broken, Status.NONFINITE_VALUE, values)
     )

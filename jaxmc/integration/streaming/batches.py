@@ -12,16 +12,13 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxmc.backend.batched_loops import lazy_cond, most_in_batch
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.devices import Device
-from jaxmc.backend.lane_loops import lazy_cond, most_of_any_lane
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.driver import compiled, is_eager, sized_for_device, stage
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
-from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
-from jaxmc.core.tracing import Traced, trace
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
 from jaxmc.estimation.derivatives import (
@@ -33,7 +30,7 @@ from jaxmc.estimation.derivatives import (
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Law, Reweighted, ScoreSource
+from jaxmc.estimation.score import Reweighted, Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, event_columns
 from jaxmc.estimation.weights.diagnostics import judge_tails
 from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
@@ -43,6 +40,9 @@ from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault, nonfinite_fault
+from jaxmc.tracing.driver import compiled, is_eager, sized_for_device, stage
+from jaxmc.tracing.functions import Traced, trace
+from jaxmc.tracing.progress import Progress
 
 # The tail of the terms is judged on about this many of the first ones.
 _TAIL_DRAWS, _TAIL_NUMBERS = 2**14, 2**20
@@ -61,7 +61,7 @@ class Integral:
     log: bool = static(default=False)
     gradient: str = static(default="auto")
     # The distribution whose density `target` is, if it is one.
-    law: Distribution | None = None
+    dist: Distribution | None = None
     # For each output, the log of the largest jump in its terms, if that has been measured.
     log_jumps: Array | None = None
 
@@ -83,12 +83,12 @@ class Integral:
     def doubts(self, values: PyTree) -> Array:
         """Those of the distributions, at these draws."""
         doubts = self.source._doubts_at(values)
-        return doubts if self.law is None else doubts | self.law._doubts_at(values)
+        return doubts if self.dist is None else doubts | self.dist._doubts_at(values)
 
     def reweighted(self, log_mass: Array) -> Reweighted:
         """What weighted draws stand for, given the log of their mean weight."""
         assert self.target is not None
-        return Reweighted(self.target, self.source, log_mass, bounded=self.law)
+        return Reweighted(self.target, self.source, log_mass, bounded=self.dist)
 
     def restore(self, row: Array) -> PyTree:
         """A vector with one entry for each output, shaped like the output."""
@@ -305,7 +305,7 @@ def _run(
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
     first = jnp.broadcast_to(nothing.astype(terms.dtype), (kept, *terms.shape))
-    fault = integral.fault | integral.source._lane_fault()
+    fault = integral.fault | integral.source._element_fault()
     end = _State(Moments.empty(like), first, fault, jnp.int32(0), jnp.array(False))
     ends, earlier = list[Array](), jnp.int32(0)
     for plan, limit in zip(plans, _ends(plans, plans[-1].batches), strict=True):
@@ -385,7 +385,7 @@ def _moving_value(
 
         # A branch that differs between the lanes of `vmap` cannot be transposed.
         share: Array = jax.lax.cond(
-            number < most_of_any_lane(batches), compute, lambda: jnp.zeros_like(reading.value)
+            number < most_in_batch(batches), compute, lambda: jnp.zeros_like(reading.value)
         )
         return share
 
@@ -416,17 +416,17 @@ def _batch_sample(
     # A batch with no weight at all still needs weights that sum to one.
     void = jnp.all(ratios == -jnp.inf)
     log_weights, log_total = normalize(jnp.where(void, 0, ratios))
-    law: Law = integral.source
+    dist: Scored = integral.source
     log_mass = None
     if integral.target is not None:
         log_mass = log_total - jnp.log(jnp.maximum(count, 1))
-        law = integral.reweighted(log_mass)
+        dist = integral.reweighted(log_mass)
     sample = Sample(
         values,
         log_weights,
         count,
         _design=Batch(plan, units),
-        _score_source=ScoreSource.of(law, stream.fork(units[0])),
+        _score_source=ScoreSource.of(dist, stream.fork(units[0])),
         _log_mass=log_mass,
         fault=Fault.none(),
         doubts=jnp.int32(0),

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.devices import Device
-from jaxmc.core.driver import is_eager
+from jaxmc.backend.words import power_of_two_in
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import BLOCKS, Design
 from jaxmc.points.sets import replicate_levels
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.points.words import power_of_two_in
 from jaxmc.samplers.direct import REPLICATES, mirrored_pairs
+from jaxmc.tracing.driver import is_eager
 
 MOST_DRAWS = 2**37
 

@@ -9,10 +9,10 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmc.backend.cpu_fusion import fusion_barrier, max_of_rows
-from jaxmc.backend.elementary import expm1
-from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells
 from jaxmc.numerics.floats import eps
+from jaxmc.tracing.elementary import expm1
+from jaxmc.tracing.functions import Traced, elementwise
 
 DEGREE = 8
 # Chebyshev nodes on [0, 1] at the even places; the odd ones test what is fitted to those.

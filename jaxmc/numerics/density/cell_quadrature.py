@@ -14,13 +14,13 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import IGNORED, implicit_root
 from jaxmc.core.pytree import pytree, take
-from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition
 from jaxmc.numerics.density.walls import DensityMass, NodeMasses, TailMasses
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.jumps.terms import jump_term
 from jaxmc.numerics.moments import CellRule
 from jaxmc.numerics.quadrature_rules import gauss_rule
+from jaxmc.tracing.functions import Traced, elementwise
 
 _NODES = 8
 # For many draws, the motion is found at these places in each cell and interpolated.
@@ -176,12 +176,12 @@ class Quadrature:
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
-        x, law = stop_gradient((x, self))
-        logs: Array = elementwise(law.target)(x) + jnp.log(
-            jnp.abs(x) + jnp.abs(law.typical) + eps(x)
+        x, dist = stop_gradient((x, self))
+        logs: Array = elementwise(dist.target)(x) + jnp.log(
+            jnp.abs(x) + jnp.abs(dist.typical) + eps(x)
         )
         return jnp.isfinite(logs) & (
-            logs - law.log_total > depth * math.log(jnp.finfo(x.dtype).tiny)
+            logs - dist.log_total > depth * math.log(jnp.finfo(x.dtype).tiny)
         )
 
     def _pulled_back(self, x: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most
-from jaxmc.backend.elementary import expm1, log, log1p
+from jaxmc.tracing.elementary import expm1, log, log1p
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lanes_in_groups
+from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.core.loops import iterate
-from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import peak_bound
 from jaxmc.numerics.density.cells import scale_to_budget, subdivide
 from jaxmc.numerics.floats import eps
+from jaxmc.tracing.functions import Traced, elementwise
 
 _ROUNDS = 40
 # The first runs are single integers this far from the start, and then widen geometrically.
@@ -65,7 +65,7 @@ def partition_integers(
     log_pmf: Traced, low: Array, high: Array, capacity: int
 ) -> tuple[Runs, Array]:
     """Runs from `low` to `high`, and the error in probability that is left. Not differentiable."""
-    return lanes_in_groups(functools.partial(_cover, capacity=capacity), log_pmf, low, high)
+    return batch_in_groups(functools.partial(_cover, capacity=capacity), log_pmf, low, high)
 
 
 def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:

@@ -1,4 +1,4 @@
-"""A table of a law's tails, and the polynomials that it is made of.
+"""A table of a distribution's tails, and the polynomials that it is made of.
 
 They run between a cell's coordinate and its log tail probability, in both directions. On these
 scales both are smooth however far out the cell lies, so the tails need no cut-off.
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most, lookup, max_of_rows
-from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.pytree import pytree, take
 from jaxmc.numerics.density.cell_integrals import DEGREE, STOPS
 from jaxmc.numerics.density.cells import Cells, Partition
 from jaxmc.numerics.logspace import from_smaller, log1mexp
+from jaxmc.tracing.elementary import log, log1p
 
 
 class Curve(NamedTuple):
@@ -99,7 +99,7 @@ def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
 
 @pytree
 class Table:
-    """The tails of a law, cell by cell. Not differentiable.
+    """The tails of a distribution, cell by cell. Not differentiable.
 
     Cells from `pivot` on hold the upper tail, and the others the lower. As a share s goes
     from 0 to 1, a cell's coordinate goes from `start` by `run`, and its log tail from

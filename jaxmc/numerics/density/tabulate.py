@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lanes_in_groups, map_first_chunks
+from jaxmc.backend.batched_loops import batch_in_groups, map_first_chunks
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import take
-from jaxmc.core.tracing import Traced, elementwise
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
 from jaxmc.numerics.density.cells import Cells, Partition, scale_to_budget, subdivide
 from jaxmc.numerics.density.table import CurveFit, Table, fit_curves
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.functions import Traced, elementwise
 
 CHUNK = 64
 
@@ -87,7 +87,7 @@ def default_capacity(breakpoints: int) -> int:
 def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:
     """Tabulates a density between the first and last of `marks`. Not differentiable."""
     size = CHUNK * math.ceil(max(capacity, 100 * len(marks)) / CHUNK)
-    return lanes_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
+    return batch_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
 
 
 def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:

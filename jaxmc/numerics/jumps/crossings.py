@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.switches import Run, Trait
+from jaxmc.tracing.switches import Run, Trait
 
 # A stretch is cut into this many at each level of a search.
 _PARTS = 8

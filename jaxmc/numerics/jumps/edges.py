@@ -11,10 +11,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.pytree import blank, select, take, tree_map
-from jaxmc.core.switches import Run, Trait
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.jumps.crossings import Crossing, Lines, find_crossings
 from jaxmc.numerics.jumps.integrand import Integrand
+from jaxmc.tracing.switches import Run, Trait
 
 _DIRECTIONS = _ROUNDS = 16
 # The function is compared at these multiples of a small step from a crossing.

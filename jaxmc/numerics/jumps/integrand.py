@@ -10,11 +10,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.cpu_fusion import map_in_groups
-from jaxmc.core.blockwise import footprint
 from jaxmc.core.gradients import in_both_modes
 from jaxmc.core.pytree import flatten
-from jaxmc.core.switches import Finder, Flow, Run, Scope
 from jaxmc.numerics.jumps.crossings import Lines
+from jaxmc.tracing.blockwise import footprint
+from jaxmc.tracing.switches import Finder, Flow, Run, Scope
 
 _SCRATCH_BYTES = 2**28
 

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.deferred import deferred
 from jaxmc.core.gradients import derivative_term, moving_only_if, with_derivatives
-from jaxmc.core.programs import Program
 from jaxmc.core.pytree import PyTree, broadcasting, is_float
-from jaxmc.core.switches import Finder, Flow, Scope, Trait
-from jaxmc.core.tracing import is_function
 from jaxmc.numerics.jumps.edges import Edge, find_edges
 from jaxmc.numerics.jumps.integrand import Integrand, Piecewise
+from jaxmc.tracing.deferred import deferred
+from jaxmc.tracing.functions import is_function
+from jaxmc.tracing.programs import Program
+from jaxmc.tracing.switches import Finder, Flow, Scope, Trait
 
 _MOST_JUMPS = 4
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log
-from jaxmc.backend.lane_loops import most_of_any_lane
+from jaxmc.backend.batched_loops import most_in_batch
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import expand_like, select
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.numerics.special import normal
 from jaxmc.numerics.special.stirling import by_precision
+from jaxmc.tracing.elementary import log
 
 # It stands for an infinite end, and its square fits float32.
 _ENDLESS = 1e15
@@ -140,7 +140,7 @@ def _tilted_draw(interval: Interval, tilt: Array, level: Array) -> Draw:
     # Beyond this distance the least level's share of the mass underflows.
     hard = moved.narrow | (jnp.abs(moved.nearest) > by_precision(tilt, 8, 30))
     draw: Draw = jax.lax.cond(
-        most_of_any_lane(jnp.any(hard)),
+        most_in_batch(jnp.any(hard)),
         lambda usual: select(hard, _from_the_near_end(interval, tilt, level), usual),
         lambda usual: usual,
         _between_tails(moved, tilt, level),

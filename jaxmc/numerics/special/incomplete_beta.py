@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log1p
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import IGNORED, implicit_root, untaped_root
 from jaxmc.core.pytree import select
 from jaxmc.numerics.special import tail_integrals
@@ -20,6 +18,8 @@ from jaxmc.numerics.special.stirling import (
     log_product,
     log_rising,
 )
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.elementary import log1p
 
 
 class Point(NamedTuple):

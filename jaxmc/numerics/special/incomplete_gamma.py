@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import IGNORED, implicit_root, untaped_root
 from jaxmc.numerics.special import tail_integrals
 from jaxmc.numerics.special.stirling import (
@@ -18,6 +17,7 @@ from jaxmc.numerics.special.stirling import (
     log_product,
     log_rising,
 )
+from jaxmc.tracing.driver import compiled
 
 
 class Point(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.elementary import log, polynomial
 from jaxmc.core.gradients import implicit_root
+from jaxmc.tracing.elementary import log, polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 

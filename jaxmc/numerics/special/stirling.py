@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import polynomial
-from jaxmc.core.driver import compiled
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.elementary import polynomial
 
 # B(2k) / (2k (2k - 1)) for k = 2, 3, ...: Stirling's series after its first term, 1 / 12a.
 _STIRLING = (-1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)

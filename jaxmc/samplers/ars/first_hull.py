@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import stage
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.density.mass_search import GRID, default_start, find_window
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.samplers.ars.hull import Hull
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced
 
 _PROBES, _PROBE_RATIO = 20, 1.5
 _NOISE_POINTS = 12
@@ -52,15 +52,15 @@ def build_envelope(
     )
 
 
-def values_and_slopes(target: Traced, x: Array, method: str) -> tuple[Array, Array]:
+def values_and_derivatives(target: Traced, x: Array, method: str) -> tuple[Array, Array]:
     """The log density at each point, and its slope; zero for secants, which need none."""
     if method == "secant":
         return jax.vmap(target)(x), jnp.zeros_like(x)
-    return jax.vmap(target.value_and_slope)(x)
+    return jax.vmap(target.value_and_derivative)(x)
 
 
 def _hull_at(target: Traced, x: Array, low: Array, high: Array, method: str) -> tuple[Hull, Fault]:
-    values, slopes = values_and_slopes(target, x, method)
+    values, slopes = values_and_derivatives(target, x, method)
     checked = jnp.where(jnp.isfinite(values) & ~jnp.isfinite(slopes), jnp.nan, values)
     hull = Hull.through(x, values, slopes, low, high, method)
     hole = Fault.first(values == -jnp.inf, Status.NOT_LOG_CONCAVE, x, -values)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.elementary import log1p
 from jaxmc.core.pytree import pytree, take
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.printing import range_text
 from jaxmc.numerics.floats import eps
+from jaxmc.tracing.elementary import log1p
 
 # A new knot keeps its cell's width over this from all others.
 CLEARANCE = 16

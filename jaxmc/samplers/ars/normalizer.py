@@ -7,7 +7,6 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.numerics.density.cell_quadrature import Quadrature
@@ -16,12 +15,13 @@ from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.hull import Hull
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.functions import Traced
 
 _CELLS = 96
 
 
 @pytree
-class HullLaw:
+class HullDistribution:
     """A log-concave density on its declared support. The hull says where to integrate it."""
 
     target: Traced
@@ -31,7 +31,7 @@ class HullLaw:
     _pathwise = True
 
     def moving(self, values: Array) -> Array:
-        """Draws from this law, with the derivatives of inversion."""
+        """Draws from this distribution, with the derivatives of inversion."""
         return with_derivatives(values, _moved, (self, stop_gradient(values)))
 
     def _cover(self) -> Quadrature:
@@ -79,5 +79,5 @@ class HullLaw:
         return Quadrature(self.target, marks, partition, hull._log_bounds()[1], mode)
 
 
-def _moved(params: tuple[HullLaw, Array]) -> Array:
+def _moved(params: tuple[HullDistribution, Array]) -> Array:
     return params[0]._quadrature().moved(params[1])

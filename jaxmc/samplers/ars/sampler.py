@@ -5,7 +5,8 @@ under the squeeze, evaluate the density at the rest, test those, and add them to
 
 One shortcut makes it fast. Nearly all of the envelope is sure to lie under the squeeze, so most
 slots of the sample are filled from that part with no test, and geometric skips pick the few whose
-proposal fell in the gap above it. The draws have exactly the law of testing each proposal in turn.
+proposal fell in the gap above it. The draws have exactly the distribution of testing each proposal
+in turn.
 """
 
 import dataclasses
@@ -20,16 +21,13 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.batched_loops import cond_on_gathered
 from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup
 from jaxmc.backend.devices import Device
-from jaxmc.backend.elementary import log1p
-from jaxmc.backend.lane_loops import cond_on_gathered_lanes
 from jaxmc.backend.prefix_sums import pack, ranks, running_sum
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
-from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import blank, take
-from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
@@ -42,13 +40,16 @@ from jaxmc.samplers.ars.first_hull import (
     Envelope,
     build_envelope,
     concavity_fault,
-    values_and_slopes,
+    values_and_derivatives,
 )
 from jaxmc.samplers.ars.hull import CLEARANCE, Hull, Piece
-from jaxmc.samplers.ars.normalizer import HullLaw
+from jaxmc.samplers.ars.normalizer import HullDistribution
 from jaxmc.samplers.ars.three_tangents import draw_few
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import compiled, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.elementary import log1p
+from jaxmc.tracing.functions import Traced, scalar_spec, trace_scalar
 
 # Up to this many draws, three tangents cost less than a hull that is refined.
 _FEW = 8
@@ -82,9 +83,9 @@ class _Sizes(NamedTuple):
         if n <= _FEW:  # Every slot is tested, which takes far less code than the shortcut.
             return _Sizes(GRID, 0, n)
         # About 3 n^(1/3) points miss the squeeze of tangents, and half as many again of secants.
-        knots = min(GRID + round(5 * rung(n) ** (1 / 3)), _MOST_KNOTS)
+        knots = min(GRID + round(5 * size_bucket(n) ** (1 / 3)), _MOST_KNOTS)
         asks = 8 if knots < 128 else 16 if knots < 256 else 64 if knots < _MOST_KNOTS else 256
-        return _Sizes(knots, min(max(rung(n) // 1024, 4 * asks), 4096), asks)
+        return _Sizes(knots, min(max(size_bucket(n) // 1024, 4 * asks), 4096), asks)
 
 
 class _State(NamedTuple):
@@ -174,7 +175,7 @@ def _ars(
 ) -> Sample:
     stream = Stream.from_key(key)
     run = run_ars(stream, *stop_gradient((target, low, high, knots)), n, method)
-    law = HullLaw(target, low, high, run.hull)
+    dist = HullDistribution(target, low, high, run.hull)
     rate, bounds = run.fault.nan_if_failed(
         (n / (n + run.rejections.astype(low.dtype)), _log_bounds(run.hull))
     )
@@ -185,11 +186,11 @@ def _ars(
         log_normalizer_bounds=bounds,
     )
     return unweighted_sample(
-        law.moving(run.values),
+        dist.moving(run.values),
         run.fault,
         info=info,
-        _score_source=ScoreSource.of(law, stream),
-        _evidence=law,
+        _score_source=ScoreSource.of(dist, stream),
+        _evidence=dist,
     )
 
 
@@ -203,18 +204,16 @@ def run_ars(
     method: str,
 ) -> Run:
     """Picks the schedule for `n` draws and runs it. Not differentiable."""
-    method = method if target.has_slope else "secant"
+    method = method if target.has_gradient else "secant"
     if n > _FEW or method == "secant" or knots is not None:
-        depth = 6 if n <= _FEW else math.log(rung(n)) + 2
+        depth = 6 if n <= _FEW else math.log(size_bucket(n)) + 2
         envelope = build_envelope(target, low, high, knots, depth, method)
         room = n if n <= _FEW else padded_size(n)
         run = _draw(stream, target, envelope, n, room, _Sizes.of(n), method)
         return run._replace(values=run.values[:n])
     attempt = draw_few(stream, target, low, high, n)
     inputs = stream, target, low, high, attempt.suspect
-    return cond_on_gathered_lanes(
-        attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none())
-    )
+    return cond_on_gathered(attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none()))
 
 
 @stage("room", "sizes", "method")
@@ -270,7 +269,7 @@ def _round(
         misses, asked = take(proposals, order), jnp.arange(sizes.asks) < count
 
     # The accept test: the proposal's height lies under the density.
-    values, slopes = values_and_slopes(target, target.sparing(asked, misses.x), method)
+    values, slopes = values_and_derivatives(target, target.sparing(asked, misses.x), method)
     accepted = asked & (misses.height <= values - hull._peak)
     rejected = asked & ~accepted
     if sizes.proposals:

@@ -14,10 +14,10 @@ from jax import Array
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.floats import USELESS_GRAIN, eps, next_towards
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.ars.hull import Hull, Piece, crossing
+from jaxmc.tracing.functions import Traced
 
 _ROUNDS = 40
 # Under vmap all lanes wait for the unluckiest, so the last few are handed on.
@@ -141,7 +141,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
 
 
 def _tangent(target: Traced, x: Array) -> _Tangent:
-    return _Tangent(x, *target.value_and_slope(x))
+    return _Tangent(x, *target.value_and_derivative(x))
 
 
 def _usable(tangent: _Tangent) -> Array:

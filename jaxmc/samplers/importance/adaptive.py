@@ -11,12 +11,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lanes_in_groups, lazy_cond
+from jaxmc.backend.batched_loops import batch_in_groups, lazy_cond
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.driver import compiled, is_plain, stage
 from jaxmc.core.pytree import PyTree, select, spec_of, take
-from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.importance.answer import (
@@ -45,6 +43,8 @@ from jaxmc.samplers.importance.search.warp import Warp, Warped
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
 from jaxmc.status import Doubt, Fault, ReliabilityWarning, Status, doubt_if
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import compiled, is_plain, stage
+from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 # With less ESS a draw than this, a wider search is worth its time.
 _FAIR = 0.1
@@ -68,8 +68,8 @@ def adaptive_importance(
     It climbs to a mode, starts from a Student-t there, and refits that to its own weighted
     draws. Scouts climb from far away. If one finds another mode, or the weights stay uneven, or
     there is no smooth mode, as in a funnel or at a wall, it makes the search of `posterior` from
-    a wide law about `init`. The result comes from `n` fresh Sobol draws, best a power of two, by
-    the formulas of `importance`.
+    a wide distribution about `init`. The result comes from `n` fresh Sobol draws, best a power of
+    two, by the formulas of `importance`.
 
     Where no good proposal is found, as in hundreds of dimensions, the result is not `.reliable`:
     use MCMC. No diagnostic sees a mode that no scout reached; with a prior to search from,
@@ -227,19 +227,19 @@ def _answer(target: Traced, coordinates: Coordinates, found: _Found) -> Sample:
         changing = changing_tails_fault(*stop_gradient((target, coordinates)), *checked)
         drawn = drawn._replace(fault=drawn.fault | changing)
 
-    def law(log_mean: Array) -> BoundedTarget:
+    def dist(log_mean: Array) -> BoundedTarget:
         return BoundedTarget(target, coordinates, drawn.straight, drawn.whitening, log_mean)
 
-    return as_answer(found.stream, drawn, law, mode=mode, rounds=found.rounds)
+    return as_answer(found.stream, drawn, dist, mode=mode, rounds=found.rounds)
 
 
 @stage()
 def _adapt(
     stream: Stream, target: Traced, whitening: Whitening, polish: Traced | None, fault: Fault
 ) -> tuple[Adapted, Array]:
-    # Lanes reach the costly stages in different rounds; in step, each would pay for all.
+    # Batched reach the costly stages in different rounds; in step, each would pay for all.
     inputs = stream.fork(Fork.ADAPTATION), target, whitening, polish, ~fault.ok
-    return lanes_in_groups(adapt, *inputs, group=1)
+    return batch_in_groups(adapt, *inputs, group=1)
 
 
 def _draw_adapted(
@@ -249,7 +249,7 @@ def _draw_adapted(
     z, zero = final_draws(stream, adapted.best, n), jnp.zeros_like(whitening.mode)
     log_target, log_proposal, values = log_densities(target, whitening, adapted.best, z)
     room = Sizes.of(len(zero)).components
-    mixture = adapted.best.with_room(2 * room)
+    mixture = adapted.best.with_capacity(2 * room)
     return Drawn(
         whitening,
         Warped(mixture, Warp.identity(zero)),
@@ -270,10 +270,12 @@ def _searched(
 ) -> _Found:
     """What a search finds, if one is wanted."""
 
-    def one_lane(wanted: Array, found: _Found, *inputs: Any) -> _Found:
+    def one_element(wanted: Array, found: _Found, *inputs: Any) -> _Found:
         return lazy_cond(wanted, lambda near: _search(near, *inputs), found)
 
-    return lanes_in_groups(one_lane, wanted, found, stop_gradient(target), reach, scouted, group=1)
+    return batch_in_groups(
+        one_element, wanted, found, stop_gradient(target), reach, scouted, group=1
+    )
 
 
 def _search(found: _Found, target: Traced, reach: Array, scouted: Scouted) -> _Found:

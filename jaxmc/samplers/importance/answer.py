@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.constraints.bounds import free_reach
-from jaxmc.core.driver import padded_size, stage
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.derivatives import with_scored_weights
 from jaxmc.estimation.designs.design import Replicates
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Law, ScoreSource
+from jaxmc.estimation.score import Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import Weights, self_normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
@@ -32,6 +31,7 @@ from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
 from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import padded_size, stage
 
 # With more mass than this where squares are about to overflow, some lies beyond it.
 _MOST_AT_THE_END = 1e-3
@@ -142,9 +142,9 @@ def guarded_weights(log_ratios: Array) -> Weights:
 
 
 def as_answer(
-    stream: Stream, drawn: Drawn, law: Callable[[Array], Law], **figures: PyTree
+    stream: Stream, drawn: Drawn, dist: Callable[[Array], Scored], **figures: PyTree
 ) -> Sample:
-    """The Sample, with log Z. `law` takes that, and gives what the gradients follow."""
+    """The Sample, with log Z. `distribution` takes that, and gives what the gradients follow."""
     info = {
         "proposal": Unwhitened(drawn.proposal, drawn.whitening),
         "modes": jax.vmap(drawn.whitening.point)(drawn.modes)[0],
@@ -161,6 +161,6 @@ def as_answer(
         sample,
         info=Info(**info),
         doubts=drawn.doubts | sample.doubts,
-        _score_source=ScoreSource.of(law(log_mean), stream),
+        _score_source=ScoreSource.of(dist(log_mean), stream),
     )
     return with_mean_weight_as_evidence(with_scored_weights(sample), log_mean)

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxmc.backend.cpu_fusion import map_in_blocks
 from jaxmc.backend.devices import Device
-from jaxmc.core.driver import is_eager, padded_size, rung, sized_for_device, stage
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.tracing import Traced
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.tracing.driver import is_eager, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.functions import Traced
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ def in_blocks(compute: Callable[..., T], *rows: Array, spare: float = 0) -> T:
     count = len(rows[0])
 
     def size_on(device: Device) -> int:
-        size = min(rung(count), _EVALUATED_AT_ONCE)
+        size = min(size_bucket(count), _EVALUATED_AT_ONCE)
         if device.is_cpu:
             return size
         return min(max(padded_size(count), size), _ON_AN_ACCELERATOR)

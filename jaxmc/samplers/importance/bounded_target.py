@@ -10,7 +10,6 @@ from jaxmc.constraints.bounds import to_bounded
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.tails import stepped_inwards
 from jaxmc.core.pytree import PyTree, pytree
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import BoundaryTerm
 from jaxmc.estimation.score import Reweighted
 from jaxmc.numerics.cholesky import matmul
@@ -19,6 +18,7 @@ from jaxmc.numerics.logspace import log_add
 from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.tracing.functions import Traced
 
 # A density that falls by this factor over so many floats from a bound has a pole there.
 _POLE_FALL, _POLE_FLOATS = 1.1, 16
@@ -26,7 +26,7 @@ _POLE_FALL, _POLE_FLOATS = 1.1, 16
 
 @pytree
 class BoundedTarget:
-    """The law that adaptive importance draws stand for. Only `target` and `bounds` may move."""
+    """The target that adaptive importance draws stand for. Only `target` and `bounds` may move."""
 
     target: Traced
     bounds: Coordinates

@@ -11,10 +11,8 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.bounds import as_start
 from jaxmc.core.arguments import as_count, as_key, float_dtype
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, blank, pytree, spec_of
-from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
@@ -23,6 +21,8 @@ from jaxmc.points.stream import Stream
 from jaxmc.samplers.importance.fitting import as_optimizer, efficiency_of, step, tempered
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 # Below this ESS a draw, the weights are tempered while fitting, and the end result is in doubt.
 _LEAST_EFFICIENCY = 0.1
@@ -137,7 +137,7 @@ def _fit(
         weights = tempered(log_ratios, _LEAST_EFFICIENCY * n) - 1 / n * jnp.any(
             log_ratios > -jnp.inf
         )
-        fault |= proposal._lane_fault() | draws_fault(x) | density_fault(log_target, x)
+        fault |= proposal._element_fault() | draws_fault(x) | density_fault(log_target, x)
         return (*update(params, state, x, weights), fault), efficiency_of(log_ratios)
 
     first = start, begin(start), Fault.none()

@@ -13,10 +13,8 @@ from jax.lax import stop_gradient
 
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import require_dimension
-from jaxmc.core.driver import compiled
 from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
 from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
-from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
@@ -27,6 +25,8 @@ from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.samplers.importance.student_mixture import Unwhitened
 from jaxmc.samplers.importance.whitening import CLIMB_TOL, Whitening, find_whitening
 from jaxmc.status import Doubt, doubt_if
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced, trace_scalar
 
 # In standard deviations. The search ends within about a hundredth of one.
 _LONGEST_STEP = 0.1
@@ -54,7 +54,7 @@ class LaplaceApproximation(Displayed):
     def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
         """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
 
-        def of_lane(lane: LaplaceApproximation) -> Distribution:
+        def of_element(lane: LaplaceApproximation) -> Distribution:
             zero = lane.fault.nan_if_failed(jnp.zeros_like(lane._whitening.mode))
             matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
             base = (
@@ -64,14 +64,14 @@ class LaplaceApproximation(Displayed):
             )
             return Unwhitened(base, lane._whitening)
 
-        return vmap_over(of_lane, self.status.ndim)(self)
+        return vmap_over(of_element, self.status.ndim)(self)
 
     def _facts(self) -> list[str]:
         mode = tree_text(self.mode, self._mode_error, bare=True)
         return [f"mode {mode}", range_text("log Z", self.log_normalizer, ".2f")]
 
     def _caption(self) -> str:
-        return ", ".join(filter(None, [self._lanes(), *self._facts()[1:]]))
+        return ", ".join(filter(None, [self._vmap_shape(), *self._facts()[1:]]))
 
     def _table(self) -> Rows:
         lanes = self.status.ndim

@@ -11,13 +11,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key, as_tree
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.tracing import trace_scalar
 from jaxmc.distributions.combinators.joint import Joint, Values
 from jaxmc.estimation.sample import Sample
 from jaxmc.samplers.importance.sampler import importance_sample
 from jaxmc.samplers.proposal_checks import with_likelihood_check
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import trace_scalar
 
 
 def likelihood_weighting(
@@ -62,7 +62,7 @@ def likelihood_weighting(
     """
     if not isinstance(joint, Joint) or not isinstance(observed, Mapping):
         raise TypeError("likelihood_weighting takes a Joint and a dict of observed values.")
-    if joint._lanes:
+    if joint._vmap_shape:
         raise ValueError("This Joint came out of jax.vmap; condition it inside jax.vmap.")
     data = {name: as_tree(value, f"observed[{name!r}]") for name, value in observed.items()}
     prior = _with_data(joint, data)
@@ -77,7 +77,7 @@ def likelihood_weighting(
 
 @compiled()
 def _with_doubts(sample: Sample, joint: Joint, data: Values) -> Sample:
-    """Adds the doubts of every node's law, observed or not, at the draws."""
+    """Adds the doubts of every node's distribution, observed or not, at the draws."""
 
     def at(x: Values) -> Array:
         return stop_gradient(joint)._conditional_doubts(stop_gradient({**x, **data}))
@@ -99,14 +99,14 @@ def _with_data(joint: Joint, data: Values) -> Joint:
     for name, value in data.items():
         _check_shape(name, value, specs[name], repeats=name not in parents)
 
-    def law(index: int, hidden: list[str], *values: Any) -> Any:
+    def dist(index: int, hidden: list[str], *values: Any) -> Any:
         return joint._given(index, {**data, **dict(zip(hidden, values, strict=True))})
 
     nodes = {}
     for index, (name, own) in enumerate(joint._graph):
         hidden = [parent for parent in own if parent not in data]
         if name not in data:
-            nodes[name] = hidden, functools.partial(law, index, hidden)
+            nodes[name] = hidden, functools.partial(dist, index, hidden)
     return Joint(nodes)
 
 

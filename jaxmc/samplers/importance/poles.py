@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.poles import reached_shares
 from jaxmc.constraints.tails import measured_tails, redrawn_vector
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled, stage
 from jaxmc.core.pytree import PyTree, take
-from jaxmc.core.tracing import Traced
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled, stage
+from jaxmc.tracing.functions import Traced
 
 # A rate may differ by this share between two points of the posterior.
 _SLACK = 0.03

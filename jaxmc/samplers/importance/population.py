@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import stage
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, select
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.stream import Stream
@@ -30,6 +28,8 @@ from jaxmc.samplers.importance.fitting import (
 )
 from jaxmc.samplers.importance.student_mixture import DF, GUARDS, StudentMixture
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced
 
 _COMPONENTS, _MOST_DIMENSIONS_TO_SPLIT = 3, 40
 _ROUNDS, _EM_STEPS, _POLISH_STEPS = 40, 4, 30

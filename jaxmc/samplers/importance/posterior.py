@@ -10,19 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.lane_loops import lanes_in_groups
+from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.driver import compiled, stage
-from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, is_float, pytree, take
-from jaxmc.core.tracing import Traced, trace, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import Joint
 from jaxmc.distributions.combinators.truncated import Truncated
 from jaxmc.distributions.foreign.adapter import Foreign, as_distribution
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.score import Law, Reweighted
+from jaxmc.estimation.score import Reweighted, Scored
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.answer import Drawn, as_answer, draw_explored
@@ -36,6 +33,9 @@ from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.samplers.proposal_checks import with_likelihood_check
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import compiled, stage
+from jaxmc.tracing.functions import Traced, trace, trace_scalar
+from jaxmc.tracing.progress import Progress
 
 # Beyond this normal score, quantiles overflow.
 _FARTHEST_SCORE = 1e4
@@ -185,7 +185,7 @@ def _of_a_stream(function: Callable[[Stream], PyTree]) -> Traced:
 @compiled("n", "bar")
 def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> Sample:
     stream, still = Stream.from_key(key), stop_gradient(problem)
-    drawn = lanes_in_groups(functools.partial(_search, n=n, bar=bar), stream, still, group=1)
+    drawn = batch_in_groups(functools.partial(_search, n=n, bar=bar), stream, still, group=1)
     figures = {}
     if (decode := still.decode) is not None:
         figures = {
@@ -193,7 +193,7 @@ def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> S
             "proposal": Decoded(drawn.proposal, decode),
         }
 
-    def law(log_mean: Array) -> Law:
+    def distribution(log_mean: Array) -> Scored:
         if decode is None and _ends_at_its_support(problem.prior):
             return BoundedTarget(
                 problem.target, problem.coordinates, drawn.straight, drawn.whitening, log_mean
@@ -201,10 +201,10 @@ def _posterior(key: Array, problem: _Problem, n: int, bar: Progress | None) -> S
         return Reweighted(problem.likelihood, problem.prior, log_mean, tilted=True)
 
     drawn = drawn._replace(
-        fault=still.prior._lane_fault() | drawn.fault,
+        fault=still.prior._element_fault() | drawn.fault,
         doubts=drawn.doubts | still.prior._doubts_at(drawn.values),
     )
-    return as_answer(stream, drawn, law, **figures)
+    return as_answer(stream, drawn, distribution, **figures)
 
 
 def _search(stream: Stream, problem: _Problem, n: int, bar: Progress | None) -> Drawn:
@@ -254,7 +254,7 @@ def _ends_at_its_support(prior: Distribution) -> bool:
 
 @pytree
 class Decoded(Distribution):
-    """A law of normal scores, turned into draws like the prior's."""
+    """A distribution of normal scores, turned into draws like the prior's."""
 
     base: Warped
     _decode: Traced
@@ -277,6 +277,6 @@ class Decoded(Distribution):
     def _log_prob(self, x: PyTree) -> Array:
         raise TypeError(
             "This proposal was fitted to the normal scores behind a prior with atoms, discrete "
-            "nodes or parents, and has no density of its draws. Its `base` is the law of those "
+            "nodes or parents, and has no density of its draws. Its `base` is that of those "
             "scores: use it with the density of z in `prior.from_normal(z)`."
         )

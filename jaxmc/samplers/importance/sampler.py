@@ -11,9 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, as_key
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import PyTree
-from jaxmc.core.tracing import Traced
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
@@ -25,6 +23,8 @@ from jaxmc.samplers.direct import check_points, draw_at, log_densities_at
 from jaxmc.samplers.proposal_checks import trace_target, with_proposal_checks, with_weight_check
 from jaxmc.status import Doubt
 from jaxmc.status.detection import density_fault, draws_fault
+from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 
 def importance(
@@ -127,11 +127,13 @@ def importance_sample(
         log_ratios = log_target - log_densities_at(source, values)
         log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
 
-    fault = proposal._lane_fault() | draws_fault(values) | density_fault(log_target, values)
+    fault = proposal._element_fault() | draws_fault(values) | density_fault(log_target, values)
     info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
     sample, log_mean = weighted_sample(values, log_ratios, fault, design, info=info)
-    law = Reweighted(target, proposal, stop_gradient(log_mean), tilted, reparameterised=moves)
-    origin = ScoreSource.of(law, stream)
+    distribution = Reweighted(
+        target, proposal, stop_gradient(log_mean), tilted, reparameterised=moves
+    )
+    origin = ScoreSource.of(distribution, stream)
     sample = dataclasses.replace(
         sample, _score_source=origin, _log_mass=log_mean if plain else None
     )

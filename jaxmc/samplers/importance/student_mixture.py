@@ -12,7 +12,6 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.cpu_fusion import map_in_cache, max_of_rows
-from jaxmc.backend.elementary import expm1, log, log1p
 from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul, triangular_root
@@ -21,6 +20,7 @@ from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Fault
+from jaxmc.tracing.elementary import expm1, log, log1p
 
 # Even degrees of freedom make the chi-squared a sum of exponentials, with no quantile to solve.
 DF, DEFENSIVE_DF = 6, 2
@@ -161,8 +161,8 @@ class StudentMixture(Distribution):
         log_dets = jnp.sum(jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)), axis=1)
         return safe_log(self.weights) + constants - log_dets, jnp.asarray(df, dtype)
 
-    def with_room(self, count: int) -> "StudentMixture":
-        """The same law, with unused components to make that many beside the guards."""
+    def with_capacity(self, count: int) -> "StudentMixture":
+        """The same distribution, with unused components to make that many beside the guards."""
         own = np.arange(len(self.means))
         places = np.concatenate(
             [own[:-GUARDS], np.zeros(count + GUARDS - len(own), int), own[-GUARDS:]]
@@ -212,7 +212,7 @@ def _stretch(z: Array, radial: TailProbability, defensive: Array) -> Array:
 
 @pytree
 class Unwhitened(Distribution):
-    """A law of vectors, carried by a whitening to the user's own parameters and bounds."""
+    """A distribution of vectors, carried by a whitening to the user's own parameters and bounds."""
 
     base: Distribution
     _whitening: Whitening
@@ -242,8 +242,8 @@ class Unwhitened(Distribution):
     def _constraint(self) -> Any:
         return self._whitening.coordinates.support()
 
-    def _lane_fault(self) -> Fault:
-        return self.base._lane_fault()
+    def _element_fault(self) -> Fault:
+        return self.base._element_fault()
 
     def _log_prob(self, x: PyTree) -> Array:
         z = self._whitening.vector(x)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, pytree
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.optimize import hessian, maximize
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced
 
 # A climb ends when its next step promises less than this, beyond rounding.
 CLIMB_TOL = 1e-10
@@ -90,7 +90,7 @@ def find_whitening(target: Traced, coordinates: Coordinates, start: PyTree) -> W
     Each Hessian is taken in the last one's coordinates. That reaches scales and
     correlations far beyond what one Hessian could hold in the working precision.
     """
-    y, exact = coordinates.unconstrain(start), target.has_slope
+    y, exact = coordinates.unconstrain(start), target.has_gradient
     zero, identity = jnp.zeros_like(y), jnp.eye(len(y), dtype=y.dtype)
     first = Whitening(coordinates, y, identity, identity, jnp.zeros((), y.dtype))
 

@@ -13,11 +13,9 @@ from jax.lax import stop_gradient
 from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import pack
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, require
-from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import pytree, take
-from jaxmc.core.tracing import Traced, scalar_spec, trace_scalar
 from jaxmc.estimation.constructors import chain_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
@@ -29,6 +27,8 @@ from jaxmc.samplers.markov.arms_hull import ArmsHull, Knots, shortfall
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, arms_move
 from jaxmc.status import Fault, Result, Status
 from jaxmc.status.detection import start_fault
+from jaxmc.tracing.driver import compiled, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.functions import Traced, scalar_spec, trace_scalar
 
 NO_CHAIN_GRADIENT = (
     "Cannot differentiate a Markov chain. Use `from_log_density` or `adaptive_importance`."
@@ -115,7 +115,7 @@ def arms_step(
 
     It builds a small hull afresh, so the density may change from step to step. Points that
     are rejected join the hull, and so do trial points at which it lies too low. The step
-    leaves the density's law unchanged, and is an exact draw if that is log-concave.
+    leaves the density's distribution unchanged, and is an exact draw if that is log-concave.
 
     Args:
         key: A PRNG key.
@@ -123,7 +123,7 @@ def arms_step(
         x: The current value.
         support: The bounds `(low, high)`.
         window: Where the search for the mass starts; it should span all modes. It must not
-            depend on `x`, or the chain has the wrong law.
+            depend on `x`, or the chain has the wrong distribution.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Examples:
@@ -202,7 +202,7 @@ def _arms(
     hull, fault = _fine_hull(target, init, low, high)
 
     def size_on(device: Device) -> int:
-        return min(rung(chains * n) // 16, device.numbers(_BLOCK_NUMBERS) // 4)
+        return min(size_bucket(chains * n) // 16, device.numbers(_BLOCK_NUMBERS) // 4)
 
     inputs = key, target, hull, fault, init, low, high, n, (padded_size(n, chains), chains)
     path, info, fault = sized_for_device(size_on, functools.partial(_chains, *inputs))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import log1p
 from jaxmc.core.pytree import take
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.samplers.ars.hull import Piece, crossing
+from jaxmc.tracing.elementary import log1p
 
 # Between two knots without mass the hull stays this far below its peak, so that all is reachable.
 _VOID = 30.0

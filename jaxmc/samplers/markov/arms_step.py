@@ -1,6 +1,6 @@
 """One step of ARMS, for one variable or for an array of independent ones.
 
-The hull must not depend on the current point, or the chain has the wrong stationary law
+The hull must not depend on the current point, or the chain has the wrong stationary distribution
 (Gilks, Neal, Best and Tan 1997). So that point is first looked at in the Metropolis test.
 """
 
@@ -138,7 +138,7 @@ def arms_move(
         lambda search: ~jnp.all(search.found | search.broken) & fault.ok & ~skip,
         cap=_TRIES + scouts,
     )
-    # Finding no candidate does not depend on x, so to stay put then keeps the law.
+    # Finding no candidate does not depend on x, so to stay put then keeps the distribution.
     odds = jnp.exp(
         shortfall(end.value, end.heights[..., 0]) - shortfall(current, end.heights[..., 1])
     )

@@ -10,16 +10,16 @@ from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.pytree import expand_like, select, spec_of
-from jaxmc.core.tracing import trace
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov.arms_step import ConditionalDensity
-from jaxmc.samplers.markov.owners import CoupledError, Owners
 from jaxmc.samplers.markov.scheme import Position, Scheme
 from jaxmc.samplers.markov.terms import FlatDensity, Terms
 from jaxmc.samplers.markov.updates import Conditional, Outcome, enumerated, free_move
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.functions import trace
+from jaxmc.tracing.sparsity import CoupledError, Sparsity
 
 _NODES = 4
 # The terms of a block may differ from the density by this, in log, beyond rounding.
@@ -32,7 +32,7 @@ class Block(NamedTuple):
     """A variable whose terms are known. It has no `colouring` if other variables change that."""
 
     terms: Terms
-    colouring: tuple[Owners, Array | None] | None
+    colouring: tuple[Sparsity, Array | None] | None
 
 
 def find_blocks(scheme: Scheme, position: Position) -> tuple[dict[str, Block], dict[str, str]]:
@@ -109,7 +109,7 @@ def terms_disagree(scheme: Scheme, block: Block, old: Position, new: Position) -
     return jnp.isfinite(error) & (error > _MOST_ERROR + rounding)
 
 
-def _coloured(owners: Owners) -> tuple[Owners, Array | None]:
+def _coloured(owners: Sparsity) -> tuple[Sparsity, Array | None]:
     return owners, owners.colours() if owners.most > 1 else None
 
 

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.lane_loops import lazy_cond
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.constraints.poles import Edges
-from jaxmc.core.driver import compiled
 from jaxmc.core.pytree import take
 from jaxmc.estimation.probes.missed_mass import beyond_the_draws
 from jaxmc.numerics.floats import eps
 from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.driver import compiled
 
 # The mass on an edge times the relative change in its power law's rate may be this much.
 _SLACK = 0.03

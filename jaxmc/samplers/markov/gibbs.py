@@ -14,10 +14,7 @@ from jax.lax import stop_gradient
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.constraints.poles import Edges
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.black_box import forgiving
-from jaxmc.core.driver import compiled, stage
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import PyTree, blank, pytree, select, take
 from jaxmc.distributions.base import short_repr
 from jaxmc.estimation.constructors import chain_sample
@@ -43,6 +40,9 @@ from jaxmc.samplers.markov.scheme import CONTINUOUS, Position, Scheme, as_scheme
 from jaxmc.samplers.markov.updates import Tuning, takes_arms
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import start_fault
+from jaxmc.tracing.black_box import forgiving
+from jaxmc.tracing.driver import compiled, stage
+from jaxmc.tracing.progress import Progress
 
 # Starts are scattered this far on the unbounded scale, or less if they have no density there.
 _SCATTER, _SCATTER_TRIES = 2.0, 12

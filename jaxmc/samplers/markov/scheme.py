@@ -11,8 +11,8 @@ from jax import Array
 from jaxmc.constraints.bounds import as_start, bounds_like
 from jaxmc.core.arguments import as_array, as_tree, float_dtype, one_of, require
 from jaxmc.core.pytree import PyTree, flatten, is_float, pytree, spec_of, static
-from jaxmc.core.tracing import Traced, require_callable, trace, trace_scalar
 from jaxmc.status import is_concrete
+from jaxmc.tracing.functions import Traced, require_callable, trace, trace_scalar
 
 Position = dict[str, Array]
 

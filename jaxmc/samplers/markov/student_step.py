@@ -1,7 +1,7 @@
 """A cheap Metropolis step for conditionals that are roughly normal.
 
 A Student-t is fitted to the conditional by parabolas; like the hull of ARMS, the fit does not
-depend on the current point. The candidate comes from a move that keeps that law, and
+depend on the current point. The candidate comes from a move that keeps that distribution, and
 leans to the far side of its centre, which undoes a Gibbs sampler's random walk (Adler 1981).
 """
 
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import log, log1p
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.numerics.special import normal
@@ -19,6 +18,7 @@ from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move
 from jaxmc.status import Fault, Status
+from jaxmc.tracing.elementary import log, log1p
 
 # Odd, so that the precision given a point is a sum of exponentials.
 _DF = 11

@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxmc.core.asks import following
-from jaxmc.core.blockwise import blockwise
-from jaxmc.core.equations import (
+from jaxmc.core.pytree import is_float, spec_of
+from jaxmc.numerics.logspace import jaxmc_log_product
+from jaxmc.samplers.markov.scheme import Position
+from jaxmc.tracing.blockwise import blockwise
+from jaxmc.tracing.equations import (
     Inliner,
     fresh,
     is_literal,
@@ -25,17 +27,15 @@ from jaxmc.core.equations import (
     split_by_dependence,
     variables_in,
 )
-from jaxmc.core.pytree import is_float, spec_of
-from jaxmc.numerics.logspace import jaxmc_log_product
-from jaxmc.samplers.markov.owners import INDEXED, REARRANGING, CoupledError, Owners, trace_owners
-from jaxmc.samplers.markov.scheme import Position
+from jaxmc.tracing.evaluations import following
+from jaxmc.tracing.sparsity import INDEXED, REARRANGING, CoupledError, Sparsity, trace_sparsity
 
 _COPYING = {"convert_element_type", "broadcast_in_dim", "copy"}
 _ADDING = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "squeeze", "transpose", "rev"}
 # The places of the inputs in which each of these is linear, if the others are held fixed.
 _LINEAR_IN = INDEXED | {"div": (0,), "scatter-add": (0, 2)}
 # A loop as short as that of `polyval` is unrolled.
-_MOST_TURNS = 16
+_MOST_ITERATIONS = 16
 
 
 class FlatDensity(Inliner):
@@ -54,7 +54,7 @@ class FlatDensity(Inliner):
             (summed, _), (batch, _) = step.params["dimension_numbers"]
             return all(x.aval.ndim == len(summed) + len(batch) for x in step.invars)
         if step.primitive.name == "scan":
-            return bool(0 < step.params["length"] <= _MOST_TURNS)
+            return bool(0 < step.params["length"] <= _MOST_ITERATIONS)
         if step.primitive is blockwise:
             return not step.params["slot"].is_sequential
         return super().expands(step) or step.primitive.name == "cond"
@@ -155,14 +155,14 @@ class Terms(NamedTuple):
         given = {variable: position[name] for name, variable in self.flat.inputs.items()}
         return run_equations(self.fixed, self.flat.constants | given)
 
-    def owners(self, known: dict[Any, Any]) -> tuple[Owners, bool]:
+    def owners(self, known: dict[Any, Any]) -> tuple[Sparsity, bool]:
         """The entries that each term touches, and whether other variables' values pick them."""
-        found, indices = trace_owners(self.local, self.flat.inputs[self.name], self.terms, known)
+        found, indices = trace_sparsity(self.local, self.flat.inputs[self.name], self.terms, known)
         varying = split_by_dependence(self.fixed, self.flat.inputs.values())[1]
         picking = {*self.flat.inputs.values(), *(x for step in varying for x in step.outvars)}
         return found, not picking.isdisjoint(indices)
 
-    def conditionals(self, known: dict[Any, Any], owners: Owners) -> Callable[[Array], Array]:
+    def conditionals(self, known: dict[Any, Any], owners: Sparsity) -> Callable[[Array], Array]:
         """From the variable's entries, flat, to the sum of the terms that touch each."""
         variable = self.flat.inputs[self.name]
 
@@ -204,7 +204,7 @@ def _is_linear(step: Any, moving: set[Any]) -> bool:
 
 
 def _guards(flat: FlatDensity, dependent: set[Any]) -> tuple[dict[Any, Any], set[Any]]:
-    """Finds each `where(ok, x, nan)` with one `ok` for all entries, as marks a failed law.
+    """Finds each `where(ok, x, nan)` with one `ok` for all entries, as marks a failed distribution.
 
     Returns:
         By its output, a copy of `x` to stand for each; and the factors that are made of one alone.

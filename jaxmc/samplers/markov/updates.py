@@ -13,7 +13,6 @@ from jax.lax import stop_gradient
 from jaxmc.constraints.bounds import to_bounded, to_free
 from jaxmc.constraints.poles import Edges, Tails
 from jaxmc.core.pytree import take
-from jaxmc.core.tracing import scalar_spec, trace_scalar
 from jaxmc.numerics.floats import eps
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.sampler import run_ars
@@ -21,6 +20,7 @@ from jaxmc.samplers.markov.arms_step import ConditionalDensity, Move, arms_move
 from jaxmc.samplers.markov.student_step import student_move
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.functions import scalar_spec, trace_scalar
 
 # Knots that can join a hull, and the half-width of the first grid in standard deviations.
 _SPARE, _REACH = 5, 4.0
@@ -247,7 +247,7 @@ def takes_arms(fits: Array, number: Array, warmup: Array, together: bool) -> Arr
 
     All do now and then, since only ARMS can leave a mode or see that a density is improper. The
     chains agree, so that only one of the two steps is run. After the warm-up the choice
-    depends on nothing but the sweep's number, so every sweep keeps the target's law.
+    depends on nothing but the sweep's number, so every sweep keeps the target's distribution.
 
     Entries that move `together` go by the worst of their fits. The worst of many is low by chance,
     so it counts as fair where a lone variable's would be poor.

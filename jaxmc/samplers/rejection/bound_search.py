@@ -15,9 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.top_k import top_k_indices
-from jaxmc.core.driver import stage
 from jaxmc.core.pytree import PyTree, as_columns, take
-from jaxmc.core.tracing import Traced, is_function
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.optimize import maximize
 from jaxmc.points.stream import Stream
@@ -25,6 +23,8 @@ from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced, is_function
 
 _PILOT = 1024
 _STARTS = 4
@@ -73,7 +73,7 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
     starts = chart.coordinates[best]
 
     functions = filter(is_function, jax.tree.leaves((target, proposal), is_function))
-    slopes_exist = all(function.has_slope for function in functions)
+    slopes_exist = all(function.has_gradient for function in functions)
     calls = 1 if slopes_exist else 1 + 2 * starts.shape[1]
 
     def climb(draw: Array, start: Array) -> tuple[Array, Array, Array]:

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.batched_loops import while_with_stragglers
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.backend.devices import Device
-from jaxmc.backend.lane_loops import while_with_stragglers
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, require
-from jaxmc.core.driver import compiled, padded_size, rung, sized_for_device, stage
 from jaxmc.core.pytree import PyTree, blank, take
-from jaxmc.core.tracing import Traced, trace_scalar
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.from_function.from_log_density import with_inversion_gradient
@@ -34,6 +32,8 @@ from jaxmc.samplers.proposal_checks import trace_target, with_proposal_checks
 from jaxmc.samplers.rejection.bound_search import find_bound
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.driver import compiled, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.functions import Traced, trace_scalar
 
 _MOST_ATTEMPTS = Fork.BOUND_SEARCH
 # A density that changes this much in log between neighbouring floats is not resolved.
@@ -197,7 +197,7 @@ def rejection_sample(
     problem = stop_gradient(
         Problem(target, proposal, squeeze, bound, max_tries, stream.fork(Fork.REJECTION), n)
     )
-    fault = problem.proposal._lane_fault() | Fault.when(
+    fault = problem.proposal._element_fault() | Fault.when(
         ~jnp.isfinite(bound), Status.INVALID_PARAMETER
     )
     numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
@@ -270,7 +270,7 @@ def _attempts(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
 def _too_narrow(target: Traced, points: PyTree) -> Array:
     """Whether the density leaps between neighbouring floats next to most of the points.
 
-    The points themselves are left out, since a law on a lattice does leap at them.
+    The points themselves are left out, since a distribution on a lattice does leap at them.
     """
 
     def nearby(steps: Array, point: PyTree) -> Array:
@@ -302,7 +302,7 @@ def log_normalizer(log_bound: Array, n: int, proposals: Array) -> tuple[Array, A
 def _block_size(n: int, numbers: int, device: Device) -> int:
     """A power of two: small for few draws, since `vmap` multiplies it by the lanes."""
     # Sizes on one rung of the ladder share their code, unless that would be too wasteful.
-    wanted = 2 * n if n <= 256 else rung(n) // 2
+    wanted = 2 * n if n <= 256 else size_bucket(n) // 2
     wanted = max(min(wanted, device.numbers(_BLOCK_NUMBERS) // numbers), _LEAST_BLOCK)
     return 1 << math.floor(math.log2(wanted))
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.loops import iterate
-from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import select, take
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import effective_size, log_add, normalize
@@ -22,6 +21,7 @@ from jaxmc.samplers.importance.search.components import Components
 from jaxmc.samplers.importance.search.growth import regrown
 from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain
 from jaxmc.samplers.importance.student_mixture import DF
+from jaxmc.tracing.progress import Progress
 
 _TEMPERATURES, _MOVES = 400, 20
 # A step of the temperature leaves this share of the ESS.

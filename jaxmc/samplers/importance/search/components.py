@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.elementary import log1p
 from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import take
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import log_add
 from jaxmc.samplers.importance.student_mixture import DF, log_height
+from jaxmc.tracing.elementary import log1p
 
 S = TypeVar("S")
 

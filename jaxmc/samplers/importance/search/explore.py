@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
-from jaxmc.core.progress import Progress
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.importance.search.annealing import ANNEALING_STEPS, anneal
 from jaxmc.samplers.importance.search.peaks import straying
 from jaxmc.samplers.importance.search.refitting import Fit, refit
 from jaxmc.samplers.importance.search.terrain import Particles, Terrain, best_of_groups
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.progress import Progress
 
 _ROUNDS = 40
 STEPS = ANNEALING_STEPS + _ROUNDS + 1

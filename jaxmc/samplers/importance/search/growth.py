@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.samplers.importance.search.components import Components
+from jaxmc.tracing.driver import stage
 
 # Shares go as this power of the mass, so that small modes and far tails get draws to learn from.
 _LEVELLING = 0.75
@@ -102,7 +102,7 @@ def _updated(
     factor = jnp.linalg.cholesky(identity + trust * (seen - identity))
     root = matmul(one.roots, jnp.where(jnp.all(jnp.isfinite(factor)), factor, identity))
 
-    # Student's law leaves about this variance in the log ratios of a normal target.
+    # Student's distribution leaves about this variance in the log ratios of a normal target.
     expected, parameters = 0.05 + 0.1 * math.sqrt(dim), 10 + dim * (dim + 3) // 2
     misfit = jnp.sum(owned * (log_ratios - jnp.sum(owned * log_ratios)) ** 2) - expected
     share, wanted = jnp.where(mass * size > 1e-3, mass, 0), first

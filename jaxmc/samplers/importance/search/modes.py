@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.segment_sums import add_by_label
-from jaxmc.core.driver import stage
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.samplers.importance.search.components import Components
+from jaxmc.tracing.driver import stage
 
 _JUDGED_ON = 4096
 # Two components share a mode if their overlap is this much of their masses' geometric mean, or

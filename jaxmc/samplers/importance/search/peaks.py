@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.core.driver import stage
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul, triangular_root
 from jaxmc.numerics.optimize import Maximum, maximize
 from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.search.components import Components
 from jaxmc.samplers.importance.search.terrain import Particles, Terrain
 from jaxmc.samplers.importance.whitening import Whitening, find_whitening
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced
 
 _TURNS, _MISSES = 60, 4
 # A peak is lacking if its weight is this many times the usual, and it has this share of the mass.
@@ -60,12 +60,12 @@ def climb(target: Traced, whitening: Whitening, starts: Array, tol: Any) -> Maxi
             start,
             tol=tol,
             cap=_TURNS,
-            exact=target.has_slope,
+            exact=target.has_gradient,
             sparing=target.is_black_box,
         )
 
     tops = jax.vmap(one)(starts)
-    each = 1 if target.has_slope else 1 + 2 * starts.shape[1]
+    each = 1 if target.has_gradient else 1 + 2 * starts.shape[1]
     return tops._replace(evaluations=each * tops.evaluations)
 
 

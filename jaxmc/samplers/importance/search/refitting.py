@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from jaxmc.backend.lane_loops import lazy_cond
-from jaxmc.core.driver import stage
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.pytree import PyTree, select, take
 from jaxmc.numerics.cholesky import triangular_root
 from jaxmc.numerics.logspace import effective_size, normalize
@@ -25,6 +24,7 @@ from jaxmc.samplers.importance.search.peaks import Peaked, with_peaks
 from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain, best_of_groups
 from jaxmc.samplers.importance.search.warp import Warp, Warped, fit_warp
 from jaxmc.samplers.importance.student_mixture import StudentMixture
+from jaxmc.tracing.driver import stage
 
 MOST_DIMENSIONS = 64
 # A proposal is good with this ESS a draw, if no weight is this many times the mean.
@@ -195,7 +195,7 @@ def _bent(warp: Warp, z: Array) -> tuple[Array, Array]:
 
 
 def _home(terrain: Terrain, warps: Array) -> tuple[Array, Array]:
-    """The reference or, in a warp, a law that goes far along its leader and so down a neck."""
+    """The reference or, in a warp, a distribution that goes far along its leader and so down a neck."""
     far = jnp.ones_like(terrain.scales).at[0].set(_DOWN_THE_NECK)
     return select(warps > 0, (0 * far, far), (terrain.centre, terrain.scales))
 

@@ -1,12 +1,10 @@
-"""A quick look beyond the basin of a mode, and a reference law for a search from there."""
+"""A quick look beyond the basin of a mode, and a reference distribution for a search from there."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.driver import stage
-from jaxmc.core.tracing import Traced
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -14,6 +12,8 @@ from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.search.peaks import climb
 from jaxmc.samplers.importance.search.terrain import Particles, Sizes, Terrain, best_of_groups
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.functions import Traced
 
 _SCOUTS, _CLIMBERS = 2048, 16
 # The widest scouts about the mode spread over this many of its standard deviations.
@@ -65,7 +65,7 @@ def scout(
 
 
 def reference_draws(stream: Stream, terrain: Terrain) -> Particles:
-    """Of a terrain that has no prior: Student's law with 4 degrees of freedom, by its quantile."""
+    """Of a terrain that has no prior: Student's distribution with 4 degrees of freedom, by its quantile."""
     dim = len(terrain.centre)
     level = TailProbability.random(stream, (Sizes.of(dim).particles, dim), terrain.centre.dtype)
     root = jnp.sqrt(4 * level.tail * (1 - level.tail))

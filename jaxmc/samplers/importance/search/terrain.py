@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.pytree import pytree
-from jaxmc.core.tracing import Traced
 from jaxmc.samplers.importance.blocks import log_targets
 from jaxmc.samplers.importance.whitening import Whitening
+from jaxmc.tracing.functions import Traced
 
 
 class Sizes(NamedTuple):
@@ -36,18 +36,18 @@ class Particles(NamedTuple):
     log_target: Array
 
     def log_density(self, power: Array) -> Array:
-        """Of the law that lies this far from the reference to the target; NaN counts as no mass."""
+        """Of the distribution that lies this far from the reference to the target; NaN counts as no mass."""
         value = (1 - power) * self.log_reference + power * self.log_target
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
 @pytree
 class Terrain:
-    """A target, and the reference law from which it is sought, in unconstrained coordinates.
+    """A target, and the reference distribution from which it is sought, in unconstrained coordinates.
 
     Attributes:
         target: The log density of a point.
-        prior: The reference's. Without it, that is a product of Student's laws.
+        prior: The reference's. Without it, that is a product of Student's distributions.
         plain: Maps coordinates to points. It scales nothing, so that no digit is lost.
         centre: Of the reference.
         scales: Likewise.

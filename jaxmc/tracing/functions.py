@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.arguments import as_array, as_count, as_tree, float_dtype
-from jaxmc.core.asks import Slot
-from jaxmc.core.equations import is_literal
 from jaxmc.core.modes import precise_unless_chosen
-from jaxmc.core.programs import BLACK_BOX, NO_SLOPE, REVERSE_ONLY, Program, open_jaxpr
 from jaxmc.core.pytree import PyTree, expand_like, flatten, is_float, pytree, static
 from jaxmc.status import is_concrete
+from jaxmc.tracing.equations import is_literal
+from jaxmc.tracing.evaluations import Slot
+from jaxmc.tracing.programs import BLACK_BOX, NO_GRADIENT, REVERSE_ONLY, Program, open_jaxpr
 
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -46,10 +46,12 @@ class Traced:
         typed = [_cast(x, aval.dtype) for x, aval in zip(leaves, self.program.inputs, strict=True)]
         return self.output.unflatten(map(jnp.asarray, self.program.run(self.captured, typed)))
 
-    def value_and_slope(self, x: Array) -> tuple[Array, Array]:
+    def value_and_derivative(self, x: Array) -> tuple[Array, Array]:
         """Both from one evaluation, of a function of one scalar."""
         program = self.program
-        both = program.value_and_slope if isinstance(program, Slot) else jax.value_and_grad(self)
+        both = (
+            program.value_and_derivative if isinstance(program, Slot) else jax.value_and_grad(self)
+        )
         value, slope = both(x)
         return value, slope
 
@@ -71,14 +73,14 @@ class Traced:
         return BLACK_BOX in self.program.marks
 
     @property
-    def has_slope(self) -> bool:
+    def has_gradient(self) -> bool:
         """False for a black box, or a density with a loop or a callback that `grad` refuses."""
-        return NO_SLOPE not in self.program.marks
+        return NO_GRADIENT not in self.program.marks
 
     @property
     def derivatives(self) -> int:
         """How many orders, up to two, to take by JAX. A `custom_vjp` seldom allows a second."""
-        return 1 if REVERSE_ONLY in self.program.marks else 2 * self.has_slope
+        return 1 if REVERSE_ONLY in self.program.marks else 2 * self.has_gradient
 
     @property
     def lanes(self) -> tuple[int, ...]:

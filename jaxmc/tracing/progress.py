@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.callbacks import host_effect
 from jaxmc.core.hints import optional_library
+from jaxmc.tracing.callbacks import host_effect
 
 _UPDATES = 100
 

@@ -43,11 +43,14 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | No
 
 
 def _remove_damaged(folder: pathlib.Path) -> None:
-    """JAX never replaces an entry that it cannot read. Each entry is tested once."""
+    """JAX never replaces an entry that it cannot read. Each entry is tested once.
+
+    Only files that are named as JAX names its entries count, since the folder may hold others.
+    """
     stamp = folder / "tested"
     since = stamp.stat().st_mtime_ns if stamp.exists() else 0
     stamp.touch()
-    for entry in folder.glob("*-cache"):
+    for entry in folder.glob(f"*-{'[0-9a-f]' * 64}-cache"):
         try:
             if entry.stat().st_mtime_ns >= since:
                 decompress_executable(entry.read_bytes())

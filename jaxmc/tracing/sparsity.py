@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.elementary import REPLACEMENTS
 from jaxmc.backend.segment_sums import add_by_label
-from jaxmc.core.equations import is_literal, variables_in
+from jaxmc.backend.words import mix
 from jaxmc.core.loops import iterate
-from jaxmc.points.words import mix
+from jaxmc.tracing.elementary import REPLACEMENTS
+from jaxmc.tracing.equations import is_literal, variables_in
 
 Labels = tuple[Array, ...]
 
@@ -60,7 +60,7 @@ class _Group(NamedTuple):
     labels: Labels
 
 
-class Owners(NamedTuple):
+class Sparsity(NamedTuple):
     """The entries that some arrays of terms touch. `entries` is the variable's own label."""
 
     entries: Array
@@ -113,9 +113,9 @@ class Owners(NamedTuple):
         return iterate(choose, start, lambda state: jnp.any(state[1]), cap=len(ranks))[0][0]
 
 
-def trace_owners(
+def trace_sparsity(
     steps: Sequence[Any], variable: Any, terms: Sequence[Any], known: dict[Any, Any]
-) -> tuple[Owners, list[Any]]:
+) -> tuple[Sparsity, list[Any]]:
     """The owners of the `terms` that `steps` make, and the variables that served as indices."""
     entries = jnp.arange(variable.aval.size, dtype=jnp.int32).reshape(variable.aval.shape)
     tracker = _Tracker({variable: (entries,)}, known)
@@ -133,7 +133,7 @@ def trace_owners(
         groups[kind].members.append(number)
     if not groups:
         raise CoupledError("the density does not depend on it")
-    return Owners(entries, list(groups.values())), tracker.indices
+    return Sparsity(entries, list(groups.values())), tracker.indices
 
 
 def _distinct(labels: Labels) -> Labels:

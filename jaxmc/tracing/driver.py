@@ -21,7 +21,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED, collector_paused
 from jaxmc.backend.devices import (
     ACCELERATOR,
     CPU,
@@ -30,13 +29,15 @@ from jaxmc.backend.devices import (
     following_arrays,
     on_device,
 )
-from jaxmc.backend.versions import output_structure, trace_state
-from jaxmc.core.asks import Recipe, Slot, following
-from jaxmc.core.modes import default_modes, on_plain_types, varying_axes
-from jaxmc.core.programs import STAGE, Program
-from jaxmc.core.script import Call, script_of
-from jaxmc.core.tracing import Traced, is_function
+from jaxmc.core.modes import default_modes
 from jaxmc.status import Checked
+from jaxmc.tracing.compiler import WORTH_OPTIMISING, WORTH_OPTIMISING_SHARED, collector_paused
+from jaxmc.tracing.evaluations import Recipe, Slot, following
+from jaxmc.tracing.functions import Traced, is_function
+from jaxmc.tracing.meshes import on_plain_types, varying_axes
+from jaxmc.tracing.programs import STAGE, Program
+from jaxmc.tracing.script import Call, script_of
+from jaxmc.tracing.versions import output_structure, trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 S = TypeVar("S")
@@ -45,7 +46,7 @@ T = TypeVar("T")
 # Compiled code that holds a user's function is kept for this many recent sets of functions.
 _KEPT = 32
 # An eager call pads its draws to one of these counts, so that most new sizes compile little.
-_LADDER = (2**8, 2**12, 2**16, 2**18, 2**20)
+_SIZE_BUCKETS = (2**8, 2**12, 2**16, 2**18, 2**20)
 _MOST_PADDED = 2**21
 _TABLE = 128
 # True while a core is traced for an eager call. JAX's caches tell the two kinds of trace apart.
@@ -71,14 +72,14 @@ def stage(*static: str) -> Callable[[F], F]:
     return functools.partial(_driven, static=static, inline=False, shared=True)
 
 
-def rung(n: int, width: int = 1) -> int:
+def size_bucket(n: int, width: int = 1) -> int:
     """The size of the ladder that holds `n` rows of that many numbers; `n` if none does."""
-    return next((size for size in _LADDER if n <= size <= _MOST_PADDED // max(width, 1)), n)
+    return next((size for size in _SIZE_BUCKETS if n <= size <= _MOST_PADDED // max(width, 1)), n)
 
 
 def padded_size(n: int, width: int = 1) -> int:
-    """`rung` in an eager call. Under a transformation there is no code to share, and it is `n`."""
-    return rung(n, width) if is_eager() else n
+    """`size_bucket` in an eager call, and `n` under a transformation, which shares no code."""
+    return size_bucket(n, width) if is_eager() else n
 
 
 def sized_for_device(sizes: Callable[[Device], S], run: Callable[[S], T]) -> T:
@@ -134,7 +135,7 @@ def _driven(function: F, static: tuple[str, ...], inline: bool, shared: bool) ->
         with default_modes():
             if any(isinstance(x, jax.sharding.Mesh) for x in fixed.values()):
                 return jitted(given, options)
-            return on_plain_types(lambda x: jitted(x, options), given, _lane_axes(given))
+            return on_plain_types(lambda x: jitted(x, options), given, _batch_axes(given))
 
     return cast(F, run)
 
@@ -164,7 +165,7 @@ def _run_eagerly(
     return result
 
 
-def _lane_axes(tree: Any) -> frozenset[Any]:
+def _batch_axes(tree: Any) -> frozenset[Any]:
     """The axes of a `shard_map` along which the problem differs.
 
     What a function captured does not count if its value is the same on every device, as for a
@@ -263,7 +264,9 @@ def _programs(tree: Any) -> Iterator[Program]:
     for node in filter(is_function, jax.tree.leaves(tree, is_function)):
         if isinstance(node.program, Program):
             yield node.program
-        if node.output.num_nodes > 1:  # A conditional may return a law that holds functions.
+        if (
+            node.output.num_nodes > 1
+        ):  # A conditional may return a distribution that holds functions.
             yield from _programs(node.output_spec)
 
 

@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.compiler import collector_paused, compiler_options
+from jaxmc.backend.batched_loops import SELDOM
 from jaxmc.backend.devices import default_device, on_device
-from jaxmc.backend.lane_loops import SELDOM
-from jaxmc.core.asks import ask
-from jaxmc.core.blockwise import blockwise, evaluate_blocks
-from jaxmc.core.equations import CALLS, Inliner, fresh, scan_arity, variables_in
-from jaxmc.core.programs import BLACK_BOX, STAGE, census, is_stage
 from jaxmc.core.pytree import select
+from jaxmc.tracing.blockwise import blockwise, evaluate_blocks
+from jaxmc.tracing.compiler import collector_paused, compiler_options
+from jaxmc.tracing.equations import CALLS, Inliner, fresh, scan_arity, variables_in
+from jaxmc.tracing.evaluations import ask
+from jaxmc.tracing.programs import BLACK_BOX, STAGE, census, is_stage
 
 _IN_PYTHON = {ask.name, BLACK_BOX, STAGE}
 # A branch of fewer equations costs less to compile than the cut that would spare it.
@@ -213,17 +213,17 @@ class _Cutter(Inliner):
         split = step.params["cond_nconsts"]
         count = split + step.params["body_nconsts"]
         # Under `vmap` each lane has its own test, and stands still once that fails.
-        has_lanes = bool(test.out_avals[0].shape)
+        is_batched = bool(test.out_avals[0].shape)
 
         def with_test(cutter: _Cutter, fixed: list[Any], state: list[Any]) -> list[Any]:
             """An iteration ends with the test for the next, which spares that a launch."""
             (each,) = cutter.inline(test, fixed[:split] + state)
-            return [cutter.apply(jnp.any, each)[0] if has_lanes else each, *state]
+            return [cutter.apply(jnp.any, each)[0] if is_batched else each, *state]
 
         def advance(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> list[Any]:
             old = carry[1:]
             new = cutter.inline(body, fixed[split:] + old)
-            if has_lanes:
+            if is_batched:
                 new = cutter.apply(select, *cutter.inline(test, fixed[:split] + old), new, old)
             return with_test(cutter, fixed, new)
 

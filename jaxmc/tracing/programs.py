@@ -16,18 +16,18 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import get_abstract_mesh
 
-from jaxmc.backend.elementary import REPLACEMENTS
-from jaxmc.backend.versions import jaxprs_in_params
-from jaxmc.core.asks import lanes_of
-from jaxmc.core.blockwise import blockwise, footprint
 from jaxmc.core.gradients import REFUSING, RULES, WATCHED, in_both_modes
-from jaxmc.core.modes import varying_axes, with_plain_types
+from jaxmc.tracing.blockwise import blockwise, footprint
+from jaxmc.tracing.elementary import REPLACEMENTS
+from jaxmc.tracing.evaluations import num_points_of
+from jaxmc.tracing.meshes import varying_axes, with_plain_types
+from jaxmc.tracing.versions import jaxprs_in_params
 
 # Derivative rules that call further rules are followed this deep.
 _RULE_DEPTH = 4
 # The primitives that merely call a program, with the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-STAGE, BLACK_BOX, NO_SLOPE = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
+STAGE, BLACK_BOX, NO_GRADIENT = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
 REVERSE_ONLY = "jaxmc_reverse_only"
 CALLBACKS = {"pure_callback", "io_callback"}
 # A mark of an equation whose sub-program holds a NumPy array, which its owner may write to.
@@ -70,7 +70,10 @@ def census(steps: Iterable[Any]) -> Census:
         parts = [_census_of(jaxpr) for jaxpr in jaxprs_in_params(step.params)]
         turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
         if step.primitive is blockwise:
-            parts, turns = [_census_of(step.params["slot"].jaxpr)], lanes_of(step.params["recipe"])
+            parts, turns = (
+                [_census_of(step.params["slot"].jaxpr)],
+                num_points_of(step.params["recipe"]),
+            )
         if _is_unmapped(step):
             kinds.add(_UNMAPPED)
         if any(map(_is_borrowed, _constants(step))):
@@ -175,7 +178,7 @@ class Program:
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
         if REVERSE_ONLY in self.marks:
             return in_both_modes(evaluate, jax.jacrev, list(inputs))
-        if NO_SLOPE in self.marks and not self._kinds & (CALLBACKS | {BLACK_BOX}):
+        if NO_GRADIENT in self.marks and not self._kinds & (CALLBACKS | {BLACK_BOX}):
             return in_both_modes(evaluate, jax.jacfwd, list(inputs))
         return evaluate(*inputs)
 
@@ -200,13 +203,13 @@ class Program:
 
     @functools.cached_property
     def marks(self) -> frozenset[str]:
-        """Those of `BLACK_BOX`, `NO_SLOPE` and `REVERSE_ONLY` that hold."""
+        """Those of `BLACK_BOX`, `NO_GRADIENT` and `REVERSE_ONLY` that hold."""
         kinds = self._kinds
         if BLACK_BOX in kinds or (kinds & {"while", REFUSING, *CALLBACKS} and self._refuses_grad()):
-            kinds |= {NO_SLOPE}
+            kinds |= {NO_GRADIENT}
         elif "custom_vjp_call" in kinds:
             kinds |= {REVERSE_ONLY}
-        return kinds & {BLACK_BOX, NO_SLOPE, REVERSE_ONLY}
+        return kinds & {BLACK_BOX, NO_GRADIENT, REVERSE_ONLY}
 
     def _refuses_grad(self) -> bool:
         if [(x.shape, x.dtype.kind) for x in self.outputs] != [((), "f")]:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.core.arguments import as_tree
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.core.pytree import PyTree, pytree, spec_of, tree_map
-from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, product_of_lanes
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, product_over_batch
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Fork, Stream
@@ -19,8 +19,8 @@ from jaxmc.status import Fault
 
 
 @pytree
-class Lanes(Distribution):
-    """Independent laws of one kind. A lane that failed spoils only its own entries."""
+class Batched(Distribution):
+    """Independent distributions of one kind. A lane that failed spoils only its own entries."""
 
     stacked: Distribution
 
@@ -29,7 +29,7 @@ class Lanes(Distribution):
 
     @property
     def _count(self) -> int:
-        return self.stacked._lanes[0]
+        return self.stacked._vmap_shape[0]
 
     @property
     def _lane(self) -> Any:
@@ -37,19 +37,19 @@ class Lanes(Distribution):
         return spec_of(self.stacked, drop=1)._unbatched()
 
     def _each(self, method: Callable[..., Any], *arguments: Any, axis: int = 0) -> Any:
-        def of_lane(lane: Distribution, *inputs: Any) -> Any:
+        def of_element(lane: Distribution, *inputs: Any) -> Any:
             lane = lane._unbatched()
             return lane._nan_if_failed(method(lane, *inputs))
 
-        return jax.vmap(of_lane, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
+        return jax.vmap(of_element, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
 
     def _nan_if_failed(self, output: PyTree) -> PyTree:
         return output
 
-    def _lane_fault(self) -> Fault:
+    def _element_fault(self) -> Fault:
         return self.stacked._fault.any()
 
-    def _lane_doubts(self) -> Array:
+    def _element_doubts(self) -> Array:
         return jnp.bitwise_or.reduce(jnp.ravel(self.stacked._doubts))
 
     def _conditional_doubts(self, x: PyTree) -> Array:
@@ -85,11 +85,11 @@ class Lanes(Distribution):
     def _constraint(self) -> Any:
         names: list[Any] = []
 
-        def of_lane(lane: Distribution) -> Any:
+        def of_element(lane: Distribution) -> Any:
             names.append(lane._unbatched()._constraint())
             return _widened(names[0], lane._unbatched()._spec)
 
-        bounds = jax.vmap(of_lane)(self.stacked)
+        bounds = jax.vmap(of_element)(self.stacked)
         return jax.tree.map(lambda a, b: a if isinstance(a, str) else b, names[0], bounds)
 
     @property
@@ -148,10 +148,10 @@ class Lanes(Distribution):
 
 
 @pytree
-class UnivariateLanes(Lanes, Univariate):
+class BatchedUnivariate(Batched, Univariate):
     """Univariate lanes, which behave like parameters that broadcast."""
 
-    __init__ = Lanes.__init__
+    __init__ = Batched.__init__
     _conform = Univariate._conform
     _draw = Univariate._draw
     _from_level = Univariate._from_level
@@ -208,7 +208,7 @@ class UnivariateLanes(Lanes, Univariate):
         return cast(Array, self._elementwise("_marked_inverse", level))
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        return cast(Array, Lanes._draw(self, stream, shape[: len(shape) - len(self._shape)]))
+        return cast(Array, Batched._draw(self, stream, shape[: len(shape) - len(self._shape)]))
 
 
 def _widened(support: Any, spec: PyTree) -> Any:
@@ -220,5 +220,5 @@ def _widened(support: Any, spec: PyTree) -> Any:
     return tuple(jnp.broadcast_to(bound, getattr(spec, "shape", ())) for bound in support)
 
 
-product_of_lanes.register(Distribution, Lanes)
-product_of_lanes.register(Univariate, UnivariateLanes)
+product_over_batch.register(Distribution, Batched)
+product_over_batch.register(Univariate, BatchedUnivariate)

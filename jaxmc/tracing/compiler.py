@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxmc.backend.devices import default_device
-from jaxmc.backend.versions import FAST_CPU_EMITTERS
+from jaxmc.tracing.versions import FAST_CPU_EMITTERS
 
 # A program is optimised if its average step handles this many numbers in one call: the time that
 # then saves is about that of compiling it. One that serves every density repays it over many edits.

@@ -17,10 +17,17 @@ from jax.interpreters import mlir
 
 from jaxmc.backend.cpu_fusion import map_in_groups
 from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
-from jaxmc.backend.versions import jaxprs_in_params
-from jaxmc.core.asks import Flat, Recipe, following, is_reversed, lanes_of, recording_primitive
-from jaxmc.core.equations import is_literal, run_equations, split_by_dependence, variables_in
 from jaxmc.core.modes import default_modes
+from jaxmc.tracing.equations import is_literal, run_equations, split_by_dependence, variables_in
+from jaxmc.tracing.evaluations import (
+    Flat,
+    Recipe,
+    following,
+    is_reversed,
+    num_points_of,
+    recording_primitive,
+)
+from jaxmc.tracing.versions import jaxprs_in_params
 
 # Its `slot` is a Program.
 blockwise = recording_primitive("jaxmc_blockwise")
@@ -53,7 +60,7 @@ def _inner_footprint(step: Any, moving: list[bool], taped: bool) -> int:
     if step.primitive is blockwise:
         jaxpr, recipe = step.params["slot"].jaxpr, step.params["recipe"]
         each = footprint(jaxpr, moving[: len(jaxpr.invars)], taped or is_reversed(recipe))
-        return each * lanes_of(recipe)
+        return each * num_points_of(recipe)
 
     def of_part(part: Any) -> int:
         is_call = len(part.invars) == len(moving) and step.primitive.name not in ("scan", "while")

@@ -13,10 +13,10 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc.core.arguments import as_shape, as_tree, float_dtype
-from jaxmc.core.callbacks import host_value
-from jaxmc.core.programs import BLACK_BOX, Identity, Program
 from jaxmc.core.pytree import flatten
-from jaxmc.core.tracing import Traced, require_callable
+from jaxmc.tracing.callbacks import host_value
+from jaxmc.tracing.functions import Traced, require_callable
+from jaxmc.tracing.programs import BLACK_BOX, Identity, Program
 
 
 def black_box(

@@ -12,7 +12,7 @@ from jaxmc.backend.cpu_fusion import fusion_barrier
 
 T = TypeVar("T")
 
-_LANES_AT_ONCE = 256
+_ELEMENTS_AT_ONCE = 256
 # The driver compiles a loop in this scope only when it first turns.
 SELDOM = "jaxmc_seldom"
 P = TypeVar("P")
@@ -35,9 +35,7 @@ def lazy_cond(condition: Array, update: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, state))[1]
 
 
-def cond_on_gathered_lanes(
-    condition: Array, update: Callable[[Any, T], T], inputs: Any, state: T
-) -> T:
+def cond_on_gathered(condition: Array, update: Callable[[Any, T], T], inputs: Any, state: T) -> T:
     """`update(inputs, state)` if `condition`, else `state`. Not differentiable.
 
     Under `vmap` the lanes that need it are gathered into small blocks, so that neither
@@ -45,16 +43,16 @@ def cond_on_gathered_lanes(
     """
 
     @jax.custom_batching.custom_vmap
-    def one_lane(condition: Array, inputs: Any, state: T) -> T:
+    def one_element(condition: Array, inputs: Any, state: T) -> T:
         return lazy_cond(condition, lambda state: update(inputs, state), state)
 
-    @one_lane.def_vmap
+    @one_element.def_vmap
     def many_lanes(count: int, batched: Any, condition: Array, inputs: Any, state: T) -> Any:
-        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[1])
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
 
         def block(carry: tuple[Array, T]) -> tuple[Array, T]:
             pending, state = carry
-            (lanes,) = jnp.nonzero(pending, size=min(count, _LANES_AT_ONCE), fill_value=count)
+            (lanes,) = jnp.nonzero(pending, size=min(count, _ELEMENTS_AT_ONCE), fill_value=count)
             # Spare places repeat a lane that needs the work anyway, and are then dropped.
             source = jnp.where(lanes < count, lanes, lanes[0])
             picked = jax.tree.map(lambda x, has: x[source] if has else x, inputs, batched[1])
@@ -68,7 +66,7 @@ def cond_on_gathered_lanes(
         end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]
         return end, jax.tree.map(lambda _: True, end)
 
-    result: T = one_lane(condition, inputs, state)
+    result: T = one_element(condition, inputs, state)
     return result
 
 
@@ -91,7 +89,7 @@ def map_first_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, siz
 
     shapes = jax.eval_shape(once, chunk(0))
     empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
-    filled: T = jax.lax.fori_loop(0, (most_of_any_lane(count) + size - 1) // size, fill, empty)
+    filled: T = jax.lax.fori_loop(0, (most_in_batch(count) + size - 1) // size, fill, empty)
     return filled
 
 
@@ -102,27 +100,27 @@ def _write(old: Array, new: Array, start: Array) -> Array:
 
 
 @_write.def_vmap
-def _write_lanes(count: int, batched: Any, old: Array, new: Array, start: Array) -> Any:
+def _write_batch(count: int, batched: Any, old: Array, new: Array, start: Array) -> Any:
     # JAX's own rule would make a scatter of it.
     return _write(*map(functools.partial(_widened, count), (old, new), batched), start), True
 
 
-def _widened(count: int, x: Array, has_lanes: bool) -> Array:
-    return x if has_lanes else jnp.broadcast_to(x, (count, *x.shape))
+def _widened(count: int, x: Array, is_batched: bool) -> Array:
+    return x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
 
 
 @jax.custom_batching.custom_vmap
-def most_of_any_lane(count: Array) -> Array:
+def most_in_batch(count: Array) -> Array:
     """Keeps a loop's counter common to the lanes, so that its slices stay slices."""
     return count
 
 
-@most_of_any_lane.def_vmap
-def _most_of_lanes(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]:
-    return most_of_any_lane(jnp.max(count)), False
+@most_in_batch.def_vmap
+def _most_in_batch(lanes: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return most_in_batch(jnp.max(count)), False
 
 
-def lanes_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> T:
+def batch_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> T:
     """`compute(*inputs)`, with the lanes of `vmap` taken `group` at a time on a CPU.
 
     For heavy work of uneven length: a group fits the cache and waits for no other. It is not

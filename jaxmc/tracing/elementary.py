@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc.backend.versions import VECTORISES_FLOAT64_LOG
+from jaxmc.tracing.versions import VECTORISES_FLOAT64_LOG
 
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.asks import following
-from jaxmc.core.blockwise import blockwise
-from jaxmc.core.equations import CALLS, is_literal, run_equations, scan_arity, variables_in
 from jaxmc.core.gradients import BOTH_MODES, IGNORED, WATCHED
-from jaxmc.core.programs import BLACK_BOX, CALLBACKS, census
 from jaxmc.core.pytree import is_float, select
-from jaxmc.core.switch_rules import COUNTING, JUMPS, KINKS, SELECTIONS, digest, selection_state
+from jaxmc.tracing.blockwise import blockwise
+from jaxmc.tracing.equations import CALLS, is_literal, run_equations, scan_arity, variables_in
+from jaxmc.tracing.evaluations import following
+from jaxmc.tracing.programs import BLACK_BOX, CALLBACKS, census
+from jaxmc.tracing.switch_rules import COUNTING, JUMPS, KINKS, SELECTIONS, digest, selection_state
 
 _COPIES = {"broadcast_in_dim", "convert_element_type", "reshape", "neg", "copy"}
 # A rule for a function made of these alone, such as `relu`, only settles its slope at the kink.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxmc.backend.versions import DropVar
+from jaxmc.tracing.versions import DropVar
 
 # The primitives that merely call the one jaxpr among their parameters.
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}

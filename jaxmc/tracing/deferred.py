@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
 
-from jaxmc.core.asks import Recipe, differentiated_in, following, recording_primitive
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, broadcasting, flatten
+from jaxmc.tracing.evaluations import Recipe, differentiated_in, following, recording_primitive
 
 # Takes the parameters, the order, and which leaves move. Gives None for a term that stays zero.
 Term = Callable[[PyTree, int, list[bool]], Array | None]

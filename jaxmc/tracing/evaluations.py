@@ -34,9 +34,9 @@ class Slot:
         """Asks for the function's outputs."""
         return list(ask.bind(*arguments, slot=self, recipe=(), outputs=self.outputs))
 
-    def value_and_slope(self, x: Any) -> list[Any]:
+    def value_and_derivative(self, x: Any) -> list[Any]:
         """Asks for both at once, of a function of one scalar."""
-        return list(ask.bind(x, slot=self, recipe=((_with_slope,),), outputs=self.outputs * 2))
+        return list(ask.bind(x, slot=self, recipe=((_with_derivative,),), outputs=self.outputs * 2))
 
 
 def following(recipe: Recipe, function: Flat, mapped: Flat | None = None) -> Flat:
@@ -47,7 +47,7 @@ def following(recipe: Recipe, function: Flat, mapped: Flat | None = None) -> Fla
     return function
 
 
-def lanes_of(recipe: Recipe) -> int:
+def num_points_of(recipe: Recipe) -> int:
     """At how many points it evaluates the function."""
     return math.prod(step[2] for step in recipe if step[0] is _mapped)
 
@@ -62,7 +62,7 @@ def differentiated_in(recipe: Recipe) -> list[tuple[int, ...]]:
     return [step[1] for step in recipe if step[0] is _tangents]
 
 
-def _with_slope(function: Flat, x: Any) -> Sequence[Any]:
+def _with_derivative(function: Flat, x: Any) -> Sequence[Any]:
     return jax.value_and_grad(lambda x: function(x)[0])(x)
 
 
@@ -105,7 +105,7 @@ def _batch(
 ) -> Any:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     wider = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype, x.weak_type) for x in outputs)
-    recipe = (*recipe, (_mapped, tuple(axes), size, lanes_of(recipe)))
+    recipe = (*recipe, (_mapped, tuple(axes), size, num_points_of(recipe)))
     return primitive.bind(*arguments, slot=slot, recipe=recipe, outputs=wider), [0] * len(outputs)
 
 
