@@ -62,7 +62,8 @@ from jaxmc.estimation.weights.resampling import resample, resample_and_score
 from jaxmc.integration.box_probability import box_probability
 from jaxmc.integration.bridge import bridge
 from jaxmc.integration.casella_robert import casella_robert
-from jaxmc.integration.expectation import expectation, integrate
+from jaxmc.integration.expectation import expectation
+from jaxmc.integration.integrate import integrate
 from jaxmc.integration.quadrature.product_rule import quadrature
 from jaxmc.integration.rare.rare_event import rare_event
 from jaxmc.points.sobol import sobol

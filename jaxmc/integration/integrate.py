@@ -1,0 +1,147 @@
+"""Integrals over boxes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc.core.arguments import as_count, as_key
+from jaxmc.core.gradients import IGNORED
+from jaxmc.core.pytree import PyTree, spec_of
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.continuous import Uniform
+from jaxmc.estimation.complex_values import as_complex, in_real_parts
+from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.integration.adaptive.learn import learn, reuse, with_pilot
+from jaxmc.integration.adaptive.proposal import Faces, LearntProposal
+from jaxmc.integration.boxed_proposal import BoxedProposal
+from jaxmc.integration.coverage import with_coverage_checks, with_rounding_check
+from jaxmc.integration.expectation import as_proposal, estimate_integral
+from jaxmc.integration.ranges import over_any_range
+from jaxmc.integration.streaming.batches import Integral
+from jaxmc.integration.streaming.plan import MOST_DRAWS
+from jaxmc.status import Fault
+from jaxmc.tracing.functions import Traced, trace_output, trace_scalar
+
+
+def integrate(
+    key: Array,
+    f: Callable[[Array], PyTree],
+    low: Any,
+    high: Any,
+    n: int,
+    *,
+    points: str = "sobol",
+    proposal: Any = None,
+    adapt: bool | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    log: bool = False,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Estimate:
+    """Estimates the integral of `f` over the box from `low` to `high`.
+
+    The value is mean(f(x) / proposal(x)), with the mcse of `expectation`. A pilot spends a share
+    of `n` on learning a proposal that follows |f|: its peaks, poles, steps and tails. That is kept
+    if it beats even points, and the answer comes from fresh points alone. A peak that none of the
+    pilot's points comes near is missed. The value is differentiable in the bounds and in whatever
+    `f` closes over, also if that moves a jump.
+
+    Args:
+        key: A PRNG key.
+        f: Takes one point, shaped like the bounds, and returns any pytree of arrays.
+        low: A scalar or an array; entries may be infinite.
+        high: Likewise. Each range that runs backwards changes the sign, and an empty one gives 0.
+        n: The most evaluations of `f`, the pilot's included. But an infinite range, or
+            `adapt=True`, always gets a pilot of a few thousand, and keeps a quarter of `n`.
+        points: As for `draw`.
+        proposal: The distribution of the points, in place of a learnt one. It must cover the part
+            of the box where `f` is not zero, which a few hundred points beyond `n` check. An
+            earlier call's `info.proposal` serves a sweep.
+        adapt: None has a pilot decide, for Sobol points in up to 64 dimensions, at least 1,024
+            for each. True keeps the learnt proposal. False keeps a finite box's points even.
+        tol: Stop once every MCSE is below this.
+        rtol: The same, relative to each value.
+        log: `f` returns the log of the integrand, and the Estimate is of the log integral.
+        batch_size: About how many points are in memory at once.
+        mesh: A `jax.sharding.Mesh` whose devices share each batch after the pilot.
+        progress: Whether to show a bar that counts batches, through a host callback. It needs
+            tqdm.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate. `info` has `num_draws`, which counts every evaluation, and the `proposal`
+        unless that is one of your own.
+
+    Raises:
+        SamplingError: `f` is NaN or infinite at a point or, on an infinite range, no mass is
+            found or |f| is not integrable.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> mc.integrate(jax.random.key(0), lambda x: x @ x < 1, [-1, -1], [1, 1], 2**16)
+        3.14... ± 0.00...
+        >>> narrow = lambda x: jax.scipy.stats.norm.pdf(x, 116, 0.5)
+        >>> print(f"{mc.integrate(jax.random.key(0), narrow, 0, 1e6, 2**14).value:.3f}")
+        1.000
+
+    References:
+        Lepage (2021). Adaptive multidimensional integration: VEGAS enhanced.
+    """
+    if adapt not in (None, True, False):
+        raise TypeError(f"adapt must be None, True or False, not {adapt!r}.")
+    if adapt and proposal is not None:
+        raise ValueError("adapt=True learns a proposal, so it cannot be given one too.")
+    count, log, own_key = as_count(n, most=MOST_DRAWS), bool(log), as_key(key)
+    batch = None if batch_size is None else as_count(batch_size, "batch_size")
+    adapt = (None if points == "sobol" else False) if adapt is None else bool(adapt)
+
+    def forwards(f: Callable[[Array], PyTree], low: Array, high: Array) -> Estimate:
+        given = None if proposal is None else as_proposal(proposal, spec_of(low))
+        integrand, learnt, own = trace_output(f, spec_of(low), "f"), None, own_key
+        if given is None:
+            stops = tol is not None or rtol is not None
+            learnt, own = learn(own, integrand, (low, high), count, log, adapt, stops, batch)
+        elif isinstance(given, LearntProposal):
+            learnt = reuse(given, integrand, (low, high), log)
+        integral = _over_a_box(
+            integrand, low, high, given if learnt is None else learnt.proposal, log
+        )
+        spent = None if learnt is None else learnt.spent
+        found = estimate_integral(
+            own, integral, count, points, tol, rtol, batch, mesh, progress, spent
+        )
+        if learnt is not None:
+            return with_pilot(found, learnt, log)
+        if given is not None:  # It may hold a function, which could not be pickled.
+            return with_rounding_check(
+                with_coverage_checks(found, integral, count), integral, count
+            )
+        return dataclasses.replace(found, info=Info(**vars(found.info), proposal=integral.source))
+
+    return as_complex(over_any_range(forwards, in_real_parts(f, log), low, high, log))._reported(
+        throw
+    )
+
+
+def _over_a_box(
+    f: Traced, low: Array, high: Array, proposal: Distribution | None, log: bool
+) -> Integral:
+    @jax.named_scope(IGNORED)  # The proposal's boundary terms follow these walls.
+    def log_indicator(x: Array) -> Array:
+        return jnp.where(jnp.all((x >= low) & (x <= high)), 0, -jnp.inf)
+
+    inside = trace_scalar(log_indicator, spec_of(low))
+    if isinstance(proposal, LearntProposal):
+        return Integral(
+            f, proposal, inside, None, Fault.none(), log, dist=Faces(low, high, proposal)
+        )
+    source = Uniform(low, high) if proposal is None else BoxedProposal(proposal, low, high)
+    return Integral(f, source, inside, None, Fault.none(), log)
