@@ -1,11 +1,12 @@
 """Classical Monte Carlo in JAX: exact draws and honest error bars from a log density.
 
-Import from `jaxmc` and `jaxmc.plot` only; the other subpackages are private.
+Import from `jaxmc`, the modules in its `__all__`, and `jaxmc.plot`; the others are private.
 """
 
 import importlib as _importlib
 import typing as _typing
 
+from jaxmc import gradients, weights
 from jaxmc.distributions import batched as _batched  # noqa: F401  It registers itself with `vmap`.
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.checking import check_univariate
@@ -161,6 +162,7 @@ __all__ = [
     "from_quantile",
     "gamma_from_exponentials",
     "gibbs",
+    "gradients",
     "grid",
     "importance",
     "integrate",
@@ -178,6 +180,7 @@ __all__ = [
     "rough_normal_quantile",
     "sobol",
     "use_cache",
+    "weights",
 ]
 
 if _typing.TYPE_CHECKING:

@@ -34,7 +34,10 @@ def members(name, kind, inherited):
 
 
 def describe(name, member):
-    if not inspect.isclass(member):
+    if inspect.ismodule(member):
+        for inner in member.__all__:
+            yield from describe(f"{name}.{inner}", getattr(member, inner))
+    elif not inspect.isclass(member):
         yield name + signature(member)
     elif issubclass(member, enum.Enum):
         yield from (f"{name}.{item.name} = {item.value}" for item in member)
@@ -70,7 +73,7 @@ def test_no_other_name_is_offered():
     subpackages = {path.name for path in pathlib.Path(mc.__file__).parent.iterdir()}
     for module, private in ((mc, subpackages), (mc.plot, set())):
         shown = {name for name in vars(module) if not name.startswith("_")}
-        assert shown - private == set(module.__all__)
+        assert shown - private <= set(module.__all__) <= shown
 
 
 if __name__ == "__main__":

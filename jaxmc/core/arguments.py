@@ -122,6 +122,17 @@ def as_tree(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda x: as_array(x, name), tree, is_leaf=is_array)
 
 
+def num_draws(values: PyTree) -> int:
+    """The length of the first axis, which all leaves must share."""
+    lengths = {x.shape[:1] for x in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "values must hold the same number of draws, at least one, on the first axis of "
+            f"every array, not shapes {jax.tree.map(jnp.shape, values)}."
+        )
+    return int(lengths.pop()[0])
+
+
 def eagerly() -> AbstractContextManager[Any]:
     """A context in which concrete arguments stay concrete under `jit`, and so can be checked."""
     if jax.sharding.get_abstract_mesh().manual_axes:  # JAX cannot evaluate inside a `shard_map`.

@@ -31,7 +31,7 @@ RULES = {"_borrow", "_implicit", "_untaped", "_by_jacobian", "_refuse", "_first_
 
 
 def _is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 @default_modes()
@@ -86,25 +86,33 @@ def _borrow_jvp(surrogate: Any, primals: Any, tangents: Any) -> Any:
     return _borrow(surrogate, *primals), _tangent(surrogate, primals[1], tangents[1])
 
 
-def implicit_root(root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree) -> Array:
-    """`root`, moving so that the elementwise `residual(params, root)` keeps its value.
+def implicit_root(
+    root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree, coupled: bool = False
+) -> Array:
+    """`root`, moving so that `residual(params, root)` keeps its value.
 
-    The rule calls itself for the root, which makes it right at every order.
+        d root = -(d residual / d root)^-1 (d residual / d params) d params
+
+    The residual is elementwise unless it is `coupled`. The rule calls itself for the root, which
+    makes it right at every order.
     """
-    return _implicit(residual, stop_gradient(root), params)
+    return _implicit(residual, coupled and root.size > 1, stop_gradient(root), params)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(residual: Any, root: Array, params: PyTree) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(residual: Any, coupled: bool, root: Array, params: PyTree) -> Array:
     return root
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 @default_modes()
-def _implicit_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
-    root, params = _implicit(residual, *primals), primals[1]
-    slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
+def _implicit_jvp(residual: Any, coupled: bool, primals: Any, tangents: Any) -> Any:
+    root, params = _implicit(residual, coupled, *primals), primals[1]
     change = _tangent(lambda p: residual(p, root), params, tangents[1])
+    if coupled:
+        jacobian = jax.jacfwd(lambda x: residual(params, x))(root).reshape(root.size, root.size)
+        return root, -jnp.linalg.solve(jacobian, change.ravel()).reshape(root.shape)
+    slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
     # A second derivative divides by the square of the slope, which would underflow in a tail.
     # So would quotients by the slope's size, which XLA merges.
     gain = stop_gradient(1 / jnp.abs(slope))

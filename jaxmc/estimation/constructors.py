@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_count, as_floats, as_tree, float_dtype
+from jaxmc.core.arguments import as_count, as_tree, float_dtype, num_draws
 from jaxmc.core.pytree import PyTree, as_columns
 from jaxmc.estimation.derivatives import with_log_mass_gradient
 from jaxmc.estimation.designs.chains import (
@@ -30,9 +30,10 @@ from jaxmc.estimation.weighted_mean import (
     self_normalize,
 )
 from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin
+from jaxmc.estimation.weights.tempering import as_log_weights, is_narrowed
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.pareto import Count
-from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
+from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import is_marked
 from jaxmc.tracing.driver import compiled, stage
 
@@ -77,20 +78,15 @@ def as_sample(
     if hasattr(values, "columns"):
         values, log_weights, chains = read_frame(values, log_weights, chains)
     given, values = values, as_tree(values, "values")
-    lengths = {x.shape[:1] for x in jax.tree.leaves(values)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise ValueError(
-            "values must hold the same number of draws, at least one, on the first axis of "
-            f"every array, not shapes {jax.tree.map(jnp.shape, values)}."
-        )
+    n = num_draws(values)
     if log_weights is not None:
-        (log_weights,) = as_floats(log_weights=_centred(log_weights))
-        if {log_weights.shape} != lengths:
+        log_weights, _ = as_log_weights(log_weights, "log_weights")
+        if log_weights.shape != (n,):
             raise ValueError(
-                f"log_weights must have shape {lengths.pop()}, one a draw, not {log_weights.shape}."
+                f"log_weights must have shape {(n,)}, one a draw, not {log_weights.shape}."
             )
     if chains is not None:
-        chains, (n,) = as_count(chains, "chains"), lengths.pop()
+        chains = as_count(chains, "chains")
         if n % chains or n == chains:
             raise ValueError(
                 f"The first axis of values has {n:,} draws, which do not make {chains:,} equal "
@@ -100,25 +96,11 @@ def as_sample(
     return _as_sample(values, log_weights, chains, _is_blurred(given, values))._reported(throw)
 
 
-def _is_narrowed(x: Any) -> bool:
-    """Whether it is held on the host, in more digits than JAX will keep."""
-    on_host = not isinstance(x, jax.Array) and is_concrete(x)
-    return on_host and np.asarray(x).dtype.itemsize > jnp.result_type(float).itemsize
-
-
-def _centred(log_weights: Any) -> Any:
-    """A large common constant would take all the digits of float32."""
-    if not _is_narrowed(log_weights) or (host := np.asarray(log_weights)).dtype.kind != "f":
-        return log_weights
-    top = np.max(host, initial=-np.inf)
-    return host - top if np.isfinite(top) else host
-
-
 def _is_blurred(given: PyTree, values: PyTree) -> np.bool_:
     """Whether rounding to JAX's precision is more than a tenth of some coordinate's spread."""
 
     def blurs(kept: Array, x: Any) -> bool:
-        if not _is_narrowed(x) or not jnp.issubdtype(kept.dtype, jnp.floating):
+        if not is_narrowed(x) or not jnp.issubdtype(kept.dtype, jnp.floating):
             return False
         with np.errstate(all="ignore"):
             exact = np.asarray(x, float)
