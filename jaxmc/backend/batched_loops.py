@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import fusion_barrier
-
 T = TypeVar("T")
 
 _ELEMENTS_AT_ONCE = 256
@@ -61,7 +59,7 @@ def cond_on_gathered(condition: Array, update: Callable[[Any, T], T], inputs: An
             return pending.at[lanes].set(False, mode="drop"), state
 
         start = jax.tree.map(
-            functools.partial(_widened, count), (condition, state), (batched[0], batched[2])
+            functools.partial(widened, count), (condition, state), (batched[0], batched[2])
         )
         end = jax.lax.while_loop(lambda carry: jnp.any(carry[0]), block, start)[1]
         return end, jax.tree.map(lambda _: True, end)
@@ -70,42 +68,8 @@ def cond_on_gathered(condition: Array, update: Callable[[Any, T], T], inputs: An
     return result
 
 
-def map_first_chunks(compute: Callable[[Any], T], inputs: Any, count: Array, size: int) -> T:
-    """Maps `compute` over the first `count` entries of the leaves' last axis, `size` at a time.
-
-    That axis is a multiple of `size` long. Entries past `count` hold anything.
-    """
-    once, length = jax.jit(compute), jax.tree.leaves(inputs)[0].shape[-1]
-
-    def chunk(number: Array | int) -> Any:
-        return jax.tree.map(
-            lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size, -1), inputs
-        )
-
-    def fill(number: Array, outputs: T) -> T:
-        found = fusion_barrier(lambda: once(chunk(number)))
-        written: T = jax.tree.map(lambda old, new: _write(old, new, number * size), outputs, found)
-        return written
-
-    shapes = jax.eval_shape(once, chunk(0))
-    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), shapes)
-    filled: T = jax.lax.fori_loop(0, (most_in_batch(count) + size - 1) // size, fill, empty)
-    return filled
-
-
-@jax.custom_batching.custom_vmap
-def _write(old: Array, new: Array, start: Array) -> Array:
-    """Overwrites a stretch of the last axis, at a `start` that is common to all lanes."""
-    return jax.lax.dynamic_update_slice_in_dim(old, new, start, -1)
-
-
-@_write.def_vmap
-def _write_batch(count: int, batched: Any, old: Array, new: Array, start: Array) -> Any:
-    # JAX's own rule would make a scatter of it.
-    return _write(*map(functools.partial(_widened, count), (old, new), batched), start), True
-
-
-def _widened(count: int, x: Array, is_batched: bool) -> Array:
+def widened(count: int, x: Array, is_batched: bool) -> Array:
+    """An argument of a rule for `vmap`, with the batch axis whether it had one or not."""
     return x if is_batched else jnp.broadcast_to(x, (count, *x.shape))
 
 
@@ -161,7 +125,7 @@ def while_with_stragglers(
 
     def together(lanes: int, batched: Any, params: P, state: S) -> tuple[S, Any]:
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched[0])
-        state = jax.tree.map(functools.partial(_widened, lanes), state, batched[1])
+        state = jax.tree.map(functools.partial(widened, lanes), state, batched[1])
 
         def step_if_going(params: P, state: S) -> Any:
             chosen = functools.partial(jnp.where, going(params, state))

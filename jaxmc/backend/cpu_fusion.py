@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.devices import ACCELERATOR
-
 T = TypeVar("T")
 
-_BLOCK, _LARGE_BLOCK = 2**16, ACCELERATOR.batch_numbers // 8
+# This many numbers fit a CPU's cache.
+BLOCK = 2**16
 _WORTH_A_KERNEL, _LONG_AXIS = 2**14, 64
 
 
@@ -54,7 +53,7 @@ def side_by_side(stage: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array
 
 def fills_a_kernel(size: int) -> bool:
     """Whether so many entries are worth a kernel of their own, and stay in the cache after it."""
-    return _WORTH_A_KERNEL <= size <= 4 * _BLOCK
+    return _WORTH_A_KERNEL <= size <= 4 * BLOCK
 
 
 def on_flat(function: Callable[[Array], Array], x: Array) -> Array:
@@ -68,84 +67,6 @@ def once_for_all(compute: Callable[[], T], small: Array, large: Array) -> T:
     """A function of a `small` vector, which XLA would compute again for each row of `large`."""
     worth_it = 1 < small.size <= _LONG_AXIS and large.size >= _WORTH_A_KERNEL
     return fusion_barrier(compute) if worth_it else compute()
-
-
-def map_positions(compute: Callable[[Array], Array], n: int) -> Array:
-    """`compute(arange(n))` for an elementwise function of unsigned positions, block by block."""
-
-    def whole() -> Array:
-        return compute(jax.lax.iota(jnp.uint32, n))
-
-    def blocks() -> Array:
-        def fill(number: Array, output: Array) -> Array:
-            # The last block overlaps the one before, and computes the same values again.
-            start = jnp.minimum(number.astype(jnp.uint32) * _BLOCK, n - _BLOCK)
-            block = compute(start + jax.lax.iota(jnp.uint32, _BLOCK))
-            return jax.lax.dynamic_update_slice_in_dim(output, block, start, 0)
-
-        empty = jnp.zeros(n, jax.eval_shape(once).dtype)
-        filled: Array = jax.lax.fori_loop(0, -(-n // _BLOCK), fill, empty)
-        return filled
-
-    if n <= 4 * _BLOCK:
-        return whole()
-    once = jax.jit(whole)
-    result: Array = jax.lax.platform_dependent(cpu=blocks, default=once)
-    return result
-
-
-def map_in_groups(compute: Callable[[Any], T], rows: Any, groups: int) -> T:
-    """A function of many rows, called on about that many equal groups of them in turn."""
-    count = len(jax.tree.leaves(rows)[0])
-    most = -(-count // groups)
-    # Padding copies both the inputs and the outputs, so a size that needs none is better.
-    size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
-    return map_in_blocks(compute, rows, size)
-
-
-def map_in_blocks(compute: Callable[[Any], T], rows: Any, size: int, spare: Any = None) -> T:
-    """The same on `size` rows at a time. `spare`, or else the last row, fills the last block."""
-    count = len(jax.tree.leaves(rows)[0])
-
-    def padded(x: Array) -> Array:  # A shorter last block would be compiled separately.
-        filler = x[-1:] if spare is None else jnp.asarray(spare, x.dtype)
-        return jnp.concatenate([x, jnp.broadcast_to(filler, (-count % size, *x.shape[1:]))])
-
-    def split(x: Array) -> Array:
-        return x.reshape(len(x) // size, size, *x.shape[1:])
-
-    rows = jax.tree.map(padded, rows)
-    if count <= size:
-        found = compute(rows)
-    else:
-        blocks = jax.lax.map(compute, jax.tree.map(split, rows))
-        found = jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:]), blocks)
-    result: T = jax.tree.map(lambda x: x[:count], found)
-    return result
-
-
-def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
-    """`vmap(compute)(rows)` for rows that swell to many times their size on the way.
-
-    They are taken in equal groups, which fit a CPU's cache or fill an accelerator.
-    """
-    leaves = jax.tree.leaves(rows)
-    size, whole = sum(leaf.size for leaf in leaves), jax.vmap(jax.jit(compute))
-
-    def by(numbers: int) -> Callable[[Any], T]:
-        groups = min(-(-size // numbers), len(leaves[0]))
-        return whole if groups <= 1 else functools.partial(map_in_groups, whole, groups=groups)
-
-    if by(_BLOCK) is whole:
-        return by(_BLOCK)(rows)
-    result: T = jax.lax.platform_dependent(rows, cpu=by(_BLOCK), default=by(_LARGE_BLOCK))
-    return result
-
-
-def map_sequentially(compute: Callable[[Any], Any], rows: Any) -> Any:
-    """`vmap(compute)(rows)`; on a CPU one row at a time, which then stays in the cache."""
-    in_turn = functools.partial(jax.lax.map, compute)
-    return jax.lax.platform_dependent(rows, cpu=in_turn, default=jax.vmap(compute))
 
 
 def lookup(table: Array, index: Any) -> Array:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import mlir
 
-from jaxmc.backend.cpu_fusion import map_in_groups
+from jaxmc.backend.blocks import map_in_groups
 from jaxmc.backend.devices import ACCELERATOR, CPU, Device, default_device
 from jaxmc.core.modes import default_modes
 from jaxmc.tracing.equations import is_literal, run_equations, split_by_dependence, variables_in

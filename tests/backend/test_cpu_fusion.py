@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.backend import cpu_fusion, elementary
+from jaxmc.backend import blocks, cpu_fusion
 from jaxmc.backend.batched_loops import batch_in_groups, cond_on_gathered
+from jaxmc.tracing import elementary
 from jaxmc.tracing.functions import scalar_spec, trace_scalar
 
 
@@ -12,9 +13,7 @@ def test_blocks_and_stages_change_no_value_or_gradient():
     n = 5 * 2**16 + 123
 
     def ramp(slope):
-        return cpu_fusion.map_positions(
-            lambda i: cpu_fusion.fusion_barrier(lambda: slope * (i % 7)), n
-        )
+        return blocks.map_positions(lambda i: cpu_fusion.fusion_barrier(lambda: slope * (i % 7)), n)
 
     values, slopes = jax.jit(lambda: jax.jvp(ramp, (2.0,), (1.0,)))()
     np.testing.assert_array_equal(values, 2 * (np.arange(n) % 7))
@@ -56,7 +55,7 @@ def test_rarely_updates_just_the_lanes_that_ask():
 def test_mapping_in_groups_is_vmap(rows, dtype):
     x = np.random.default_rng(0).random((rows, 210_003 // rows)).astype(dtype)
     largest, slopes = jax.jit(
-        lambda x: jax.jvp(lambda x: cpu_fusion.map_in_cache(jnp.max, x), (x,), (2 * x,))
+        lambda x: jax.jvp(lambda x: blocks.map_in_cache(jnp.max, x), (x,), (2 * x,))
     )(x)
     np.testing.assert_array_equal(largest, x.max(axis=1))
     np.testing.assert_allclose(slopes, 2 * x.max(axis=1), 2 * np.finfo(dtype).eps)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.backend.blocks import map_positions
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup
 from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.core.pytree import broadcasting, pytree, select, vmap_over
 from jaxmc.numerics.uint64 import UInt64Pair, apportion

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.backend.blocks import map_positions
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup
 from jaxmc.core.pytree import tree_map
 
 P = TypeVar("P")

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import fusion_barrier, lookup, map_positions
+from jaxmc.backend.blocks import map_positions
+from jaxmc.backend.cpu_fusion import fusion_barrier, lookup
 from jaxmc.backend.words import high_product
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.batched_loops import lazy_cond
-from jaxmc.backend.cpu_fusion import count_at_most, map_in_cache
+from jaxmc.backend.blocks import map_in_cache
+from jaxmc.backend.cpu_fusion import count_at_most
 from jaxmc.backend.sorting import ascending
 from jaxmc.core.pytree import pytree, static
 from jaxmc.estimation.designs.design import Design, Independent, satterthwaite

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import map_sequentially
+from jaxmc.backend.blocks import map_sequentially
 from jaxmc.backend.top_k import top_k_by_shortlist, top_k_indices
 from jaxmc.core.arguments import as_floats, eagerly, require
 from jaxmc.core.pytree import pytree

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.batched_loops import batch_in_groups, map_first_chunks
+from jaxmc.backend.batched_loops import batch_in_groups
+from jaxmc.backend.blocks import map_first_chunks
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import take
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import map_in_groups
+from jaxmc.backend.blocks import map_in_groups
 from jaxmc.core.gradients import in_both_modes
 from jaxmc.core.pytree import flatten
 from jaxmc.numerics.jumps.crossings import Lines

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import map_in_blocks
+from jaxmc.backend.blocks import map_in_blocks
 from jaxmc.backend.devices import Device
 from jaxmc.core.pytree import PyTree
 from jaxmc.samplers.importance.whitening import Whitening

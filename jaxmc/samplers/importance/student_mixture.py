@@ -11,7 +11,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.cpu_fusion import map_in_cache, max_of_rows
+from jaxmc.backend.blocks import map_in_cache
+from jaxmc.backend.cpu_fusion import max_of_rows
 from jaxmc.core.pytree import PyTree, pytree, take, vmap_over
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul, triangular_root
