@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar, cast, dataclass_transform
 
@@ -121,6 +122,18 @@ def as_columns(tree: PyTree, dtype: Any) -> tuple[Array, Callable[[Array], PyTre
         return structure.unflatten(parts)
 
     return jnp.concatenate(blocks, axis=1), restore
+
+
+def as_row(tree: PyTree, dtype: Any) -> Array:
+    """All the numbers of one pytree, as a vector."""
+    return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(tree)])
+
+
+def from_row(row: Array, like: PyTree) -> PyTree:
+    """The inverse of `as_row`, with the shapes of `like` and the dtype of `row`."""
+    leaves, structure = flatten(like)
+    parts = jnp.split(row, list(itertools.accumulate(x.size for x in leaves[:-1])))
+    return structure.unflatten(x.reshape(y.shape) for x, y in zip(parts, leaves, strict=True))
 
 
 def has_floats(tree: PyTree) -> bool:

@@ -59,4 +59,5 @@ def as_complex(estimate: Estimate) -> Estimate:
         ess=joined(estimate.ess, jnp.minimum),
         df=joined(estimate.df, jnp.minimum),
         _proportions=(),
+        _bulk_mcse=None,
     )

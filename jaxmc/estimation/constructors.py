@@ -187,17 +187,18 @@ def weighted_sample(
 
 def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     """Adds log Z, estimated by the log of the mean raw weight."""
-    n, weights = sample._size, stop_gradient(sample._weights(log_mean.dtype))
-    _, weights, real = sample._design.padded(weights, weights)
-    error = log_mean_error(sample._design, weights, real, Count.of(n))
-    mcse = jnp.hypot(error.mcse, 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean))))
+    error, bulk = log_mean_error(sample._design, stop_gradient(sample._weights(log_mean.dtype)))
+    rounding = 2 * eps(log_mean) * (1 + jnp.abs(stop_gradient(log_mean)))
+    mcse, bulk = jnp.hypot(error.mcse, rounding), jnp.hypot(bulk, rounding)
     if sample._score_source is not None:
         log_mean = with_log_mass_gradient(log_mean, sample)
     value, mcse, ess, df = sample.fault.nan_if_failed(
         (log_mean, mcse, stop_gradient(sample.ess), error.df)
     )
-    info = Info(num_draws=jnp.asarray(n, value.dtype))
-    evidence = Estimate(value, mcse, ess, df, info=info, fault=sample.fault, doubts=sample.doubts)
+    info = Info(num_draws=jnp.asarray(sample._size, value.dtype))
+    evidence = Estimate(
+        value, mcse, ess, df, (), info, bulk, fault=sample.fault, doubts=sample.doubts
+    )
     return dataclasses.replace(sample, _evidence=evidence)
 
 

@@ -67,7 +67,7 @@ def with_mean_gradient(value: Array, mean: Array, sample: Draws, f: Traced, grad
         f: The function.
         gradient: "auto" or "score".
     """
-    columns = Columns(f, stop_gradient(mean))
+    sample, columns = sample._for_gradients(), Columns(f, stop_gradient(mean))
     if needs_score(sample, f, gradient):
         still = gradient == "score" or is_discontinuous(f)
         return with_derivatives(value, functools.partial(_by_score, still=still), (sample, columns))
@@ -190,7 +190,8 @@ def with_scored_weights(sample: D, alone: bool = False) -> D:
     """
     assert sample._score_source is not None
     surrogate = functools.partial(_scored_weights, alone=alone)
-    weights: Any = with_derivatives((sample.log_weights, sample._log_mass), surrogate, sample)
+    own = sample.log_weights, sample._log_mass
+    weights: Any = with_derivatives(own, surrogate, sample._for_gradients())
     values = (
         sample._values if sample._score_source.is_reparameterised else stop_gradient(sample._values)
     )
@@ -216,7 +217,7 @@ def _scored_weights(sample: Draws, alone: bool) -> tuple[Array, Array | None]:
 def with_log_mass_gradient(log_normalizer: Array, sample: Draws) -> Array:
     """`log_normalizer`, with the gradient E[score] and the terms of moving bounds and walls."""
     columns = Columns(None, jnp.zeros(0, log_normalizer.dtype))
-    return with_derivatives(log_normalizer, _log_mass, (sample, columns))
+    return with_derivatives(log_normalizer, _log_mass, (sample._for_gradients(), columns))
 
 
 def _log_mass(params: tuple[Draws, Columns]) -> Array:

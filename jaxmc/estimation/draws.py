@@ -41,7 +41,7 @@ class Draws(Displayed):
 
     @property
     def _batch_axes(self) -> int:
-        return self.status.ndim
+        return 0 if self.fault is None else self.status.ndim
 
     @property
     def _size(self) -> int:
@@ -55,6 +55,11 @@ class Draws(Displayed):
         """Without what no answer needs, so that eager samplers all share one program for it."""
         source = None if is_plain(()) else self._score_source
         return dataclasses.replace(self, info=Info(), _evidence=None, _score_source=source)
+
+    def _for_gradients(self) -> Self:
+        """Without its diagnostics, which a derivative rule would keep alive as its arguments."""
+        unread: Any = dict.fromkeys(("ess", "pareto_k", "info", "_evidence", "fault", "doubts"))
+        return dataclasses.replace(self, **unread)
 
     def _without_draws(self) -> "Draws":
         """All that an estimator needs to know of these draws that does not grow with them."""

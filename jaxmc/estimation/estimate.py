@@ -65,6 +65,9 @@ class Estimate(Displayed, NotAnArray):
     # Which leaves are probabilities.
     _proportions: tuple[bool, ...] = static(default=())
     info: Info = dataclasses.field(default_factory=Info)
+    # The MCSE before its allowance for an unseen tail, if it has one. Checks that can fail the
+    # value measure a bias against this, so that a loss need not compile the fit of that tail.
+    _bulk_mcse: PyTree = None
 
     _refusal: ClassVar[str] = (
         "An Estimate is not a number or an array: use its `.value`, and `.mcse` or `.interval()` "
@@ -94,6 +97,10 @@ class Estimate(Displayed, NotAnArray):
             lambda error: draws_needed(mcse, sd=error * jnp.sqrt(expand_like(count, error))),
             self.mcse,
         )
+
+    @property
+    def _bias_scale(self) -> PyTree:
+        return self.mcse if self._bulk_mcse is None else self._bulk_mcse
 
     def __float__(self) -> float:
         return float(self.value)

@@ -48,7 +48,8 @@ def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     fault |= Fault.when(jnp.any(jnp.isnan(q)), Status.INVALID_PARAMETER)
     inputs = sample._without_draws(), *sample._design.padded(rows, weights), len(rows), levels
     value, error, window, reach, doubts = _quantiles_and_error(*stop_gradient(inputs))
-    value = with_derivatives(value, _linearised, (sample, f, levels, value, window, reach))
+    params = sample._for_gradients(), f, levels, value, window, reach
+    value = with_derivatives(value, _linearised, params)
     parts = fault.nan_if_failed([value, *error])
     value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))

@@ -144,6 +144,7 @@ def _combined(own: Estimate, parent: Estimate) -> Estimate:
     # Repeated draws distort a fitted tail, and the parent has judged the same one.
     doubts = (own.doubts & ~int(Doubt.HEAVY_TERMS)) | parent.doubts
     value, mcse, ess, df = fault.nan_if_failed((value, mcse, ess, df))
+    bulk = jax.tree.map(jnp.hypot, own._bias_scale, parent._bias_scale)
     return dataclasses.replace(
-        own, value=value, mcse=mcse, ess=ess, df=df, fault=fault, doubts=doubts
+        own, _bulk_mcse=bulk, value=value, mcse=mcse, ess=ess, df=df, fault=fault, doubts=doubts
     )

@@ -35,10 +35,11 @@ from jaxmc.estimation.weights.psis import smooth_log_weights
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.numerics.pareto import Count
-from jaxmc.status import Doubt, Fault, doubt_if
-from jaxmc.status.detection import nonfinite_fault
+from jaxmc.status import NO_DOUBTS, Doubt, Fault, doubt_if
+from jaxmc.status.detection import nonfinite_fault, weights_fault
 from jaxmc.tracing.driver import compiled, padded_size, stage
 from jaxmc.tracing.functions import Traced
+from jaxmc.tracing.on_demand import on_demand
 
 # A grid has not resolved f if its error is above this share of f's mean deviation.
 _GROSS_ERROR = 0.3
@@ -86,11 +87,18 @@ def self_normalize(log_ratios: Array) -> Weights:
 def _self_normalize(log_ratios: Array, count: Count) -> Weights:
     log_weights, log_total = normalize(log_ratios)
     ess = effective_size(jnp.exp(log_weights))
-    tail = smooth_log_weights(stop_gradient(log_ratios), count.tail)
-    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
-    doubts |= weight_doubts(log_weights, ess, tail.pareto_k, count.n)
+    k, doubts = on_demand((ess, NO_DOUBTS), _judge_weights, log_ratios, log_weights, ess, count)
     log_mean = log_total - jnp.log(jnp.asarray(count.n, ess.dtype))
-    return Weights(log_weights, ess, tail.pareto_k, doubts, log_mean, tail.fault)
+    return Weights(log_weights, ess, k, doubts, log_mean, weights_fault(log_ratios))
+
+
+def _judge_weights(
+    log_ratios: Array, log_weights: Array, ess: Array, count: Count
+) -> tuple[Array, Array]:
+    """The Pareto k and the doubts."""
+    tail = smooth_log_weights(log_ratios, count.tail)
+    doubts = tail.doubts & ~int(Doubt.HEAVY_WEIGHTS)
+    return tail.pareto_k, doubts | weight_doubts(log_weights, ess, tail.pareto_k, count.n)
 
 
 def event_columns(f: Traced) -> Array:
@@ -135,14 +143,14 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     rows, restore = as_columns(jax.vmap(f)(values), dtype)
     fault, leaves = sample.fault | nonfinite_fault(rows, values), jax.tree.leaves(f.output_spec)
     padded = sample._design.padded(rows, weights)
-    value, mean, error, doubts = _mean_and_error(
+    value, mean, error, bulk, doubts = _mean_and_error(
         sample._without_draws(), *padded, Count.of(len(rows)), event_columns(f), fault
     )
     value = with_mean_gradient(value, mean, sample, f, gradient)
-    value, mcse, ess, df = map(restore, (fault.nan_if_failed(value), *error))
+    value, mcse, ess, df, bulk = map(restore, (fault.nan_if_failed(value), *error, bulk))
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
-    return Estimate(value, mcse, ess, df, proportions, info, fault=fault, doubts=doubts)
+    return Estimate(value, mcse, ess, df, proportions, info, bulk, fault=fault, doubts=doubts)
 
 
 @stage()
@@ -154,16 +162,42 @@ def _mean_and_error(
     count: Count,
     events: Array,
     fault: Fault,
-) -> tuple[Array, Array, Error, Array]:
-    """Each column's estimate, its self-normalised mean and its error; and the doubts."""
-    design, plain = sample._design, sample._log_mass is not None
+) -> tuple[Array, Array, Error, Array, Array]:
+    """Each column's estimate, self-normalised mean, error and bulk MCSE; and the doubts."""
     # The second pass removes the rounding of the first.
     rough = stop_gradient(jnp.sum(weights[:, None] * rows, axis=0))
     mean = rough + jnp.sum(weights[:, None] * (rows - rough[None]), axis=0)
-    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(rows.dtype)
-    value = mass * mean if plain else jnp.where(events, _at_most_one(mean), mean)
+    if sample._log_mass is None:
+        value = jnp.where(events, _at_most_one(mean), mean)
+    else:
+        value = jnp.exp(sample._log_mass).astype(rows.dtype) * mean
 
-    rows, weights, mean, mass = stop_gradient((rows, weights, mean, mass))
+    mean = stop_gradient(mean)
+    like = Error(mean, mean, mean), rows, NO_DOUBTS
+    bulk, terms, doubts = on_demand(
+        like, _bulk_error, sample, rows, weights, real, count, events, mean
+    )
+    error, design = bulk, sample._design
+    if not design.deterministic:
+        # An event's terms are at most the weights, which have been judged already.
+        bounded = events & (sample._log_mass is None)
+        mcse, heavy = on_demand((mean, NO_DOUBTS), _with_tails, design, bulk, terms, count, bounded)
+        error, doubts = bulk._replace(mcse=mcse), doubts | heavy
+    return value, mean, fault.nan_if_failed(error), bulk.mcse, doubts
+
+
+def _bulk_error(
+    sample: Draws,
+    rows: Array,
+    weights: Array,
+    real: Array,
+    count: Count,
+    events: Array,
+    mean: Array,
+) -> tuple[Error, Array, Array]:
+    """The error that the spread of the terms shows, those terms, and the doubts."""
+    design, plain = sample._design, sample._log_mass is not None
+    mass = 1 if sample._log_mass is None else jnp.exp(sample._log_mass).astype(rows.dtype)
     deviations = rows - mean[None]
     if plain:
         terms = mass * jnp.where(real[:, None], weights[:, None] * rows - mean[None] / count.n, 0)
@@ -174,7 +208,7 @@ def _mean_and_error(
     blank = jnp.all(rows == 0, axis=0)
     unanimous = events & (blank | (jnp.all(rows == 1, axis=0) & (not plain)))
     if design.serial:  # A constant shows no autocorrelation, but its chain has some.
-        most = jnp.where(unanimous, stop_gradient(sample.ess).astype(rows.dtype), jnp.inf)
+        most = jnp.where(unanimous, sample.ess.astype(rows.dtype), jnp.inf)
         error = error._replace(ess=jnp.minimum(error.ess, most))
     elif sample.log_weights is None:  # Wilson's interval already allows for few hits.
         even = design.error(jnp.zeros_like(terms), weights[:, None], count.n)[1]
@@ -186,28 +220,43 @@ def _mean_and_error(
         tolerable = _GROSS_ERROR * jnp.sum(jnp.abs(terms), axis=0) + 4 * eps(mean) * jnp.abs(mean)
         whole = sample.doubts & int(Doubt.MASS_AT_EDGE) == 0  # Or the error has another cause.
         doubts |= doubt_if(whole & ~unanimous & (error.mcse > tolerable), Doubt.UNRESOLVED)
-    else:
-        # An event's terms are at most the weights, which have been judged already.
-        bounded = events & (not plain)
-        tails = judge_tails(terms, count, error.ess if design.serial else None, bounded=bounded)
-        doubts |= tails.doubts
-        if design.runs:  # The others have a rule's error, or their parent's.
-            error = error._replace(mcse=tails.widen(error.mcse, design.even))
     if plain:
         sizes = jnp.abs(weights[:, None] * rows)
         doubts |= dominance_doubts(jnp.max(sizes, axis=0), jnp.sum(sizes, axis=0))
-    return value, mean, fault.nan_if_failed(error), doubts
+    return error, terms, doubts
+
+
+def _with_tails(
+    design: Design, error: Error, terms: Array, count: Count, bounded: Any
+) -> tuple[Array, Array]:
+    """The MCSE with the error from terms too rare to have been seen, and the doubts about those."""
+    tails = judge_tails(terms, count, error.ess if design.serial else None, bounded=bounded)
+    # Designs without runs have a rule's error, or their parent's.
+    return tails.widen(error.mcse, design.even) if design.runs else error.mcse, tails.doubts
+
+
+def log_mean_error(design: Design, weights: Array) -> tuple[Error, Array]:
+    """The error of the log of the mean raw weight, which is the relative error of that mean.
+
+    Also its bulk MCSE.
+    """
+    _, padded, real = design.padded(weights, weights)
+    found: tuple[Error, Array] = _log_mean_error(design, padded, real, Count.of(len(weights)))
+    return found
 
 
 @stage()
-def log_mean_error(design: Design, weights: Array, real: Array, count: Count) -> Error:
-    """The error of the log of the mean raw weight, which is the relative error of that mean."""
-    n = count.n
+def _log_mean_error(
+    design: Design, weights: Array, real: Array, count: Count
+) -> tuple[Error, Array]:
+    n, one = count.n, weights[:1]
     ratios = jnp.where(real, n * weights - 1, 0)[:, None]
-    error = column_error(design, real.astype(weights.dtype) / n, ratios, ratios / n, n)
+    inputs = design, real.astype(weights.dtype) / n, ratios, ratios / n, n
+    error = bulk = on_demand(Error(one, one, one), column_error, *inputs)
     if design.runs:
-        error = error._replace(mcse=judge_tails(ratios / n, count).widen(error.mcse, design.even))
-    return take(error, 0)
+        mcse = on_demand((one, NO_DOUBTS), _with_tails, design, bulk, ratios / n, count, False)[0]
+        error = bulk._replace(mcse=mcse)
+    return take((error, bulk.mcse), 0)
 
 
 def _at_most_one(p: Array) -> Array:

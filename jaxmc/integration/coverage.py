@@ -20,9 +20,10 @@ from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.tail_probability import TailProbability
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import NO_DOUBTS, Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.on_demand import on_demand
 
 # In MCSE: a point is far if one draw there would outweigh all the others by the first of these,
 # and such points matter if together they would move the estimate by the second.
@@ -31,10 +32,8 @@ _FAR_DRAW, _FAR_MASS = 30.0, 5.0
 
 def with_coverage_checks(estimate: Estimate, integral: Integral, n: int) -> Estimate:
     """The estimate, failed if a part that matters lies outside its proposal's support."""
-    inputs = _for_probes(integral, estimate)
-    fault, doubts = _missed(
-        *inputs, stop_gradient(estimate.ess), math.log(n), round_size(integral.f, n, 128)
-    )
+    inputs = *_for_probes(integral, estimate), stop_gradient(estimate.ess), math.log(n)
+    fault, doubts = _missed(inputs, round_size(integral.f, n, 128))
     return with_verdict(estimate, fault if integral.source._is_bounded else None, doubts)
 
 
@@ -61,7 +60,7 @@ def with_jump_sizes(integral: Integral, n: int) -> Integral:
 
 def _for_probes(integral: Integral, estimate: Estimate) -> tuple[Integral, PyTree, PyTree]:
     integral = dataclasses.replace(integral, f=forgiving(integral.f), controls=None)
-    return stop_gradient((integral, estimate.value, estimate.mcse))
+    return stop_gradient((integral, estimate.value, estimate._bias_scale))
 
 
 def _row(tree: PyTree, integral: Integral) -> Array:
@@ -87,7 +86,11 @@ def _terms(integral: Integral, points: PyTree, log_unit: Array | None) -> tuple[
 
 
 @compiled("count")
-def _missed(
+def _missed(inputs: tuple[Any, ...], count: int) -> tuple[Fault, Array]:
+    return on_demand((Fault.none(), NO_DOUBTS), _probe, *inputs, count=count)
+
+
+def _probe(
     integral: Integral, value: PyTree, mcse: PyTree, ess: PyTree, log_n: Any, count: int
 ) -> tuple[Fault, Array]:
     value, mcse = _row(value, integral), _row(mcse, integral)
@@ -137,6 +140,10 @@ def _piled(integral: Integral, value: PyTree, mcse: PyTree, count: int) -> Fault
 
 @compiled()
 def _log_jumps(integral: Integral) -> Array:
+    return on_demand(jnp.zeros(integral.outputs, integral.dtype), _jumps_on_paths, integral)
+
+
+def _jumps_on_paths(integral: Integral) -> Array:
     source = integral.source
     u = (paths(source._dim).reshape(-1, source._dim) + 0.5) / STEPS
     points = source._from_levels(TailProbability.from_uniform(jnp.asarray(u, source._float)))

@@ -19,10 +19,11 @@ from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal
 from jaxmc.estimation.probes.piles import probe_count, rounding_fault
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, scattered_rows, with_verdict
 from jaxmc.estimation.sample import Sample
-from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.status import NO_DOUBTS, Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced, trace_scalar
+from jaxmc.tracing.on_demand import on_demand
 
 # The share of the mass that may lie outside the support is that of an MCSE, but between these.
 _LEAST_OUTSIDE, _MOST_OUTSIDE = 1e-3, 0.02
@@ -83,7 +84,7 @@ def with_weight_check(sample: Sample, target: Traced, proposal: Distribution) ->
     if not (proposal._is_bounded and has_floats(proposal._spec)) or proposal._may_have_atoms:
         return sample
     assert sample.log_normalizer is not None
-    found = sample.log_normalizer.value, sample.log_normalizer.mcse
+    found = sample.log_normalizer.value, sample.log_normalizer._bias_scale
     rows = scattered_rows(sample._size, probe_count(sample._size, proposal._spec))
     inputs = stop_gradient((forgiving(target), proposal, *found, sample._values))
     return with_verdict(sample, _piled(*inputs, rows))
@@ -96,7 +97,7 @@ def with_likelihood_check(sample: Sample, likelihood: Traced, prior: Distributio
     # A change in the log likelihood is a relative one in the evidence.
     assert sample.log_normalizer is not None
     return with_verdict(
-        sample, sample_rounding_fault(sample, likelihood, sample.log_normalizer.mcse)
+        sample, sample_rounding_fault(sample, likelihood, sample.log_normalizer._bias_scale)
     )
 
 
@@ -116,8 +117,21 @@ def _missed(
     count: int,
     integers: bool,
 ) -> tuple[Fault, Array]:
-    draws = proposal._draw(fixed_stream(), (count,)) if draws is None else draws
     tolerances, limit = (log_z + log_shares[0], log_z + log_shares[1]), log_limit[0] + log_limit[1]
+    inputs = target, proposal, draws, tolerances, limit
+    return on_demand((Fault.none(), NO_DOUBTS), _probe, *inputs, count=count, integers=integers)
+
+
+def _probe(
+    target: Traced,
+    proposal: Distribution,
+    draws: PyTree,
+    tolerances: tuple[Array, Array],
+    limit: Array,
+    count: int,
+    integers: bool,
+) -> tuple[Fault, Array]:
+    draws = proposal._draw(fixed_stream(), (count,)) if draws is None else draws
     missed = missed_by_proposal(jax.vmap(target), proposal, draws, integers, tolerances, limit)
     fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
     return fault, doubt_if(missed.far, Doubt.UNCOVERED)

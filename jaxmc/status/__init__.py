@@ -7,6 +7,7 @@ exception or a warning when they are concrete.
 
 from jaxmc.status.codes import Doubt, Status
 from jaxmc.status.reporting import (
+    NO_DOUBTS,
     Checked,
     Fault,
     ReliabilityWarning,
@@ -19,6 +20,7 @@ from jaxmc.status.reporting import (
 )
 
 __all__ = [
+    "NO_DOUBTS",
     "Checked",
     "Doubt",
     "Fault",

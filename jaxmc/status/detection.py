@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.status.codes import Status
@@ -12,22 +13,20 @@ from jaxmc.status.reporting import Fault
 
 def density_fault(log_densities: Array, points: Any) -> Fault:
     """A failure at the first point where a log density is NaN or +inf."""
-    status = jnp.where(
-        jnp.any(jnp.isnan(log_densities)), Status.NAN_DENSITY, Status.INFINITE_DENSITY
-    )
-    broken = jnp.where(
-        status == Status.NAN_DENSITY, jnp.isnan(log_densities), log_densities == jnp.inf
-    )
-    return Fault.first(broken, status, points)
+    log_densities, points = jax.lax.stop_gradient((log_densities, points))
+    size = np.uint32(log_densities.size)
+    # One pass finds the first NaN or, placed after all of them, the first infinity.
+    places = jnp.arange(size, dtype=jnp.uint32) + size * (log_densities == jnp.inf)
+    first = jnp.min(jnp.where(log_densities < jnp.inf, 2 * size, places))
+    status = jnp.where(first < size, Status.NAN_DENSITY, Status.INFINITE_DENSITY)
+    index = jax.lax.rem(first, size)
+    return Fault.when(first < 2 * size, status, jax.tree.map(lambda x: x[index], points), index)
 
 
 def weights_fault(log_weights: Array) -> Fault:
     """`INVALID_WEIGHTS` at the first NaN or +inf, or `NO_MASS` if every weight is zero."""
     log_weights = jax.lax.stop_gradient(log_weights)
-    size = log_weights.size
-    # A minimum of positions vectorises; the argmax of `Fault.first` does not.
-    first = jnp.min(jnp.where(log_weights < jnp.inf, size, jnp.arange(size, dtype=jnp.int32)))
-    invalid = Fault.when(first < size, Status.INVALID_WEIGHTS, amount=first)
+    invalid = Fault.first(~(log_weights < jnp.inf), Status.INVALID_WEIGHTS)
     return invalid | Fault.when(jnp.max(log_weights) == -jnp.inf, Status.NO_MASS)
 
 

@@ -22,6 +22,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _SHOWN_COORDINATES = 4
+NO_DOUBTS: Any = np.int32(0)
 
 
 class SamplingError(RuntimeError):
@@ -77,13 +78,7 @@ class Fault:
         failed: ArrayLike, status: ArrayLike, where: Any = (), amount: ArrayLike = np.nan
     ) -> "Fault":
         """`status` if the scalar `failed` holds, else OK. `where` is any pytree."""
-        parts = [jnp.ravel(x)[:_SHOWN_COORDINATES] for x in jax.tree.leaves(where)]
-        padding = jnp.full(_SHOWN_COORDINATES, jnp.nan, float)
-        point = jnp.concatenate([*parts, padding], dtype=float)[:_SHOWN_COORDINATES]
-        code = jnp.where(failed, jnp.asarray(status, jnp.int32), 0)
-        # A good result holds no NaN, at which `jax_debug_nans` would stop.
-        point, amount = (jnp.where(code == 0, 0, jnp.asarray(x, float)) for x in (point, amount))
-        return jax.lax.stop_gradient(Fault(code, point, amount, jnp.zeros(code.shape, bool)))
+        return _when(*jax.lax.stop_gradient((failed, status, jax.tree.leaves(where), amount)))
 
     @staticmethod
     def none() -> "Fault":
@@ -94,9 +89,10 @@ class Fault:
     def first(failed: Array, status: ArrayLike, where: Any = (), amount: Any = None) -> "Fault":
         """`when` for a batch: reports the first entry of the vector `failed` that holds."""
         chex.assert_rank(failed, 1)
-        index = jnp.argmax(failed)
-        point = jax.tree.map(lambda x: x[index], where)
-        return Fault.when(failed[index], status, point, index if amount is None else amount[index])
+        # A minimum of positions vectorises; an argmax does not.
+        index = jnp.min(jnp.where(failed, jnp.arange(failed.size, dtype=jnp.int32), failed.size))
+        point, figure = jax.tree.map(lambda x: x[index], jax.lax.stop_gradient((where, amount)))
+        return Fault.when(index < len(failed), status, point, index if amount is None else figure)
 
     @property
     def ok(self) -> Array:
@@ -111,8 +107,7 @@ class Fault:
                 f if f.names else dataclasses.replace(f, culprit=jnp.int32(-1), names=names)
                 for f in (self, other)
             )
-        merged: Fault = jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), ours, theirs)
-        return merged
+        return _first_of(ours, theirs)
 
     def about_an_integrand(self) -> "Fault":
         """The same fault, to be told in the words of `integrate`."""
@@ -126,12 +121,14 @@ class Fault:
 
     def nan_if_failed(self, tree: T) -> T:
         """Marks every leaf as failed if this is a failure: NaN, or the lowest integer."""
+        # Marked by a product, since selecting NaN would leave a believable zero gradient.
+        ok = self.ok
+        factor = functools.cache(lambda dtype: jnp.where(ok, 1, jnp.nan).astype(dtype))
 
         def mark(x: Array) -> Array:
             if jnp.issubdtype(x.dtype, jnp.inexact):
-                # A product, since selecting NaN would leave a believable zero gradient.
-                return x * jnp.where(self.ok, 1, jnp.nan).astype(x.dtype)
-            return jnp.where(self.ok, x, False if x.dtype == bool else jnp.iinfo(x.dtype).min)
+                return x * factor(x.dtype)
+            return jnp.where(ok, x, False if x.dtype == bool else jnp.iinfo(x.dtype).min)
 
         spoiled: T = jax.tree.map(mark, tree)
         return spoiled
@@ -157,6 +154,25 @@ class Fault:
         if lane:
             text += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed, first {list(lane)})"
         return SamplingError(f"{status.name}: {text}", status)
+
+
+# These two are jitted since a program calls them often, and JAX then transforms each only once.
+@jax.jit
+def _when(failed: Array, status: Array, where: list[Array], amount: Array) -> Fault:
+    parts = [jnp.ravel(x)[:_SHOWN_COORDINATES] for x in where]
+    padding = jnp.full(_SHOWN_COORDINATES, jnp.nan, float)
+    point = jnp.concatenate([*parts, padding], dtype=float)[:_SHOWN_COORDINATES]
+    code = jnp.where(failed, jnp.asarray(status, jnp.int32), 0)
+    # A good result holds no NaN, at which `jax_debug_nans` would stop.
+    point, amount = (jnp.where(code == 0, 0, jnp.asarray(x, float)) for x in (point, amount))
+    return Fault(code, point, amount, jnp.zeros(code.shape, bool))
+
+
+@jax.jit
+def _first_of(ours: Fault, theirs: Fault) -> Fault:
+    ok = ours.ok
+    merged: Fault = jax.tree.map(lambda a, b: jnp.where(ok, b, a), ours, theirs)
+    return merged
 
 
 def doubt_if(condition: ArrayLike, doubt: Doubt) -> Array:

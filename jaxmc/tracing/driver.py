@@ -132,7 +132,7 @@ def _driven(function: F, static: tuple[str, ...], inline: bool, shared: bool) ->
         if not is_eager():
             given = jax.tree.map(_opaque_if_constant, given)
         jitted = _jitted(function, given, shared and is_eager())
-        with default_modes():
+        with default_modes(), collector_paused():
             if any(isinstance(x, jax.sharding.Mesh) for x in fixed.values()):
                 return jitted(given, options)
             return on_plain_types(lambda x: jitted(x, options), given, _batch_axes(given))
@@ -246,7 +246,7 @@ def _uncut(closed: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
 
 def _jitted(function: Callable[..., Any], tree: Any, shared: bool) -> Any:
     """The jitted `function`, in a cache that is dropped with the user's programs in `tree`."""
-    programs = tuple(_programs(tree))
+    programs = tuple(programs_in(tree))
     cache = _cache_for(programs) if programs else _LIBRARY
     if (function, shared) not in cache:
 
@@ -260,14 +260,14 @@ def _jitted(function: Callable[..., Any], tree: Any, shared: bool) -> Any:
     return cache[function, shared]
 
 
-def _programs(tree: Any) -> Iterator[Program]:
+def programs_in(tree: Any) -> Iterator[Program]:
+    """Those of all the users' functions in a pytree."""
     for node in filter(is_function, jax.tree.leaves(tree, is_function)):
         if isinstance(node.program, Program):
             yield node.program
-        if (
-            node.output.num_nodes > 1
-        ):  # A conditional may return a distribution that holds functions.
-            yield from _programs(node.output_spec)
+        # A conditional may return a distribution that holds functions.
+        if node.output.num_nodes > 1:
+            yield from programs_in(node.output_spec)
 
 
 _LIBRARY: dict[Any, Any] = {}

@@ -22,14 +22,16 @@ from jaxmc.status import Fault
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced
+from jaxmc.tracing.on_demand import on_demand
 
 
 def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
     """The average of `f` over one lane, allowing for hidden jumps and failed if piles spoil it."""
     even = sample._design.even and sample.log_weights is None and sample._size >= STEPS
     if even and (may_jump(f) or not all(map(is_float, jax.tree.leaves(sample._spec)))):
-        mcse = _with_jumps(estimate.mcse, sample._values, forgiving(f))
-        estimate = dataclasses.replace(estimate, mcse=mcse)
+        errors = estimate.mcse, estimate._bias_scale
+        mcse, bulk = _with_jumps(errors, sample._values, forgiving(f))
+        estimate = dataclasses.replace(estimate, mcse=mcse, _bulk_mcse=bulk)
     distribution = sample._score_source and sample._score_source.dist
     source = (
         distribution
@@ -38,7 +40,7 @@ def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
     )
     if not has_floats(sample._spec) or (isinstance(source, Distribution) and _is_whole(source)):
         return estimate
-    return with_verdict(estimate, sample_rounding_fault(sample, f, estimate.mcse))
+    return with_verdict(estimate, sample_rounding_fault(sample, f, estimate._bias_scale))
 
 
 def _is_whole(dist: Distribution) -> bool:
@@ -67,9 +69,14 @@ def _pile_fault(
 
 
 @compiled()
-def _with_jumps(mcse: PyTree, values: PyTree, f: Traced) -> PyTree:
+def _with_jumps(errors: tuple[PyTree, ...], values: PyTree, f: Traced) -> tuple[PyTree, ...]:
+    """Each kind of error, raised to what a jump in `f` can hide."""
+    hidden = on_demand(errors[0], _hidden_error, values, f)
+    return tuple(jax.tree.map(jnp.maximum, mcse, hidden) for mcse in errors)
+
+
+def _hidden_error(values: PyTree, f: Traced) -> PyTree:
     """The paths run through the quantiles of each coordinate of the first draws."""
-    values, f = stop_gradient((values, f))
     leaves, structure = flatten(values)
     n, sizes = len(leaves[0]), [x[0].size for x in leaves]
     stride = min(n // STEPS, 8)
@@ -78,6 +85,6 @@ def _with_jumps(mcse: PyTree, values: PyTree, f: Traced) -> PyTree:
         ordered = jnp.sort(x[: stride * STEPS].reshape(-1, size), axis=0)
         own = jnp.take_along_axis(ordered, ranks[:, start : start + size], axis=0)
         points, start = [*points, own.reshape(-1, *x.shape[1:])], start + size
-    (errors,), restore = as_columns(take(mcse, None), float_dtype(mcse))
-    jumps = largest_jumps(evaluate(f, structure.unflatten(points), errors.dtype))
-    return restore(jnp.maximum(errors, UNSEEN * jumps / n))
+    outputs = jax.vmap(f)(structure.unflatten(points))
+    rows, restore = as_columns(outputs, float_dtype(f.output_spec, values))
+    return restore(UNSEEN * largest_jumps(rows) / n)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxmc.backend.devices import Device
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import PyTree, as_columns, pytree, static, take
+from jaxmc.core.pytree import PyTree, as_row, from_row, pytree, static
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
 from jaxmc.estimation.derivatives import (
@@ -33,20 +33,30 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, event_columns
 from jaxmc.estimation.weights.diagnostics import judge_tails
-from jaxmc.integration.streaming.moments import Moments, StreamedMean, mean_of_moments
+from jaxmc.integration.streaming.moments import (
+    Moments,
+    StreamedMean,
+    mean_of_batch,
+    mean_of_moments,
+)
 from jaxmc.integration.streaming.plan import Batch, Plan
 from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
-from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.status import NO_DOUBTS, Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault, nonfinite_fault
 from jaxmc.tracing.driver import compiled, is_eager, sized_for_device, stage
 from jaxmc.tracing.functions import Traced, trace
+from jaxmc.tracing.on_demand import on_demand
 from jaxmc.tracing.progress import Progress
 
 # The tail of the terms is judged on about this many of the first ones.
 _TAIL_DRAWS, _TAIL_NUMBERS = 2**14, 2**20
 _LONGEST_LOOP = 1024
+# A batch of so few draws costs less to compute twice than a barrier costs to compile.
+_SMALL_BATCH = 2**10
+
+T = TypeVar("T")
 
 
 @pytree
@@ -92,8 +102,7 @@ class Integral:
 
     def restore(self, row: Array) -> PyTree:
         """A vector with one entry for each output, shaped like the output."""
-        like = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), x.dtype), self.f.output_spec)
-        return as_columns(like, row.dtype)[1](row)
+        return from_row(row, self.f.output_spec)
 
     def log_ratios(self, values: PyTree) -> tuple[Array, Fault]:
         """The draws' log importance ratios."""
@@ -104,6 +113,14 @@ class Integral:
             above == -jnp.inf, -jnp.inf, above - jax.vmap(self.source._log_density)(values)
         )
         return ratios.astype(self.dtype), draws_fault(values) | density_fault(ratios, values)
+
+
+class _Batch(NamedTuple):
+    """A device's draws of a batch, their units, and which terms of each unit count."""
+
+    values: PyTree
+    units: Array
+    used: Array
 
 
 class _State(NamedTuple):
@@ -160,13 +177,66 @@ def _by_plans(
         most = max(most, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
         judged = Count.of(jnp.minimum(plans[0].terms, room).astype(jnp.int32))
     room = min(room, plan.most_replicates * plan.most_terms)
-    run = functools.partial(_run, room=room, mesh=mesh, bar=bar)
-    inputs = stream, *stop_gradient((integral, tolerances)), plans, judged
-    reading, ends, fault, doubts = _on_every_device(run, mesh)(*inputs)
-    moving = _on_every_device(functools.partial(_moving_value, most=most, mesh=mesh), mesh)
-    value = with_derivatives(reading.value, moving, (stream, integral, reading, ends, plans))
-    moved: StreamedMean = reading._replace(value=value)
-    return moved.estimate(integral.restore, _is_probability(integral), fault, doubts)
+    if most == 1 and not (plan.stops or mesh or bar or is_eager()):
+        reading, fault = _in_one_batch(stream, integral, plans[0], judged, room)
+    else:
+        run = functools.partial(_run, room=room, mesh=mesh, bar=bar)
+        inputs = stream, *stop_gradient((integral, tolerances)), plans, judged
+        reading, ends, fault = _on_every_device(run, mesh)(*inputs)
+        moving = _on_every_device(functools.partial(_moving_value, most=most, mesh=mesh), mesh)
+        params = stream, integral, reading.without_errors(), ends, plans
+        reading = reading._replace(value=with_derivatives(reading.value, moving, params))
+    return reading.estimate(integral.restore, _is_probability(integral), fault)
+
+
+def _in_one_batch(
+    stream: Stream, integral: Integral, plan: Plan, judged: Count, room: int
+) -> tuple[StreamedMean, Fault]:
+    """A short run under a transformation needs no loop, and draws once for value and gradient."""
+    batch = _stored(plan, lambda: _batch(stream, integral.source, plan, None, jnp.int32(0)))
+    still, still_batch = stop_gradient((integral, batch))
+    rows, logs, fault = _terms(still, plan, still_batch)
+    inputs = still, plan, still_batch._replace(values=None), rows, logs
+    reading = on_demand(_like_reading(integral), _read_one_batch, *inputs)
+    if integral.controls is None:
+        value = mean_of_batch(rows, logs, batch.used, integral.log)
+        reading = reading._replace(
+            value=value, num_draws=plan.per_term * jnp.sum(batch.used, dtype=value.dtype)
+        )
+    widened = on_demand(_like_reading(integral), _read_one_batch, *inputs, judged, room=room)
+    params = stream, integral, reading.without_errors(), plan, batch
+    return widened._replace(
+        value=with_derivatives(reading.value, _moving_batch, params),
+        bulk_mcse=reading.mcse,
+        doubts=widened.doubts | still.doubts(still_batch.values),
+    ), integral.fault | integral.source._element_fault() | fault
+
+
+def _read_one_batch(
+    integral: Integral,
+    plan: Plan,
+    batch: _Batch,
+    rows: Array,
+    logs: Array,
+    judged: Count | None = None,
+    room: int = 0,
+) -> StreamedMean:
+    moments, first = _tally(integral, plan, jnp.int32(0), batch, rows, logs)
+    reading = _read(integral, plan, moments)
+    if judged is None:
+        return reading
+    return _with_tail(judged, reading, moments, first[None], room=room, log=integral.log)
+
+
+def _like_reading(integral: Integral) -> StreamedMean:
+    """Has the shapes and dtypes of a reading."""
+
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, integral.dtype)
+
+    row, count = like(integral.outputs), integral.control_count
+    fit = (like(count, integral.outputs), row) if count else (None, None)
+    return StreamedMean(row, row, row, row, row, like(), NO_DOUBTS, *fit)
 
 
 def _ends(plans: tuple[Plan, ...], last: Any) -> list[Any]:
@@ -193,52 +263,71 @@ def _device(mesh: Mesh | None) -> Array:
 
 def _batch(
     stream: Stream, source: Distribution, plan: Plan, mesh: Mesh | None, number: Array
-) -> tuple[PyTree, Array, Array]:
-    """This device's draws of a batch, their units, and which terms count."""
-    units, used = plan.share(number, _device(mesh))
-    return plan.draws(stream, source, units), units, used
+) -> _Batch:
+    units, used = plan.units_of(number, _device(mesh))
+    return _Batch(plan.draws(stream, source, units), units, used)
 
 
-def _stored(compute: Callable[[], PyTree]) -> PyTree:
+def _stored(plan: Plan, compute: Callable[[], T]) -> T:
     """Or a CPU would compute it again for each statistic. An eager call stores it anyway."""
-    return compute() if is_eager() else fusion_barrier(compute)
+    is_small = plan.per_batch * plan.unit <= _SMALL_BATCH
+    return compute() if is_small or is_eager() else fusion_barrier(compute)
 
 
-def _moments(
-    stream: Stream, integral: Integral, mesh: Mesh | None, plan: Plan, number: Array
-) -> tuple[Moments, Array, Fault, Array]:
-    """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
-    values, units, used = _stored(lambda: _batch(stream, integral.source, plan, mesh, number))
+def _terms(integral: Integral, plan: Plan, batch: _Batch) -> tuple[Array, Array, Fault]:
+    """A batch's terms, as rows * exp(logs) of shape (units, terms, columns); and its failure."""
+    values, f = batch.values, integral.f
     log_ratios, fault = integral.log_ratios(values)
-    needed = jnp.tile(used, (1, plan.per_term)).ravel() & (log_ratios > -jnp.inf)
-    rows = _stored(lambda: evaluate(integral.f, integral.f.sparing(needed, values), integral.dtype))
-    log_factor = log_ratios[:, None]
+    needed = jnp.tile(batch.used, (1, plan.per_term)).ravel() & (log_ratios > -jnp.inf)
+    rows = _stored(plan, lambda: evaluate(f, f.sparing(needed, values), integral.dtype))
+    logs = log_ratios[:, None]
     if integral.log:
         checked = jnp.where(rows == -jnp.inf, 0, rows)
-        rows, log_factor = (
-            jnp.ones_like(rows),
-            jnp.where(needed[:, None], rows + log_factor, -jnp.inf),
-        )
+        rows, logs = jnp.ones_like(rows), jnp.where(needed[:, None], rows + logs, -jnp.inf)
     else:
         if integral.controls is not None:
             rows = jnp.hstack([rows, jax.vmap(integral.controls)(values).astype(rows.dtype)])
         checked = rows
     fault |= nonfinite_fault(jnp.where(needed[:, None], checked, 0), values)
 
-    rows, log_factor = (
-        x.reshape(len(units), plan.per_term, plan.unit, -1) for x in (rows, log_factor)
-    )
-    top = jnp.max(log_factor, axis=1, keepdims=True)
-    if plan.per_term > 1:
-        rows = jnp.mean(
-            jnp.where(log_factor > -jnp.inf, rows * jnp.exp(log_factor - top), 0), 1, keepdims=True
-        )
-    rows, top = rows[:, 0], top[:, 0]
-    slots = plan.slots(number, units), plan.blocks * plan.most_replicates
-    moments = Moments.of(rows, top, used, *slots, integral.control_count)
-    logs = jnp.where(used[..., None] & (top > -jnp.inf), top, -jnp.inf) + jnp.zeros_like(rows)
-    terms = jnp.stack([rows, logs]).reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
-    doubts = integral.doubts(values)
+    rows, logs = (x.reshape(len(batch.units), plan.per_term, plan.unit, -1) for x in (rows, logs))
+    if plan.per_term == 1:
+        return rows[:, 0], logs[:, 0], fault
+    top = jnp.max(logs, axis=1, keepdims=True)
+    return jnp.mean(jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top), 0), 1), top[:, 0], fault
+
+
+def _tally(
+    integral: Integral, plan: Plan, number: Array, batch: _Batch, rows: Array, logs: Array
+) -> tuple[Moments, Array]:
+    """The moments of a batch's terms, and the first of those."""
+    slots = plan.slots(number, batch.units), plan.blocks * plan.most_replicates
+    moments = Moments.of(rows, logs, batch.used, *slots, integral.control_count)
+    logs = jnp.where(batch.used[..., None] & (logs > -jnp.inf), logs, -jnp.inf)
+    terms = jnp.stack([rows, jnp.broadcast_to(logs, rows.shape)])
+    return moments, terms.reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
+
+
+def _read(integral: Integral, plan: Plan, moments: Moments) -> StreamedMean:
+    """The estimate from these moments, with the error that a jump can hide from even points."""
+    weighted = integral.target is not None
+    found = mean_of_moments(moments, plan, event_columns(integral.f), integral.log, weighted)
+    if integral.log_jumps is None:
+        return found
+    jumps = jnp.exp(integral.log_jumps - (found.value if integral.log else 0))
+    hidden = jnp.nan_to_num(UNSEEN * jumps / found.num_draws)
+    mcse = jnp.maximum(found.mcse, hidden.astype(found.mcse.dtype))
+    return found._replace(mcse=mcse, bulk_mcse=mcse)
+
+
+def _moments(
+    stream: Stream, integral: Integral, mesh: Mesh | None, plan: Plan, number: Array
+) -> tuple[Moments, Array, Fault, Array]:
+    """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
+    batch = _stored(plan, lambda: _batch(stream, integral.source, plan, mesh, number))
+    rows, logs, fault = _terms(integral, plan, batch)
+    moments, terms = _tally(integral, plan, number, batch, rows, logs)
+    doubts = integral.doubts(batch.values)
     if mesh is None:
         return moments, terms, fault, doubts
     shares, terms, faults, doubts = jax.lax.all_gather(
@@ -260,24 +349,13 @@ def _run(
     room: int,
     mesh: Mesh | None,
     bar: Progress | None,
-) -> tuple[StreamedMean, list[Array], Fault, Array]:
-    """The reading, the batch before which each plan stopped, the failure and the doubts."""
+) -> tuple[StreamedMean, list[Array], Fault]:
+    """The reading, the batch before which each plan stopped, and the failure."""
     measure = jax.jit(functools.partial(_moments, stream, integral, mesh))
     like, terms, *_ = jax.eval_shape(measure, plans[0], jnp.int32(0))
     length, columns = terms.shape[1:]
     kept = math.ceil(room / length)
-    events = event_columns(integral.f)
-
-    def read(moments: Moments) -> StreamedMean:
-        found = mean_of_moments(
-            moments, plans[0], events, integral.log, integral.target is not None
-        )
-        if integral.log_jumps is None:
-            return found
-        jumps = jnp.exp(integral.log_jumps - (found.value if integral.log else 0))
-        hidden = jnp.nan_to_num(UNSEEN * jumps / found.num_draws)
-        return found._replace(mcse=jnp.maximum(found.mcse, hidden.astype(found.mcse.dtype)))
-
+    read = functools.partial(_read, integral, plans[0])
     with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log)
 
     def add_batch(plan: Plan, earlier: Any, state: _State, turn: Array) -> _State:
@@ -316,10 +394,12 @@ def _run(
         )
         ends, earlier = [*ends, start + turns], earlier + turns
 
-    reading = with_tail(read(end.moments), end.moments, end.first_terms)
-    doubts = reading.doubts | end.doubts
-    doubts |= doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
-    return reading, ends, end.fault, doubts
+    reading = read(end.moments)
+    inputs = judged, reading, end.moments, end.first_terms
+    widened = on_demand(reading, _with_tail, *inputs, room=room, log=integral.log)
+    missed = doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
+    doubts = widened.doubts | end.doubts | missed
+    return reading._replace(mcse=widened.mcse, doubts=doubts), ends, end.fault
 
 
 def _with_tail(
@@ -361,27 +441,15 @@ def _moving_value(
 ) -> Array:
     """The same average over again, from Samples, which know their own gradients."""
     stream, integral, reading, ends, plans = params[0], params[1], *stop_gradient(params[2:])
-    f: Callable[[PyTree], PyTree] = integral.f
-    jumps = is_discontinuous(integral.f)
-    if integral.controls is not None and reading.coefficients is not None:
-        f = Controlled(integral.f, integral.controls, reading.coefficients)
-        jumps |= is_discontinuous(integral.controls.functions)
+    averaged = _averaged(integral, reading)
 
-    def row(x: PyTree) -> Array:
-        own = as_columns(take(f(x), None), integral.dtype)[0][0]
-        return jnp.exp(own - reading.value) if integral.log else own
-
-    traced = trace(row, integral.source._spec, name="f")
-
-    def part(plan: Plan, batches: Array, turn: Array) -> Array:
-        number = turn if plan is plans[0] else turn + 1
+    def part(plan: Plan, batches: Array, iteration: Array) -> Array:
+        number = iteration if plan is plans[0] else iteration + 1
 
         def compute() -> Array:
-            sample, count = _batch_sample(stream, integral, plan, mesh, number)
-            mean = _batch_mean(sample, traced, "score" if jumps else integral.gradient)
-            return jnp.where((count > 0) & (number < batches), mean, 0) * (
-                count / reading.num_draws
-            )
+            batch = _batch(stream, integral.source, plan, mesh, number)
+            found = _batch_total(stream, integral, plan, batch, *averaged)
+            return jnp.where(number < batches, found, 0) / reading.num_draws
 
         # A branch that differs between the lanes of `vmap` cannot be transposed.
         share: Array = jax.lax.cond(
@@ -396,19 +464,46 @@ def _moving_value(
     return jnp.log(total) if integral.log else total
 
 
-def _batch_mean(sample: Sample, f: Traced, gradient: str) -> Array:
+def _moving_batch(params: tuple[Stream, Integral, StreamedMean, Plan, _Batch]) -> Array:
+    """`_moving_value` for a run of one batch, whose draws are at hand."""
+    stream, integral, reading, plan, batch = params
+    reading = stop_gradient(reading)
+    mean = _batch_total(stream, integral, plan, batch, *_averaged(integral, reading))
+    return jnp.log(mean) if integral.log else mean / reading.num_draws
+
+
+def _averaged(integral: Integral, reading: StreamedMean) -> tuple[Traced, str]:
+    """The row whose plain average moves as the estimate does, and the gradient that suits it."""
+    f: Callable[[PyTree], PyTree] = integral.f
+    jumps = is_discontinuous(integral.f)
+    if integral.controls is not None and reading.coefficients is not None:
+        f = Controlled(integral.f, integral.controls, reading.coefficients)
+        jumps |= is_discontinuous(integral.controls.functions)
+
+    def row(x: PyTree) -> Array:
+        own = as_row(f(x), integral.dtype)
+        return jnp.exp(own - reading.value) if integral.log else own
+
+    return trace(row, integral.source._spec, name="f"), "score" if jumps else integral.gradient
+
+
+def _batch_total(
+    stream: Stream, integral: Integral, plan: Plan, batch: _Batch, f: Traced, gradient: str
+) -> Array:
+    """The sum of `f` over a batch, with every derivative."""
+    sample, count = _batch_sample(stream, integral, plan, batch)
     values, dtype = sample._usable_values(), f.output_spec.dtype
     inputs = stop_gradient((f, values)) if needs_score(sample, f, gradient) else (f, values)
     mean = jnp.sum(sample._weights(dtype)[:, None] * evaluate(*inputs, dtype), axis=0)
     value = mean if sample._log_mass is None else mean * jnp.exp(sample._log_mass).astype(dtype)
-    return with_mean_gradient(value, mean, sample, f, gradient)
+    return jnp.where(count > 0, with_mean_gradient(value, mean, sample, f, gradient), 0) * count
 
 
 def _batch_sample(
-    stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
+    stream: Stream, integral: Integral, plan: Plan, batch: _Batch
 ) -> tuple[Sample, Array]:
     """This device's part of a batch as a Sample, and how many of its draws count."""
-    values, units, used = _batch(stream, integral.source, plan, mesh, number)
+    values, units, used = batch
     used = jnp.tile(used, (1, plan.per_term)).ravel()
     count = jnp.sum(used, dtype=integral.dtype)
     ratios = stop_gradient(integral).log_ratios(stop_gradient(values))[0]

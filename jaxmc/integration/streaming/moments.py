@@ -1,7 +1,7 @@
 """Sums that can be merged, and the mean and error of any number of draws from them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,15 +94,7 @@ class Moments(NamedTuple):
             slots: How many there are.
             controls: How many of the columns are controls.
         """
-        live = used[..., None] & (log_factor > -jnp.inf) & (rows != 0)
-        top = _greatest(jnp.where(live, log_factor, -jnp.inf))
-        shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
-        rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
-        largest, limits = _greatest(jnp.abs(rows)), jnp.finfo(rows.dtype)
-        own = jnp.clip(jnp.frexp(largest)[1], limits.minexp + 2, limits.maxexp - 2)
-        rows *= _power_of_two(-own, largest)[None, None]
-        exponent = jnp.where(largest > 0, own + shift.astype(jnp.int32), _EMPTY)
-
+        rows, exponent = in_units(rows, log_factor, used)
         count, by_unit = jnp.sum(used, dtype=rows.dtype), jnp.sum(rows, axis=1)
         member = slot[None] == jnp.arange(slots)[:, None]
         sums = jnp.sum(jnp.where(member[..., None], by_unit[None], 0), axis=1)
@@ -156,7 +148,7 @@ class Moments(NamedTuple):
 
     def unscaled(self, x: Array) -> Array:
         """Values of the first columns, out of their units."""
-        return jnp.ldexp(x, jnp.maximum(self.exponent[: len(x)], -4096))
+        return _times_power_of_two(x, self.exponent[: len(x)])
 
     def log_unit(self) -> Array:
         """The log of each column's unit."""
@@ -170,6 +162,28 @@ class Moments(NamedTuple):
         ratio = _power_of_two(self.exponent - exponent, self.sums)
         totals, carries = self._totals.scaled(ratio), self.carries.scaled(ratio)
         return Moments(*totals, carries, exponent, self.extremes * ratio[None])
+
+
+def in_units(rows: Array, log_factor: Array, used: Array) -> tuple[Array, Array]:
+    """`rows * exp(log_factor)` in units of 2^exponent that bring each column near 1; and those."""
+    live = used[..., None] & (log_factor > -jnp.inf) & (rows != 0)
+    top = _greatest(jnp.where(live, log_factor, -jnp.inf))
+    shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
+    rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
+    largest, limits = _greatest(jnp.abs(rows)), jnp.finfo(rows.dtype)
+    biased = jax.lax.bitcast_convert_type(largest, f"int{limits.bits}") >> limits.nmant
+    own = jnp.minimum(biased + limits.minexp, limits.maxexp - 2).astype(jnp.int32)
+    rows *= _power_of_two(-own, largest)[None, None]
+    return rows, jnp.where(largest > 0, own + shift.astype(jnp.int32), _EMPTY)
+
+
+def mean_of_batch(rows: Array, log_factor: Array, used: Array, log: bool) -> Array:
+    """The value that `mean_of_moments` gives for one batch without controls."""
+    rows, exponent = in_units(rows, log_factor, used)
+    mean = jnp.sum(jnp.sum(rows, axis=1), axis=0) / jnp.sum(used, dtype=rows.dtype)
+    if log:
+        return jnp.log(mean) + exponent.astype(mean.dtype) * _LOG_2
+    return _times_power_of_two(mean, exponent)
 
 
 def _greatest(x: Array) -> Array:
@@ -193,6 +207,13 @@ def _power_of_two(exponent: Array, like: Array) -> Array:
     return jax.lax.bitcast_convert_type(biased << info.nmant, like.dtype)
 
 
+def _times_power_of_two(x: Array, exponent: Array) -> Array:
+    """`ldexp` in a tenth of its steps. Two factors reach a power that is itself out of range."""
+    most = jnp.finfo(x.dtype).maxexp - 1
+    first = jnp.clip(exponent, 1 - most, most)
+    return x * _power_of_two(jnp.minimum(exponent - first, most), x) * _power_of_two(first, x)
+
+
 class StreamedMean(NamedTuple):
     """The fields of an Estimate, with one entry for each output."""
 
@@ -200,10 +221,16 @@ class StreamedMean(NamedTuple):
     mcse: Array
     ess: Array
     df: Array
+    bulk_mcse: Array
     num_draws: Array
     doubts: Array
     coefficients: Array | None
     variance_saved: Array | None
+
+    def without_errors(self) -> "StreamedMean":
+        """What a gradient needs. A derivative rule would keep the rest alive as its arguments."""
+        unread: Any = dict.fromkeys({*self._fields} - {"value", "num_draws", "coefficients"})
+        return self._replace(**unread)
 
     def meets(self, tol: Array, rtol: Array) -> Array:
         """Whether every MCSE is within tolerance, and can be believed."""
@@ -215,10 +242,9 @@ class StreamedMean(NamedTuple):
         restore: Callable[[Array], PyTree],
         proportions: tuple[bool, ...],
         fault: Fault,
-        doubts: Array,
     ) -> Estimate:
         """Shapes the fields like the output."""
-        value, mcse, ess, df = map(restore, fault.nan_if_failed(self[:4]))
+        value, mcse, ess, df, bulk = map(restore, fault.nan_if_failed(self[:5]))
         figures = {"num_draws": self.num_draws}
         if self.coefficients is not None and self.variance_saved is not None:
             figures |= {
@@ -226,7 +252,15 @@ class StreamedMean(NamedTuple):
                 "coefficients": self.coefficients,
             }
         return Estimate(
-            value, mcse, ess, df, proportions, Info(**figures), fault=fault, doubts=doubts
+            value,
+            mcse,
+            ess,
+            df,
+            proportions,
+            Info(**figures),
+            bulk,
+            fault=fault,
+            doubts=self.doubts,
         )
 
 
@@ -257,7 +291,7 @@ def mean_of_moments(
         mean = mean[:outputs] - matmul(mean[outputs:], fit.coefficients)
         variance = controlled * fit.inflation
         exponents = moments.exponent[None, :outputs] - moments.exponent[outputs:, None]
-        coefficients = jnp.ldexp(fit.coefficients, jnp.clip(exponents, -4096, 4096))
+        coefficients = _times_power_of_two(fit.coefficients, exponents)
 
     draws, spread = n * plan.per_term, spread[:outputs]
     error = Error.of(variance, df, spread, draws, n)
@@ -268,11 +302,11 @@ def mean_of_moments(
         value = jnp.log(mean) + moments.log_unit()
         relative = error.floored(mean, blank).mcse / mean
         mcse = jnp.where(blank, jnp.inf, jnp.hypot(relative, 2 * eps(n) * value))
-        return StreamedMean(value, mcse, error.ess, df, draws, doubts, None, None)
+        return StreamedMean(value, mcse, error.ess, df, mcse, draws, doubts, None, None)
     value, unanimous = moments.unscaled(mean), events & (blank | ((spread == 0) & (not weighted)))
     df = jnp.where(events & (plan.most_replicates == 1), jnp.maximum(n - 1, 1), df)
     error = Error(moments.unscaled(error.mcse), error.ess, df).floored(value, unanimous)
-    return StreamedMean(value, *error, draws, doubts, coefficients, saved)
+    return StreamedMean(value, *error, error.mcse, draws, doubts, coefficients, saved)
 
 
 def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:

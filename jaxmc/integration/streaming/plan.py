@@ -164,7 +164,7 @@ class Plan:
             rows = jnp.minimum(power_of_two_in(2 * begun - 1), rows)
         return jnp.maximum(rows // BLOCKS, 1)
 
-    def share(self, batch: Array, device: Array) -> tuple[Array, Array]:
+    def units_of(self, batch: Array, device: Array) -> tuple[Array, Array]:
         """The units that a device takes of a batch, and which of their terms count."""
         each = -(-self.per_batch // self.devices)
         place = device * each + jnp.arange(each, dtype=jnp.int32)
