@@ -52,6 +52,7 @@ from jaxmc.distributions.variates.textbook import (
     gamma_from_exponentials,
     rough_normal_quantile,
 )
+from jaxmc.estimation.combination import combine
 from jaxmc.estimation.comparison import compare
 from jaxmc.estimation.constructors import as_sample
 from jaxmc.estimation.display.summary import Summary
@@ -150,6 +151,7 @@ __all__ = [
     "casella_robert",
     "check_univariate",
     "coins_from_uniform",
+    "combine",
     "compare",
     "draw",
     "draws_needed",

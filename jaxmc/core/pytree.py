@@ -136,6 +136,11 @@ def from_row(row: Array, like: PyTree) -> PyTree:
     return structure.unflatten(x.reshape(y.shape) for x, y in zip(parts, leaves, strict=True))
 
 
+def tree_size(tree: PyTree) -> int:
+    """How many numbers a pytree holds."""
+    return sum(int(x.size) for x in jax.tree.leaves(tree))
+
+
 def has_floats(tree: PyTree) -> bool:
     """Whether any leaf holds floats."""
     return any(map(is_float, jax.tree.leaves(tree)))

@@ -39,25 +39,41 @@ def in_real_parts(f: Callable[[PyTree], PyTree], log: bool = False) -> Callable[
     return parts
 
 
+def _is_split(node: Any) -> bool:
+    return isinstance(node, _Parts)
+
+
+def joined(tree: PyTree, join: Any = jax.lax.complex) -> PyTree:
+    """What such an `f` returns, with each pair of parts as one array again."""
+    return jax.tree.map(
+        lambda x: join(x.real, x.imag) if _is_split(x) else x, tree, is_leaf=_is_split
+    )
+
+
 def as_complex(estimate: Estimate) -> Estimate:
     """The Estimate of such an `f`, with its parts joined. The MCSE is of the error's modulus."""
-
-    def is_split(node: Any) -> bool:
-        return isinstance(node, _Parts)
-
-    def joined(tree: PyTree, join: Any) -> PyTree:
-        return jax.tree.map(
-            lambda x: join(x.real, x.imag) if is_split(x) else x, tree, is_leaf=is_split
-        )
-
-    if not any(map(is_split, jax.tree.leaves(estimate.value, is_split))):
+    if not any(map(_is_split, jax.tree.leaves(estimate.value, _is_split))):
         return estimate
     return dataclasses.replace(
         estimate,
-        value=joined(estimate.value, jax.lax.complex),
+        value=joined(estimate.value),
         mcse=joined(estimate.mcse, jnp.hypot),
         ess=joined(estimate.ess, jnp.minimum),
         df=joined(estimate.df, jnp.minimum),
         _proportions=(),
         _bulk_mcse=None,
+    )
+
+
+def as_real(estimate: Estimate) -> Estimate:
+    """With real parts for its complex values. Either part may hold all of the error."""
+
+    def twice(figure: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x, y: _Parts(x, x) if jnp.iscomplexobj(y) else x, figure, estimate.value
+        )
+
+    value = in_real_parts(lambda x: x)(estimate.value)
+    return dataclasses.replace(
+        estimate, value=value, mcse=twice(estimate.mcse), df=twice(estimate.df)
     )

@@ -1,6 +1,7 @@
 """Builds Samples from raw draws, with their diagnostics: plain, weighted, or from Markov chains."""
 
 import dataclasses
+import math
 from typing import Any
 
 import chex
@@ -20,18 +21,19 @@ from jaxmc.estimation.designs.chains import (
     mixing,
     unlabelled_error,
 )
-from jaxmc.estimation.designs.design import Design, Independent
-from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.designs.design import ConsecutiveSets, Design, Independent
+from jaxmc.estimation.estimate import Estimate, Info, fingerprint
 from jaxmc.estimation.export import read_frame
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.weighted_mean import (
     Weights,
     log_mean_error,
     self_normalize,
+    with_serial_weights,
 )
-from jaxmc.estimation.weights.diagnostics import K_LIMIT, serial_margin
 from jaxmc.estimation.weights.tempering import as_log_weights, is_narrowed
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import is_marked
@@ -44,7 +46,13 @@ _LEAST_SEEN_ESS = 30
 
 
 def as_sample(
-    values: PyTree, log_weights: Any = None, *, chains: int | None = None, throw: bool = True
+    values: PyTree,
+    log_weights: Any = None,
+    *,
+    log_ratios: Any = None,
+    chains: int | None = None,
+    replicates: int | None = None,
+    throw: bool = True,
 ) -> Sample:
     """Wraps draws made elsewhere, so that they give estimates with error bars.
 
@@ -55,9 +63,15 @@ def as_sample(
         values: An array, a pytree of arrays or a data frame, with draws on the first axis. A frame
             from `Sample.to_pandas` brings its `log_weight` and its chains with it.
         log_weights: One for each draw, up to a constant; -inf is a zero weight.
+        log_ratios: In place of `log_weights`: the log of the target over a normalised proposal, or
+            any log weights whose mean estimates Z without bias, as those of annealed importance
+            sampling do. The Sample then has a `log_normalizer`, log(mean(exp(log_ratios))).
         chains: The number of Markov chains, of equal length and one after another, that made
             the draws. Without it, errors allow for any autocorrelation that 100 or more draws
             show, unless they are sorted.
+        replicates: The number of independent sets, of equal size and one after another, within
+            which the draws may depend on each other in any way: scrambles of Sobol points, or runs
+            of a particle method. Errors come from the spread between the sets; use 8 or more.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -75,25 +89,42 @@ def as_sample(
         >>> mc.as_sample(np.linspace(0, 1, 900)).expectation()
         0.50 ± 0.01
     """
+    name, has_ratios = "log_weights", log_ratios is not None
+    if has_ratios and log_weights is not None:
+        raise ValueError("Pass log_weights or log_ratios, not both. Add any scores to the ratios.")
+    if chains is not None and replicates is not None:
+        raise ValueError("Pass chains or replicates, not both.")
+    if has_ratios:
+        name, log_weights = "log_ratios", log_ratios
     if hasattr(values, "columns"):
-        values, log_weights, chains = read_frame(values, log_weights, chains)
+        # The frame's own chains give way to replicates.
+        values, log_weights, found = read_frame(values, log_weights, chains)
+        chains = found if replicates is None else None
     given, values = values, as_tree(values, "values")
-    n = num_draws(values)
+    n, shift = num_draws(values), None
     if log_weights is not None:
-        log_weights, _ = as_log_weights(log_weights, "log_weights")
+        log_weights, shift = as_log_weights(log_weights, name)
         if log_weights.shape != (n,):
-            raise ValueError(
-                f"log_weights must have shape {(n,)}, one a draw, not {log_weights.shape}."
-            )
+            raise ValueError(f"{name} must have shape {(n,)}, one a draw, not {log_weights.shape}.")
+    design: Design | None = None
     if chains is not None:
-        chains = as_count(chains, "chains")
-        if n % chains or n == chains:
-            raise ValueError(
-                f"The first axis of values has {n:,} draws, which do not make {chains:,} equal "
-                "chains of two or more. Lay the chains one after another: an array of shape "
-                "(chains, draws, ...) needs x.reshape(-1, *x.shape[2:])."
-            )
-    return _as_sample(values, log_weights, chains, _is_blurred(given, values))._reported(throw)
+        design = Chains(_equal_parts(n, as_count(chains, "chains"), "chains", 2))
+    elif replicates is not None:
+        count = _equal_parts(n, as_count(replicates, "replicates", least=2), "replicates", 1)
+        design = ConsecutiveSets(count, "independent")
+    shift = np.asarray(shift, log_weights.dtype) if has_ratios else None
+    sample: Sample = _as_sample(values, log_weights, shift, design, _is_blurred(given, values))
+    return sample._reported(throw)
+
+
+def _equal_parts(n: int, count: int, name: str, least: int) -> int:
+    if n % count or n < least * count:
+        raise ValueError(
+            f"The first axis of values has {n:,} draws, which do not make {count:,} equal {name}"
+            f"{' of two or more' * (least > 1)}. Lay the {name} one after another: an array of "
+            f"shape ({name}, draws, ...) needs x.reshape(-1, *x.shape[2:])."
+        )
+    return count
 
 
 def _is_blurred(given: PyTree, values: PyTree) -> np.bool_:
@@ -111,21 +142,35 @@ def _is_blurred(given: PyTree, values: PyTree) -> np.bool_:
     return np.bool_(any(jax.tree.leaves(jax.tree.map(blurs, values, given))))
 
 
-@compiled("chains")
+@compiled()
 def _as_sample(
-    values: PyTree, log_weights: Array | None, chains: int | None, blurred: Any
+    values: PyTree,
+    log_weights: Array | None,
+    shift: Any,
+    design: Design | None,
+    blurred: Any,
 ) -> Sample:
+    """If there is a `shift`, the log weights plus that are log ratios."""
     leaves = jax.tree.leaves(values)
     missing = jnp.any(jnp.stack([is_marked(x).reshape(len(x), -1).any(1) for x in leaves]), 0)
     if log_weights is not None:
         missing &= log_weights > -jnp.inf
     fault = Fault.first(missing, Status.NONFINITE_VALUE)
     fault |= Fault.when(blurred, Status.BLURRED_DRAWS)
-    if chains is not None:
-        return chain_sample(values, chains, fault, log_ratios=log_weights)
+    if isinstance(design, Chains):
+        sample = chain_sample(values, design.count, fault, log_ratios=log_weights)
+    else:
+        fields = {"_inherited": (fingerprint(values),)}
+        if log_weights is None:
+            sample = unweighted_sample(values, fault, _design=design or Independent(), **fields)
+        else:
+            sample = weighted_sample(values, log_weights, fault, design, **fields)[0]
+        sample = _with_seen_correlation(sample) if design is None else sample
     if log_weights is None:
-        return _with_seen_correlation(unweighted_sample(values, fault))
-    sample = _with_seen_correlation(weighted_sample(values, log_weights, fault)[0])
+        return sample
+    if shift is not None:
+        log_mean = shift + normalize(log_weights)[1] - math.log(len(log_weights))
+        sample = with_mean_weight_as_evidence(sample, log_mean)
     if len(log_weights) > 1:
         return sample
     # Normalising would erase a lone draw's score.
@@ -199,7 +244,7 @@ def with_mean_weight_as_evidence(sample: Sample, log_mean: Array) -> Sample:
     evidence = Estimate(
         value, mcse, ess, df, (), info, bulk, fault=sample.fault, doubts=sample.doubts
     )
-    return dataclasses.replace(sample, _evidence=evidence)
+    return dataclasses.replace(sample, _evidence=evidence, _weights_give_evidence=True)
 
 
 def chain_sample(
@@ -231,27 +276,14 @@ def chain_sample(
         | doubt_if(found.disagree, Doubt.HIGH_R_HAT)
         | doubt_if(stuck, Doubt.STUCK_CHAIN)
     )
+    fields["_inherited"] = (fingerprint(values),)
     if log_ratios is None:
         sample = unweighted_sample(values, fault, _design=Chains(chains), **fields)
     else:
         sample = weighted_sample(values, log_ratios, fault, Chains(chains), **fields)[0]
-        sample = _with_serial_weights(sample)
+        sample = with_serial_weights(sample)
         ess *= stop_gradient(sample.ess) / n
     figures = {name: restore(getattr(found, name)) for name in ("r_hat", "ess_bulk", "ess_tail")}
     figures, ess = sample.fault.nan_if_failed((figures, ess))
     info = Info(**{**vars(sample.info), **figures})
     return dataclasses.replace(sample, ess=ess, info=info, doubts=sample.doubts | doubts)
-
-
-def _with_serial_weights(sample: Sample) -> Sample:
-    """Withdraws an alarm about the weights' tail that their repeats can explain."""
-    assert sample.pareto_k is not None
-    n, weights = sample._size, stop_gradient(sample._weights(sample.pareto_k.dtype))[:, None]
-    terms = n * weights - 1
-    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n), n)[0][0]
-    excused = sample.pareto_k <= K_LIMIT + serial_margin(
-        Count.of(n), n * jnp.sum(terms**2) / variance
-    )
-    return dataclasses.replace(
-        sample, doubts=sample.doubts & ~doubt_if(excused, Doubt.HEAVY_WEIGHTS)
-    )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of
+from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of, static
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.display.displayed import Displayed
 from jaxmc.estimation.estimate import Estimate, Info
@@ -38,6 +38,10 @@ class Draws(Displayed):
     _evidence: Estimate | Evidence | None = None
     # The log of the mean raw weight, if averages are not to be self-normalised.
     _log_mass: Array | None = None
+    # Whether `_evidence` is the log of the mean raw weight.
+    _weights_give_evidence: bool = static(default=False)
+    # As for an Estimate, beside the word that the score source holds.
+    _inherited: tuple[Array, ...] = ()
 
     @property
     def _batch_axes(self) -> int:
@@ -51,10 +55,22 @@ class Draws(Displayed):
     def _spec(self) -> PyTree:
         return spec_of(self._values, self._batch_axes + 1)
 
-    def _for_questions(self) -> Self:
-        """Without what no answer needs, so that eager samplers all share one program for it."""
-        source = None if is_plain(()) else self._score_source
-        return dataclasses.replace(self, info=Info(), _evidence=None, _score_source=source)
+    @property
+    def _origins(self) -> tuple[Array, ...]:
+        """The words that identify these draws; none for a grid, which has no random bits."""
+        if self._score_source is None or self._design.deterministic:
+            return self._inherited
+        return *self._inherited, self._score_source.origin
+
+    def _without_source(self) -> Self:
+        return dataclasses.replace(self, _score_source=None, _inherited=self._origins)
+
+    def _for_estimates(self) -> Self:
+        """Without what no estimate needs, so that eager samplers all share one program for it."""
+        sample = self._without_source() if is_plain(()) else self
+        return dataclasses.replace(
+            sample, info=Info(), _evidence=None, _weights_give_evidence=False
+        )
 
     def _for_gradients(self) -> Self:
         """Without its diagnostics, which a derivative rule would keep alive as its arguments."""

@@ -101,7 +101,7 @@ def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
     lanes = sample._batch_axes
     # Under jit nothing warns: the table's note says what is in doubt.
     compute = vmap_over(_moments_and_quantiles, lanes, (0, None))
-    mean, sd, sd_error, quantiles = compute(sample._for_questions(), np.asarray(levels, float))
+    mean, sd, sd_error, quantiles = compute(sample._for_estimates(), np.asarray(levels, float))
     names = entry_names(mean.value, lanes)
     values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
     errors = {"mean": values["mcse"], "sd": flat(sd_error)}

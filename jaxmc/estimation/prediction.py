@@ -41,7 +41,8 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
         forbid_gradient((conditional, values), refusal)
     if origin is not None and _may_need_score(origin.dist) and sample.log_weights is None:
         forbid_gradient(origin, refusal)
-    draws = draw_conditional(Stream.from_key(key), conditional, [values])
+    stream = Stream.from_key(key)
+    draws = draw_conditional(stream, conditional, [values])
     fault = sample.fault | draws_fault(draws)
     each = jax.vmap(lambda x, y: stop_gradient(conditional)(x)._doubts_at(y))(
         *stop_gradient((values, draws))
@@ -55,6 +56,7 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
         fault=fault,
         doubts=doubts,
         _score_source=None,
+        _inherited=(*sample._origins, stream.key0),
     )
 
 

@@ -53,7 +53,9 @@ def quantile_estimate(sample: Draws, q: Array, f: Traced) -> Estimate:
     parts = fault.nan_if_failed([value, *error])
     value, mcse, ess, df = (restore(x.reshape(*q.shape, -1)) for x in parts)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
-    return Estimate(value, mcse, ess, df, info=info, fault=fault, doubts=doubts)
+    return Estimate(
+        value, mcse, ess, df, info=info, _origins=sample._origins, fault=fault, doubts=doubts
+    )
 
 
 @stage()

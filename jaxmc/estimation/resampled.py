@@ -81,6 +81,8 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
         doubts=doubts,
         _design=Resampled(sample),
         _score_source=None,
+        _weights_give_evidence=False,
+        _inherited=(*sample._origins, stream.key0),
     )
 
 

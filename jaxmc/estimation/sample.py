@@ -23,6 +23,7 @@ from jaxmc.estimation.controls import (
     conditioned_estimate,
     controlled_estimate,
 )
+from jaxmc.estimation.delta import linearized, trace_transform, transformed
 from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.display.columns import named_leaves
 from jaxmc.estimation.display.displayed import Rows, abridged
@@ -35,6 +36,7 @@ from jaxmc.estimation.prediction import with_predictions
 from jaxmc.estimation.probes.averages import probed_average
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.resampled import bare_values, resampled
+from jaxmc.estimation.reweighting import reweighted
 from jaxmc.estimation.running import running_estimate
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.estimation.weights.diagnostics import K_LIMIT
@@ -43,7 +45,7 @@ from jaxmc.estimation.weights.resampling import checked_count
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.status import Doubt, Result, is_concrete, on_host
 from jaxmc.tracing.driver import compiled
-from jaxmc.tracing.functions import Traced, holds_function, trace_output
+from jaxmc.tracing.functions import Traced, holds_function, trace_output, trace_scalar
 
 R = TypeVar("R", bound=Result)
 
@@ -90,7 +92,7 @@ class Sample(Draws, NotAnArray):
         # Traced functions cannot be pickled. Only gradients and a deferred log Z need them.
         figures = {name: x for name, x in vars(self.info).items() if not holds_function(x)}
         kept = {"_score_source": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
-        state = vars(self) | kept
+        state = vars(self) | kept | {"_inherited": self._origins}
         return {"values": state.pop("_values"), **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -110,25 +112,25 @@ class Sample(Draws, NotAnArray):
         Discrete or resampled draws have no derivative of their own, so to read them while their
         parameters are being differentiated raises `TypeError`. Their estimates do have one.
         """
-        if is_concrete(self._origins):
+        if is_concrete((self._score_source, self._design)):
             return self._values
-        return vmap_over(bare_values, self._batch_axes)(self._for_questions())
-
-    @property
-    def _origins(self) -> PyTree:
-        return self._score_source, self._design
+        return vmap_over(bare_values, self._batch_axes)(self._for_estimates())
 
     @property
     def log_normalizer(self) -> Estimate | None:
         """An Estimate of log Z, the integral of the density; None if the method gives none."""
-        if self._evidence is None or isinstance(self._evidence, Estimate):
-            return self._evidence
-        return self._report(vmap_over(_log_normalizer, self._batch_axes)(self), throw=False)
+        evidence = self._evidence
+        if evidence is None:
+            return None
+        if not isinstance(evidence, Estimate):
+            return self._report(vmap_over(_log_normalizer, self._batch_axes)(self), throw=False)
+        return dataclasses.replace(evidence, _origins=self._origins)
 
     def expectation(
         self,
         f: Callable[[PyTree], PyTree] = identity,
         *,
+        transform: Callable[[PyTree], PyTree] | None = None,
         control_variates: ControlVariates | None = None,
         gradient: str = "auto",
         batch_size: int | None = None,
@@ -143,6 +145,9 @@ class Sample(Draws, NotAnArray):
 
         Args:
             f: Takes one draw and returns any pytree of arrays, real or complex.
+            transform: A smooth function g of such a pytree, to estimate g(E[f(X)]). Its error is
+                that of the average of g'(value) f(x), which allows for all the covariances. It is
+                in doubt if g is far from linear within the errors.
             control_variates: Pairs `(g, known_mean)`. The estimate is corrected by regression
                 on each `g`, with an MCSE that allows for the fit, and is in doubt if the
                 draws belie a mean. Its `info` has `variance_saved`, as a share, and the
@@ -152,6 +157,12 @@ class Sample(Draws, NotAnArray):
             batch_size: The most points at which `f` is evaluated at once, or what fits.
             throw: Whether an eager call raises if `f` is not finite at a draw, or still changes
                 where many draws have rounded onto a bound.
+
+        Examples:
+            >>> import jax, jaxmc as mc
+            >>> draws = mc.draw(jax.random.key(0), mc.Normal(10, 2), 10_000)
+            >>> draws.expectation(lambda x: (x, x**2), transform=lambda m: m[1] - m[0] ** 2)
+            4.05 ± 0.06
         """
         one_of(gradient, ("auto", "score"), "gradient")
         is_plain_mean = f is identity and not self._design.even
@@ -165,7 +176,17 @@ class Sample(Draws, NotAnArray):
                 estimate = controlled_estimate(sample, traced, controls, gradient)
             return estimate if is_plain_mean else probed_average(estimate, sample, traced)
 
-        return as_complex(self._ask(average, traced, controls, throw=throw))
+        def delta_method(sample: Sample, traced: Traced, controls: Any, g: Traced) -> Estimate:
+            means = average(sample, traced, controls)
+            linear = linearized(g, traced, sample._spec, means.value)
+            error = average(stop_gradient(sample), linear, stop_gradient(controls))
+            found: Estimate = transformed(g, means, error)
+            return found
+
+        if transform is None:
+            return as_complex(self._estimate(average, traced, controls, throw=throw))
+        g = trace_transform(transform, traced.output_spec, "transform")
+        return as_complex(self._estimate(delta_method, traced, controls, g, throw=throw))
 
     def rao_blackwellize(
         self,
@@ -183,7 +204,7 @@ class Sample(Draws, NotAnArray):
         shapes = [jax.tree.map(lambda x: x.shape, t.output_spec) for t in traced]
         if shapes[0] != shapes[1]:
             raise ValueError(f"conditional returns shape {shapes[0]}, but f returns {shapes[1]}.")
-        return self._ask(conditioned_estimate, *traced, throw=throw)
+        return self._estimate(conditioned_estimate, *traced, throw=throw)
 
     def running(
         self, f: Callable[[PyTree], PyTree] = identity, *, steps: int = 40, throw: bool = True
@@ -194,7 +215,7 @@ class Sample(Draws, NotAnArray):
         counts, and `info.weights_ess` the running ESS of the weights.
         """
         estimate = functools.partial(running_estimate, steps=as_count(steps, "steps", least=2))
-        return self._ask(estimate, self._trace(f, "f"), throw=throw)
+        return self._estimate(estimate, self._trace(f, "f"), throw=throw)
 
     @on_host
     def summary(self, q: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
@@ -213,7 +234,9 @@ class Sample(Draws, NotAnArray):
             traced = self._trace(lambda x: jax.tree.map(lambda y: y != 0, numbers(x)), "event")
         if any(x.dtype != bool for x in jax.tree.leaves(traced.output_spec)):
             raise TypeError("event must return booleans, as in `lambda x: x > 0`.")
-        return self._ask(functools.partial(mean_estimate, gradient="score"), traced, throw=throw)
+        return self._estimate(
+            functools.partial(mean_estimate, gradient="score"), traced, throw=throw
+        )
 
     def quantile(
         self, q: Any, f: Callable[[PyTree], PyTree] = identity, *, throw: bool = True
@@ -225,13 +248,43 @@ class Sample(Draws, NotAnArray):
         the implicit one, with the density estimated from nearby draws.
         """
         levels = as_probability(q, "q")
-        return self._ask(quantile_estimate, levels, self._trace(f, "f"), throw=throw)
+        return self._estimate(quantile_estimate, levels, self._trace(f, "f"), throw=throw)
 
     def smooth(self) -> "Sample":
         """The same draws with Pareto-smoothed weights. The diagnostics stay the raw weights'."""
         if self.log_weights is None or self._design.deterministic:
             return self
         return vmap_over(_smooth, self._batch_axes)(self)
+
+    def reweight(self, log_ratio: Callable[[PyTree], Any], *, throw: bool = True) -> "Sample":
+        """The same draws, as a Sample of the density times `exp(log_ratio(x))`.
+
+            w' = w r / sum(w r)        log Z' = log Z + log(sum(w r)),    r = exp(log_ratio(x))
+
+        Use it for another prior, more data, or a cut. The new weights have their own Pareto k, ESS
+        and doubts, and this Sample's doubts carry over. `log_normalizer` follows if there is one,
+        and for draws from a distribution it starts from 0. Unless it came from the weights, its
+        error is the sum of the old one and that of the average, which is a bound.
+
+        Estimates are differentiable as before, and in whatever `log_ratio` closes over. Where the
+        derivative in a jump or a bound that moves cannot be had, it is NaN.
+
+        Args:
+            log_ratio: Takes one draw; -inf drops it. It cannot put mass where there was none.
+            throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+        Raises:
+            SamplingError: `log_ratio` is NaN or +inf at a draw, or -inf at all of them.
+
+        Examples:
+            >>> import jax, jaxmc as mc
+            >>> draws = mc.draw(jax.random.key(0), mc.Normal(0, 1), 10_000)
+            >>> draws.reweight(lambda x: x / 2).expectation()
+            0.52 ± 0.01
+        """
+        traced = trace_scalar(log_ratio, self._spec, "log_ratio")
+        found: Sample = vmap_over(reweighted, self._batch_axes, (0, None))(self, traced)
+        return self._report(found, throw)
 
     def resample(
         self,
@@ -330,11 +383,12 @@ class Sample(Draws, NotAnArray):
     def _trace(self, f: Callable[[PyTree], PyTree], name: str) -> Traced:
         return trace_output(f, self._spec, name)
 
-    def _ask(self, question: Callable[..., Estimate], *arguments: Any, throw: bool) -> Estimate:
-        """Puts a compiled question to every lane, and reports what is new in the answer."""
-        in_axes = (0, *[None] * len(arguments))
-        answer = vmap_over(question, self._batch_axes, in_axes)(self._for_questions(), *arguments)
-        return self._report(answer, throw)
+    def _estimate(
+        self, estimator: Callable[..., Estimate], *arguments: Any, throw: bool
+    ) -> Estimate:
+        """Applies an estimator to every batch element, and reports what is new in the result."""
+        mapped = vmap_over(estimator, self._batch_axes, (0, *[None] * len(arguments)))
+        return self._report(mapped(self._for_estimates(), *arguments), throw)
 
     def _report(self, answer: R, throw: bool) -> R:
         if self._batch_axes:  # As under vmap, each lane carries its own verdict.
@@ -351,7 +405,9 @@ def _log_normalizer(sample: Sample) -> Estimate:
     estimate = sample._evidence._log_normalizer()
     fault = sample.fault | estimate.fault
     value, mcse = fault.nan_if_failed((estimate.value, estimate.mcse))
-    return dataclasses.replace(estimate, value=value, mcse=mcse, fault=fault)
+    return dataclasses.replace(
+        estimate, value=value, mcse=mcse, fault=fault, _origins=sample._origins
+    )
 
 
 @compiled()

@@ -19,7 +19,6 @@ from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.tracing.functions import Traced
 
 _SECOND_ORDER = "Second derivatives of a score-function estimate in a moving bound are not offered."
 
@@ -45,7 +44,7 @@ Scored = Target | Distribution
 class Reweighted:
     """A target seen through a proposal, whose bounds cut it off."""
 
-    target: Traced
+    target: Callable[[PyTree], Array]
     proposal: Distribution
     log_normalizer: Array
     # Whether `target` is the ratio to the proposal's density, not a density itself.
@@ -103,11 +102,13 @@ class ScoreSource:
 
     dist: Scored
     stream: Stream
+    # A word of the stream that made the draws, which is the same for the same key.
+    origin: Array
 
     @staticmethod
     def of(dist: Scored, stream: Stream) -> "ScoreSource":
         """The origin of draws that were made with `stream`."""
-        return ScoreSource(dist, stream.fork(Fork.SCORE))
+        return ScoreSource(dist, stream.fork(Fork.SCORE), stream.key0)
 
     @property
     def is_reparameterised(self) -> bool:

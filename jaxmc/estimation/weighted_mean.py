@@ -8,6 +8,7 @@ Unweighted draws have w = 1 / n. That MCSE is for independent draws: `column_err
 terms w (f - m) to the draws' `Design`, which knows how they depend on each other.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import chex
@@ -22,13 +23,15 @@ from jaxmc.core.gradients import IGNORED, with_derivatives
 from jaxmc.core.pytree import PyTree, as_columns, take
 from jaxmc.estimation.derivatives import needs_score, with_mean_gradient
 from jaxmc.estimation.designs.design import UNSEEN, Design, extremes, jump_of
-from jaxmc.estimation.draws import Draws
+from jaxmc.estimation.draws import D, Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.resampled import with_parent_error
 from jaxmc.estimation.weights.diagnostics import (
+    K_LIMIT,
     dominance_doubts,
     hit_doubts,
     judge_tails,
+    serial_margin,
     weight_doubts,
 )
 from jaxmc.estimation.weights.psis import smooth_log_weights
@@ -150,7 +153,9 @@ def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
     value, mcse, ess, df, bulk = map(restore, (fault.nan_if_failed(value), *error, bulk))
     proportions = tuple(x.dtype == bool and sample._log_mass is None for x in leaves)
     info = Info(num_draws=jnp.asarray(len(rows), dtype))
-    return Estimate(value, mcse, ess, df, proportions, info, bulk, fault=fault, doubts=doubts)
+    return Estimate(
+        value, mcse, ess, df, proportions, info, bulk, sample._origins, fault=fault, doubts=doubts
+    )
 
 
 @stage()
@@ -262,3 +267,17 @@ def _log_mean_error(
 def _at_most_one(p: Array) -> Array:
     """Undoes rounding beyond [0, 1] without touching the gradient."""
     return with_derivatives(jnp.clip(p, 0, 1), lambda p: p, p)
+
+
+def with_serial_weights(sample: D) -> D:
+    """Withdraws an alarm about the weights' tail that their repeats can explain."""
+    assert sample.pareto_k is not None
+    n, weights = sample._size, stop_gradient(sample._weights(sample.pareto_k.dtype))[:, None]
+    terms = n * weights - 1
+    variance = sample._design.error(terms, jnp.full_like(weights, 1 / n), n)[0][0]
+    excused = sample.pareto_k <= K_LIMIT + serial_margin(
+        Count.of(n), n * jnp.sum(terms**2) / variance
+    )
+    return dataclasses.replace(
+        sample, doubts=sample.doubts & ~doubt_if(excused, Doubt.HEAVY_WEIGHTS)
+    )

@@ -117,7 +117,7 @@ def bridge(
     if sample._size < (least := 4 * (len(coordinates.low) + sample._design.runs)):
         raise ValueError(f"bridge needs at least {least:,} draws here, not {sample._size:,}.")
     target = trace_scalar(log_density, spec_of(first), batch_size=batch_size)
-    draws = stop_gradient(sample._for_questions())
+    draws = stop_gradient(sample._for_estimates())
     if support is not None:
         coordinates = with_start_tails(target, coordinates, first)
     estimate: Estimate
@@ -178,6 +178,7 @@ def _bridge(
     return Estimate(
         *fault.nan_if_failed((log_z, mcse, ess, df)),
         info=Info(num_draws=jnp.asarray(sample._size, dtype)),
+        _origins=(*sample._origins, root.key0),
         fault=fault,
         doubts=doubts | sample.doubts,
     ), free

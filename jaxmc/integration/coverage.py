@@ -59,7 +59,7 @@ def with_jump_sizes(integral: Integral, n: int) -> Integral:
 
 
 def _for_probes(integral: Integral, estimate: Estimate) -> tuple[Integral, PyTree, PyTree]:
-    integral = dataclasses.replace(integral, f=forgiving(integral.f), controls=None)
+    integral = dataclasses.replace(integral, f=forgiving(integral.f), controls=None, transform=None)
     return stop_gradient((integral, estimate.value, estimate._bias_scale))
 
 

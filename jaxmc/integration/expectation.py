@@ -12,12 +12,13 @@ from jax.lax import stop_gradient
 from jax.sharding import AxisType, Mesh
 
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, one_of, require
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, as_row
 from jaxmc.distributions.base import Distribution, draw_kind
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import Controls, ControlVariates, controlled_estimate
-from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.delta import error_parts, jacobian_at, trace_transform, transformed
+from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.coverage import with_coverage_checks, with_jump_sizes, with_rounding_check
@@ -38,6 +39,7 @@ def expectation(
     dist: Any,
     n: int,
     *,
+    transform: Callable[[PyTree], PyTree] | None = None,
     points: str = "random",
     proposal: Any = None,
     control_variates: ControlVariates | None = None,
@@ -64,6 +66,8 @@ def expectation(
         n: The number of draws, up to 2^37; with a tolerance, the most. Replicated points use
             sets whose size is a power of two: 7 to 13 of Sobol's, and 32 to 63 of the others.
             So up to an eighth of an `n` that is no power of two goes unused.
+        transform: A smooth function g, to estimate g(E[f(X)]), as for `Sample.expectation`. A
+            tolerance is then for g. The run keeps a matrix with the covariances of all outputs.
         points: As for `draw`.
         proposal: Draw from this instead, and weight by the ratio of the two densities. If it
             leaves out a part of `dist` where `f` is not zero, that is a failure.
@@ -102,8 +106,10 @@ def expectation(
         )
     if log and control_variates:
         raise ValueError("control_variates cannot be combined with log=True.")
+    traced = trace_output(in_real_parts(f, log), source._spec, "f")
+    g = None if transform is None else trace_transform(transform, traced.output_spec, "transform")
     integral = Integral(
-        trace_output(in_real_parts(f, log), source._spec, "f"),
+        traced,
         source,
         target,
         Controls.of(control_variates, source._spec),
@@ -111,11 +117,14 @@ def expectation(
         bool(log),
         one_of(gradient, ("auto", "score"), "gradient"),
         None if proposal is None else distribution,
+        transform=g,
     )
     estimate = estimate_integral(key, integral, n, points, tol, rtol, batch_size, mesh, progress)
     if proposal is not None:
         estimate = with_coverage_checks(estimate, integral, as_count(n, most=MOST_DRAWS))
     estimate = with_rounding_check(estimate, integral, as_count(n, most=MOST_DRAWS))
+    if g is not None:
+        estimate = transformed(g, estimate, estimate.info.linear)
     return as_complex(estimate)._reported(throw)
 
 
@@ -205,11 +214,14 @@ def midpoint_estimate(
         estimate = dataclasses.replace(estimate, value=value, mcse=mcse)
     else:
         estimate = mean_estimate(sample, f, integral.gradient)
-    doubts = estimate.doubts
-    if tolerances is not None:
-        for value, mcse in zip(*map(jax.tree.leaves, (estimate.value, estimate.mcse)), strict=True):
-            doubts |= doubt_if(
-                mcse > jnp.maximum(tolerances[0], tolerances[1] * jnp.abs(value)),
-                Doubt.TOLERANCE_MISSED,
-            )
+    value, mcse = (as_row(x, integral.dtype) for x in (estimate.value, estimate.mcse))
+    if (g := integral.transform) is not None:  # The errors of a rule may all have one sign.
+        mcse = jnp.sum(error_parts(jacobian_at(g, value), mcse), axis=1)
+        value, endless = as_row(g(value), integral.dtype), jnp.full_like(mcse, jnp.inf)
+        linear = Estimate(None, mcse, None, endless, fault=estimate.fault, doubts=estimate.doubts)
+        estimate = dataclasses.replace(estimate, info=Info(**vars(estimate.info), linear=linear))
+    if tolerances is None:
+        return estimate
+    missed = mcse > jnp.maximum(tolerances[0], tolerances[1] * jnp.abs(value))
+    doubts = estimate.doubts | doubt_if(missed, Doubt.TOLERANCE_MISSED)
     return dataclasses.replace(estimate, doubts=doubts)

@@ -33,7 +33,6 @@ from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, ScoreSource
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, normalize
-from jaxmc.numerics.quadrature_error import midpoint_error
 from jaxmc.numerics.quadrature_rules import digits_of, require_size
 from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, Fault, Status, doubt_if
@@ -44,16 +43,10 @@ from jaxmc.tracing.functions import Traced, trace_scalar
 
 # The values of a grid hold at most this many numbers.
 _MOST_NUMBERS = 2**28
-# The share of the mass beyond one face that puts a grid in doubt: a normal distribution cut at 3.1
-# sd.
-_MOST_BEYOND = 1e-3
 # The same for what a probe finds, which is far rougher.
 _MOST_FAR = 0.05
 # Beside a last cell with less mass than this, a density of zero may be an underflow.
 _LEAST_END = 1e-25
-# The relative error of Z along one axis that does so: a normal distribution with cells of about 1
-# sd.
-_MOST_ERROR = 0.1
 
 
 def grid(
@@ -240,10 +233,7 @@ def _grid(box: _Box, closed: Array) -> tuple[Sample, Array]:
     beyond = jnp.where(closed, 0, beyond)
     design = dataclasses.replace(design, beyond=beyond / jnp.where(ends > 0, ends, 1))
 
-    coarse = jnp.stack([midpoint_error(x) for x in stop_gradient(lines)]) > _MOST_ERROR
-    doubts = doubt_if(coarse, Doubt.UNRESOLVED) | doubt_if(
-        beyond > _MOST_BEYOND, Doubt.MASS_AT_EDGE
-    )
+    doubts = design.doubts(stop_gradient(weights[:, 0]))
     reach = jnp.maximum(jnp.abs(still.low), jnp.abs(still.high)).ravel()
     blurred = jnp.any(eps(reach) * reach > still.widths)
     blurred |= eps(logs) * jnp.abs(log_total) > DOUBTFUL_GRAIN

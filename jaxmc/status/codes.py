@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     ROUNDED_TO_BOUND = 28
     WRONG_TERMS = 29
     BLURRED_DRAWS = 30
+    NONFINITE_TRANSFORM = 31
 
 
 class Doubt(enum.IntFlag):
@@ -61,3 +62,4 @@ class Doubt(enum.IntFlag):
     WRONG_DRAWS = enum.auto()
     UNSETTLED = enum.auto()
     UNCOVERED = enum.auto()
+    NOT_LINEAR = enum.auto()

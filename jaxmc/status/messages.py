@@ -91,6 +91,10 @@ FAULTS = {
         "a draw or the function's value is NaN or infinite{at}. Check the function's "
         "domain, and its data for NaN; if it overflows, work on the log scale."
     ),
+    Status.NONFINITE_TRANSFORM: (
+        "the function of the estimates, or its derivative, is NaN or infinite{at}. Check its "
+        "domain; if an estimate is near the edge of that by chance, use more draws."
+    ),
     Status.TOO_FEW_ACCEPTED: (
         "fewer than n of the proposals were accepted (acceptance rate {amount:.3g}). Raise "
         "`max_proposals` well above n over that rate, or use a tighter bound."
@@ -233,6 +237,10 @@ DOUBTS = {
     Doubt.UNCOVERED: (
         "there is mass far from all the draws, such as another mode, and it is missing from the "
         "result; widen the proposal or the bounds, declare the `support`, or use `posterior`"
+    ),
+    Doubt.NOT_LINEAR: (
+        "the function of the estimates is far from linear within their errors, so the delta "
+        "method does not hold; use more draws, or map the ends of an `interval()`"
     ),
     Doubt.STUCK_CHAIN: (
         "a chain, or a continuous variable in all chains, never moved; check its start and its "

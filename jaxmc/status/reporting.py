@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar, cast
 
 import chex
 import jax
@@ -78,7 +78,8 @@ class Fault:
         failed: ArrayLike, status: ArrayLike, where: Any = (), amount: ArrayLike = np.nan
     ) -> "Fault":
         """`status` if the scalar `failed` holds, else OK. `where` is any pytree."""
-        return _when(*jax.lax.stop_gradient((failed, status, jax.tree.leaves(where), amount)))
+        inputs = failed, status, jax.tree.leaves(where), amount
+        return cast(Fault, _when(*jax.lax.stop_gradient(inputs)))
 
     @staticmethod
     def none() -> "Fault":
@@ -107,7 +108,7 @@ class Fault:
                 f if f.names else dataclasses.replace(f, culprit=jnp.int32(-1), names=names)
                 for f in (self, other)
             )
-        return _first_of(ours, theirs)
+        return cast(Fault, _first_of(ours, theirs))
 
     def about_an_integrand(self) -> "Fault":
         """The same fault, to be told in the words of `integrate`."""

@@ -140,6 +140,12 @@ def through_gibbs(key, a, more=1):
     return mc.gibbs(key, log_density, {"x": 0, "y": 0}, 400, chains=2, warmup=30)
 
 
+def combined(key, a, more=1):
+    """The ratio of two independent estimates, of E[x^2] and E[x]."""
+    first, second = (mc.draw(k, mc.Exponential(a), 1000 * more) for k in jax.random.split(key))
+    return mc.combine(jnp.divide, first.expectation(jnp.square), second.expectation())
+
+
 def in_an_orthant(key, a, more=1):
     dist = mc.MultivariateNormal(jnp.zeros(3), 1 + (a - 1) * jnp.eye(3))
     return mc.box_probability(key, dist, 0, jnp.inf, 512 * more)
@@ -274,6 +280,15 @@ VERBS = {
         math.log(5) / A,
         -math.log(5) / A**2,
         lambda sample: sample.quantile(0.8),
+    ),
+    "combine": Verb(combined, 2 / A, -2 / A**2, lambda estimate: estimate),
+    "reweight and transform": Verb(
+        lambda key, a, more=1: mc.draw(key, mc.Exponential(1), 1000 * more).reweight(
+            lambda x: (1 - a) * x
+        ),
+        A,
+        1,
+        lambda sample: sample.expectation(transform=jnp.reciprocal),
     ),
     "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
     "resample": Verb(resampled_by_hand, 1 / A, -1 / A**2),

@@ -145,6 +145,24 @@ class Replicates(Design):
 
 
 @pytree
+class ConsecutiveSets(Replicates):
+    """Independent sets of equal size, one after another."""
+
+    def error(self, terms: Array, weights: Array, n: Any) -> tuple[Array, Array]:
+        index = jnp.arange(len(terms))
+        interleaved = index % self.count * (n // self.count) + index // self.count
+        return super().error(terms[jnp.where(index < n, interleaved, index)], weights, n)
+
+    def set_sums(self, rows: Array) -> Array:
+        sums = jnp.sum(rows.reshape(self.count, -1, rows.shape[1]), axis=1)
+        return jnp.repeat(sums, len(rows) // self.count, axis=0)
+
+    def arrival(self, n: int) -> tuple[Array, int]:
+        number, place = jnp.divmod(jnp.arange(n), n // self.count)
+        return place * self.count + number, self.count
+
+
+@pytree
 class Midpoints(Design):
     """Draws at evenly spaced levels."""
 

@@ -11,9 +11,16 @@ from jaxmc.estimation.designs.design import Design
 from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.numerics.quadrature_error import midpoint_error
 from jaxmc.points.stream import Stream
+from jaxmc.status import Doubt, doubt_if
 
 # Beyond an edge, f is usually further from its mean than on the edge.
 _TAIL_MARGIN = 1.5
+# The share of the mass beyond one face that puts a grid in doubt: a normal distribution cut at 3.1
+# sd.
+_MOST_BEYOND = 1e-3
+# The relative error of Z along one axis that does so: a normal distribution with cells of about 1
+# sd.
+_MOST_ERROR = 0.1
 
 
 @pytree
@@ -48,6 +55,14 @@ class Grid(Design):
             if self.jittered:
                 error += _jitter_bias(lines, self.lines(weights, axis))
         return error**2, jnp.full_like(error, jnp.inf)
+
+    def doubts(self, weights: Array) -> Array:
+        """Whether the cells are too coarse for these weights, or the box too small."""
+        lines = [self.lines(weights[:, None], axis) for axis in range(self.dimensions)]
+        ends = jnp.stack([jnp.sum(x[:: max(self.n - 1, 1)], axis=(1, 2)) for x in lines])
+        coarse = jnp.stack([midpoint_error(x) for x in lines]) > _MOST_ERROR
+        cut = self.beyond * jnp.where(ends > 0, ends, 1) > _MOST_BEYOND
+        return doubt_if(coarse, Doubt.UNRESOLVED) | doubt_if(cut, Doubt.MASS_AT_EDGE)
 
     def lines(self, rows: Array, axis: int) -> Array:
         """A matrix with one row a point, as (place along `axis`, line, column)."""

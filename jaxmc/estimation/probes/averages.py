@@ -32,19 +32,17 @@ def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
         errors = estimate.mcse, estimate._bias_scale
         mcse, bulk = _with_jumps(errors, sample._values, forgiving(f))
         estimate = dataclasses.replace(estimate, mcse=mcse, _bulk_mcse=bulk)
-    distribution = sample._score_source and sample._score_source.dist
-    source = (
-        distribution
-        if isinstance(distribution, Distribution)
-        else getattr(distribution, "proposal", None)
-    )
-    if not has_floats(sample._spec) or (isinstance(source, Distribution) and _is_whole(source)):
+    if not may_round_onto_bound(sample):
         return estimate
     return with_verdict(estimate, sample_rounding_fault(sample, f, estimate._bias_scale))
 
 
-def _is_whole(dist: Distribution) -> bool:
-    return not dist._is_bounded and not dist._parts
+def may_round_onto_bound(sample: Draws) -> bool:
+    """False if the draws hold no floats, or are known to come from the whole line."""
+    dist = sample._score_source and sample._score_source.dist
+    dist = dist if isinstance(dist, Distribution) else getattr(dist, "proposal", None)
+    is_whole = isinstance(dist, Distribution) and not dist._is_bounded and not dist._parts
+    return has_floats(sample._spec) and not is_whole
 
 
 def sample_rounding_fault(sample: Draws, f: Traced, mcse: PyTree) -> Fault:

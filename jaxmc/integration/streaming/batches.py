@@ -18,28 +18,31 @@ from jaxmc.backend.devices import Device
 from jaxmc.core.arguments import float_dtype
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import PyTree, as_row, from_row, pytree, static
+from jaxmc.core.pytree import PyTree, as_row, from_row, pytree, static, tree_size
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.controls import Controlled, Controls
+from jaxmc.estimation.delta import error_parts
 from jaxmc.estimation.derivatives import (
     is_discontinuous,
     needs_score,
     refuse_hidden_jump,
     with_mean_gradient,
 )
-from jaxmc.estimation.designs.design import UNSEEN
+from jaxmc.estimation.designs.design import UNSEEN, satterthwaite
 from jaxmc.estimation.estimate import Estimate
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Reweighted, Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, event_columns
 from jaxmc.estimation.weights.diagnostics import judge_tails
 from jaxmc.integration.streaming.moments import (
+    Linear,
     Moments,
     StreamedMean,
     mean_of_batch,
     mean_of_moments,
 )
 from jaxmc.integration.streaming.plan import Batch, Plan
+from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import finite_max, normalize
 from jaxmc.numerics.pareto import Count
 from jaxmc.points.stream import Stream
@@ -74,6 +77,8 @@ class Integral:
     dist: Distribution | None = None
     # For each output, the log of the largest jump in its terms, if that has been measured.
     log_jumps: Array | None = None
+    # A function of the vector of the outputs' estimates, whose error is wanted too.
+    transform: Traced | None = None
 
     @property
     def dtype(self) -> Any:
@@ -83,7 +88,7 @@ class Integral:
     @property
     def outputs(self) -> int:
         """How many numbers `f` returns."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.f.output_spec))
+        return tree_size(self.f.output_spec)
 
     @property
     def control_count(self) -> int:
@@ -144,7 +149,7 @@ def streamed_estimate(
     spent: Array | None = None,
 ) -> Estimate:
     """The compiled core of `expectation` and `integrate`. A pilot may have `spent` part of `n`."""
-    numbers = sum(x.size for x in jax.tree.leaves(integral.source._spec)) + integral.outputs
+    numbers = tree_size(integral.source._spec) + integral.outputs
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     stops = tolerances is not None
     refuse_hidden_jump(integral.f)
@@ -186,7 +191,7 @@ def _by_plans(
         moving = _on_every_device(functools.partial(_moving_value, most=most, mesh=mesh), mesh)
         params = stream, integral, reading.without_errors(), ends, plans
         reading = reading._replace(value=with_derivatives(reading.value, moving, params))
-    return reading.estimate(integral.restore, _is_probability(integral), fault)
+    return reading.estimate(integral.restore, _is_probability(integral), fault, stream.key0)
 
 
 def _in_one_batch(
@@ -235,8 +240,12 @@ def _like_reading(integral: Integral) -> StreamedMean:
         return jax.ShapeDtypeStruct(shape, integral.dtype)
 
     row, count = like(integral.outputs), integral.control_count
-    fit = (like(count, integral.outputs), row) if count else (None, None)
-    return StreamedMean(row, row, row, row, row, like(), NO_DOUBTS, *fit)
+    coefficients, saved = (like(count, integral.outputs), row) if count else (None, None)
+    linear = None
+    if integral.transform is not None:
+        own = like(size := tree_size(integral.transform.output_spec))
+        linear = Linear(own, like(size, integral.outputs), own, own, own)
+    return StreamedMean(row, row, row, row, row, like(), NO_DOUBTS, coefficients, saved, linear)
 
 
 def _ends(plans: tuple[Plan, ...], last: Any) -> list[Any]:
@@ -302,7 +311,8 @@ def _tally(
 ) -> tuple[Moments, Array]:
     """The moments of a batch's terms, and the first of those."""
     slots = plan.slots(number, batch.units), plan.blocks * plan.most_replicates
-    moments = Moments.of(rows, logs, batch.used, *slots, integral.control_count)
+    crossed = integral.control_count if integral.transform is None else rows.shape[-1]
+    moments = Moments.of(rows, logs, batch.used, *slots, crossed)
     logs = jnp.where(batch.used[..., None] & (logs > -jnp.inf), logs, -jnp.inf)
     terms = jnp.stack([rows, jnp.broadcast_to(logs, rows.shape)])
     return moments, terms.reshape(2, -1, rows.shape[-1])[:, :_TAIL_DRAWS]
@@ -310,14 +320,17 @@ def _tally(
 
 def _read(integral: Integral, plan: Plan, moments: Moments) -> StreamedMean:
     """The estimate from these moments, with the error that a jump can hide from even points."""
-    weighted = integral.target is not None
-    found = mean_of_moments(moments, plan, event_columns(integral.f), integral.log, weighted)
+    events, weighted = event_columns(integral.f), integral.target is not None
+    found = mean_of_moments(moments, plan, events, integral.log, weighted, integral.transform)
     if integral.log_jumps is None:
         return found
     jumps = jnp.exp(integral.log_jumps - (found.value if integral.log else 0))
-    hidden = jnp.nan_to_num(UNSEEN * jumps / found.num_draws)
-    mcse = jnp.maximum(found.mcse, hidden.astype(found.mcse.dtype))
-    return found._replace(mcse=mcse, bulk_mcse=mcse)
+    hidden = jnp.nan_to_num(UNSEEN * jumps / found.num_draws).astype(found.mcse.dtype)
+    mcse, linear = jnp.maximum(found.mcse, hidden), found.linear
+    if linear is not None:
+        bound = jnp.sum(error_parts(linear.jacobian, hidden), axis=1)
+        linear = linear._replace(mcse=jnp.maximum(linear.mcse, bound))
+    return found._replace(mcse=mcse, bulk_mcse=mcse, linear=linear)
 
 
 def _moments(
@@ -399,7 +412,11 @@ def _run(
     widened = on_demand(reading, _with_tail, *inputs, room=room, log=integral.log)
     missed = doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     doubts = widened.doubts | end.doubts | missed
-    return reading._replace(mcse=widened.mcse, doubts=doubts), ends, end.fault
+    return (
+        reading._replace(mcse=widened.mcse, doubts=doubts, linear=widened.linear),
+        ends,
+        end.fault,
+    )
 
 
 def _with_tail(
@@ -420,17 +437,32 @@ def _with_tail(
     largest = jnp.nan_to_num(jnp.exp(jnp.log(farthest) + moments.log_unit() - top), posinf=0)
     if reading.coefficients is not None:
         terms, largest = terms[:, :outputs] - terms[:, outputs:] @ reading.coefficients, 0 * largest
-    seen = (logs > -jnp.inf)[:, :outputs]
-    count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
-    centre = jnp.sum(terms, axis=0, keepdims=True) / count
-    more = jnp.maximum(moments.size / judged.n, 1)
-    tails = judge_tails(
-        jnp.where(seen, terms - centre, 0), judged, None, more, largest[:outputs] * (more > 1)
-    )
+    seen, more = (logs > -jnp.inf)[:, :outputs], jnp.maximum(moments.size / judged.n, 1)
+    # What turns a term into its part of the estimate.
     log_unit = top[:outputs] - jnp.log(moments.size) - (reading.value if log else 0)
-    unseen = jnp.where(tails.unseen > 0, jnp.exp(jnp.log(tails.unseen) + log_unit), 0)
-    mcse = tails._replace(unseen=unseen).widen(reading.mcse, even=len(moments.sums) > 1)
-    return reading._replace(mcse=mcse, doubts=reading.doubts | tails.doubts)
+
+    def widened(
+        mcse: Array, terms: Array, seen: Array, largest: Any, log_unit: Array
+    ) -> tuple[Array, Array]:
+        count = jnp.maximum(jnp.sum(seen, axis=0, keepdims=True), 1)
+        deviations = jnp.where(seen, terms - jnp.sum(terms, axis=0, keepdims=True) / count, 0)
+        tails = judge_tails(deviations, judged, None, more, largest)
+        unseen = jnp.where(tails.unseen > 0, jnp.exp(jnp.log(tails.unseen) + log_unit), 0)
+        return tails._replace(unseen=unseen).widen(mcse, len(moments.sums) > 1), tails.doubts
+
+    mcse, doubts = widened(reading.mcse, terms, seen, largest[:outputs] * (more > 1), log_unit)
+    if (linear := reading.linear) is not None:
+        common = jnp.max(log_unit)
+        mixed = matmul(terms * jnp.exp(log_unit - common)[None], linear.jacobian.T)
+        own, heavy = widened(linear.mcse, mixed, jnp.any(seen, 1, keepdims=True), 0, common)
+        linear, doubts = linear._replace(mcse=own), doubts | heavy
+        if len(moments.sums) == 1:  # A few terms may dominate a difference, and none of its parts.
+            squares = (mixed - jnp.sum(mixed, axis=0, keepdims=True) / judged.n) ** 2
+            df = more * satterthwaite(
+                jnp.where(jnp.any(seen, 1, keepdims=True), squares, 0), judged.n
+            )
+            linear = linear._replace(df=jnp.minimum(linear.df, df))
+    return reading._replace(mcse=mcse, doubts=reading.doubts | doubts, linear=linear)
 
 
 def _moving_value(

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core.pytree import PyTree
+from jaxmc.core.pytree import PyTree, as_row
 from jaxmc.estimation.controls import WRONG_MEAN_Z, regress
+from jaxmc.estimation.delta import jacobian_at
 from jaxmc.estimation.designs.design import (
     UNSEEN,
     block_variance,
@@ -24,6 +25,7 @@ from jaxmc.integration.streaming.plan import Plan
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Doubt, Fault, doubt_if
+from jaxmc.tracing.functions import Traced
 
 # The exponent of a column that has seen only zeros.
 _EMPTY = -(2**28)
@@ -60,7 +62,8 @@ class Moments(NamedTuple):
         sums: Each column's sum within each block of each replicate.
         squares: The sum of squared deviations from the mean.
         fourths: About the same for fourth powers.
-        cross: The sums of products of the controls' deviations with every column's.
+        cross: The sums of products of the last columns' deviations with every column's: those of
+            the controls, or for the delta method of all.
         carries: What rounding has dropped from those five. Without it, float32 sums stall.
         exponent: Of each column's unit.
         extremes: As `extremes` gives them.
@@ -82,7 +85,7 @@ class Moments(NamedTuple):
         used: Array,
         slot: Array,
         slots: int,
-        controls: int,
+        crossed: int,
     ) -> "Moments":
         """Tallies `rows * exp(log_factor)`, of shape (units, draws, columns).
 
@@ -92,7 +95,7 @@ class Moments(NamedTuple):
             used: Which draws of each unit count.
             slot: Which of the sums each unit adds to.
             slots: How many there are.
-            controls: How many of the columns are controls.
+            crossed: How many of the last columns have their products with the others summed.
         """
         rows, exponent = in_units(rows, log_factor, used)
         count, by_unit = jnp.sum(used, dtype=rows.dtype), jnp.sum(rows, axis=1)
@@ -106,7 +109,7 @@ class Moments(NamedTuple):
             sums,
             jnp.sum(deviations**2, axis=0),
             jnp.sum(deviations**4, axis=0),
-            matmul(deviations[:, flat.shape[1] - controls :].T, deviations),
+            matmul(deviations[:, flat.shape[1] - crossed :].T, deviations),
         )
         carries = jax.tree.map(jnp.zeros_like, totals)
         return Moments(*totals, carries, exponent, extremes(jnp.where(kept, flat, jnp.nan)))
@@ -147,8 +150,8 @@ class Moments(NamedTuple):
         return self._replace(sums=joined(self.sums), carries=carries)
 
     def unscaled(self, x: Array) -> Array:
-        """Values of the first columns, out of their units."""
-        return _times_power_of_two(x, self.exponent[: len(x)])
+        """Values of the first columns, which lie on the last axis, times their units."""
+        return _times_power_of_two(x, jnp.broadcast_to(self.exponent[: x.shape[-1]], x.shape))
 
     def log_unit(self) -> Array:
         """The log of each column's unit."""
@@ -214,6 +217,16 @@ def _times_power_of_two(x: Array, exponent: Array) -> Array:
     return x * _power_of_two(jnp.minimum(exponent - first, most), x) * _power_of_two(first, x)
 
 
+class Linear(NamedTuple):
+    """A transform of the estimate, its Jacobian, and the error of the average of J f(x)."""
+
+    value: Array
+    jacobian: Array
+    mcse: Array
+    ess: Array
+    df: Array
+
+
 class StreamedMean(NamedTuple):
     """The fields of an Estimate, with one entry for each output."""
 
@@ -226,6 +239,7 @@ class StreamedMean(NamedTuple):
     doubts: Array
     coefficients: Array | None
     variance_saved: Array | None
+    linear: Linear | None = None
 
     def without_errors(self) -> "StreamedMean":
         """What a gradient needs. A derivative rule would keep the rest alive as its arguments."""
@@ -234,7 +248,8 @@ class StreamedMean(NamedTuple):
 
     def meets(self, tol: Array, rtol: Array) -> Array:
         """Whether every MCSE is within tolerance, and can be believed."""
-        within = jnp.all(self.mcse <= jnp.maximum(tol, rtol * jnp.abs(self.value)))
+        wanted = self.linear or self
+        within = jnp.all(wanted.mcse <= jnp.maximum(tol, rtol * jnp.abs(wanted.value)))
         return within & (self.doubts & int(Doubt.NO_HITS | Doubt.LOW_ESS) == 0)
 
     def estimate(
@@ -242,51 +257,46 @@ class StreamedMean(NamedTuple):
         restore: Callable[[Array], PyTree],
         proportions: tuple[bool, ...],
         fault: Fault,
+        origin: Array,
     ) -> Estimate:
-        """Shapes the fields like the output."""
+        """Shapes the fields like the output. For a transform, `info.linear` has its error."""
         value, mcse, ess, df, bulk = map(restore, fault.nan_if_failed(self[:5]))
-        figures = {"num_draws": self.num_draws}
+        figures: dict[str, Any] = {"num_draws": self.num_draws}
         if self.coefficients is not None and self.variance_saved is not None:
-            figures |= {
-                "variance_saved": restore(self.variance_saved),
-                "coefficients": self.coefficients,
-            }
-        return Estimate(
-            value,
-            mcse,
-            ess,
-            df,
-            proportions,
-            Info(**figures),
-            bulk,
-            fault=fault,
-            doubts=self.doubts,
-        )
+            figures["variance_saved"] = restore(self.variance_saved)
+            figures["coefficients"] = self.coefficients
+        if self.linear is not None:
+            figures["linear"] = Estimate(None, *self.linear[2:], fault=fault, doubts=self.doubts)
+        fields = proportions, Info(**figures), bulk, (origin,)
+        return Estimate(value, mcse, ess, df, *fields, fault=fault, doubts=self.doubts)
 
 
 def mean_of_moments(
-    moments: Moments, plan: Plan, events: Array, log: bool, weighted: bool
+    moments: Moments, plan: Plan, events: Array, log: bool, weighted: bool, g: Traced | None
 ) -> StreamedMean:
-    """The estimate so far. `events` marks the boolean outputs."""
+    """The estimate so far, and that of a transform `g`. `events` marks the boolean outputs."""
     outputs, n = len(events), moments.size
     mean, sums = moments.mean, moments.sums
-    variance, df = _error(moments, plan, sums, moments.squares)
+    # How much of each column's variance a few terms make up, and the jump that it may hide.
+    concentration = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2
+    jumps = jump_of(moments.extremes)
+    variance, df = _error(plan, n, sums, moments.squares, concentration, jumps)
     spread = moments.squares / jnp.maximum(n - 1, 1)
     blank = jnp.all(jnp.nan_to_num(moments.extremes[:, :outputs], posinf=0, neginf=0) == 0, axis=0)
     doubts = hit_doubts(blank, events | log)
-    coefficients = saved = None
-    if len(moments.cross):
+    coefficients = saved = fit = None
+    if controls := len(mean) - outputs:
         allowed = WRONG_MEAN_Z * jnp.sqrt(jnp.maximum(variance, spread / n))
         stray = jnp.abs(mean) > allowed + 8 * eps(n)
         doubts |= doubt_if(stray[outputs:], Doubt.WRONG_MEAN)
-        products = moments.cross / n**2
+        products = moments.cross[-controls:] / n**2
         fit = regress(products[:, outputs:], products[:, :outputs], mean[outputs:], n)
         sums = sums[:, :outputs] - matmul(sums[:, outputs:], fit.coefficients)
         # A near-perfect fit leaves less than the rounding of this difference.
         squares = moments.squares[:outputs]
-        explained = jnp.sum(moments.cross[:, :outputs] * fit.coefficients, axis=0)
+        explained = jnp.sum(moments.cross[-controls:, :outputs] * fit.coefficients, axis=0)
         left = jnp.maximum(squares - explained, 16 * eps(n) * squares)
-        controlled, df = _error(moments, plan, sums, left)
+        controlled, df = _error(plan, n, sums, left, concentration[:outputs], jumps[:outputs])
         saved = 1 - controlled * fit.inflation / variance[:outputs]
         mean = mean[:outputs] - matmul(mean[outputs:], fit.coefficients)
         variance = controlled * fit.inflation
@@ -302,28 +312,52 @@ def mean_of_moments(
         value = jnp.log(mean) + moments.log_unit()
         relative = error.floored(mean, blank).mcse / mean
         mcse = jnp.where(blank, jnp.inf, jnp.hypot(relative, 2 * eps(n) * value))
-        return StreamedMean(value, mcse, error.ess, df, mcse, draws, doubts, None, None)
-    value, unanimous = moments.unscaled(mean), events & (blank | ((spread == 0) & (not weighted)))
-    df = jnp.where(events & (plan.most_replicates == 1), jnp.maximum(n - 1, 1), df)
-    error = Error(moments.unscaled(error.mcse), error.ess, df).floored(value, unanimous)
-    return StreamedMean(value, *error, error.mcse, draws, doubts, coefficients, saved)
+        error = error._replace(mcse=mcse)
+    else:
+        value = moments.unscaled(mean)
+        unanimous = events & (blank | ((spread == 0) & (not weighted)))
+        df = jnp.where(events & (plan.most_replicates == 1), jnp.maximum(n - 1, 1), df)
+        error = Error(moments.unscaled(error.mcse), error.ess, df).floored(value, unanimous)
+    linear = None
+    if g is not None:
+        jacobian = jacobian_at(g, value)
+        # The derivatives of `g` in each column's mean, in the unit of that column.
+        each = jacobian / mean[None] if log else moments.unscaled(jacobian)
+        mix = each.T if fit is None else jnp.vstack([each.T, -matmul(fit.coefficients, each.T)])
+        own = _error_of_mix(moments, plan, mix, concentration, jumps)
+        mcse = own.mcse * (1 if fit is None else jnp.sqrt(fit.inflation))
+        linear = Linear(as_row(g(value), value.dtype), jacobian, mcse, own.ess, own.df)
+    return StreamedMean(value, *error, error.mcse, draws, doubts, coefficients, saved, linear)
 
 
-def _error(moments: Moments, plan: Plan, sums: Array, squares: Array) -> tuple[Array, Array]:
-    """The variance of the means of the first columns, and its degrees of freedom."""
-    n, columns = moments.size, len(squares)
-    unseen = (
-        0 if plan.points == "random" else (UNSEEN * jump_of(moments.extremes[:, :columns]) / n) ** 2
-    )
-    if plan.most_replicates > 1:
-        blocks = sums.reshape(plan.blocks, plan.most_replicates, columns) / n
-        real, sums = (jnp.arange(plan.most_replicates) < plan.replicates)[:, None], blocks.sum(0)
-        centred = jnp.where(real, sums - jnp.mean(sums, axis=0, keepdims=True, where=real), 0)
-        variance, df = replicate_error(centred, plan.replicates)
-        if plan.blocks > 1:
-            filled = jnp.arange(plan.blocks) < n / (plan.replicates * plan.unit) - 0.5
-            variance = jnp.maximum(variance, block_variance(blocks, filled[:, None] & real.T))
-        return variance + unseen, df
-    concentration = moments.fourths / jnp.where(moments.squares > 0, moments.squares, 1) ** 2
-    df = satterthwaite_of(concentration[:columns], n)
-    return squares / n / jnp.maximum(n - 1, 1) + unseen, df
+def _error_of_mix(
+    moments: Moments, plan: Plan, mix: Array, concentration: Array, jumps: Array
+) -> Error:
+    """The error of the means of `columns @ mix`, whose sums of squares are diag(mix' C mix)."""
+    n, size = moments.size, jnp.max(jnp.abs(mix), axis=0)
+    mix /= jnp.where(size > 0, size, 1)[None]
+    # Where columns all but cancel, what is left is less than the rounding of this sum.
+    rounding = 16 * eps(n) * matmul(jnp.sqrt(moments.squares), jnp.abs(mix)) ** 2
+    squares = jnp.maximum(jnp.sum(mix * matmul(moments.cross, mix), axis=0), rounding)
+    worst = jnp.max(jnp.where(mix != 0, concentration[:, None], 0), axis=0)
+    sums = matmul(moments.sums, mix)
+    variance, df = _error(plan, n, sums, squares, worst, matmul(jumps, jnp.abs(mix)))
+    error = Error.of(variance, df, squares / jnp.maximum(n - 1, 1), n * plan.per_term, n)
+    return error._replace(mcse=error.mcse * size)
+
+
+def _error(
+    plan: Plan, n: Array, sums: Array, squares: Array, concentration: Array, jumps: Array
+) -> tuple[Array, Array]:
+    """The variance of the means of some columns of `n` terms, and its degrees of freedom."""
+    unseen = 0 if plan.points == "random" else (UNSEEN * jumps / n) ** 2
+    if plan.most_replicates == 1:
+        return squares / n / jnp.maximum(n - 1, 1) + unseen, satterthwaite_of(concentration, n)
+    blocks = sums.reshape(plan.blocks, plan.most_replicates, -1) / n
+    real, sums = (jnp.arange(plan.most_replicates) < plan.replicates)[:, None], blocks.sum(0)
+    centred = jnp.where(real, sums - jnp.mean(sums, axis=0, keepdims=True, where=real), 0)
+    variance, df = replicate_error(centred, plan.replicates)
+    if plan.blocks > 1:
+        filled = jnp.arange(plan.blocks) < n / (plan.replicates * plan.unit) - 0.5
+        variance = jnp.maximum(variance, block_variance(blocks, filled[:, None] & real.T))
+    return variance + unseen, df
