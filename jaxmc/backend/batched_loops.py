@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -95,19 +96,28 @@ def batch_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> 
 
     @grouped.def_vmap
     def group_by_group(count: int, batched: Any, *inputs: Any) -> Any:
-        def own(lane: Array) -> Any:
-            return jax.tree.map(lambda x, has: x[lane] if has else x, inputs, tuple(batched))
+        def own(element: Array) -> Any:
+            return jax.tree.map(lambda x, has: x[element] if has else x, inputs, tuple(batched))
 
-        size = min(count, group)
-        if size == 1:  # The lanes of an outer `vmap` then go one by one too.
-            outputs = jax.lax.map(lambda lane: grouped(*own(lane)), jnp.arange(count))
+        def in_groups() -> Any:
+            if group == 1:  # The elements of an outer `vmap` then go one by one too.
+                return jax.lax.map(lambda element: grouped(*own(element)), np.arange(count))
+            # The last element fills up the last group.
+            elements = np.minimum(np.arange(count + -count % group), count - 1).reshape(-1, group)
+            groups = jax.lax.map(jax.vmap(lambda element: once(*own(element))), elements)
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+
+        def all_at_once() -> Any:
+            axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+            return jax.vmap(once, axes)(*inputs)
+
+        if group > 1 and count <= group:
+            outputs = all_at_once()
         else:
-            lanes = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-            groups = jax.lax.map(jax.vmap(lambda lane: once(*own(lane))), lanes)
-            outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+            outputs = jax.lax.platform_dependent(cpu=in_groups, default=all_at_once)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    result: T = jax.lax.platform_dependent(*inputs, cpu=grouped, default=once)
+    result: T = grouped(*inputs)
     return result
 
 

@@ -69,9 +69,12 @@ def once_for_all(compute: Callable[[], T], small: Array, large: Array) -> T:
     return fusion_barrier(compute) if worth_it else compute()
 
 
-def lookup(table: Array, index: Any) -> Array:
-    """`table[index]` for indices that are known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def lookup(tables: T, index: Any) -> T:
+    """`table[index]` of each leaf, for indices that are known to be in range."""
+    found: T = jax.tree.map(
+        lambda x: x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tables
+    )
+    return found
 
 
 def count_at_most(ordered: Array, x: Array, start: Any = 0, size: int | None = None) -> Array:

@@ -1,32 +1,61 @@
 """Prefix sums, and counting and packing the true entries of a mask."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _WORD = 32
-# Below this length a loop costs more to compile than it saves.
-_LONG = 4096
+# From this length on, a CPU sums fastest one entry at a time. Up to the other, XLA needs no tree.
+_LONG, _SHORT = 4096, 16
 
 
 def running_sum(x: Array) -> Array:
-    """The inclusive prefix sums of a vector of integers, which wrap round on overflow."""
-    if len(x) < _LONG:
+    """The inclusive prefix sums along the last axis. Integers wrap round on overflow."""
+    if x.shape[-1] <= _SHORT:
         return _running_sum_by_tree(x)
-    sums: Array = jax.lax.platform_dependent(
-        x, cpu=_running_sum_in_turn, default=_running_sum_by_tree
-    )
+    is_long = x.ndim == 1 and len(x) >= _LONG and jnp.issubdtype(x.dtype, jnp.integer)
+    on_a_cpu = _running_sum_in_order if is_long else functools.partial(_by_doubling, jnp.add, 0)
+    sums: Array = jax.lax.platform_dependent(x, cpu=on_a_cpu, default=_running_sum_by_tree)
     return sums
 
 
+def running_max(x: Array) -> Array:
+    """The greatest float so far, along the last axis."""
+    tops: Array = jax.lax.platform_dependent(
+        x,
+        cpu=functools.partial(_by_doubling, jnp.maximum, -jnp.inf),
+        default=lambda x: jax.lax.cummax(x, x.ndim - 1),
+    )
+    return tops
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _by_doubling(join: Callable[[Array, Array], Array], neutral: float, x: Array) -> Array:
+    """Step k joins each entry with the one 2^k before it (Hillis and Steele 1986).
+
+    That is one kernel on a CPU, where XLA's own tree has seven.
+    """
+    n = x.shape[-1]
+
+    def step(k: Array, x: Array) -> Array:
+        padded = jnp.concatenate([jnp.full_like(x, neutral), x], axis=-1)
+        return join(x, jax.lax.dynamic_slice_in_dim(padded, n - (1 << k), n, axis=-1))
+
+    joined: Array = jax.lax.fori_loop(0, (n - 1).bit_length(), step, x)
+    return joined
+
+
 def _running_sum_by_tree(x: Array) -> Array:
-    return jnp.cumsum(x, dtype=x.dtype)
+    return jnp.cumsum(x, axis=-1, dtype=x.dtype)
 
 
-def _running_sum_in_turn(x: Array) -> Array:
+def _running_sum_in_order(x: Array) -> Array:
     """Several times faster than `cumsum` on a CPU, and hopeless on an accelerator."""
     zero = jnp.zeros((), x.dtype)
     return jax.lax.scan(lambda total, term: (total + term,) * 2, zero, x, unroll=8)[1]
@@ -55,6 +84,18 @@ def _ranks_by_words(mask: Array) -> tuple[Array, Array]:
     totals = jnp.cumsum(counts, dtype=jnp.int32)
     within = jax.lax.population_count(words[:, None] & (bit - 1)).astype(jnp.int32)
     return ((totals - counts)[:, None] + within).ravel(), totals[-1]
+
+
+def first_true(mask: Array, count: int) -> tuple[Array, Array]:
+    """The places of the first `count` true entries of a short vector, and which of those exist.
+
+    Places of false entries make up the number. XLA has a library for `top_k`, so this compiles
+    next to nothing.
+    """
+    rank, places = jax.lax.top_k(
+        jnp.where(mask, np.arange(len(mask), 0, -1, dtype=np.float32), 0), count
+    )
+    return places, rank > 0
 
 
 def pack(buffer: Any, start: Array, entries: Any, mask: Array) -> tuple[Any, Array]:

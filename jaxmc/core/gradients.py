@@ -34,8 +34,12 @@ def _is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
-@default_modes()
 def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> T:
+    return _jvp(function, params, tangents)[1]
+
+
+@default_modes()
+def _jvp(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> tuple[T, T]:
     """The JVP in the moving leaves alone; a zero tangent times an infinite slope is NaN."""
     leaves, structure = flatten(params)
     moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if _is_moving(t)}
@@ -43,8 +47,8 @@ def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) 
     def of_moving(values: dict[int, Array]) -> T:
         return function(structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)))
 
-    tangent: T = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
-    return tangent
+    both: tuple[T, T] = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return both
 
 
 def with_derivatives(value: T, surrogate: Callable[[PyTree], T], params: PyTree) -> T:
@@ -87,14 +91,15 @@ def _borrow_jvp(surrogate: Any, primals: Any, tangents: Any) -> Any:
 
 
 def implicit_root(
-    root: Array, residual: Callable[[PyTree, Array], Array], params: PyTree, coupled: bool = False
+    root: Array, residual: Callable[[PyTree, Array], Any], params: PyTree, coupled: bool = False
 ) -> Array:
     """`root`, moving so that `residual(params, root)` keeps its value.
 
         d root = -(d residual / d root)^-1 (d residual / d params) d params
 
     The residual is elementwise unless it is `coupled`. The rule calls itself for the root, which
-    makes it right at every order.
+    makes it right at every order. An elementwise residual that knows its derivative in the root
+    may return it second in a pair, which compiles faster.
     """
     return _implicit(residual, coupled and root.size > 1, stop_gradient(root), params)
 
@@ -108,11 +113,14 @@ def _implicit(residual: Any, coupled: bool, root: Array, params: PyTree) -> Arra
 @default_modes()
 def _implicit_jvp(residual: Any, coupled: bool, primals: Any, tangents: Any) -> Any:
     root, params = _implicit(residual, coupled, *primals), primals[1]
-    change = _tangent(lambda p: residual(p, root), params, tangents[1])
+    found, change = _jvp(lambda p: residual(p, root), params, tangents[1])
     if coupled:
         jacobian = jax.jacfwd(lambda x: residual(params, x))(root).reshape(root.size, root.size)
         return root, -jnp.linalg.solve(jacobian, change.ravel()).reshape(root.shape)
-    slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
+    if isinstance(found, tuple):
+        slope, change = found[1], change[0]
+    else:
+        slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
     # A second derivative divides by the square of the slope, which would underflow in a tail.
     # So would quotients by the slope's size, which XLA merges.
     gain = stop_gradient(1 / jnp.abs(slope))
@@ -120,7 +128,7 @@ def _implicit_jvp(residual: Any, coupled: bool, primals: Any, tangents: Any) -> 
     return root, -(change * gain) / (slope * gain)
 
 
-def untaped_root(root: Array, residual: Callable[..., Array], *params: Array) -> Array:
+def untaped_root(root: Array, residual: Callable[..., Any], *params: Array) -> Array:
     """`implicit_root` for many roots of `residual(*params, root)`, elementwise in `params` too.
 
     Each slope is found forwards, so reverse mode keeps it and no tape of the residual.

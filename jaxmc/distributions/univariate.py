@@ -403,7 +403,11 @@ class Univariate(Distribution):
         shape, dtype = level.value.shape, self._spec.dtype
         bounds = (jnp.full(shape, saturating_cast(b, dtype)) for b in distribution._support())
         x = least_where(reached, *bounds)
-        return x if self._discrete else self._root(x, _shortfall, level.upper, level.log_tail)
+        return x if self._discrete else self._at_level(x, level)
+
+    def _at_level(self, x: Array, level: TailProbability) -> Array:
+        """A continuous quantile, however it was found, with its derivatives."""
+        return self._root(x, _shortfall, level.upper, level.log_tail)
 
     def _moving(self, x: Array) -> Array:
         """Continuous draws, however they were made, with the derivatives of inversion."""

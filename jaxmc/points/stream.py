@@ -90,8 +90,7 @@ class Stream:
 
     def fork(self, index: ArrayLike) -> "Stream":
         """An independent stream for each index."""
-        counter = jnp.asarray(index).astype(jnp.uint32)
-        return Stream(*fusion_barrier(lambda: self.bits_at(counter, _FORK_BLOCK)))
+        return Stream(*self.stored_bits(jnp.asarray(index), _FORK_BLOCK))
 
     def key(self) -> Array:
         """A JAX key for code outside jaxmc. Use the stream for nothing else."""

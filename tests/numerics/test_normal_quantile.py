@@ -4,8 +4,8 @@ import mpmath as mp
 import numpy as np
 from scipy import stats
 
-from jaxmc.backend import elementary
 from jaxmc.numerics.special import normal
+from jaxmc.tracing import elementary
 
 
 def ulps(found, exact, dtype):

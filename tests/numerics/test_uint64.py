@@ -23,7 +23,7 @@ def test_arithmetic_agrees_with_numpy():
 
 
 @pytest.mark.parametrize(
-    "branch", [prefix_sums._running_sum_by_tree, prefix_sums._running_sum_in_turn]
+    "branch", [prefix_sums._running_sum_by_tree, prefix_sums._running_sum_in_order]
 )
 def test_running_sum_on_every_platform(branch):
     x = np.random.default_rng(0).integers(2**32, size=101, dtype=np.uint32)

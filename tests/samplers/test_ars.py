@@ -199,6 +199,18 @@ def test_small_samples_from_coarse_hulls_are_exact_and_independent(key, n, metho
     assert_mean((u[:, 1:] - 0.5) * (u[:, :-1] - 0.5), 0)
 
 
+def test_a_fixed_hull_is_exact_where_a_round_cannot_evaluate_every_miss(key):
+    def draws(key):  # Its first hull is so loose that a round has some 40 misses.
+        return mc.ars(key, lambda x: x - jnp.exp(x), 256, method="secant").values
+
+    keys = jax.random.split(key, 800)
+    values = np.asarray(optimised(jax.vmap(draws))(keys))
+    assert_law(values, stats.gumbel_l.cdf)
+    padded = mc.ars(keys[0], lambda x: x - jnp.exp(x), 200, method="secant").values
+    plain = jax.jit(lambda key: mc.ars(key, lambda x: x - jnp.exp(x), 200, method="secant").values)
+    np.testing.assert_allclose(padded, plain(keys[0]), 1e-4, 1e-4)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [

@@ -243,12 +243,17 @@ def _cut(dist: Univariate, low: Array, high: Array) -> tuple[Array, _Cut, _Cut, 
     least = jnp.where(low < first, first, low)
     left, right = _cut_below(dist, least), jnp.where(high > last, last, high)
 
-    def at(x: Array, uncut: Array, log_cdf: float, log_sf: float) -> _Cut:
-        # On its own bounds a distribution's tails have no finite derivatives.
-        tails = dist._log_tails(jnp.where(uncut, interior_point(left, right), x))
-        return _Cut(x, jnp.where(uncut, log_cdf, tails[0]), jnp.where(uncut, log_sf, tails[1]))
-
-    start, end = at(left, whole_below, -jnp.inf, 0), at(right, whole_above, 0, -jnp.inf)
+    # On its own bounds a distribution's tails have no finite derivatives.
+    cuts = jnp.where(
+        jnp.stack([whole_below, whole_above]), interior_point(left, right), jnp.stack([left, right])
+    )
+    log_cdf, log_sf = dist._log_tails(cuts)
+    start = _Cut(
+        left, jnp.where(whole_below, -jnp.inf, log_cdf[0]), jnp.where(whole_below, 0, log_sf[0])
+    )
+    end = _Cut(
+        right, jnp.where(whole_above, 0, log_cdf[1]), jnp.where(whole_above, -jnp.inf, log_sf[1])
+    )
     log_mass = jnp.where(left >= right, -jnp.inf, _log_mass_between(dist, start, end))
     return least, start, end, log_mass, _precision_fault(log_mass, low)
 

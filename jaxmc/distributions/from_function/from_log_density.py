@@ -26,6 +26,7 @@ from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.deferred import deferred
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
 
@@ -99,13 +100,16 @@ def tabulate_density(
 
 
 def with_inversion_gradient(x: Array, target: Traced, low: Array, high: Array) -> Array:
-    """Exact draws from a density, with the derivatives of inversion. Tabulates only if asked."""
-    return with_derivatives(
-        x, _moved_on_new_table, (target, jnp.stack([low, high]), stop_gradient(x))
-    )
+    """Exact draws from a density, with the derivatives of inversion.
+
+    The table that those need is traced only if the draws' own derivatives are used, which an
+    estimate by the score function does not do.
+    """
+    params = target, jnp.stack([low, high]), stop_gradient(x)
+    return with_derivatives(x, lambda p: deferred((_moved_on_new_table,), p, p[2]), params)
 
 
-def _moved_on_new_table(params: tuple[Traced, Array, Array]) -> Array:
+def _moved_on_new_table(params: tuple[Traced, Array, Array], *_: Any) -> Array:
     target, marks, x = params
     dist = FromLogDensity(target, marks, None, default_capacity(0))
     # A table that missed a mode or its tolerance, or lies in pieces, gives no gradient but NaN.
@@ -144,7 +148,10 @@ class FromLogDensity(Univariate):
             else stop_gradient(tol)
         )
         made = tabulate(*stop_gradient((target, marks)), aim, cells)
-        quadrature = Quadrature(target, marks, made.table.partition, made.log_total, made.typical)
+        table = made.table
+        quadrature = Quadrature(
+            target, marks, table.partition, made.log_total, made.typical, table.pivot
+        )
         log_z = with_derivatives(made.log_total, Quadrature.log_normalizer, quadrature)
         allowed = aim + (8 * made.rounding if tol is None else 0)
         doubts = doubt_if((made.u_error > allowed) | made.unresolved, Doubt.TOLERANCE_MISSED)
@@ -153,7 +160,7 @@ class FromLogDensity(Univariate):
             log_normalizer=made.fault.nan_if_failed(log_z),
             u_error=made.fault.nan_if_failed(made.u_error),
             _quadrature=quadrature,
-            _table=made.table,
+            _table=table,
             _tol=aim,
             _valley=made.separated,
             _own_fault=made.fault,

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.distributions.variates.retries import entries, fill, until_accepted
+from jaxmc.distributions.variates.retries import FEW, entries, fill, until_accepted
 from jaxmc.numerics.special import incomplete_gamma
 from jaxmc.numerics.special.stirling import by_precision
 from jaxmc.points.stream import Fork, Stream, fraction
@@ -81,9 +81,9 @@ def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Arra
     variate, fixed = variates(stream, a, shape), stop_gradient(a)
 
     def shrunk(x: Array) -> Array:
-        # Computed afresh, so that without a derivative no array of factors is ever stored,
-        # and applied in halves, since a small rate may undo its underflow.
-        root = jnp.exp(0.5 * _log_factor(stream, fixed, shape))
+        # Many are computed afresh, so that without a derivative no array of factors is stored.
+        log_factor = variate.log_factor if x.size <= FEW else _log_factor(stream, fixed, shape)
+        root = jnp.exp(0.5 * log_factor)  # In halves, since a small rate may undo its underflow.
         return x * root * root
 
     def moving(params: tuple[Array, Array, Variate]) -> Array:
@@ -92,5 +92,5 @@ def draws(stream: Stream, a: Array, rate: Array, shape: tuple[int, ...]) -> Arra
         return jnp.exp(u + log(a / rate))
 
     scaled = variate.base / jnp.broadcast_to(stop_gradient(rate), shape)
-    x = lazy_cond(jnp.any(fixed < 1), shrunk, scaled)
+    x = shrunk(scaled) if scaled.size <= FEW else lazy_cond(jnp.any(fixed < 1), shrunk, scaled)
     return with_derivatives(x, moving, (a, rate, variate))

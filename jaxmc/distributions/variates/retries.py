@@ -15,7 +15,7 @@ from jaxmc.core.pytree import tree_map
 P = TypeVar("P")
 
 _WORD = 32
-_FEW = 256
+FEW = 256
 # No sampler here refuses more than a third of its candidates, so this is never reached.
 _MOST_TRIES = 64
 
@@ -53,7 +53,7 @@ def until_accepted(
     a sort nor a cumulative sum. Not differentiable.
     """
     n = len(position)
-    if n <= _FEW:  # One entry a word and no first pass, so that `attempt` compiles once.
+    if n <= FEW:  # One entry a word and no first pass, so that `attempt` compiles once.
         words = n
         ones = jnp.ones_like(position)
         start = _Repair(jnp.full_like(position, -1, dtype), ones, ones - 1)
@@ -69,9 +69,9 @@ def until_accepted(
         live = state.pending > 0
         bit = _WORD - 1 - jax.lax.clz(state.pending | 1)
         index = bit * words + jax.lax.iota(jnp.uint32, words)
-        where = position if n <= _FEW else fusion_barrier(lambda: lookup(position, index))
+        where = position if n <= FEW else fusion_barrier(lambda: lookup(position, index))
         fresh = fusion_barrier(lambda: attempt(where, state.tries))
-        if n <= _FEW:
+        if n <= FEW:
             draws = jnp.where(live, fresh, state.draws)
         else:
             draws = state.draws.at[jnp.where(live, index, n)].set(fresh, mode="drop")

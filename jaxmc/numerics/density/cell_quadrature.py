@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.cpu_fusion import lookup
 from jaxmc.core.gradients import IGNORED, implicit_root
-from jaxmc.core.pytree import pytree, take
+from jaxmc.core.pytree import pytree, take, tree_map
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition
 from jaxmc.numerics.density.walls import DensityMass, NodeMasses, TailMasses
 from jaxmc.numerics.floats import eps
@@ -41,6 +42,7 @@ class Quadrature:
         partition: The cells.
         log_total: Roughly log Z, which keeps the exponentials in range.
         typical: A point of positive density.
+        pivot: The first cell of the upper half of the mass, roughly.
     """
 
     target: Traced
@@ -48,6 +50,7 @@ class Quadrature:
     partition: Partition
     log_total: Array
     typical: Array
+    pivot: Array
 
     def log_normalizer(self) -> Array:
         """The log of the integral."""
@@ -69,7 +72,7 @@ class Quadrature:
     def rule(self) -> CellRule:
         """For the mean of any function, with the derivatives of the density and of the marks."""
         partition = stop_gradient(self.partition)
-        x, masses = self._nodes(partition.cells)
+        x, masses, _ = self._nodes(partition.cells)
         finite, typical = jnp.isfinite(partition.edges), stop_gradient(self.typical)
         edges = self._carry(jnp.where(finite, partition.edges, typical))[0]
         nodes = stop_gradient(jnp.where(masses > 0, x, jnp.nan)).ravel()
@@ -82,8 +85,12 @@ class Quadrature:
             stop_gradient(self.marks[jnp.array([0, -1])]),
         )
 
-    def _nodes(self, cells: Cells) -> tuple[Array, Array]:
-        """Each cell's nodes and their masses. A cap's is all on its first node."""
+    def _nodes(self, cells: Cells, points: Array | None = None) -> tuple[Array, Array, Array]:
+        """Each cell's nodes and their masses, and the density at any further `points`.
+
+        A cap's mass is all on its first node. One evaluation serves nodes and points alike,
+        since XLA compiles the density and its derivative again at every call.
+        """
         empty = ~(cells.right > cells.left)
         shape = jnp.ones_like(cells.left)
         cells = Cells(
@@ -91,24 +98,26 @@ class Quadrature:
         )
         span = cells.span
         places, weights = gauss_rule(_NODES, span.dtype)
-        places = jnp.where(cells.cap[None], jnp.linspace(0, 1, _NODES)[:, None], places[:, None])
-        t = places.astype(span.dtype) * span[None]
+        even = np.linspace(0, 1, _NODES, dtype=span.dtype)
+        t = jnp.where(cells.cap[None], even[:, None], places[:, None]) * span[None]
         x = jax.vmap(cells.place)(t)
-        alive = self._alive(x) & ~empty[None]
-        logs = self._pulled_back(jnp.where(alive, x, stop_gradient(self.typical))) - stop_gradient(
-            self.log_total
-        )
-        logs = jnp.where(alive, logs + t + jnp.log(jnp.abs(cells.radius))[None], 0)
+        every = x.ravel() if points is None else jnp.append(x, points)
+        usable = self._alive(every)
+        found = self._pulled_back(jnp.where(usable, every, stop_gradient(self.typical)))
+        found = jnp.where(usable, found - stop_gradient(self.log_total), -jnp.inf)
+        alive = usable[: x.size].reshape(x.shape) & ~empty[None]
+        logs = found[: x.size].reshape(x.shape) + t + jnp.log(jnp.abs(cells.radius))[None]
+        logs = jnp.where(alive, logs, 0)
         values = jnp.where(alive, jnp.exp(logs), 0)
         power = jnp.abs(logs[-1] - logs[0]) / CAP_SPAN
         in_cap = values[0] / jnp.where(alive[-1] & (power > 0), power, 1)
         in_cell = weights[:, None] * values * (span * jnp.sign(cells.radius))[None]
-        first = (jnp.arange(_NODES) == 0)[:, None]
-        return x, jnp.where(cells.cap[None], jnp.where(first, in_cap[None], 0), in_cell)
+        in_cap = jnp.where((np.arange(_NODES) == 0)[:, None], in_cap[None], 0)
+        return x, jnp.where(cells.cap[None], in_cap, in_cell), jnp.exp(found[x.size :])
 
     def log_tail(self, x: Array, upper: Array) -> Array:
         """The log probability above `x` where `upper`, and below it elsewhere."""
-        tail = self._tail(self._carry(x, back=True)[0].ravel(), upper.ravel())
+        tail = self._tail(self._carry(x, back=True)[0].ravel(), upper.ravel())[0]
         return _log(tail).reshape(x.shape)
 
     def quantile(self, x: Array, upper: Array, log_tail: Array) -> Array:
@@ -154,25 +163,27 @@ class Quadrature:
             total += weight * motion[row][index]
         return total
 
-    def _tail(self, x: Array, upper: Array | None) -> Array:
-        """Each tail is summed from its own end, so far ones keep their relative accuracy."""
-        partition = stop_gradient(self.partition)
-        masses = self.masses(partition.cells)
-        below = jnp.append(0, jnp.cumsum(masses))
-        above = jnp.append(jnp.cumsum(masses[::-1])[::-1], 0)
-        index = partition.find(stop_gradient(x))
-        left, right, anchor = take(partition.cells, index)
-        if upper is None:
-            upper = above[index + 1] < below[index]
-        part = self.masses(Cells(jnp.where(upper, x, left), jnp.where(upper, right, x), anchor))
-        # A part of no width counts as empty, so its slope in x is added by hand.
-        on_edge = stop_gradient(x) == jnp.where(upper, right, left)
-        edge = jnp.where(on_edge, x, stop_gradient(self.typical))
-        density = jnp.where(on_edge, self.density(edge), 0)
-        sliver = density * jnp.where(upper, -1, 1) * (x - stop_gradient(x))
-        tail = jnp.where(upper, above[index + 1], below[index]) + part + sliver
-        flows = jump_term(TailMasses(self, stop_gradient(x), upper), jnp.append(tail, below[-1]))
-        return (tail + flows[:-1]) / (below[-1] + flows[-1])
+    def _tail(self, x: Array, upper: Array | None) -> tuple[Array, Array]:
+        """The probability above `x` where `upper` and below it elsewhere, and its derivative in x.
+
+        Each tail is summed from its own end, so far ones keep their relative accuracy. With no
+        `upper`, it is the tail that leads away from the pivot.
+        """
+        partition, still = stop_gradient((self.partition, x))
+        index, count = partition.find(still), len(partition.anchors)
+        left, right, anchor = lookup(partition.cells, index)
+        upper = index >= self.pivot if upper is None else upper
+        parts = Cells(jnp.where(upper, x, left), jnp.where(upper, right, x), anchor)
+        _, masses, density = self._nodes(tree_map(jnp.append, partition.cells, parts), x)
+        whole, part = jnp.split(jnp.sum(masses, axis=0), [count])
+        sums = jnp.cumsum(jnp.stack([jnp.append(0, whole), jnp.append(0, whole[::-1])]), axis=1)
+        beyond = lookup(sums.ravel(), jnp.where(upper, 2 * count - index, index))
+        slope = jnp.where(upper, -density, density)
+        # A part of no width counts as empty, so its derivative in x is added by hand.
+        sliver = jnp.where(still == jnp.where(upper, right, left), slope, 0) * (x - still)
+        both = jnp.append(beyond + part + sliver, jnp.sum(whole))
+        both += jump_term(TailMasses(self, still, upper), both)
+        return both[:-1] / both[-1], slope / both[-1]
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""
@@ -208,13 +219,13 @@ class Quadrature:
         return (x - motion / (1 + stretch) if back else x + motion), jnp.log1p(stretch)
 
 
-def _own_tail(quadrature: Quadrature, x: Array) -> Array:
+def _own_tail(quadrature: Quadrature, x: Array) -> tuple[Array, Array]:
     return quadrature._tail(x, None)
 
 
 def _shortfall(params: tuple[Quadrature, Array, Array], x: Array) -> Array:
     quadrature, upper, log_tail = params
-    return _log(quadrature._tail(x, upper)) - log_tail
+    return _log(quadrature._tail(x, upper)[0]) - log_tail
 
 
 def _log(tail: Array) -> Array:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import count_at_most
-from jaxmc.tracing.elementary import expm1, log, log1p
+from jaxmc.backend.cpu_fusion import count_at_most, lookup
+from jaxmc.backend.prefix_sums import running_sum
+from jaxmc.tracing.elementary import expm1, log1p
 
 # A cap's power is measured over this stretch of log distance.
 CAP_SPAN = 2.0
@@ -61,10 +62,11 @@ class Cells(NamedTuple):
 
     def coordinate(self, x: Array) -> Array:
         """The t of a point."""
-        growth = (x - self.base) / self.radius
-        shrunk = growth < -0.5
-        ratio = jnp.where(shrunk, (x - self.anchor) / self.radius, 1)
-        return jnp.where(shrunk, log(ratio), log1p(jnp.where(shrunk, 0, growth)))
+        # Measured from whichever of the two is nearer the anchor, the growth is never negative.
+        inwards = (x < self.base) == (self.radius > 0)
+        growth = jnp.where(inwards, self.base - x, x - self.base)
+        size = log1p(growth / jnp.where(inwards, x - self.anchor, self.radius))
+        return jnp.where(inwards, -size, size)
 
 
 class Partition(NamedTuple):
@@ -90,14 +92,14 @@ def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:
     Returns:
         For each new cell its parent and its rank among the parent's pieces, and their count.
     """
-    ends = jnp.cumsum(pieces, dtype=jnp.int32)
-    parent = jnp.cumsum(jnp.zeros(capacity, jnp.int32).at[ends].add(1, mode="drop"))
+    ends = running_sum(pieces.astype(jnp.int32))
+    parent = running_sum(jnp.zeros(capacity, jnp.int32).at[ends].add(1, mode="drop"))
     parent = jnp.minimum(parent, len(pieces) - 1)
-    return parent, jnp.arange(capacity, dtype=jnp.int32) - (ends - pieces)[parent], ends[-1]
+    return parent, jnp.arange(capacity, dtype=jnp.int32) - lookup(ends - pieces, parent), ends[-1]
 
 
 def scale_to_budget(extra: Array, room: Array) -> Array:
     """Scales requests for extra cells down, if need be, so that they sum to at most `room`."""
-    asked = jnp.cumsum(extra, dtype=jnp.int32)
+    asked = running_sum(extra.astype(jnp.int32))
     given = jnp.minimum(jnp.floor(asked * (room / jnp.maximum(asked[-1], 1))), room)
     return jnp.where(asked[-1] <= room, extra, jnp.diff(given.astype(jnp.int32), prepend=0))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.core.loops import iterate
@@ -145,7 +146,7 @@ def _zoom(
 def _grid(search: _Search, low: Array, high: Array) -> Array:
     """Even points strictly inside the support, with the best point so far among them."""
     width = search.right - search.left
-    x = search.left + width * jnp.linspace(0, 1, GRID, dtype=low.dtype)
+    x = search.left + width * np.linspace(0, 1, GRID, dtype=low.dtype)
     nearest = jnp.clip(jnp.round((search.best - search.left) / width * (GRID - 1)), 1, GRID - 2)
     keep = (search.peak > -jnp.inf) & (search.best > x[0]) & (search.best < x[-1])
     x = jnp.where(keep & (jnp.arange(GRID) == nearest), search.best, x)

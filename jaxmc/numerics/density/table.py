@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most, lookup, max_of_rows
@@ -27,11 +28,14 @@ class Curve(NamedTuple):
     @staticmethod
     def through(x: Array, y: Array) -> "Curve":
         """The interpolant of points that lie on the first axis."""
-        found = [y[0]]
-        for order in range(1, len(x)):
-            y = (y[1:] - y[:-1]) / (x[order:] - x[:-order])
-            found.append(y[0])
-        return Curve(x[:-1], jnp.stack(found))
+        rows = np.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
+
+        def raise_order(order: Array, y: Array) -> Array:
+            """Row k >= `order` becomes the divided difference over points k - order to k."""
+            earlier = jax.lax.dynamic_slice_in_dim(jnp.concatenate([x, x]), len(x) - order, len(x))
+            return jnp.where(rows >= order, (y - jnp.roll(y, 1, axis=0)) / (x - earlier), y)
+
+        return Curve(x[:-1], jax.lax.fori_loop(1, len(x), raise_order, y))
 
     def at(self, x: Array) -> Array:
         """The value for each cell."""
@@ -68,20 +72,15 @@ class CurveFit(NamedTuple):
 
 def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
     """Fits cells whose masses between stops are `parts`, with the mass `beyond` outside them."""
-    sums = [parts[0]]
-    for part in parts[1:]:
-        sums.append(sums[-1] + part)
-    within = jnp.stack([jnp.zeros_like(beyond), *sums])
+    within = jnp.concatenate([jnp.zeros_like(parts[:1]), jnp.cumsum(parts, axis=0)])
     ratio = within / beyond[None]
     # The ratio overflows only where the density leaps from nothing.
     rises = log1p(jnp.minimum(ratio, jnp.finfo(ratio.dtype).max))
     rise = jnp.where(ratio[-1] < jnp.inf, rises[-1], log(within[-1]) - log(beyond))
     shares = rises / jnp.where(rise > 0, rise, 1)[None]
     stops = jnp.broadcast_to(jnp.asarray(STOPS, parts.dtype)[:, None], shares.shape)
-    forward, inverse = (
-        Curve.through(stops[::2], shares[::2]),
-        Curve.through(shares[::2], stops[::2]),
-    )
+    both = Curve.through(*(jnp.stack(x, 1)[::2] for x in ((stops, shares), (shares, stops))))
+    forward, inverse = (take(both, np.s_[:, i]) for i in range(2))
 
     slope = (shares[2::2] - shares[:-2:2]) / (stops[2::2] - stops[:-2:2])
     miss = jnp.maximum(
@@ -122,10 +121,12 @@ class Table:
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """`log_cdf` and `log_sf`."""
         index = self.partition.find(x)
-        cells, run = self._cells(index), self.run[index]
-        share = (cells.coordinate(jnp.clip(x, cells.left, cells.right)) - self.start[index]) / run
+        cells, run = self._cells(index), lookup(self.run, index)
+        share = (
+            cells.coordinate(jnp.clip(x, cells.left, cells.right)) - lookup(self.start, index)
+        ) / run
         share = self._read(self.forward, index, jnp.where(run == 0, 0.5, share))
-        own = jnp.minimum(self.log_tail[index] + self.rise[index] * share, 0)
+        own = jnp.minimum(lookup(self.log_tail, index) + lookup(self.rise, index) * share, 0)
         own = jnp.where((own < self.floor) | (share == -jnp.inf), -jnp.inf, own)
         upper, other = index >= self.pivot, log1mexp(own)
         return from_smaller(jnp.where(upper, other, own), jnp.where(upper, own, other))
@@ -136,17 +137,19 @@ class Table:
         own = jnp.where(upper, log_sf, log_cdf)
         key = jnp.where(upper, -own, own)
         index = jnp.minimum(count_at_most(self.keys[1:], key), self.partition.used - 1)
-        rise, cells = self.rise[index], self._cells(index)
+        rise, cells = lookup(self.rise, index), self._cells(index)
         share = self._read(
-            self.inverse, index, jnp.where(rise > 0, (own - self.log_tail[index]) / rise, 0)
+            self.inverse, index, jnp.where(rise > 0, (own - lookup(self.log_tail, index)) / rise, 0)
         )
         x = jnp.clip(
-            cells.place(self.start[index] + self.run[index] * share), cells.left, cells.right
+            cells.place(lookup(self.start, index) + lookup(self.run, index) * share),
+            cells.left,
+            cells.right,
         )
         return jnp.where(own < self.floor, jnp.nan, x)
 
     def _cells(self, index: Array) -> Cells:
-        return take(self.partition.cells, index)
+        return lookup(self.partition.cells, index)
 
     def _read(self, curve: Curve, index: Array, share: Array) -> Array:
         # Row by row: one gather of whole columns would be stored and transposed.

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxmc.backend.batched_loops import batch_in_groups
+from jaxmc.backend.batched_loops import batch_in_groups, most_in_batch
 from jaxmc.backend.blocks import map_first_chunks
+from jaxmc.backend.cpu_fusion import lookup
+from jaxmc.backend.prefix_sums import first_true, running_max, running_sum
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import take
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
 from jaxmc.numerics.density.cells import Cells, Partition, scale_to_budget, subdivide
 from jaxmc.numerics.density.table import CurveFit, Table, fit_curves
@@ -99,7 +101,9 @@ def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableF
     end, _ = iterate(
         lambda last, _: examine(_split(last.partition, last.extra, last.urgent)),
         blank._replace(partition=start),
-        lambda last: jnp.any(last.extra > 0) & (last.partition.used < capacity),
+        # A finished table passes through a round unchanged, so a batch may share one test. That
+        # spares `vmap` a selection between the old and the new for every array of the state.
+        lambda last: most_in_batch((_total(last.extra) > 0) & (last.partition.used < capacity)),
         cap=_ROUNDS,
         at_least_once=True,
     )
@@ -113,6 +117,11 @@ def _lift(x: Array) -> float:
 def _floor(x: Array) -> float:
     """The log of the least share of the mass that is kept apart from zero."""
     return math.log(jnp.finfo(x.dtype).tiny) - 50
+
+
+def _total(counts: Array) -> Array:
+    """The sum of small counts or of flags. XLA has a library for floats, and compiles the rest."""
+    return jnp.sum(counts.astype(jnp.float32))
 
 
 def _floats(cells: Cells) -> Array:
@@ -136,8 +145,8 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     unit = jnp.exp(log_share + lift)
     mass, whole = size * unit, math.exp(lift)
 
-    below = jnp.append(0, jnp.cumsum(mass)[:-1])
-    above = jnp.append(jnp.cumsum(mass[::-1])[::-1][1:], 0)
+    below, above = jnp.append(0, running_sum(mass)[:-1]), running_sum(mass[::-1])
+    above = jnp.append(above[-2::-1], 0)
     upper = ((below > above) & (index > 0)) | (index >= count - 1)
     beyond = jnp.where(upper, above, below) + math.exp(_floor(top) + lift)
     curves = map_first_chunks(
@@ -190,12 +199,12 @@ def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     """Cuts cells evenly in their coordinate. The tails wait until the bulk is settled."""
     capacity, high = len(extra), partition.edges[-1]
     room = capacity - partition.used
-    crowded = (2 * jnp.sum(extra) > room) & jnp.any(urgent & (extra > 0))
+    crowded = (2 * _total(extra) > room) & (_total(urgent * extra) > 0)
     extra = scale_to_budget(jnp.where(crowded & ~urgent, 0, extra), room)
     pieces = (jnp.arange(capacity) < partition.used) + extra
     parent, rank, count = subdivide(pieces, capacity)
-    cells: Cells = take(partition.cells, parent)
-    cut = cells.place(cells.span * rank.astype(high.dtype) / pieces[parent].astype(high.dtype))
+    cells, pieces = lookup((partition.cells, pieces), parent)
+    cut = cells.place(cells.span * rank.astype(high.dtype) / pieces.astype(high.dtype))
     lefts = jnp.where(jnp.arange(capacity) < count, jnp.where(rank == 0, cells.left, cut), high)
     return Partition(jnp.append(lefts, high), cells.anchor, count)
 
@@ -209,7 +218,7 @@ def _finish(last: _Round, marks: Array) -> TableFit:
     def log_share(mass: Array) -> Array:
         # Dividing first keeps the digits that subtracting the lift would round away.
         plain = mass * math.exp(-lift)
-        return jnp.where(plain > 1e-30, jnp.log(plain), jnp.log(mass) - lift)
+        return jnp.log(jnp.where(plain > 1e-30, plain, mass)) - jnp.where(plain > 1e-30, 0, lift)
 
     outside, inside = log_share(last.beyond), log_share(last.beyond + last.mass)
     span = jnp.where(cells.cap, 0, cells.span)
@@ -223,7 +232,7 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         jnp.where(end, jnp.where(found.power > 0, found.power, 1), curves.rise),
         curves.forward,
         curves.inverse,
-        jax.lax.cummax(jnp.where(real, keys, jnp.inf)),
+        running_max(jnp.where(real, keys, jnp.inf)),
         jnp.full_like(last.log_total, _floor(share) + 25),
     )
     fitting = jnp.max(jnp.where(real & ~end, curves.absolute, 0)) * math.exp(-lift)
@@ -304,8 +313,8 @@ def _is_sliver(last: _Round) -> Array:
 def _has_valley(cells: Cells, share: Array) -> Array:
     density = jnp.where(cells.right > cells.left, share / (cells.right - cells.left), jnp.inf)
     peaks = jnp.where(share > 1e-6, density, 0)
-    ridge = jnp.minimum(jax.lax.cummax(peaks), jax.lax.cummax(peaks, reverse=True))
-    return jnp.any(density < 0.02 * ridge)
+    ridge = jnp.minimum(running_max(peaks), running_max(peaks[::-1])[::-1])
+    return _total(density < 0.02 * ridge) > 0
 
 
 def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
@@ -313,19 +322,21 @@ def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
     anchors = jnp.sort(jnp.append(marks, jnp.clip(0, marks[0], marks[-1])))
     steps = 24 if len(marks) == 2 else 12
     edges, owners = jax.vmap(lambda a, b: _section(a, b, steps))(anchors[:-1], anchors[1:])
-    edges = jax.lax.cummax(jnp.append(edges.ravel(), marks[-1]))
+    edges = running_max(jnp.append(edges.ravel(), marks[-1]))
     cells = Cells(edges[:-1], edges[1:], owners.ravel())
     # About half of these are empty, so they are dropped before the scan.
     size = _SCANNED_AT_ONCE * -(-len(cells.left) // _SCANNED_AT_ONCE)
-    kept, _, used = subdivide((cells.right > cells.left).astype(jnp.int32), size)
-    cells = take(cells, kept)
+    kept, real = first_true(jnp.pad(cells.right > cells.left, (0, size - len(cells.left))), size)
+    cells = lookup(cells, jnp.where(real, kept, kept[0]))
+    used = _total(real).astype(jnp.int32)
     bump = map_first_chunks(lambda chunk: _bumps(target, chunk), cells, used, _SCANNED_AT_ONCE)
     split = (bump > cells.left) & (bump < cells.right)
-    pieces = jnp.where(jnp.arange(size) < used, 1 + split.astype(jnp.int32), 0)
+    pieces = jnp.where(real, 1 + split.astype(jnp.int32), 0)
     parent, rank, count = subdivide(pieces, capacity)
-    lefts = jnp.where(rank == 0, cells.left[parent], bump[parent])
+    cells, bump = lookup((cells, bump), parent)
+    lefts = jnp.where(rank == 0, cells.left, bump)
     lefts = jnp.where(jnp.arange(capacity) < count, lefts, marks[-1])
-    return Partition(jnp.append(lefts, marks[-1]), cells.anchor[parent], count)
+    return Partition(jnp.append(lefts, marks[-1]), cells.anchor, count)
 
 
 def _section(low: Array, high: Array, steps: int) -> tuple[Array, Array]:
@@ -340,7 +351,8 @@ def _section(low: Array, high: Array, steps: int) -> tuple[Array, Array]:
         ends = jnp.log(jnp.stack([jnp.minimum(near, far / 8), far]))
         centre = jnp.clip(0, *ends)
         first, last = jnp.arcsinh((ends - centre) / _GRADING)
-        even = jnp.linspace(first, last, steps)
+        fractions = np.linspace(0, 1, steps, dtype=low.dtype)
+        even = first * (1 - fractions) + last * fractions
         return jnp.where(half > 0, jnp.exp(centre + _GRADING * jnp.sinh(even)), 0)
 
     up = jnp.append(low, low + distances(low))
@@ -355,7 +367,7 @@ def _section(low: Array, high: Array, steps: int) -> tuple[Array, Array]:
 
 def _bumps(target: Traced, cells: Cells) -> Array:
     """The sharpest peak or corner of a fine scan of each cell; NaN where it is all smooth."""
-    t = jnp.linspace(0, 1, _SCAN, dtype=cells.left.dtype)[:, None] * cells.span[None]
+    t = np.linspace(0, 1, _SCAN, dtype=cells.left.dtype)[:, None] * cells.span[None]
     x = jax.vmap(cells.place)(t)
     values = elementwise(target)(x)
     finite = jnp.isfinite(values)

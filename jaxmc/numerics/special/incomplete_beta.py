@@ -139,12 +139,12 @@ def inverse(a: Array, b: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, b: Array, u: Array) -> Array:
     """The u of `Point.from_log_ratio`, with the derivatives in a and b that keep I constant."""
-    return untaped_root(u, lambda a, b, u: _miss((a, b, 0), u), a, b)
+    return untaped_root(u, lambda *x: _tail(Point.from_log_ratio(*x)).with_slope(), a, b)
 
 
-def _miss(params: tuple[Array, Array, Array | int], u: Array) -> Array:
+def _miss(params: tuple[Array, Array, Array], u: Array) -> tuple[Array, Array]:
     tail: tail_integrals.Tail = _tail(Point.from_log_ratio(params[0], params[1], u))
-    return tail.log_odds() - params[2]
+    return tail.odds_less(params[2])
 
 
 def _power_bound(a: Array, b: Array, log_p: Array) -> Array:

@@ -82,12 +82,12 @@ def inverse(a: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, u: Array) -> Array:
     """u = log(x / a), with the derivatives in a that keep P(a, x) constant."""
-    return untaped_root(u, lambda a, u: _miss((a, 0), u), a)
+    return untaped_root(u, lambda a, u: _tail(Point.from_log_ratio(a, u)).with_slope(), a)
 
 
-def _miss(params: tuple[Array, Array | int], u: Array) -> Array:
+def _miss(params: tuple[Array, Array], u: Array) -> tuple[Array, Array]:
     tail: tail_integrals.Tail = _tail(Point.from_log_ratio(params[0], u))
-    return tail.log_odds() - params[1]
+    return tail.odds_less(params[1])
 
 
 def _search(a: Array, log_odds: Array) -> Array:

@@ -5,9 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
-from jaxmc.core.gradients import implicit_root
 from jaxmc.tracing.elementary import log, polynomial
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -67,14 +65,34 @@ def mills_ratio(z: Array, factor: Array | float = 1.0) -> Array:
     return factor * polynomial(top, near) / polynomial(bottom, near)
 
 
+def _far_ratio(z: Array) -> Array:
+    """Mills's ratio times z, by its asymptotic series 1 - 1 / z^2 + 3 / z^4 - ..."""
+    return polynomial(_SERIES if z.dtype == jnp.float64 else _SERIES[-6:], 1 / z**2)
+
+
+@jax.custom_jvp
 def log_sf(z: Array) -> Array:
     """log P(Z > z), accurate in relative terms on both sides."""
-    far = jnp.where(z > _FAR, z, _FAR)
-    series = jnp.polyval(jnp.asarray(_SERIES, z.dtype), 1 / far**2, unroll=len(_SERIES))
-    asymptotic = -0.5 * far**2 - LOG_SQRT_2PI + jnp.log(series / jnp.minimum(far, 1e30))
-    small = sf(jnp.where(z > _FAR, _FAR, jnp.where(z < 0, -z, z)))
-    near = jnp.where(z < 0, jnp.log1p(-small), jnp.log(jnp.where(z < 0, 1, small)))
-    return jnp.where(z > _FAR, asymptotic, near)
+    far = jnp.maximum(z, _FAR)
+    small = sf(jnp.minimum(jnp.abs(z), jnp.where(z < 0, jnp.inf, _FAR)))
+    log_ratio = jnp.log(jnp.where(z > _FAR, _far_ratio(far) / jnp.minimum(far, 1e30), small))
+    above = jnp.where(z > _FAR, -0.5 * far**2 - LOG_SQRT_2PI + log_ratio, log_ratio)
+    return jnp.where(z < 0, jnp.log1p(-small), above)
+
+
+def _hazard(z: Array, log_tail: Array) -> Array:
+    """The density at z over the tail above it, whose log is given."""
+    # An infinite z would make NaN of a second derivative, or of a zero tangent.
+    far, near = jnp.clip(z, _FAR, jnp.finfo(z.dtype).max), jnp.where(z > _FAR, 0, z)
+    near = jnp.where(near < -40, -40, near)
+    by_logs = jnp.exp(-0.5 * near**2 - LOG_SQRT_2PI - jnp.where(z > _FAR, 0, log_tail))
+    return jnp.where(z > _FAR, far / _far_ratio(far), by_logs)
+
+
+@log_sf.defjvp
+def _log_sf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = log_sf(primals[0])
+    return value, -tangents[0] * _hazard(primals[0], value)
 
 
 @jax.custom_jvp
@@ -95,14 +113,20 @@ def _upper_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return z, -tangents[0] * jnp.exp(0.5 * z * z + LOG_SQRT_2PI)
 
 
+@jax.custom_jvp
 def upper_quantile_from_log(log_p: Array) -> Array:
     """The z with log P(Z > z) = log_p, for p <= 1/2 down to far below the smallest float."""
-    level = stop_gradient(log_p)
-    far = level < -0.5 * _FAR**2 - 4
-    depth = jnp.where(far, -2 * level, 2 * _FAR**2)
-    z = jnp.sqrt(depth - jnp.log(depth) - 2 * LOG_SQRT_2PI)
-    for _ in range(3):  # Newton, with the hazard z + 1/z - 2/z^3.
-        z += (log_sf(z) + depth / 2) / (z + 1 / z - 2 / z**3)
-    z = jnp.where(far, z, upper_quantile(jnp.exp(level)))
-    z = jnp.where(level == -jnp.inf, jnp.inf, z)
-    return implicit_root(z, lambda log_p, z: log_sf(z) - log_p, log_p)
+    far = log_p < -0.5 * _FAR**2 - 4
+    depth = jnp.where(far, -2 * log_p, 2 * _FAR**2) - 2 * LOG_SQRT_2PI
+    # Far out, s = z^2 solves s = depth - log s + 2 log(_far_ratio), whose slope is about -1 / s.
+    s = depth - jnp.log(depth)
+    for _ in range(3 if s.dtype == jnp.float64 else 1):
+        s += (depth - s - jnp.log(s / _far_ratio(jnp.sqrt(s)) ** 2)) / (1 + 1 / s - 2 / s**2)
+    z = jnp.where(far, jnp.sqrt(s), upper_quantile(jnp.exp(log_p)))
+    return jnp.where(log_p == -jnp.inf, jnp.inf, z)
+
+
+@upper_quantile_from_log.defjvp
+def _from_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = upper_quantile_from_log(primals[0])
+    return z, -tangents[0] / _hazard(z, primals[0])

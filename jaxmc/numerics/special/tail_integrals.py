@@ -46,10 +46,15 @@ class Tail(NamedTuple):
         own, rest = self.log_mass, log1mexp(self.log_mass)
         return jnp.where(self.upper, rest, own), jnp.where(self.upper, own, rest)
 
-    def log_odds(self) -> Array:
-        """The log of the lower tail over the upper."""
-        lower, upper = self.both()
-        return lower - upper
+    def with_slope(self) -> tuple[Array, Array]:
+        """`log_mass` and its derivative in log x or logit x: the residual that fixes a level."""
+        return self.log_mass, jnp.where(self.upper, -1, 1) * jnp.exp(self.log_slope)
+
+    def odds_less(self, log_odds: Array) -> tuple[Array, Array]:
+        """The same for the log of the lower tail over the upper, less a wanted value."""
+        other = log1mexp(self.log_mass)
+        found = jnp.where(self.upper, other - self.log_mass, self.log_mass - other)
+        return found - log_odds, jnp.exp(self.log_slope - other)
 
 
 def log_series(a: Array, factor: Callable[[Array], Array], terms: int) -> Array:

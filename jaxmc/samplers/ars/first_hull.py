@@ -1,14 +1,15 @@
 """Finds a first hull for any log-concave density, and checks the density on the way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.numerics.density.mass_search import GRID, default_start, find_window
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
-from jaxmc.samplers.ars.hull import Hull
+from jaxmc.samplers.ars.hull import CLEARANCE, Hull
 from jaxmc.status import Fault, Status
 from jaxmc.status.detection import density_fault
 from jaxmc.tracing.driver import stage
@@ -18,9 +19,11 @@ _PROBES, _PROBE_RATIO = 20, 1.5
 _NOISE_POINTS = 12
 # A share of the mass below exp(-40) cannot show in any sample.
 _NEGLIGIBLE = 40
+# A point this far below the peak, in log, has no mass for a knot to save.
+_DEEPEST_KNOT = 50
 
 
-class Envelope(NamedTuple):
+class FirstHull(NamedTuple):
     """A hull, and the violation of it that rounding can explain."""
 
     hull: Hull
@@ -30,9 +33,9 @@ class Envelope(NamedTuple):
 
 
 @stage("depth", "method")
-def build_envelope(
+def find_hull(
     target: Traced, low: Array, high: Array, knots: Array | None, depth: float, method: str
-) -> Envelope:
+) -> FirstHull:
     """A hull on even knots, at whose ends the log density has fallen by `depth`."""
     start = default_start(low, high)
     if knots is not None:
@@ -41,15 +44,25 @@ def build_envelope(
     window = find_window(jax.vmap(target), low, high, start, depth)
 
     x = jnp.linspace(window.left, window.right, GRID)
-    hull, fault = _hull_at(target, x, window.low, window.high, method)
-    tolerance, far_fault = _noise_and_far_mass(target, hull, low, high)
-    fault = window.fault | fault | concavity_fault(hull, tolerance) | far_fault
-    evaluations = window.evaluations + GRID + 2 * _PROBES + _NOISE_POINTS
+    first = hull_at(target, x, (window.low, window.high), (low, high), method)
+    endless = ~jnp.isfinite(jnp.sum(first.hull._pieces().mass))
+    fault = window.fault | first.fault | Fault.when(endless, Status.NOT_INTEGRABLE)
+    return first._replace(evaluations=window.evaluations + first.evaluations, fault=fault)
 
-    endless = ~jnp.isfinite(jnp.sum(hull._pieces().mass))
-    return Envelope(
-        hull, tolerance, evaluations, fault | Fault.when(endless, Status.NOT_INTEGRABLE)
+
+def hull_at(
+    target: Traced, x: Array, ends: tuple[Array, Array], support: tuple[Array, Array], method: str
+) -> FirstHull:
+    """The hull on ascending knots, between `ends` outside which the support shows no mass."""
+    values, slopes = values_and_derivatives(target, x, method)
+    hull = Hull.through(x, values, slopes, *ends, method)
+    tolerance, far_fault = _noise_and_far_mass(target, hull, *support)
+    fault = density_fault(
+        jnp.where(jnp.isfinite(values) & ~jnp.isfinite(slopes), jnp.nan, values), x
     )
+    fault |= Fault.first(values == -jnp.inf, Status.NOT_LOG_CONCAVE, x, -values)
+    fault |= _concavity_fault(hull, tolerance) | far_fault
+    return FirstHull(hull, tolerance, jnp.int32(len(x) + 2 * _PROBES + _NOISE_POINTS), fault)
 
 
 def values_and_derivatives(target: Traced, x: Array, method: str) -> tuple[Array, Array]:
@@ -59,15 +72,34 @@ def values_and_derivatives(target: Traced, x: Array, method: str) -> tuple[Array
     return jax.vmap(target.value_and_derivative)(x)
 
 
-def _hull_at(target: Traced, x: Array, low: Array, high: Array, method: str) -> tuple[Hull, Fault]:
-    values, slopes = values_and_derivatives(target, x, method)
-    checked = jnp.where(jnp.isfinite(values) & ~jnp.isfinite(slopes), jnp.nan, values)
-    hull = Hull.through(x, values, slopes, low, high, method)
-    hole = Fault.first(values == -jnp.inf, Status.NOT_LOG_CONCAVE, x, -values)
-    return hull, density_fault(checked, x) | hole
+def bounds_fault(
+    hull: Hull, tolerance: Array, x: Array, values: Array, bounds: tuple[Array, Array], used: Any
+) -> Fault:
+    """The failure of a used point where the density is broken, or not between its two `bounds`.
+
+    Those are the squeeze and the envelope, less the hull's peak.
+    """
+    knots, relative = hull.knots, values - hull._peak
+    excess = jnp.fmax(relative - bounds[1], bounds[0] - relative)
+    # An error in a slope grows with the distance over which its line is extended.
+    before_last = jnp.max(jnp.where(knots < knots[-1], knots, knots[0]))
+    spacing = jnp.minimum(knots[1] - knots[0], knots[-1] - before_last)
+    beyond = jnp.abs(x - jnp.clip(x, knots[0], knots[-1]))
+    broken = used & (excess > tolerance * (2 + jnp.where(beyond > 0, beyond / spacing, 0)))
+    fault = density_fault(jnp.where(used, values, 0), x)
+    return fault | Fault.first(broken, Status.NOT_LOG_CONCAVE, x, excess)
 
 
-def concavity_fault(hull: Hull, tolerance: Array) -> Fault:
+def refined(
+    hull: Hull, x: Array, values: Array, slopes: Array, wanted: Array, tolerance: Array, method: str
+) -> tuple[Hull, Fault]:
+    """The hull with the `wanted` points as knots too, and a failure if it is then not concave."""
+    wanted &= jnp.isfinite(slopes) & (values > hull._peak - _DEEPEST_KNOT)
+    hull = hull._joined(x, values, slopes, wanted, method)
+    return hull, _concavity_fault(hull, tolerance * (CLEARANCE if method == "secant" else 2))
+
+
+def _concavity_fault(hull: Hull, tolerance: Array) -> Fault:
     """The failure of a knot that lies above its neighbour's line."""
     excess, place = hull._excess()
     return Fault.when(excess > tolerance, Status.NOT_LOG_CONCAVE, place, excess)
@@ -76,7 +108,7 @@ def concavity_fault(hull: Hull, tolerance: Array) -> Fault:
 def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> tuple[Array, Fault]:
     """Measures the density's rounding noise, and looks far out for mass the hull would miss."""
     x, width = hull.knots, hull.knots[-1] - hull.knots[0]
-    distances = width / 4 * _PROBE_RATIO ** jnp.arange(_PROBES, dtype=x.dtype)
+    distances = width / 4 * (_PROBE_RATIO ** np.arange(_PROBES)).astype(x.dtype)
     probes = jnp.stack([x[0] - distances, x[-1] + distances])
     origin = x[0] + 0.3 * width
     step = (origin + jnp.maximum(width / 512, 2 * eps(x) * jnp.abs(origin))) - origin
@@ -90,7 +122,7 @@ def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> 
     tolerance = 3 * noise + 16 * eps(x) * jnp.max(jnp.abs(hull.values) + 1)
 
     far = values[:-_NOISE_POINTS].reshape(probes.shape)
-    ends = jnp.array([0, -1])
+    ends = slice(None, None, len(x) - 1)
     slopes = jnp.stack([hull.left_slopes[0], hull.right_slopes[-1]])
     line = (hull.values[ends] - hull._peak)[:, None] + slopes[:, None] * (probes - x[ends, None])
     line = jnp.where((probes < hull.low) | (probes > hull.high), -jnp.inf, line)

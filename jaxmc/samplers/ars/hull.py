@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.pytree import pytree, take
+from jaxmc.backend.cpu_fusion import count_at_most, lookup
+from jaxmc.backend.prefix_sums import running_sum
+from jaxmc.core.pytree import pytree, tree_map
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.printing import range_text
 from jaxmc.numerics.floats import eps
@@ -50,10 +51,18 @@ class Piece(NamedTuple):
         """The integral; not finite if an unbounded piece does not fall."""
         return -jnp.exp(self.top) * jnp.expm1(-self.decay) * self.length
 
-    def quantile(self, share: Array) -> Array:
-        """The point with that share of the mass between it and the higher end."""
-        distance = -log1p(share * jnp.expm1(-self.decay)) * self.length
-        return self.start + self.direction * jnp.minimum(distance, self.width)
+    @property
+    def log_mass(self) -> Array:
+        """Its log, which does not underflow."""
+        return self.top + jnp.log(-jnp.expm1(-self.decay) * self.length)
+
+    def quantile(self, fraction: Array) -> Array:
+        """The point with that fraction of the mass between it and the higher end."""
+        return self.place(log1p(fraction * jnp.expm1(-self.decay)))
+
+    def place(self, fall: Array) -> Array:
+        """The point at which the line is `top + fall`."""
+        return self.start + self.direction * jnp.minimum(-fall * self.length, self.width)
 
     def height(self, x: Array) -> Array:
         """The line at `x`."""
@@ -124,13 +133,25 @@ class Hull:
     def log_envelope(self, x: Any) -> Array:
         """The upper bound on the log density."""
         x = jnp.asarray(x, self.knots.dtype)
-        height = take(self._pieces(), self._piece_at(x)).height(x) + self._peak
-        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, height)
+        return self._bounds_at(x)[1] + self._peak
 
     def log_squeeze(self, x: Any) -> Array:
         """The lower bound on the log density; -inf beyond the outer knots."""
         x = jnp.asarray(x, self.knots.dtype)
-        return self._chord(self._piece_at(x), x) + self._peak
+        return self._bounds_at(x)[0] + self._peak
+
+    def _bounds_at(self, x: Array) -> tuple[Array, Array]:
+        """The squeeze and the envelope, less the peak."""
+        index = self._piece_at(x)
+        envelope = lookup(self._pieces(), index).height(x)
+        return self._chord(index, x), jnp.where(
+            (x < self.low) | (x > self.high), -jnp.inf, envelope
+        )
+
+    def _padded(self, capacity: int) -> "Hull":
+        """With spare places, up to that many knots."""
+        spare = (0, capacity - len(self.knots))
+        return tree_map(lambda x: jnp.pad(x, spare, "edge") if x.ndim else x, self)
 
     def _joined(self, x: Array, values: Array, slopes: Array, wanted: Array, method: str) -> "Hull":
         """With the `wanted` points as knots too, as far as there is room."""
@@ -175,15 +196,23 @@ class Hull:
         knots, values = jnp.repeat(self.knots, 2), jnp.repeat(self.values - self._peak, 2)
         return Piece.of_line(knots, values, slopes, *self._breaks())
 
+    def _normalized(self) -> tuple[Piece, Array]:
+        """The pieces, lowered until their masses sum to one, and by how much."""
+        pieces = self._pieces()
+        # Between distant knots the envelope can rise far enough above the peak to overflow.
+        top = jnp.max(pieces.top)
+        log_total = top + jnp.log(jnp.sum(pieces._replace(top=pieces.top - top).mass))
+        return pieces._replace(top=pieces.top - log_total), log_total
+
     def _piece_at(self, x: Array) -> Array:
         return jnp.searchsorted(self._breaks()[1][:-1], x)
 
     def _chord(self, piece: Array, x: Array) -> Array:
         """The squeeze at `x`, which lies in that piece."""
         first = jnp.clip((piece - 1) // 2, 0, len(self.knots) - 2)
-        left, right = self.knots[first], self.knots[first + 1]
+        ends = jnp.stack([self.knots, self.values - self._peak])
+        left, start, right, end = lookup((*ends[:, :-1], *ends[:, 1:]), first)
         share = jnp.where(right > left, (x - left) / (right - left), 0)
-        start, end = self.values[first] - self._peak, self.values[first + 1] - self._peak
         return jnp.where((x < left) | (x > right), -jnp.inf, start + share * (end - start))
 
     def _sure_shares(self) -> Array:
@@ -197,7 +226,7 @@ class Hull:
         """The logs of the squeeze's and the envelope's integrals, widened by rounding."""
         x, values = self.knots, self.values - self._peak
         chords = Piece.of_line(x[:-1], values[:-1], jnp.diff(values) / jnp.diff(x), x[:-1], x[1:])
-        lower, upper = (jnp.log(jnp.sum(p.mass)) for p in (chords, self._pieces()))
+        lower, upper = jnp.log(jnp.sum(chords.mass)), self._normalized()[1]
         slack = 4 * eps(x) * (2 + jnp.abs(self._peak) + jnp.abs(upper))
         return self._peak + lower - slack, self._peak + upper + slack
 
@@ -208,24 +237,22 @@ class Hull:
         above = jnp.where(step > 0, above, 0)
         return jnp.max(above), self.knots[jnp.argmax(above)]
 
-    def _quantile(self, below: Array, above: Array) -> Array:
-        """The envelope's quantiles, at levels given by both of their tails."""
-        pieces = self._pieces()
-        mass = pieces.mass / jnp.sum(pieces.mass)
-
-        def from_end(tail: Array, side: int) -> Array:
-            ordered, masses = jax.tree.map(lambda x: x[::side], (pieces, mass))
-            ends = jnp.cumsum(masses)
-            index = jnp.minimum(jnp.sum(ends[None] < tail[:, None], axis=1), len(mass) - 1)
-            piece = take(ordered, index)
-            share = jnp.clip((tail - jnp.append(0, ends)[index]) / masses[index], 0, 1)
-            from_low_end = jnp.log(share + (1 - share) * jnp.exp(-piece.decay)) * piece.length
-            # A small share next to a piece's low end would be lost in 1 - share.
-            far = (piece.direction != side) & (piece.decay > 1)
-            near = piece.quantile(jnp.where(piece.direction == side, share, 1 - share))
-            return jnp.where(far, piece.start - piece.direction * from_low_end, near)
-
-        return jnp.where(below < above, from_end(below, 1), from_end(above, -1))
+    def _quantile(self, tail: Array, upper: Array) -> Array:
+        """The envelope's quantiles with that probability below them or, where `upper`, above."""
+        pieces = self._normalized()[0]
+        mass, count = pieces.mass, len(pieces.top)
+        # Each tail is summed from its own end, so far ones keep their relative accuracy.
+        ends = running_sum(jnp.stack([jnp.append(0, mass), jnp.append(0, mass[::-1])])).ravel()
+        origin = jnp.where(upper, count + 1, 0)
+        passed = count_at_most(ends, jnp.nextafter(tail, 0), origin + 1, count - 1)
+        piece, own = lookup((pieces, mass), jnp.where(upper, count - 1 - passed, passed))
+        fraction = jnp.clip((tail - lookup(ends, origin + passed)) / own, 0, 1)
+        # The log of the density at the quantile over that at the piece's higher end. A small
+        # fraction next to the lower end would be lost in 1 - fraction.
+        from_top, drop = (piece.direction < 0) == upper, jnp.expm1(-piece.decay)
+        near = log1p(jnp.where(from_top, fraction, 1 - fraction) * drop)
+        far = jnp.log(fraction + (1 - fraction) * jnp.exp(-piece.decay))
+        return piece.place(jnp.where(~from_top & (piece.decay > 1), far, near))
 
 
 def _count(rows: Array) -> Array:

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.prefix_sums import running_max
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import pytree
 from jaxmc.distributions.base import BoundaryTerm
@@ -66,17 +68,20 @@ class HullDistribution:
     def _quadrature(self) -> Quadrature:
         """Cells between the envelope's quantiles: even in the bulk, geometric at a bound."""
         hull, low, high = stop_gradient((self.hull, self.low, self.high))
-        logits = 1.2 * jnp.sinh(4.2 * jnp.linspace(-1, 1, _CELLS + 1, dtype=low.dtype))
-        edges = hull._quantile(jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits))
+        tails = 1 / (1 + np.exp(1.2 * np.sinh(np.linspace(4.2, 0, _CELLS // 2 + 1))))
+        both = jnp.asarray(np.append(tails, tails[-2::-1]), low.dtype)
+        edges = hull._quantile(both, jnp.asarray(np.arange(_CELLS + 1) > _CELLS // 2))
         # A bound that the hull found by itself has -inf just inside it.
         first = jnp.where(hull.low > low, hull.knots[0], low)
         last = jnp.where(hull.high < high, hull.knots[-1], high)
-        edges = jax.lax.cummax(clip_inside(jnp.clip(edges, first, last), low, high))
+        edges = running_max(clip_inside(jnp.clip(edges, first, last), low, high))
         # A log-concave density has no pole, so a distant anchor serves: the cells are linear.
         anchor = edges[0] - 4 * (edges[-1] - edges[0])
         partition = Partition(edges, jnp.full(_CELLS, anchor), jnp.int32(_CELLS))
         marks, mode = jnp.stack([self.low, self.high]), hull.knots[jnp.argmax(hull.values)]
-        return Quadrature(self.target, marks, partition, hull._log_bounds()[1], mode)
+        return Quadrature(
+            self.target, marks, partition, hull._log_bounds()[1], mode, jnp.int32(_CELLS // 2)
+        )
 
 
 def _moved(params: tuple[HullDistribution, Array]) -> Array:

@@ -7,6 +7,9 @@ One shortcut makes it fast. Nearly all of the envelope is sure to lie under the 
 slots of the sample are filled from that part with no test, and geometric skips pick the few whose
 proposal fell in the gap above it. The draws have exactly the distribution of testing each proposal
 in turn.
+
+Small samples take simpler schedules, which compile sooner: `_under_fixed_hull` up to 256 draws, and
+`three_tangents.py` up to 8.
 """
 
 import dataclasses
@@ -24,10 +27,10 @@ from jax.lax import stop_gradient
 from jaxmc.backend.batched_loops import cond_on_gathered
 from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup
 from jaxmc.backend.devices import Device
-from jaxmc.backend.prefix_sums import pack, ranks, running_sum
+from jaxmc.backend.prefix_sums import first_true, pack, running_sum
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import blank, take
+from jaxmc.core.pytree import blank
 from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
@@ -37,25 +40,25 @@ from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.skips import next_slots
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.ars.first_hull import (
-    Envelope,
-    build_envelope,
-    concavity_fault,
+    FirstHull,
+    bounds_fault,
+    find_hull,
+    refined,
     values_and_derivatives,
 )
-from jaxmc.samplers.ars.hull import CLEARANCE, Hull, Piece
+from jaxmc.samplers.ars.hull import Hull, Piece
 from jaxmc.samplers.ars.normalizer import HullDistribution
 from jaxmc.samplers.ars.three_tangents import draw_few
 from jaxmc.status import Fault, Status
-from jaxmc.status.detection import density_fault
 from jaxmc.tracing.driver import compiled, padded_size, size_bucket, sized_for_device, stage
 from jaxmc.tracing.elementary import log1p
 from jaxmc.tracing.functions import Traced, scalar_spec, trace_scalar
 
 # Up to this many draws, three tangents cost less than a hull that is refined.
 _FEW = 8
+# Up to this many, the first hull serves: a tighter one would save a handful of evaluations.
+_SOME = 256
 _MOST_KNOTS = 512
-# A point this far below the peak, in log, has no mass for a knot to save.
-_DEEPEST_KNOT = 50
 # A hull that needs this many tries a draw does not fit its density.
 _TRIES = 200
 _TICK_BITS = 30
@@ -80,8 +83,6 @@ class _Sizes(NamedTuple):
 
     @staticmethod
     def of(n: int) -> "_Sizes":
-        if n <= _FEW:  # Every slot is tested, which takes far less code than the shortcut.
-            return _Sizes(GRID, 0, n)
         # About 3 n^(1/3) points miss the squeeze of tangents, and half as many again of secants.
         knots = min(GRID + round(5 * size_bucket(n) ** (1 / 3)), _MOST_KNOTS)
         asks = 8 if knots < 128 else 16 if knots < 256 else 64 if knots < _MOST_KNOTS else 256
@@ -122,6 +123,7 @@ def ars(
     Lines through evaluated points bound the log density from above, and chords from below.
     The density is evaluated only for proposals that fall between the two, and each of those
     tightens both. So n draws take about 3 n^(1/3) evaluations, after some 120 that find the mass.
+    Up to 256 draws come from the first hull, which is not worth tightening for so few.
 
     The draws are differentiable, to any order, in whatever the density closes over and in
     `support`. They move as inversion would move them, so gradients agree with finite
@@ -207,36 +209,68 @@ def run_ars(
     method = method if target.has_gradient else "secant"
     if n > _FEW or method == "secant" or knots is not None:
         depth = 6 if n <= _FEW else math.log(size_bucket(n)) + 2
-        envelope = build_envelope(target, low, high, knots, depth, method)
-        room = n if n <= _FEW else padded_size(n)
-        run = _draw(stream, target, envelope, n, room, _Sizes.of(n), method)
+        first = find_hull(target, low, high, knots, depth, method)
+        capacity = n if n <= _FEW else padded_size(n)
+        if n <= _SOME:
+            run = _under_fixed_hull(stream, target, first, n, capacity)
+        else:
+            run = _adapting(stream, target, first, n, capacity, _Sizes.of(n), method)
         return run._replace(values=run.values[:n])
     attempt = draw_few(stream, target, low, high, n)
     inputs = stream, target, low, high, attempt.suspect
     return cond_on_gathered(attempt.odd, _start_again, inputs, Run(*attempt[:4], Fault.none()))
 
 
-@stage("room", "sizes", "method")
-def _draw(
+@stage("capacity")
+def _under_fixed_hull(
+    stream: Stream, target: Traced, first: FirstHull, n: Any, capacity: int
+) -> Run:
+    """`n` exact draws, at the start of an array of that length. NaN marks a slot that waits."""
+    hull, slots = first.hull, jnp.arange(capacity, dtype=jnp.int32)
+    pieces, batch = hull._pieces(), min(capacity, _FEW)
+    ends = running_sum(pieces.mass)
+
+    def step(run: Run, number: Array) -> Run:
+        # A slot's bits depend on its number alone, so padding changes no draw.
+        u = stream.uniform((capacity, 3), ends.dtype, number + 1).T
+        index = count_at_most(ends[:-1], u[0] * ends[-1])
+        piece = lookup(pieces, index)
+        x = clip_inside(piece.quantile(u[1]), hull.low, hull.high)
+        envelope, squeeze = piece.height(x), hull._chord(index, x)
+        proposals = _Proposals(slots, x, envelope + jnp.log(u[2]), envelope, squeeze)
+        waiting = jnp.isnan(run.values)
+        missed = waiting & (proposals.height > squeeze)
+        # The round ends with the last miss that can be evaluated in it. Later slots wait whatever
+        # their proposals were: to keep those under the squeeze would bias them.
+        order, asked = first_true(missed, batch)
+        misses = lookup(proposals, order)
+        values = jax.vmap(target)(target.sparing(asked, misses.x))
+        run, rejected = _tested(run, target, first.tolerance, misses, values, asked, n)
+        refused = jnp.any(rejected[None] & (order[None] == slots[:, None]), axis=1)
+        kept = waiting & ~refused & (~asked[-1] | (slots <= order[-1]))
+        return run._replace(values=jnp.where(kept, x, run.values))
+
+    blank_slots = jnp.where(slots < n, jnp.nan, 0).astype(ends.dtype)
+    start = Run(blank_slots, hull, jnp.int32(0), first.evaluations, first.fault)
+    return iterate(step, start, lambda run: jnp.isnan(jnp.sum(run.values * 0)))[0]
+
+
+@stage("capacity", "sizes", "method")
+def _adapting(
     stream: Stream,
     target: Traced,
-    envelope: Envelope,
+    first: FirstHull,
     n: Any,
-    room: int,
+    capacity: int,
     sizes: _Sizes,
     method: str,
 ) -> Run:
-    """`n` exact draws, at the start of an array of length `room`."""
-    hull, zero, n = envelope.hull, jnp.int32(0), jnp.asarray(n, jnp.int32)
-    spare = (0, sizes.knots - len(hull.knots))
-    hull = jax.tree.map(lambda x: jnp.pad(x, spare, "edge") if x.ndim else x, hull)
-    run = Run(jnp.zeros(room, hull.knots.dtype), hull, zero, envelope.evaluations, envelope.fault)
-    last, rejected = zero - 1, jnp.full(sizes.asks, n)
-    if not sizes.proposals:
-        last, rejected = n - 1, jnp.arange(sizes.asks, dtype=jnp.int32)
+    """The same, under a hull that each evaluation tightens."""
+    hull, zero, n = first.hull._padded(sizes.knots), jnp.int32(0), jnp.asarray(n, jnp.int32)
+    run = Run(jnp.zeros(capacity, hull.knots.dtype), hull, zero, first.evaluations, first.fault)
     return iterate(
-        functools.partial(_round, stream, target, envelope.tolerance, n, sizes, method),
-        _State(run, last, rejected),
+        functools.partial(_round, stream, target, first.tolerance, n, sizes, method),
+        _State(run, zero - 1, jnp.full(sizes.asks, n)),
         lambda state: state.run.fault.ok & ((state.last < n - 1) | jnp.any(state.rejected < n)),
     )[0].run
 
@@ -253,43 +287,55 @@ def _round(
 ) -> _State:
     run, hull = state.run, state.run.hull
     pieces = hull._pieces()
-    sure = _sure_shares(hull, pieces) if sizes.proposals else jnp.zeros_like(pieces.top)
+    sure = _sure_shares(hull, pieces)
     u = stream.uniform((4, sizes.asks + sizes.proposals), sure.dtype, number + 1)
     proposals = _propose(u, state, pieces, sure, n)
 
-    # The squeeze test.
+    # The squeeze test. The round ends with the last miss that can be evaluated in it.
     missed = (proposals.slots < n) & (proposals.height > proposals.squeeze)
-    draws, last, squeezed, misses, asked = run.values, state.last, ~missed, proposals, missed
-    if sizes.proposals:  # The round ends with the last miss that can be evaluated in it.
-        reached = ranks(missed)[0] < sizes.asks
-        last = jnp.clip(jnp.max(jnp.where(reached, proposals.slots, -1)[sizes.asks :]), last, n - 1)
-        squeezed &= reached
-        spare = jnp.full(sizes.asks, jnp.argmax(missed), jnp.int32)
-        order, count = pack(spare, jnp.int32(0), jnp.arange(len(missed), dtype=jnp.int32), missed)
-        misses, asked = take(proposals, order), jnp.arange(sizes.asks) < count
+    order, asked = first_true(missed, sizes.asks)
+    misses = lookup(proposals, order)
+    reached = ~asked[-1] | (jnp.arange(len(missed)) <= order[-1])
+    last = jnp.clip(
+        jnp.max(jnp.where(reached, proposals.slots, -1)[sizes.asks :]), state.last, n - 1
+    )
 
-    # The accept test: the proposal's height lies under the density.
+    # The accept test.
     values, slopes = values_and_derivatives(target, target.sparing(asked, misses.x), method)
-    accepted = asked & (misses.height <= values - hull._peak)
-    rejected = asked & ~accepted
-    if sizes.proposals:
-        draws = _fill_sure(stream, draws, pieces, sure, state.last, last)
-    for kept, points in ((squeezed, proposals), (accepted, misses)):
-        draws = draws.at[jnp.where(kept, points.slots, len(draws))].set(points.x, mode="drop")
+    run, rejected = _tested(run, target, tolerance, misses, values, asked, last + 1)
+    draws = _fill_sure(stream, run.values, pieces, sure, state.last, last)
+    # A rejected proposal is written too, and replaced in a later round.
+    draws = draws.at[jnp.where(reached, proposals.slots, len(draws))].set(proposals.x, mode="drop")
 
-    fault = _violation(hull, tolerance, misses, values, asked)
-    rejections = run.rejections + jnp.sum(rejected, dtype=jnp.int32)
-    stuck = rejections > _TRIES * (last + 2.0)
-    fault |= Fault.when(stuck, Status.LOOP_CAP, amount=(last + 1) / (last + 1.0 + rejections))
-    if sizes.proposals:  # The evaluated points join the hull.
-        # Where the bounds are within rounding of each other, a knot would add only noise.
-        useful = asked & (misses.envelope - misses.squeeze > tolerance) & jnp.isfinite(slopes)
-        useful &= values > hull._peak - _DEEPEST_KNOT
-        hull = hull._joined(misses.x, values, slopes, useful, method)
-        fault |= concavity_fault(hull, tolerance * (CLEARANCE if method == "secant" else 2))
-    calls = jnp.sum(asked, dtype=jnp.int32) if target.is_black_box else sizes.asks
-    run = Run(draws, hull, rejections, run.evaluations + calls, fault)
+    # The evaluated points join the hull. Where the bounds are within rounding of each other, a knot
+    # would add only noise.
+    useful = asked & (misses.envelope - misses.squeeze > tolerance)
+    hull, fault = refined(hull, misses.x, values, slopes, useful, tolerance, method)
+    run = run._replace(values=draws, hull=hull, fault=run.fault | fault)
     return _State(run, last, jnp.where(rejected, misses.slots, n))
+
+
+def _tested(
+    run: Run,
+    target: Traced,
+    tolerance: Array,
+    misses: _Proposals,
+    values: Array,
+    asked: Array,
+    slots: Any,
+) -> tuple[Run, Array]:
+    """Which evaluated proposals lie above the density, and the run with them counted and checked.
+
+    The run has begun on that many `slots`.
+    """
+    rejected = asked & ~(misses.height <= values - run.hull._peak)
+    rejections = run.rejections + jnp.sum(rejected, dtype=jnp.int32)
+    stuck, rate = rejections > _TRIES * (slots + 1.0), slots / (slots + 0.0 + rejections)
+    bounds = misses.squeeze, misses.envelope
+    fault = bounds_fault(run.hull, tolerance, misses.x, values, bounds, asked)
+    fault |= Fault.when(stuck, Status.LOOP_CAP, amount=rate)
+    calls = jnp.sum(asked, dtype=jnp.int32) if target.is_black_box else len(asked)
+    return Run(run.values, run.hull, rejections, run.evaluations + calls, fault), rejected
 
 
 def _sure_shares(hull: Hull, pieces: Piece) -> Array:
@@ -303,7 +349,7 @@ def _sure_shares(hull: Hull, pieces: Piece) -> Array:
 def _propose(u: Array, state: _State, pieces: Piece, sure: Array, n: Array) -> _Proposals:
     """One for each rejected slot, and then for the next slots whose proposal is in the gap."""
     hull, again = state.run.hull, len(state.rejected)
-    ends = jnp.cumsum(jnp.concatenate([pieces.mass * (1 - sure), pieces.mass * sure]))
+    ends = running_sum(jnp.concatenate([pieces.mass * (1 - sure), pieces.mass * sure]))
     gap, total = ends[len(sure) - 1], ends[-1]
     slots = next_slots(state.last, u[0, again:], jnp.minimum(gap / total, 1), n)
     # A rejected slot starts afresh, so its proposal may fall in the sure part too.
@@ -311,26 +357,11 @@ def _propose(u: Array, state: _State, pieces: Piece, sure: Array, n: Array) -> _
     place = count_at_most(ends[:-1], u[1] * jnp.where(is_new, gap, total))
     place = jnp.where(is_new, jnp.minimum(place, len(sure) - 1), place)
     index = place % len(sure)
-    piece, floor = take((pieces, sure), index)
+    piece, floor = lookup((pieces, sure), index)
     x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
     envelope, squeeze = piece.height(x), hull._chord(index, x)
     height = jnp.where(place == index, envelope + jnp.log(floor + u[3] * (1 - floor)), -jnp.inf)
     return _Proposals(jnp.append(state.rejected, slots), x, height, envelope, squeeze)
-
-
-def _violation(
-    hull: Hull, tolerance: Array, seen: _Proposals, values: Array, asked: Array
-) -> Fault:
-    """The failure of a point where the density is broken, or not between its two bounds."""
-    knots, relative = hull.knots, values - hull._peak
-    excess = jnp.fmax(relative - seen.envelope, seen.squeeze - relative)
-    # An error in a slope grows with the distance over which its line is extended.
-    before_last = jnp.max(jnp.where(knots < knots[-1], knots, knots[0]))
-    spacing = jnp.minimum(knots[1] - knots[0], knots[-1] - before_last)
-    beyond = jnp.abs(seen.x - jnp.clip(seen.x, knots[0], knots[-1]))
-    broken = asked & (excess > tolerance * (2 + jnp.where(beyond > 0, beyond / spacing, 0)))
-    fault = density_fault(jnp.where(asked, values, 0), seen.x)
-    return fault | Fault.first(broken, Status.NOT_LOG_CONCAVE, seen.x, excess)
 
 
 def _guide_bits(pieces: Piece) -> int:
@@ -352,7 +383,7 @@ def _fill_sure(
         pieces.start,
     )
     ticks, *lines = pack(blank(columns), jnp.int32(0), columns, ticks > 0)[0]
-    ends = jnp.cumsum(ticks, dtype=jnp.int32)
+    ends = running_sum(ticks)
     cells = jnp.zeros(2 ** _guide_bits(pieces), jnp.int32)
     guide = running_sum(cells.at[(ends + (2**shift - 1)) >> shift].add(1, mode="drop"))
     tables = fusion_barrier(lambda: (jnp.clip(guide, 0, len(ticks) - 2), ends, *lines))
@@ -399,13 +430,12 @@ def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run)
     """The general schedule, after the quick one met something odd, perhaps at `suspect`."""
     stream, target, low, high, suspect = inputs
     n = len(first.values)
-    envelope = build_envelope(target, low, high, None, 6, "tangent")
-    hull = envelope.hull
+    general = find_hull(target, low, high, None, 6, "tangent")
+    hull = general.hull
     x = jnp.where(jnp.isnan(suspect), hull.knots[1], suspect)[None]
-    seen = _Proposals(x, x, x, hull.log_envelope(x) - hull._peak, hull.log_squeeze(x) - hull._peak)
-    fault = _violation(hull, envelope.tolerance, seen, jax.vmap(target)(x), jnp.bool_(True))
-    envelope = envelope._replace(fault=envelope.fault | fault)
-    run = _draw(stream.fork(Fork.ARS_RESTART), target, envelope, n, n, _Sizes.of(n), "tangent")
+    fault = bounds_fault(hull, general.tolerance, x, jax.vmap(target)(x), hull._bounds_at(x), True)
+    general = general._replace(fault=general.fault | fault)
+    run = _under_fixed_hull(stream.fork(Fork.ARS_RESTART), target, general, n, n)
     return run._replace(hull=_three_knots(hull), evaluations=first.evaluations + run.evaluations)
 
 

@@ -15,8 +15,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.top_k import top_k_indices
+from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, as_columns, take
 from jaxmc.distributions.base import Distribution
+from jaxmc.numerics.floats import eps
 from jaxmc.numerics.optimize import maximize
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -29,6 +31,8 @@ from jaxmc.tracing.functions import Traced, is_function
 _PILOT = 1024
 _STARTS = 4
 _CLIMB_CAP = 100
+# About the gap between neighbouring pilot draws in the bulk, in the proposal's scales.
+_FIRST_STEP = 2.0**-6
 # Costs 1% of the acceptances, and covers an optimiser that stopped just short.
 _MARGIN = 0.01
 
@@ -76,14 +80,16 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
     slopes_exist = all(function.has_gradient for function in functions)
     calls = 1 if slopes_exist else 1 + 2 * starts.shape[1]
 
-    def climb(draw: Array, start: Array) -> tuple[Array, Array, Array]:
+    def climb(draw: Array, start: Array, value: Array) -> tuple[Array, Array, Array]:
         def height(z: Array) -> Array:
             return _height(ratio_at(chart.place(draw, jnp.clip(z, -_REACH, _REACH))))
 
+        if len(start) == 1:
+            return _compass_search(height, start, value)
         top = maximize(height, start, tol=_MARGIN / 1000, cap=_CLIMB_CAP, exact=slopes_exist)
         return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations * calls
 
-    ends, summits, steps = jax.vmap(climb)(best, starts)
+    ends, summits, steps = jax.vmap(climb)(best, starts, heights[best])
     draws, rays = _rays(best, starts, ends)
     probes = jax.vmap(jax.vmap(chart.place, (None, 0)))(draws, rays)
     far = jax.vmap(jax.vmap(ratio_at))(probes)
@@ -96,6 +102,32 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
         _PILOT + far.above.size + _STARTS * jnp.max(steps),
         density_fault(pilot.above, chart.points) | faults.any(),
     )
+
+
+def _compass_search(
+    function: Callable[[Array], Array], start: Array, value: Array
+) -> tuple[Array, Array, Array]:
+    """A local maximum of a function of one coordinate, its value, and the evaluations made.
+
+    It looks one step either way. If it can rise it moves and doubles the step, and otherwise it
+    quarters the step. That needs no derivative, and compiles far sooner than L-BFGS.
+    """
+
+    def look(state: tuple[Array, Array, Array], _: Array) -> tuple[Array, Array, Array]:
+        z, value, step = state
+        sides = jnp.clip(z + step * jnp.array([-1, 1], z.dtype), -_REACH, _REACH)
+        left, right = jax.vmap(function)(sides[:, None]).astype(value.dtype)
+        rose = jnp.maximum(left, right) > value
+        settled = ~(jnp.minimum(left, right) < value - _MARGIN / 100) | (step < eps(z))
+        return (
+            jnp.where(rose, jnp.where(left > right, sides[0], sides[1]), z),
+            jnp.maximum(jnp.maximum(left, right), value),
+            jnp.where(rose, 2 * step, jnp.where(settled, 0, step / 4)),
+        )
+
+    first = start[0], value, jnp.full_like(start[0], _FIRST_STEP)
+    (z, value, _), steps = iterate(look, first, lambda state: state[2] > 0, cap=_CLIMB_CAP)
+    return z[None], value, 2 * steps
 
 
 def _height(ratio: Ratio) -> Array:

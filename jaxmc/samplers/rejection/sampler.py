@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.batched_loops import while_with_stragglers
-from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.batched_loops import batch_in_groups, while_with_stragglers
 from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import pack, ranks
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, require
@@ -32,7 +31,14 @@ from jaxmc.samplers.proposal_checks import trace_target, with_proposal_checks
 from jaxmc.samplers.rejection.bound_search import find_bound
 from jaxmc.samplers.rejection.ratios import Ratio
 from jaxmc.status import Doubt, Fault, Status, doubt_if
-from jaxmc.tracing.driver import compiled, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.driver import (
+    compiled,
+    is_eager,
+    padded_size,
+    size_bucket,
+    sized_for_device,
+    stage,
+)
 from jaxmc.tracing.functions import Traced, trace_scalar
 
 _MOST_ATTEMPTS = Fork.BOUND_SEARCH
@@ -44,6 +50,9 @@ _DF_PER_DRAW = 6.0
 # On a CPU a block holds at most this many numbers, so that its arrays stay in the cache.
 _BLOCK_NUMBERS = 2**15
 _LEAST_BLOCK = 8
+# Under `vmap`, runs with blocks of this size take so nearly the same number of them that they can
+# go in groups, of about this many proposals. With smaller blocks the unlucky ones finish apart.
+_EVEN_BLOCK, _GROUP_PROPOSALS = 64, 2**12
 # Under a squeeze the density is evaluated in parts of a block, as many as are needed.
 _PARTS = 16
 # One proposal in this many is evaluated whatever the squeeze says, to check the squeeze.
@@ -203,8 +212,19 @@ def rejection_sample(
     numbers = max(sum(leaf.size for leaf in jax.tree.leaves(proposal._spec)), 1)
     # Small blocks spare a black box most of the calls that would follow the last acceptance.
     size = functools.partial(_block_size, min(n // 8, 32) if target.is_black_box else n, numbers)
-    run = _attempts if log_bound is None else attempt
-    outcome = sized_for_device(size, lambda x: run(problem, fault, padded_size(n, numbers), x))
+    run, found = attempt, None
+    if log_bound is None:
+        found = find_bound(problem.stream.fork(Fork.BOUND_SEARCH), problem.target, problem.proposal)
+        run, fault = _attempts, fault | found.fault
+        problem = problem._replace(log_bound=found.value.astype(bound.dtype))
+
+    def run_in_blocks_of(size: int) -> Outcome:
+        sized = functools.partial(run, capacity=padded_size(n, numbers), size=size)
+        if size < _EVEN_BLOCK or is_eager():
+            return sized(problem, fault)
+        return batch_in_groups(sized, problem, fault, group=max(_GROUP_PROPOSALS // size, 1))
+
+    outcome = sized_for_device(size, run_in_blocks_of)
     outcome = outcome._replace(values=take(outcome.values, slice(n)))
 
     probes = take(outcome.values, slice(_PROBES))
@@ -219,7 +239,9 @@ def rejection_sample(
     info = Info(
         acceptance_rate=fault.nan_if_failed(rate),
         num_proposals=outcome.proposals,
-        num_evaluations=outcome.evaluations + 2 * min(n, _PROBES),
+        num_evaluations=outcome.evaluations
+        + (found.evaluations if found else 0)
+        + 2 * min(n, _PROBES),
         log_bound=outcome.log_bound,
     )
     # Gradients divide by Z, and this estimate of its reciprocal is unbiased.
@@ -235,11 +257,9 @@ def rejection_sample(
     return dataclasses.replace(sample, _evidence=evidence)
 
 
-@stage("room", "size")
-def _attempts(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
-    """Finds a bound, and starts again with fresh bits under a higher one if it is exceeded."""
-    found = find_bound(problem.stream.fork(Fork.BOUND_SEARCH), problem.target, problem.proposal)
-    fault |= found.fault
+@stage("capacity", "size")
+def _attempts(problem: Problem, fault: Fault, capacity: int, size: int) -> Outcome:
+    """Starts again with fresh bits under a higher bound whenever the one in force is exceeded."""
 
     def exceeded(outcome: Outcome) -> Array:
         return outcome.fault.status == Status.BOUND_EXCEEDED
@@ -253,15 +273,15 @@ def _attempts(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
         number, last = state
         # Each miss shows that the peak is less well known, so the headroom grows.
         raised = last.fault.amount + jnp.minimum(0.1 * number, 1)
-        bound = jnp.where(number == 0, found.value, raised).astype(problem.log_bound.dtype)
+        bound = jnp.where(number == 0, problem.log_bound, raised).astype(problem.log_bound.dtype)
         fresh = problem._replace(log_bound=bound, stream=problem.stream.fork(number))
-        outcome = attempt(fresh, fault, room, size)
+        outcome = attempt(fresh, fault, capacity, size)
         return number + 1, outcome._replace(evaluations=outcome.evaluations + last.evaluations)
 
     count = jnp.zeros((), float)
-    magnitude = jnp.zeros((), found.value.dtype)
-    values = blank(problem.proposal._spec, room)
-    nothing = Outcome(values, problem.log_bound, count, count + found.evaluations, magnitude, fault)
+    magnitude = jnp.zeros_like(problem.log_bound)
+    values = blank(problem.proposal._spec, capacity)
+    nothing = Outcome(values, problem.log_bound, count, count, magnitude, fault)
     outcome = jax.lax.while_loop(again, retry, (jnp.int32(0), nothing))[1]
     status = jnp.where(exceeded(outcome), jnp.int32(Status.UNBOUNDED_RATIO), outcome.fault.status)
     return outcome._replace(fault=dataclasses.replace(outcome.fault, status=status))
@@ -315,9 +335,7 @@ def propose(
     The uniforms have 32 bits of their own and share the next 32, which halves their cost.
     Each is still right to 2^-64, and the shared bits decide one proposal in 2^32.
     """
-    own, shared = fusion_barrier(
-        lambda: (stream.fork(block), stream.bits_at(jnp.uint32(size), block)[0])
-    )
+    own, shared = stream.fork(block), stream.stored_bits(jnp.uint32(size), block)[0]
     words = jnp.stack(stream.stored_bits(jax.lax.iota(jnp.uint32, -(-size // 2)), block), -1)
     return proposal._draw(own, (size,)), fraction(words.ravel()[:size], shared, dtype)
 
@@ -394,14 +412,17 @@ def _step(problem: Problem, run: _Run) -> _Run:
     )
 
 
-@stage("room", "size")
-def attempt(problem: Problem, fault: Fault, room: int, size: int) -> Outcome:
+@stage("capacity", "size")
+def attempt(problem: Problem, fault: Fault, capacity: int, size: int) -> Outcome:
     """Samples under one bound in blocks of that `size`, unless there is a `fault` already."""
     n, spec, zero = problem.n, problem.proposal._spec, jnp.int32(0)
     uniforms = jnp.zeros(size, problem.log_bound.dtype)
     block = blank(jax.eval_shape(_judge, problem, blank(spec, size), uniforms)[0])
-    run = _Run(blank(spec, room), zero, zero, zero, zero, jnp.bool_(False), ~fault.ok, block)
-    run = while_with_stragglers(_going, _step, problem, run)
+    run = _Run(blank(spec, capacity), zero, zero, zero, zero, jnp.bool_(False), ~fault.ok, block)
+    if size < _EVEN_BLOCK:
+        run = while_with_stragglers(_going, _step, problem, run)
+    else:
+        run = jax.lax.while_loop(lambda x: _going(problem, x), lambda x: _step(problem, x), run)
 
     # Proposals after the n-th acceptance do not count.
     used = jnp.sum(ranks(run.last.accepted)[0] < n - run.before)
