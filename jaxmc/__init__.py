@@ -69,6 +69,7 @@ from jaxmc.integration.integrate import integrate
 from jaxmc.integration.quadrature.product_rule import quadrature
 from jaxmc.integration.rare.rare_event import rare_event
 from jaxmc.points.sobol import sobol
+from jaxmc.samplers.ars.envelope import Envelope
 from jaxmc.samplers.ars.sampler import ars
 from jaxmc.samplers.direct import draw
 from jaxmc.samplers.grid import grid
@@ -98,6 +99,7 @@ __all__ = [
     "DiscreteUniform",
     "Distribution",
     "Doubt",
+    "Envelope",
     "Estimate",
     "Exponential",
     "FittedProposal",

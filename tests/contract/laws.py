@@ -84,6 +84,15 @@ LAWS = {
     "from_log_density": Law(
         lambda a: mc.from_log_density(lambda x: a * x - jnp.exp(x)), A, 1, jnp.exp
     ),
+    # The tangents of a Laplace density are the density itself.
+    "Envelope": Law(lambda a: mc.Envelope(lambda x: -jnp.abs(x - a), [0, 5]), A, None),
+    "Gamma.log": Law(lambda a: mc.Gamma(a, 2).log(), A / 2, 0.5, jnp.exp),
+    "Beta.logit": Law(
+        lambda a: mc.Beta(a, 0.5).logit(), A / (A + 0.5), 0.5 / (A + 0.5) ** 2, jax.nn.sigmoid
+    ),
+    "Dirichlet.log": Law(
+        lambda a: mc.Dirichlet([a, 0.5, 1]).log(), A / 4, 1.5 / 16, lambda x: jnp.exp(x[0])
+    ),
     "from_log_pmf": Law(lambda a: mc.from_log_pmf(lambda k: -k * jnp.log1p(1 / a)), A, 1),
     "from_cdf": Law(lambda a: mc.from_cdf(lambda x: -jnp.expm1(-x / a), support=(0, None)), A, 1),
     "from_quantile": Law(lambda a: mc.from_quantile(lambda u: a * u**2), A / 3, 1 / 3),
