@@ -49,7 +49,7 @@ def draw_by_slices(
             index, share = fusion_barrier(
                 lambda: (high_product(high, count), low.astype(dtype) * 2.0**-32)
             )
-        value = lookup(columns[-1], index)
+        value: Array = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * share - 1) * value
         return value
