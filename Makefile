@@ -22,7 +22,7 @@ demo: $(VENV)/installed-plot
 test: $(VENV)/installed-test
 	$(PYTEST) --alternate $(QUICK) $(ARGS)
 
-# Every case, in parts of under ten minutes. Chosen parts: make test-all PARTS="laws gibbs"
+# Every case, in parts of under ten minutes. Chosen parts: make test-all PARTS="contracts gibbs"
 test-all: $(VENV)/installed-test-all
 	@failed=; for part in $(or $(PARTS),$$($(BIN)/python -m tests.selection)); do \
 		echo "Part $$part"; \
@@ -76,7 +76,7 @@ notebooks: $(VENV)/installed-notebooks
 wheel: $(VENV)/installed-dev
 	$(BIN)/python tools/check_install.py $(ARGS)
 
-# Compiles every verb for an H100, and needs no GPU. All modes: ARGS='--modes plain vmap grad vmap+grad'
+# Compiles every sampler and estimator for an H100, and needs no GPU. All modes: ARGS='--modes plain vmap grad vmap+grad'
 gpu-check:
 	$(MAKE) VENV=.venv-gpu .venv-gpu/installed-gpu-check
 	.venv-gpu/bin/python -m tools.gpu_check $(ARGS)

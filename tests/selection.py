@@ -12,14 +12,14 @@ from tests.datasets import NO_DATA
 
 # The parts of `make test-all`. A test is in the first whose pattern is found in its id.
 PARTS = {
-    "coverage-f32": r"test_verbs.py::test_lanes.*f32",
-    "coverage-f64": r"test_verbs.py::test_lanes",
-    "verbs": r"contract/test_verbs",
+    "coverage-f32": r"test_every_method.py::test_batch.*f32",
+    "coverage-f64": r"test_every_method.py::test_batch",
+    "methods": r"contract/test_every_method",
     "accelerators": r"contract/test_accelerators",
     "densities": r"contract/test_modes.py::test_a_density",
     "modes": r"contract/test_modes",
     "closures": r"contract/test_closures",
-    "laws": r"tests/contract/",
+    "contracts": r"tests/contract/",
     "core": r"tests/(backend|core|numerics|points)/",
     "accuracy": r"distributions/test_(accuracy|moments|properties)",
     "boundaries": r"distributions/test_(atoms|boundaries|combinators|conditional|derivatives)",
@@ -38,7 +38,7 @@ PARTS = {
     "evidence-modes": r"the_share_of_every_mode",
     "posterior": r"samplers/test_posterior",
     "models": r"samplers/test_(moving_support|real_posteriors)",
-    "importance": r"samplers/test_(adaptive_importance|importance|piles)",
+    "importance": r"samplers/test_(adaptive_importance|importance|rounding)",
     "gibbs": r"samplers/test_gibbs",
     "samplers": r"tests/samplers/",
     "jumps-f32": r"gradients/test_jumps.*f32",

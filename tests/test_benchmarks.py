@@ -15,15 +15,15 @@ import pytest
 
 from benchmarks.gpu import answers, timings
 from benchmarks.gpu.runner import Part, run_part
-from tests.contract.laws import LAWS
-from tests.contract.verbs import VERBS
+from tests.contract.distributions import DISTRIBUTIONS
+from tests.contract.methods import METHODS
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
 
 GOOD = functools.partial(list, ["1"])
 # The contract suite runs the other problems of the first two parts.
 REHEARSED = {
-    "values": ["draw", "Normal", *(x for x in answers.VALUES if x not in VERBS | LAWS)],
+    "values": ["draw", "Normal", *(x for x in answers.VALUES if x not in METHODS | DISTRIBUTIONS)],
     "gradients": ["draw", "laplace", "Normal"],
     "draws": list(timings.DRAWS),
     "estimates": ["box", "gibbs", "bioassay"],

@@ -148,7 +148,7 @@ def test_a_hull_shows_its_knots_and_support(hulled):
     hull = hulled.info.hull
     assert f"Hull({len(np.unique(hull.knots))} knots, at " in repr(hulled.info)
     assert repr(hull).endswith(f"to {hull.knots[-1]:.4g}, support 0 to 50)")
-    assert "2 lanes" in repr(jax.tree.map(lambda x: np.stack([x, x]), hull))
+    assert "2 batch elements" in repr(jax.tree.map(lambda x: np.stack([x, x]), hull))
     assert repr(jax.eval_shape(lambda: hull)).startswith("Hull(knots=")
 
 

@@ -18,7 +18,7 @@ TESTS = pathlib.Path(__file__).parent
 
 def test_every_public_function_and_method_is_called():
     source = pathlib.Path(__file__).read_text()
-    for name in ("verbs", "laws", "test_plain_functions"):
+    for name in ("methods", "distributions", "test_plain_functions"):
         source += (TESTS / "contract" / f"{name}.py").read_text()
     for path in TESTS.rglob("test_*.py"):
         marked = re.findall(r"mark\.quick\ndef .*?\n(?=\S|\Z)", path.read_text(), re.DOTALL)

@@ -12,7 +12,7 @@ from jax import Array
 from scipy import stats
 
 import jaxmc as mc
-from tests.contract import laws, verbs
+from tests.contract import distributions, methods
 from tests.oracles import assert_law, assert_mean, assert_near
 
 COLUMNS = ("seconds, with compiling",)
@@ -27,16 +27,16 @@ def _timed(check: Callable[..., None], *arguments: Any) -> list[str]:
 
 
 def _estimate(name: str, full: bool) -> None:
-    verb = verbs.VERBS[name]
-    estimate = verb.ask(verb.run(jax.random.key(0), verbs.A, _MORE if full else 1))
-    assert_near(estimate, verb.truth)
+    method = methods.METHODS[name]
+    estimate = method.estimate_of(method.run(jax.random.key(0), methods.A, _MORE if full else 1))
+    assert_near(estimate, method.truth)
     assert estimate.reliable, f"doubted: {estimate}"
 
 
 def _draws(name: str, full: bool) -> None:
-    law = laws.LAWS[name]
-    draws = law.make(laws.A).sample(jax.random.key(0), 2**20 if full else 4000)
-    assert_mean(jax.vmap(law.statistic)(draws), law.mean)
+    case = distributions.DISTRIBUTIONS[name]
+    draws = case.make(distributions.A).sample(jax.random.key(0), 2**20 if full else 4000)
+    assert_mean(jax.vmap(case.statistic)(draws), case.mean)
 
 
 def _gradient(check: Callable[[str, Array], Any], name: str, full: bool) -> None:
@@ -107,17 +107,20 @@ def _row(check: Callable[..., None], *arguments: Any) -> Callable[[bool], list[s
 
 # Eager calls, as in a notebook.
 VALUES = {
-    **{name: _row(_estimate, name) for name in verbs.VERBS},
+    **{name: _row(_estimate, name) for name in methods.METHODS},
     "repeatable chains": _row(_repeatable_chains),
     "matrix products": _row(_matrix_products),
     "black_box": _row(_black_box),
     "from_numpyro": _row(_numpyro_model),
     "sobol": _row(_sobol_points),
     "box_muller": _row(_textbook_normals),
-    **{name: _row(_draws, name) for name in laws.LAWS},
+    **{name: _row(_draws, name) for name in distributions.DISTRIBUTIONS},
 }
 # Under `jit`, against the exact derivative. A function that has none must raise.
 GRADIENTS = {
-    **{name: _row(_gradient, verbs.assert_gradient, name) for name in verbs.VERBS},
-    **{name: _row(_gradient, laws.assert_gradient, name) for name in laws.LAWS},
+    **{name: _row(_gradient, methods.assert_gradient, name) for name in methods.METHODS},
+    **{
+        name: _row(_gradient, distributions.assert_gradient, name)
+        for name in distributions.DISTRIBUTIONS
+    },
 }

@@ -24,7 +24,8 @@ _LARGEST_JACOBIAN = 2**12
 # Names of scopes. `switches.py` seeks jumps only in the first, which holds a user's function, and
 # never in the second, whose derivatives are complete. The third is a plain call, for all its rule.
 WATCHED, IGNORED, BOTH_MODES = "jaxmc_watched", "jaxmc_ignored", "jaxmc_both_modes"
-# The scope of a rule that may raise. A search must not ask such a function for its slope unwarily.
+# The scope of a rule that may raise. A search must take care when it differentiates such a
+# function.
 REFUSING = "jaxmc_refusing"
 # The functions below that have rules. Those read only their arguments, and are dear to trace.
 RULES = {"_borrow", "_implicit", "_untaped", "_by_jacobian", "_refuse", "_first_order"}
@@ -40,7 +41,7 @@ def _tangent(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) 
 
 @default_modes()
 def _jvp(function: Callable[[PyTree], T], params: PyTree, tangents: PyTree) -> tuple[T, T]:
-    """The JVP in the moving leaves alone; a zero tangent times an infinite slope is NaN."""
+    """The JVP in the moving leaves alone; a zero tangent times an infinite derivative is NaN."""
     leaves, structure = flatten(params)
     moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if _is_moving(t)}
 
@@ -64,7 +65,7 @@ def derivative_term(like: Array, surrogate: Callable[[PyTree], Array], params: P
 
 
 def zero_of(tree: PyTree) -> Array:
-    """Zero with no slope, which JAX takes for a function of every number in a pytree."""
+    """Zero with no derivative, which JAX takes for a function of every number in a pytree."""
     leaves = [
         x for x in map(jnp.asarray, jax.tree.leaves(tree)) if jnp.issubdtype(x.dtype, jnp.number)
     ]
@@ -118,20 +119,20 @@ def _implicit_jvp(residual: Any, coupled: bool, primals: Any, tangents: Any) -> 
         jacobian = jax.jacfwd(lambda x: residual(params, x))(root).reshape(root.size, root.size)
         return root, -jnp.linalg.solve(jacobian, change.ravel()).reshape(root.shape)
     if isinstance(found, tuple):
-        slope, change = found[1], change[0]
+        derivative, change = found[1], change[0]
     else:
-        slope = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
-    # A second derivative divides by the square of the slope, which would underflow in a tail.
-    # So would quotients by the slope's size, which XLA merges.
-    gain = stop_gradient(1 / jnp.abs(slope))
+        derivative = jax.jvp(lambda x: residual(params, x), (root,), (jnp.ones_like(root),))[1]
+    # A second derivative divides by the square of the derivative, which would underflow in a tail.
+    # So would quotients by the derivative's size, which XLA merges.
+    gain = stop_gradient(1 / jnp.abs(derivative))
     gain = jnp.where((gain > 0) & (gain < jnp.inf), gain, 1)
-    return root, -(change * gain) / (slope * gain)
+    return root, -(change * gain) / (derivative * gain)
 
 
 def untaped_root(root: Array, residual: Callable[..., Any], *params: Array) -> Array:
     """`implicit_root` for many roots of `residual(*params, root)`, elementwise in `params` too.
 
-    Each slope is found forwards, so reverse mode keeps it and no tape of the residual.
+    Each derivative is found forwards, so reverse mode keeps it and no tape of the residual.
     """
     spread = tuple(jnp.broadcast_to(x, root.shape) for x in params)
     return _untaped(residual, stop_gradient(root), spread)
@@ -147,7 +148,7 @@ def _untaped(residual: Any, root: Array, params: tuple[Array, ...]) -> Array:
 def _untaped_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
     root, params = primals
 
-    def slope(index: int) -> Array:
+    def derivative(index: int) -> Array:
         def moved(x: Array) -> Array:
             others = (*params[:index], x, *params[index + 1 :])
             return implicit_root(root, lambda p, root: residual(*p, root), others)
@@ -155,7 +156,7 @@ def _untaped_jvp(residual: Any, primals: Any, tangents: Any) -> Any:
         found: Array = jax.jvp(moved, (params[index],), (jnp.ones_like(params[index]),))[1]
         return found
 
-    changes = (slope(i) * t for i, t in enumerate(tangents[1]) if _is_moving(t))
+    changes = (derivative(i) * t for i, t in enumerate(tangents[1]) if _is_moving(t))
     return _untaped(residual, *primals), sum(changes, jnp.zeros_like(root))
 
 

@@ -1,6 +1,6 @@
 """Atoms: single points that hold mass, in a distribution whose draws are floats."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,8 @@ from jax.lax import stop_gradient
 from jaxmc.core.gradients import implicit_root, nan_gradient_where, sum_of, with_derivatives
 from jaxmc.core.pytree import PyTree
 from jaxmc.numerics.floats import next_towards
-from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.tracing.functions import Traced, elementwise
-from jaxmc.tracing.programs import Program
-from jaxmc.tracing.switches import Finder, Flow, Scope
+from jaxmc.tracing.switches import has_switches, jumps_of
 
 _MOST_AT_ONE_PLACE = 4
 
@@ -35,10 +33,7 @@ def step_motion(cdf: Traced, x: Array) -> tuple[Array, Array]:
     """Zeros, with the motion of a step of `cdf` at each x; and whether a switch makes one there."""
     if not has_switches(cdf, kinks=False):
         return jnp.zeros_like(x), jnp.zeros(x.shape, bool)
-    flows = [Flow.PARAMETER] * len(cdf.captured) + [Flow.POINT]
-    watched = Finder(x.dtype, kinks=False).find(
-        cast(Program, cdf.program).jaxpr, flows, Scope.WATCHED
-    )
+    watched = jumps_of(cdf, x.dtype)
 
     def at(x: Array) -> tuple[Array, Array]:
         still = stop_gradient(cdf.captured)

@@ -396,7 +396,7 @@ class Distribution(Checked, AttributeHints):
         # Arrays come first: the driver takes what a function captured out of sight.
         nodes = jax.tree.leaves(self, is_function)
         arrays = [np.shape(x) for x in nodes if not is_function(x)]
-        shape = arrays[0] if arrays else max((x.lanes for x in nodes), default=())
+        shape = arrays[0] if arrays else max((x.batch_shape for x in nodes), default=())
         return shape[: max(len(shape) - self._rank, 0)]
 
     def _unbatched(self) -> "Distribution":

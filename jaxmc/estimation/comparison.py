@@ -67,31 +67,33 @@ def compare(models: Mapping[str, LeaveOneOut | Estimate | Sample]) -> Summary:
 def _by_evidence(fits: Mapping[str, Estimate]) -> Table:
     for name, fit in fits.items():
         if getattr(fit.value, "shape", None) != ():
-            raise ValueError(f"The log evidence of {name!r} must be one number, of a single lane.")
+            raise ValueError(
+                f"The log evidence of {name!r} must be one number, not a batch from vmap."
+            )
     names = sorted(fits, key=lambda name: -float(fits[name]._reported(True).value))
     values, errors = np.array([(fits[name].value, fits[name].mcse) for name in names], float).T
     gaps, gap_errors = values - values[0], np.append(0, np.hypot(errors[1:], errors[0]))
-    shares = np.exp(gaps) / np.exp(gaps).sum()
+    chances = np.exp(gaps) / np.exp(gaps).sum()
     columns = {
         "log_bayes_factor": gaps,
         "mcse_diff": gap_errors,
         "log_evidence": values,
         "mcse": errors,
-        "probability": shares,
+        "probability": chances,
     }
     cells = [
         significant_cells(x, error, part)
         for x, error in ((gaps, gap_errors), (values, errors))
         for part in (0, 1)
     ]
-    return names, columns, dict(zip(columns, [*cells, [f"{x:.2g}" for x in shares]], strict=True))
+    return names, columns, dict(zip(columns, [*cells, [f"{x:.2g}" for x in chances]], strict=True))
 
 
 def _by_elpd(fits: Mapping[str, LeaveOneOut]) -> Table:
     shapes = {name: fit.pointwise.shape for name, fit in fits.items()}
     if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
         raise ValueError(
-            "compare needs at least one model, each a single lane with the same observations, "
+            "compare needs at least one model, none a batch from vmap, with the same observations, "
             f"not pointwise shapes {shapes}."
         )
     names = sorted(fits, key=lambda name: -float(fits[name]._reported(True).elpd))

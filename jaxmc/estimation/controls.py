@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array, float_dtype
-from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, take
+from jaxmc.core.pytree import PyTree, as_row, from_row, pytree, spec_of
 from jaxmc.estimation.derivatives import is_discontinuous, refuse_hidden_jump
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate, Info
@@ -73,8 +73,9 @@ class Controlled:
 
     def __call__(self, x: PyTree) -> PyTree:
         """The corrected output of `f` at one draw."""
-        row, restore = as_columns(take(self.f(x), None), self.coefficients.dtype)
-        return restore(row[0] - matmul(self.controls(x).astype(row.dtype), self.coefficients))
+        row = as_row(self.f(x), self.coefficients.dtype)
+        row -= matmul(self.controls(x).astype(row.dtype), self.coefficients)
+        return from_row(row, self.f.output_spec)
 
 
 class Regression(NamedTuple):
@@ -164,7 +165,7 @@ def conditioned_estimate(sample: Draws, conditional: Traced, f: Traced) -> Estim
 
 
 def with_variance_saved(better: Estimate, plain: Estimate, /, **figures: Any) -> Estimate:
-    """`better`, with the share of `plain`'s variance that it saves, and the ESS that implies."""
+    """`better`, with the fraction of `plain`'s variance that it saves, and the ESS that implies."""
     ratio = jax.tree.map(lambda new, old: (new / old) ** 2, better.mcse, plain.mcse)
     saved = jax.tree.map(lambda r: 1 - r, ratio)
     info = Info(**vars(better.info), variance_saved=saved, **figures)

@@ -42,7 +42,7 @@ def is_discontinuous(f: Traced) -> bool:
 
 def refuse_hidden_jump(f: Traced, located: bool = True) -> None:
     """Raises if a boolean or integer `f` is differentiated, and its jump cannot be `located`."""
-    continuous = has_floats(list(f.program.inputs))
+    continuous = has_floats(f.input_specs)
     if is_discontinuous(f) and not (located and continuous and not f.is_black_box):
         forbid_gradient(f, MOVING_JUMP)
 
@@ -148,7 +148,7 @@ def reweighted_totals(
     """
     source = sample._score_source
     assert source is not None
-    # Under a sharp likelihood, a prior's score varies far less than the slope along its draws.
+    # Under a sharp likelihood, a prior's score varies far less than the derivative along its draws.
     moving = not still and source.is_reparameterised and not cast(Reweighted, source.dist).tilted
     values = sample._usable_values() if moving else stop_gradient(sample._usable_values())
     weights = stop_gradient(sample._weights(columns.baseline.dtype))

@@ -1,4 +1,4 @@
-"""An answer with its error bar."""
+"""A value with its error bar."""
 
 import dataclasses
 import re

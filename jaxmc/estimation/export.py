@@ -98,16 +98,16 @@ def summarize(sample: Draws, levels: Sequence[float]) -> Summary:
         raise TypeError(
             "summary() needs numbers. Return the Sample from jit or vmap, and call it outside."
         )
-    lanes = sample._batch_axes
+    batch_axes = sample._batch_axes
     # Under jit nothing warns: the table's note says what is in doubt.
-    compute = vmap_over(_moments_and_quantiles, lanes, (0, None))
+    compute = vmap_over(_moments_and_quantiles, batch_axes, (0, None))
     mean, sd, sd_error, quantiles = compute(sample._for_estimates(), np.asarray(levels, float))
-    names = entry_names(mean.value, lanes)
+    names = entry_names(mean.value, batch_axes)
     values = {"mean": flat(mean.value), "mcse": flat(mean.mcse), "sd": flat(sd)}
     errors = {"mean": values["mcse"], "sd": flat(sd_error)}
     for index, level in enumerate(levels):
         picked = jax.tree.map(
-            lambda x, index=index: np.asarray(x).take(index, lanes),
+            lambda x, index=index: np.asarray(x).take(index, batch_axes),
             (quantiles.value, quantiles.mcse),
         )
         values[f"{100 * level:g}%"], errors[f"{100 * level:g}%"] = map(flat, picked)

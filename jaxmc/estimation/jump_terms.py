@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import float_dtype
+from jaxmc.core.arguments import float_dtype, num_draws
 from jaxmc.core.gradients import IGNORED, zero_of
-from jaxmc.core.pytree import PyTree, as_columns, has_floats, is_float, pytree, static, take
+from jaxmc.core.pytree import PyTree, as_row, has_floats, is_float, pytree, static, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import Foreign
 from jaxmc.estimation.draws import Draws
@@ -25,11 +25,12 @@ from jaxmc.estimation.score import Reweighted, Scored
 from jaxmc.numerics.density.cell_quadrature import Quadrature
 from jaxmc.numerics.density.walls import DensityMass
 from jaxmc.numerics.jumps.crossings import Lines
-from jaxmc.numerics.jumps.integrand import Piecewise
-from jaxmc.numerics.jumps.terms import has_switches, jump_term
+from jaxmc.numerics.jumps.piecewise import Piecewise
+from jaxmc.numerics.jumps.terms import jump_term
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.functions import Traced
+from jaxmc.tracing.switches import has_switches
 
 _LEAST_CHORDS, _MOST_CHORDS = 2**8, 2**12
 
@@ -50,7 +51,7 @@ class Columns:
         one = jnp.ones(1, self.baseline.dtype)
         if self.f is None:
             return one
-        return jnp.concatenate([_flat(self.f(x), one.dtype) - self.baseline, one])
+        return jnp.concatenate([as_row(self.f(x), one.dtype) - self.baseline, one])
 
 
 def moving_jumps_term(
@@ -90,7 +91,7 @@ def moving_jumps_term(
         return jump_term(_OverNormals(*fields, measured), like)
     values = take(sample._usable_values(), slice(_MOST_CHORDS))
     if maker is not None and stream is not None:
-        values = maker._draw(stream.fork(Fork.JUMPS), (max(_count(values), _LEAST_CHORDS),))
+        values = maker._draw(stream.fork(Fork.JUMPS), (max(num_draws(values), _LEAST_CHORDS),))
     return jump_term(_OverChords(*fields, False, values if moving else stop_gradient(values)), like)
 
 
@@ -121,10 +122,6 @@ def _takes_uniforms(dist: Distribution) -> bool:
         return False
 
 
-def _count(values: PyTree) -> int:
-    return len(jax.tree.leaves(values)[0])
-
-
 @pytree
 class _Average(Piecewise):
     """The average of `columns` over the draws of `cover`."""
@@ -148,7 +145,7 @@ class _Average(Piecewise):
             with jax.named_scope(IGNORED):
                 log_weight = -stop_gradient(distribution)._log_density(x)
             log_weight += distribution._scored_density(x)
-        return _weighted(self.columns.row(x), log_weight), _flat(x, z.dtype)
+        return _weighted(self.columns.row(x), log_weight), as_row(x, z.dtype)
 
 
 @pytree
@@ -172,7 +169,7 @@ class _OverNormals(_Average):
 
 @pytree
 class _OverChords(_Average):
-    """Its z is a share of the way from one draw to the next, and the number of that draw."""
+    """Its z is a fraction of the way from one draw to the next, and the number of that draw."""
 
     values: PyTree
 
@@ -182,7 +179,7 @@ class _OverChords(_Average):
 
     def lines(self) -> Lines:
         across = jnp.eye(2, dtype=self.point.dtype)
-        origins = jnp.arange(_count(self.values), dtype=across.dtype)[:, None] * across[1]
+        origins = jnp.arange(num_draws(self.values), dtype=across.dtype)[:, None] * across[1]
         return Lines(origins, across[:1], jnp.linspace(0, 1, 6, dtype=across.dtype), False)
 
     def draw(self, z: Array) -> PyTree:
@@ -203,7 +200,7 @@ class _ForeignDensity(_OverChords):
     def integrand(self, z: Array) -> tuple[Array, Array]:
         assert isinstance(self.cover, Foreign)
         x, first = self.draw(z), stop_gradient(self.cover._log_density(take(self.values, 0)))
-        return jnp.exp(self.cover._log_density(x) - first)[None], _flat(x, z.dtype)
+        return jnp.exp(self.cover._log_density(x) - first)[None], as_row(x, z.dtype)
 
 
 @pytree
@@ -230,10 +227,6 @@ class _OverCells(DensityMass):
         distribution = self.quadrature if self.moving else stop_gradient(self.quadrature)
         scale = jnp.exp(stop_gradient(distribution.log_total) - distribution.log_normalizer())
         return super().total(z, masses) * scale
-
-
-def _flat(tree: PyTree, dtype: Any) -> Array:
-    return as_columns(take(tree, None), dtype)[0][0]
 
 
 def _weighted(row: Array, log_weight: Array) -> Array:

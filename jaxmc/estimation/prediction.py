@@ -24,9 +24,9 @@ from jaxmc.tracing.functions import Traced
 
 @compiled()
 def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
-    """One lane of `Sample.predict`."""
+    """One batch element of `Sample.predict`."""
     if isinstance(sample._design, Resampled):
-        # The parent is asked the same questions, so it must hold predictions too.
+        # The parent serves the same estimates, so it must hold predictions too.
         key, other = jax.random.split(key)
         parent = with_predictions(sample._design.parent, other, conditional)
         sample = dataclasses.replace(sample, _design=Resampled(parent))

@@ -140,14 +140,14 @@ def _linearised(params: tuple[Draws, Traced, Array, Array, tuple[Array, Array], 
     else:
         totals = jnp.sum(weights[:, None] * below(values), axis=0)
         totals += moving_jumps_term(sample, below, True)
-    share = totals[:-1] / totals[-1]
+    mass_below = totals[:-1] / totals[-1]
 
     rows = evaluate(f, values, value.dtype)[:, None]
     nearby = stop_gradient(weights[:, None, None] * ((rows >= low[None]) & (rows <= high[None])))
     drift = jnp.sum(nearby * rows, axis=0) / jnp.sum(nearby, axis=0)
     # At an atom the window has no width, and the implicit formula does not hold.
     sparsity = jnp.where(high > low, (high - low) / (2 * reach), jnp.nan)
-    moved = drift + (levels - share.reshape(value.shape)) * sparsity
+    moved = drift + (levels - mass_below.reshape(value.shape)) * sparsity
     unit = jnp.ones((1,), value.dtype)
     linear: Array = jnp.vectorize(lambda x: first_order_term(x[None], unit, _SECOND_ORDER))(moved)
     return linear

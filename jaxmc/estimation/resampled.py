@@ -2,7 +2,7 @@
 
 An estimate from them strays from the parent's estimate by the noise of resampling, and
 that strays from the truth. The two errors are uncorrelated, so their variances add. The
-parent is kept whole and asked the same question, which works whatever its own design.
+parent is kept whole and given to the same estimator, which works whatever its own design.
 """
 
 import dataclasses
@@ -48,7 +48,7 @@ class Resampled(Design):
 
 @compiled("n", "method", "jitter")
 def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) -> D:
-    """One lane of `Sample.resample`."""
+    """One batch element of `Sample.resample`."""
     # Equal weights sum to one, so it is the self-normalised parent that they follow.
     sample = sample._self_normalized()
     stream, size = Stream.from_key(key), sample._size
@@ -87,7 +87,7 @@ def resampled(sample: D, key: Array, n: int, method: str, jitter: bool = False) 
 
 
 def bare_values(sample: Draws) -> PyTree:
-    """The draws of one lane, for the user to compute with. Weights carry their own derivatives."""
+    """One batch element's draws, for the user to compute with. Weights have their own gradient."""
     if isinstance(sample._design, Resampled):
         parent = sample._design.parent
         forbid_gradient(parent.log_weights, BARE_DRAWS)
@@ -135,8 +135,8 @@ def _combined(own: Estimate, parent: Estimate) -> Estimate:
         return with_derivatives(value, lambda x: x, source.astype(value.dtype))
 
     def welch(mcse: Array, df: Array, other_mcse: Array, other_df: Array) -> Array:
-        share = jnp.nan_to_num((mcse / jnp.hypot(mcse, other_mcse)) ** 2, nan=0.5)
-        return 1 / (share**2 / df + (1 - share) ** 2 / other_df)
+        fraction = jnp.nan_to_num((mcse / jnp.hypot(mcse, other_mcse)) ** 2, nan=0.5)
+        return 1 / (fraction**2 / df + (1 - fraction) ** 2 / other_df)
 
     value = jax.tree.map(moving, own.value, parent.value)
     mcse = jax.tree.map(jnp.hypot, own.mcse, parent.mcse)

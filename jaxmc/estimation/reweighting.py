@@ -16,8 +16,7 @@ from jaxmc.estimation.designs.grid import Grid
 from jaxmc.estimation.draws import D, Draws
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.jump_terms import Columns, moving_jumps_term
-from jaxmc.estimation.probes.averages import may_round_onto_bound, sample_rounding_fault
-from jaxmc.estimation.probes.verdict import with_verdict
+from jaxmc.estimation.probes.averages import with_draws_checked
 from jaxmc.estimation.resampled import Resampled
 from jaxmc.estimation.score import Reweighted
 from jaxmc.estimation.weighted_mean import (
@@ -48,10 +47,8 @@ class _Product:
 def reweighted(sample: D, log_ratio: Traced) -> D:
     """One batch element of `Sample.reweight`."""
     found: D = _reweighted(sample, log_ratio)
-    if not may_round_onto_bound(sample):
-        return found
     # A change in the log ratio is a relative one in the weight.
-    return with_verdict(found, sample_rounding_fault(found, log_ratio, found.ess**-0.5))
+    return with_draws_checked(found, found, log_ratio, found.ess**-0.5)
 
 
 @compiled()

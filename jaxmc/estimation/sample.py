@@ -1,4 +1,4 @@
-"""Draws that know how to answer questions about their target."""
+"""Draws from a target, with the estimators that suit them."""
 
 import copy
 import dataclasses
@@ -60,8 +60,9 @@ class Sample(Draws, NotAnArray):
     """Draws from a target, perhaps weighted. An immutable pytree.
 
     It knows how its draws depend on each other, and picks the error formula itself. A
-    Sample returned from `jax.vmap` has its lanes in front of every field, and its methods
-    answer for each lane. Methods pass on a failure that the Sample carries without raising it.
+    Sample returned from `jax.vmap` has its batch axes in front of every field, and its methods
+    give a result for each batch element. Methods pass on a failure that the Sample carries without
+    raising it.
 
     It can be pickled. The density stays behind, and so does an `info.proposal` that holds a
     function of yours; every estimate is the same afterwards.
@@ -75,7 +76,7 @@ class Sample(Draws, NotAnArray):
     """
 
     _refusal: ClassVar[str] = (
-        "A Sample is not an array. Ask it for `.expectation(f)`, `.quantile(q)` or `.summary()`, "
+        "A Sample is not an array. Use its `.expectation(f)`, `.quantile(q)` or `.summary()`, "
         "or draw it with `mc.plot.histogram`; these allow for its weights. The bare draws are "
         "`.values`, or `.values[name]`: if it has `log_weights`, `.resample(key, n)` first."
     )
@@ -150,7 +151,7 @@ class Sample(Draws, NotAnArray):
                 in doubt if g is far from linear within the errors.
             control_variates: Pairs `(g, known_mean)`. The estimate is corrected by regression
                 on each `g`, with an MCSE that allows for the fit, and is in doubt if the
-                draws belie a mean. Its `info` has `variance_saved`, as a share, and the
+                draws belie a mean. Its `info` has `variance_saved`, as a fraction, and the
                 `coefficients`.
             gradient: "auto" differentiates through the draws where it can, with the terms of any
                 jumps and kinks in `f`. "score" holds the draws still, as a `black_box` needs.
@@ -341,7 +342,7 @@ class Sample(Draws, NotAnArray):
 
         Raises:
             SamplingError: The Sample carries a failure.
-            ValueError: It has lanes from `vmap`.
+            ValueError: It is a batch from `vmap`.
         """
         return data_frame(self)
 
@@ -354,7 +355,7 @@ class Sample(Draws, NotAnArray):
 
         Raises:
             SamplingError: The Sample carries a failure.
-            ValueError: It has lanes from `vmap`, or weights, which ArviZ would ignore:
+            ValueError: It is a batch from `vmap`, or weights, which ArviZ would ignore:
                 `resample` it first.
         """
         return inference_data(self)
@@ -390,10 +391,10 @@ class Sample(Draws, NotAnArray):
         mapped = vmap_over(estimator, self._batch_axes, (0, *[None] * len(arguments)))
         return self._report(mapped(self._for_estimates(), *arguments), throw)
 
-    def _report(self, answer: R, throw: bool) -> R:
-        if self._batch_axes:  # As under vmap, each lane carries its own verdict.
-            return answer
-        return answer._reported(
+    def _report(self, result: R, throw: bool) -> R:
+        if self._batch_axes:  # As under vmap, each batch element carries its own verdict.
+            return result
+        return result._reported(
             throw and is_concrete(self.status) and not np.asarray(self.status).any()
         )
 

@@ -44,7 +44,7 @@ from jaxmc.tracing.driver import compiled, padded_size, stage
 from jaxmc.tracing.functions import Traced
 from jaxmc.tracing.on_demand import on_demand
 
-# A grid has not resolved f if its error is above this share of f's mean deviation.
+# A grid has not resolved f if its error is above this fraction of f's mean deviation.
 _GROSS_ERROR = 0.3
 
 
@@ -138,10 +138,10 @@ def column_error(design: Design, weights: Array, deviations: Array, terms: Array
 @with_parent_error
 @jax.named_scope(IGNORED)
 def mean_estimate(sample: Draws, f: Traced, gradient: str) -> Estimate:
-    """The average of `f` over one lane of a Sample."""
+    """The average of `f` over one batch element of a Sample."""
     dtype = float_dtype(f.output_spec, sample._values, sample.log_weights)
     values, weights = sample._usable_values(), sample._weights(dtype)
-    # The score rule holds the draws still, and so needs no slope of `f` along them.
+    # The score rule holds the draws still, and so needs no derivative of `f` along them.
     values = stop_gradient(values) if needs_score(sample, f, gradient) else values
     rows, restore = as_columns(jax.vmap(f)(values), dtype)
     fault, leaves = sample.fault | nonfinite_fault(rows, values), jax.tree.leaves(f.output_spec)

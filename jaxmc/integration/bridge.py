@@ -94,7 +94,7 @@ def bridge(
     if not isinstance(sample, Sample):
         sample = as_sample(sample, chains=1, throw=throw)
     if sample._batch_axes:
-        raise ValueError("This Sample has lanes. Call bridge on each, under jax.vmap.")
+        raise ValueError("This Sample is a batch from vmap. Call bridge on each, under jax.vmap.")
     if sample.log_weights is not None or type(sample._design) not in (
         Independent,
         Unlabelled,
@@ -152,10 +152,10 @@ def _bridge(
     proposal = _fitted_normal(free.reshape(chains, -1, free.shape[1])[:, :half])
     stream = root.fork(Fork.FINAL_DRAWS)
     y = jnp.concatenate([second_halves(free), proposal._draw(stream, (chains * half,))])
-    points, log_slopes = jax.vmap(coordinates.constrain)(y)
+    points, log_jacobians = jax.vmap(coordinates.constrain)(y)
     values = jax.vmap(stop_gradient(target))(points).astype(dtype)
-    values = jnp.where(log_slopes == -jnp.inf, -jnp.inf, values)
-    given, fresh = (values + log_slopes - jax.vmap(proposal._log_density)(y)).reshape(2, -1)
+    values = jnp.where(log_jacobians == -jnp.inf, -jnp.inf, values)
+    given, fresh = (values + log_jacobians - jax.vmap(proposal._log_density)(y)).reshape(2, -1)
 
     outside = ~jnp.all(jnp.isfinite(free), axis=1)
     fault = sample.fault | Fault.first(outside, Status.IMPOSSIBLE_DRAW, sample._values)
@@ -233,8 +233,8 @@ def _solve(given: Array, fresh: Array, efficiency: Array, design: Design) -> tup
     new = _Side.of(log_sigmoid(of_fresh), jax.nn.sigmoid(of_fresh), Independent())
 
     variance, mismatch_variance = old.variances + new.variances
-    share = old.variances[0] / jnp.where(variance > 0, variance, 1)
-    df = 1 / (share**2 / old.df + (1 - share) ** 2 / new.df)
+    fraction = old.variances[0] / jnp.where(variance > 0, variance, 1)
+    df = 1 / (fraction**2 / old.df + (1 - fraction) ** 2 / new.df)
     grain = eps(centre) * (1 + jnp.abs(centre))
     overlap = jnp.minimum(efficiency * old.overlap, new.overlap)
     mismatch = jnp.abs(old.mean - new.mean) / jnp.sqrt(mismatch_variance + grain**2)

@@ -80,7 +80,7 @@ def casella_robert(
 
     Returns:
         An Estimate. Its `info` has two more from the same run, `plain` and `importance`, which
-        count as constants; `variance_saved`, as a share of the plain mean's; and
+        count as constants; `variance_saved`, as a fraction of the plain mean's; and
         `num_proposals`, the count up to the last acceptance.
 
     Raises:
@@ -213,8 +213,8 @@ def inclusion_probabilities(logits: Array, heads: int) -> Array:
         angle = jnp.where(used, 2 * jnp.pi * frequency / period, 0)
         versine = 2 * jnp.sin(angle / 2) ** 2
         shrink = 2 * p * q * versine  # One less the squared modulus of a coin's factor.
-        turns = jnp.arctan2(rare * jnp.sin(angle), 1 - rare * versine)
-        phase = jnp.sum(sign * turns) + surplus * angle
+        phases = jnp.arctan2(rare * jnp.sin(angle), 1 - rare * versine)
+        phase = jnp.sum(sign * phases) + surplus * angle
         size = 2 * used * jnp.exp(jnp.sum(jnp.log1p(-shrink)) / 2)
         own = size * (p * jnp.cos(phase) + q * jnp.cos(phase + angle)) / (1 - shrink)
         return (sums[0] + own, sums[1] + size * jnp.cos(phase)), None

@@ -1,4 +1,4 @@
-"""The probes of a streamed integral: for a part that it misses, for piles and for jumps."""
+"""The probes of a streamed integral: for a part that it misses, for rounding and for jumps."""
 
 import dataclasses
 import math
@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.tree_util import Partial
 
 from jaxmc.backend.batched_loops import lazy_cond
-from jaxmc.core.pytree import PyTree, as_columns, has_floats, take
+from jaxmc.core.pytree import PyTree, as_row, has_floats, take
+from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, may_jump, paths
+from jaxmc.estimation.probes import rounding
+from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, paths
 from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
-from jaxmc.estimation.probes.piles import probe_count, rounding_fault
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, with_verdict
 from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
@@ -24,6 +26,7 @@ from jaxmc.status import NO_DOUBTS, Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.on_demand import on_demand
+from jaxmc.tracing.switches import may_jump
 
 # In MCSE: a point is far if one draw there would outweigh all the others by the first of these,
 # and such points matter if together they would move the estimate by the second.
@@ -44,12 +47,14 @@ def with_rounding_check(estimate: Estimate, integral: Integral, n: int) -> Estim
         return estimate
     if integral.target is not None and source._may_have_atoms:
         return estimate
-    fault = _piled(*_for_probes(integral, estimate), probe_count(n, source._spec))
-    return with_verdict(estimate, fault)
+    still, value, mcse = _for_probes(integral, estimate)
+    terms, count = Partial(_scaled_terms, still, value), rounding.probe_count(n, source._spec)
+    draws = _fixed_draws(still.source, count)
+    return rounding.with_rounding_check(estimate, terms, mcse, draws, count=count)
 
 
 def with_jump_sizes(integral: Integral, n: int) -> Integral:
-    """The integral with the size of the jumps in its terms, which even points may hide."""
+    """With the size of the jumps in its terms, which low-discrepancy points may hide."""
     source, target = integral.source, integral.target
     is_smooth = source._pathwise and not (source._may_separate or may_jump(integral.f))
     if n < 4 * STEPS or (is_smooth and (target is None or integral.dist is None)):
@@ -64,7 +69,7 @@ def _for_probes(integral: Integral, estimate: Estimate) -> tuple[Integral, PyTre
 
 
 def _row(tree: PyTree, integral: Integral) -> Array:
-    return as_columns(take(tree, None), integral.dtype)[0]
+    return as_row(tree, integral.dtype)[None]
 
 
 def _values_where(wanted: Array, integral: Integral, points: PyTree) -> Array:
@@ -121,8 +126,8 @@ def _probe(
         outside = jax.vmap(integral.source._log_density)(own) == -jnp.inf
 
         def measured(_: Fault) -> Fault:
-            shares = jnp.minimum(jnp.exp(log_sizes(outside, own)) / count, TOLERABLE_BIAS / 2)
-            matters = jnp.sum(shares, where=outside) > TOLERABLE_BIAS
+            parts = jnp.minimum(jnp.exp(log_sizes(outside, own)) / count, TOLERABLE_BIAS / 2)
+            matters = jnp.sum(parts, where=outside) > TOLERABLE_BIAS
             return Fault.when(matters, Status.UNCOVERED, take(own, jnp.argmax(outside)))
 
         fault |= lazy_cond(jnp.any(outside), measured, Fault.none())
@@ -130,12 +135,14 @@ def _probe(
 
 
 @compiled("count")
-def _piled(integral: Integral, value: PyTree, mcse: PyTree, count: int) -> Fault:
+def _fixed_draws(dist: Distribution, count: int) -> PyTree:
+    return dist._draw(fixed_stream(), (count,))
+
+
+def _scaled_terms(integral: Integral, value: PyTree, points: PyTree) -> Array:
+    """On the scale of the MCSE, which for a log is a relative error."""
     log_unit = _row(value, integral) if integral.log else jnp.zeros((), integral.dtype)
-    draws = integral.source._draw(fixed_stream(), (count,))
-    return rounding_fault(
-        lambda x: _terms(integral, x, log_unit)[0], draws, jnp.ones(count), _row(mcse, integral)[0]
-    )
+    return _terms(integral, points, log_unit)[0]
 
 
 @compiled()

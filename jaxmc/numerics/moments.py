@@ -15,7 +15,7 @@ from jaxmc.numerics.quadrature_rules import gauss_rule
 
 # A tail's power is measured over at least this fall in its log probability.
 _SPAN = 3.0
-# If two measures of it move the mean by more than this share of E|g|, the mean is unknown.
+# If two measures of it move the mean by more than this fraction of E|g|, the mean is unknown.
 _DOUBTFUL = 3e-3
 # What the far cells of a table leave uncertain of that power.
 _POWER_ERROR = 1e-4
@@ -49,9 +49,9 @@ def rule_of_quantiles(quantile: Callable[[Array, Array], Array], ends: Array) ->
     dtype = ends.dtype
     reach = -0.7 * math.log(eps(ends))
     logits = jnp.sinh(jnp.linspace(-1, 1, _LEVELS + 1, dtype=dtype) * math.asinh(reach))
-    places, shares = gauss_rule(3, dtype)
+    places, unit_weights = gauss_rule(3, dtype)
     nodes = logits[None, :-1] + places[:, None] * jnp.diff(logits)[None]
-    weights = shares[:, None] * jnp.diff(logits)[None] / (2 + 2 * jnp.cosh(nodes))
+    weights = unit_weights[:, None] * jnp.diff(logits)[None] / (2 + 2 * jnp.cosh(nodes))
     # Each end's cell is one more, with all its mass on its inner edge.
     cap = jnp.zeros((3, 1), dtype).at[0].set(1 / (1 + math.exp(reach)))
     nodes = jnp.pad(nodes, ((0, 0), (1, 1)), constant_values=((0, 0), (-reach, reach)))
@@ -69,7 +69,7 @@ def mean_by_rule(rule: CellRule, g: Callable[[Array], Array]) -> Array:
     dtype, shape = rule.weights.dtype, rule.typical.shape
 
     def at(x: Array, wanted: Array) -> Array:
-        """The slope of `g` is taken only where it is finite."""
+        """The derivative of `g` is taken only where it is finite."""
         seen = stop_gradient(g(stop_gradient(x))).astype(dtype)
         fine = wanted & jnp.isfinite(seen)
         moving = g(jnp.where(fine, x, stop_gradient(rule.typical))).astype(dtype)
@@ -126,24 +126,24 @@ def _beyond(mass: Array, rims: Array, is_open: Array) -> _Beyond:
     wall = (tail[outer + 1] == 0) & (tail[outer] > least**0.5) & jnp.isfinite(rims[outer + 1])
     used = is_open & ~wall & jnp.isfinite(rims[outer])
 
-    heights, tails = (
+    values, tails = (
         jnp.where(used, jnp.nan_to_num(rims[edges]), 0),
         jnp.where(used, tail[edges], 1),
     )
-    alike = (jnp.sign(heights[1:]) * jnp.sign(heights[0]) > 0) & (tails[1:] > tails[0])
-    logs = _log(jnp.abs(heights)), _log(tails)
+    alike = (jnp.sign(values[1:]) * jnp.sign(values[0]) > 0) & (tails[1:] > tails[0])
+    logs = _log(jnp.abs(values)), _log(tails)
     k = jnp.where(alike, logs[0][0] - logs[0][1:], 0) / jnp.where(
         alike, logs[1][1:] - logs[1][0], 1
     )
     limit = 1 - max(6 * eps(k) ** 0.5, _POWER_ERROR)
-    parts = heights[0] * tails[0] / (1 - jnp.minimum(k, limit))
+    parts = values[0] * tails[0] / (1 - jnp.minimum(k, limit))
     diverges = jnp.all(k >= limit)
     # A lognormal's power falls as the root of the depth. One that falls half as fast or more may
     # come below 1 out of reach.
     depths = -(logs[1][0] + logs[1][1:])
     falling = k[0] ** 4 * depths[0] < (limit * k[1]) ** 4 * depths[1]
     error = jnp.where(diverges, jnp.where(falling, jnp.nan, 0), jnp.abs(parts[0] - parts[1]))
-    part = jnp.where(diverges, jnp.sign(stop_gradient(heights[0])) * jnp.inf, parts[0])
+    part = jnp.where(diverges, jnp.sign(stop_gradient(values[0])) * jnp.inf, parts[0])
     return _Beyond(used & (index[:-1] >= outer), part, stop_gradient(error))
 
 

@@ -100,7 +100,7 @@ def fit_pareto(excesses: Array, count: Any) -> ParetoFit:
 
 def _likeliest_scale(thetas: Array, x: Array, n: Array) -> Array:
     """mean(log1p(-theta x)) / -theta for each theta, with 0 <= x <= 1."""
-    # The quotient is 0 / 0 at theta = 0, and its slope is lost to rounding nearby.
+    # The quotient is 0 / 0 at theta = 0, and its derivative is lost to rounding nearby.
     near = jnp.abs(thetas) < float(jnp.finfo(x.dtype).eps) ** 0.25
     small, large = jnp.where(near, thetas, 0), jnp.where(near, -1, thetas)
     series = jnp.zeros_like(thetas)
@@ -150,15 +150,15 @@ def fit_tail(terms: Array, length: Any = None, more: Any = 1, largest: Any = 0) 
         largest: The largest of all those.
     """
     dtype = jnp.promote_types(terms.dtype, jnp.float32)
-    room = tail_length(terms.size)
-    length = room if length is None else length
-    if room < MIN_TAIL:
+    capacity = tail_length(terms.size)
+    length = capacity if length is None else length
+    if capacity < MIN_TAIL:
         return Tail(jnp.full((), jnp.nan, dtype), *jnp.zeros(2, dtype))
     terms = stop_gradient(terms).astype(dtype)
     unit = jnp.where(jnp.max(terms) > 0, jnp.max(terms), 1)
     scaled = (terms / unit).astype(jnp.float32)
     # Gathered, since slicing top_k's own values makes XLA fall back on a full sort.
-    tail = scaled[jax.lax.top_k(scaled, room + 1)[1]]
+    tail = scaled[jax.lax.top_k(scaled, capacity + 1)[1]]
     top, more = jnp.maximum(tail[0], largest / unit), jnp.asarray(more, jnp.float32)
     # If most terms tie with the cutoff, they are the bulk, and only those above make the tail.
     tied, above = jnp.sum(scaled >= tail[length]), jnp.sum(tail > tail[length])
@@ -194,5 +194,5 @@ def _without_ties(tail: Array, cutoff: Any, tied: Array) -> Array:
     through = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), rank, jnp.inf), reverse=True)
     through = jnp.where(tail == tail[cutoff], tied.astype(tail.dtype), through)
     higher = tail[jnp.maximum(before - 1, 0).astype(jnp.int32)]
-    share = jnp.log(through / rank) / jnp.log(through / before)
-    return jnp.where((share > 0) & (tail > 0), tail * (higher / tail) ** share, tail)
+    power = jnp.log(through / rank) / jnp.log(through / before)
+    return jnp.where((power > 0) & (tail > 0), tail * (higher / tail) ** power, tail)

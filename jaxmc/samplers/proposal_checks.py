@@ -8,24 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.tree_util import Partial
 
 from jaxmc.constraints.bounds import bounds_like, without_names
 from jaxmc.core.pytree import PyTree, has_floats, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.binomial import Bernoulli
 from jaxmc.distributions.univariate import Univariate
-from jaxmc.estimation.probes.averages import sample_rounding_fault
+from jaxmc.estimation.probes.averages import with_draws_checked
 from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
-from jaxmc.estimation.probes.piles import probe_count, rounding_fault
-from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, scattered_rows, with_verdict
+from jaxmc.estimation.probes.rounding import with_rounding_check
+from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, with_verdict
 from jaxmc.estimation.sample import Sample
 from jaxmc.status import NO_DOUBTS, Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced, trace_scalar
 from jaxmc.tracing.on_demand import on_demand
+from jaxmc.tracing.switches import looks_up
 
-# The share of the mass that may lie outside the support is that of an MCSE, but between these.
+# The fraction of the mass that may lie outside the support is that of an MCSE, but between these.
 _LEAST_OUTSIDE, _MOST_OUTSIDE = 1e-3, 0.02
 _LEAST_FAR = 0.01
 
@@ -69,13 +71,13 @@ def with_proposal_checks(
     """
     # A lookup is clamped beyond the end of its table, which would pass for mass.
     counts = isinstance(proposal, Univariate) and not isinstance(proposal, Bernoulli)
-    integers = counts and not target.uses("gather", "dynamic_slice")
+    integers = counts and not looks_up(target)
     outside = min(max(TOLERABLE_BIAS / math.sqrt(n), _LEAST_OUTSIDE), _MOST_OUTSIDE)
-    shares = math.log(outside), math.log(max(2 / math.sqrt(n), _LEAST_FAR))
+    fractions = math.log(outside), math.log(max(2 / math.sqrt(n), _LEAST_FAR))
     count = round_size(target, n)
     draws = None if draws is None or n < count else _first(stop_gradient(draws), count)
     inputs = stop_gradient((forgiving(target), proposal, log_z, log_limit))
-    fault, doubts = _missed(*inputs, shares, draws, count, integers)
+    fault, doubts = _missed(*inputs, fractions, draws, count, integers)
     return with_verdict(result, fault if proposal._is_bounded else None, doubts)
 
 
@@ -83,22 +85,26 @@ def with_weight_check(sample: Sample, target: Traced, proposal: Distribution) ->
     """Weighted draws, failed if the weight still changes where they have rounded onto a bound."""
     if not (proposal._is_bounded and has_floats(proposal._spec)) or proposal._may_have_atoms:
         return sample
-    assert sample.log_normalizer is not None
-    found = sample.log_normalizer.value, sample.log_normalizer._bias_scale
-    rows = scattered_rows(sample._size, probe_count(sample._size, proposal._spec))
-    inputs = stop_gradient((forgiving(target), proposal, *found, sample._values))
-    return with_verdict(sample, _piled(*inputs, rows))
+    log_z = sample.log_normalizer
+    assert log_z is not None
+    weights = Partial(_relative_weights, forgiving(target), proposal, log_z.value)
+    return with_rounding_check(sample, weights, log_z._bias_scale, sample._values)
 
 
 def with_likelihood_check(sample: Sample, likelihood: Traced, prior: Distribution) -> Sample:
     """A posterior, failed if its likelihood still changes where draws have rounded onto a bound."""
-    if not (prior._is_bounded and has_floats(prior._spec)):
+    if not prior._is_bounded:
         return sample
     # A change in the log likelihood is a relative one in the evidence.
     assert sample.log_normalizer is not None
-    return with_verdict(
-        sample, sample_rounding_fault(sample, likelihood, sample.log_normalizer._bias_scale)
-    )
+    return with_draws_checked(sample, sample, likelihood, sample.log_normalizer._bias_scale)
+
+
+def _relative_weights(
+    target: Traced, proposal: Distribution, log_z: Array, points: PyTree
+) -> Array:
+    log_ratios = jax.vmap(target)(points) - jax.vmap(proposal._log_density)(points)
+    return jnp.exp(log_ratios - log_z)[:, None]
 
 
 @compiled("count")
@@ -112,12 +118,15 @@ def _missed(
     proposal: Distribution,
     log_z: Array,
     log_limit: tuple[Any, float],
-    log_shares: tuple[float, float],
+    log_fractions: tuple[float, float],
     draws: PyTree,
     count: int,
     integers: bool,
 ) -> tuple[Fault, Array]:
-    tolerances, limit = (log_z + log_shares[0], log_z + log_shares[1]), log_limit[0] + log_limit[1]
+    tolerances, limit = (
+        (log_z + log_fractions[0], log_z + log_fractions[1]),
+        log_limit[0] + log_limit[1],
+    )
     inputs = target, proposal, draws, tolerances, limit
     return on_demand((Fault.none(), NO_DOUBTS), _probe, *inputs, count=count, integers=integers)
 
@@ -135,15 +144,3 @@ def _probe(
     missed = missed_by_proposal(jax.vmap(target), proposal, draws, integers, tolerances, limit)
     fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
     return fault, doubt_if(missed.far, Doubt.UNCOVERED)
-
-
-@compiled()
-def _piled(
-    target: Traced, proposal: Distribution, log_z: Array, mcse: Array, draws: PyTree, rows: Array
-) -> Fault:
-    def weights(points: PyTree) -> Array:
-        log_ratios = jax.vmap(target)(points) - jax.vmap(proposal._log_density)(points)
-        return jnp.exp(log_ratios - log_z)[:, None]
-
-    once = jnp.arange(len(rows)) < len(jax.tree.leaves(draws)[0])
-    return rounding_fault(weights, take(draws, rows), once.astype(float), mcse)

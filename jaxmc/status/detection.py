@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.status.codes import Status
-from jaxmc.status.reporting import Fault
+from jaxmc.status.reporting import Fault, places
 
 
 def density_fault(log_densities: Array, points: Any) -> Fault:
@@ -16,8 +16,8 @@ def density_fault(log_densities: Array, points: Any) -> Fault:
     log_densities, points = jax.lax.stop_gradient((log_densities, points))
     size = np.uint32(log_densities.size)
     # One pass finds the first NaN or, placed after all of them, the first infinity.
-    places = jnp.arange(size, dtype=jnp.uint32) + size * (log_densities == jnp.inf)
-    first = jnp.min(jnp.where(log_densities < jnp.inf, 2 * size, places))
+    order = places(int(size)) + size * (log_densities == jnp.inf)
+    first = jnp.min(jnp.where(log_densities < jnp.inf, 2 * size, order)).astype(jnp.uint32)
     status = jnp.where(first < size, Status.NAN_DENSITY, Status.INFINITE_DENSITY)
     index = jax.lax.rem(first, size)
     return Fault.when(first < 2 * size, status, jax.tree.map(lambda x: x[index], points), index)
@@ -38,8 +38,9 @@ def is_marked(x: Array) -> Array:
 
 def draws_fault(values: Any) -> Fault:
     """A failure if any draw is marked as failed."""
-    failed = jnp.stack([jnp.any(is_marked(leaf)) for leaf in jax.tree.leaves(values)])
-    return Fault.when(jnp.any(failed), Status.INVALID_PARAMETER)
+    # A maximum of floats compiles to fewer kernels than `any`.
+    marks = [jnp.max(is_marked(x).astype(jnp.float32), initial=0) for x in jax.tree.leaves(values)]
+    return Fault.when(sum(marks) > 0, Status.INVALID_PARAMETER)
 
 
 def nonfinite_fault(rows: Array, values: Any) -> Fault:

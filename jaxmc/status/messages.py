@@ -17,7 +17,7 @@ FAULTS = {
         "own, `log_prob` may not be normalised: test it with `check_univariate`."
     ),
     Status.NAN_DENSITY: (
-        "the log density or its slope is NaN{at}. If that point lies outside the "
+        "the log density or its gradient is NaN{at}. If that point lies outside the "
         "density's domain, declare `support=(low, high)` or return -inf there. If it lies "
         "inside, look for NaN in the data."
     ),

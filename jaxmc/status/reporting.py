@@ -90,8 +90,7 @@ class Fault:
     def first(failed: Array, status: ArrayLike, where: Any = (), amount: Any = None) -> "Fault":
         """`when` for a batch: reports the first entry of the vector `failed` that holds."""
         chex.assert_rank(failed, 1)
-        # A minimum of positions vectorises; an argmax does not.
-        index = jnp.min(jnp.where(failed, jnp.arange(failed.size, dtype=jnp.int32), failed.size))
+        index = jnp.min(jnp.where(failed, places(len(failed)), len(failed))).astype(jnp.int32)
         point, figure = jax.tree.map(lambda x: x[index], jax.lax.stop_gradient((where, amount)))
         return Fault.when(index < len(failed), status, point, index if amount is None else figure)
 
@@ -135,25 +134,26 @@ class Fault:
         return spoiled
 
     def error(self) -> SamplingError | None:
-        """The exception for the first failed lane of a concrete fault, if any."""
+        """The exception for the first failed batch element of a concrete fault, if any."""
         codes = np.asarray(jax.block_until_ready(self.status))
         if not codes.any():
             return None
-        lane = tuple(int(i) for i in np.argwhere(codes)[0])
-        status = Status(int(codes[lane]))
-        shown = [f"{x:.7g}" for x in np.asarray(self.where)[lane] if not np.isnan(x)]
+        element = tuple(int(i) for i in np.argwhere(codes)[0])
+        status = Status(int(codes[element]))
+        shown = [f"{x:.7g}" for x in np.asarray(self.where)[element] if not np.isnan(x)]
         shown += ["..."] * (len(shown) == _SHOWN_COORDINATES)
         point = shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
-        words = FAULTS | INTEGRAND_FAULTS if np.asarray(self.integrand)[lane] else FAULTS
+        words = FAULTS | INTEGRAND_FAULTS if np.asarray(self.integrand)[element] else FAULTS
         text = words[status].format(
             at=f" at x = {point}" if shown else "",
-            amount=float(np.asarray(self.amount)[lane]),
+            amount=float(np.asarray(self.amount)[element]),
             wider=_wider(),
         )
-        if self.culprit is not None and (index := int(np.asarray(self.culprit)[lane])) >= 0:
+        if self.culprit is not None and (index := int(np.asarray(self.culprit)[element])) >= 0:
             text = f"in variable {self.names[index]!r}, {text}"
-        if lane:
-            text += f" ({np.count_nonzero(codes)} of {codes.size} lanes failed, first {list(lane)})"
+        if element:
+            failed = f"{np.count_nonzero(codes)} of {codes.size} batch elements failed"
+            text += f" ({failed}, first {list(element)})"
         return SamplingError(f"{status.name}: {text}", status)
 
 
@@ -176,13 +176,22 @@ def _first_of(ours: Fault, theirs: Fault) -> Fault:
     return merged
 
 
+def places(count: int) -> Array:
+    """0 to `count - 1`, in a type that holds twice that.
+
+    The least of some places vectorises, where an argmax does not. And XLA has a reduction of floats
+    ready, where it compiles two kernels for each one of integers or booleans.
+    """
+    return jnp.arange(count, dtype=jnp.float32 if count <= 2**22 else jnp.uint32)
+
+
 def doubt_if(condition: ArrayLike, doubt: Doubt) -> Array:
     """The bit of `doubt` if any entry of `condition` holds, else 0. Combine with `|`."""
     return jnp.where(jnp.any(condition), jnp.int32(doubt), jnp.int32(0))
 
 
 def describe_doubts(doubts: ArrayLike) -> str:
-    """The doubts of all lanes, in words."""
+    """The doubts of all batch elements, in words."""
     found = Doubt(int(np.bitwise_or.reduce(np.ravel(np.asarray(doubts)))))
     return ". Also, ".join(DOUBTS[doubt].format(wider=_wider()) for doubt in found)
 
@@ -201,7 +210,7 @@ class Checked:
 
     @property
     def status(self) -> Array:
-        """An integer array to compare with `Status`; one entry a lane after `vmap`."""
+        """An integer to compare with `Status`; after `vmap`, one for each batch element."""
         return self._fault.status
 
     @property
@@ -211,7 +220,7 @@ class Checked:
 
     @on_host
     def check(self) -> Self:
-        """Raises `SamplingError` if any lane failed, and otherwise returns this object."""
+        """Raises `SamplingError` if any batch element failed, and otherwise returns this object."""
         fault = self._fault
         if not is_concrete(fault.status):
             raise TypeError(
@@ -245,7 +254,7 @@ class Checked:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result(Checked):
-    """What a verb returns. `doubts` holds the bits of `Doubt`."""
+    """What a sampler or an estimator returns. `doubts` holds the bits of `Doubt`."""
 
     fault: Fault
     doubts: Array

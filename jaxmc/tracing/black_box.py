@@ -24,7 +24,7 @@ def black_box(
 ) -> Callable[..., Array]:
     """Lets a function that JAX cannot trace be a log density, an integrand or a margin.
 
-    An eager verb calls it from Python, so its exceptions reach the caller unchanged. Under `jit`
+    An eager call runs it from Python, so its exceptions reach the caller unchanged. Under `jit`
     or `vmap` it goes through a host callback. It has no derivative: `ars` takes secants, the
     search for a mode takes differences, and a gradient through it raises `TypeError`.
 
@@ -37,7 +37,8 @@ def black_box(
         shape: The shape of what it returns for one point.
 
     Returns:
-        A function for any verb. It may also be one term of a function written with JAX.
+        A function for any sampler or estimator. It may also be one term of a function written with
+        JAX.
 
     Examples:
         >>> import jax, jaxmc as mc, scipy.stats

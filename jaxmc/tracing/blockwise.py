@@ -2,7 +2,8 @@
 
 A likelihood of 20,000 rows, mapped over a million draws, would hold arrays of 2e10 numbers. A
 call of such a function leaves one equation, which notes every `vmap` and derivative round it as
-an ask does. Only as it is lowered are all sizes and the device known, and the blocks chosen.
+`evaluations.py` describes. Only as it is lowered are all sizes and the device known, and the blocks
+chosen.
 """
 
 import functools

@@ -1,7 +1,7 @@
 """Terms of value zero whose derivatives are traced only once their order is known.
 
 A derivative rule cannot tell whether it will be differentiated in its turn. A deferred term leaves
-one equation, which notes every `vmap` and derivative round it as an ask does. So a first derivative
+one equation, which notes every `vmap` and derivative round it. So a first derivative
 compiles nothing that only a second one needs.
 """
 
@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters import mlir
 
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, broadcasting, flatten
@@ -21,8 +20,6 @@ from jaxmc.tracing.evaluations import Recipe, differentiated_in, following, reco
 
 # Takes the parameters, the order, and which leaves move. Gives None for a term that stays zero.
 Term = Callable[[PyTree, int, list[bool]], Array | None]
-
-_deferred = recording_primitive("jaxmc_deferred")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,5 +58,4 @@ def _expand(*inputs: Any, slot: _Slot, recipe: Recipe, outputs: Any) -> Sequence
     return following(recipe, functools.partial(flat, slot.terms[-1]))(*inputs)
 
 
-_deferred.def_impl(_expand)
-mlir.register_lowering(_deferred, mlir.lower_fun(_expand))
+_deferred = recording_primitive("jaxmc_deferred", _expand)

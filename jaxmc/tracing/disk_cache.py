@@ -7,8 +7,9 @@ import tempfile
 import warnings
 
 import jax
-from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
+
+from jaxmc.tracing.versions import unpack_cache_entry
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path | None:
@@ -53,7 +54,7 @@ def _remove_damaged(folder: pathlib.Path) -> None:
     for entry in folder.glob(f"*-{'[0-9a-f]' * 64}-cache"):
         try:
             if entry.stat().st_mtime_ns >= since:
-                decompress_executable(entry.read_bytes())
+                unpack_cache_entry(entry.read_bytes())
         except Exception:  # Each compressor that JAX may pick has an error of its own.
             entry.unlink(missing_ok=True)
             warnings.warn(f"Removed the damaged cache entry {entry.name}.", stacklevel=3)

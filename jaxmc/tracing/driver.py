@@ -1,11 +1,11 @@
-"""The driver: how the core of every verb is run.
+"""The driver: how the core of every public function is run.
 
 A core is plain JAX code that takes the user's functions as `Traced` arguments.
 
 - Under `jit`, `vmap` or `grad` it is one program, with those functions inlined.
 - In an eager call they are replaced by slots, so that its program holds none of the user's code
-  and serves every density. That program is cut at each ask (`script.py`), and Python runs the
-  pieces in turn with the user's functions, which are compiled on their own.
+  and serves every density. That program is cut at each evaluation (`script.py`), and Python runs
+  the pieces in turn with the user's functions, which are compiled on their own.
 
 Both run the same equations on the same random bits.
 """
@@ -67,13 +67,13 @@ def stage(*static: str) -> Callable[[F], F]:
     """Like `compiled`, and stays a program of its own when an eager core calls it.
 
     So it is not traced or compiled again when only its caller's shapes change. A loop round a
-    stage is turned by Python.
+    stage is run by Python.
     """
     return functools.partial(_driven, static=static, inline=False, shared=True)
 
 
 def size_bucket(n: int, width: int = 1) -> int:
-    """The size of the ladder that holds `n` rows of that many numbers; `n` if none does."""
+    """The size bucket that holds `n` rows of that many numbers; `n` if none does."""
     return next((size for size in _SIZE_BUCKETS if n <= size <= _MOST_PADDED // max(width, 1)), n)
 
 
@@ -154,7 +154,7 @@ def _run_eagerly(
         if not script:
             return _jitted(function, given, False)(given, options)
         limit = WORTH_OPTIMISING if inline else WORTH_OPTIMISING_SHARED
-        call = Call(_answerer(functions, suspects), collections.Counter(), limit)
+        call = Call(_evaluator(functions, suspects), collections.Counter(), limit)
         # Waiting raises a failure to allocate. To read a result that failed would hang.
         outputs = jax.block_until_ready(script(call, jax.tree.leaves(hidden)))
         owned = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
@@ -186,7 +186,7 @@ def _hide(tree: Any) -> tuple[Any, list[Traced]]:
     functions: list[Traced] = []
 
     def slot_for(node: Any) -> Any:
-        if not is_function(node) or node.lanes:
+        if not is_function(node) or node.batch_shape:
             return node
         program = node.program
         functions.append(node)
@@ -204,24 +204,24 @@ def _reveal(tree: Any, functions: list[Traced]) -> Any:
     return jax.tree.map(function_for, tree, is_leaf=is_function) if functions else tree
 
 
-def _answerer(
+def _evaluator(
     functions: list[Traced], suspects: list[Callable[[], Any]] | None
 ) -> Callable[[Any, Call, list[Any]], Sequence[Any]]:
     """`suspects`, if given, collects a way to repeat each evaluation that gave a NaN."""
-    answerers: dict[int, Any] = {}
+    scripts: dict[int, Any] = {}
     captured = [on_device(function.captured) for function in functions]
 
-    def answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
+    def evaluate(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
         number = step.params["slot"].number
         function = functions[number]
-        if id(step) not in answerers:
+        if id(step) not in scripts:
             specs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in step.invars]
             given: Any = [function, specs], {}
             options = (("recipe", step.params["recipe"]),)
             closed = _jitted(_evaluate, functions, False).trace(given, options).jaxpr
             whole = functools.partial(_uncut, closed)
-            answerers[id(step)] = script_of(closed) or whole
-        found = list(answerers[id(step)](call, [*captured[number], *arguments]))
+            scripts[id(step)] = script_of(closed) or whole
+        found = list(scripts[id(step)](call, [*captured[number], *arguments]))
         if suspects is not None and any(jnp.isnan(x).any() for x in found):
             source = cast(Program, function.program).source
             if source and (not suspects or not any(jnp.isnan(x).any() for x in arguments)):
@@ -230,7 +230,7 @@ def _answerer(
                 )
         return found
 
-    return answer
+    return evaluate
 
 
 def _evaluate(function: Traced, arguments: list[Any], recipe: Recipe) -> Sequence[Any]:

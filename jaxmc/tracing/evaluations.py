@@ -1,7 +1,7 @@
 """The stand-in for a user's function in an algorithm's program.
 
-Calling a `Slot` leaves one equation, an ask, whose answer the driver gets from the function
-itself. If the algorithm maps or differentiates the call, the ask notes that in its recipe, and
+Calling a `Slot` leaves one equation, an evaluation, whose outputs the driver gets from the function
+itself. If the algorithm maps or differentiates the call, the equation notes that in its recipe, and
 the driver does the same to the function.
 """
 
@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, mlir
 
 # A function from flat arguments to a list of arrays, and the transformations to apply to it.
 Flat = Callable[..., Sequence[Any]]
@@ -31,16 +31,18 @@ class Slot:
     marks: frozenset[str]
 
     def run(self, captured: tuple[Any, ...], arguments: list[Any]) -> list[Any]:
-        """Asks for the function's outputs."""
-        return list(ask.bind(*arguments, slot=self, recipe=(), outputs=self.outputs))
+        """Stands for the function's outputs."""
+        return list(evaluation.bind(*arguments, slot=self, recipe=(), outputs=self.outputs))
 
     def value_and_derivative(self, x: Any) -> list[Any]:
-        """Asks for both at once, of a function of one scalar."""
-        return list(ask.bind(x, slot=self, recipe=((_with_derivative,),), outputs=self.outputs * 2))
+        """Stands for both at once, of a function of one scalar."""
+        return list(
+            evaluation.bind(x, slot=self, recipe=((_with_derivative,),), outputs=self.outputs * 2)
+        )
 
 
 def following(recipe: Recipe, function: Flat, mapped: Flat | None = None) -> Flat:
-    """The function whose outputs answer an ask with this recipe. `mapped` replaces `_mapped`."""
+    """The function that an evaluation stands for, with this recipe. `mapped` replaces `_mapped`."""
     for transform, *options in recipe:
         chosen = mapped if mapped and transform is _mapped else transform
         function = functools.partial(chosen, function, *options)
@@ -69,7 +71,7 @@ def _with_derivative(function: Flat, x: Any) -> Sequence[Any]:
 def _mapped(
     function: Flat, axes: tuple[int | None, ...], size: int, inner: int, *arguments: Any
 ) -> Sequence[Any]:
-    """Over `size` lanes, each of which is `inner` points already."""
+    """Over `size` batch elements, each of which is `inner` points already."""
     return jax.vmap(function, axes)(*arguments)
 
 
@@ -136,15 +138,21 @@ def _transpose(
     return [None if aval is None else next(found) for aval in linear]
 
 
-def recording_primitive(name: str) -> core.Primitive:
-    """A call of the function `slot`, which adds each transformation to its `recipe`."""
+def recording_primitive(name: str, expand: Flat | None = None) -> core.Primitive:
+    """A call of the function `slot`, which adds each transformation to its `recipe`.
+
+    `expand` computes what such an equation stands for, when it is run or lowered.
+    """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_abstract_eval(lambda *_, slot, recipe, outputs: outputs)
     batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
     ad.primitive_jvps[primitive] = functools.partial(_jvp, primitive)
     ad.primitive_transposes[primitive] = functools.partial(_transpose, primitive)
+    if expand is not None:
+        primitive.def_impl(expand)
+        mlir.register_lowering(primitive, mlir.lower_fun(expand))
     return primitive
 
 
-ask = recording_primitive("jaxmc_ask")
+evaluation = recording_primitive("jaxmc_evaluation")

@@ -52,8 +52,8 @@ class Traced:
         both = (
             program.value_and_derivative if isinstance(program, Slot) else jax.value_and_grad(self)
         )
-        value, slope = both(x)
-        return value, slope
+        value, derivative = both(x)
+        return value, derivative
 
     def sparing(self, needed: Array, points: PyTree) -> PyTree:
         """The points, with NaN for those that a black box can be spared, which it skips."""
@@ -83,12 +83,17 @@ class Traced:
         return 1 if REVERSE_ONLY in self.program.marks else 2 * self.has_gradient
 
     @property
-    def lanes(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         """The axes that `vmap` has added to what it captured."""
         if not self.captured or isinstance(self.program, Slot):
             return ()
         shape = np.shape(self.captured[0])
         return shape[: max(len(shape) - self.program.jaxpr.invars[0].aval.ndim, 0)]
+
+    @property
+    def input_specs(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes and dtypes of the leaves of its arguments."""
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.program.inputs]
 
     @property
     def output_spec(self) -> PyTree:

@@ -12,7 +12,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import mlir
 from jax.lax import stop_gradient
 
 from jaxmc.core.modes import default_modes
@@ -23,8 +22,6 @@ from jaxmc.tracing.programs import BLACK_BOX
 from jaxmc.tracing.versions import enable_x64
 
 T = TypeVar("T")
-
-_on_demand = recording_primitive("jaxmc_on_demand")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,5 +78,4 @@ def _expand(*inputs: Any, slot: _Call, recipe: Recipe, outputs: Any) -> Sequence
         return following(recipe, slot)(*inputs)
 
 
-_on_demand.def_impl(_expand)
-mlir.register_lowering(_on_demand, mlir.lower_fun(_expand))
+_on_demand = recording_primitive("jaxmc_on_demand", _expand)

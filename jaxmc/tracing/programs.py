@@ -27,15 +27,15 @@ from jaxmc.tracing.versions import jaxprs_in_params
 _RULE_DEPTH = 4
 # The primitives that merely call a program, with the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-STAGE, BLACK_BOX, NO_GRADIENT = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_slope"
+STAGE, BLACK_BOX, NO_GRADIENT = "jaxmc_stage", "jaxmc_black_box", "jaxmc_no_gradient"
 REVERSE_ONLY = "jaxmc_reverse_only"
 CALLBACKS = {"pure_callback", "io_callback"}
 # A mark of an equation whose sub-program holds a NumPy array, which its owner may write to.
 _BORROWED = "jaxmc_borrowed"
 # A mark of a callback that was written for one point.
 _UNMAPPED = "jaxmc_unmapped"
-# A guess at the turns of a `while` loop.
-_TURNS = 4
+# A guess at the iterations of a `while` loop.
+_ITERATIONS = 4
 # A function is evaluated in blocks if it holds more bytes for a point than the first of these,
 # and than the second times the point's own. Otherwise its memory is like that of the draws.
 _WIDE_BYTES, _WIDE_FACTOR = 512, 8
@@ -68,9 +68,9 @@ def census(steps: Iterable[Any]) -> Census:
         ):
             kinds.add(REFUSING)
         parts = [_census_of(jaxpr) for jaxpr in jaxprs_in_params(step.params)]
-        turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
+        iterations = _ITERATIONS if step.primitive.name == "while" else step.params.get("length", 1)
         if step.primitive is blockwise:
-            parts, turns = (
+            parts, iterations = (
                 [_census_of(step.params["slot"].jaxpr)],
                 num_points_of(step.params["recipe"]),
             )
@@ -82,7 +82,7 @@ def census(steps: Iterable[Any]) -> Census:
             count, work = count + 1, work + sum(getattr(x.aval, "size", 0) for x in step.outvars)
         for part in parts:
             kinds |= part.kinds
-            count, work = count + part.steps, work + turns * part.work
+            count, work = count + part.steps, work + iterations * part.work
     return Census(frozenset(kinds), count, work)
 
 
@@ -216,12 +216,12 @@ class Program:
             return False
         given = [v.aval for v in self.jaxpr.invars]
         start = len(given) - len(self.inputs)
-        slope = jax.grad(
+        gradient = jax.grad(
             lambda x, captured: jax.core.eval_jaxpr(self.jaxpr, (), *captured, *x)[0],
             allow_int=True,
         )
         try:
-            jax.eval_shape(slope, given[start:], given[:start])
+            jax.eval_shape(gradient, given[start:], given[:start])
         except (TypeError, ValueError, NotImplementedError):
             return True
         return False

@@ -1,7 +1,8 @@
 """Cuts a jaxpr into compiled segments, between which Python takes over.
 
-Python answers asks, calls black boxes and stages, and turns the loops and branches that hold any
-of these. Everything between two such steps is one XLA program, compiled when it is first reached.
+Python evaluates users' functions, calls black boxes and stages, and runs the loops and branches
+that hold any of these. Everything between two such steps is one XLA program, compiled when it is
+first reached.
 """
 
 import collections
@@ -23,10 +24,10 @@ from jaxmc.core.pytree import select
 from jaxmc.tracing.blockwise import blockwise, evaluate_blocks
 from jaxmc.tracing.compiler import collector_paused, compiler_options
 from jaxmc.tracing.equations import CALLS, Inliner, fresh, scan_arity, variables_in
-from jaxmc.tracing.evaluations import ask
+from jaxmc.tracing.evaluations import evaluation
 from jaxmc.tracing.programs import BLACK_BOX, STAGE, census, is_stage
 
-_IN_PYTHON = {ask.name, BLACK_BOX, STAGE}
+_IN_PYTHON = {evaluation.name, BLACK_BOX, STAGE}
 # A branch of fewer equations costs less to compile than the cut that would spare it.
 _WORTH_CUTTING = 100
 # A loop updates arrays of this size in place.
@@ -42,16 +43,16 @@ class Call(NamedTuple):
     """One eager call, as the steps of a script see it.
 
     Attributes:
-        answer: Answers an ask.
+        evaluate: Evaluates a user's function.
         work: How much each segment has done in this call.
         limit: The work from which a segment is optimised.
-        turns: How many times these steps are sure to run, from the scans round them.
+        iterations: How many times these steps are sure to run, from the scans round them.
     """
 
-    answer: Callable[[Any, "Call", list[Any]], Sequence[Any]]
+    evaluate: Callable[[Any, "Call", list[Any]], Sequence[Any]]
     work: collections.Counter[Any]
     limit: int
-    turns: int = 1
+    iterations: int = 1
 
 
 class _Step(NamedTuple):
@@ -121,7 +122,7 @@ class _Segment:
 
     def __call__(self, call: Call, arguments: list[Any]) -> Sequence[Any]:
         call.work[self] += self.work
-        optimise = max(call.work[self], call.turns * self.work) > call.limit
+        optimise = max(call.work[self], call.iterations * self.work) > call.limit
         if optimise not in self._compiled:
             function = functools.partial(_segment, self.jaxpr)
             vars(function)["__name__"] = self.jaxpr.debug_info.func_name  # For `jax_log_compiles`.
@@ -137,7 +138,7 @@ class _Segment:
 
 def _segment(jaxpr: Any, *arguments: Any) -> list[Any]:
     outputs = jax.core.eval_jaxpr(jaxpr, (), *arguments, propagate_source_info=False)
-    # A weak type in one turn of a loop and a strong one in the next would compile twice.
+    # A weak type in one iteration of a loop and a strong one in the next would compile twice.
     return [x.astype(x.dtype) if jax.typeof(x).weak_type else x for x in outputs]
 
 
@@ -194,8 +195,8 @@ class _Cutter(Inliner):
         if name in CALLS and not is_stage(step):
             return super().expand(step, inputs)
         run: Any
-        if name == ask.name:
-            run = functools.partial(_answer, step)
+        if name == evaluation.name:
+            run = functools.partial(_evaluate, step)
         elif name == BLACK_BOX:
             run = functools.partial(_call_black_box, step)
         elif name == "cond":
@@ -212,7 +213,7 @@ class _Cutter(Inliner):
         test, body = step.params["cond_jaxpr"], step.params["body_jaxpr"]
         split = step.params["cond_nconsts"]
         count = split + step.params["body_nconsts"]
-        # Under `vmap` each lane has its own test, and stands still once that fails.
+        # Under `vmap` each batch element has its own test, and stands still once that fails.
         is_batched = bool(test.out_avals[0].shape)
 
         def with_test(cutter: _Cutter, fixed: list[Any], state: list[Any]) -> list[Any]:
@@ -235,10 +236,10 @@ class _Cutter(Inliner):
         constants, kept = scan_arity(step)
         held, stacks = constants + kept, [x.aval for x in step.outvars[kept:]]
 
-        def read(turn: Any, *arrays: Any) -> list[Any]:
-            index = length - 1 - turn if reverse else turn
+        def read(iteration: Any, *arrays: Any) -> list[Any]:
+            index = length - 1 - iteration if reverse else iteration
             return [
-                turn + 1,
+                iteration + 1,
                 index,
                 *(jax.lax.dynamic_index_in_dim(x, index, 0, False) for x in arrays),
             ]
@@ -249,9 +250,13 @@ class _Cutter(Inliner):
             )
 
         def advance(cutter: _Cutter, fixed: list[Any], carry: list[Any]) -> list[Any]:
-            turn, index, *rows = cutter.apply(read, carry[0], *fixed[constants:])
+            iteration, index, *rows = cutter.apply(read, carry[0], *fixed[constants:])
             new = cutter.inline(body, fixed[:constants] + carry[1 : 1 + kept] + rows)
-            return [turn, *new[:kept], *cutter.apply(write, index, carry[1 + kept :], new[kept:])]
+            return [
+                iteration,
+                *new[:kept],
+                *cutter.apply(write, index, carry[1 + kept :], new[kept:]),
+            ]
 
         zero, *empty = self.apply(
             lambda: [np.int32(0), *(jnp.zeros(x.shape, x.dtype) for x in stacks)]
@@ -263,49 +268,51 @@ class _Cutter(Inliner):
     def _loop(self, advance: Any, fixed: list[Any], carry: list[Any], step: Any) -> list[Any]:
         inner, own, old = _Cutter(self.debug_info), fresh(fixed), fresh(carry)
         new = advance(inner, own, old)
-        turn = inner.finish(own + old, new)
+        body = inner.finish(own + old, new)
         start = [
-            self.apply(jnp.copy, x)[0] if _donate(turn, before, after) else x
+            self.apply(jnp.copy, x)[0] if _donate(body, before, after) else x
             for x, before, after in zip(carry, old, new, strict=True)
         ]
-        run = functools.partial(_repeat, turn, len(fixed), step.params.get("length"))
+        run = functools.partial(_repeat, body, len(fixed), step.params.get("length"))
         return self._add(run, [*fixed, *start], carry, step.effects)
 
 
-def _donate(turn: Script, before: Any, after: Any) -> bool:
+def _donate(body: Script, before: Any, after: Any) -> bool:
     """Lets a segment overwrite a large array that it alone reads and replaces, if there is one."""
-    readers = [step for step, _ in turn.steps if before in step.invars]
+    readers = [step for step, _ in body.steps if before in step.invars]
     if before.aval.size < _LARGE or len(readers) != 1 or after not in readers[0].outvars:
         return False
     segment = readers[0].run
-    if not isinstance(segment, _Segment) or before in turn.outputs or turn.outputs.count(after) > 1:
+    if not isinstance(segment, _Segment) or before in body.outputs or body.outputs.count(after) > 1:
         return False
     segment.donated += (readers[0].invars.index(before),)
     return True
 
 
 def _repeat(
-    turn: Script, count: int, length: int | None, call: Call, arguments: list[Any]
+    body: Script, count: int, length: int | None, call: Call, arguments: list[Any]
 ) -> list[Any]:
     """Runs a loop `length` times or, with no length, while its first carry is true.
 
     Reading that flag waits for the device, so a scan's iterations are counted here instead.
     """
-    call = call._replace(turns=call.turns * (length or 0))
+    call = call._replace(iterations=call.iterations * (length or 0))
     fixed, carry = on_device(arguments[:count]), arguments[count:]
     for _ in itertools.count() if length is None else range(length):
         if length is None and not jax.block_until_ready(carry[0]):
             break
-        carry = turn(call, fixed + carry)
+        carry = body(call, fixed + carry)
     return carry
 
 
 def _switch(branches: list[Script], call: Call, arguments: list[Any]) -> list[Any]:
-    return branches[int(jax.block_until_ready(arguments[0]))](call._replace(turns=0), arguments[1:])
+    return branches[int(jax.block_until_ready(arguments[0]))](
+        call._replace(iterations=0), arguments[1:]
+    )
 
 
-def _answer(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
-    return call.answer(step, call, arguments)
+def _evaluate(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:
+    return call.evaluate(step, call, arguments)
 
 
 def _call_black_box(step: Any, call: Call, arguments: list[Any]) -> Sequence[Any]:

@@ -1,4 +1,4 @@
-"""The primitives whose output, or its slope, jumps as their input passes a threshold.
+"""The primitives whose output, or its derivative, jumps as their input passes a threshold.
 
 Each entry of such an equation is a switch. Its `state` is a whole number that says which branch it
 takes. Its `margin` is a smooth function that is zero where the state changes.
@@ -126,7 +126,7 @@ SELECTIONS = {
 
 
 def selection_state(step: Any, inputs: list[Any]) -> Array:
-    """A number that changes when a selection picks otherwise: its slope in a fixed direction."""
+    """A number that changes when a selection picks otherwise: a directional derivative."""
     floats = {i: jnp.asarray(x) for i, x in enumerate(inputs) if is_float(step.invars[i].aval)}
 
     def selected(floats: dict[int, Array]) -> Array:

@@ -11,7 +11,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,17 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core.gradients import BOTH_MODES, IGNORED, WATCHED
-from jaxmc.core.pytree import is_float, select
+from jaxmc.core.pytree import PyTree, is_float, select
 from jaxmc.tracing.blockwise import blockwise
 from jaxmc.tracing.equations import CALLS, is_literal, run_equations, scan_arity, variables_in
 from jaxmc.tracing.evaluations import following
-from jaxmc.tracing.programs import BLACK_BOX, CALLBACKS, census
+from jaxmc.tracing.functions import Traced, is_function
+from jaxmc.tracing.programs import BLACK_BOX, CALLBACKS, Program, census
 from jaxmc.tracing.switch_rules import COUNTING, JUMPS, KINKS, SELECTIONS, digest, selection_state
 
 _COPIES = {"broadcast_in_dim", "convert_element_type", "reshape", "neg", "copy"}
-# A rule for a function made of these alone, such as `relu`, only settles its slope at the kink.
+# A rule for a function made of these alone, such as `relu`, only settles its derivative at the
+# kink.
 _CLIPPING = {"max", "min", "jit", *_COPIES}
 
 
@@ -326,6 +328,35 @@ class Finder:
             return jnp.concatenate([jnp.zeros(0), *parts], dtype=self.dtype)
 
         return Run(outputs, joined([x.states for x in runs]), joined([x.margins for x in runs]))
+
+
+def has_switches(tree: PyTree, kinks: bool) -> bool:
+    """Whether any of the users' functions in a pytree could jump or, with `kinks`, bend."""
+
+    def switches_of(program: Program) -> np.ndarray:
+        flows = [Flow(Flow.POINT * is_float(x.aval)) for x in program.jaxpr.invars]
+        return Finder(float, kinks).find(program.jaxpr, flows, Scope.WATCHED).traits
+
+    programs = [x.program for x in jax.tree.leaves(tree, is_function) if is_function(x)]
+    return any(len(switches_of(x)) for x in programs if isinstance(x, Program))
+
+
+def jumps_of(f: Traced, dtype: Any) -> Watched:
+    """Those of a function of one array, which all that it captured may move."""
+    flows = [Flow.PARAMETER] * len(f.captured) + [Flow.POINT]
+    return Finder(dtype, kinks=False).find(cast(Program, f.program).jaxpr, flows, Scope.WATCHED)
+
+
+def may_jump(f: Traced) -> bool:
+    """Whether any step of its program could make a jump, also where derivatives do not reach."""
+    # Casts are left out, since nearly every program has one.
+    steps = [name for name in JUMPS if not name.endswith("_type")]
+    return f.uses(*steps, BLACK_BOX) or looks_up(f)
+
+
+def looks_up(f: Traced) -> bool:
+    """Whether it indexes an array."""
+    return f.uses("gather", "dynamic_slice")
 
 
 def _live_variables(jaxpr: Any, wanted: Sequence[bool]) -> set[Any]:

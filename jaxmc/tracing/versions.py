@@ -4,6 +4,7 @@ A name that moved is looked for in its newest place first, since JAX warns of th
 releases before it removes it.
 """
 
+import contextlib
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -40,6 +41,14 @@ enable_x64: Callable[[bool], AbstractContextManager[None]] = _moved(
 FAST_CPU_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # Before this, XLA calls the C library for each entry of a float64 `log`, `log1p` or `expm1`.
 VECTORISES_FLOAT64_LOG = jax.__version_info__ >= (0, 12)
+
+
+def unpack_cache_entry(entry: bytes) -> None:
+    """Raises if an entry of the persistent cache is damaged. Only a private function can tell."""
+    with contextlib.suppress(ImportError):
+        from jax._src.compilation_cache import decompress_executable
+
+        decompress_executable(entry)
 
 
 def output_structure(traced: Any) -> Any:

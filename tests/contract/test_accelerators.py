@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.contract.laws import LAWS
-from tests.contract.verbs import VERBS, A
+from tests.contract.distributions import DISTRIBUTIONS
+from tests.contract.methods import METHODS, A
 from tests.oracles import assert_mean, assert_near
 
 pytestmark = [
@@ -19,20 +19,20 @@ pytestmark = [
 
 CHAINS = {"arms", "arms_step", "gibbs"}
 # Every problem then has at least 15,000 points, and more than the CPU's paths need.
-MORE, DRAWS, MOST_TURNS = 512, 2**19, 1500
+MORE, DRAWS, MOST_ITERATIONS = 512, 2**19, 1500
 
 
 @pytest.fixture(scope="module")
 def _as_on_an_accelerator():
-    """Takes every `default` branch, and notes each turn of every loop."""
-    turns, while_loop, scan = [], jax.lax.while_loop, jax.lax.scan
+    """Takes every `default` branch, and notes each iteration of every loop."""
+    iterations, while_loop, scan = [], jax.lax.while_loop, jax.lax.scan
 
     def counted(body):
-        def turn(*arguments):
-            jax.debug.callback(lambda: turns.append(1))
+        def iteration(*arguments):
+            jax.debug.callback(lambda: iterations.append(1))
             return body(*arguments)
 
-        return turn
+        return iteration
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
@@ -41,7 +41,7 @@ def _as_on_an_accelerator():
             patch.setattr(module, "while_loop", lambda c, f, x: while_loop(c, counted(f), x))
             patch.setattr(module, "scan", lambda f, *x, **y: scan(counted(f), *x, **y))
         jax.clear_caches()
-        yield turns
+        yield iterations
     jax.clear_caches()  # Other tests would share the stages that were traced here.
 
 
@@ -49,7 +49,7 @@ def _as_on_an_accelerator():
 def run(_as_on_an_accelerator):
     """Calls a function, and checks that its loops were short."""
 
-    def call(function, *arguments, most=MOST_TURNS):
+    def call(function, *arguments, most=MOST_ITERATIONS):
         _as_on_an_accelerator.clear()
         result = jax.block_until_ready(jax.jit(function)(*arguments))
         jax.effects_barrier()
@@ -71,32 +71,32 @@ def test_a_loop_over_the_draws_would_be_seen(run, loop):
         run(loop, jnp.ones(2000))
 
 
-@pytest.mark.parametrize("name", sorted(set(VERBS) - CHAINS))
+@pytest.mark.parametrize("name", sorted(set(METHODS) - CHAINS))
 @pytest.mark.long
-def test_verbs(run, name, key):
-    verb = VERBS[name]
-    # The turns of a search for modes do not grow with the draws.
-    most = MOST_TURNS + {"posterior": 2500, "adaptive_importance": 500}.get(name, 0)
-    found = run(lambda key, a: verb.ask(verb.run(key, a, MORE)), key, A, most=most)
-    assert_near(found, verb.truth)
+def test_methods(run, name, key):
+    method = METHODS[name]
+    # The iterations of a search for modes do not grow with the draws.
+    most = MOST_ITERATIONS + {"posterior": 2500, "adaptive_importance": 500}.get(name, 0)
+    found = run(lambda key, a: method.estimate_of(method.run(key, a, MORE)), key, A, most=most)
+    assert_near(found, method.truth)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 @pytest.mark.long
-def test_laws(run, name, key):
-    law = LAWS[name]
-    draws = run(lambda key, a: law.make(a).sample(key, DRAWS), key, A)
-    assert_mean(jax.vmap(law.statistic)(draws), law.mean)
+def test_distributions(run, name, key):
+    case = DISTRIBUTIONS[name]
+    draws = run(lambda key, a: case.make(a).sample(key, DRAWS), key, A)
+    assert_mean(jax.vmap(case.statistic)(draws), case.mean)
 
 
-def test_lanes_of_tables_and_of_rejection(run, key):
-    def lane(key, a):
+def test_batches_of_tables_and_of_rejection(run, key):
+    def element(key, a):
         log_density = lambda x: a * x - jnp.exp(x)  # noqa: E731
         draws = mc.rejection(key, log_density, mc.Cauchy(1, 1), 1, log_bound=1.1)
         return mc.from_log_density(log_density).quantile(0.3), draws.values[0]
 
     shapes = np.linspace(1.5, A, 200)
-    quantiles, draws = run(jax.vmap(lane), jax.random.split(key, 200), shapes)
+    quantiles, draws = run(jax.vmap(element), jax.random.split(key, 200), shapes)
     np.testing.assert_allclose(special.gammainc(shapes, np.exp(quantiles)), 0.3, atol=1e-5)
     assert_mean(np.exp(draws) - shapes, 0)
 
@@ -130,14 +130,14 @@ def test_batches_grow_under_a_tolerance_and_keep_their_gradient(run, key, points
         return found.value, found
 
     both = jax.value_and_grad(estimate, has_aux=True)
-    # Batches of 8,192 would take 12,000 turns in the backward pass.
-    (value, found), slope = run(lambda a: both(a, points=points, rtol=tol), 2.0, most=500)
+    # Batches of 8,192 would take 12,000 iterations in the backward pass.
+    (value, found), derivative = run(lambda a: both(a, points=points, rtol=tol), 2.0, most=500)
     assert found.reliable and 2**18 < found.info.num_draws < 10**7
     assert_near(found, 1)
-    np.testing.assert_allclose(slope, 2 * value, rtol=1e-4)
+    np.testing.assert_allclose(derivative, 2 * value, rtol=1e-4)
 
 
-def test_rejection_in_many_dimensions_takes_few_turns(run, key):
+def test_rejection_in_many_dimensions_takes_few_iterations(run, key):
     def draw(key):
         proposal = mc.Normal(jnp.zeros(100), 1)
         return mc.rejection(key, lambda x: -x @ x / 2 - x[0] ** 2, proposal, 30_000, log_bound=92)

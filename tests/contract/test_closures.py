@@ -8,31 +8,33 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.contract.laws import LAWS, A
-from tests.contract.verbs import VERBS
+from tests.contract.distributions import DISTRIBUTIONS, A
+from tests.contract.methods import METHODS
 
-EXTRA_LAWS = {
+EXTRA_DISTRIBUTIONS = {
     "Transformed count": lambda a: mc.Transformed(mc.Poisson(a), lambda k: 2 * k, lambda y: y // 2)
 }
 
 
-@pytest.mark.parametrize("name", [*LAWS, *EXTRA_LAWS])
+@pytest.mark.parametrize("name", [*DISTRIBUTIONS, *EXTRA_DISTRIBUTIONS])
 @pytest.mark.long("Transformed count", "Joint")
 def test_every_method_of_a_distribution(name, key):
-    law = (EXTRA_LAWS.get(name) or LAWS[name].make)(A)
+    dist = (EXTRA_DISTRIBUTIONS.get(name) or DISTRIBUTIONS[name].make)(A)
 
     def use(key, p):
-        x, _ = law.check().sample_and_score(key, 2)
-        found = [law.sample(key), law.log_prob(x), law.reliable, mc.draw(key, law, 2).ess]
-        assert repr(law) and law.support is not None
-        for ask in (lambda: law.mean, lambda: law.variance, law.entropy):
+        x, _ = dist.check().sample_and_score(key, 2)
+        found = [dist.sample(key), dist.log_prob(x), dist.reliable, mc.draw(key, dist, 2).ess]
+        assert repr(dist) and dist.support is not None
+        for read in (lambda: dist.mean, lambda: dist.variance, dist.entropy):
             with formula_may_be_missing():
-                found.append(ask())
+                found.append(read())
         with formula_may_be_missing():
-            found += [f(jnp.full(law.uniform_dim, p)) for f in (law.from_uniform, law.from_normal)]
-        if isinstance(law, mc.Univariate):
-            found += [f(x) for f in (law.cdf, law.sf, law.log_cdf, law.log_sf)]
-            found += [law.quantile(p), law.upper_quantile(0.5), mc.Truncated(law, -99).ok]
+            found += [
+                f(jnp.full(dist.uniform_dim, p)) for f in (dist.from_uniform, dist.from_normal)
+            ]
+        if isinstance(dist, mc.Univariate):
+            found += [f(x) for f in (dist.cdf, dist.sf, dist.log_cdf, dist.log_sf)]
+            found += [dist.quantile(p), dist.upper_quantile(0.5), mc.Truncated(dist, -99).ok]
         return found
 
     assert len(jax.eval_shape(use, key, 0.5)) >= 4
@@ -65,15 +67,17 @@ def in_an_expectation(function):
 def test_draw_once_and_then_optimise(key, wrap):
     draws = mc.draw(key, mc.Exponential(1), 100)
     loss = wrap(lambda a: draws.expectation(lambda x: (x - a) ** 2).value)
-    value, slope = jax.value_and_grad(loss)(jnp.asarray(0.5))
+    value, derivative = jax.value_and_grad(loss)(jnp.asarray(0.5))
     x = np.asarray(draws.values)
-    np.testing.assert_allclose([value, slope], [np.mean((x - 0.5) ** 2), 1 - 2 * x.mean()], 1e-4)
+    np.testing.assert_allclose(
+        [value, derivative], [np.mean((x - 0.5) ** 2), 1 - 2 * x.mean()], 1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["importance", "draw", "ars", "grid", "arms", "Sample.resample"])
 @pytest.mark.long("importance")
 def test_every_method_of_a_sample_and_its_estimates(name, key):
-    draws = VERBS[name].run(key, A)
+    draws = METHODS[name].run(key, A)
     estimate = draws.expectation()
 
     def use(key, a):
@@ -101,12 +105,12 @@ def test_every_method_of_a_sample_and_its_estimates(name, key):
 
 
 def test_the_methods_of_other_results(key):
-    fit, left_out = mc.laplace(lambda x: -x * x, 1.0), VERBS["loo"].run(key, A)
-    lanes = jax.vmap(lambda m: mc.draw(key, mc.Normal(m, 1), 50))(jnp.arange(2.0))
+    fit, left_out = mc.laplace(lambda x: -x * x, 1.0), METHODS["loo"].run(key, A)
+    batch = jax.vmap(lambda m: mc.draw(key, mc.Normal(m, 1), 50))(jnp.arange(2.0))
 
     def use(key):
-        assert repr(fit.check()) and repr(left_out) and repr(lanes)
+        assert repr(fit.check()) and repr(left_out) and repr(batch)
         assert repr(mc.compare({"a": left_out, "b": left_out}))
-        return fit.as_proposal().sample(key), lanes.expectation().value, lanes.values
+        return fit.as_proposal().sample(key), batch.expectation().value, batch.values
 
     assert [x.shape for x in jax.eval_shape(use, key)] == [(), (2,), (2, 50)]

@@ -7,19 +7,19 @@ import sys
 import pytest
 
 import jaxmc as mc
-from tests.contract import laws, test_plain_functions, verbs
+from tests.contract import distributions, methods, test_plain_functions
 
 
 @pytest.mark.quick
 def test_every_function_and_distribution_is_under_contract():
-    source = "".join(map(inspect.getsource, (verbs, laws, test_plain_functions)))
+    source = "".join(map(inspect.getsource, (methods, distributions, test_plain_functions)))
     abstract = {"Distribution", "Univariate"}
     # The first two compare values in NumPy; the others have their tests in core/ and interop/.
     on_the_host = {"compare", "check_univariate", "use_cache", "black_box", "from_numpyro"}
     for name in sorted(set(mc.__all__) - abstract - on_the_host):
         member = getattr(mc, name)
-        is_law = inspect.isclass(member) and issubclass(member, mc.Distribution)
-        assert not (is_law or inspect.isfunction(member)) or f"mc.{name}(" in source, name
+        is_distribution = inspect.isclass(member) and issubclass(member, mc.Distribution)
+        assert not (is_distribution or inspect.isfunction(member)) or f"mc.{name}(" in source, name
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -1,4 +1,4 @@
-"""Every verb and law under JAX's checking modes and meshes, and with unusual kinds of density."""
+"""Every method and distribution under JAX's checking modes and meshes, and odd densities."""
 
 import traceback
 
@@ -9,9 +9,9 @@ import pytest
 from jax.sharding import NamedSharding
 
 import jaxmc as mc
-from tests.contract import verbs
-from tests.contract.laws import LAWS
-from tests.contract.verbs import VERBS, A, answer
+from tests.contract import methods
+from tests.contract.distributions import DISTRIBUTIONS
+from tests.contract.methods import METHODS, A, answer
 from tests.oracles import assert_near
 
 # For what depends on the program alone, and not on its precision.
@@ -22,18 +22,18 @@ TAKE_A_DENSITY = [
 ]
 
 
-def value_or_slope(name):
+def value_or_derivative(name):
     def value(key, a):
         return answer(name, key, a).value
 
-    return value if VERBS[name].slope is None else jax.grad(value, 1)
+    return value if METHODS[name].derivative is None else jax.grad(value, 1)
 
 
-def use_law(name, key, a):
-    dist = LAWS[name].make(a)
+def use_distribution(name, key, a):
+    dist = DISTRIBUTIONS[name].make(a)
     x = dist.sample(key, 10)
     found = [dist.log_prob(x)]
-    if LAWS[name].from_uniform:
+    if DISTRIBUTIONS[name].from_uniform:
         found += [dist.from_normal(jnp.ones(dist.uniform_dim))]
     if isinstance(dist, mc.Univariate):
         found += [dist.cdf(x), dist.quantile(0.3), dist.support]
@@ -45,23 +45,23 @@ def assert_no_nan(tree):
         assert not np.isnan(leaf).any(), jax.tree_util.keystr(path)
 
 
-@pytest.mark.parametrize("name", VERBS)
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.long
-def test_verbs_pass_the_checking_modes(name, key):
+def test_methods_pass_the_checking_modes(name, key):
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
-        result = VERBS[name].run(key, A)
-        estimate = VERBS[name].ask(result)
+        result = METHODS[name].run(key, A)
+        estimate = METHODS[name].estimate_of(result)
         estimate.interval()
-    assert_near(estimate, VERBS[name].truth)
+    assert_near(estimate, METHODS[name].truth)
     assert_no_nan((result, estimate))  # Or the check would stop at the end of a user's `jit`.
 
 
 @in_float32
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 @pytest.mark.long
-def test_laws_pass_the_checking_modes(name, key):
+def test_distributions_pass_the_checking_modes(name, key):
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
-        assert_no_nan(use_law(name, key, A))
+        assert_no_nan(use_distribution(name, key, A))
 
 
 def takes_the_root_of_a_negative_number(x):
@@ -85,17 +85,17 @@ def test_a_nan_is_blamed_on_the_line_that_made_it(call, key):
 
 
 @in_float32
-@pytest.mark.parametrize("name", VERBS)
+@pytest.mark.parametrize("name", METHODS)
 @pytest.mark.long("[draw", "[ars")
 @pytest.mark.near_jax
-def test_verbs_and_their_slopes_have_the_types_of_their_mesh(name, key):
+def test_methods_and_their_gradients_have_the_types_of_their_mesh(name, key):
     """The types are those of any mesh. test_sharding.py checks values, on several devices."""
-    explicit, split = (jax.sharding.AxisType.Explicit,), jax.P("lanes")
-    mesh = jax.make_mesh((1,), ("lanes",), axis_types=explicit, devices=jax.devices()[:1])
+    explicit, split = (jax.sharding.AxisType.Explicit,), jax.P("batch")
+    mesh = jax.make_mesh((1,), ("batch",), axis_types=explicit, devices=jax.devices()[:1])
     inputs = jax.device_put((jax.random.split(key, 2), jnp.full(2, A)), NamedSharding(mesh, split))
-    lanes = jax.vmap(value_or_slope(name))
+    batch = jax.vmap(value_or_derivative(name))
     with jax.numpy_dtype_promotion("strict"):
-        for run in (lanes, jax.shard_map(lanes, mesh=mesh, in_specs=split, out_specs=split)):
+        for run in (batch, jax.shard_map(batch, mesh=mesh, in_specs=split, out_specs=split)):
             assert jax.jit(run).trace(*inputs).jaxpr.out_avals[0].sharding.spec == split
 
 
@@ -131,16 +131,16 @@ def by_many_rows(x):
 @pytest.mark.parametrize("name", TAKE_A_DENSITY)
 @pytest.mark.long
 def test_a_density_needs_no_particular_mode_of_derivative(name, exp, key, monkeypatch):
-    monkeypatch.setattr(verbs, "exp", exp)
-    assert_near(answer(name, key, A), VERBS[name].truth)
+    monkeypatch.setattr(methods, "exp", exp)
+    assert_near(answer(name, key, A), METHODS[name].truth)
 
 
 @in_float32
 @pytest.mark.parametrize("name", TAKE_A_DENSITY)
 @pytest.mark.long
 def test_a_density_may_be_evaluated_in_blocks(name, key, monkeypatch):
-    monkeypatch.setattr(verbs, "exp", by_many_rows)
-    assert_near(answer(name, key, A), VERBS[name].truth)
+    monkeypatch.setattr(methods, "exp", by_many_rows)
+    assert_near(answer(name, key, A), METHODS[name].truth)
 
 
 @in_float32

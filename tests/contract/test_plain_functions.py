@@ -12,7 +12,7 @@ from tests.oracles import assert_lowers
 X, OUT_OF_RANGE = 0.375, -0.375
 RADIUS = np.sqrt(-2 * np.log(X))
 
-# A function of one number, with its value and its slope at X. Integers have no slope.
+# A function of one number, with its value and its derivative at X. Integers have no derivative.
 CASES = {
     "box_muller": (lambda x: mc.box_muller(jnp.array([x, 0.5]))[0], -RADIUS, 1 / (X * RADIUS)),
     "gamma": (lambda x: mc.gamma_from_exponentials(jnp.array([x, 0.5])), np.log(2 / X), -1 / X),
@@ -41,11 +41,11 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.quick
-def test_lanes_are_right_and_fail_alone(name, dtype):
-    function, value, slope = CASES[name]
+def test_batch_elements_are_right_and_fail_alone(name, dtype):
+    function, value, derivative = CASES[name]
     good, bad = jax.jit(jax.vmap(function))(jnp.array([X, OUT_OF_RANGE]))
     assert good == pytest.approx(value, abs=4.5e-4 if name == "rough_quantile" else 1e-6)
-    if slope is None:
+    if derivative is None:
         assert bad == np.iinfo(bad.dtype).min
     else:
         assert good.dtype == dtype and np.isnan(bad)
@@ -55,9 +55,9 @@ def test_lanes_are_right_and_fail_alone(name, dtype):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case[2] is not None])
-def test_slopes(name):
-    function, _, slope = CASES[name]
-    expected = pytest.approx(slope, rel=1e-2 if name == "rough_quantile" else 1e-5)
+def test_gradients(name):
+    function, _, derivative = CASES[name]
+    expected = pytest.approx(derivative, rel=1e-2 if name == "rough_quantile" else 1e-5)
     assert jax.jit(jax.grad(function))(X) == expected
 
 
@@ -66,9 +66,9 @@ def test_sobol_is_a_pure_function_of_its_key(key, dtype):
         return mc.sobol(key, 16, 3)
 
     keys = jax.random.split(key)
-    lanes = jax.jit(jax.vmap(points))(keys)
-    assert lanes.dtype == dtype and np.all(lanes[0] != lanes[1])
-    np.testing.assert_array_equal(lanes[1], points(keys[1]))
+    batch = jax.jit(jax.vmap(points))(keys)
+    assert batch.dtype == dtype and np.all(batch[0] != batch[1])
+    np.testing.assert_array_equal(batch[1], points(keys[1]))
     assert_lowers(dtype, points, key)
 
 

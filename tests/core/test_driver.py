@@ -14,7 +14,7 @@ import pytest
 import jaxmc as mc
 from jaxmc.core import driver, script
 from jaxmc.tracing.functions import scalar_spec, trace_scalar
-from tests.contract.laws import LAWS, A
+from tests.contract.distributions import DISTRIBUTIONS, A
 from tests.oracles import compilations
 
 EDITS = itertools.count(2)
@@ -234,12 +234,12 @@ def test_code_that_holds_an_old_density_is_freed(transform):
     assert alive() <= before
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
 @pytest.mark.long
 def test_padding_does_not_change_the_draws(key, name):
     def draws(key):
-        return mc.draw(key, LAWS[name].make(A), 300).values
+        return mc.draw(key, DISTRIBUTIONS[name].make(A), 300).values
 
     chex.assert_trees_all_close(draws(key), jax.jit(draws)(key), rtol=1e-3, atol=1e-4)
 

@@ -21,7 +21,7 @@ def nested(share):
     return mc.Mixture([1], [mc.Transformed(model(share), lambda x: x, lambda x: x)])
 
 
-VERBS = {
+METHODS = {
     "draw": lambda key, share: mc.draw(key, model(share), 40),
     "expectation": lambda key, share: mc.expectation(key, lambda x: x["x"], model(share), 40),
     "observed": lambda key, share: (
@@ -34,9 +34,11 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("verb", METHODS)
 @pytest.mark.long
 def test_the_doubts_of_a_conditional_node_reach_the_result(verb, key):
-    missed = jax.jit(lambda share: VERBS[verb](key, share).doubts & int(mc.Doubt.TOLERANCE_MISSED))
+    missed = jax.jit(
+        lambda share: METHODS[verb](key, share).doubts & int(mc.Doubt.TOLERANCE_MISSED)
+    )
     assert missed(0.3)
     assert not missed(0.0)

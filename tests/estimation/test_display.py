@@ -64,7 +64,7 @@ def test_every_result_shows_itself_alone_failed_in_lanes_and_traced(kind):
         assert shown.startswith(kind) and page(result).find(".//script") is None
         assert (NAME in shown) == (kind not in ("SmoothedWeights", "LeaveOneOut"))
         assert ("failed" in shown) == ("failed" in repr(result)) == failed
-    assert "2 x 3 lanes" in lanes._repr_html_()
+    assert "2 x 3 batch elements" in lanes._repr_html_()
 
     seen = []
     jax.eval_shape(lambda x: seen.extend([repr(x), x._repr_html_()]), good)
@@ -75,7 +75,7 @@ def test_every_result_shows_itself_alone_failed_in_lanes_and_traced(kind):
 def test_each_lanes_numbers_stand_by_its_name():
     lanes = jax.vmap(lambda x: mc.as_sample(x).expectation(lambda u: {"a": u, "b": 10 * u}))(X)
     assert rows(lanes) == [
-        [f"lane {i}: {name}", f"{x.mean():.{digits}f}", f"{stats.sem(x):.{digits}f}", "500"]
+        [f"element {i}: {name}", f"{x.mean():.{digits}f}", f"{stats.sem(x):.{digits}f}", "500"]
         for name, scale, digits in [("a", 1, 2), ("b", 10, 1)]
         for i, x in enumerate(scale * X)
     ]
@@ -84,14 +84,14 @@ def test_each_lanes_numbers_stand_by_its_name():
 def test_laplaces_table_pairs_each_mode_with_its_sd():
     table = rows(stacked(laplace(1.0), laplace(5.0)))
     found = {name: (round(float(mode), 2), sd) for name, mode, sd in table}
-    assert found["lane 1: a"] == (5, "3") and found[f"lane 0: {NAME}[1]"] == (0, "0.25")
+    assert found["element 1: a"] == (5, "3") and found[f"element 0: {NAME}[1]"] == (0, "0.25")
 
 
 def test_doubts_are_counted_by_lane():
     def hits(limit):
         return mc.as_sample(X[0]).probability(lambda x: x > limit)
 
-    assert "unreliable in 1 of 3 lanes" in repr(jax.vmap(hits)(jnp.array([0.3, 2, 0.6])))
+    assert "unreliable in 1 of 3 batch elements" in repr(jax.vmap(hits)(jnp.array([0.3, 2, 0.6])))
 
 
 def test_a_long_estimate_is_abridged():

@@ -79,7 +79,7 @@ def test_weighted_draws_give_exact_leave_one_out_and_its_gradient():
     run = jax.jit(jax.vmap(jax.grad(elpd, has_aux=True), (None, 0, 0, 0)))
     slopes, fits = run(2.0, likelihood, base, rates)
     assert fits.ok.all()
-    assert "lane 39: looic" in repr(fits)
+    assert "element 39: looic" in repr(fits)
     errors = np.asarray(fits.pointwise) - exact(2.0)
     assert np.all(np.abs(errors.mean(axis=0)) < Z * np.mean(fits.pointwise_mcse, axis=0) / 40**0.5)
     squares = np.sum((errors.sum(axis=1) / fits.joint_mcse) ** 2)

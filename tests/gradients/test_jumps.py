@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr
 from scipy import integrate, stats
 
 import jaxmc as mc
-from tests.contract.laws import LAWS, A
+from tests.contract.distributions import DISTRIBUTIONS, A
 from tests.oracles import assert_mean
 
 PDF = stats.norm.pdf
@@ -295,7 +295,7 @@ def test_jumps_in_several_dimensions_and_in_loops(key, name):
 @pytest.mark.long("Truncated")
 def test_a_family_moves_its_draws_and_its_jumps_alike(key, name):
     """Draws and lines come from different code. The score function uses the motion of neither."""
-    law = LAWS[name]
+    law = DISTRIBUTIONS[name]
 
     def difference(a, key):
         draws = mc.draw(key, law.make(a), 512)

@@ -10,11 +10,14 @@ import jaxmc as mc
 from tests.oracles import assert_near
 
 N, AREA = 2**14, np.sqrt(np.pi) / 2
-VERBS = {
+METHODS = {
     "integrate": lambda f, a, b, **more: mc.integrate(jax.random.key(0), f, a, b, N, **more),
     "quadrature": lambda f, a, b, **more: mc.quadrature(f, a, b, 10, **more),
 }
-integrate, either = VERBS["integrate"], pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
+integrate, either = (
+    METHODS["integrate"],
+    pytest.mark.parametrize("verb", METHODS.values(), ids=METHODS),
+)
 
 
 def bell(x):

@@ -74,7 +74,7 @@ def test_failures_lanes_and_a_missing_library_are_explained(export, monkeypatch)
     sample = mc.as_sample(DRAWS["count"])
     with pytest.raises(mc.SamplingError):
         export(mc.as_sample(DRAWS["count"], LOG_WEIGHTS * np.nan, throw=False))
-    with pytest.raises(ValueError, match="lanes"):
+    with pytest.raises(ValueError, match="batch of shape"):
         export(jax.tree.map(lambda x: x[None], sample))
     library = export.__name__.removeprefix("to_")
     monkeypatch.setitem(sys.modules, library, None)

@@ -23,7 +23,7 @@ def test_failures_and_lanes_are_refused_before_a_figure_opens(name):
     plot = getattr(mc.plot, name)
     with pytest.raises(mc.SamplingError):
         plot(mc.as_sample(XY, np.full(len(XY), np.nan), throw=False))
-    with pytest.raises(ValueError, match="lanes"):
+    with pytest.raises(ValueError, match="batch of shape"):
         plot(jax.tree.map(lambda x: x[None], mc.as_sample(XY)))
     with pytest.raises(TypeError, match="outside"):
         jax.eval_shape(plot, mc.as_sample(XY))

@@ -43,7 +43,7 @@ class Blend:
         return np.where(random_state.random(size) < self.share, first, second)
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "bimodal": (Blend(0.3, stats.norm(-3, 0.4), stats.gumbel_r(1)), (-INF, INF)),
     "far apart": (Blend(0.5, stats.norm(-30), stats.norm(30)), (-INF, INF)),
     "cauchy": (stats.cauchy, (-INF, INF)),
@@ -62,10 +62,10 @@ def step_all(key, index, x, support):
     )
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 @pytest.mark.long
 def test_one_step_leaves_exact_draws_with_their_law(key, dtype, name):
-    law, support = LAWS[name]
+    law, support = DISTRIBUTIONS[name]
     x = law.rvs(
         size=100_000 if name == "bimodal" else 10_000, random_state=np.random.default_rng(0)
     )
@@ -76,9 +76,9 @@ def test_one_step_leaves_exact_draws_with_their_law(key, dtype, name):
     assert np.mean(step.value != x) > 0.8
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_a_chain_has_the_law_and_an_error_to_match(key, name):
-    law, support = LAWS[name]
+    law, support = DISTRIBUTIONS[name]
     sample = mc.arms(
         key,
         target(list(SHAPES).index(name)),

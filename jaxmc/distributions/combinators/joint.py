@@ -266,7 +266,7 @@ def draw_conditional(stream: Stream, conditional: Traced, arguments: list[PyTree
 @broadcasting
 def _for_any_parents(node: Traced) -> Any:
     """The support of a conditional distribution, with no bound where its parents set one."""
-    parents = [jnp.zeros(x.shape, x.dtype) for x in node.program.inputs]
+    parents = [jnp.zeros(x.shape, x.dtype) for x in node.input_specs]
     return fixed_bounds(lambda values: node(*values)._constraint(), parents)
 
 

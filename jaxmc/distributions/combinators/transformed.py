@@ -41,12 +41,12 @@ from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import with_tail_limits
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability, forgiving_level
 from jaxmc.status import Doubt, Fault, Status, doubt_if, is_concrete
 from jaxmc.tracing.functions import Traced, elementwise, trace_output
+from jaxmc.tracing.switches import has_switches
 
 _NOT_INVERTIBLE = "forward must be one-to-one on the support, and inverse undo it"
 _NOT_MONOTONE = (

@@ -16,11 +16,11 @@ from jaxmc.distributions.atoms import just_below, step_motion
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
+from jaxmc.tracing.switches import has_switches
 
 # Beyond this a function may overflow to NaN, and a CDF is then taken to have reached its limit.
 _HUGE = 1e15

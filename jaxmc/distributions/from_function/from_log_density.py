@@ -20,7 +20,7 @@ from jaxmc.numerics.density.table import Table
 from jaxmc.numerics.density.tabulate import default_capacity, default_tolerance, tabulate
 from jaxmc.numerics.density.walls import DensityMass
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN, next_towards
-from jaxmc.numerics.jumps.terms import has_switches, moving_jumps
+from jaxmc.numerics.jumps.terms import moving_jumps
 from jaxmc.numerics.logspace import log1mexp, with_tail_limits
 from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Stream
@@ -29,6 +29,7 @@ from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.deferred import deferred
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced, elementwise, scalar_spec, trace_scalar
+from jaxmc.tracing.switches import has_switches
 
 
 def from_log_density(

@@ -15,7 +15,6 @@ from jaxmc.distributions.atoms import just_below, nan_gradient_at_atoms
 from jaxmc.distributions.univariate import Jump, Univariate, rare_jumps
 from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import eps, next_towards
-from jaxmc.numerics.jumps.terms import has_switches
 from jaxmc.numerics.logspace import log_of_tails, safe_log
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.tail_probability import TailProbability
@@ -28,6 +27,7 @@ from jaxmc.tracing.functions import (
     trace,
     trace_scalar,
 )
+from jaxmc.tracing.switches import has_switches
 
 
 def from_quantile(quantile: Callable[[Array], Any]) -> "FromQuantile":

@@ -58,15 +58,15 @@ class Chains(Design):
         stop = jnp.min(jnp.where(positive, len(terms), index), axis=1, keepdims=True)
         window = index < jnp.maximum(stop, 1)
         total = 2 * jnp.sum(jnp.where(window, pairs[:-1], 0), axis=1) - products[:-1, 0]
-        # The share of all pairs of draws that the window holds. Centring removes that share
+        # The fraction of all pairs of draws that the window holds. Centring removes that fraction
         # of the variance, and its inverse counts the independent stretches of chain.
-        share = 2 * jnp.sum(jnp.where(window, pairs[-1:], 0), axis=1) - products[-1, 0]
-        share = jnp.minimum(share, 0.5)
+        fraction = 2 * jnp.sum(jnp.where(window, pairs[-1:], 0), axis=1) - products[-1, 0]
+        fraction = jnp.minimum(fraction, 0.5)
         # Antithetic chains can make the sum vanish, or turn negative, by chance.
         digits = jnp.maximum(jnp.log10(jnp.asarray(n, terms.dtype)), 1)
-        variance = jnp.maximum(total / (1 - share), products[:-1, 0] / digits)
+        variance = jnp.maximum(total / (1 - fraction), products[:-1, 0] / digits)
         independent = jnp.where(variance > products[:-1, 0], products[:-1, 0] / variance, 1)
-        df = jnp.minimum(1 / share - 1, independent * satterthwaite(terms**2, n))
+        df = jnp.minimum(1 / fraction - 1, independent * satterthwaite(terms**2, n))
         return variance, jnp.maximum(df, 1)
 
     @property
@@ -219,11 +219,11 @@ def _diagnose(series: Array, length: Any) -> tuple[tuple[Array, Array, Array], A
 def _correlation_time(correlations: Array, lags: Array) -> Array:
     """Draws per effective draw, by Geyer's (1992) initial monotone sequence on the last axis."""
     # The last few lags rest on too few products to be used.
-    count, room = jnp.maximum(lags // 2 - 2, 0) + 1, correlations.shape[-1] // 2
-    even = correlations[..., : 2 * room : 2].at[..., 0].set(1)
-    pairs = even + correlations[..., 1 : 2 * room : 2]
+    count, capacity = jnp.maximum(lags // 2 - 2, 0) + 1, correlations.shape[-1] // 2
+    even = correlations[..., : 2 * capacity : 2].at[..., 0].set(1)
+    pairs = even + correlations[..., 1 : 2 * capacity : 2]
     index = jax.lax.broadcasted_iota(jnp.int32, pairs.shape, pairs.ndim - 1)
-    stop = jnp.minimum(jnp.min(jnp.where(pairs > 0, room, index), -1, keepdims=True), count - 1)
+    stop = jnp.minimum(jnp.min(jnp.where(pairs > 0, capacity, index), -1, keepdims=True), count - 1)
     body = jnp.where(index < stop, 2 * jax.lax.cummin(pairs, pairs.ndim - 1), 0)
     # Half of the next pair steadies the estimate for antithetic chains.
     edge = jnp.where((index == stop) & ((even > 0) | (pairs >= 0)), even, 0)

@@ -23,7 +23,7 @@ BLOCKS = 4
 class Design:
     """The dependence among draws."""
 
-    # The error, in draws' weights, that a jump in `f` can hide between very even points.
+    # The error, in draws' weights, that a jump in `f` can hide between low-discrepancy points.
     unseen = 0.0
     # Whether the error is one of discretisation, to which no sampling theory applies.
     deterministic = False
@@ -34,7 +34,7 @@ class Design:
 
     @property
     def even(self) -> bool:
-        """Whether the points fill strata, and so leave little error in the bulk."""
+        """Whether the points have low discrepancy, and so leave little error in the bulk."""
         return False
 
     @property
@@ -43,11 +43,11 @@ class Design:
         return 0
 
     def padded(self, rows: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Rows and weights at a size of the ladder, and which are real. The others are copies."""
-        if not self.runs:
-            return rows, weights, jnp.ones(len(rows), bool)
-        length = len(rows) // self.runs
+        """Rows and weights padded to their size bucket with copies, and which are real."""
+        length = len(rows) // max(self.runs, 1)
         spare = padded_size(length, rows.size // length) - length
+        if not (self.runs and spare):
+            return rows, weights, jnp.ones(len(rows), bool)
 
         def pad(x: Array, mode: str) -> Array:
             widths = [(0, 0), (0, spare)] + [(0, 0)] * (x.ndim - 1)
@@ -217,7 +217,7 @@ def extremes(rows: Array) -> Array:
 def jump_of(ends: Array) -> Array:
     """The size of a jump to a plateau at a column's least or greatest value, from its `extremes`.
 
-    Even points can all miss a sliver next to a jump, and then agree without being right.
+    Low-discrepancy points can all miss a sliver next to a jump, and then agree without being right.
     """
     return jnp.nan_to_num(jnp.fmax(ends[2] - ends[1], ends[4] - ends[3]))
 
@@ -225,11 +225,11 @@ def jump_of(ends: Array) -> Array:
 def satterthwaite(squares: Array, n: Any) -> Array:
     """The degrees of freedom of a sum of independent squares: few, if a few dominate it."""
     total = jnp.sum(squares, axis=0)
-    shares = squares / jnp.where(total > 0, total, 1)[None]
-    return satterthwaite_of(jnp.sum(shares**2, axis=0), n)
+    fractions = squares / jnp.where(total > 0, total, 1)[None]
+    return satterthwaite_of(jnp.sum(fractions**2, axis=0), n)
 
 
 def satterthwaite_of(concentration: Array, n: Array | int) -> Array:
-    """The same, from the sum of the squared shares that the `n` squares have of their total."""
+    """The same, from the sum of the squared fractions that the `n` squares have of their total."""
     n = jnp.asarray(n, concentration.dtype)
     return jnp.minimum(2 / jnp.maximum(concentration - 1 / n, 1e-30), jnp.maximum(n - 1, 1))

@@ -15,8 +15,8 @@ from jaxmc.status import Doubt, doubt_if
 
 # Beyond an edge, f is usually further from its mean than on the edge.
 _TAIL_MARGIN = 1.5
-# The share of the mass beyond one face that puts a grid in doubt: a normal distribution cut at 3.1
-# sd.
+# The fraction of the mass beyond one face that puts a grid in doubt: a normal distribution cut at
+# 3.1 sd.
 _MOST_BEYOND = 1e-3
 # The relative error of Z along one axis that does so: a normal distribution with cells of about 1
 # sd.
@@ -71,8 +71,8 @@ class Grid(Design):
 
     def jitter(self, stream: Stream, points: Array) -> tuple[Array, "Grid"]:
         """Each midpoint moved uniformly within its cell, and the design that allows for it."""
-        shares = stream.uniform(points.shape, points.dtype) - 0.5
-        moved = points + shares * ((self.high - self.low) / self.n)[None]
+        offsets = stream.uniform(points.shape, points.dtype) - 0.5
+        moved = points + offsets * ((self.high - self.low) / self.n)[None]
         return clip_inside(moved, self.low, self.high), dataclasses.replace(self, jittered=True)
 
     def describe(self) -> str:

@@ -19,14 +19,14 @@ def has_values(tree: Any) -> bool:
 
 
 def require_single(result: Result, caller: str) -> None:
-    """Raises unless `result` is one lane that has its numbers and did not fail."""
+    """Raises unless `result` is no batch, has its numbers and did not fail."""
     if not has_values(result):
         raise TypeError(
             f"{caller} needs numbers. Return the result from jit or vmap, and call it outside."
         )
     if result.status.ndim:
         raise ValueError(
-            f"{caller} takes one result, but this {type(result).__name__} has lanes of shape "
+            f"{caller} takes one result, but this {type(result).__name__} is a batch of shape "
             f"{result.status.shape} from vmap. Pick one: jax.tree.map(lambda x: x[0], result)."
         )
     result.check()
@@ -49,9 +49,9 @@ def named_leaves(tree: PyTree) -> list[tuple[str, Any]]:
 
 
 def entry_name(stem: str, index: tuple[Any, ...], batch_axes: int = 0) -> str:
-    """For example `beta[2]`, or `lane 0: beta[2]`."""
-    lane, own = (", ".join(map(str, part)) for part in (index[:batch_axes], index[batch_axes:]))
-    return (f"lane {lane}: " if lane else "") + stem + (f"[{own}]" if own else "")
+    """For example `beta[2]`, or `element 0: beta[2]`."""
+    element, own = (", ".join(map(str, part)) for part in (index[:batch_axes], index[batch_axes:]))
+    return (f"element {element}: " if element else "") + stem + (f"[{own}]" if own else "")
 
 
 def entry_names(tree: PyTree, batch_axes: int = 0) -> list[str]:

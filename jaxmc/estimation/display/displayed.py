@@ -47,7 +47,7 @@ class Displayed(Result):
 
     def _vmap_shape(self) -> str:
         shape = self.status.shape
-        return f"{' x '.join(f'{size:,}' for size in shape)} lanes" if shape else ""
+        return f"{' x '.join(f'{size:,}' for size in shape)} batch elements" if shape else ""
 
     def _has_numbers(self) -> bool:
         # Mapping over a pytree can leave None in its fields, as Equinox's filters do.

@@ -82,8 +82,12 @@ def verdict(result: Result) -> str:
     parts = [f"failed: {error}"] if (error := result.fault.error()) else []
     doubts = np.where(np.asarray(result.status) == 0, result.doubts, 0)
     if doubts.any():
-        lanes = f" in {np.count_nonzero(doubts):,} of {doubts.size:,} lanes" if doubts.ndim else ""
-        parts.append(f"unreliable{lanes}: {describe_doubts(doubts)}")
+        among = (
+            f" in {np.count_nonzero(doubts):,} of {doubts.size:,} batch elements"
+            if doubts.ndim
+            else ""
+        )
+        parts.append(f"unreliable{among}: {describe_doubts(doubts)}")
     return "; ".join(parts)
 
 

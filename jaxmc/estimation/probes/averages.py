@@ -1,69 +1,51 @@
 """The probes of an average over a Sample."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
+from jax.tree_util import Partial
 
 from jaxmc.core.arguments import float_dtype
-from jaxmc.core.pytree import PyTree, as_columns, flatten, has_floats, is_float, take
+from jaxmc.core.pytree import PyTree, as_columns, flatten, has_floats, is_float
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, may_jump, paths
-from jaxmc.estimation.probes.piles import probe_count, rounding_fault
-from jaxmc.estimation.probes.verdict import scattered_rows, with_verdict
+from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, paths
+from jaxmc.estimation.probes.rounding import with_rounding_check
+from jaxmc.estimation.probes.verdict import R
 from jaxmc.estimation.weighted_mean import evaluate
-from jaxmc.status import Fault
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import Traced
 from jaxmc.tracing.on_demand import on_demand
+from jaxmc.tracing.switches import may_jump
 
 
 def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
-    """The average of `f` over one lane, allowing for hidden jumps and failed if piles spoil it."""
+    """The average of `f` over one batch element, allowing for hidden jumps and for rounding."""
     even = sample._design.even and sample.log_weights is None and sample._size >= STEPS
     if even and (may_jump(f) or not all(map(is_float, jax.tree.leaves(sample._spec)))):
         errors = estimate.mcse, estimate._bias_scale
         mcse, bulk = _with_jumps(errors, sample._values, forgiving(f))
         estimate = dataclasses.replace(estimate, mcse=mcse, _bulk_mcse=bulk)
-    if not may_round_onto_bound(sample):
-        return estimate
-    return with_verdict(estimate, sample_rounding_fault(sample, f, estimate._bias_scale))
+    return with_draws_checked(estimate, sample, f, estimate._bias_scale)
 
 
-def may_round_onto_bound(sample: Draws) -> bool:
-    """False if the draws hold no floats, or are known to come from the whole line."""
+def with_draws_checked(result: R, sample: Draws, f: Traced, mcse: PyTree) -> R:
+    """The result, failed if draws on a bound bias the average of `f` beyond that error."""
     dist = sample._score_source and sample._score_source.dist
     dist = dist if isinstance(dist, Distribution) else getattr(dist, "proposal", None)
     is_whole = isinstance(dist, Distribution) and not dist._is_bounded and not dist._parts
-    return has_floats(sample._spec) and not is_whole
+    if is_whole or not has_floats(sample._spec):
+        return result
+    return with_rounding_check(result, Partial(_rows, f), mcse, sample._values, sample.log_weights)
 
 
-def sample_rounding_fault(sample: Draws, f: Traced, mcse: PyTree) -> Fault:
-    """The failure if piles among the draws bias the average of `f` beyond that error."""
-    rows = scattered_rows(sample._size, probe_count(sample._size, sample._spec))
-    inputs = stop_gradient((sample._values, sample.log_weights, f, mcse))
-    fault: Fault = _pile_fault(*inputs, rows)
-    return fault
-
-
-@compiled()
-def _pile_fault(
-    values: PyTree, log_weights: Array | None, f: Traced, mcse: PyTree, rows: Array
-) -> Fault:
-    dtype, n = float_dtype(f.output_spec, values), len(jax.tree.leaves(values)[0])
-    weights = jnp.ones(len(rows)) if log_weights is None else jnp.exp(log_weights[rows])
-    weights = jnp.where(jnp.arange(len(rows)) < n, weights, 0) if n < len(rows) else weights
-    # `f` need not even return at a draw of no weight.
-    draws = take(values, jnp.where(weights > 0, rows, rows[jnp.argmax(weights)]))
-    errors = as_columns(take(mcse, None), dtype)[0][0]
-    return rounding_fault(functools.partial(evaluate, f, dtype=dtype), draws, weights, errors)
+def _rows(f: Traced, points: PyTree) -> Array:
+    return evaluate(f, points, float_dtype(f.output_spec, points))
 
 
 @compiled()

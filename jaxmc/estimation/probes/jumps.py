@@ -1,4 +1,4 @@
-"""Jumps that evenly spread points can hide.
+"""Jumps that low-discrepancy points can hide.
 
 Every set of such points has the same strata. If a function jumps close to the edge of one, all the
 sets can miss the sliver between, and agree without being right. So the size of any jump along a
@@ -9,16 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.tracing.functions import Traced
-from jaxmc.tracing.programs import BLACK_BOX
-
 STEPS = 256
-_SWITCHES = "lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"
-
-
-def may_jump(f: Traced) -> bool:
-    """Whether its program has any step that could make a jump."""
-    return f.uses(*_SWITCHES, "atan2", "gather", "dynamic_slice", BLACK_BOX)
 
 
 def paths(dim: int) -> np.ndarray:

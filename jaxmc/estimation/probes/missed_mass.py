@@ -3,7 +3,8 @@
 Draws cannot tell where they have not been, so a few are shifted. A shift s keeps volumes: for draws
 x of q, the mean of p(x + s) / q(x) over those that land in a region is at most the mass of p there.
 So it needs no density of the shifts, and raises no false alarm but by chance. The first shifts are
-heavy-tailed multiples of the difference of two draws. Later rounds climb from the best points.
+heavy-tailed multiples of the difference of two draws. Later rounds search locally from the best
+points.
 """
 
 import itertools
@@ -22,13 +23,13 @@ from jaxmc.points.stream import Stream
 from jaxmc.status import Doubt, doubt_if
 from jaxmc.tracing.functions import Traced
 
-# The rounds of scouting and the range of their steps, then the steps of each round of climbing.
-_SCOUTING, _LEAST_FACTOR, _MOST_FACTOR, _CLIMBS = 3, 0.7, 48.0, (3.0, 1.0, 0.0)
-# A lead lies this many standard deviations out, and is forgiven these shares of a normal's fall.
+# The rounds of wide search and the range of their steps, then the steps of each local round.
+_WIDE_ROUNDS, _LEAST_FACTOR, _MOST_FACTOR, _LOCAL_STEPS = 3, 0.7, 48.0, (3.0, 1.0, 0.0)
+# A lead lies this many standard deviations out, and is forgiven these fractions of a normal's fall.
 _AWAY, _FORGIVEN = 5.0, (0.3, 0.3, 0.3, 0.0, 0.0, 0.0)
 # No verdict rests on fewer than three points. One alone may have rounded onto a bound.
-_MOST_SHARE = 0.4
-# Chains are in doubt if this share of the mass lies well beyond the range of their draws.
+_MOST_OF_ONE = 0.4
+# Chains are in doubt if this fraction of the mass lies well beyond the range of their draws.
 _MOST_BEYOND, _MARGIN = 0.05, 0.25
 
 
@@ -76,53 +77,57 @@ def missed_mass(probe: Callable[[PyTree], Probed], draws: PyTree, moves: Sequenc
 
     def one_round(leads: _Lead, inputs: tuple[Array, ...]) -> tuple[_Lead, tuple[Array, PyTree]]:
         number, factors, forgiven = inputs
-        climbing = number >= _SCOUTING
+        is_local = number >= _WIDE_ROUNDS
         steps = factors * (jnp.roll(rows, 1 + number, 0) - jnp.roll(rows, 2 + 2 * number, 0))
         if whole.any():  # An integer that never moved has no differences.
             noise = 4 * fixed_stream().uniform(rows.shape, dtype, number) - 2
-            steps += jnp.where(whole[None] & ~climbing, noise, 0)
+            steps += jnp.where(whole[None] & ~is_local, noise, 0)
         # In many dimensions a shift of all coordinates finds no mass, so some move only one.
         moved = (index % 3 > 0)[:, None] | (columns == (index + number * count)[:, None] // 3 % dim)
         own = take(leads, index % 2)
-        moved = jnp.where(climbing, own.moved, moved)
-        shifts = jnp.where(moved, steps + jnp.where(climbing, own.row - centre[None], 0), 0)
+        moved = jnp.where(is_local, own.moved, moved)
+        shifts = jnp.where(moved, steps + jnp.where(is_local, own.row - centre[None], 0), 0)
         shifts = jnp.where(whole[None], jnp.round(shifts), shifts)
 
         points = shifted(shifts)
         found = probe(points)
         missed = jnp.stack([found.outside, found.far])
-        shares = jnp.minimum(jnp.nan_to_num(jnp.exp(found.log_masses)) / count, _MOST_SHARE)
-        totals = jnp.sum(jnp.where(missed, shares[None], 0), axis=1)
-        witness = take(points, jnp.argmax(jnp.where(found.outside, shares, -1)))
+        fractions = jnp.minimum(jnp.nan_to_num(jnp.exp(found.log_masses)) / count, _MOST_OF_ONE)
+        totals = jnp.sum(jnp.where(missed, fractions[None], 0), axis=1)
+        example = take(points, jnp.argmax(jnp.where(found.outside, fractions, -1)))
 
         # One lead is the highest point that is missed. The other is the highest for its distance,
         # which a far mode shows from well outside its own bulk.
-        heights = jnp.where(jnp.isnan(found.log_density), -jnp.inf, found.log_density).astype(dtype)
+        log_densities = jnp.where(jnp.isnan(found.log_density), -jnp.inf, found.log_density).astype(
+            dtype
+        )
         squares = jnp.sum(
             jnp.where(moved, (rows + shifts - centre[None]) / scales[None], 0) ** 2, 1
         )
         wanted = jnp.stack([jnp.any(missed, axis=0), found.outside | (squares > _AWAY**2)])
         bonus = jnp.stack([0 * forgiven, forgiven / 2])
-        scores = heights[None] + bonus[:, None] * squares[None]
-        scores = jnp.where(wanted & (follows | ~climbing), scores, -jnp.inf)
+        scores = log_densities[None] + bonus[:, None] * squares[None]
+        scores = jnp.where(wanted & (follows | ~is_local), scores, -jnp.inf)
         top = jnp.argmax(scores, axis=1)
-        new = _Lead(heights[top], squares[top], (rows + shifts)[top], moved[top])
+        new = _Lead(log_densities[top], squares[top], (rows + shifts)[top], moved[top])
         better = jnp.max(scores, axis=1) > leads.log_density + bonus * leads.squared_distance
-        return select(better, new, leads), (totals, witness)
+        return select(better, new, leads), (totals, example)
 
     # Heavy-tailed steps, and then ever shorter ones about the leads.
-    levels = np.random.default_rng(0).permutation(_SCOUTING * count) / (_SCOUTING * count)
-    wide = _LEAST_FACTOR * (_MOST_FACTOR / _LEAST_FACTOR) ** levels.reshape(_SCOUTING, count)
-    factors = np.vstack([wide, np.repeat(np.array(_CLIMBS)[:, None], count, axis=1)])[..., None]
+    levels = np.random.default_rng(0).permutation(_WIDE_ROUNDS * count) / (_WIDE_ROUNDS * count)
+    wide = _LEAST_FACTOR * (_MOST_FACTOR / _LEAST_FACTOR) ** levels.reshape(_WIDE_ROUNDS, count)
+    factors = np.vstack([wide, np.repeat(np.array(_LOCAL_STEPS)[:, None], count, axis=1)])[
+        ..., None
+    ]
     nothing, start = jnp.full(2, -jnp.inf, dtype), jnp.stack([centre, centre])
     inputs = (
         jnp.arange(len(factors), dtype=jnp.int32),
         *(jnp.asarray(x, dtype) for x in (factors, _FORGIVEN)),
     )
     first = _Lead(nothing, jnp.zeros_like(nothing), start, jnp.zeros(start.shape, bool))
-    totals, witnesses = jax.lax.scan(one_round, first, inputs)[1]
+    totals, examples = jax.lax.scan(one_round, first, inputs)[1]
     outside, far = jnp.max(totals, axis=0) > 1
-    return Missed(outside, far, take(witnesses, jnp.argmax(totals[:, 0])))
+    return Missed(outside, far, take(examples, jnp.argmax(totals[:, 0])))
 
 
 def _as_rows(

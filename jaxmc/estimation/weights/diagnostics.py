@@ -20,7 +20,7 @@ _RAMPS = (0.1, 0.3), (0.5, 0.2)
 K_LIMIT = 0.5
 # The normal approximation to a weighted average needs about this many effective draws.
 _LEAST_ESS = 30
-# A plain average is in doubt if one term is more than the inverse of this share of it.
+# A plain average is in doubt if one term is more than the inverse of this fraction of it.
 _LEAST_TERMS = 5
 
 
@@ -42,9 +42,10 @@ class Tails(NamedTuple):
     def widen(self, mcse: Array, even: bool) -> Array:
         """An MCSE with the unseen error, if that is most of it.
 
-        `even` points leave little error but the tail's, however many terms share the variance.
-        But each set has its own largest terms, so their spread shows an exponential tail well,
-        and hides much only of one near infinite variance. benchmarks/tails.py checks the figures.
+        Low-discrepancy points leave little error but the tail's, however many terms share the
+        variance. But each set has its own largest terms, so their spread shows an exponential tail
+        well, and hides much only of one near infinite variance. benchmarks/tails.py checks the
+        figures.
         """
         unseen = self.few * self.unseen
         if even:
@@ -88,8 +89,8 @@ def judge_tails(
     limit = least + margin + (0 if serial_ess is None else serial_margin(count, serial_ess))
     sizes, largest = jnp.abs(terms), jnp.broadcast_to(largest, terms.shape[1:])
     k, unseen, high = jax.vmap(fit_tail, (1, None, None, 0))(sizes, count.tail, more, largest)
-    # Under an infinite variance one term holds a good share of the sum of squares. A bounded
-    # side that ends near the tail's cutoff raises k too, but not that share.
+    # Under an infinite variance one term holds a good part of the sum of squares. A bounded
+    # side that ends near the tail's cutoff raises k too, but not that part.
     top = jnp.maximum(jnp.max(sizes, axis=0), largest / jnp.sqrt(more))
     squares = jnp.sum((sizes / top[None]) ** 2, axis=0)
     heavy = (k > limit) & (squares < jnp.maximum(jnp.sqrt(count.n) / 3, 5)) & ~jnp.asarray(bounded)
@@ -111,7 +112,7 @@ def judge_tails(
 
 
 def weight_doubts(log_weights: Array, ess: Array, pareto_k: Array, n: Any) -> Array:
-    """Doubts about any answer that divides by the sum of the weights."""
+    """Doubts about any estimate that divides by the sum of the weights."""
     heavy = doubt_if((pareto_k > K_LIMIT) & ~is_bounded(log_weights), Doubt.HEAVY_WEIGHTS)
     return heavy | doubt_if(ess < jnp.minimum(_LEAST_ESS, n / 2), Doubt.LOW_ESS)
 

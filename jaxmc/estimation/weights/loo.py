@@ -39,7 +39,7 @@ class LeaveOneOut(Displayed):
         p_loo_se: Its standard error over data sets.
         pointwise: The elpd of each observation.
         pointwise_mcse: The Monte Carlo error of each.
-        pointwise_p_loo: Each observation's share of `p_loo`.
+        pointwise_p_loo: Each observation's part of `p_loo`.
         pareto_k: The tail index of each observation's weights, as `psis` gives it. For
             weighted draws it is -inf, not high, where the largest weights show a bound.
         ess: The effective sample size of each observation's weights.
@@ -70,8 +70,8 @@ class LeaveOneOut(Displayed):
         if not has_values(self):
             raise TypeError("summary() needs numbers. Return the result from jit or vmap first.")
         names = [
-            (f"lane {', '.join(map(str, lane))}: " if lane else "") + name
-            for lane in np.ndindex(self.elpd.shape)
+            (f"element {', '.join(map(str, element))}: " if element else "") + name
+            for element in np.ndindex(self.elpd.shape)
             for name in ("elpd", "p_loo", "looic")
         ]
         elpd, se = np.asarray(self.elpd, float), np.asarray(self.se, float)
@@ -177,10 +177,10 @@ def _loo(
         k = jnp.where((k > limit) & is_bounded(ratios), -jnp.inf, k)
     fault = weights_fault(given) | invalid | smoothed.fault
 
-    shares, pointwise = normalize(smoothed.log_weights + logs)
+    log_parts, pointwise = normalize(smoothed.log_weights + logs)
     penalties = log_sum(posterior + logs) - pointwise
     # Each draw's part in the relative error of each predictive density.
-    terms = stop_gradient(jnp.exp(shares) - jnp.exp(smoothed.log_weights))
+    terms = stop_gradient(jnp.exp(log_parts) - jnp.exp(smoothed.log_weights))
     inflation = jnp.broadcast_to(stop_gradient(r_eff).astype(logs.dtype) ** -0.5, pointwise.shape)
     errors = _sd_of_log(jnp.linalg.norm(terms, axis=0)) * inflation
     figures = {

@@ -129,8 +129,10 @@ def smooth_log_weights(log_ratios: Array, length: Any = None) -> SmoothedWeights
 
     Ratios that are padded with -inf need the `length` of their own tail.
     """
-    room = tail_length(log_ratios.size)
-    return _smooth_column(log_ratios, 1.0, room if length is None else length, room, top_k_indices)
+    capacity = tail_length(log_ratios.size)
+    return _smooth_column(
+        log_ratios, 1.0, capacity if length is None else length, capacity, top_k_indices
+    )
 
 
 def k_threshold(draws: int) -> float:

@@ -38,11 +38,11 @@ def sum_in_blocks(add: Callable[[T, Array], T], zero: T, count: int, numbers: in
     def run(blocks: int) -> T:
         size = -(-count // blocks)
 
-        def turn(total: T, start: Array) -> tuple[T, None]:
+        def step(total: T, start: Array) -> tuple[T, None]:
             return add(total, start + jnp.arange(size, dtype=jnp.int32)), None
 
         starts = size * jnp.arange(blocks, dtype=jnp.int32)
-        return jax.lax.scan(jax.checkpoint(turn, prevent_cse=False), zero, starts)[0]
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), zero, starts)[0]
 
     return sized_for_device(blocks_on, run)
 

@@ -10,8 +10,16 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_count, eagerly, float_dtype, one_of, require
-from jaxmc.core.gradients import IGNORED, with_derivatives
-from jaxmc.core.pytree import PyTree, as_columns, pytree, spec_of, static
+from jaxmc.core.gradients import IGNORED, moving_only_if, with_derivatives
+from jaxmc.core.pytree import (
+    PyTree,
+    as_row,
+    from_row,
+    pytree,
+    spec_of,
+    static,
+    tree_size,
+)
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.derivatives import refuse_hidden_jump
 from jaxmc.estimation.estimate import Estimate, Info
@@ -19,7 +27,7 @@ from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.quadrature.error import ErrorRule, ErrorTerms, sum_in_blocks
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.numerics.floats import clip_inside, eps
-from jaxmc.numerics.jumps.integrand import Piecewise
+from jaxmc.numerics.jumps.piecewise import Piecewise
 from jaxmc.numerics.jumps.terms import jump_term
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.numerics.quadrature_error import MARGIN
@@ -33,7 +41,7 @@ _MOST_POINTS = 2**30
 _MOST_ON_AN_AXIS = 2**24
 _MOST_GAUSS_NODES = 2**20
 _ROUNDINGS = 4
-# An error above this share of the integral of |f| says that the rule has not resolved f.
+# An error above this fraction of the integral of |f| says that the rule has not resolved f.
 _GROSS = 0.1
 # Keeps the audit finite if it meets a peak that the rule missed.
 _MOST_LOG_EXCESS = 40.0
@@ -155,7 +163,7 @@ class _MeanOverBox(Piecewise):
         offset = level.tail * (self.high - self.low)
         x = jnp.where(level.upper, self.high - offset, self.low + offset)
         x = clip_inside(x, self.low, self.high)
-        row = evaluate(self.f, x.reshape(1, *self.f.program.inputs[0].shape), z.dtype)[0]
+        row = as_row(self.f(x.reshape(self.f.input_specs[0].shape)), z.dtype)
         return row if self.shift is None else jnp.exp(row - self.shift), x
 
 
@@ -167,10 +175,9 @@ def _quadrature(
     refuse_hidden_jump(f)
     shape, dtype = low.shape, rule.weights.dtype
     low, high = low.astype(dtype).ravel(), high.astype(dtype).ravel()
-    blank = jax.tree.map(lambda x: jnp.zeros((1, *x.shape), dtype), f.output_spec)
-    row, restore = as_columns(blank, dtype)
+    outputs = tree_size(f.output_spec)
 
-    total = _apply(f, rule, low, high, shape, row.size, log)
+    total = _apply(f, rule, low, high, shape, outputs, log)
     least = _LEAST_EFFORT if len(low) > 1 else _LEAST_EFFORT_ON_A_LINE
     effort, shift = max(len(rule.weights) ** len(low), least), total.shift if log else None
     jumps = _MeanOverBox(f, low, high, shift, effort)
@@ -186,9 +193,9 @@ def _quadrature(
         found = evaluate(f, points.reshape(-1, *shape), dtype)
         return jnp.exp(jnp.minimum(found - total.shift[None], _MOST_LOG_EXCESS)) if log else found
 
-    error, doubts = _verdict(audit.run(rows, rule, low, high, row.size), total)
+    error, doubts = _verdict(audit.run(rows, rule, low, high, outputs), total)
     if log:
-        mcse = jnp.where(total.mean > 0, error / total.mean + eps(row) * jnp.abs(value), jnp.inf)
+        mcse = jnp.where(total.mean > 0, error / total.mean + eps(value) * jnp.abs(value), jnp.inf)
     else:
         mcse = error * jnp.prod(high - low)
 
@@ -197,7 +204,7 @@ def _quadrature(
     fault |= Fault.when(jnp.any(~jnp.isfinite(value)) & (not log), Status.NONFINITE_VALUE)
     count = jnp.asarray(len(rule.weights) ** len(low), dtype)
     parts = [value, stop_gradient(mcse), jnp.full_like(mean, count), jnp.full_like(mean, jnp.inf)]
-    value, mcse, ess, df = map(restore, fault.nan_if_failed(parts))
+    value, mcse, ess, df = (from_row(x, f.output_spec) for x in fault.nan_if_failed(parts))
     return Estimate(value, mcse, ess, df, info=Info(num_points=count), fault=fault, doubts=doubts)
 
 
@@ -232,13 +239,13 @@ def _apply(
 
 
 def _where_alive(params: tuple[Traced, Array, Array]) -> Array:
-    """The log integrand, held still at points without mass, where its slope may be NaN."""
+    """The log integrand, held still at points without mass, where its derivative may be NaN."""
     f, points, rows = params
 
     def at(point: Array, row: Array) -> Array:
         alive = jnp.any(row > -jnp.inf)
-        g, x = jax.tree.map(lambda a: jnp.where(alive, a, stop_gradient(a)), (f, point))
-        return evaluate(g, x[None], row.dtype)[0]
+        g, x = moving_only_if(alive, (f, point))
+        return as_row(g(x), row.dtype)
 
     return jax.vmap(at)(points, rows)
 

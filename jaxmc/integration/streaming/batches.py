@@ -175,17 +175,17 @@ def _by_plans(
 ) -> Estimate:
     plan, most = plans[-1], plans[-1].batches
     bar = Progress.wanted(progress, "batches", sum(_ends(plans, most)) - len(plans) + 1)
-    room = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
-    judged = Count.of(int(min(plan.terms, room)))
+    capacity = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
+    judged = Count.of(int(min(plan.terms, capacity)))
     if spent is not None:  # Shorter sets can fit more points in.
         plans = tuple(x.after(spent, n) for x in plans)
         most = max(most, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
-        judged = Count.of(jnp.minimum(plans[0].terms, room).astype(jnp.int32))
-    room = min(room, plan.most_replicates * plan.most_terms)
+        judged = Count.of(jnp.minimum(plans[0].terms, capacity).astype(jnp.int32))
+    capacity = min(capacity, plan.most_replicates * plan.most_terms)
     if most == 1 and not (plan.stops or mesh or bar or is_eager()):
-        reading, fault = _in_one_batch(stream, integral, plans[0], judged, room)
+        reading, fault = _in_one_batch(stream, integral, plans[0], judged, capacity)
     else:
-        run = functools.partial(_run, room=room, mesh=mesh, bar=bar)
+        run = functools.partial(_run, capacity=capacity, mesh=mesh, bar=bar)
         inputs = stream, *stop_gradient((integral, tolerances)), plans, judged
         reading, ends, fault = _on_every_device(run, mesh)(*inputs)
         moving = _on_every_device(functools.partial(_moving_value, most=most, mesh=mesh), mesh)
@@ -195,7 +195,7 @@ def _by_plans(
 
 
 def _in_one_batch(
-    stream: Stream, integral: Integral, plan: Plan, judged: Count, room: int
+    stream: Stream, integral: Integral, plan: Plan, judged: Count, capacity: int
 ) -> tuple[StreamedMean, Fault]:
     """A short run under a transformation needs no loop, and draws once for value and gradient."""
     batch = _stored(plan, lambda: _batch(stream, integral.source, plan, None, jnp.int32(0)))
@@ -208,7 +208,9 @@ def _in_one_batch(
         reading = reading._replace(
             value=value, num_draws=plan.per_term * jnp.sum(batch.used, dtype=value.dtype)
         )
-    widened = on_demand(_like_reading(integral), _read_one_batch, *inputs, judged, room=room)
+    widened = on_demand(
+        _like_reading(integral), _read_one_batch, *inputs, judged, capacity=capacity
+    )
     params = stream, integral, reading.without_errors(), plan, batch
     return widened._replace(
         value=with_derivatives(reading.value, _moving_batch, params),
@@ -224,13 +226,13 @@ def _read_one_batch(
     rows: Array,
     logs: Array,
     judged: Count | None = None,
-    room: int = 0,
+    capacity: int = 0,
 ) -> StreamedMean:
     moments, first = _tally(integral, plan, jnp.int32(0), batch, rows, logs)
     reading = _read(integral, plan, moments)
     if judged is None:
         return reading
-    return _with_tail(judged, reading, moments, first[None], room=room, log=integral.log)
+    return _with_tail(judged, reading, moments, first[None], capacity=capacity, log=integral.log)
 
 
 def _like_reading(integral: Integral) -> StreamedMean:
@@ -319,7 +321,7 @@ def _tally(
 
 
 def _read(integral: Integral, plan: Plan, moments: Moments) -> StreamedMean:
-    """The estimate from these moments, with the error that a jump can hide from even points."""
+    """The estimate from these moments, with what a jump can hide from low-discrepancy points."""
     events, weighted = event_columns(integral.f), integral.target is not None
     found = mean_of_moments(moments, plan, events, integral.log, weighted, integral.transform)
     if integral.log_jumps is None:
@@ -343,15 +345,15 @@ def _moments(
     doubts = integral.doubts(batch.values)
     if mesh is None:
         return moments, terms, fault, doubts
-    shares, terms, faults, doubts = jax.lax.all_gather(
+    parts, terms, faults, doubts = jax.lax.all_gather(
         (moments, terms, fault, doubts), mesh.axis_names
     )
-    moments = jax.lax.scan(lambda a, b: (a.merged(b), None), Moments.empty(moments), shares)[0]
+    moments = jax.lax.scan(lambda a, b: (a.merged(b), None), Moments.empty(moments), parts)[0]
     terms = jnp.concatenate(list(terms), axis=1)[:, :_TAIL_DRAWS]
     return moments, terms, faults.any(), jnp.bitwise_or.reduce(doubts)
 
 
-@stage("room", "mesh", "bar")
+@stage("capacity", "mesh", "bar")
 def _run(
     stream: Stream,
     integral: Integral,
@@ -359,7 +361,7 @@ def _run(
     plans: tuple[Plan, ...],
     judged: Count,
     *,
-    room: int,
+    capacity: int,
     mesh: Mesh | None,
     bar: Progress | None,
 ) -> tuple[StreamedMean, list[Array], Fault]:
@@ -367,12 +369,12 @@ def _run(
     measure = jax.jit(functools.partial(_moments, stream, integral, mesh))
     like, terms, *_ = jax.eval_shape(measure, plans[0], jnp.int32(0))
     length, columns = terms.shape[1:]
-    kept = math.ceil(room / length)
+    kept = math.ceil(capacity / length)
     read = functools.partial(_read, integral, plans[0])
-    with_tail = functools.partial(_with_tail, judged, room=room, log=integral.log)
+    with_tail = functools.partial(_with_tail, judged, capacity=capacity, log=integral.log)
 
-    def add_batch(plan: Plan, earlier: Any, state: _State, turn: Array) -> _State:
-        number = turn if plan is plans[0] else turn + 1
+    def add_batch(plan: Plan, earlier: Any, state: _State, iteration: Array) -> _State:
+        number = iteration if plan is plans[0] else iteration + 1
         moments, terms, fault, doubts = measure(plan, number)
         before, batches = state.moments, number + 1
         if plan.stops and plan.blocks > 1:
@@ -388,10 +390,10 @@ def _run(
             met = lazy_cond(
                 met, lambda _: with_tail(reading, moments, first).meets(*tolerances), met
             )
-        if bar is not None:  # Under vmap a lane that has finished still runs this.
+        if bar is not None:  # Under vmap a batch element that has finished still runs this.
             running = ~state.met & state.fault.ok & (number < plan.batches)
             last = met | ~fault.ok | (batches == plan.batches)
-            bar.tick(earlier + turn + 1, last, running & (_device(mesh) == 0))
+            bar.tick(earlier + iteration + 1, last, running & (_device(mesh) == 0))
         return _State(moments, first, fault, state.doubts | doubts, met)
 
     nothing = jnp.stack([jnp.zeros((length, columns)), jnp.full((length, columns), -jnp.inf)])
@@ -402,14 +404,14 @@ def _run(
     for plan, limit in zip(plans, _ends(plans, plans[-1].batches), strict=True):
         start = int(plan is not plans[0])
         cap = jnp.minimum(limit, plan.batches) - start
-        end, turns = iterate(
+        end, iterations = iterate(
             functools.partial(add_batch, plan, earlier), end, lambda s: ~s.met, cap=cap
         )
-        ends, earlier = [*ends, start + turns], earlier + turns
+        ends, earlier = [*ends, start + iterations], earlier + iterations
 
     reading = read(end.moments)
     inputs = judged, reading, end.moments, end.first_terms
-    widened = on_demand(reading, _with_tail, *inputs, room=room, log=integral.log)
+    widened = on_demand(reading, _with_tail, *inputs, capacity=capacity, log=integral.log)
     missed = doubt_if(~end.met & (tolerances is not None), Doubt.TOLERANCE_MISSED)
     doubts = widened.doubts | end.doubts | missed
     return (
@@ -425,12 +427,12 @@ def _with_tail(
     moments: Moments,
     first: Array,
     *,
-    room: int,
+    capacity: int,
     log: bool,
 ) -> StreamedMean:
     """With the error and the doubts that the tail of the `first` terms shows."""
     outputs = len(reading.value)
-    rows, logs = jnp.moveaxis(first, 1, 0).reshape(2, -1, first.shape[-1])[:, :room]
+    rows, logs = jnp.moveaxis(first, 1, 0).reshape(2, -1, first.shape[-1])[:, :capacity]
     top = finite_max(logs, 0)[0]
     terms = jnp.where(logs > -jnp.inf, rows * jnp.exp(logs - top[None]), 0)
     farthest = jnp.nanmax(jnp.abs(moments.extremes - moments.mean[None]), axis=0)
@@ -483,11 +485,11 @@ def _moving_value(
             found = _batch_total(stream, integral, plan, batch, *averaged)
             return jnp.where(number < batches, found, 0) / reading.num_draws
 
-        # A branch that differs between the lanes of `vmap` cannot be transposed.
-        share: Array = jax.lax.cond(
+        # A branch that differs between the batch elements of `vmap` cannot be transposed.
+        found: Array = jax.lax.cond(
             number < most_in_batch(batches), compute, lambda: jnp.zeros_like(reading.value)
         )
-        return share
+        return found
 
     total = zero = jnp.zeros_like(reading.value)
     for plan, end, count in zip(plans, ends, _ends(plans, most), strict=True):
@@ -562,7 +564,7 @@ def _batch_sample(
 
 
 def nested_sum(term: Callable[[Array], Array], count: int, zero: Array) -> Array:
-    """The sum of `term(0)` to `term(count - 1)`. Later terms may be asked for, and must be zero.
+    """The sum of `term(0)` to `term(count - 1)`. Later terms may be evaluated, and must be zero.
 
     Reverse mode adds up cotangents plainly, so in one long loop a float32 gradient would
     stall. In short loops within loops it does not. Terms are computed again in the backward

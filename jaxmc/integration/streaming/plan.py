@@ -32,7 +32,7 @@ _NESTED = ("random", "antithetic", "sobol")
 _SHARED_SIZES, _SHARED_BATCH, _SHARED_UNIT = range(2**10, 2**17), 2**12, 32
 # A run that may stop starts with batches of so many draws. On an accelerator they grow.
 _FIRST_BATCH, _GROWTH = 2**13, 32
-# One short of the usual number, so that a pilot's share of `n` need not halve their size.
+# One short of the usual number, so that a pilot's part of `n` need not halve their size.
 _FEWEST_SOBOL_SETS = REPLICATES["sobol"] - 1
 
 
@@ -110,7 +110,7 @@ class Plan:
     def growing(self, most_draws: int) -> tuple["Plan", ...]:
         """This plan and ones with longer batches. Each takes over after its own first batch."""
         plans, most = [self], power_of_two_in(most_draws // self.unit)
-        units = self.lanes * self.rows
+        units = self.row_units * self.rows
         while plans[-1].per_batch < (size := min(_GROWTH * plans[-1].per_batch, most)) < units:
             plans.append(dataclasses.replace(self, per_batch=size))
         return tuple(plans)
@@ -132,14 +132,14 @@ class Plan:
         return dataclasses.replace(self, replicates=replicates, rows=rows)
 
     @property
-    def lanes(self) -> Any:
+    def row_units(self) -> Any:
         """The units in a row. A run that may stop needs a power of two, some perhaps idle."""
         return self.most_replicates if self.stops else self.replicates
 
     @property
     def batches(self) -> Any:
         """How many batches there are."""
-        return -(-self.lanes * (self.rows + (self.rest > 0)) // self.per_batch)
+        return -(-self.row_units * (self.rows + (self.rest > 0)) // self.per_batch)
 
     @property
     def terms(self) -> Any:
@@ -160,7 +160,7 @@ class Plan:
         """The rows in a block, after that many batches. In a run that may stop, blocks grow."""
         rows = self.rows
         if self.stops:
-            begun = -(-batches * self.per_batch // self.lanes)
+            begun = -(-batches * self.per_batch // self.row_units)
             rows = jnp.minimum(power_of_two_in(2 * begun - 1), rows)
         return jnp.maximum(rows // BLOCKS, 1)
 
@@ -169,15 +169,15 @@ class Plan:
         each = -(-self.per_batch // self.devices)
         place = device * each + jnp.arange(each, dtype=jnp.int32)
         units = batch * self.per_batch + place
-        row = (units // self.lanes)[:, None]
+        row = (units // self.row_units)[:, None]
         used = (row < self.rows) | ((row == self.rows) & (jnp.arange(self.unit) < self.rest)[None])
-        real = (place < self.per_batch) & (units % self.lanes < self.replicates)
+        real = (place < self.per_batch) & (units % self.row_units < self.replicates)
         return units, used & real[:, None]
 
     def slots(self, batch: Array, units: Array) -> Any:
         """Which sum each unit of a batch adds to: that of its block and its set."""
-        block = jnp.minimum(units // self.lanes // self.block_rows(batch + 1), self.blocks - 1)
-        return block * self.most_replicates + units % self.lanes
+        block = jnp.minimum(units // self.row_units // self.block_rows(batch + 1), self.blocks - 1)
+        return block * self.most_replicates + units % self.row_units
 
     def draws(self, stream: Stream, dist: Distribution, units: Array) -> PyTree:
         """The draws of some units, one unit after another."""
@@ -185,8 +185,8 @@ class Plan:
         def levels(unit: Array) -> TailProbability:
             if self.points == "antithetic":
                 return mirrored_pairs(stream.fork(unit), self.unit, dist)
-            start = (unit // self.lanes % self.rows).astype(jnp.uint32) * self.unit
-            own, size = stream.fork(unit % self.lanes), self.most_terms
+            start = (unit // self.row_units % self.rows).astype(jnp.uint32) * self.unit
+            own, size = stream.fork(unit % self.row_units), self.most_terms
             return replicate_levels(
                 self.points, own, start, self.unit, size, dist._dim, dist._float
             )
@@ -202,8 +202,8 @@ class Plan:
     def may_stop(self, batches: Array) -> Array:
         """Whether the replicates are balanced after that many batches."""
         done = batches * self.per_batch
-        rows = done // self.lanes
-        whole: Array = (done % self.lanes == 0) & (rows & (rows - 1) == 0)
+        rows = done // self.row_units
+        whole: Array = (done % self.row_units == 0) & (rows & (rows - 1) == 0)
         return whole | (self.most_replicates == 1)
 
 
@@ -221,7 +221,7 @@ class Batch(Design):
         terms = rows.reshape(len(self.units), plan.per_term, plan.unit, -1)
         sums = jnp.sum(terms, axis=1, keepdims=True)
         if plan.points in REPLICATES:
-            replicate = self.units % plan.lanes
+            replicate = self.units % plan.row_units
             member = (replicate[None] == jnp.arange(plan.most_replicates)[:, None])[..., None]
             sums = jnp.sum(jnp.where(member, jnp.sum(sums, axis=(1, 2))[None], 0), axis=1)
             sums = sums[replicate][:, None, None]

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.pytree import pytree
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.jumps.crossings import Lines
-from jaxmc.numerics.jumps.integrand import Piecewise
+from jaxmc.numerics.jumps.piecewise import Piecewise
 
 
 class OnLine(Piecewise):

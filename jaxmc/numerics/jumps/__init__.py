@@ -13,8 +13,8 @@ proportion to |normal . direction|, so each crossing is divided by the mean of t
 directions (Crofton's formula). That leaves out the surface's curvature and corners, which matter
 from the order after the first at which S is not zero.
 
-`integrand` exposes the switches, `crossings` finds them along lines, `edges` measures the function
-on their two sides, and `terms` makes S of that.
+`tracing.integrand` exposes the switches, `crossings` finds them along lines, `edges` measures the
+function on their two sides, and `terms` makes S of that.
 
 References:
     Lee, Yu and Yang (2018). Reparameterization gradient for non-differentiable models.

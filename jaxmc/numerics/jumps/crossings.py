@@ -20,7 +20,7 @@ from jaxmc.tracing.switches import Run, Trait
 
 # A stretch is cut into this many at each level of a search.
 _PARTS = 8
-# Random lines have few stations, so this share of searches goes to any stretch, to look closer.
+# Random lines have few stations, so this fraction of searches goes to any stretch, to look closer.
 _DEFENSIVE = 0.1
 
 Probe = Callable[[Array], Run]
@@ -98,11 +98,15 @@ def find_crossings(
     counts, steps, variation = mapped(survey, jnp.arange(len(lines.origins)), len(t))
     # The expected number of searches in each stretch.
     if lines.are_random:
-        rates = _priorities(counts * density, steps) + _DEFENSIVE * _shares(density + 0 * counts)
-        rates = searches * _shares(rates)
+        rates = _priorities(counts * density, steps) + _DEFENSIVE * _normalized(
+            density + 0 * counts
+        )
+        rates = searches * _normalized(rates)
     else:
         enough = 2 * jnp.sum(counts) <= searches
-        rates = searches * jnp.where(enough, _shares(counts), _priorities(counts * density, steps))
+        rates = searches * jnp.where(
+            enough, _normalized(counts), _priorities(counts * density, steps)
+        )
     rates = rates.ravel()
     ends, places = jnp.cumsum(rates), jnp.arange(searches, dtype=t.dtype) + offset
     index = jnp.minimum(jnp.searchsorted(ends, places, side="right"), len(ends) - 1)
@@ -142,11 +146,11 @@ def _narrowed(probe: Probe, traits: np.ndarray, lines: Lines, start: _Search) ->
         counts = jnp.where(jnp.where(level < counted, moving, own), counts, 0)
         sums = jnp.sum(counts, axis=1)
         steps = jnp.sum(_steps(run)[1:-1], axis=1)
-        chances = _priorities(sums, steps) if lines.are_random else _shares(sums)
+        chances = _priorities(sums, steps) if lines.are_random else _normalized(sums)
         part, rank = _pick(chances, jnp.where(level < counted, rank, 0))
         gain = jnp.where(level == counted - 1, sums[part], 1) / chances[part]
         weight = jnp.where(sums[part] > 0, weight * jnp.where(level < counted, gain, 1), 0)
-        switch = _pick(_shares(counts[part]), rank)[0]
+        switch = _pick(_normalized(counts[part]), rank)[0]
         crossing = Crossing(line, switch, t[part + jnp.arange(1, 3)], weight)
         count = jnp.where(level < counted, counts[part, switch], count)
         return _Search(crossing, rank, count, level + 1)
@@ -161,13 +165,13 @@ def _steps(run: Run) -> Array:
     return jnp.nan_to_num(jnp.abs(jnp.diff(run.outputs[0], axis=0)), posinf=0)
 
 
-def _shares(sizes: Array) -> Array:
+def _normalized(sizes: Array) -> Array:
     return jnp.nan_to_num(sizes / jnp.sum(sizes))
 
 
 def _priorities(counts: Array, steps: Array) -> Array:
     """Most crossings of a path's barrier change nothing, so the function's steps count for more."""
-    return _shares(_shares(counts) + 3 * _shares(jnp.where(counts > 0, steps, 0)))
+    return _normalized(_normalized(counts) + 3 * _normalized(jnp.where(counts > 0, steps, 0)))
 
 
 def _pick(chances: Array, rank: Array) -> tuple[Array, Array]:

@@ -13,13 +13,13 @@ from jax.lax import stop_gradient
 from jaxmc.core.pytree import blank, select, take, tree_map
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.jumps.crossings import Crossing, Lines, find_crossings
-from jaxmc.numerics.jumps.integrand import Integrand
+from jaxmc.tracing.integrand import Integrand
 from jaxmc.tracing.switches import Run, Trait
 
 _DIRECTIONS = _ROUNDS = 16
 # The function is compared at these multiples of a small step from a crossing.
 _WINDOW = (-2.0, -1.0, 1.0, 2.0)
-# Jumps whose term is not known are let pass up to this share of the function's total variation.
+# Jumps whose term is not known are let pass up to this fraction of the function's total variation.
 # A solver's result, say, jumps by its tolerance wherever its number of iterations does.
 _NEGLIGIBLE = 1e-2
 
@@ -31,19 +31,19 @@ class Edge(NamedTuple):
         z: The point.
         switch: Its number.
         normal: A unit vector across the surface.
-        slope: Of the margin, along that.
+        derivative: Of the margin, along that.
         weight: The measure of the surface for which the point stands.
         offsets: Where along the normal each side is evaluated.
         forced: The states of the switches on each side; NaN for those that are free.
         values: Of the integrand on each side.
-        real: Which of them jump by more than their slopes and rounding explain.
+        real: Which of them jump by more than their derivatives and rounding explain.
         unknown: Whether its term cannot be had, and matters.
     """
 
     z: Array
     switch: Array
     normal: Array
-    slope: Array
+    derivative: Array
     weight: Array
     offsets: Array
     forced: Array
@@ -87,8 +87,8 @@ def _in_rounds(f: Integrand, key: Array, rounds: int, searches: int) -> Edge:
 
     none: Edge = blank(jax.eval_shape(search, jnp.int32(0)), rounds)
     done, edges = jax.lax.while_loop(going, add, (jnp.int32(0), none))
-    shares = jnp.where(jnp.arange(rounds) == 0, 1, (rounds - 1) / (done - 1)) / rounds
-    edges = edges._replace(weight=edges.weight * shares[:, None].astype(edges.weight.dtype))
+    factors = jnp.where(jnp.arange(rounds) == 0, 1, (rounds - 1) / (done - 1)) / rounds
+    edges = edges._replace(weight=edges.weight * factors[:, None].astype(edges.weight.dtype))
     return Edge(*(x.reshape(rounds * searches, *x.shape[2:]) for x in edges))
 
 
@@ -124,14 +124,14 @@ def _normal_lines(f: Integrand, key: Array, count: int) -> Lines:
 
 
 class _Surface(NamedTuple):
-    """A crossing as its margin shows it. One that is `opaque` has no slope to go by.
+    """A crossing as its margin shows it. One that is `opaque` has no derivative to go by.
 
     `grain` is the rounding of z, and `blur` how far along the normal the margin's own reaches.
     """
 
     z: Array
     normal: Array
-    slope: Array
+    derivative: Array
     grain: Array
     blur: Array
     opaque: Array
@@ -159,13 +159,13 @@ def _edge(f: Integrand, lines: Lines, crossing: Crossing) -> tuple[Edge, Array, 
     area = crossing.weight / jnp.mean(jnp.abs(jnp.sum(lines.directions * at.normal, axis=1)))
     area = jnp.where(counts & ~unmeasured & (jnp.any(real) | (f.order > 1)), area, 0)
     forced = forced if f.order > 1 else forced[:, :0]
-    edge = Edge(at.z, switch, at.normal, at.slope, area, offsets, forced, sides, real, counts)
+    edge = Edge(at.z, switch, at.normal, at.derivative, area, offsets, forced, sides, real, counts)
 
     # Steps closer together than floats resolve cannot be told apart.
     blurred = (traits & Trait.COUNTS > 0) & (jnp.abs(run.states[2] - run.states[1])[switch] > 1)
     unexplained = jnp.where(blurred, jnp.inf, 0) + _unexplained(f, at, window, values, traits)
-    heights = jnp.abs(values)
-    poles = jnp.max(jnp.where(heights[1:3] > 1.1 * heights[::3], heights[1:3], 0), axis=0)
+    magnitudes = jnp.abs(values)
+    poles = jnp.max(jnp.where(magnitudes[1:3] > 1.1 * magnitudes[::3], magnitudes[1:3], 0), axis=0)
     sizes = jnp.where(counts & (crossing.weight > 0), jnp.stack([unexplained, poles]), 0)
     return edge, crossing.weight * sizes[0], crossing.weight * sizes[1]
 
@@ -174,15 +174,15 @@ def _surface(f: Integrand, lines: Lines, crossing: Crossing) -> _Surface:
     ends = lines.points(crossing.line, crossing.ends)
     margin = functools.partial(f.margin, f.still, crossing.switch)
     margins, gradients = jax.vmap(jax.value_and_grad(margin))(ends)
-    # A margin such as relu(x) has a slope on one side only.
-    slopes = jnp.nan_to_num(jnp.sum(gradients * _unit(gradients), axis=1), posinf=0)
-    side = jnp.argmax(slopes)
-    z, blur = ends[side], jnp.sum(jnp.abs(margins)) / slopes[side]
+    # A margin such as relu(x) has a derivative on one side only.
+    derivatives = jnp.nan_to_num(jnp.sum(gradients * _unit(gradients), axis=1), posinf=0)
+    side = jnp.argmax(derivatives)
+    z, blur = ends[side], jnp.sum(jnp.abs(margins)) / derivatives[side]
     opaque = (jnp.asarray(f.traits)[crossing.switch] & Trait.OPAQUE > 0) | ~jnp.isfinite(blur)
     return _Surface(
         z,
         jnp.where(opaque, lines.direction(crossing.line), _unit(gradients)[side]),
-        jnp.where(opaque, 1, slopes[side]),
+        jnp.where(opaque, 1, derivatives[side]),
         jnp.maximum(crossing.ends[1] - crossing.ends[0], eps(z) * jnp.linalg.norm(z)),
         jnp.minimum(jnp.where(opaque, 0, blur), 1 / 16 if lines.normal else jnp.inf),
         opaque,
@@ -226,8 +226,8 @@ def _own_part(
     # A branch may be NaN on the far side of its threshold.
     between = jnp.any(pending, axis=1).at[0].set(True) & jnp.all(jnp.isfinite(values[:2]), axis=1)
     sides = jnp.where(between[:, None], values[:2], values[2])
-    altered = jnp.abs(margins[3] - margins[4])[switch] > 64 * at.grain * at.slope
-    # A margin with no slope at all can only have been pushed over by an earlier switch.
+    altered = jnp.abs(margins[3] - margins[4])[switch] > 64 * at.grain * at.derivative
+    # A margin with no derivative at all can only have been pushed over by an earlier switch.
     altered |= at.opaque & (jnp.asarray(f.traits)[switch] & Trait.OPAQUE == 0)
     is_effect = jnp.any(causes) & (altered | (states[3] != states[4])[switch])
     return (
@@ -258,13 +258,13 @@ def _unexplained(f: Integrand, at: _Surface, window: Array, values: Array, trait
 
 def _noise(values: Array) -> Array:
     """How far a continuous function may differ across the middle of the window."""
-    slopes = jnp.abs(values[1] - values[0]) + jnp.abs(values[3] - values[2])
-    return 4 * slopes + 16 * eps(values) * jnp.max(jnp.abs(values), axis=0)
+    derivatives = jnp.abs(values[1] - values[0]) + jnp.abs(values[3] - values[2])
+    return 4 * derivatives + 16 * eps(values) * jnp.max(jnp.abs(values), axis=0)
 
 
 def _along(function: Callable[[Array], Array], direction: Array, z: Array) -> Array:
-    slope: Array = jax.jvp(function, (z,), (direction,))[1]
-    return slope
+    derivative: Array = jax.jvp(function, (z,), (direction,))[1]
+    return derivative
 
 
 def _unit(rows: Array) -> Array:

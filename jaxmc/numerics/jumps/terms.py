@@ -10,13 +10,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import derivative_term, moving_only_if, with_derivatives
-from jaxmc.core.pytree import PyTree, broadcasting, is_float
+from jaxmc.core.pytree import broadcasting
 from jaxmc.numerics.jumps.edges import Edge, find_edges
-from jaxmc.numerics.jumps.integrand import Integrand, Piecewise
+from jaxmc.numerics.jumps.piecewise import Piecewise
 from jaxmc.tracing.deferred import deferred
-from jaxmc.tracing.functions import is_function
-from jaxmc.tracing.programs import Program
-from jaxmc.tracing.switches import Finder, Flow, Scope, Trait
+from jaxmc.tracing.integrand import Integrand
+from jaxmc.tracing.switches import Trait, has_switches
 
 _MOST_JUMPS = 4
 
@@ -27,17 +26,6 @@ def jump_term(problem: Piecewise, like: Array) -> Array:
     A derivative whose term cannot be had is NaN, unless the problem has it `otherwise`.
     """
     return derivative_term(like, _deferred_term, (problem, stop_gradient(like)))
-
-
-def has_switches(tree: PyTree, kinks: bool) -> bool:
-    """Whether any of the users' functions in a pytree could jump or, with `kinks`, bend."""
-
-    def switches_of(program: Program) -> np.ndarray:
-        flows = [Flow(Flow.POINT * is_float(x.aval)) for x in program.jaxpr.invars]
-        return Finder(float, kinks).find(program.jaxpr, flows, Scope.WATCHED).traits
-
-    programs = [x.program for x in jax.tree.leaves(tree, is_function) if is_function(x)]
-    return any(len(switches_of(x)) for x in programs if isinstance(x, Program))
 
 
 @broadcasting
@@ -94,10 +82,10 @@ def _shifts(f: Integrand, leaves: list[Any], edges: Edge) -> Array:
     leaves = moving_only_if(jnp.any(edges.used), leaves)
 
     def shift(edge: Edge) -> Array:
-        moved = zero = jnp.zeros_like(edge.slope)
+        moved = zero = jnp.zeros_like(edge.derivative)
         for _ in range(f.order):
             margin = f.margin(leaves, edge.switch, edge.z + moved * edge.normal)
-            moved -= with_derivatives(zero, lambda x: x, margin) / edge.slope
+            moved -= with_derivatives(zero, lambda x: x, margin) / edge.derivative
         return jnp.where(edge.used, moved, 0)
 
     shifts: Array = f.mapped(shift, edges, f.order)

@@ -14,9 +14,9 @@ def pair(pole):
     return mc.Joint({"x": mc.Normal(jnp.zeros(3), 1), "p": pole})
 
 
-def total(key, verb, target, proposal):
+def total(key, method, target, proposal):
     """An estimate of the target's mass, less 1."""
-    if verb == "importance":
+    if method == "importance":
         return mc.importance(key, target.log_prob, proposal, N).log_normalizer
     return mc.expectation(key, lambda x: 0.0, target, N, proposal=proposal, log=True)
 
@@ -40,19 +40,19 @@ def powers(dtype):
     return [np.log(0.2) / np.log(float(x)) for x in (np.finfo(dtype).epsneg, np.finfo(dtype).tiny)]
 
 
-@pytest.mark.parametrize("verb", ["importance", "expectation"])
+@pytest.mark.parametrize("method", ["importance", "expectation"])
 @pytest.mark.parametrize("name", BIASED)
 @pytest.mark.long
-def test_a_pile_that_biases_the_answer_fails(key, verb, name, dtype):
+def test_rounding_that_biases_the_answer_fails(key, method, name, dtype):
     with pytest.raises(mc.SamplingError, match="ROUNDED_TO_BOUND"):
-        total(key, verb, *BIASED[name](*powers(dtype)))
+        total(key, method, *BIASED[name](*powers(dtype)))
 
 
-@pytest.mark.parametrize("verb", ["importance", "expectation"])
+@pytest.mark.parametrize("method", ["importance", "expectation"])
 @pytest.mark.parametrize("name", SOUND)
 @pytest.mark.long
-def test_a_harmless_pile_does_not(key, verb, name, dtype):
-    estimate = total(key, verb, *SOUND[name](*powers(dtype)))
+def test_harmless_rounding_does_not(key, method, name, dtype):
+    estimate = total(key, method, *SOUND[name](*powers(dtype)))
     assert abs(estimate.value) < 4 * estimate.mcse
     assert estimate.reliable
 

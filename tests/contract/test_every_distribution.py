@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.contract.laws import LAWS, A, assert_gradient
+from tests.contract.distributions import DISTRIBUTIONS, A, assert_gradient
 from tests.oracles import assert_lowers, assert_mean, compilations
 
-pytestmark = pytest.mark.parametrize("name", LAWS)
+pytestmark = pytest.mark.parametrize("name", DISTRIBUTIONS)
 
 
 def failed(leaf):
@@ -17,29 +17,29 @@ def failed(leaf):
 
 
 @pytest.mark.long
-def test_lanes_returned_from_vmap_work_and_fail_alone(name, key):
-    law = LAWS[name]
-    lanes = jax.jit(jax.vmap(law.make))(jnp.array([A, jnp.nan]))
-    assert lanes.ok.tolist() == [True, False]
-    with pytest.raises(mc.SamplingError, match="1 of 2 lanes failed"):
-        lanes.check()
-    draws = lanes.sample(key, 20_000)
+def test_batch_elements_returned_from_vmap_work_and_fail_alone(name, key):
+    case = DISTRIBUTIONS[name]
+    batch = jax.jit(jax.vmap(case.make))(jnp.array([A, jnp.nan]))
+    assert batch.ok.tolist() == [True, False]
+    with pytest.raises(mc.SamplingError, match="1 of 2 batch elements failed"):
+        batch.check()
+    draws = batch.sample(key, 20_000)
     assert all(failed(np.asarray(leaf)[:, 1]).all() for leaf in jax.tree.leaves(draws))
-    assert_mean(jax.vmap(law.statistic)(jax.tree.map(lambda x: x[:, 0], draws)), law.mean)
+    assert_mean(jax.vmap(case.statistic)(jax.tree.map(lambda x: x[:, 0], draws)), case.mean)
 
 
 @pytest.mark.quick
 def test_draws_are_right_new_parameters_compile_nothing_and_bad_ones_raise(name, key, dtype):
-    law = LAWS[name]
-    first = law.make(A).sample(key, 4000)
-    assert_mean(jax.vmap(law.statistic)(first), law.mean)
+    case = DISTRIBUTIONS[name]
+    first = case.make(A).sample(key, 4000)
+    assert_mean(jax.vmap(case.statistic)(first), case.mean)
     with compilations() as compiled:
-        second = law.make(0.9 * A).sample(key, 4000)
+        second = case.make(0.9 * A).sample(key, 4000)
     assert len(compiled) == 0
     assert any(map(np.any, jax.tree.leaves(jax.tree.map(np.not_equal, first, second))))
     assert all(x.dtype == dtype or x.dtype.kind == "i" for x in jax.tree.leaves(first))
     with pytest.raises((ValueError, mc.SamplingError)):
-        law.make(np.nan)
+        case.make(np.nan)
 
 
 @pytest.mark.long
@@ -49,7 +49,7 @@ def test_expectations_have_the_right_gradient(name, key):
 
 def test_lowers_for_accelerators(name, key, dtype):
     def use(key, a):
-        dist = LAWS[name].make(a)
+        dist = DISTRIBUTIONS[name].make(a)
         return dist.log_prob(dist.sample(key, 10))
 
     assert_lowers(dtype, use, key, A)

@@ -16,18 +16,18 @@ A = 2.5
 
 
 @dataclasses.dataclass
-class Verb:
-    """`run(key, a)` returns a result, from which `ask` gets an Estimate of `truth` at a = A.
+class Method:
+    """`run(key, a)` returns a result, whose `estimate_of` is one of `truth` at a = A.
 
-    A NaN `a` must fail. `slope` is the truth's derivative in `a`; None if that must raise.
+    A NaN `a` must fail. `derivative` is the truth's derivative in `a`; None if that must raise.
     `more` multiplies the number of draws, except in a Markov chain. A `heavy` problem takes
     longer to repeat than to compile.
     """
 
     run: Callable
     truth: float
-    slope: float | None
-    ask: Callable = lambda result: result.expectation()
+    derivative: float | None
+    estimate_of: Callable = lambda result: result.expectation()
     most_coverage: float = 0.97
     runs: int = 2000
     heavy: bool = False
@@ -151,8 +151,8 @@ def in_an_orthant(key, a, more=1):
     return mc.box_probability(key, dist, 0, jnp.inf, 512 * more)
 
 
-VERBS = {
-    "arms": Verb(
+METHODS = {
+    "arms": Method(
         lambda key, a, more=1: mc.arms(key, log_gamma_of_log(a), 0, 1000),
         A,
         None,
@@ -160,27 +160,27 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
-    "arms_step": Verb(through_steps, A, None, mean_of_exp, runs=1000, heavy=True),
-    "gibbs": Verb(
+    "arms_step": Method(through_steps, A, None, mean_of_exp, runs=1000, heavy=True),
+    "gibbs": Method(
         through_gibbs,
         A,
         None,
         lambda s: s.expectation(lambda p: jnp.exp(p["x"])),
-        most_coverage=0.99,  # Geyer's sum stops before these correlations turn negative.
+        most_coverage=0.99,  # Geyer's sum stops before these correlations iteration negative.
         runs=1000,
         heavy=True,
     ),
-    "loo": Verb(
+    "loo": Method(
         left_out,
         -5 * math.log(2.2 * math.pi) - (1.21 * 3.3 + A**2 / 10) / 2.2,
         -A / 11,
         elpd_of,
         runs=1000,
     ),
-    "quadrature": Verb(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
-    "bridge": Verb(bridged, math.lgamma(A), special.digamma(A), lambda estimate: estimate),
-    "grid": Verb(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
-    "casella_robert": Verb(
+    "quadrature": Method(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
+    "bridge": Method(bridged, math.lgamma(A), special.digamma(A), lambda estimate: estimate),
+    "grid": Method(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
+    "casella_robert": Method(
         lambda key, a, more=1: mc.casella_robert(
             key,
             jnp.exp,
@@ -195,7 +195,7 @@ VERBS = {
         lambda estimate: estimate,
         runs=1000,
     ),
-    "adaptive_importance": Verb(
+    "adaptive_importance": Method(
         lambda key, a, more=1: mc.adaptive_importance(key, log_gamma_of_log(a), 0.0, 1024 * more),
         A,
         1,
@@ -204,7 +204,7 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
-    "posterior": Verb(
+    "posterior": Method(
         lambda key, a, more=1: mc.posterior(
             key, lambda x: log_gamma_of_log(a)(x) + x**2 / 32, mc.Normal(0, 4), 1024 * more
         ),
@@ -215,9 +215,9 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
-    "laplace": Verb(through_laplace, A, 1, mean_of_exp, runs=1000),
-    "fit_proposal": Verb(through_fitting, A, None, mean_of_exp, runs=1000),
-    "rare_event": Verb(
+    "laplace": Method(through_laplace, A, 1, mean_of_exp, runs=1000),
+    "fit_proposal": Method(through_fitting, A, None, mean_of_exp, runs=1000),
+    "rare_event": Method(
         lambda key, a, more=1: mc.rare_event(key, lambda x: 8 - x, mc.Exponential(a), 2000 * more),
         math.exp(-8 * A),
         -8 * math.exp(-8 * A),
@@ -225,7 +225,7 @@ VERBS = {
         runs=1000,
         heavy=True,
     ),
-    "box_probability": Verb(
+    "box_probability": Method(
         in_an_orthant,
         1 / 8 + 3 * math.asin(1 / A) / (4 * math.pi),
         -3 / (4 * math.pi * A * math.sqrt(A**2 - 1)),
@@ -233,7 +233,7 @@ VERBS = {
         most_coverage=1,
         runs=1000,
     ),
-    "expectation": Verb(
+    "expectation": Method(
         lambda key, a, more=1: mc.expectation(
             key, jnp.square, mc.Exponential(a), 2000 * more, batch_size=512 * more
         ),
@@ -241,7 +241,7 @@ VERBS = {
         -4 / A**3,
         lambda estimate: estimate,
     ),
-    "integrate": Verb(
+    "integrate": Method(
         lambda key, a, more=1: mc.integrate(key, lambda x: x**-0.4, 0, a, 1024 * more),
         A**0.6 / 0.6,
         A**-0.4,
@@ -249,7 +249,7 @@ VERBS = {
         runs=1000,
         most_coverage=1,
     ),
-    "integrate a peak": Verb(
+    "integrate a peak": Method(
         lambda key, a, more=1: mc.integrate(
             key, lambda x: jnp.exp(-a * (x @ x + x[0] * x[1])), [-90, -90], 70, 8192 * more
         ),
@@ -260,29 +260,29 @@ VERBS = {
         most_coverage=1,
         heavy=True,
     ),
-    "likelihood_weighting": Verb(
+    "likelihood_weighting": Method(
         weighted_by_likelihood,
         2 / (1 + A),
         -2 / (1 + A) ** 2,
         lambda s: s.expectation(lambda x: x["rate"]),
     ),
-    "draw": Verb(
+    "draw": Method(
         lambda key, a, more=1: mc.draw(key, mc.Exponential(a), 1000 * more), 1 / A, -1 / A**2
     ),
-    "probability": Verb(
+    "probability": Method(
         lambda key, a, more=1: mc.draw(key, mc.Uniform(1, a), 1000 * more),
         (A - 2) / (A - 1),
         1 / (A - 1) ** 2,
         lambda sample: sample.probability(lambda x: x > 2),
     ),
-    "quantile": Verb(
+    "quantile": Method(
         lambda key, a, more=1: mc.draw(key, mc.Exponential(a), 1000 * more),
         math.log(5) / A,
         -math.log(5) / A**2,
         lambda sample: sample.quantile(0.8),
     ),
-    "combine": Verb(combined, 2 / A, -2 / A**2, lambda estimate: estimate),
-    "reweight and transform": Verb(
+    "combine": Method(combined, 2 / A, -2 / A**2, lambda estimate: estimate),
+    "reweight and transform": Method(
         lambda key, a, more=1: mc.draw(key, mc.Exponential(1), 1000 * more).reweight(
             lambda x: (1 - a) * x
         ),
@@ -290,14 +290,14 @@ VERBS = {
         1,
         lambda sample: sample.expectation(transform=jnp.reciprocal),
     ),
-    "psis": Verb(smoothed_sample, 1 / A, -1 / A**2),
-    "resample": Verb(resampled_by_hand, 1 / A, -1 / A**2),
-    "scores": Verb(scored_by_hand, 1 + A, 1),
-    "Sample.resample": Verb(resampled_sample, A, 1, mean_of_exp),
-    "ars": Verb(
+    "psis": Method(smoothed_sample, 1 / A, -1 / A**2),
+    "resample": Method(resampled_by_hand, 1 / A, -1 / A**2),
+    "scores": Method(scored_by_hand, 1 + A, 1),
+    "Sample.resample": Method(resampled_sample, A, 1, mean_of_exp),
+    "ars": Method(
         lambda key, a, more=1: mc.ars(key, log_gamma_of_log(a), 1000 * more), A, 1, mean_of_exp
     ),
-    "rejection": Verb(
+    "rejection": Method(
         lambda key, a, more=1: mc.rejection(
             key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000 * more, log_bound=1.1
         ),
@@ -305,7 +305,7 @@ VERBS = {
         1,
         mean_of_exp,
     ),
-    "importance": Verb(
+    "importance": Method(
         lambda key, a, more=1: mc.importance(
             key, log_gamma_of_log(a), mc.Cauchy(1, 1), 1000 * more
         ),
@@ -317,17 +317,17 @@ VERBS = {
 
 
 def answer(name, key, a):
-    return VERBS[name].ask(VERBS[name].run(key, a))
+    return METHODS[name].estimate_of(METHODS[name].run(key, a))
 
 
 def assert_gradient(name, key):
     """Gradients inside `scan` average to the truth's, or raise. Returns a key and its value."""
-    verb, keys = VERBS[name], jax.random.split(key, 40)
+    method, keys = METHODS[name], jax.random.split(key, 40)
     both = jax.value_and_grad(lambda a, key: answer(name, key, a).value)
-    if verb.slope is None:
+    if method.derivative is None:
         np.testing.assert_raises_regex(TypeError, "differentiate", both, A, key)
         return None
-    values, slopes = jax.lax.map(lambda key: both(A, key), keys)
-    assert_mean(slopes, verb.slope)
-    assert np.std(slopes) < abs(verb.slope)
+    values, gradients = jax.lax.map(lambda key: both(A, key), keys)
+    assert_mean(gradients, method.derivative)
+    assert np.std(gradients) < abs(method.derivative)
     return keys[0], values[0]
