@@ -98,6 +98,19 @@ def count_at_most(ordered: Array, x: Array, start: Any = 0, size: int | None = N
     return count
 
 
+def count_by_pairs(ordered: Array, x: Array) -> Array:
+    """`count_at_most` for two short vectors, with no loop."""
+    return small_sum(ordered[None] <= x[:, None])
+
+
+def small_sum(counts: Array) -> Array:
+    """The sum of flags or counts along the last axis, if that is below 2^24.
+
+    XLA has a library for sums of floats, where it compiles three kernels for any other.
+    """
+    return jnp.sum(counts.astype(jnp.float32), axis=-1).astype(jnp.int32)
+
+
 def max_of_rows(rows: Array) -> Array:
     """The maximum along a short first axis. Not differentiable.
 

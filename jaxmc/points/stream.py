@@ -14,12 +14,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.backend.cpu_fusion import fills_a_kernel, fusion_barrier, side_by_side
+from jaxmc.backend.cpu_fusion import fills_a_kernel, fusion_barrier
 from jaxmc.core.pytree import pytree
-from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.cipher import threefry
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
 _FORK_BLOCK = np.uint32(0xFFFFFFFF)
 
 
@@ -47,19 +45,6 @@ class Fork:
     SMALL_SHAPES = 0
     CHI_SQUARED = 0
     RATES, COUNTS = range(2)
-
-
-@compiled()
-def threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
-    keys = (key0, key1, key0 ^ key1 ^ _PARITY)
-    a, b = a + key0, b + key1
-    for group in range(5):
-        for shift in _ROTATIONS[group % 2]:
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
-    return a, b
 
 
 def fraction(high: Array, low: Array, dtype: Any) -> Array:
@@ -108,14 +93,16 @@ class Stream:
         counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
         return (self.stored_bits if fills_a_kernel(counter.size) else self.bits_at)(counter, block)
 
-    def bits_at(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
+    def bits_at(
+        self, counter: Array, block: ArrayLike = 0, stored: bool = False
+    ) -> tuple[Array, Array]:
         """The entries of `bits` at the flat positions `counter`."""
         words = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
-        return threefry(self.key0, self.key1, *words)
+        return threefry(self.key0, self.key1, *words, stored=stored)
 
     def stored_bits(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
         """`bits_at` for a hot loop. Fused with float64 arithmetic, the cipher is half as fast."""
-        return side_by_side(lambda: self.bits_at(counter, block))
+        return self.bits_at(counter, block, stored=True)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: ArrayLike = 0) -> Array:
         """Uniforms strictly inside (0, 1); `uniform < p` is right down to p = 2^-64."""

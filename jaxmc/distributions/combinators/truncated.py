@@ -180,35 +180,38 @@ class Truncated(Univariate):
         if self._discrete:
             return self._solve(level)
         start, end = self._start, self._end
-        uncut = TailProbability.from_log_tails(
-            jnp.logaddexp(start.log_cdf, level.log_cdf + self._log_mass),
-            jnp.logaddexp(end.log_sf, level.log_sf + self._log_mass),
+        # The uncut distribution has F(low) + u mass below the quantile. Its smaller tail is taken.
+        upper = jnp.exp(start.log_cdf) + level.cdf * jnp.exp(self._log_mass) > 0.5
+        inner = TailProbability(level.value, level.upper ^ upper, level.form).log_cdf
+        log_tail = jnp.logaddexp(
+            jnp.where(upper, end.log_sf, start.log_cdf), inner + self._log_mass
         )
-        x = self._near_bound(level, self.dist._invert(uncut))
+        x = self._near_bound(level, self.dist._invert(TailProbability(log_tail, upper, "log")))
         return with_derivatives(jnp.clip(x, self._first, end.x), lambda x: x, x)
 
     def _near_bound(self, level: TailProbability, x: Array) -> Array:
         """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
         start, end = self._start, self._end
-        rims = [
-            self.dist._log_prob(jnp.where(jnp.isfinite(c.x), c.x, interior_point(start.x, end.x)))
-            for c in (start, end)
-        ]
-        bound, log_cdf, log_sf = (
-            jnp.where(level.upper, b, a) for a, b in zip(start, end, strict=True)
+
+        def at_bound(cut: _Cut) -> list[Array]:
+            """Its place, the log density there, and the log mass and change that count as near."""
+            inside = jnp.where(jnp.isfinite(cut.x), cut.x, interior_point(start.x, end.x))
+            rim = self.dist._log_prob(inside)
+            log_tail = stop_gradient(jnp.minimum(cut.log_cdf, cut.log_sf))
+            # Inversion loses eps / change, and the midpoint rule change^2.
+            log_limit = jnp.log(eps(x) * (1 + jnp.abs(log_tail))) / 3
+            reach = jnp.where(jnp.isfinite(log_tail + rim), log_tail + log_limit, -jnp.inf)
+            return [cut.x, rim, reach, log_limit]
+
+        bound, rim, reach, log_limit = map(
+            functools.partial(jnp.where, level.upper), at_bound(end), at_bound(start)
         )
-        rim = jnp.where(level.upper, rims[1], rims[0])
-        log_tail, log_step = (
-            stop_gradient(jnp.minimum(log_cdf, log_sf)),
-            level.log_tail + self._log_mass,
-        )
-        # Inversion loses eps / change, and the midpoint rule change^2.
-        limit = jnp.cbrt(eps(x) * (1 + jnp.abs(log_tail)))
-        near = jnp.isfinite(log_tail) & jnp.isfinite(rim) & (log_step - log_tail < jnp.log(limit))
+        log_step = level.log_tail + self._log_mass
+        near = log_step < reach
         origin, inwards = jnp.where(near, bound, stop_gradient(x)), jnp.where(level.upper, -1, 1)
         rough = inwards * jnp.exp(jnp.where(near, log_step - rim, -jnp.inf))
         middle = self.dist._log_prob(origin + rough / 2)
-        near &= jnp.abs(middle - rim) < 4 * limit
+        near &= jnp.abs(middle - rim) < 4 * jnp.exp(log_limit)
         return jnp.where(near, origin + inwards * jnp.exp(jnp.where(near, log_step - middle, 0)), x)
 
     def _jumps(self) -> list[Jump]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.cpu_fusion import lookup
+from jaxmc.backend.cpu_fusion import count_by_pairs, lookup
 from jaxmc.core.gradients import IGNORED, implicit_root
 from jaxmc.core.pytree import pytree, take, tree_map
 from jaxmc.numerics.density.cells import CAP_SPAN, Cells, Partition
@@ -27,6 +27,9 @@ _NODES = 8
 # For many draws, the motion is found at these places in each cell and interpolated.
 _STATIONS = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _CAP_DEPTH = 60.0
+# Up to this many pairs of a point and a cell, to look at all of them compiles much sooner than to
+# search and to take running sums, and costs less than the density at the nodes.
+_FEW_PAIRS = 2**16
 
 
 @pytree
@@ -170,20 +173,34 @@ class Quadrature:
         `upper`, it is the tail that leads away from the pivot.
         """
         partition, still = stop_gradient((self.partition, x))
-        index, count = partition.find(still), len(partition.anchors)
-        left, right, anchor = lookup(partition.cells, index)
+        count = len(partition.anchors)
+        is_small = x.size * (count + x.size) <= _FEW_PAIRS
+        if is_small:
+            index = jnp.minimum(count_by_pairs(partition.edges[1:-1], still), partition.used - 1)
+        else:
+            index = partition.find(still)
+        left, right, anchor = lookup(jnp.stack(partition.cells, axis=1), index).T
         upper = index >= self.pivot if upper is None else upper
         parts = Cells(jnp.where(upper, x, left), jnp.where(upper, right, x), anchor)
         _, masses, density = self._nodes(tree_map(jnp.append, partition.cells, parts), x)
-        whole, part = jnp.split(jnp.sum(masses, axis=0), [count])
-        sums = jnp.cumsum(jnp.stack([jnp.append(0, whole), jnp.append(0, whole[::-1])]), axis=1)
-        beyond = lookup(sums.ravel(), jnp.where(upper, 2 * count - index, index))
+        masses, place = jnp.sum(masses, axis=0), np.arange(count + x.size)
+        total = jnp.sum(jnp.where(place < count, masses, 0))
+        if is_small:
+            beyond = jnp.where(
+                upper[:, None], place[None] > index[:, None], place[None] < index[:, None]
+            )
+            counted = jnp.where(place[None] < count, beyond, place[None] == place[count:, None])
+            tail = jnp.sum(jnp.where(counted, masses[None], 0), axis=1)
+        else:
+            ends = jnp.stack([jnp.append(0, masses[:count]), jnp.append(0, masses[:count][::-1])])
+            sums = jnp.cumsum(ends, axis=1).ravel()
+            tail = lookup(sums, jnp.where(upper, 2 * count - index, index)) + masses[count:]
         slope = jnp.where(upper, -density, density)
         # A part of no width counts as empty, so its derivative in x is added by hand.
         sliver = jnp.where(still == jnp.where(upper, right, left), slope, 0) * (x - still)
-        both = jnp.append(beyond + part + sliver, jnp.sum(whole))
-        both += jump_term(TailMasses(self, still, upper), both)
-        return both[:-1] / both[-1], slope / both[-1]
+        flows = jump_term(TailMasses(self, still, upper), jnp.zeros(x.size + 1, tail.dtype))
+        total += flows[-1]
+        return (tail + sliver + flows[:-1]) / total, slope / total
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.backend.cpu_fusion import lookup
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
@@ -94,16 +95,20 @@ def _zoom(
     raw = log_density(x)
     # A NaN far from the mass is usually an overflow. `_trim` reports one that borders on it.
     values = jnp.where(jnp.isnan(raw), -jnp.inf, raw)
-    peak, best = jnp.max(values), x[jnp.argmax(values)]
+    peak = jnp.max(values)
     blind = peak == -jnp.inf
     core = values >= peak - depth - 16 * eps(x) * jnp.abs(peak)
     first, last = jnp.argmax(core), GRID - 1 - jnp.argmax(core[::-1])
-    outside = jnp.clip(jnp.stack([first - 1, last + 1]), 0, GRID - 1)
+    picked = jnp.clip(
+        jnp.stack([first, last, first - 1, last + 1, jnp.argmax(values)]), 0, GRID - 1
+    )
+    seen = lookup(jnp.stack([x, raw], axis=1), picked)
+    inner, outer, outer_values, best = seen[:2, 0], seen[2:4, 0], seen[2:4, 1], seen[4, 0]
     open_left, open_right = (first == 0) & (left > low), (last == GRID - 1) & (right < high)
     settled = ~blind & ~open_left & ~open_right & (last - first >= GRID // 3)
 
-    left = jnp.where(first == 0, left - _GROWTH * width, x[outside[0]])
-    right = jnp.where(last == GRID - 1, right + _GROWTH * width, x[outside[1]])
+    left = jnp.where(first == 0, left - _GROWTH * width, outer[0])
+    right = jnp.where(last == GRID - 1, right + _GROWTH * width, outer[1])
     # With no finite value to follow, try ever wider and ever narrower grids by turns.
     turn = rounds + 2
     factor = jnp.asarray(3, x.dtype) ** jnp.where(turn % 2 == 0, turn // 2, -(turn // 2))
@@ -115,7 +120,7 @@ def _zoom(
     floats = (right - left) / jnp.maximum(eps(x) * size, jnp.finfo(x.dtype).tiny / _SLIVER)
     lost = blind & (rounds >= _BLIND_ROUNDS)
     endless = ~blind & (open_left | open_right) & (size > float(jnp.finfo(x.dtype).max) ** 0.9)
-    sag, place = _worst_sag(x, values, core)
+    sag, place = _worst_sag(x, values, core, first, last)
     status = jnp.select(
         [
             peak == jnp.inf,
@@ -137,10 +142,8 @@ def _zoom(
         ],
     )
     place = jnp.where(status == Status.NOT_LOG_CONCAVE, place, best)
-    return _Search(
-        left, right, best, peak, x[jnp.stack([first, last])], x[outside], raw[outside],
-        settled, Fault.when(True, status, place, sag),
-    )  # fmt: skip
+    fault = Fault.when(True, status, place, sag)
+    return _Search(left, right, best, peak, inner, outer, outer_values, settled, fault)
 
 
 def _grid(search: _Search, low: Array, high: Array) -> Array:
@@ -149,12 +152,14 @@ def _grid(search: _Search, low: Array, high: Array) -> Array:
     x = search.left + width * np.linspace(0, 1, GRID, dtype=low.dtype)
     nearest = jnp.clip(jnp.round((search.best - search.left) / width * (GRID - 1)), 1, GRID - 2)
     keep = (search.peak > -jnp.inf) & (search.best > x[0]) & (search.best < x[-1])
-    x = jnp.where(keep & (jnp.arange(GRID) == nearest), search.best, x)
+    x = jnp.where(keep & (np.arange(GRID) == nearest), search.best, x)
     margin = jnp.maximum(_SLIVER * width, 2 * eps(x) * jnp.abs(x))
     return jnp.minimum(jnp.maximum(x, low + margin), high - margin)
 
 
-def _worst_sag(x: Array, values: Array, core: Array) -> tuple[Array, Array]:
+def _worst_sag(
+    x: Array, values: Array, core: Array, first: Array, last: Array
+) -> tuple[Array, Array]:
     """How far a point near the peak lies below its neighbours' chord, if grossly, and where."""
     # Some write -1e10 for -inf, and a flat stretch down there is no sign of convexity.
     values = jnp.where(values < jnp.max(values) - 1e6, -jnp.inf, values)
@@ -163,8 +168,7 @@ def _worst_sag(x: Array, values: Array, core: Array) -> tuple[Array, Array]:
     allowed = 0.25 + 64 * eps(x) * jnp.abs(jnp.max(values))
     sag = jnp.where((core[:-2] | core[2:]) & (sag > allowed), sag, 0)
     # A hole between two points of the core is a sag too, however wide.
-    index = jnp.arange(GRID)
-    between = (index > jnp.argmax(core)) & (index < GRID - 1 - jnp.argmax(core[::-1]))
+    between = (np.arange(GRID) > first) & (np.arange(GRID) < last)
     sag = jnp.where((between & (values == -jnp.inf))[1:-1], jnp.inf, sag)
     return jnp.max(sag), x[1 + jnp.argmax(sag)]
 

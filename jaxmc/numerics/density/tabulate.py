@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc.backend.batched_loops import batch_in_groups, most_in_batch
 from jaxmc.backend.blocks import map_first_chunks
-from jaxmc.backend.cpu_fusion import lookup
+from jaxmc.backend.cpu_fusion import lookup, small_sum
 from jaxmc.backend.prefix_sums import first_true, running_max, running_sum
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
@@ -103,7 +103,7 @@ def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableF
         blank._replace(partition=start),
         # A finished table passes through a round unchanged, so a batch may share one test. That
         # spares `vmap` a selection between the old and the new for every array of the state.
-        lambda last: most_in_batch((_total(last.extra) > 0) & (last.partition.used < capacity)),
+        lambda last: most_in_batch((small_sum(last.extra) > 0) & (last.partition.used < capacity)),
         cap=_ROUNDS,
         at_least_once=True,
     )
@@ -117,11 +117,6 @@ def _lift(x: Array) -> float:
 def _floor(x: Array) -> float:
     """The log of the least share of the mass that is kept apart from zero."""
     return math.log(jnp.finfo(x.dtype).tiny) - 50
-
-
-def _total(counts: Array) -> Array:
-    """The sum of small counts or of flags. XLA has a library for floats, and compiles the rest."""
-    return jnp.sum(counts.astype(jnp.float32))
 
 
 def _floats(cells: Cells) -> Array:
@@ -199,7 +194,7 @@ def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     """Cuts cells evenly in their coordinate. The tails wait until the bulk is settled."""
     capacity, high = len(extra), partition.edges[-1]
     room = capacity - partition.used
-    crowded = (2 * _total(extra) > room) & (_total(urgent * extra) > 0)
+    crowded = (2 * small_sum(extra) > room) & (small_sum(urgent * extra) > 0)
     extra = scale_to_budget(jnp.where(crowded & ~urgent, 0, extra), room)
     pieces = (jnp.arange(capacity) < partition.used) + extra
     parent, rank, count = subdivide(pieces, capacity)
@@ -314,7 +309,7 @@ def _has_valley(cells: Cells, share: Array) -> Array:
     density = jnp.where(cells.right > cells.left, share / (cells.right - cells.left), jnp.inf)
     peaks = jnp.where(share > 1e-6, density, 0)
     ridge = jnp.minimum(running_max(peaks), running_max(peaks[::-1])[::-1])
-    return _total(density < 0.02 * ridge) > 0
+    return small_sum(density < 0.02 * ridge) > 0
 
 
 def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
@@ -328,7 +323,7 @@ def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
     size = _SCANNED_AT_ONCE * -(-len(cells.left) // _SCANNED_AT_ONCE)
     kept, real = first_true(jnp.pad(cells.right > cells.left, (0, size - len(cells.left))), size)
     cells = lookup(cells, jnp.where(real, kept, kept[0]))
-    used = _total(real).astype(jnp.int32)
+    used = small_sum(real)
     bump = map_first_chunks(lambda chunk: _bumps(target, chunk), cells, used, _SCANNED_AT_ONCE)
     split = (bump > cells.left) & (bump < cells.right)
     pieces = jnp.where(real, 1 + split.astype(jnp.int32), 0)

@@ -43,7 +43,8 @@ def find_hull(
         start = jnp.clip(jnp.stack([jnp.min(knots) - spread, jnp.max(knots) + spread]), low, high)
     window = find_window(jax.vmap(target), low, high, start, depth)
 
-    x = jnp.linspace(window.left, window.right, GRID)
+    fractions = np.linspace(0, 1, GRID, dtype=low.dtype)
+    x = window.left * (1 - fractions) + window.right * fractions
     first = hull_at(target, x, (window.low, window.high), (low, high), method)
     endless = ~jnp.isfinite(jnp.sum(first.hull._pieces().mass))
     fault = window.fault | first.fault | Fault.when(endless, Status.NOT_INTEGRABLE)
@@ -109,10 +110,11 @@ def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> 
     """Measures the density's rounding noise, and looks far out for mass the hull would miss."""
     x, width = hull.knots, hull.knots[-1] - hull.knots[0]
     distances = width / 4 * (_PROBE_RATIO ** np.arange(_PROBES)).astype(x.dtype)
-    probes = jnp.stack([x[0] - distances, x[-1] + distances])
+    ends = slice(None, None, len(x) - 1)
+    probes = x[ends, None] + np.array([[-1], [1]], x.dtype) * distances[None]
     origin = x[0] + 0.3 * width
     step = (origin + jnp.maximum(width / 512, 2 * eps(x) * jnp.abs(origin))) - origin
-    close = origin + step * jnp.arange(_NOISE_POINTS, dtype=x.dtype)
+    close = origin + step * np.arange(_NOISE_POINTS, dtype=x.dtype)
     within = (probes > low) & (probes < high)
     values = jax.vmap(target)(jnp.append(jnp.where(within, probes, origin), close)) - hull._peak
 
@@ -122,7 +124,6 @@ def _noise_and_far_mass(target: Traced, hull: Hull, low: Array, high: Array) -> 
     tolerance = 3 * noise + 16 * eps(x) * jnp.max(jnp.abs(hull.values) + 1)
 
     far = values[:-_NOISE_POINTS].reshape(probes.shape)
-    ends = slice(None, None, len(x) - 1)
     slopes = jnp.stack([hull.left_slopes[0], hull.right_slopes[-1]])
     line = (hull.values[ends] - hull._peak)[:, None] + slopes[:, None] * (probes - x[ends, None])
     line = jnp.where((probes < hull.low) | (probes > hull.high), -jnp.inf, line)

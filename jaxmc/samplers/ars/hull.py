@@ -69,6 +69,21 @@ class Piece(NamedTuple):
         return self.top - self.rate * jnp.abs(x - self.start)
 
 
+class Chord(NamedTuple):
+    """The line between two neighbouring knots. Elementwise."""
+
+    left: Array
+    right: Array
+    start: Array
+    end: Array
+
+    def height(self, x: Array) -> Array:
+        """The line at `x`; -inf beyond its ends."""
+        left, right, start, end = self
+        fraction = jnp.where(right > left, (x - left) / (right - left), 0)
+        return jnp.where((x < left) | (x > right), -jnp.inf, start + fraction * (end - start))
+
+
 def crossing(left: Array, right: Array, rise: Array, out_slope: Array, in_slope: Array) -> Array:
     """Where the line leaving one knot meets the line entering the next, `rise` higher.
 
@@ -142,11 +157,9 @@ class Hull:
 
     def _bounds_at(self, x: Array) -> tuple[Array, Array]:
         """The squeeze and the envelope, less the peak."""
-        index = self._piece_at(x)
-        envelope = lookup(self._pieces(), index).height(x)
-        return self._chord(index, x), jnp.where(
-            (x < self.low) | (x > self.high), -jnp.inf, envelope
-        )
+        piece, chord = lookup((self._pieces(), self._chords()), self._piece_at(x))
+        outside = (x < self.low) | (x > self.high)
+        return chord.height(x), jnp.where(outside, -jnp.inf, piece.height(x))
 
     def _padded(self, capacity: int) -> "Hull":
         """With spare places, up to that many knots."""
@@ -207,18 +220,19 @@ class Hull:
     def _piece_at(self, x: Array) -> Array:
         return jnp.searchsorted(self._breaks()[1][:-1], x)
 
-    def _chord(self, piece: Array, x: Array) -> Array:
-        """The squeeze at `x`, which lies in that piece."""
-        first = jnp.clip((piece - 1) // 2, 0, len(self.knots) - 2)
-        ends = jnp.stack([self.knots, self.values - self._peak])
-        left, start, right, end = lookup((*ends[:, :-1], *ends[:, 1:]), first)
-        share = jnp.where(right > left, (x - left) / (right - left), 0)
-        return jnp.where((x < left) | (x > right), -jnp.inf, start + share * (end - start))
+    def _chords(self) -> Chord:
+        """The squeeze under each piece."""
+
+        def by_piece(x: Array) -> Array:  # An outer piece gets the chord next to it.
+            return jnp.concatenate([x[:1], jnp.repeat(x, 2), x[-1:]])
+
+        x, values = self.knots, self.values - self._peak
+        return Chord(*map(by_piece, (x[:-1], x[1:], values[:-1], values[1:])))
 
     def _sure_shares(self) -> Array:
         """The share of each piece's height that lies under the squeeze all along it."""
         pieces, index = self._pieces(), jnp.arange(2 * len(self.knots))
-        left, right = (self._chord(index, x) - pieces.height(x) for x in self._breaks())
+        left, right = (self._chords().height(x) - pieces.height(x) for x in self._breaks())
         outer = (index == 0) | (index == index[-1])
         return jnp.where(outer, 0, jnp.exp(jnp.minimum(jnp.minimum(left, right), 0)))
 

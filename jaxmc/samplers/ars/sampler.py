@@ -25,7 +25,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.backend.batched_loops import cond_on_gathered
-from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup
+from jaxmc.backend.cpu_fusion import (
+    count_at_most,
+    count_by_pairs,
+    fusion_barrier,
+    lookup,
+    small_sum,
+)
 from jaxmc.backend.devices import Device
 from jaxmc.backend.prefix_sums import first_true, pack, running_sum
 from jaxmc.core.arguments import as_count, as_floats, as_key, as_support, one_of, require
@@ -38,7 +44,7 @@ from jaxmc.estimation.score import ScoreSource
 from jaxmc.numerics.density.mass_search import GRID
 from jaxmc.numerics.floats import clip_inside, eps
 from jaxmc.points.skips import next_slots
-from jaxmc.points.stream import Fork, Stream
+from jaxmc.points.stream import Fork, Stream, fraction
 from jaxmc.samplers.ars.first_hull import (
     FirstHull,
     bounds_fault,
@@ -226,18 +232,18 @@ def _under_fixed_hull(
     stream: Stream, target: Traced, first: FirstHull, n: Any, capacity: int
 ) -> Run:
     """`n` exact draws, at the start of an array of that length. NaN marks a slot that waits."""
-    hull, slots = first.hull, jnp.arange(capacity, dtype=jnp.int32)
+    hull, slots = first.hull, np.arange(capacity, dtype=np.int32)
     pieces, batch = hull._pieces(), min(capacity, _FEW)
-    ends = running_sum(pieces.mass)
+    ends, chords = running_sum(pieces.mass), hull._chords()
 
     def step(run: Run, number: Array) -> Run:
         # A slot's bits depend on its number alone, so padding changes no draw.
-        u = stream.uniform((capacity, 3), ends.dtype, number + 1).T
-        index = count_at_most(ends[:-1], u[0] * ends[-1])
-        piece = lookup(pieces, index)
+        counters = 3 * slots[None] + np.arange(3)[:, None]
+        u = fraction(*stream.stored_bits(counters, number + 1), ends.dtype)
+        piece, chord = lookup((pieces, chords), count_by_pairs(ends[:-1], u[0] * ends[-1]))
         x = clip_inside(piece.quantile(u[1]), hull.low, hull.high)
-        envelope, squeeze = piece.height(x), hull._chord(index, x)
-        proposals = _Proposals(slots, x, envelope + jnp.log(u[2]), envelope, squeeze)
+        envelope, squeeze = piece.height(x), chord.height(x)
+        proposals = _Proposals(jnp.asarray(slots), x, envelope + jnp.log(u[2]), envelope, squeeze)
         waiting = jnp.isnan(run.values)
         missed = waiting & (proposals.height > squeeze)
         # The round ends with the last miss that can be evaluated in it. Later slots wait whatever
@@ -252,7 +258,7 @@ def _under_fixed_hull(
 
     blank_slots = jnp.where(slots < n, jnp.nan, 0).astype(ends.dtype)
     start = Run(blank_slots, hull, jnp.int32(0), first.evaluations, first.fault)
-    return iterate(step, start, lambda run: jnp.isnan(jnp.sum(run.values * 0)))[0]
+    return iterate(step, start, lambda run: small_sum(jnp.isnan(run.values)) > 0)[0]
 
 
 @stage("capacity", "sizes", "method")
@@ -357,9 +363,9 @@ def _propose(u: Array, state: _State, pieces: Piece, sure: Array, n: Array) -> _
     place = count_at_most(ends[:-1], u[1] * jnp.where(is_new, gap, total))
     place = jnp.where(is_new, jnp.minimum(place, len(sure) - 1), place)
     index = place % len(sure)
-    piece, floor = lookup((pieces, sure), index)
+    piece, chord, floor = lookup((pieces, hull._chords(), sure), index)
     x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
-    envelope, squeeze = piece.height(x), hull._chord(index, x)
+    envelope, squeeze = piece.height(x), chord.height(x)
     height = jnp.where(place == index, envelope + jnp.log(floor + u[3] * (1 - floor)), -jnp.inf)
     return _Proposals(jnp.append(state.rejected, slots), x, height, envelope, squeeze)
 
