@@ -106,7 +106,9 @@ def pack(buffer: Any, start: Array, entries: Any, mask: Array) -> tuple[Any, Arr
     """
     chex.assert_tree_shape_prefix(entries, mask.shape)
     before, count = ranks(mask)
-    room = len(jax.tree.leaves(buffer)[0])
+    capacity = len(jax.tree.leaves(buffer)[0])
     # Unsigned, so that the sum cannot wrap round to a negative index.
-    rows = jnp.where(mask, start.astype(jnp.uint32) + before.astype(jnp.uint32), jnp.uint32(room))
+    rows = jnp.where(
+        mask, start.astype(jnp.uint32) + before.astype(jnp.uint32), jnp.uint32(capacity)
+    )
     return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), buffer, entries), count

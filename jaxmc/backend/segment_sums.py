@@ -21,12 +21,12 @@ def add_by_label(totals: Array, labels: Array, terms: Array) -> Array:
     Not differentiable.
     """
     sums: Array = jax.lax.platform_dependent(
-        totals, labels, terms, cpu=_in_turn, default=_in_fixed_point
+        totals, labels, terms, cpu=_in_order, default=_in_fixed_point
     )
     return sums
 
 
-def _in_turn(totals: Array, labels: Array, terms: Array) -> Array:
+def _in_order(totals: Array, labels: Array, terms: Array) -> Array:
     return totals.at[labels].add(terms, **_DROP)
 
 

@@ -46,26 +46,28 @@ def top_k_by_shortlist(x: Array, count: int) -> Array:
     XLA's heap mispredicts most of its branches. This halves an interval until a few more than
     `count` entries lie above its middle, and ranks those by comparing all pairs.
     """
-    x, room = stop_gradient(x), _STRIP * -(-5 * count // (4 * _STRIP))
-    if room > min(x.size, _LONGEST_SHORTLIST):
+    x, capacity = stop_gradient(x), _STRIP * -(-5 * count // (4 * _STRIP))
+    if capacity > min(x.size, _LONGEST_SHORTLIST):
         return top_k_indices(x, count)
 
     def missed(search: _Search) -> Array:
-        return (search.above < count) | (search.above > room)
+        return (search.above < count) | (search.above > capacity)
 
     def halve(last: _Search) -> _Search:
         step = last.step / 2
         level = last.level + jnp.where(last.above < count, -step, step)
-        return _Search(level, step, jnp.sum(x > level, dtype=jnp.int32), last.turns + 1)
+        return _Search(level, step, jnp.sum(x > level, dtype=jnp.int32), last.halvings + 1)
 
     def on_a_cpu() -> Array:
         top = jnp.max(x)
-        start = _Search(top, top - jnp.min(x[:room]), jnp.int32(0), jnp.int32(0))
-        end = jax.lax.while_loop(lambda s: missed(s) & (s.turns < _MOST_HALVINGS), halve, start)
+        start = _Search(top, top - jnp.min(x[:capacity]), jnp.int32(0), jnp.int32(0))
+        end = jax.lax.while_loop(lambda s: missed(s) & (s.halvings < _MOST_HALVINGS), halve, start)
         places = jnp.arange(x.size, dtype=jnp.int32)
-        listed = pack(jnp.zeros(room, jnp.int32), jnp.int32(0), places, x > end.level)[0]
-        values = jnp.where(places[:room] < end.above, lookup(x, listed), -jnp.inf)
-        order = _count_greater(places[:room] - room * _count_greater(values))  # Ties go by place.
+        listed = pack(jnp.zeros(capacity, jnp.int32), jnp.int32(0), places, x > end.level)[0]
+        values = jnp.where(places[:capacity] < end.above, lookup(x, listed), -jnp.inf)
+        order = _count_greater(
+            places[:capacity] - capacity * _count_greater(values)
+        )  # Ties go by place.
         found = jnp.zeros(count, jnp.int32).at[order].set(listed, mode="drop")
         # Many ties, or an entry that is far out or not finite, defeat the search.
         return lazy_cond(missed(end), lambda wrong: top_k_indices(_tied(x, wrong), count), found)
@@ -80,7 +82,7 @@ class _Search(NamedTuple):
     level: Array
     step: Array
     above: Array
-    turns: Array
+    halvings: Array
 
 
 def _count_greater(values: Array) -> Array:

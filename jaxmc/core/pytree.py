@@ -147,7 +147,7 @@ def has_floats(tree: PyTree) -> bool:
 
 
 def is_float(leaf: Array | jax.ShapeDtypeStruct) -> bool:
-    """Whether a leaf holds floats, and so can have a slope."""
+    """Whether a leaf holds floats, and so can have a derivative."""
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 

@@ -78,7 +78,8 @@ class Distribution(Checked, AttributeHints):
 
     A parameter out of range raises `ValueError`. If it is traced, `status` is
     `Status.INVALID_PARAMETER` and every method returns NaN instead. A distribution
-    returned from `jax.vmap` has one status a lane, and the lanes lead its draws' axes.
+    returned from `jax.vmap` has a status for each batch element, and the batch axes lead those of a
+    draw.
     """
 
     # The rank of the first array when built. Any axes beyond it were added by vmap.
@@ -263,12 +264,12 @@ class Distribution(Checked, AttributeHints):
             forbid_gradient(self, BARE_DRAWS)
 
     def _element_fault(self) -> Fault:
-        """The failure of one lane, including those of any parts."""
+        """The failure of one batch element, including those of any parts."""
         valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
         return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
 
     def _element_doubts(self) -> Array:
-        """The doubts of one lane; by default those of its parts."""
+        """The doubts of one batch element; by default those of its parts."""
         doubts = jnp.zeros((), jnp.int32)
         for part in self._parts:
             doubts |= part._element_doubts()
@@ -400,7 +401,7 @@ class Distribution(Checked, AttributeHints):
         return shape[: max(len(shape) - self._rank, 0)]
 
     def _unbatched(self) -> "Distribution":
-        """Itself or, if it came out of `vmap`, the product of its lanes."""
+        """Itself or, if it came out of `vmap`, the product of its batch elements."""
         return product_over_batch(self) if self._vmap_shape else self
 
     def _for_drawing(self) -> "Distribution":
@@ -476,16 +477,16 @@ def unless_bounds_move(edges: list[BoundaryTerm]) -> Array:
 
 @compiled("method")
 def _per_element(dist: Distribution, method: str) -> Any:
-    return vmap_over(lambda lane: getattr(lane, method)(), len(dist._vmap_shape))(dist)
+    return vmap_over(lambda element: getattr(element, method)(), len(dist._vmap_shape))(dist)
 
 
-def picked_in_turn(stream: Stream, among: Array, n: int, dtype: Any) -> tuple[Array, Array]:
+def picked_evenly(stream: Stream, among: Array, n: int, dtype: Any) -> tuple[Array, Array]:
     """`n` places at which a boolean vector holds, and weights that give each a mean total of 1."""
-    count, turn = jnp.sum(among, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    count, draw = jnp.sum(among, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
     cycle = jnp.maximum(count, 1)
     start = (stream.fork(Fork.RARE_OUTCOMES).uniform((), dtype) * count).astype(jnp.int32)
-    places = jnp.searchsorted(jnp.cumsum(among), (start + turn) % cycle, side="right")
-    repeats = jnp.maximum(n // cycle + (turn % cycle < n % cycle), 1)
+    places = jnp.searchsorted(jnp.cumsum(among), (start + draw) % cycle, side="right")
+    repeats = jnp.maximum(n // cycle + (draw % cycle < n % cycle), 1)
     weights = jnp.where(count > 0, jnp.maximum(count / n, 1) / repeats, 0)
     return jnp.minimum(places, len(among) - 1), weights.astype(dtype)
 

@@ -1,4 +1,4 @@
-"""A distribution that came out of `vmap`, seen as the product of its lanes."""
+"""A distribution that came out of `vmap`, seen as the product of its batch elements."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -20,7 +20,7 @@ from jaxmc.status import Fault
 
 @pytree
 class Batched(Distribution):
-    """Independent distributions of one kind. A lane that failed spoils only its own entries."""
+    """Independent distributions of one kind. One that failed spoils only its own entries."""
 
     stacked: Distribution
 
@@ -32,14 +32,14 @@ class Batched(Distribution):
         return self.stacked._vmap_shape[0]
 
     @property
-    def _lane(self) -> Any:
-        """One lane, with shapes in place of its arrays."""
+    def _element(self) -> Any:
+        """One batch element, with shapes in place of its arrays."""
         return spec_of(self.stacked, drop=1)._unbatched()
 
     def _each(self, method: Callable[..., Any], *arguments: Any, axis: int = 0) -> Any:
-        def of_element(lane: Distribution, *inputs: Any) -> Any:
-            lane = lane._unbatched()
-            return lane._nan_if_failed(method(lane, *inputs))
+        def of_element(element: Distribution, *inputs: Any) -> Any:
+            element = element._unbatched()
+            return element._nan_if_failed(method(element, *inputs))
 
         return jax.vmap(of_element, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
 
@@ -53,57 +53,57 @@ class Batched(Distribution):
         return jnp.bitwise_or.reduce(jnp.ravel(self.stacked._doubts))
 
     def _conditional_doubts(self, x: PyTree) -> Array:
-        each = jax.vmap(lambda lane, x: lane._unbatched()._doubts_at(x))(self.stacked, x)
+        each = jax.vmap(lambda element, x: element._unbatched()._doubts_at(x))(self.stacked, x)
         return jnp.bitwise_or.reduce(each)
 
     def _atom_near(self, x: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         return cast(
-            tuple[PyTree, PyTree], self._each(lambda lane, *a: lane._atom_near(*a), x, radius)
+            tuple[PyTree, PyTree], self._each(lambda element, *a: element._atom_near(*a), x, radius)
         )
 
     def _separated(self) -> Array:
-        return jnp.any(jax.vmap(lambda lane: lane._unbatched()._separated())(self.stacked))
+        return jnp.any(jax.vmap(lambda element: element._unbatched()._separated())(self.stacked))
 
     @property
     def _spec(self) -> PyTree:
         return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((self._count, *x.shape), x.dtype), self._lane._spec
+            lambda x: jax.ShapeDtypeStruct((self._count, *x.shape), x.dtype), self._element._spec
         )
 
     @property
     def _dim(self) -> int:
-        return cast(int, self._count * self._lane._dim)
+        return cast(int, self._count * self._element._dim)
 
     @property
     def _float(self) -> Any:
-        return self._lane._float
+        return self._element._float
 
     @property
     def _pathwise(self) -> bool:
-        return cast(bool, self._lane._pathwise)
+        return cast(bool, self._element._pathwise)
 
     def _constraint(self) -> Any:
         names: list[Any] = []
 
-        def of_element(lane: Distribution) -> Any:
-            names.append(lane._unbatched()._constraint())
-            return _widened(names[0], lane._unbatched()._spec)
+        def of_element(element: Distribution) -> Any:
+            names.append(element._unbatched()._constraint())
+            return _widened(names[0], element._unbatched()._spec)
 
         bounds = jax.vmap(of_element)(self.stacked)
         return jax.tree.map(lambda a, b: a if isinstance(a, str) else b, names[0], bounds)
 
     @property
     def _is_bounded(self) -> bool:
-        return cast(bool, self._lane._is_bounded)
+        return cast(bool, self._element._is_bounded)
 
     def _mean(self) -> PyTree:
-        return self._each(lambda lane: lane._mean())
+        return self._each(lambda element: element._mean())
 
     def _variance(self) -> PyTree:
-        return self._each(lambda lane: lane._variance())
+        return self._each(lambda element: element._variance())
 
     def _entropy(self) -> Array:
-        return cast(Array, self._each(lambda lane: lane._entropy()))
+        return cast(Array, self._each(lambda element: element._entropy()))
 
     def _conform(self, x: PyTree) -> PyTree:
         def widen(leaf: Array, spec: jax.ShapeDtypeStruct) -> Array:
@@ -112,44 +112,48 @@ class Batched(Distribution):
         return jax.tree.map(widen, as_tree(x, "x"), self._spec)
 
     def _log_prob(self, x: PyTree) -> Array:
-        return cast(Array, self._each(lambda lane, x: lane._log_probs(x), x))
+        return cast(Array, self._each(lambda element, x: element._log_probs(x), x))
 
     def _from_level(self, level: TailProbability) -> PyTree:
         level = level.map(lambda x: x.reshape(self._count, -1))
-        return self._each(lambda lane, level: lane._from_levels(level), level)
+        return self._each(lambda element, level: element._from_levels(level), level)
 
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> PyTree:
         streams = jax.vmap(stream.fork)(jnp.arange(self._count))
-        draws = self._each(lambda lane, stream: lane._draw(stream, shape), streams)
+        draws = self._each(lambda element, stream: element._draw(stream, shape), streams)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, len(shape)), draws)
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
-        each = jax.vmap(lambda lane: lane._unbatched()._boundary_terms(stream, 1))(self.stacked)
+        each = jax.vmap(lambda element: element._unbatched()._boundary_terms(stream, 1))(
+            self.stacked
+        )
         bounds = [edge.position for edge in each if not isinstance(edge, RareTerm)]
-        forbid_gradient(bounds, "Differentiate the lanes of this distribution inside jax.vmap.")
+        forbid_gradient(
+            bounds, "Differentiate the batch elements of this distribution inside jax.vmap."
+        )
         rare = [edge for edge in each if isinstance(edge, RareTerm)]
         return [self._completed(stream, edge) for edge in rare]
 
     def _completed(self, stream: Stream, edge: BoundaryTerm) -> BoundaryTerm:
-        """Each lane's points, among fresh draws of the other lanes."""
-        lane = jnp.repeat(jnp.arange(self._count), edge.density.shape[1])
-        edge = tree_map(lambda x: x.reshape(len(lane), *x.shape[2:]), edge)
-        draws = jax.lax.stop_gradient(self)._draw(stream.fork(Fork.RARE_OUTCOMES), lane.shape)
+        """Each batch element's points, among fresh draws of the other batch elements."""
+        element = jnp.repeat(jnp.arange(self._count), edge.density.shape[1])
+        edge = tree_map(lambda x: x.reshape(len(element), *x.shape[2:]), edge)
+        draws = jax.lax.stop_gradient(self)._draw(stream.fork(Fork.RARE_OUTCOMES), element.shape)
         points = jax.tree.map(
-            lambda x, own: x.at[jnp.arange(len(lane)), lane].set(own), draws, edge.points
+            lambda x, own: x.at[jnp.arange(len(element)), element].set(own), draws, edge.points
         )
         return edge._replace(points=points)
 
     def _scored_density(self, x: PyTree) -> Array:
-        return jnp.sum(self._each(lambda lane, x: lane._scored_density(x), x))
+        return jnp.sum(self._each(lambda element, x: element._scored_density(x), x))
 
     def _refuse_bare_gradient(self) -> None:
-        jax.vmap(lambda lane: lane._unbatched()._refuse_bare_gradient())(self.stacked)
+        jax.vmap(lambda element: element._unbatched()._refuse_bare_gradient())(self.stacked)
 
 
 @pytree
 class BatchedUnivariate(Batched, Univariate):
-    """Univariate lanes, which behave like parameters that broadcast."""
+    """Univariate batch elements, which behave like parameters that broadcast."""
 
     __init__ = Batched.__init__
     _conform = Univariate._conform
@@ -159,30 +163,30 @@ class BatchedUnivariate(Batched, Univariate):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (self._count, *self._lane._shape)
+        return (self._count, *self._element._shape)
 
     @property
     def _discrete(self) -> bool:
-        return cast(bool, self._lane._discrete)
+        return cast(bool, self._element._discrete)
 
     def _drawable(self) -> tuple[Any, str]:
-        return True, ""  # Each lane marks its own draws and quantiles.
+        return True, ""  # Each batch element marks its own draws and quantiles.
 
     def _elementwise(self, method: str, argument: Any) -> Any:
         shape = jax.tree.leaves(argument)[0].shape
         axis = len(shape) - len(self._shape)
-        return self._each(lambda lane, x: getattr(lane, method)(x), argument, axis=axis)
+        return self._each(lambda element, x: getattr(element, method)(x), argument, axis=axis)
 
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
         axis = x.ndim - len(self._shape)
-        found = self._each(lambda lane, *a: lane._atom_near(*a), x, radius, axis=axis)
+        found = self._each(lambda element, *a: element._atom_near(*a), x, radius, axis=axis)
         return cast(tuple[Array, Array], found)
 
     def _bounds(self) -> tuple[Array, Array]:
-        return cast(tuple[Array, Array], self._each(lambda lane: lane._support()))
+        return cast(tuple[Array, Array], self._each(lambda element: element._support()))
 
     def _rule(self) -> CellRule:
-        rule: CellRule = self._each(lambda lane: lane._rule())
+        rule: CellRule = self._each(lambda element: element._rule())
         # The entries come after a rule's own axes.
         return tree_map(lambda x: jnp.moveaxis(x, 0, x.ndim - len(self._shape)), rule)
 
@@ -196,7 +200,7 @@ class BatchedUnivariate(Batched, Univariate):
         return cast(tuple[Array, Array], self._elementwise("_log_tails", x))
 
     def _level(self, p: Array, upper: bool) -> TailProbability:
-        return cast(TailProbability, self._lane._level(p, upper))
+        return cast(TailProbability, self._element._level(p, upper))
 
     def _lower_quantile(self, p: Array) -> Array:
         return cast(Array, self._elementwise("_lower_quantile", self._widen(p)))
@@ -212,7 +216,7 @@ class BatchedUnivariate(Batched, Univariate):
 
 
 def _widened(support: Any, spec: PyTree) -> Any:
-    """Bounds with the shape of their draws, so that lanes can lead them; zeros for the names."""
+    """Bounds with the shape of their draws, so that a batch axis can lead; zeros for the names."""
     if isinstance(support, dict):
         return {name: _widened(part, spec[name]) for name, part in support.items()}
     if isinstance(support, str):

@@ -22,7 +22,7 @@ def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> Non
     """Tests every method of a distribution against a table that is made from its `log_prob` alone.
 
     The density must integrate to 1. Tails and quantiles must match down to 1e-9 on both sides,
-    and so must the moments and the draws. The slopes in the parameters must be finite.
+    and so must the moments and the draws. The gradients in the parameters must be finite.
 
     Args:
         key: For the draws. A right distribution fails once in a million keys.
@@ -86,13 +86,17 @@ def check_univariate(key: Array, dist: Univariate, *, rtol: float = 2e-3) -> Non
     reach = np.sqrt(np.log(2 * distribution._dim / _FALSE_ALARM) / (2 * _DRAWS)) + rtol
     right = np.asarray(table.cdf(x))
     compare(
-        "sample: the share up to ", np.mean(draws[:, None] <= x, 0), right - reach, right + reach, x
+        "sample: the fraction up to ",
+        np.mean(draws[:, None] <= x, 0),
+        right - reach,
+        right + reach,
+        x,
     )
 
-    for path, slope in jax.tree.leaves_with_path(_slopes(distribution)):
-        if slope.dtype != jax.dtypes.float0 and not np.all(np.isfinite(slope)):
+    for path, gradient in jax.tree.leaves_with_path(_gradients(distribution)):
+        if gradient.dtype != jax.dtypes.float0 and not np.all(np.isfinite(gradient)):
             raise AssertionError(
-                f"{name} has a slope of {slope} in {jax.tree_util.keystr(path)[1:]}."
+                f"{name} has a gradient of {gradient} in {jax.tree_util.keystr(path)[1:]}."
             )
 
 
@@ -104,7 +108,7 @@ def _table(distribution: Univariate) -> Any:
 
 @jax.jit
 @broadcasting
-def _slopes(distribution: Univariate) -> Any:
+def _gradients(distribution: Univariate) -> Any:
     """Of the log density, the CDF and the quantile, at the quartiles."""
     p = jnp.array([0.25, 0.5, 0.75], distribution._float)
     level = TailProbability.from_uniform(

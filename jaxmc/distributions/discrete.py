@@ -66,7 +66,7 @@ class Discrete(Univariate, discrete=True):
         dist, level = stop_gradient((self, level))
         goal, guess = level.log_tail, dist._guess(level)
         top = jnp.broadcast_to(saturating_cast(dist._support()[1], int), guess.shape)
-        # Each turn narrows the bracket, and either doubles the stride or halves the bracket.
+        # Each iteration narrows the bracket, and either doubles the stride or halves the bracket.
         high = jnp.where(jnp.isnan(guess), 0, jnp.maximum(top, 0))
 
         def narrow(bracket: _Bracket) -> _Bracket:

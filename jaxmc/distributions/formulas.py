@@ -53,7 +53,7 @@ def log_prob(dist: Any, x: Array) -> Array:
     if dist._discrete:
         idle |= x > jnp.floor(x)
     elif "support" in dist._formulas:
-        # On an end the formula may be 0 log 0, or be infinite and have a NaN slope.
+        # On an end the formula may be 0 log 0, or be infinite and have a NaN derivative.
         ends = stop_gradient(jnp.stack([jnp.where(jnp.isfinite(b), b, inner) for b in (low, high)]))
         on, near = stop_gradient(formula(jnp.stack([ends, clip_inside(ends, low, high)])))
         for side, end in enumerate((low, high)):

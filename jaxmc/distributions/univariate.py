@@ -15,7 +15,7 @@ from jaxmc.core.arguments import as_array, as_probability, require
 from jaxmc.core.gradients import derivative_term, implicit_root, with_derivatives
 from jaxmc.core.pytree import broadcasting, is_float, pytree, tree_map
 from jaxmc.distributions import formulas
-from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_in_turn
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_evenly
 from jaxmc.distributions.parameters import Range, as_parameters, is_parameter, signature_of
 from jaxmc.distributions.written_jumps import written_jumps
 from jaxmc.numerics.floats import clip_inside, interior_point, saturating_cast
@@ -195,7 +195,7 @@ class Univariate(Distribution):
 
         def quantile(tail: Array, upper: Array) -> Array:
             x = self._invert(TailProbability(tail, upper, "tail").map(self._behind_entries))
-            # Mass that moves across a gap shows in no quantile's slope.
+            # Mass that moves across a gap shows in no quantile's derivative.
             gaps = stop_gradient(self)._separated()
             return with_derivatives(x, lambda p: p[0] * jnp.where(p[1], jnp.nan, 1), (x, gaps))
 
@@ -338,7 +338,7 @@ class Univariate(Distribution):
         return self._closed_quantile(self._widen(p), upper=True)
 
     def _closed_quantile(self, p: Array, upper: bool) -> Array:
-        """At 0 and 1, its slope is that from within."""
+        """At 0 and 1, its derivative is that from within."""
         x = self._quantile(self._level(p, upper))
         if self._discrete or self._may_have_atoms:
             return x
@@ -474,7 +474,7 @@ class Univariate(Distribution):
         fresh = jnp.diff(outcomes, axis=0, prepend=outcomes[:1] - 1) > 0
         absent = fresh & (stop_gradient(self)._log_prob(outcomes) == -jnp.inf)
         rows = n if self._dim > 1 or n == 1 else len(outcomes)
-        picked, weights = picked_in_turn(stream, absent.ravel(), rows, self._float)
+        picked, weights = picked_evenly(stream, absent.ravel(), rows, self._float)
         draws = jnp.zeros((rows, 1), outcomes.dtype)
         if self._dim > 1:
             draws = stop_gradient(self)._draw(stream, (rows,)).reshape(rows, self._dim)
@@ -502,8 +502,8 @@ def _mass_from_end(params: tuple[Univariate, Array, Array]) -> Array:
 @broadcasting
 def _step_from_end(params: tuple[Univariate, Array, Array, Array]) -> Array:
     distribution, x, p, on_end = params
-    slope = jnp.where(on_end, jnp.exp(-distribution._log_prob(x)), 0)
-    return (slope * (p - stop_gradient(p))).astype(x.dtype)
+    derivative = jnp.where(on_end, jnp.exp(-distribution._log_prob(x)), 0)
+    return (derivative * (p - stop_gradient(p))).astype(x.dtype)
 
 
 @broadcasting
@@ -545,7 +545,7 @@ def moment_if(shape: Array, least: float, formula: Callable[[Array], Array]) -> 
 
 
 def as_univariate(dist: Any, name: str) -> Univariate:
-    """One of jaxmc's univariate distributions, of one lane."""
+    """One of jaxmc's univariate distributions, with no batch axes."""
     if not (isinstance(dist, Univariate) and dist._has_tails):
         raise TypeError(
             f"{name} must be a univariate distribution, not {type(dist).__name__}. "

@@ -50,7 +50,7 @@ def coarsening_error(terms: Array) -> Array:
 def midpoint_error(lines: Array) -> Array:
     """How far the sum of each column, by (place, line, column), is from the integral.
 
-    For smooth terms that is 1/24 of the change in their slope from end to end (Euler and
+    For smooth terms that is 1/24 of the change in their derivative from end to end (Euler and
     Maclaurin). Jumps, kinks and narrow peaks show in `roughness`. That reaches the ends
     only faintly, so they get differences of their own.
     """

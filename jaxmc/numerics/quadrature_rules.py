@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     A node is measured from the nearer bound, since 1 - 1e-9 is not a float32.
     """
 
-    distances: Any  # As shares of the width.
+    distances: Any  # As fractions of the width.
     upper: Any  # Whether from the upper bound.
     weights: Any
 
@@ -101,13 +101,13 @@ def _gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
     central = np.cumprod(np.append(1, 1 - 0.5 / np.arange(1, n + 1)))  # C(2k, k) / 4^k
     for _ in range(_NEWTON_STEPS):
         ends = _cosine_series(angles[:_END_ROOTS], central)
-        value, slope = np.hstack([ends, _stieltjes_series(angles[_END_ROOTS:], central)])
-        angles -= value / slope
-    return np.sin(angles / 2) ** 2, np.append(slope, slope[: n // 2][::-1]) ** -2.0
+        value, derivative = np.hstack([ends, _stieltjes_series(angles[_END_ROOTS:], central)])
+        angles -= value / derivative
+    return np.sin(angles / 2) ** 2, np.append(derivative, derivative[: n // 2][::-1]) ** -2.0
 
 
 def _cosine_series(angles: np.ndarray, central: np.ndarray) -> np.ndarray:
-    """P_n(cos t) and its slope in t, exactly but at a cost of n for each angle."""
+    """P_n(cos t) and its derivative in t, exactly but at a cost of n for each angle."""
     n = len(central) - 1
     orders = np.arange(n, -1, -2)
     sizes = (central * central[::-1])[: len(orders)] * np.where(orders > 0, 2, 1)
@@ -122,12 +122,12 @@ def _stieltjes_series(angles: np.ndarray, central: np.ndarray) -> np.ndarray:
     """The same away from the ends, at a fixed cost."""
     n, cotangent = len(central) - 1, 1 / np.tan(angles)
     term = np.exp(1j * ((n + 0.5) * angles - np.pi / 4)) / np.sqrt(2 * np.sin(angles))
-    value, slope = np.zeros((2, len(angles)))
+    value, derivative = np.zeros((2, len(angles)))
     for m in range(_SERIES_TERMS):
         value += term.real
-        slope -= (n + m + 0.5) * term.imag + (m + 0.5) * cotangent * term.real
+        derivative -= (n + m + 0.5) * term.imag + (m + 0.5) * cotangent * term.real
         term *= (m + 0.5) ** 2 / ((m + 1) * (n + m + 1.5)) * (1 - 1j * cotangent) / 2
-    found: np.ndarray = np.stack([value, slope]) * 4 / (np.pi * (2 * n + 1) * central[-1])
+    found: np.ndarray = np.stack([value, derivative]) * 4 / (np.pi * (2 * n + 1) * central[-1])
     return found
 
 

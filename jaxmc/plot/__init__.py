@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Those tha
 plot the outputs of `f`, by default the draws themselves, and `names` picks among them as
 `Sample.summary` names them: `"tau"`, `"beta[0]"`, or `"beta"` for all its entries.
 
-A result that failed raises its `SamplingError`, and one with lanes from `vmap` a `ValueError`.
+A result that failed raises its `SamplingError`, and one with batch axes from `vmap` a `ValueError`.
 One that is not `.reliable` is drawn, with its doubts above the plot.
 """
 

@@ -29,7 +29,7 @@ def histogram(
     """A histogram of the draws, by their weights, on the scale of a density.
 
     Whole numbers get bins of whole numbers. A long tail is cut off, and the plot says how much
-    mass is out of view; the heights are still shares of all the mass.
+    mass is out of view; the heights are still fractions of all the mass.
 
     Args:
         sample: The draws.

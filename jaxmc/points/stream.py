@@ -68,7 +68,7 @@ class Stream:
     def from_key(key: Array) -> "Stream":
         """Consumes a JAX key of any implementation."""
         if jax.random.key_impl(key) in ("rbg", "unsafe_rbg"):
-            # Under `vmap` these take every lane's bits from the first key.
+            # Under `vmap` these take every batch element's bits from the first key.
             return Stream(*threefry(*jax.random.key_data(key)))
         words = jax.random.bits(key, (2,), jnp.uint32)
         return Stream(words[0], words[1])

@@ -80,7 +80,7 @@ def check_points(points: str, dist: Distribution, n: int) -> str:
 def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[PyTree, Design]:
     """`n` draws. Replicates are interleaved, so that the first draws are balanced too."""
     if points == "random":
-        return take(_random_draws(stream, dist, _room_for(dist, n)), slice(n)), Independent()
+        return take(_random_draws(stream, dist, _capacity_for(dist, n)), slice(n)), Independent()
     if points == "midpoint":
         index = jnp.arange(n)[:, None]
         tail = (jnp.minimum(index, n - 1 - index).astype(dist._float) + 0.5) / n
@@ -105,11 +105,11 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
 def log_densities_at(dist: Distribution, values: PyTree) -> Array:
     """The distribution's log density at each draw."""
     n = len(jax.tree.leaves(values)[0])
-    rows = jnp.minimum(jnp.arange(_room_for(dist, n)), n - 1)
+    rows = jnp.minimum(jnp.arange(_capacity_for(dist, n)), n - 1)
     return _log_densities(dist, take(values, rows) if len(rows) > n else values)[:n]
 
 
-def _room_for(dist: Distribution, n: int) -> int:
+def _capacity_for(dist: Distribution, n: int) -> int:
     """More random draws begin with the same ones. The user's functions are not run on padding."""
     numbers = sum(leaf.size for leaf in jax.tree.leaves(dist._spec))
     return n if holds_function(dist) else padded_size(n, numbers)

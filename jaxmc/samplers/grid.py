@@ -63,12 +63,12 @@ def grid(
 
         w = exp(log_density(x)) / their sum      E[f] = sum(w f(x))
 
-    The MCSE of an Estimate is the midpoint rule's error: 1/24 of the change in the slope of w f
-    from face to face, plus its roughness. To that is added what the mass outside the box would
+    The MCSE of an Estimate is the midpoint rule's error: 1/24 of the change in the derivative of w
+    f from face to face, plus its roughness. To that is added what the mass outside the box would
     change, judging by the density's decay at the faces. A probability or a quantile is known to
     about half a cell. The Sample is not `.reliable` if the cells are too wide for the density, or
-    if over 0.1% of the mass seems to lie beyond a face, or if a probe of a few hundred points
-    finds a mode outside the box. One that falls between the points goes unseen.
+    if over 0.1% of the mass seems to lie beyond a face, or if a probe of a few hundred points finds
+    a mode outside the box. One that falls between the points goes unseen.
 
     Estimates and log Z are differentiable in the bounds and in whatever the density closes
     over. `resample(key, n, jitter=True)` gives equally weighted draws that fill the cells.
@@ -88,7 +88,7 @@ def grid(
         A weighted Sample with a `log_normalizer`. Its values have shape (n^d, d), with the
         last axis running fastest, or (n,) for scalar bounds. `info.axes` holds the midpoints
         on each axis and `info.marginals` their probabilities, both of shape (d, n) or (n,);
-        `info.mass_beyond` estimates the share of the mass that the box leaves out.
+        `info.mass_beyond` estimates the fraction of the mass that the box leaves out.
 
     Raises:
         SamplingError: The density is NaN or +inf at a midpoint, or zero at all of them.
@@ -274,7 +274,7 @@ def _far_mass(
 
 
 def _where_alive(params: tuple[_Box, Array, Array]) -> Array:
-    """The log density with the points of no mass replaced, since its slope may be NaN there."""
+    """The log density with the points of no mass replaced, where its gradient may be NaN."""
     box, values, logs = params
     return box.evaluate(
         jnp.where(expand_like(logs > -jnp.inf, values), values, values[jnp.argmax(logs)][None])

@@ -116,7 +116,7 @@ class Sparsity(NamedTuple):
 def trace_sparsity(
     steps: Sequence[Any], variable: Any, terms: Sequence[Any], known: dict[Any, Any]
 ) -> tuple[Sparsity, list[Any]]:
-    """The owners of the `terms` that `steps` make, and the variables that served as indices."""
+    """The sparsity pattern of the `terms` that `steps` make, and the variables used as indices."""
     entries = jnp.arange(variable.aval.size, dtype=jnp.int32).reshape(variable.aval.shape)
     tracker = _Tracker({variable: (entries,)}, known)
     for step in steps:

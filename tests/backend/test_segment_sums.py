@@ -47,6 +47,6 @@ def test_many_equal_terms_do_not_overflow(dtype):
 
 def test_on_an_accelerator_the_order_of_the_terms_changes_no_bit(dtype):
     (labels, terms), zeros = terms_of_wild_sizes(dtype, 5000), jax.numpy.zeros(COUNT, dtype)
-    for add, is_safe in ((segment_sums._in_fixed_point, True), (segment_sums._in_turn, False)):
+    for add, is_safe in ((segment_sums._in_fixed_point, True), (segment_sums._in_order, False)):
         same = np.array_equal(add(zeros, labels, terms), add(zeros, labels[::-1], terms[::-1]))
         assert same == is_safe == (not racing_sums(jax.make_jaxpr(add)(zeros, labels, terms)))

@@ -123,8 +123,8 @@ def test_entries_of_one_colour_change_the_density_by_their_own_terms(name, dtype
         if not (block := find_blocks(scheme, position)[0].get("b")):
             return None
         known = block.terms.known(position)
-        owners = block.terms.owners(known)[0]
-        own, colours = block.terms.conditionals(known, owners), owners.colours()
+        sparsity = block.terms.sparsity(known)[0]
+        own, colours = block.terms.conditionals(known, sparsity), sparsity.colours()
 
         def of_entry(i):
             together = own(jnp.where(colours == colours[i], new, old))[i] - own(old)[i]

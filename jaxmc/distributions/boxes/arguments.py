@@ -21,7 +21,7 @@ def elliptical_twin(dist: Any) -> Elliptical | None:
     if isinstance(dist, Elliptical):
         if dist._vmap_shape:
             raise ValueError(
-                f"This {type(dist).__name__} has lanes from jax.vmap. Map over them with jax.vmap."
+                f"This {type(dist).__name__} came out of jax.vmap. Map over it with jax.vmap."
             )
         return dist
     library, name = library_of(dist), type(dist).__name__

@@ -12,9 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.cholesky import Factor, matmul
 
-# A factor that leaves more than this share of the dependence often costs accuracy.
+# A factor that leaves more than this fraction of the dependence often costs accuracy.
 _MOST_LEFT = 0.15
-# One that explains more than this share of a coordinate's variance makes the weight a step.
+# One that explains more than this fraction of a coordinate's variance makes the weight a step.
 _MOST_EXPLAINED = 0.999
 _TOLERANCE, _MOST_SWEEPS = 1e-5, 100
 

@@ -109,7 +109,7 @@ def box_proposal(dist: Elliptical, low: Array, high: Array, for_sobol: bool) -> 
     def to_tilt(box: Separated) -> tuple[Array, Interval]:
         """No search for tilts settles on a singular box, so it gets those of the whole space."""
         whole = Interval(*(jnp.full_like(box.sd, x) for x in WHOLE_LINE))
-        return stop_gradient(select(singular, (0 * box.slopes, whole), (box.slopes, box.sides)))
+        return stop_gradient(select(singular, (0 * box.coupling, whole), (box.coupling, box.sides)))
 
     if not isinstance(dist, MultivariateStudentT):
         box = separate(root, sides, jnp.ones((), low.dtype), leads)

@@ -89,13 +89,15 @@ class _Bracket(NamedTuple):
     tilt: Tilt
 
 
-def typical_radius(df: Array, slopes: Array, sides: Interval, guess: Array) -> tuple[Radius, Tilt]:
+def typical_radius(
+    df: Array, coupling: Array, sides: Interval, guess: Array
+) -> tuple[Radius, Tilt]:
     """The radius at which the bound times the radius's density peaks, by bisection."""
 
     def halve(state: _Bracket, _: Array) -> _Bracket:
         middle = (state.low + state.high) / 2
         centres = state.tilt.centres * jnp.exp(jnp.minimum(middle - state.radius.log_typical, 0))
-        tilt = minimax_tilt(slopes, sides.times(jnp.exp(middle)), centres)
+        tilt = minimax_tilt(coupling, sides.times(jnp.exp(middle)), centres)
         gap = jnp.expm1(2 * middle) - tilt.growth / df
         low, high = jnp.where(gap < 0, middle, state.low), jnp.where(gap < 0, state.high, middle)
         return _Bracket(low, high, Radius(df, middle, -jnp.log1p(jnp.maximum(gap, -1))), tilt)

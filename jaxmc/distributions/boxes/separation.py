@@ -1,7 +1,7 @@
 """A box as one interval after another, each given the coordinates before it (Genz 1992).
 
-With x = centre + sd * (slopes @ z + z) and `slopes` strictly lower triangular, the box bounds each
-standard normal z[k] by an interval that the earlier ones shift.
+With x = centre + sd * (coupling @ z + z) and `coupling` strictly lower triangular, the box bounds
+each standard normal z[k] by an interval that the earlier ones shift.
 """
 
 import math
@@ -26,13 +26,13 @@ class Separated(NamedTuple):
     Attributes:
         order: The coordinate that each place stands for.
         sd: Of each coordinate, given those before it.
-        slopes: How the earlier normals move it, in that unit.
+        coupling: How the earlier normals move it, in that unit.
         sides: Its bounds, from the centre and in that unit.
     """
 
     order: Array
     sd: Array
-    slopes: Array
+    coupling: Array
     sides: Interval
 
 
@@ -107,12 +107,12 @@ def walk(box: Separated, tilts: Array, levels: Array, stretch: Array | None) -> 
         x = jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
         return x.reshape(blocks, size, *x.shape[1:])
 
-    slopes = folded(jnp.pad(box.slopes, ((0, 0), (0, spare))), 0)
+    coupling = folded(jnp.pad(box.coupling, ((0, 0), (0, spare))), 0)
     sides = Interval(*map(folded, box.sides, WHOLE_LINE))
     tilts, levels = folded(tilts, 0), folded(levels, 0.5)
 
     def block(earlier: Array, number: Array) -> tuple[Array, Walk]:
-        rows = slopes[number]
+        rows = coupling[number]
         own = jax.lax.dynamic_slice_in_dim(rows, number * size, size, axis=1)
         shifts = matmul(rows, earlier) if blocks > 1 else jnp.zeros_like(earlier)
         z, found = _through_block(own, shifts, *take((sides, tilts, levels), number), stretch)
@@ -131,7 +131,7 @@ def _block_size(dim: int) -> int:
 
 
 def _through_block(
-    slopes: Array,
+    coupling: Array,
     shifts: Array,
     sides: Interval,
     tilts: Array,
@@ -142,7 +142,7 @@ def _through_block(
         state: tuple[Array, Array], k: Array
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         z, log_weights = state
-        shift = shifts[k] + matmul(slopes[k], z)
+        shift = shifts[k] + matmul(coupling[k], z)
         side = take(sides, k) if stretch is None else take(sides, k).times(stretch)
         side = tree_map(lambda x: jnp.broadcast_to(x, shift.shape), side.less(shift))
         draw = tilted_draw(side, tilts[k], levels[k])

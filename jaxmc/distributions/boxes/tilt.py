@@ -1,9 +1,9 @@
 """The means of the cut normals that make the largest weight least (Botev 2017).
 
 Let t[k] be the centre of the k-th cut normal on the scale of its bounds, and P, m and v the mass,
-mean and variance of a standard normal cut to `sides - t`. With L = I + slopes, the tilts
-`slopes.T @ m` cancel the slope of the log weight in z at t. That log weight is concave, so it is
-at most
+mean and variance of a standard normal cut to `sides - t`. With L = I + coupling, the tilts
+`coupling.T @ m` cancel the gradient of the log weight in z at t. That log weight is concave, so it
+is at most
 
     bound(t) = sum(log P - t m - m^2 / 2) + |L.T @ m|^2 / 2.
 
@@ -33,7 +33,7 @@ class Tilt(NamedTuple):
         centres: The t that it reached.
         means: The tilt of each coordinate.
         log_bound: At least every log weight.
-        growth: The slope of that bound in a factor on the sides, at a factor of 1.
+        growth: The derivative of that bound in a factor on the sides, at a factor of 1.
         rounding: About the relative error that rounding leaves in the box's probability.
     """
 
@@ -56,12 +56,12 @@ class _Search(NamedTuple):
     step: Array
 
 
-def minimax_tilt(slopes: Array, sides: Interval, start: Array) -> Tilt:
+def minimax_tilt(coupling: Array, sides: Interval, start: Array) -> Tilt:
     """Newton's method from the centres `start`, with steps halved until the bound falls."""
-    lower, sides = slopes + jnp.eye(len(slopes), dtype=slopes.dtype), sides.finite()
+    lower, sides = coupling + jnp.eye(len(coupling), dtype=coupling.dtype), sides.finite()
     covariance = matmul(lower, lower.T)
 
-    def advance(state: _Search, turn: Array) -> _Search:
+    def advance(state: _Search, iteration: Array) -> _Search:
         centres = state.tilt.centres + state.step * state.direction
         cut = moments(sides.less(centres))
         residual = centres + cut.mean - matmul(lower, matmul(cut.mean, lower))
@@ -72,7 +72,7 @@ def minimax_tilt(slopes: Array, sides: Interval, start: Array) -> Tilt:
         fall, noise = state.tilt.log_bound - tilt.log_bound, state.tilt.rounding
         better = (fall > noise) | ((fall > -noise) & (miss < (1 - state.step / 16) * state.miss))
         moved = _Search(tilt, miss, direction, jnp.minimum(4 * state.step, 1))
-        return select(better | (turn == 0), moved, state._replace(step=state.step / 2))
+        return select(better | (iteration == 0), moved, state._replace(step=state.step / 2))
 
     def going(state: _Search) -> Array:
         grain: Array = 16 * eps(start) * jnp.linalg.norm(state.tilt.centres)

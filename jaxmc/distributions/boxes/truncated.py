@@ -33,7 +33,7 @@ from jaxmc.tracing.driver import compiled, size_bucket, sized_for_device
 _LEAST_RATE = 1e-4
 # The Sobol points that give the acceptance rate, and the sets that give the box's probability.
 _PILOT, _SETS, _SET_SIZE = 256, 8, 1024
-# One draw is usually one lane of many, which should not each pay for a whole batch.
+# One draw is usually one batch element of many, which should not each pay for a whole batch.
 _BATCH_FOR_ONE = 8
 # The loop gives up after this many times the proposals that it expects to need.
 _PATIENCE = 100
@@ -53,7 +53,7 @@ class MultivariateTruncated(Distribution):
         dist: The uncut distribution.
         low: The lower corner.
         high: The upper corner.
-        acceptance_rate: About the share of proposals that become draws.
+        acceptance_rate: About the fraction of proposals that become draws.
         log_prob_error: The standard error of the constant in `log_prob`.
     """
 
@@ -135,8 +135,8 @@ class MultivariateTruncated(Distribution):
         proposal, dim, dtype = self._proposal, len(self.low), self._float
         slack = 16 * proposal.rounding + 256 * dim * eps(self.low)
 
-        def propose(state: _Filling, turn: Array) -> _Filling:
-            own = stream.fork(turn)
+        def propose(state: _Filling, iteration: Array) -> _Filling:
+            own = stream.fork(iteration)
             found, radii = proposal.random(own, batch)
             accepted = jnp.log(own.uniform((batch,), dtype, 1)) < found.log_weights
             rows = self._points(found, radii).T, radii

@@ -69,19 +69,19 @@ def preimage_reach(inverse: Traced, y: PyTree, radius: PyTree) -> PyTree:
     reach = ULPS * eps(x) * jnp.abs(x)
     if has_floats(y):
         moves = of_floats(radius, y) + ULPS * eps(x) * jnp.abs(of_floats(y, y))
-        shifts = jnp.abs(_continuous_slopes(inverse, y)) * moves[None]
+        shifts = jnp.abs(_continuous_jacobian(inverse, y)) * moves[None]
         reach += jnp.sum(jnp.nan_to_num(shifts, posinf=0), axis=1).astype(x.dtype)
     return restore(jnp.nan_to_num(reach, posinf=0))
 
 
-def free_slopes(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
-    """`_continuous_slopes`, with zeros for the coordinates that are on atoms."""
+def free_jacobian(forward: Traced, x: PyTree, atoms: PyTree) -> Array:
+    """`_continuous_jacobian`, with zeros for the coordinates that are on atoms."""
     if not has_floats(x):
         return jnp.zeros((len(ravel_pytree(forward(x))[0]), 0))
-    return jnp.where(of_floats(atoms, x)[None], 0, _continuous_slopes(forward, x))
+    return jnp.where(of_floats(atoms, x)[None], 0, _continuous_jacobian(forward, x))
 
 
-def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
+def _continuous_jacobian(forward: Traced, x: PyTree) -> Array:
     """The Jacobian of every output of `forward` in the float coordinates of `x`."""
     leaves, structure = flatten(x)
     point, restore = ravel_pytree({i: leaf for i, leaf in enumerate(leaves) if is_float(leaf)})
@@ -91,8 +91,8 @@ def _continuous_slopes(forward: Traced, x: PyTree) -> Array:
         source = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
         return ravel_pytree(forward(source))[0]
 
-    slopes: Array = jax.jacfwd(image)(point)
-    return slopes
+    jacobian: Array = jax.jacfwd(image)(point)
+    return jacobian
 
 
 def within_reach(x: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxmc.distributions.base import (
     Distribution,
     RareTerm,
     draw_kind,
-    picked_in_turn,
+    picked_evenly,
 )
 from jaxmc.distributions.families.even import PointMass
 from jaxmc.distributions.foreign.adapter import as_distribution
@@ -107,16 +107,16 @@ class Mixture(Distribution):
         return 1 + max(part._dim for part in self.components)
 
     @property
-    def _shares(self) -> Array:
+    def _probabilities(self) -> Array:
         return self.weights / jnp.sum(self.weights)
 
     def _average(self, *moments: Array) -> Array:
         """A component without weight does not count, even if its moment is infinite."""
         stacked = jnp.stack(moments)
-        shares = expand_like(self._shares, stacked)
+        probs = expand_like(self._probabilities, stacked)
         usual = jnp.isfinite(stacked)
-        rest = jnp.where(~usual & (shares > 0), stop_gradient(stacked), 0)
-        return jnp.sum(shares * jnp.where(usual, stacked, 0) + rest, axis=0)
+        rest = jnp.where(~usual & (probs > 0), stop_gradient(stacked), 0)
+        return jnp.sum(probs * jnp.where(usual, stacked, 0) + rest, axis=0)
 
     def _mean(self) -> PyTree:
         return jax.tree.map(self._average, *(part._mean() for part in self.components))
@@ -134,14 +134,14 @@ class Mixture(Distribution):
         return enclosing([part._constraint() for part in self.components])
 
     def _blend(self, logs: Sequence[Array], vanished: Sequence[Array] = ()) -> Array:
-        """The log of the weighted sum. Zero shares and `vanished` terms keep their derivatives."""
+        """The log of the weighted sum. Zero weights and `vanished` terms keep their derivatives."""
         parts = jnp.stack(logs)
-        shares = expand_like(self._shares, parts)
-        terms = jnp.where(shares > 0, parts + safe_log(shares), -jnp.inf)
+        probs = expand_like(self._probabilities, parts)
+        terms = jnp.where(probs > 0, parts + safe_log(probs), -jnp.inf)
         top, most = finite_max(terms, 0), 0.45 * math.log(jnp.finfo(terms.dtype).max)
-        idle = shares * jnp.exp(jnp.minimum(jnp.where(shares > 0, -jnp.inf, parts - top), most))
+        idle = probs * jnp.exp(jnp.minimum(jnp.where(probs > 0, -jnp.inf, parts - top), most))
         if vanished:
-            idle += shares * jnp.stack(vanished) * jnp.exp(jnp.minimum(-top, most))
+            idle += probs * jnp.stack(vanished) * jnp.exp(jnp.minimum(-top, most))
         return top[0] + safe_log(jnp.sum(jnp.exp(terms - top) + idle, axis=0))
 
     def _log_prob(self, x: PyTree) -> Array:
@@ -176,14 +176,14 @@ class Mixture(Distribution):
 
     @broadcasting
     def _pick(self, level: TailProbability, draws: Sequence[PyTree]) -> PyTree:
-        shares, picked = stop_gradient(self._shares), draws[0]
-        # Each share is summed from its nearer end, so that a tiny one is hit at its true rate.
-        below, above = jnp.cumsum(shares), jnp.cumsum(shares[::-1])[::-1]
+        probs, picked = stop_gradient(self._probabilities), draws[0]
+        # Each weight is summed from its nearer end, so that a tiny one is hit at its true rate.
+        below, above = jnp.cumsum(probs), jnp.cumsum(probs[::-1])[::-1]
         for index in range(1, len(draws)):
             beyond = jnp.where(
                 level.upper, level.tail < above[index], level.tail > below[index - 1]
             )
-            reached = (beyond | (below[index - 1] == 0)) & (shares[index] > 0)
+            reached = (beyond | (below[index - 1] == 0)) & (probs[index] > 0)
             picked = select(reached, draws[index], picked)
         return picked
 
@@ -215,20 +215,20 @@ class Mixture(Distribution):
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         edges = [
-            edge._replace(density=self._shares[i] * edge.density)
+            edge._replace(density=self._probabilities[i] * edge.density)
             for i, part in enumerate(self.components)
             for edge in part._boundary_terms(stream.fork(i), n)
         ]
         # As a weight of 0 rises, draws of its component replace draws of the whole mixture.
         dist, stream = stop_gradient(self), stream.fork(len(self.components))
-        idle, weights = picked_in_turn(stream, dist.weights == 0, n, self._float)
+        idle, weights = picked_evenly(stream, dist.weights == 0, n, self._float)
         draws = [part._draw(stream.fork(i), (n,)) for i, part in enumerate(dist.components)]
         gained = lost = dist._pick(TailProbability.random(stream, (n,), self._float), draws)
         for index, own in enumerate(draws):
             gained = select(idle == index, own, gained)
         points = jax.tree.map(lambda *x: jnp.concatenate(x), gained, lost)
-        shares = jnp.tile(self._shares[idle], 2)
-        return [*edges, RareTerm(points, shares, jnp.concatenate([weights, -weights]))]
+        probs = jnp.tile(self._probabilities[idle], 2)
+        return [*edges, RareTerm(points, probs, jnp.concatenate([weights, -weights]))]
 
 
 @pytree
@@ -284,7 +284,7 @@ class UnivariateMixture(Mixture, Univariate):
         if not self._discrete:
             return super()._vanished_mass(x)
         masses = [jnp.exp(part._log_prob(x)) + part._vanished_mass(x) for part in self.components]
-        total = sum(self._shares[i] * mass for i, mass in enumerate(masses))
+        total = sum(self._probabilities[i] * mass for i, mass in enumerate(masses))
         return jnp.where(stop_gradient(self)._log_prob(x) == -jnp.inf, total, 0)
 
     def _vanishing_outcomes(self) -> list[Array]:
@@ -299,7 +299,7 @@ class UnivariateMixture(Mixture, Univariate):
 
     def _jumps(self) -> list[Jump]:
         return [
-            jump._replace(lost=self._shares[i] * jump.lost)
+            jump._replace(lost=self._probabilities[i] * jump.lost)
             for i, part in enumerate(self.components)
             for jump in part._jumps()
         ]

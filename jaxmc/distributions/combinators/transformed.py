@@ -27,7 +27,7 @@ from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm
 from jaxmc.distributions.combinators.maps import (
     ULPS,
     as_vector,
-    free_slopes,
+    free_jacobian,
     is_saturated,
     limit_at,
     matches,
@@ -53,7 +53,7 @@ _NOT_MONOTONE = (
     "forward must be monotone, and not NaN, out to both ends of the support. Cut the distribution "
     "with Truncated or, if the map overflows, use a stable form such as jax.nn.sigmoid"
 )
-# The share of so many draws at which a map may saturate without a doubt.
+# The fraction of so many draws at which a map may saturate without a doubt.
 _MOST_SATURATED, _WATCHED = 1e-3, 4096
 
 
@@ -173,7 +173,7 @@ class Transformed(Distribution):
 
     def _atom_near(self, y: PyTree, radius: PyTree) -> tuple[PyTree, PyTree]:
         x, atoms = self._source(y, radius)
-        image, free = self._forward(x), jnp.any(free_slopes(self._forward, x, atoms) != 0, axis=1)
+        image, free = self._forward(x), jnp.any(free_jacobian(self._forward, x, atoms) != 0, axis=1)
         flat, restore = as_vector(y)
         near = jnp.abs(as_vector(image)[0] - flat) <= as_vector(radius)[0] + ULPS * eps(
             flat
@@ -212,10 +212,10 @@ class Transformed(Distribution):
         hits = ravel_pytree(jax.tree.map(matches, self._forward(x), y))[0]
         value = getattr(self.dist, density)(x)
         if has_floats(x):
-            slopes, fixed = free_slopes(self._forward, x, atoms), of_floats(atoms, x)
-            hits |= jnp.any(slopes != 0, axis=1)
+            jacobian, fixed = free_jacobian(self._forward, x, atoms), of_floats(atoms, x)
+            hits |= jnp.any(jacobian != 0, axis=1)
             # A unit row for each atom leaves the volume that the other columns span.
-            padded = jnp.vstack([slopes, jnp.diag(fixed).astype(slopes.dtype)])
+            padded = jnp.vstack([jacobian, jnp.diag(fixed).astype(jacobian.dtype)])
             value -= jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(padded)[1]))))
             value = nan_gradient_at_atoms(value, jnp.any(fixed), self._forward)
         inverted = jnp.all(jnp.isfinite(ravel_pytree(x)[0]))
@@ -286,11 +286,13 @@ class UnivariateTransformed(Transformed, Univariate):
             source, image, atom = self._nearest_atom(y, jnp.zeros_like(y))
             atom &= matches(image, y)
             outside |= atom
-        x, slope = elementwise(jax.value_and_grad(self._inverse))(
+        x, derivative = elementwise(jax.value_and_grad(self._inverse))(
             jnp.where(outside, self._typical, y)
         )
         value = self.dist._log_prob(x)
-        value = jnp.where(outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(slope)))
+        value = jnp.where(
+            outside | (value == -jnp.inf), -jnp.inf, value + jnp.log(jnp.abs(derivative))
+        )
         if not self._may_have_atoms:
             return value
         mass = self.dist._log_prob(jnp.where(atom, source, stop_gradient(x)))
@@ -329,13 +331,13 @@ class UnivariateTransformed(Transformed, Univariate):
         def lost(x: Array) -> Array:
             return is_saturated(*stop_gradient((self._inverse, self._forward(x)))).astype(x.dtype)
 
-        def log_slope(x: Array) -> Array:
+        def log_jacobian(x: Array) -> Array:
             return jnp.log(jnp.abs(jnp.where(lost(x) > 0, 1, jax.grad(self._forward)(x))))
 
         if self._may_have_atoms:
             self._no_moments()
-        value = self.dist._entropy() + self.dist._expect(elementwise(log_slope))
-        # Where the map saturates, its slope is lost to rounding.
+        value = self.dist._entropy() + self.dist._expect(elementwise(log_jacobian))
+        # Where the map saturates, its derivative is lost to rounding.
         return value * jnp.where(self.dist._expect(elementwise(lost)) < 1e-6, 1, jnp.nan)
 
     def _landmarks(self) -> list[Array]:
@@ -352,9 +354,9 @@ class UnivariateTransformed(Transformed, Univariate):
     def _jumps(self) -> list[Jump]:
         jumps, (low, high) = super()._jumps(), self.dist._support()
         for x, lost, kind in self.dist._jumps():
-            slope = jax.grad(stop_gradient(self._forward))(stop_gradient(x))
+            derivative = jax.grad(stop_gradient(self._forward))(stop_gradient(x))
             inner = (x > low) & (x < high)
-            jumps.append(Jump(self._image(x), jnp.where(inner, lost / slope, 0), kind))
+            jumps.append(Jump(self._image(x), jnp.where(inner, lost / derivative, 0), kind))
         return jumps
 
     def _written_jumps(self) -> list[Jump]:
@@ -364,9 +366,9 @@ class UnivariateTransformed(Transformed, Univariate):
 
 
 def _stretched_density(distribution: UnivariateTransformed, y: Array) -> Array:
-    x, slope = jax.jvp(distribution._inverse, (y,), (jnp.ones_like(y),))
+    x, derivative = jax.jvp(distribution._inverse, (y,), (jnp.ones_like(y),))
     with jax.named_scope(IGNORED):  # The source's own jumps are carried over by `_jumps`.
-        return jnp.exp(distribution.dist._log_prob(x)) * jnp.abs(slope)
+        return jnp.exp(distribution.dist._log_prob(x)) * jnp.abs(derivative)
 
 
 @pytree

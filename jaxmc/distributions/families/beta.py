@@ -63,7 +63,7 @@ class Beta(Univariate):
         stable = incomplete_beta.log_kernel(point) - log_x - log_y
         value = jnp.where(jnp.minimum(a, b) < PLAIN_SHAPE, plain, stable)
         near, far = jnp.where(x == 0, a, b), jnp.where(x == 0, b, a)
-        gap = jnp.where(x == 0, x, jnp.where(x == 1, 1 - x, 0))  # It is 0, but has a slope.
+        gap = jnp.where(x == 0, x, jnp.where(x == 1, 1 - x, 0))  # It is 0, but has a derivative.
         rim = log_power_of_zero(near - 1) + (far - 1) * jnp.log1p(-gap) - constant
         return jnp.where((x < 0) | (x > 1), -jnp.inf, jnp.where((x == 0) | (x == 1), rim, value))
 
@@ -76,7 +76,7 @@ class Beta(Univariate):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         shapes = stop_gradient(jnp.stack(jnp.broadcast_arrays(self.a, self.b)))
-        # A loop of two turns, so that the generator compiles once.
+        # A loop of two iterations, so that the generator compiles once.
         both = jax.lax.map(
             lambda i: gamma_draws.variates(stream.fork(i), shapes[i], shape), jnp.arange(2)
         )

@@ -31,7 +31,7 @@ def _log_quantile(level: TailProbability) -> Array:
 
 
 def _exp(u: Array) -> Array:
-    """With a slope of 0, not NaN, where it overflows."""
+    """With a derivative of 0, not NaN, where it overflows."""
     over = u > math.log(jnp.finfo(u.dtype).max)
     return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0, u)))
 

@@ -11,7 +11,7 @@ from jaxmc.constraints.structures import STRUCTURES
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import broadcasting, pytree, tree_map, vmap_over
-from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_in_turn
+from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, picked_evenly
 from jaxmc.distributions.families.binomial import Binomial
 from jaxmc.distributions.families.gamma import Gamma, dirichlet_entropy
 from jaxmc.distributions.families.log_scale import GammaShares, LogDirichlet
@@ -172,7 +172,7 @@ class Multinomial(Distribution):
 
     def _boundary_terms(self, stream: Stream, n: int) -> list[BoundaryTerm]:
         """One trial lands on an outcome of probability 0, and the others as they would."""
-        outcome, weights = picked_in_turn(stream, self.p == 0, n, self._float)
+        outcome, weights = picked_evenly(stream, self.p == 0, n, self._float)
         others = tree_map(stop_gradient, self)
         vars(others).update(n=jnp.maximum(self.n - 1, 0))
         points = others._draw(stream, (n,)) + (outcome[:, None] == jnp.arange(len(self.p))[None])
@@ -181,7 +181,7 @@ class Multinomial(Distribution):
     def _log_chance_of_the_sum(self) -> Array:
         return Poisson(self.n.astype(self._float))._log_prob(self.n)
 
-    def _in_turn(self, shape: tuple[int, ...], count: Any, inputs: Any) -> Array:
+    def _by_binomials(self, shape: tuple[int, ...], count: Any, inputs: Any) -> Array:
         """Counts with the outcomes first, from a `count(binomial, input)` for each but the last."""
         p = stop_gradient(self.p)
         left = jnp.cumsum(p[::-1])[::-1]
@@ -201,14 +201,14 @@ class Multinomial(Distribution):
         def count(dist: Binomial, flipped: Array, own: TailProbability) -> Array:
             return dist._quantile(TailProbability(own.value, own.upper ^ flipped, own.form))
 
-        return self._in_turn((), count, level)
+        return self._by_binomials((), count, level)
 
     @broadcasting
     def _draw(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         def count(dist: Binomial, flipped: Array, index: Array) -> Array:
             return dist._generate(stream.fork(index), shape)
 
-        return jnp.moveaxis(self._in_turn(shape, count, jnp.arange(self._dim)), 0, -1)
+        return jnp.moveaxis(self._by_binomials(shape, count, jnp.arange(self._dim)), 0, -1)
 
     def _mean(self) -> Array:
         return self.n * self.p / jnp.sum(self.p)

@@ -26,7 +26,7 @@ from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 
 def as_distribution(dist: Any, name: str) -> Distribution:
-    """Any object with `sample` and `log_prob`, as a jaxmc Distribution of one lane."""
+    """Any object with `sample` and `log_prob`, as a jaxmc Distribution with no batch axes."""
     if isinstance(dist, Distribution):
         return dist._unbatched()
     if type(dist).__module__.startswith("scipy.stats"):

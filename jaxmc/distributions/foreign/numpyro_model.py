@@ -1,4 +1,4 @@
-"""A NumPyro model as the functions, start and constraints that jaxmc's verbs take."""
+"""A NumPyro model as the functions, start and constraints that jaxmc's samplers take."""
 
 import functools
 from collections.abc import Callable, Mapping

@@ -36,7 +36,7 @@ def from_cdf(
     """The distribution with this CDF, which may have atoms and flat stretches.
 
     The quantile is the generalised inverse, found to the last bit by bisection. `log_prob`
-    is the log of an atom's mass at an atom, and of the CDF's slope elsewhere. Draws are
+    is the log of an atom's mass at an atom, and of the CDF's derivative elsewhere. Draws are
     differentiable in whatever `cdf` closes over, also if that moves an atom.
 
     Args:
@@ -105,27 +105,27 @@ class FromCdf(Univariate):
         return log_of_tails(*self._tails(x))
 
     def _step(self, x: Array) -> tuple[Array, Array, Array]:
-        """The mass and the slope at `x`, and whether that mass is an atom."""
+        """The mass and the density at `x`, and whether that mass is an atom."""
         x = x.astype(self._float)
         before = just_below(x)
-        (cdf, sf), (slope, _) = jax.jvp(self._tails, (x,), (jnp.ones_like(x),))
+        (cdf, sf), (density, _) = jax.jvp(self._tails, (x,), (jnp.ones_like(x),))
         earlier = self._tails(before)
         mass = jnp.where(sf < cdf, earlier[1] - sf, cdf - earlier[0])
         grain = 64 * eps(x) * (cdf if self._above is None else jnp.minimum(cdf, sf))
-        continuous = jnp.nan_to_num(jnp.abs(slope)) * (x - before)
+        continuous = jnp.nan_to_num(jnp.abs(density)) * (x - before)
         return (
             mass,
-            slope,
+            density,
             stop_gradient(mass > grain + 64 * continuous + jnp.finfo(x.dtype).tiny ** 0.5),
         )
 
     def _log_prob(self, x: Array) -> Array:
-        mass, slope, atom = self._step(x)
-        value = safe_log(jnp.where(atom, mass, slope))
+        mass, density, atom = self._step(x)
+        value = safe_log(jnp.where(atom, mass, density))
         return with_derivatives(value, _unless_its_atom_moves, (value, self._below, x, atom))
 
     def _written_jumps(self) -> list[Jump]:
-        return rare_jumps(*written_jumps(self, _slope)) if has_switches(self, kinks=True) else []
+        return rare_jumps(*written_jumps(self, _density)) if has_switches(self, kinks=True) else []
 
     def _still_quantile(self, level: TailProbability) -> Array:
         dist, level = stop_gradient((self, level.astype(self._float)))
@@ -151,14 +151,14 @@ class FromCdf(Univariate):
         levels = (jnp.arange(_CHECKS, dtype=self._float) + 0.5) / _CHECKS
         x = dist._still_quantile(TailProbability.from_uniform(levels))
         gaps, atom = jnp.diff(x), dist._step(x)[2][:-1]
-        slope = dist._step(x[:-1] + gaps / 2)[1]
-        valley = (slope * gaps * _CHECKS < 0.02) & ~atom
-        return jnp.any((gaps > 0) & (valley | (slope == 0)))
+        density = dist._step(x[:-1] + gaps / 2)[1]
+        valley = (density * gaps * _CHECKS < 0.02) & ~atom
+        return jnp.any((gaps > 0) & (valley | (density == 0)))
 
 
-def _slope(dist: FromCdf, x: Array) -> Array:
-    slope: Array = jax.jvp(dist._below, (x,), (jnp.ones_like(x),))[1]
-    return slope
+def _density(dist: FromCdf, x: Array) -> Array:
+    density: Array = jax.jvp(dist._below, (x,), (jnp.ones_like(x),))[1]
+    return density
 
 
 def _unless_its_atom_moves(params: tuple[Array, Traced, Array, Array]) -> Array:
@@ -170,8 +170,8 @@ def _unless_its_atom_moves(params: tuple[Array, Traced, Array, Array]) -> Array:
 
 def _moved_on_cdf(params: tuple[FromCdf, Array, TailProbability]) -> Array:
     dist, x, level = params
-    _, slope, atom = stop_gradient(dist)._step(x)
-    still = atom | ~(slope > 0)
+    _, density, atom = stop_gradient(dist)._step(x)
+    still = atom | ~(density > 0)
     typical = x.ravel()[jnp.argmin(still)]
 
     def shortfall(params: tuple[FromCdf, TailProbability, Array], x: Array) -> Array:

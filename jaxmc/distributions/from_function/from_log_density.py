@@ -57,7 +57,8 @@ def from_log_density(
         tol: The u-error to reach. The default is 1e-10 in float64 and 2e-6 in float32, or
             what the rounding of the log density allows. If it is missed, the result is not
             `.reliable`.
-        max_cells: The room in the table, up to 2^20: by default 512, and 96 for each breakpoint.
+        max_cells: The capacity of the table, up to 2^20: by default 512, and 96 for each
+            breakpoint.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:

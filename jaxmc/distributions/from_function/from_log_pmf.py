@@ -45,7 +45,7 @@ def from_log_pmf(
         log_pmf: Takes one whole number: a float, so that products cannot overflow, or an
             integer if it needs one (to index, say).
         support: The least and greatest value, inclusive; either may be infinite.
-        max_cells: The room in the table, up to 2^20.
+        max_cells: The capacity of the table, up to 2^20.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Raises:
@@ -91,7 +91,7 @@ class FromLogPmf(Discrete):
     _runs: Runs
     _slopes: Array
     # The probability of each run, of those before it and of those after it.
-    _shares: tuple[Array, Array, Array]
+    _masses: tuple[Array, Array, Array]
     _own_fault: Fault
 
     def __init__(self, target: Traced, low: Array, high: Array, cells: int) -> None:
@@ -108,14 +108,14 @@ class FromLogPmf(Discrete):
         values = jnp.where(alive, elementwise(target)(jnp.where(alive, k, typical)) - top, -jnp.inf)
         logs, slopes = log_masses(values, runs.width)
         log_total = log_sum(logs)
-        share = jnp.exp(logs - log_total)
-        before = jnp.append(0, jnp.cumsum(share)[:-1])
-        after = jnp.append(jnp.cumsum(share[::-1])[::-1][1:], 0)
+        mass = jnp.exp(logs - log_total)
+        before = jnp.append(0, jnp.cumsum(mass)[:-1])
+        after = jnp.append(jnp.cumsum(mass[::-1])[::-1][1:], 0)
 
         # What lies beyond reach is judged by the outer half of what lies within it.
         far_below = (runs.first < -reach / 2) & (low < -reach)
         far_above = (runs.first > reach / 2) & (high > reach)
-        spill = stop_gradient(jnp.sum(jnp.where(far_below | far_above, share, 0)))
+        spill = stop_gradient(jnp.sum(jnp.where(far_below | far_above, mass, 0)))
         heavy = jnp.any(alive & (seen > top - 40), axis=0)
         beside_mass = heavy | jnp.roll(heavy, 1) | jnp.roll(heavy, -1)
         near = ((beside_mass | ~jnp.any(alive)) & (runs.width > 0))[None]
@@ -139,7 +139,7 @@ class FromLogPmf(Discrete):
             _typical=typical,
             _runs=runs,
             _slopes=slopes,
-            _shares=(share, before, after),
+            _masses=(mass, before, after),
             _own_fault=fault,
         )
 
@@ -194,23 +194,21 @@ class FromLogPmf(Discrete):
         count = width[index].astype(self._float)
         previous = first[index] - 1
         taken = (jnp.clip(k, previous, previous + width[index]) - previous).astype(self._float)
-        share, before, after = (table[index] for table in self._shares)
+        mass, before, after = (table[index] for table in self._masses)
         slope = self._slopes[index]
-        cdf = before + share * _leading_share(slope, taken, count)
-        sf = after + share * _leading_share(-slope, count - taken, count)
+        cdf = before + mass * _leading_fraction(slope, taken, count)
+        sf = after + mass * _leading_fraction(-slope, count - taken, count)
         log_cdf, log_sf = log_of_tails(cdf, sf)
         return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
 
     def _invert(self, level: TailProbability) -> Array:
         dist, level = stop_gradient((self, level))
-        share, before, after = dist._shares
-        rising = jnp.searchsorted(
-            jax.lax.cummax(before + share), level.tail, method="scan_unrolled"
-        )
+        mass, before, after = dist._masses
+        rising = jnp.searchsorted(jax.lax.cummax(before + mass), level.tail, method="scan_unrolled")
         falling = jnp.searchsorted(jax.lax.cummax(-after), -level.tail, method="scan_unrolled")
         index = jnp.where(level.upper, falling, rising)
         beyond = jnp.where(level.upper, after[index], before[index])
-        own = jnp.clip((level.tail - beyond) / share[index], 0, 1)
+        own = jnp.clip((level.tail - beyond) / mass[index], 0, 1)
         # Invert the geometric series from the level's own end of the run.
         width = dist._runs.width[index]
         slope = jnp.where(level.upper, -1, 1) * dist._slopes[index]
@@ -227,8 +225,8 @@ class FromLogPmf(Discrete):
         return dist._runs.first[index] + jnp.clip(offset, 0, jnp.maximum(width - 1, 0))
 
 
-def _leading_share(slope: Array, taken: Array, count: Array) -> Array:
-    """The share of a geometric series of `count` terms that its first `taken` terms hold."""
+def _leading_fraction(slope: Array, taken: Array, count: Array) -> Array:
+    """The fraction of a geometric series of `count` terms that its first `taken` terms hold."""
     sums = [log_geometric_sum(-jnp.abs(slope), jnp.maximum(terms, 1)) for terms in (taken, count)]
     skipped = jnp.where(slope > 0, slope * (count - taken), 0)
     return jnp.where(taken > 0, jnp.exp(sums[0] - sums[1] - skipped), 0)

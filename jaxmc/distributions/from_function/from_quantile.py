@@ -33,7 +33,7 @@ from jaxmc.tracing.switches import has_switches
 def from_quantile(quantile: Callable[[Array], Any]) -> "FromQuantile":
     """The distribution of `quantile(U)` for a uniform U: the inverse transform.
 
-    The CDF is found by bisection, and the density from the slope of `quantile`. If that
+    The CDF is found by bisection, and the density from the derivative of `quantile`. If that
     returns integers the distribution is discrete, and has no gradient. The upper tail ends where
     floats below 1 do.
 
@@ -101,7 +101,7 @@ class FromQuantile(Univariate):
         x = self._function(jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2))
         if self._discrete:
             return x
-        # Moving a jump moves mass that no draw's slope shows.
+        # Moving a jump moves mass that no draw's derivative shows.
         return with_derivatives(x, lambda p: p[0] * jnp.where(p[1], jnp.nan, 1), (x, self._gapped))
 
     def _reached(self, x: Array) -> Array:
@@ -133,26 +133,26 @@ class FromQuantile(Univariate):
             return jnp.where(x == jnp.floor(x), safe_log(u - self._tails(x - 1)[0]), -jnp.inf)
         low, high = self._bounds()
         inner = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - eps(u) / 2)
-        reached, slope = jax.jvp(self._function, (inner,), (jnp.ones_like(inner),))
-        in_gap = x - reached > 64 * eps(u) * (slope * inner + jnp.abs(x))
-        value = -jnp.log(jnp.where(slope > 0, slope, 1))
-        value = jnp.where((x < low) | (x > high) | in_gap | ~(slope > 0), -jnp.inf, value)
+        reached, derivative = jax.jvp(self._function, (inner,), (jnp.ones_like(inner),))
+        in_gap = x - reached > 64 * eps(u) * (derivative * inner + jnp.abs(x))
+        value = -jnp.log(jnp.where(derivative > 0, derivative, 1))
+        value = jnp.where((x < low) | (x > high) | in_gap | ~(derivative > 0), -jnp.inf, value)
         _, mass, atom = stop_gradient(self)._flat_stretch(stop_gradient(x), stop_gradient(x))
         return nan_gradient_at_atoms(jnp.where(atom, safe_log(mass), value), atom, self._map)
 
     def _written_jumps(self) -> list[Jump]:
         if not has_switches(self, kinks=True):
             return []
-        return rare_jumps(*written_jumps(self, _reciprocal_slope))
+        return rare_jumps(*written_jumps(self, _density))
 
     def _flat_stretch(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The median and the mass of a short range, and whether an atom holds them."""
         ends = jnp.stack([just_below(low.astype(self._float)), high.astype(self._float)])
         first, last = self._reached(ends)
-        # Not at an end of the stretch, where the slope is that of a kink.
+        # Not at an end of the stretch, where the derivative is that of a kink.
         middle = (first + last) / 2
-        median, slope = jax.jvp(self._function, (middle,), (jnp.ones_like(middle),))
-        return median, last - first, (last > first) & (slope == 0)
+        median, derivative = jax.jvp(self._function, (middle,), (jnp.ones_like(middle),))
+        return median, last - first, (last > first) & (derivative == 0)
 
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
         if self._discrete:
@@ -163,11 +163,11 @@ class FromQuantile(Univariate):
         return jnp.where(atom, median, x), atom
 
 
-def _reciprocal_slope(dist: "FromQuantile", x: Array) -> Array:
+def _density(dist: "FromQuantile", x: Array) -> Array:
     with jax.named_scope(IGNORED):
         u = dist._tails(x)[0]
-    slope = jax.jvp(dist._map, (u,), (jnp.ones_like(u),))[1]
-    return jnp.where(slope > 0, 1 / slope, 0)
+    derivative = jax.jvp(dist._map, (u,), (jnp.ones_like(u),))[1]
+    return jnp.where(derivative > 0, 1 / derivative, 0)
 
 
 @compiled()
@@ -175,8 +175,8 @@ def _inspect_quantile(quantile: Traced) -> tuple[Array, Array]:
     """Whether the function never falls on a grid, and whether it jumps there."""
     u = jax.nn.sigmoid(jnp.linspace(-12, 12, 4112))
     x = jax.vmap(quantile)(u).astype(u.dtype)
-    slopes = jax.vmap(jax.grad(lambda u: quantile(u).astype(u.dtype)))(u)
+    derivatives = jax.vmap(jax.grad(lambda u: quantile(u).astype(u.dtype)))(u)
     rounding = 64 * eps(u) * (jnp.abs(x[1:]) + jnp.abs(x[:-1]) + 1e-3 * (x[-1] - x[0]))
-    steepest = jnp.maximum(slopes[1:], slopes[:-1])
+    steepest = jnp.maximum(derivatives[1:], derivatives[:-1])
     gapped = jnp.any(jnp.diff(x) > 4 * steepest * jnp.diff(u) + rounding)
     return jnp.all(jnp.isfinite(x)) & jnp.all(jnp.diff(x) >= -rounding), gapped

@@ -39,7 +39,7 @@ class CumulativeTable:
     Floats are finest near 0, so in that order each entry is wide beside their spacing.
 
     Attributes:
-        starts: The share of the entries that come before each.
+        starts: The fraction of the entries that come before each.
         labels: Each entry's place in that order times `SHORT`, plus its index.
     """
 

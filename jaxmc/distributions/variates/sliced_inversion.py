@@ -44,14 +44,14 @@ def draw_by_slices(
         if dtype == jnp.float64:
             position = fusion_barrier(lambda: _wide_fraction(high, low) * count)
             index = position.astype(jnp.int32)
-            share = position - index
+            offset = position - index
         else:
-            index, share = fusion_barrier(
+            index, offset = fusion_barrier(
                 lambda: (high_product(high, count), low.astype(dtype) * 2.0**-32)
             )
         value: Array = lookup(columns[-1], index)
         for column in columns[-2::-1]:
-            value = lookup(column, index) + (2 * share - 1) * value
+            value = lookup(column, index) + (2 * offset - 1) * value
         return value
 
     def from_hard(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -78,7 +78,7 @@ def _wide_fraction(high: Array, low: Array) -> Array:
 
 
 def _level(index: Array, outwards: Array) -> TailProbability:
-    """The level at that share of a slice, counted from its end nearer the tail."""
+    """The level at that fraction of a slice, counted from its end nearer the tail."""
     upper = index >= _SLICES // 2
     whole = jnp.where(upper, _SLICES - 1 - index, index).astype(outwards.dtype)
     return TailProbability(
@@ -93,8 +93,8 @@ def _fit_slices(
     terms = 5 if dtype == jnp.float64 else 3
     nodes = (1 - np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
     tests = np.array([0.0, (nodes[1] + nodes[2]) / 2, 1.0])
-    shares = jnp.asarray(np.append(nodes, tests), dtype)[:, None] + jnp.zeros((1, _SLICES), dtype)
-    x = quantile(_level(jnp.arange(_SLICES)[None], shares))
+    places = jnp.asarray(np.append(nodes, tests), dtype)[:, None] + jnp.zeros((1, _SLICES), dtype)
+    x = quantile(_level(jnp.arange(_SLICES)[None], places))
 
     def powers(points: np.ndarray) -> np.ndarray:
         return np.vander(2 * points - 1, terms, increasing=True)

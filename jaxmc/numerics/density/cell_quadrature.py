@@ -157,12 +157,12 @@ class Quadrature:
         motion = jnp.where(usable, motion, 0) / jnp.where(usable, stations - cells.anchor[None], 1)
 
         own = take(cells, index)
-        share = jnp.clip(jnp.nan_to_num(own.coordinate(x) / span[index]), 0, 1)
+        fraction = jnp.clip(jnp.nan_to_num(own.coordinate(x) / span[index]), 0, 1)
         total = jnp.zeros_like(x)
         for row, station in enumerate(_STATIONS.tolist()):
             weight = x - own.anchor
             for other in _STATIONS.tolist():
-                weight *= 1 if other == station else (share - other) / (station - other)
+                weight *= 1 if other == station else (fraction - other) / (station - other)
             total += weight * motion[row][index]
         return total
 
@@ -195,12 +195,12 @@ class Quadrature:
             ends = jnp.stack([jnp.append(0, masses[:count]), jnp.append(0, masses[:count][::-1])])
             sums = jnp.cumsum(ends, axis=1).ravel()
             tail = lookup(sums, jnp.where(upper, 2 * count - index, index)) + masses[count:]
-        slope = jnp.where(upper, -density, density)
+        derivative = jnp.where(upper, -density, density)
         # A part of no width counts as empty, so its derivative in x is added by hand.
-        sliver = jnp.where(still == jnp.where(upper, right, left), slope, 0) * (x - still)
+        sliver = jnp.where(still == jnp.where(upper, right, left), derivative, 0) * (x - still)
         flows = jump_term(TailMasses(self, still, upper), jnp.zeros(x.size + 1, tail.dtype))
         total += flows[-1]
-        return (tail + sliver + flows[:-1]) / total, slope / total
+        return (tail + sliver + flows[:-1]) / total, derivative / total
 
     def _alive(self, x: Array, depth: float = 2.0) -> Array:
         """Where the mass matters. Elsewhere the density's derivatives may be NaN."""

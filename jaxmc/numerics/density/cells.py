@@ -98,8 +98,8 @@ def subdivide(pieces: Array, capacity: int) -> tuple[Array, Array, Array]:
     return parent, jnp.arange(capacity, dtype=jnp.int32) - lookup(ends - pieces, parent), ends[-1]
 
 
-def scale_to_budget(extra: Array, room: Array) -> Array:
-    """Scales requests for extra cells down, if need be, so that they sum to at most `room`."""
-    asked = running_sum(extra.astype(jnp.int32))
-    given = jnp.minimum(jnp.floor(asked * (room / jnp.maximum(asked[-1], 1))), room)
-    return jnp.where(asked[-1] <= room, extra, jnp.diff(given.astype(jnp.int32), prepend=0))
+def scale_to_budget(extra: Array, spare: Array) -> Array:
+    """Scales requests for extra cells down, if need be, so that they sum to at most `spare`."""
+    wanted = running_sum(extra.astype(jnp.int32))
+    given = jnp.minimum(jnp.floor(wanted * (spare / jnp.maximum(wanted[-1], 1))), spare)
+    return jnp.where(wanted[-1] <= spare, extra, jnp.diff(given.astype(jnp.int32), prepend=0))

@@ -15,7 +15,7 @@ from jaxmc.tracing.functions import Traced, elementwise
 
 _ROUNDS = 40
 # The first runs are single integers this far from the start, and then widen geometrically.
-_FIRST_SHARE, _SINGLES = 16, 256
+_FIRST_FRACTION, _SINGLES = 16, 256
 
 
 class Runs(NamedTuple):
@@ -71,7 +71,7 @@ def partition_integers(
 def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Runs, Array]:
     dtype = log_pmf.output_spec.dtype
 
-    def refine(state: tuple[Runs, Array, Array], turn: Array) -> tuple[Runs, Array, Array]:
+    def refine(state: tuple[Runs, Array, Array], _: Array) -> tuple[Runs, Array, Array]:
         runs, extra, _ = state
         pieces = (runs.width > 0) + extra
         parent, rank, count = subdivide(pieces, capacity)
@@ -93,7 +93,7 @@ def _cover(log_pmf: Traced, low: Array, high: Array, capacity: int) -> tuple[Run
 
 
 def _first_runs(low: Array, high: Array, capacity: int, dtype: jnp.dtype) -> Runs:
-    centre, side = jnp.clip(0, low, high), capacity // _FIRST_SHARE
+    centre, side = jnp.clip(0, low, high), capacity // _FIRST_FRACTION
     singles = min(_SINGLES, side // 2)
     reach = jnp.maximum((high - low).astype(dtype), 2 * side)
     wide = jnp.geomspace(1, reach, side - singles, dtype=dtype).astype(low.dtype) + jnp.arange(
@@ -116,11 +116,11 @@ def _judge(values: Array, width: Array) -> tuple[Array, Array]:
     # Where some integers have no mass, three probes can misjudge a run; its neighbours tell.
     hole = jnp.any(values == -jnp.inf, axis=0) & (width > 0)
     holey = hole | jnp.roll(hole, 1) | jnp.roll(hole, -1)
-    height = jnp.max(values, axis=0)
-    height = jnp.where(
-        height > -jnp.inf, height, jnp.maximum(jnp.roll(end, 1), jnp.roll(start, -1))
+    top_of_run = jnp.max(values, axis=0)
+    top_of_run = jnp.where(
+        top_of_run > -jnp.inf, top_of_run, jnp.maximum(jnp.roll(end, 1), jnp.roll(start, -1))
     )
-    most = jnp.exp(height) * count
+    most = jnp.exp(top_of_run) * count
     total = jnp.maximum(jnp.sum(jnp.exp(log_masses(values, width)[0])), 1)
     bow = jnp.abs(middle - start - (end - start) * ((width - 1) // 2) / jnp.maximum(count - 1, 1))
     bow = jnp.where(bow < 1, jnp.maximum(bow - 4 * eps(values) * (1 + jnp.abs(top) - middle), 0), 1)
@@ -138,16 +138,16 @@ def _judge(values: Array, width: Array) -> tuple[Array, Array]:
     hidden = (hope > -depth) & (width > 1)
     # Cutting a run in m leaves error / m^2, so the best m goes as the error's cube root. The
     # floor keeps some pieces for the far tails, which hold no mass to speak of.
-    alive = height > -depth
+    alive = top_of_run > -depth
     need = jnp.cbrt(error + jnp.where(alive, 1e-9 * jnp.sum(error) * bow, 0)) * (bow > 0)
     need = jnp.where(alive & (bow > 0), need + 1e-12, 0)
-    room = len(width) - jnp.sum(width > 0, dtype=jnp.int32)
+    spare = len(width) - jnp.sum(width > 0, dtype=jnp.int32)
     # Little is spent while a peak may still be hidden, or runs are far from straight.
     rough = jnp.any(hidden) | jnp.any((bow > 0.1) & (error > 1e-6))
     wanted = jnp.where(
         rough,
         3 * (hidden | ((bow > 0.1) & (error > 1e-6))),
-        need / jnp.maximum(jnp.sum(need), 1e-30) * room,
+        need / jnp.maximum(jnp.sum(need), 1e-30) * spare,
     )
     extra = jnp.minimum(jnp.ceil(wanted), jnp.maximum(count - 1, 0)).astype(jnp.int32)
-    return scale_to_budget(extra, room), jnp.sum(error)
+    return scale_to_budget(extra, spare), jnp.sum(error)

@@ -21,7 +21,7 @@ _BLIND_ROUNDS = 48
 _ROUNDS = 700
 # A window must hold this many floats.
 _LEAST_FLOATS = 64
-# Bounds and cliffs are approached to within this share of the window.
+# Bounds and cliffs are approached to within this fraction of the window.
 _SLIVER = 2.0**-20
 
 
@@ -109,9 +109,9 @@ def _zoom(
 
     left = jnp.where(first == 0, left - _GROWTH * width, outer[0])
     right = jnp.where(last == GRID - 1, right + _GROWTH * width, outer[1])
-    # With no finite value to follow, try ever wider and ever narrower grids by turns.
-    turn = rounds + 2
-    factor = jnp.asarray(3, x.dtype) ** jnp.where(turn % 2 == 0, turn // 2, -(turn // 2))
+    # With no finite value to follow, try ever wider and ever narrower grids alternately.
+    attempt = rounds + 2
+    factor = jnp.asarray(3, x.dtype) ** jnp.where(attempt % 2 == 0, attempt // 2, -(attempt // 2))
     anchor = jnp.clip(0, start[0], start[1])
     left = jnp.maximum(low, jnp.where(blind, anchor - factor * (start[1] - start[0]), left))
     right = jnp.minimum(high, jnp.where(blind, anchor + factor * (start[1] - start[0]), right))
@@ -147,7 +147,7 @@ def _zoom(
 
 
 def _grid(search: _Search, low: Array, high: Array) -> Array:
-    """Even points strictly inside the support, with the best point so far among them."""
+    """Evenly spaced points strictly inside the support, with the best point so far among them."""
     width = search.right - search.left
     x = search.left + width * np.linspace(0, 1, GRID, dtype=low.dtype)
     nearest = jnp.clip(jnp.round((search.best - search.left) / width * (GRID - 1)), 1, GRID - 2)
@@ -163,8 +163,8 @@ def _worst_sag(
     """How far a point near the peak lies below its neighbours' chord, if grossly, and where."""
     # Some write -1e10 for -inf, and a flat stretch down there is no sign of convexity.
     values = jnp.where(values < jnp.max(values) - 1e6, -jnp.inf, values)
-    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    sag = values[:-2] + share * (values[2:] - values[:-2]) - values[1:-1]
+    fraction = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    sag = values[:-2] + fraction * (values[2:] - values[:-2]) - values[1:-1]
     allowed = 0.25 + 64 * eps(x) * jnp.abs(jnp.max(values))
     sag = jnp.where((core[:-2] | core[2:]) & (sag > allowed), sag, 0)
     # A hole between two points of the core is a sag too, however wide.
@@ -185,7 +185,7 @@ def _trim(
     def unsettled(inner: Array, outer: Array, values: Array) -> Array:
         return ~(values >= floor) & (jnp.abs(outer - inner) > sliver) & found.fault.ok
 
-    def bisect(state: tuple[Array, Array, Array], turn: Array) -> tuple[Array, Array, Array]:
+    def bisect(state: tuple[Array, Array, Array], attempt: Array) -> tuple[Array, Array, Array]:
         inner, outer, values = state
         middle, active = inner + (outer - inner) / 2, unsettled(inner, outer, values)
         value = log_density(middle)

@@ -57,7 +57,7 @@ class CurveFit(NamedTuple):
 
     Attributes:
         rise: How much the log tail grows across the cell.
-        forward: From the share of the cell's span to the share of that rise.
+        forward: From the fraction of the cell's span to the fraction of that rise.
         inverse: The other way.
         relative: The largest error in the log tail at the test points.
         absolute: The largest error in the tail itself.
@@ -77,15 +77,15 @@ def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
     # The ratio overflows only where the density leaps from nothing.
     rises = log1p(jnp.minimum(ratio, jnp.finfo(ratio.dtype).max))
     rise = jnp.where(ratio[-1] < jnp.inf, rises[-1], log(within[-1]) - log(beyond))
-    shares = rises / jnp.where(rise > 0, rise, 1)[None]
-    stops = jnp.broadcast_to(jnp.asarray(STOPS, parts.dtype)[:, None], shares.shape)
-    both = Curve.through(*(jnp.stack(x, 1)[::2] for x in ((stops, shares), (shares, stops))))
+    fractions = rises / jnp.where(rise > 0, rise, 1)[None]
+    stops = jnp.broadcast_to(jnp.asarray(STOPS, parts.dtype)[:, None], fractions.shape)
+    both = Curve.through(*(jnp.stack(x, 1)[::2] for x in ((stops, fractions), (fractions, stops))))
     forward, inverse = (take(both, np.s_[:, i]) for i in range(2))
 
-    slope = (shares[2::2] - shares[:-2:2]) / (stops[2::2] - stops[:-2:2])
+    slope = (fractions[2::2] - fractions[:-2:2]) / (stops[2::2] - stops[:-2:2])
     miss = jnp.maximum(
-        jnp.abs(jax.vmap(forward.at)(stops[1::2]) - shares[1::2]),
-        jnp.abs(jax.vmap(inverse.at)(shares[1::2]) - stops[1::2]) * slope,
+        jnp.abs(jax.vmap(forward.at)(stops[1::2]) - fractions[1::2]),
+        jnp.abs(jax.vmap(inverse.at)(fractions[1::2]) - stops[1::2]) * slope,
     )
     usable = (max_of_rows(miss) < 0.05) & ~straight
     miss = jnp.where(usable[None], miss, 1) * rise[None]
@@ -100,7 +100,7 @@ def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
 class Table:
     """The tails of a distribution, cell by cell. Not differentiable.
 
-    Cells from `pivot` on hold the upper tail, and the others the lower. As a share s goes
+    Cells from `pivot` on hold the upper tail, and the others the lower. As a fraction s goes
     from 0 to 1, a cell's coordinate goes from `start` by `run`, and its log tail from
     `log_tail` by `rise`. In the two end caps s is negative and unbounded.
     """
@@ -122,12 +122,12 @@ class Table:
         """`log_cdf` and `log_sf`."""
         index = self.partition.find(x)
         cells, run = self._cells(index), lookup(self.run, index)
-        share = (
+        fraction = (
             cells.coordinate(jnp.clip(x, cells.left, cells.right)) - lookup(self.start, index)
         ) / run
-        share = self._read(self.forward, index, jnp.where(run == 0, 0.5, share))
-        own = jnp.minimum(lookup(self.log_tail, index) + lookup(self.rise, index) * share, 0)
-        own = jnp.where((own < self.floor) | (share == -jnp.inf), -jnp.inf, own)
+        fraction = self._read(self.forward, index, jnp.where(run == 0, 0.5, fraction))
+        own = jnp.minimum(lookup(self.log_tail, index) + lookup(self.rise, index) * fraction, 0)
+        own = jnp.where((own < self.floor) | (fraction == -jnp.inf), -jnp.inf, own)
         upper, other = index >= self.pivot, log1mexp(own)
         return from_smaller(jnp.where(upper, other, own), jnp.where(upper, own, other))
 
@@ -138,11 +138,11 @@ class Table:
         key = jnp.where(upper, -own, own)
         index = jnp.minimum(count_at_most(self.keys[1:], key), self.partition.used - 1)
         rise, cells = lookup(self.rise, index), self._cells(index)
-        share = self._read(
+        fraction = self._read(
             self.inverse, index, jnp.where(rise > 0, (own - lookup(self.log_tail, index)) / rise, 0)
         )
         x = jnp.clip(
-            cells.place(lookup(self.start, index) + lookup(self.run, index) * share),
+            cells.place(lookup(self.start, index) + lookup(self.run, index) * fraction),
             cells.left,
             cells.right,
         )
@@ -151,8 +151,10 @@ class Table:
     def _cells(self, index: Array) -> Cells:
         return lookup(self.partition.cells, index)
 
-    def _read(self, curve: Curve, index: Array, share: Array) -> Array:
+    def _read(self, curve: Curve, index: Array, fraction: Array) -> Array:
         # Row by row: one gather of whole columns would be stored and transposed.
         own: Curve = jax.tree.map(lambda x: [lookup(row, index) for row in x], curve)
         end = (index == 0) | (index == self.partition.used - 1)
-        return jnp.where(end, jnp.minimum(share, 1), jnp.clip(own.at(jnp.clip(share, 0, 1)), 0, 1))
+        return jnp.where(
+            end, jnp.minimum(fraction, 1), jnp.clip(own.at(jnp.clip(fraction, 0, 1)), 0, 1)
+        )

@@ -45,9 +45,9 @@ class TableFit(NamedTuple):
         typical: A point of the heaviest cell.
         u_error: The error in probability, measured between the nodes.
         rounding: How much of that rounding explains.
-        unresolved: Whether a peak or a tail was still being refined when the room ran out.
+        unresolved: Whether a peak or a tail was still being refined when the table was full.
         separated: Whether a deep valley divides the mass.
-        shares: The probability between each cell's stops, which lie on the first axis.
+        probabilities: The probability between each cell's stops, which lie on the first axis.
         fault: The failure, if any.
     """
 
@@ -58,12 +58,12 @@ class TableFit(NamedTuple):
     rounding: Array
     unresolved: Array
     separated: Array
-    shares: Array
+    probabilities: Array
     fault: Fault
 
 
 class _Round(NamedTuple):
-    """Masses are shares of the total times exp(_lift), which uses the floats' whole range."""
+    """Masses are fractions of the total times exp(_lift), which uses the floats' whole range."""
 
     partition: Partition
     found: CellIntegrals
@@ -83,7 +83,7 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 
 
 def default_capacity(breakpoints: int) -> int:
-    """How many cells a table has room for."""
+    """How many cells a table can hold."""
     return 512 + 96 * breakpoints
 
 
@@ -115,7 +115,7 @@ def _lift(x: Array) -> float:
 
 
 def _floor(x: Array) -> float:
-    """The log of the least share of the mass that is kept apart from zero."""
+    """The log of the least fraction of the mass that is kept apart from zero."""
     return math.log(jnp.finfo(x.dtype).tiny) - 50
 
 
@@ -136,8 +136,8 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     size = jnp.where(log_unit > -jnp.inf, found.size, 0)
     largest = jnp.max(log_unit)
     log_sum = largest + jnp.log(jnp.sum(jnp.exp(log_unit - largest) * size))
-    log_share, lift = log_unit - log_sum, _lift(top)
-    unit = jnp.exp(log_share + lift)
+    log_probability, lift = log_unit - log_sum, _lift(top)
+    unit = jnp.exp(log_probability + lift)
     mass, whole = size * unit, math.exp(lift)
 
     below, above = jnp.append(0, running_sum(mass)[:-1]), running_sum(mass[::-1])
@@ -159,7 +159,7 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     )
     in_tail = (error * mass / (beyond + mass) + curves.relative) / (relative + 4 * grain)
     # A wall's neighbourhood could be refined for ever, and the floor's is of no use.
-    wall = found.broken & (log_share > -_NEGLIGIBLE) | (depth > -_floor(top) - 45)
+    wall = found.broken & (log_probability > -_NEGLIGIBLE) | (depth > -_floor(top) - 45)
     wall |= found.broken & (curves.rise < 1e-3)
     ratio = jnp.nan_to_num(jnp.maximum(in_u, jnp.where(wall, 0, in_tail)))
 
@@ -193,9 +193,9 @@ def _fit_chunk(chunk: tuple[Array, ...]) -> CurveFit:
 def _split(partition: Partition, extra: Array, urgent: Array) -> Partition:
     """Cuts cells evenly in their coordinate. The tails wait until the bulk is settled."""
     capacity, high = len(extra), partition.edges[-1]
-    room = capacity - partition.used
-    crowded = (2 * small_sum(extra) > room) & (small_sum(urgent * extra) > 0)
-    extra = scale_to_budget(jnp.where(crowded & ~urgent, 0, extra), room)
+    spare = capacity - partition.used
+    crowded = (2 * small_sum(extra) > spare) & (small_sum(urgent * extra) > 0)
+    extra = scale_to_budget(jnp.where(crowded & ~urgent, 0, extra), spare)
     pieces = (jnp.arange(capacity) < partition.used) + extra
     parent, rank, count = subdivide(pieces, capacity)
     cells, pieces = lookup((partition.cells, pieces), parent)
@@ -208,14 +208,14 @@ def _finish(last: _Round, marks: Array) -> TableFit:
     partition, found, upper, curves = last.partition, last.found, last.upper, last.curves
     cells, index, lift = partition.cells, jnp.arange(len(upper)), _lift(last.mass)
     real, end = index < partition.used, (index == 0) | (index == partition.used - 1)
-    share = last.mass * math.exp(-lift)
+    probability = last.mass * math.exp(-lift)
 
-    def log_share(mass: Array) -> Array:
+    def log_probability(mass: Array) -> Array:
         # Dividing first keeps the digits that subtracting the lift would round away.
         plain = mass * math.exp(-lift)
         return jnp.log(jnp.where(plain > 1e-30, plain, mass)) - jnp.where(plain > 1e-30, 0, lift)
 
-    outside, inside = log_share(last.beyond), log_share(last.beyond + last.mass)
+    outside, inside = log_probability(last.beyond), log_probability(last.beyond + last.mass)
     span = jnp.where(cells.cap, 0, cells.span)
     keys = jnp.where(upper, -inside, outside)
     table = Table(
@@ -228,21 +228,27 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         curves.forward,
         curves.inverse,
         running_max(jnp.where(real, keys, jnp.inf)),
-        jnp.full_like(last.log_total, _floor(share) + 25),
+        jnp.full_like(last.log_total, _floor(probability) + 25),
     )
     fitting = jnp.max(jnp.where(real & ~end, curves.absolute, 0)) * math.exp(-lift)
-    u_error = fitting + jnp.sum(jnp.where(share > 0, share * found.error, 0)) + 7 * eps(share)
-    rounding = jnp.sum(jnp.where(share > 0, share * jnp.minimum(found.noise, 1), 0))
+    u_error = (
+        fitting
+        + jnp.sum(jnp.where(probability > 0, probability * found.error, 0))
+        + 7 * eps(probability)
+    )
+    rounding = jnp.sum(jnp.where(probability > 0, probability * jnp.minimum(found.noise, 1), 0))
     # A quantile is a float. Next to a pole at 1 that costs more, however good the table.
-    step = eps(share) / 2 * jnp.abs(jnp.where(cells.cap, cells.anchor, cells.base))
+    step = eps(probability) / 2 * jnp.abs(jnp.where(cells.cap, cells.anchor, cells.base))
     step = (step / (cells.right - cells.left)) ** jnp.where(cells.cap, found.power, 1)
-    spacing = jnp.max(jnp.where(real & (share > 0), share * jnp.minimum(step, 1), 0))
+    spacing = jnp.max(jnp.where(real & (probability > 0), probability * jnp.minimum(step, 1), 0))
     # Nor can a jump be placed more finely than the narrowest cell.
-    smeared = jnp.sum(jnp.where((_floats(cells) < 16) & (share > 0), share * found.error, 0))
+    smeared = jnp.sum(
+        jnp.where((_floats(cells) < 16) & (probability > 0), probability * found.error, 0)
+    )
     u_error, rounding = u_error + spacing, rounding + spacing + smeared
-    parts = jnp.where(share[None] > 0, found.parts * (share / found.size)[None], 0)
-    typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, share))]
-    fault = _diagnose(last, share, marks, typical)
+    parts = jnp.where(probability[None] > 0, found.parts * (probability / found.size)[None], 0)
+    typical = found.best[jnp.argmax(jnp.where(cells.cap, -1, probability))]
+    fault = _diagnose(last, probability, marks, typical)
     return TableFit(
         table,
         last.log_total,
@@ -250,21 +256,21 @@ def _finish(last: _Round, marks: Array) -> TableFit:
         u_error,
         rounding,
         last.unresolved,
-        _has_valley(cells, share),
+        _has_valley(cells, probability),
         parts,
         fault,
     )
 
 
-def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault:
+def _diagnose(last: _Round, probability: Array, marks: Array, typical: Array) -> Fault:
     found, cells = last.found, last.partition.cells
-    real = jnp.arange(len(share)) < last.partition.used
+    real = jnp.arange(len(probability)) < last.partition.used
     top = jnp.max(found.top)
     # Cells share their end nodes, but a cap stops short of its anchor.
     across = jnp.maximum(jnp.roll(found.top, 1), jnp.roll(found.top, -1))
     rim = jnp.where(cells.cap & ~cells.outer, jnp.maximum(found.rim, across), found.rim)
     heavy = rim + found.log_size - last.log_total > -_NEGLIGIBLE
-    beside = (rim - found.top[jnp.argmax(share)] > -_NEGLIGIBLE) | heavy | (top == -jnp.inf)
+    beside = (rim - found.top[jnp.argmax(probability)] > -_NEGLIGIBLE) | heavy | (top == -jnp.inf)
     bad = real & beside & ~jnp.isnan(found.bad_at) & ~_is_sliver(last)
     # Within rounding of no decay at all is not integrable either.
     slow = found.power < 8 * eps(top) * (1 + jnp.abs(found.top) + jnp.abs(found.log_size))
@@ -275,10 +281,15 @@ def _diagnose(last: _Round, share: Array, marks: Array, typical: Array) -> Fault
         & (found.top + found.log_size - last.log_total > _floor(top))
     )
     crammed = (
-        jnp.sum(jnp.where(~cells.cap & (_floats(cells) < 16) & (found.error > 0.01), share, 0))
+        jnp.sum(
+            jnp.where(~cells.cap & (_floats(cells) < 16) & (found.error > 0.01), probability, 0)
+        )
         > 0.05
     )
-    coarse = jnp.sum(jnp.where(share > 0, share * jnp.abs(found.top), 0)) * eps(top) > USELESS_GRAIN
+    coarse = (
+        jnp.sum(jnp.where(probability > 0, probability * jnp.abs(found.top), 0)) * eps(top)
+        > USELESS_GRAIN
+    )
     return (
         Fault.when(
             ~jnp.all(jnp.diff(marks) >= 0) | ~(marks[0] < marks[-1]), Status.INVALID_PARAMETER
@@ -301,13 +312,13 @@ def _is_sliver(last: _Round) -> Array:
     cells, top = last.partition.cells, last.found.top
     beyond = jnp.where(cells.radius > 0, jnp.roll(top, -1), jnp.roll(top, 1))
     reach = jnp.maximum(jnp.abs(cells.left - cells.anchor), jnp.abs(cells.right - cells.anchor))
-    log_share = jnp.maximum(top, beyond) + jnp.log(reach) - last.log_total
-    return (beyond > -jnp.inf) & (log_share < 0.7 * math.log(eps(top)))
+    log_probability = jnp.maximum(top, beyond) + jnp.log(reach) - last.log_total
+    return (beyond > -jnp.inf) & (log_probability < 0.7 * math.log(eps(top)))
 
 
-def _has_valley(cells: Cells, share: Array) -> Array:
-    density = jnp.where(cells.right > cells.left, share / (cells.right - cells.left), jnp.inf)
-    peaks = jnp.where(share > 1e-6, density, 0)
+def _has_valley(cells: Cells, probability: Array) -> Array:
+    density = jnp.where(cells.right > cells.left, probability / (cells.right - cells.left), jnp.inf)
+    peaks = jnp.where(probability > 1e-6, density, 0)
     ridge = jnp.minimum(running_max(peaks), running_max(peaks[::-1])[::-1])
     return small_sum(density < 0.02 * ridge) > 0
 
@@ -316,9 +327,11 @@ def first_partition(target: Traced, marks: Array, capacity: int) -> Partition:
     """Cells of every scale outwards from each mark and from 0, with an edge on any narrow bump."""
     anchors = jnp.sort(jnp.append(marks, jnp.clip(0, marks[0], marks[-1])))
     steps = 24 if len(marks) == 2 else 12
-    edges, owners = jax.vmap(lambda a, b: _section(a, b, steps))(anchors[:-1], anchors[1:])
+    edges, anchors_of_cells = jax.vmap(lambda a, b: _section(a, b, steps))(
+        anchors[:-1], anchors[1:]
+    )
     edges = running_max(jnp.append(edges.ravel(), marks[-1]))
-    cells = Cells(edges[:-1], edges[1:], owners.ravel())
+    cells = Cells(edges[:-1], edges[1:], anchors_of_cells.ravel())
     # About half of these are empty, so they are dropped before the scan.
     size = _SCANNED_AT_ONCE * -(-len(cells.left) // _SCANNED_AT_ONCE)
     kept, real = first_true(jnp.pad(cells.right > cells.left, (0, size - len(cells.left))), size)
@@ -366,17 +379,21 @@ def _bumps(target: Traced, cells: Cells) -> Array:
     x = jax.vmap(cells.place)(t)
     values = elementwise(target)(x)
     finite = jnp.isfinite(values)
-    bend = 2 * values[1:-1] - values[:-2] - values[2:]
+    curvature = 2 * values[1:-1] - values[:-2] - values[2:]
     # Next to a wall of -inf, any point with mass is worth an edge.
-    bend = jnp.where(finite[1:-1], jnp.where(finite[:-2] & finite[2:], bend, 1e6), 0)
+    curvature = jnp.where(finite[1:-1], jnp.where(finite[:-2] & finite[2:], curvature, 1e6), 0)
     rounding = 1e-3 + 64 * eps(x) * jnp.where(finite[1:-1], jnp.abs(values[1:-1]), 0)
-    # A smooth density bends about as much one step further on.
-    sharp = bend[2:-2] - 2 * jnp.minimum(jnp.abs(bend[:-4]), jnp.abs(bend[4:])) - rounding[2:-2]
+    # A smooth density curves about as much one step further on.
+    sharp = (
+        curvature[2:-2]
+        - 2 * jnp.minimum(jnp.abs(curvature[:-4]), jnp.abs(curvature[4:]))
+        - rounding[2:-2]
+    )
     sharp = jnp.concatenate(
         [
-            bend[:2] - 2 * jnp.abs(bend[2:4]) - rounding[:2],
+            curvature[:2] - 2 * jnp.abs(curvature[2:4]) - rounding[:2],
             sharp,
-            bend[-2:] - 2 * jnp.abs(bend[-4:-2]) - rounding[-2:],
+            curvature[-2:] - 2 * jnp.abs(curvature[-4:-2]) - rounding[-2:],
         ]
     )
     best = jnp.argmax(sharp, axis=0)

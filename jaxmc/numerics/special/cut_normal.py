@@ -85,16 +85,16 @@ def moments(interval: Interval) -> Moments:
     right = jnp.where(low > 0, width, high - nearest)
     start, span = -jnp.minimum(left, reach), jnp.minimum(left, reach) + jnp.minimum(right, reach)
 
-    def height(step: Array) -> Array:
+    def density(step: Array) -> Array:
         return jnp.exp(-step * (jnp.broadcast_to(nearest, step.shape) + step / 2))
 
     places, weights = (expand_like(x, span[None]) for x in _panels(low))
     steps = start[None] + places * span[None]
-    masses = weights * height(steps)
+    masses = weights * density(steps)
     total = jnp.sum(masses, axis=0)
     centre = jnp.sum(masses * steps, axis=0) / total
     variance = jnp.sum(masses * (steps - centre[None]) ** 2, axis=0) / total
-    at_low, at_high = height(-left) / total / span, height(right) / total / span
+    at_low, at_high = density(-left) / total / span, density(right) / total / span
     # The mean is the difference of those two.
     fall = -jnp.expm1(-width * jnp.abs(low + high) / 2)
     mean = jnp.where(low + high > 0, at_low, -at_high) * fall
@@ -137,7 +137,7 @@ def tilted_draw(interval: Interval, tilt: Array, level: Array) -> Draw:
 @jax.custom_jvp
 def _tilted_draw(interval: Interval, tilt: Array, level: Array) -> Draw:
     moved = interval.less(tilt)
-    # Beyond this distance the least level's share of the mass underflows.
+    # Beyond this distance the least level's fraction of the mass underflows.
     hard = moved.narrow | (jnp.abs(moved.nearest) > by_precision(tilt, 8, 30))
     draw: Draw = jax.lax.cond(
         most_in_batch(jnp.any(hard)),
@@ -205,16 +205,16 @@ def _from_the_near_end(interval: Interval, tilt: Array, level: Array) -> Draw:
 def _narrow_step(slope: Array, width: Array, level: Array) -> tuple[Array, Array]:
     """Newton's method on the area, by Gauss's rule."""
 
-    def height(step: Array) -> Array:
+    def density(step: Array) -> Array:
         return jnp.exp(-step * (slope + step / 2))
 
     def area(step: Array) -> Array:
         nodes = zip(*gauss_rule(4, step.dtype), strict=True)
-        return step * sum(weight * height(place * step) for place, weight in nodes)
+        return step * sum(weight * density(place * step) for place, weight in nodes)
 
     whole, below = area(width), _both_sides(level)[0]
     step = jax.lax.fori_loop(
-        0, 3, lambda _, s: s + (below * whole - area(s)) / height(s), below * width
+        0, 3, lambda _, s: s + (below * whole - area(s)) / density(s), below * width
     )
     return step, whole
 

@@ -117,15 +117,15 @@ def _tail_of_left_half(point: Point) -> tail_integrals.Tail:
     sign = jnp.where(upper, 1, -1).astype(x.dtype)
     n, x, y = jnp.where(near, 8, a + b), jnp.where(near, 0.5, x), jnp.where(near, 0.5, y)
 
-    def bend(s: Array) -> Array:
+    def remainder(s: Array) -> Array:
         # n (log(y + x e^s) - x s), as a sum of positive terms.
         # Only this log is worth vectorising; each such one adds to the time to compile.
         rise: Array = log1p(y * exp_remainder(-x * sign * s) + x * exp_remainder(y * sign * s))
         return n * rise
 
-    integral = tail_integrals.log_integral(jnp.where(near, 1, sign * excess), n * x * y, bend)
-    log_slope = jnp.where(near, jnp.log(a) + log_y_power - series, -integral)
-    return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
+    integral = tail_integrals.log_integral(jnp.where(near, 1, sign * excess), n * x * y, remainder)
+    log_derivative = jnp.where(near, jnp.log(a) + log_y_power - series, -integral)
+    return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_derivative)
 
 
 @compiled()
@@ -139,7 +139,7 @@ def inverse(a: Array, b: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, b: Array, u: Array) -> Array:
     """The u of `Point.from_log_ratio`, with the derivatives in a and b that keep I constant."""
-    return untaped_root(u, lambda *x: _tail(Point.from_log_ratio(*x)).with_slope(), a, b)
+    return untaped_root(u, lambda *x: _tail(Point.from_log_ratio(*x)).with_derivative(), a, b)
 
 
 def _miss(params: tuple[Array, Array, Array], u: Array) -> tuple[Array, Array]:

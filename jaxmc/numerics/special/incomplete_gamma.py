@@ -69,8 +69,8 @@ def _tail(point: Point) -> tail_integrals.Tail:
     slope = jnp.where(near, 1, sign * excess)
     integral = tail_integrals.log_integral(slope, large, lambda s: large * exp_remainder(sign * s))
 
-    log_slope = jnp.where(near, jnp.log(a) - small - series, -integral)
-    return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_slope)
+    log_derivative = jnp.where(near, jnp.log(a) - small - series, -integral)
+    return tail_integrals.Tail(jnp.where(near, by_series, kernel + integral), upper, log_derivative)
 
 
 @compiled()
@@ -82,7 +82,7 @@ def inverse(a: Array, log_odds: Array) -> Array:
 
 def at_fixed_level(a: Array, u: Array) -> Array:
     """u = log(x / a), with the derivatives in a that keep P(a, x) constant."""
-    return untaped_root(u, lambda a, u: _tail(Point.from_log_ratio(a, u)).with_slope(), a)
+    return untaped_root(u, lambda a, u: _tail(Point.from_log_ratio(a, u)).with_derivative(), a)
 
 
 def _miss(params: tuple[Array, Array], u: Array) -> tuple[Array, Array]:

@@ -88,13 +88,13 @@ def exp_remainder(x: Array) -> Array:
 
 
 def digamma_gap(a: Array) -> Array:
-    """log a - digamma(a), which is the slope of `log_peak`, without cancellation."""
+    """log a - digamma(a), which is the derivative of `log_peak`, without cancellation."""
     gap: Array = jax.jvp(log_peak, (a,), (jnp.ones_like(a),))[1]
     return gap
 
 
 def digamma(a: Array) -> Array:
-    """The slope of log Gamma."""
+    """The derivative of log Gamma."""
     return jnp.log(a) - digamma_gap(a)
 
 

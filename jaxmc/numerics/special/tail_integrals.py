@@ -34,27 +34,27 @@ class Tail(NamedTuple):
     Attributes:
         log_mass: Its log probability.
         upper: True where it is the upper tail.
-        log_slope: The log of the size of the derivative of `log_mass` in log x or logit x.
+        log_derivative: The log of the size of the derivative of `log_mass` in log x or logit x.
     """
 
     log_mass: Array
     upper: Array
-    log_slope: Array
+    log_derivative: Array
 
     def both(self) -> tuple[Array, Array]:
         """The logs of the lower and the upper tail."""
         own, rest = self.log_mass, log1mexp(self.log_mass)
         return jnp.where(self.upper, rest, own), jnp.where(self.upper, own, rest)
 
-    def with_slope(self) -> tuple[Array, Array]:
+    def with_derivative(self) -> tuple[Array, Array]:
         """`log_mass` and its derivative in log x or logit x: the residual that fixes a level."""
-        return self.log_mass, jnp.where(self.upper, -1, 1) * jnp.exp(self.log_slope)
+        return self.log_mass, jnp.where(self.upper, -1, 1) * jnp.exp(self.log_derivative)
 
     def odds_less(self, log_odds: Array) -> tuple[Array, Array]:
         """The same for the log of the lower tail over the upper, less a wanted value."""
         other = log1mexp(self.log_mass)
         found = jnp.where(self.upper, other - self.log_mass, self.log_mass - other)
-        return found - log_odds, jnp.exp(self.log_slope - other)
+        return found - log_odds, jnp.exp(self.log_derivative - other)
 
 
 def log_series(a: Array, factor: Callable[[Array], Array], terms: int) -> Array:
@@ -69,15 +69,15 @@ def log_series(a: Array, factor: Callable[[Array], Array], terms: int) -> Array:
     return jnp.log1p(total)
 
 
-def log_integral(slope: Array, curvature: Array, bend: Callable[[Array], Array]) -> Array:
-    """The log of the integral of exp(-slope s - bend(s)) over s > 0.
+def log_integral(slope: Array, curvature: Array, remainder: Callable[[Array], Array]) -> Array:
+    """The log of the integral of exp(-slope s - remainder(s)) over s > 0.
 
-    `bend` is convex, and starts as curvature s^2 / 2.
+    `remainder` is convex, and starts as curvature s^2 / 2.
     """
     depth = 1 - math.log(eps(slope))
 
     def fall(s: Array) -> Array:
-        return slope * s + bend(s)
+        return slope * s + remainder(s)
 
     def towards_depth(_: Array, s: Array) -> Array:
         value, rate = stop_gradient(jax.jvp(fall, (s,), (jnp.ones_like(s),)))
@@ -132,10 +132,10 @@ def solve(
     # The step that follows such a miss squares it.
     tolerance = 0.25 * math.sqrt(eps(goal)) * (1 - goal)
 
-    def step(search: _Search, turn: Array) -> _Search:
+    def step(search: _Search, _: Array) -> _Search:
         tail = tail_at(search.u)
         value = jnp.where(tail.upper == upper, tail.log_mass, log1mexp(tail.log_mass))
-        run = (value - goal) * jnp.exp((value - tail.log_mass) - tail.log_slope)
+        run = (value - goal) * jnp.exp((value - tail.log_mass) - tail.log_derivative)
         u = jnp.clip(search.u + jnp.where(upper, run, -run), low, high)
         going = search.going & (jnp.abs(value - goal) > tolerance)
         return _Search(jnp.where(search.going, u, search.u), going)

@@ -195,7 +195,7 @@ class Envelope(Univariate):
         still, pieces = stop_gradient(x), hull._normalized()[0]
         index = hull._piece_at(still)
         piece, (left, right) = lookup((pieces, hull._breaks()), index)
-        value, slope = piece.height(still), -piece.direction * piece.rate
+        value, slope = piece.log_density(still), -piece.direction * piece.rate
         # The mass from `still` to `x` over the density there: zero, with every derivative in x.
         run = jnp.expm1(slope * (x - still)) / jnp.where(slope == 0, 1, slope)
         run = jnp.where(slope == 0, x - still, run)

@@ -17,7 +17,7 @@ from jaxmc.tracing.functions import Traced
 
 _PROBES, _PROBE_RATIO = 20, 1.5
 _NOISE_POINTS = 12
-# A share of the mass below exp(-40) cannot show in any sample.
+# A fraction of the mass below exp(-40) cannot show in any sample.
 _NEGLIGIBLE = 40
 # A point this far below the peak, in log, has no mass for a knot to save.
 _DEEPEST_KNOT = 50

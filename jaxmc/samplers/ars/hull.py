@@ -64,7 +64,7 @@ class Piece(NamedTuple):
         """The point at which the line is `top + fall`."""
         return self.start + self.direction * jnp.minimum(-fall * self.length, self.width)
 
-    def height(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         """The line at `x`."""
         return self.top - self.rate * jnp.abs(x - self.start)
 
@@ -77,7 +77,7 @@ class Chord(NamedTuple):
     start: Array
     end: Array
 
-    def height(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         """The line at `x`; -inf beyond its ends."""
         left, right, start, end = self
         fraction = jnp.where(right > left, (x - left) / (right - left), 0)
@@ -118,10 +118,10 @@ class Hull:
     def __repr__(self) -> str:
         if not has_values(self) or self.knots is None:
             return f"Hull(knots={self.knots!r})"
-        lanes = self.knots.shape[:-1]
+        batch = self.knots.shape[:-1]
         count = 1 + np.max(np.sum(np.diff(self.knots) > 0, axis=-1))
         facts = [
-            f"{' x '.join(f'{size:,}' for size in lanes)} lanes" if lanes else "",
+            f"{' x '.join(f'{size:,}' for size in batch)} batch elements" if batch else "",
             f"{count:,} knots",
             range_text("at", self.knots, ".4g"),
             range_text("support", [self.low, self.high], ".4g"),
@@ -159,7 +159,7 @@ class Hull:
         """The squeeze and the envelope, less the peak."""
         piece, chord = lookup((self._pieces(), self._chords()), self._piece_at(x))
         outside = (x < self.low) | (x > self.high)
-        return chord.height(x), jnp.where(outside, -jnp.inf, piece.height(x))
+        return chord.log_density(x), jnp.where(outside, -jnp.inf, piece.log_density(x))
 
     def _padded(self, capacity: int) -> "Hull":
         """With spare places, up to that many knots."""
@@ -167,7 +167,7 @@ class Hull:
         return tree_map(lambda x: jnp.pad(x, spare, "edge") if x.ndim else x, self)
 
     def _joined(self, x: Array, values: Array, slopes: Array, wanted: Array, method: str) -> "Hull":
-        """With the `wanted` points as knots too, as far as there is room."""
+        """With the `wanted` points as knots too, as far as its capacity allows."""
         knots, size = self.knots, len(self.knots)
         cell = _count(knots[None] < x[:, None])
         left, right = knots[jnp.maximum(cell - 1, 0)], knots[jnp.minimum(cell, size - 1)]
@@ -194,7 +194,7 @@ class Hull:
 
     @property
     def _peak(self) -> Array:
-        """Heights are relative to this, so that no constant in the density can overflow."""
+        """Log densities are relative to this, so that no constant in the density can overflow."""
         return jnp.max(self.values)
 
     def _breaks(self) -> tuple[Array, Array]:
@@ -229,10 +229,12 @@ class Hull:
         x, values = self.knots, self.values - self._peak
         return Chord(*map(by_piece, (x[:-1], x[1:], values[:-1], values[1:])))
 
-    def _sure_shares(self) -> Array:
-        """The share of each piece's height that lies under the squeeze all along it."""
+    def _sure_fractions(self) -> Array:
+        """The fraction of each piece's height that lies under the squeeze all along it."""
         pieces, index = self._pieces(), jnp.arange(2 * len(self.knots))
-        left, right = (self._chords().height(x) - pieces.height(x) for x in self._breaks())
+        left, right = (
+            self._chords().log_density(x) - pieces.log_density(x) for x in self._breaks()
+        )
         outer = (index == 0) | (index == index[-1])
         return jnp.where(outer, 0, jnp.exp(jnp.minimum(jnp.minimum(left, right), 0)))
 

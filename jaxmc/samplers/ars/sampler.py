@@ -85,14 +85,16 @@ class _Sizes(NamedTuple):
 
     knots: int
     proposals: int
-    asks: int
+    evaluations: int
 
     @staticmethod
     def of(n: int) -> "_Sizes":
         # About 3 n^(1/3) points miss the squeeze of tangents, and half as many again of secants.
         knots = min(GRID + round(5 * size_bucket(n) ** (1 / 3)), _MOST_KNOTS)
-        asks = 8 if knots < 128 else 16 if knots < 256 else 64 if knots < _MOST_KNOTS else 256
-        return _Sizes(knots, min(max(size_bucket(n) // 1024, 4 * asks), 4096), asks)
+        evaluations = (
+            8 if knots < 128 else 16 if knots < 256 else 64 if knots < _MOST_KNOTS else 256
+        )
+        return _Sizes(knots, min(max(size_bucket(n) // 1024, 4 * evaluations), 4096), evaluations)
 
 
 class _State(NamedTuple):
@@ -242,18 +244,18 @@ def _under_fixed_hull(
         u = fraction(*stream.stored_bits(counters, number + 1), ends.dtype)
         piece, chord = lookup((pieces, chords), count_by_pairs(ends[:-1], u[0] * ends[-1]))
         x = clip_inside(piece.quantile(u[1]), hull.low, hull.high)
-        envelope, squeeze = piece.height(x), chord.height(x)
+        envelope, squeeze = piece.log_density(x), chord.log_density(x)
         proposals = _Proposals(jnp.asarray(slots), x, envelope + jnp.log(u[2]), envelope, squeeze)
         waiting = jnp.isnan(run.values)
         missed = waiting & (proposals.height > squeeze)
         # The round ends with the last miss that can be evaluated in it. Later slots wait whatever
         # their proposals were: to keep those under the squeeze would bias them.
-        order, asked = first_true(missed, batch)
+        order, used = first_true(missed, batch)
         misses = lookup(proposals, order)
-        values = jax.vmap(target)(target.sparing(asked, misses.x))
-        run, rejected = _tested(run, target, first.tolerance, misses, values, asked, n)
+        values = jax.vmap(target)(target.sparing(used, misses.x))
+        run, rejected = _tested(run, target, first.tolerance, misses, values, used, n)
         refused = jnp.any(rejected[None] & (order[None] == slots[:, None]), axis=1)
-        kept = waiting & ~refused & (~asked[-1] | (slots <= order[-1]))
+        kept = waiting & ~refused & (~used[-1] | (slots <= order[-1]))
         return run._replace(values=jnp.where(kept, x, run.values))
 
     blank_slots = jnp.where(slots < n, jnp.nan, 0).astype(ends.dtype)
@@ -276,7 +278,7 @@ def _adapting(
     run = Run(jnp.zeros(capacity, hull.knots.dtype), hull, zero, first.evaluations, first.fault)
     return iterate(
         functools.partial(_round, stream, target, first.tolerance, n, sizes, method),
-        _State(run, zero - 1, jnp.full(sizes.asks, n)),
+        _State(run, zero - 1, jnp.full(sizes.evaluations, n)),
         lambda state: state.run.fault.ok & ((state.last < n - 1) | jnp.any(state.rejected < n)),
     )[0].run
 
@@ -293,29 +295,29 @@ def _round(
 ) -> _State:
     run, hull = state.run, state.run.hull
     pieces = hull._pieces()
-    sure = _sure_shares(hull, pieces)
-    u = stream.uniform((4, sizes.asks + sizes.proposals), sure.dtype, number + 1)
+    sure = _sure_fractions(hull, pieces)
+    u = stream.uniform((4, sizes.evaluations + sizes.proposals), sure.dtype, number + 1)
     proposals = _propose(u, state, pieces, sure, n)
 
     # The squeeze test. The round ends with the last miss that can be evaluated in it.
     missed = (proposals.slots < n) & (proposals.height > proposals.squeeze)
-    order, asked = first_true(missed, sizes.asks)
+    order, used = first_true(missed, sizes.evaluations)
     misses = lookup(proposals, order)
-    reached = ~asked[-1] | (jnp.arange(len(missed)) <= order[-1])
+    reached = ~used[-1] | (jnp.arange(len(missed)) <= order[-1])
     last = jnp.clip(
-        jnp.max(jnp.where(reached, proposals.slots, -1)[sizes.asks :]), state.last, n - 1
+        jnp.max(jnp.where(reached, proposals.slots, -1)[sizes.evaluations :]), state.last, n - 1
     )
 
     # The accept test.
-    values, slopes = values_and_derivatives(target, target.sparing(asked, misses.x), method)
-    run, rejected = _tested(run, target, tolerance, misses, values, asked, last + 1)
+    values, slopes = values_and_derivatives(target, target.sparing(used, misses.x), method)
+    run, rejected = _tested(run, target, tolerance, misses, values, used, last + 1)
     draws = _fill_sure(stream, run.values, pieces, sure, state.last, last)
     # A rejected proposal is written too, and replaced in a later round.
     draws = draws.at[jnp.where(reached, proposals.slots, len(draws))].set(proposals.x, mode="drop")
 
     # The evaluated points join the hull. Where the bounds are within rounding of each other, a knot
     # would add only noise.
-    useful = asked & (misses.envelope - misses.squeeze > tolerance)
+    useful = used & (misses.envelope - misses.squeeze > tolerance)
     hull, fault = refined(hull, misses.x, values, slopes, useful, tolerance, method)
     run = run._replace(values=draws, hull=hull, fault=run.fault | fault)
     return _State(run, last, jnp.where(rejected, misses.slots, n))
@@ -327,26 +329,26 @@ def _tested(
     tolerance: Array,
     misses: _Proposals,
     values: Array,
-    asked: Array,
+    used: Array,
     slots: Any,
 ) -> tuple[Run, Array]:
     """Which evaluated proposals lie above the density, and the run with them counted and checked.
 
     The run has begun on that many `slots`.
     """
-    rejected = asked & ~(misses.height <= values - run.hull._peak)
+    rejected = used & ~(misses.height <= values - run.hull._peak)
     rejections = run.rejections + jnp.sum(rejected, dtype=jnp.int32)
     stuck, rate = rejections > _TRIES * (slots + 1.0), slots / (slots + 0.0 + rejections)
     bounds = misses.squeeze, misses.envelope
-    fault = bounds_fault(run.hull, tolerance, misses.x, values, bounds, asked)
+    fault = bounds_fault(run.hull, tolerance, misses.x, values, bounds, used)
     fault |= Fault.when(stuck, Status.LOOP_CAP, amount=rate)
-    calls = jnp.sum(asked, dtype=jnp.int32) if target.is_black_box else len(asked)
+    calls = jnp.sum(used, dtype=jnp.int32) if target.is_black_box else len(used)
     return Run(run.values, run.hull, rejections, run.evaluations + calls, fault), rejected
 
 
-def _sure_shares(hull: Hull, pieces: Piece) -> Array:
-    """The share of each piece of the envelope that is accepted with no test."""
-    sure = hull._sure_shares()
+def _sure_fractions(hull: Hull, pieces: Piece) -> Array:
+    """The fraction of each piece of the envelope that is accepted with no test."""
+    sure = hull._sure_fractions()
     # Pieces lighter than a cell of the guide table go to the gap, so a lookup takes one step.
     heavy = sure * pieces.mass > 1.01 * 2.0 ** -_guide_bits(pieces) * jnp.sum(pieces.mass)
     return jnp.where(heavy, sure, 0)
@@ -365,7 +367,7 @@ def _propose(u: Array, state: _State, pieces: Piece, sure: Array, n: Array) -> _
     index = place % len(sure)
     piece, chord, floor = lookup((pieces, hull._chords(), sure), index)
     x = clip_inside(piece.quantile(u[2]), hull.low, hull.high)
-    envelope, squeeze = piece.height(x), chord.height(x)
+    envelope, squeeze = piece.log_density(x), chord.log_density(x)
     height = jnp.where(place == index, envelope + jnp.log(floor + u[3] * (1 - floor)), -jnp.inf)
     return _Proposals(jnp.append(state.rejected, slots), x, height, envelope, squeeze)
 
@@ -421,7 +423,7 @@ def _invert(stream: Stream, slots: Array, shift: int, *tables: Array) -> Array:
     cell = lookup(guide, tick >> shift)
     index = cell + (tick >= lookup(ends, cell))
     part = (low.astype(starts.dtype) + 0.5) * 2.0**-32
-    # Rounding must not take the share of a steep piece up to 1.
+    # Rounding must not take the fraction of a steep piece up to 1.
     drop = ((lookup(ends, index) - tick).astype(starts.dtype) - part) * lookup(slopes, index)
     fall = fusion_barrier(lambda: log1p(jnp.maximum(drop, eps(drop) / 2 - 1)))
     return fusion_barrier(lambda: lookup(starts, index) - fall * lookup(lengths, index))
@@ -446,7 +448,7 @@ def _start_again(inputs: tuple[Stream, Traced, Array, Array, Array], first: Run)
 
 
 def _three_knots(hull: Hull) -> Hull:
-    """The tangents at the ends and the peak, so that every lane's hull has the same shape."""
+    """The tangents at the ends and the peak, so that all hulls of a batch have one shape."""
     last = len(hull.knots) - 1
     kept = jnp.stack([0, jnp.clip(jnp.argmax(hull.values), 1, last - 1), last])
     slopes = hull.left_slopes[kept]

@@ -20,7 +20,7 @@ from jaxmc.samplers.ars.hull import Hull, Piece, crossing
 from jaxmc.tracing.functions import Traced
 
 _ROUNDS = 40
-# Under vmap all lanes wait for the unluckiest, so the last few are handed on.
+# Under vmap all batch elements wait for the unluckiest, so the last few are handed on.
 _TRIES = 3
 # Three tangents accept most where the outer two have fallen by about 1 from the peak.
 _LEAST_FALL, _MOST_FALL = 0.3, 4.0
@@ -47,7 +47,7 @@ class _Tangent(NamedTuple):
         return self.value + self.slope * (x - self.x)
 
 
-class _Climb(NamedTuple):
+class _ModeSearch(NamedTuple):
     here: _Tangent
     # The nearest point on the other side of the mode: a bound, until one is evaluated.
     far: Array
@@ -64,9 +64,9 @@ class _Trial(NamedTuple):
 
 def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) -> Attempt:
     """Tries for `n` exact draws."""
-    climb = _find_mode(target, low, high)
-    mode = climb.here
-    (left, right), adjustments = _find_flanks(target, climb, low, high)
+    search = _find_mode(target, low, high)
+    mode = search.here
+    (left, right), adjustments = _find_flanks(target, search, low, high)
     tolerance = 4 * eps(low) ** 0.5 + 32 * eps(low) * jnp.abs(mode.value)
 
     def between(a: _Tangent, b: _Tangent) -> Array:
@@ -79,7 +79,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
     ]
     masses = [piece.mass for piece in pieces]
     sound = (
-        (jnp.maximum(climb.rounds, adjustments) < _ROUNDS)
+        (jnp.maximum(search.rounds, adjustments) < _ROUNDS)
         & jnp.isfinite(sum(masses))
         & (right.x - left.x > 64 * eps(low) * jnp.abs(mode.x))
         & (eps(low) * jnp.abs(mode.value) < USELESS_GRAIN / 8)
@@ -105,12 +105,12 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
             jnp.where(last, (1 - u) * sum(masses) / masses[2], (position - masses[0]) / masses[1]),
         )
         x = fusion_barrier(lambda: jnp.clip(piece.quantile(v), *interior))
-        value, roof = jax.vmap(target)(x) - mode.value, piece.height(x)
+        value, roof = jax.vmap(target)(x) - mode.value, piece.log_density(x)
         flank_x, flank_value = (
             jnp.where(x < mode.x, a, b) for a, b in zip(left[:2], right[:2], strict=True)
         )
-        share = (x - mode.x) / (flank_x - mode.x)
-        floor = jnp.where(share <= 1, share * (flank_value - mode.value), -jnp.inf)
+        fraction = (x - mode.x) / (flank_x - mode.x)
+        floor = jnp.where(fraction <= 1, fraction * (flank_value - mode.value), -jnp.inf)
         pending = jnp.isnan(trial.values)
         broken = pending & ~((value <= roof + tolerance) & (value >= floor - tolerance))
         accepted = height < jnp.exp(value - roof)
@@ -134,7 +134,7 @@ def draw_few(stream: Stream, target: Traced, low: Array, high: Array, n: int) ->
         trial.values,
         Hull(x, values, slopes, slopes, low, high),
         trial.rejections,
-        5 + climb.rounds + 2 * adjustments + n * tries,
+        5 + search.rounds + 2 * adjustments + n * tries,
         unfinished(trial) | (trial.suspect > -jnp.inf),
         jnp.where(trial.suspect > -jnp.inf, trial.suspect, jnp.nan),
     )
@@ -148,17 +148,17 @@ def _usable(tangent: _Tangent) -> Array:
     return jnp.isfinite(tangent.value) & jnp.isfinite(tangent.slope)
 
 
-def _find_mode(target: Traced, low: Array, high: Array) -> _Climb:
+def _find_mode(target: Traced, low: Array, high: Array) -> _ModeSearch:
     """A point whose log density is within 1 of the peak, by stepping out and false position."""
     margin = jnp.minimum(1, (high - low) / 2)
     start = _tangent(target, jnp.clip(0, low + margin, high - margin))
     unknown = jnp.full_like(low, jnp.nan)
 
-    def step(climb: _Climb) -> _Climb:
-        here, span = climb.here, climb.far - climb.here.x
-        share = jnp.clip(here.slope / (here.slope - climb.far_slope), 0.15, 0.85)
-        outwards = jnp.sign(span) * jnp.minimum(climb.stride, 0.8 * jnp.abs(span))
-        move = jnp.where(jnp.isnan(climb.far_slope), outwards, share * span)
+    def step(search: _ModeSearch) -> _ModeSearch:
+        here, span = search.here, search.far - search.here.x
+        fraction = jnp.clip(here.slope / (here.slope - search.far_slope), 0.15, 0.85)
+        outwards = jnp.sign(span) * jnp.minimum(search.stride, 0.8 * jnp.abs(span))
+        move = jnp.where(jnp.isnan(search.far_slope), outwards, fraction * span)
         new = _tangent(target, here.x + move)
         onwards = _usable(new) & (new.slope * span > 0)
         # Beyond the mode, keep the flatter of the two points, which is the nearer to it.
@@ -166,51 +166,53 @@ def _find_mode(target: Traced, low: Array, high: Array) -> _Climb:
         wall = jnp.where(_usable(new), new.slope, -span * jnp.inf)
         # A point above the last tangent ends the search, as if it had run out of rounds.
         convex = new.value > here.at(new.x) + 0.25 + 64 * eps(low) * jnp.abs(here.value)
-        return _Climb(
+        return _ModeSearch(
             select(onwards | swap, new, here),
-            jnp.where(onwards, climb.far, jnp.where(swap, here.x, new.x)),
-            jnp.where(onwards, climb.far_slope, jnp.where(swap, here.slope, wall)),
-            3 * climb.stride,
-            jnp.where(convex, _ROUNDS, climb.rounds + 1),
+            jnp.where(onwards, search.far, jnp.where(swap, here.x, new.x)),
+            jnp.where(onwards, search.far_slope, jnp.where(swap, here.slope, wall)),
+            3 * search.stride,
+            jnp.where(convex, _ROUNDS, search.rounds + 1),
         )
 
     rounds = jnp.where(_usable(start) & (low < high), 0, _ROUNDS).astype(jnp.int32)
     return jax.lax.while_loop(
         lambda c: (c.here.slope * (c.far - c.here.x) > 1) & (c.rounds < _ROUNDS),
         step,
-        _Climb(start, jnp.where(start.slope > 0, high, low), unknown, jnp.ones_like(low), rounds),
+        _ModeSearch(
+            start, jnp.where(start.slope > 0, high, low), unknown, jnp.ones_like(low), rounds
+        ),
     )
 
 
 def _find_flanks(
-    target: Traced, climb: _Climb, low: Array, high: Array
+    target: Traced, search: _ModeSearch, low: Array, high: Array
 ) -> tuple[tuple[_Tangent, _Tangent], Array]:
     """A tangent on each side where the density has fallen enough, or which is near the bound."""
-    mode = climb.here
-    curvature = (mode.slope - climb.far_slope) / (climb.far - mode.x)
+    mode = search.here
+    curvature = (mode.slope - search.far_slope) / (search.far - mode.x)
     reach = jnp.where((curvature > 0) & (curvature < jnp.inf), jnp.sqrt(2 / curvature), 1)
-    room = 0.8 * (low - mode.x), 0.8 * (high - mode.x)
+    limit = 0.8 * (low - mode.x), 0.8 * (high - mode.x)
 
-    def place(offset: Array, room: Array) -> _Tangent:
-        return _tangent(target, mode.x + jnp.where(jnp.abs(offset) < jnp.abs(room), offset, room))
+    def place(offset: Array, limit: Array) -> _Tangent:
+        return _tangent(target, mode.x + jnp.where(jnp.abs(offset) < jnp.abs(limit), offset, limit))
 
-    def settled(flank: _Tangent, room: Array) -> Array:
-        fall, at_bound = mode.value - flank.value, jnp.abs(flank.x - mode.x) > 0.9 * jnp.abs(room)
+    def settled(flank: _Tangent, limit: Array) -> Array:
+        fall, at_bound = mode.value - flank.value, jnp.abs(flank.x - mode.x) > 0.9 * jnp.abs(limit)
         return _usable(flank) & (fall < _MOST_FALL) & ((fall > _LEAST_FALL) | at_bound)
 
-    def adjust(flank: _Tangent, room: Array) -> _Tangent:
+    def adjust(flank: _Tangent, limit: Array) -> _Tangent:
         offset, fall = flank.x - mode.x, mode.value - flank.value
         # Newton's step inwards cannot overshoot a concave density, but it crawls down a cliff.
         newton = 1 + (fall - 1.2) / (flank.slope * offset)
         inwards = jnp.where(_usable(flank) & (fall < 50), jnp.clip(newton, 0.1, 0.95), 0.45)
         factor = jnp.where(_usable(flank) & (fall < _MOST_FALL), 2, inwards)
-        return place(offset * jnp.where(settled(flank, room), 1, factor), room)
+        return place(offset * jnp.where(settled(flank, limit), 1, factor), limit)
 
     return iterate(
-        lambda pair, _: (adjust(pair[0], room[0]), adjust(pair[1], room[1])),
-        (place(-reach, room[0]), place(reach, room[1])),
+        lambda pair, _: (adjust(pair[0], limit[0]), adjust(pair[1], limit[1])),
+        (place(-reach, limit[0]), place(reach, limit[1])),
         lambda pair: (
-            ~(settled(pair[0], room[0]) & settled(pair[1], room[1])) & (climb.rounds < _ROUNDS)
+            ~(settled(pair[0], limit[0]) & settled(pair[1], limit[1])) & (search.rounds < _ROUNDS)
         ),
         cap=_ROUNDS,
     )

@@ -178,7 +178,7 @@ def _arms_step(
         x,
         (low, high),
         (left, right),
-        scouts=4,
+        warmup=4,
         spare=15,
         skip=~fault.ok,
     )
@@ -225,15 +225,15 @@ def _chains(
     """`n` rows of that `shape`, with a column a chain. Candidates come `size` at a time."""
     stream, dtype, value = Stream.from_key(key), init.dtype, target(init)
     starts = shape[1] - 1
-    wanted, room = starts + n * shape[1], starts + shape[0] * shape[1]
+    wanted, capacity = starts + n * shape[1], starts + shape[0] * shape[1]
 
     def add_block(found: _Candidates, blocks: Array) -> _Candidates:
         u = stream.uniform((3, size), dtype, blocks + 1)
         x = jax.vmap(hull.draw)(u[0], u[1])
-        values, heights = jax.vmap(target)(x), jax.vmap(hull.height)(x)
+        values, hull_values = jax.vmap(target)(x), jax.vmap(hull.log_density)(x)
         # The search has seen to it that no NaN lies near the mass.
-        under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - heights))
-        points, count = pack(found.points, found.filled, (x, shortfall(values, heights)), under)
+        under = (x > low) & (x < high) & (values < jnp.inf) & (u[2] < jnp.exp(values - hull_values))
+        points, count = pack(found.points, found.filled, (x, shortfall(values, hull_values)), under)
         count = found.filled + jnp.minimum(count, wanted - found.filled)
         rate = count / ((blocks + 1.0) * size)
         stuck = Fault.when(
@@ -242,7 +242,7 @@ def _chains(
         return _Candidates(points, count, stuck)
 
     empty = _Candidates(
-        (jnp.zeros(room, dtype),) * 2, jnp.int32(0), start_fault(value, init) | fault
+        (jnp.zeros(capacity, dtype),) * 2, jnp.int32(0), start_fault(value, init) | fault
     )
     found, blocks = iterate(add_block, empty, lambda found: found.filled < wanted)
 
@@ -255,7 +255,7 @@ def _chains(
         return state, (state[0], accepted)
 
     # A start far in a tail, beyond what the hull resolves, must not hold the chain.
-    first = init, jnp.minimum(shortfall(value, hull.height(init)), 1)
+    first = init, jnp.minimum(shortfall(value, hull.log_density(init)), 1)
     start = jax.tree.map(jnp.append, first, take(found.points, slice(starts)))
     candidates = (x[starts:].reshape(shape) for x in found.points)
     path, accepted = jax.lax.scan(
@@ -279,10 +279,10 @@ def _fine_hull(target: Traced, init: Array, low: Array, high: Array) -> tuple[Ar
         default_capacity(1),
     )
     cells = made.table.partition.cells
-    shares = jnp.arange(_KNOTS_A_CELL, dtype=low.dtype)[:, None] / _KNOTS_A_CELL
-    x = jax.vmap(cells.place)(shares * cells.span[None]).T
+    fractions = jnp.arange(_KNOTS_A_CELL, dtype=low.dtype)[:, None] / _KNOTS_A_CELL
+    x = jax.vmap(cells.place)(fractions * cells.span[None]).T
     # Knots that all but coincide, as next to an anchor, would give secants of pure rounding.
-    mass = jnp.sum(made.shares, axis=0)
+    mass = jnp.sum(made.probabilities, axis=0)
     wanted = jnp.repeat(~cells.cap & (mass > eps(low) ** 0.75), _KNOTS_A_CELL)
     knots, count = pack(jnp.zeros(x.size, low.dtype), jnp.int32(0), x.ravel(), wanted)
     knots = jax.lax.cummax(jnp.where(jnp.arange(x.size) < count, knots, -jnp.inf))

@@ -26,13 +26,13 @@ class Knots(NamedTuple):
 
     def joined(self, x: Array, value: Array) -> "Knots":
         """With one more point, if there is a spare place."""
-        room = (self.x[-1] == self.x[-2]) & jnp.all(self.x != x)
+        fits = (self.x[-1] == self.x[-2]) & jnp.all(self.x != x)
 
         def insert(old: Array, new: Array) -> Array:
             earlier = jnp.append(-jnp.inf, self.x[:-1])
             merged = jnp.where(self.x < x, old, jnp.where(earlier < x, new, jnp.roll(old, 1)))
             return jnp.where(
-                room, jnp.where((x > self.x[-1]) & (earlier == self.x[-1]), new, merged), old
+                fits, jnp.where((x > self.x[-1]) & (earlier == self.x[-1]), new, merged), old
             )
 
         return Knots(insert(self.x, x), insert(self.values, value))
@@ -42,7 +42,7 @@ class ArmsHull(NamedTuple):
     """Exponential pieces between the knots, and a tail like 1 / x^2 beyond each outer one.
 
     That tail lies above the secant's exponential, and also serves heavy-tailed densities.
-    All heights are relative to `peak`.
+    All log densities are relative to `peak`.
     """
 
     peak: Array
@@ -50,7 +50,7 @@ class ArmsHull(NamedTuple):
     breaks: Array
     ends: Array
     rims: Array
-    tail_heights: Array
+    tail_tops: Array
     tail_scales: Array
     tail_reach: Array
 
@@ -96,18 +96,20 @@ class ArmsHull(NamedTuple):
         )
 
         rims = jnp.stack([x[0], x[-1]])
-        room = jnp.stack([x[0] - low, high - x[-1]])
+        to_bound = jnp.stack([x[0] - low, high - x[-1]])
         last = jnp.sum(jnp.where((x[1:] == x[-1]) & known, chord, 0))
         fall = jnp.stack([jnp.where(known[0], chord[0], 0), -last])
-        rises = (fall <= 0) & (room < x[-1] - x[0])
-        heights = jnp.stack([values[0], values[-1]]) + jnp.where(rises, 0.01 - fall * room, 0)
+        rises = (fall <= 0) & (to_bound < x[-1] - x[0])
+        tops = jnp.stack([values[0], values[-1]]) + jnp.where(rises, 0.01 - fall * to_bound, 0)
         scales = jnp.where(
-            fall > 0, jnp.minimum(2 / fall, 1e3 * room), jnp.where(rises, 1e3 * room, x[-1] - x[0])
+            fall > 0,
+            jnp.minimum(2 / fall, 1e3 * to_bound),
+            jnp.where(rises, 1e3 * to_bound, x[-1] - x[0]),
         )
-        heights += jnp.where((fall > 0) & (2 / fall > 1e3 * room), 0.01, 0)
-        heights = jnp.minimum(heights, _CEILING)
-        reach = jnp.where(room > 0, 1 / (1 + scales / room), 0)
-        tails = jnp.exp(heights) * scales * reach
+        tops += jnp.where((fall > 0) & (2 / fall > 1e3 * to_bound), 0.01, 0)
+        tops = jnp.minimum(tops, _CEILING)
+        reach = jnp.where(to_bound > 0, 1 / (1 + scales / to_bound), 0)
+        tails = jnp.exp(tops) * scales * reach
         masses = jnp.concatenate([tails, pieces.mass])
         if len(masses) <= _FEW_PIECES:  # On a CPU a short cumsum costs far more than a product.
             ends = matmul(masses, jnp.triu(jnp.ones((len(masses),) * 2, masses.dtype)))
@@ -119,7 +121,7 @@ class ArmsHull(NamedTuple):
             jnp.stack([middle, x[1:]], axis=1).ravel(),
             ends,
             rims,
-            heights,
+            tops,
             scales,
             reach,
         )
@@ -128,21 +130,23 @@ class ArmsHull(NamedTuple):
         """The point for two uniforms."""
         index = jnp.minimum(self._search(self.ends, u * self.ends[-1]), len(self.ends) - 1)
         side = jnp.minimum(index, 1)
-        share = v * self.tail_reach[side]
-        beyond = self.rims[side] + (2 * side - 1) * self.tail_scales[side] * share / (1 - share)
+        fraction = v * self.tail_reach[side]
+        beyond = self.rims[side] + (2 * side - 1) * self.tail_scales[side] * fraction / (
+            1 - fraction
+        )
         return jnp.where(
             index < 2, beyond, take(self.pieces, jnp.maximum(index - 2, 0)).quantile(v)
         )
 
-    def height(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         """The hull at a point, on the scale of the log density."""
         index = jnp.minimum(self._search(self.breaks, x), len(self.breaks) - 1)
         side = (x > self.rims[0]).astype(jnp.int32)
-        beyond = self.tail_heights[side] - 2 * log1p(
+        beyond = self.tail_tops[side] - 2 * log1p(
             jnp.abs(x - self.rims[side]) / self.tail_scales[side]
         )
         within = (x > self.rims[0]) & (x <= self.rims[1])
-        return self.peak + jnp.where(within, take(self.pieces, index).height(x), beyond)
+        return self.peak + jnp.where(within, take(self.pieces, index).log_density(x), beyond)
 
     def _search(self, ordered: Array, x: Array) -> Array:
         return jnp.searchsorted(
@@ -150,10 +154,10 @@ class ArmsHull(NamedTuple):
         )
 
 
-def shortfall(value: Array, height: Array) -> Array:
+def shortfall(value: Array, hull: Array) -> Array:
     """How far the hull lies below the log density, beyond rounding; else 0.
 
     A move from x to y is accepted with probability exp(shortfall(y) - shortfall(x)).
     """
     rounding = 32 * jnp.finfo(value.dtype).eps * (4 + jnp.abs(value))
-    return jnp.where(value - height > rounding, value - height, 0)
+    return jnp.where(value - hull > rounding, value - hull, 0)

@@ -67,7 +67,7 @@ class _Search(NamedTuple):
     candidate: Array
     value: Array
     # The hull at the candidate and at the current point.
-    heights: Array
+    hull_values: Array
     found: Array
     broken: Array
 
@@ -79,7 +79,7 @@ def arms_move(
     bounds: tuple[Array, Array],
     start: tuple[Array, Array],
     *,
-    scouts: int,
+    warmup: int,
     spare: int,
     skip: Array,
 ) -> Move:
@@ -91,7 +91,7 @@ def arms_move(
         x: The current values.
         bounds: Their supports.
         start: The ends of the first grid, which must not depend on `x`.
-        scouts: How many draws from the hull are spent on improving it, also where it is too low.
+        warmup: How many draws from the hull are spent on improving it, also where it is too low.
         spare: How many points can join the hull.
         skip: Whether to return at once, after an earlier failure.
     """
@@ -110,25 +110,25 @@ def arms_move(
     def propose(knots: Knots, low: Array, high: Array, x: Array, u: Array) -> tuple[Array, Array]:
         hull = ArmsHull.of(knots, low, high)
         candidate = hull.draw(u[0], u[1])
-        return candidate, jax.vmap(hull.height)(jnp.stack([candidate, x]))
+        return candidate, jax.vmap(hull.log_density)(jnp.stack([candidate, x]))
 
     def attempt(search: _Search, rounds: Array) -> _Search:
         u = stream.uniform((*x.shape, 3), x.dtype, rounds + 1)
-        candidate, heights = vmap_over(propose, axes)(search.knots, low, high, x, u)
+        candidate, hull_values = vmap_over(propose, axes)(search.knots, low, high, x, u)
         within = (candidate > low) & (candidate < high)
         raw = line.at(jnp.where(within, candidate, centre)[..., None], centre)[..., 0]
         # Beyond the grid a NaN is taken for an overflow.
         broken = (
             within & (candidate > grid.x[..., 0]) & (candidate < grid.x[..., -1]) & ~(raw < jnp.inf)
         )
-        broken &= heights[..., 0] > jnp.max(knots.values, axis=-1) - 4 * _DEPTH
+        broken &= hull_values[..., 0] > jnp.max(knots.values, axis=-1) - 4 * _DEPTH
         value = jnp.where(within & (raw < jnp.inf), raw, -jnp.inf)
-        under = u[..., 2] < jnp.exp(value - heights[..., 0])
-        useful = within & (~under | (shortfall(value, heights[..., 0]) > 0))
+        under = u[..., 2] < jnp.exp(value - hull_values[..., 0])
+        useful = within & (~under | (shortfall(value, hull_values[..., 0]) > 0))
         joined = select(
             useful, vmap_over(Knots.joined, axes)(search.knots, candidate, value), search.knots
         )
-        new = (joined, candidate, value, heights, under & (rounds >= scouts), broken)
+        new = (joined, candidate, value, hull_values, under & (rounds >= warmup), broken)
         return _Search(*select(search.found | search.broken, search[:], new))
 
     no = jnp.zeros(x.shape, bool)
@@ -136,11 +136,11 @@ def arms_move(
         attempt,
         _Search(knots, x, current, jnp.zeros((*x.shape, 2), x.dtype), no, no),
         lambda search: ~jnp.all(search.found | search.broken) & fault.ok & ~skip,
-        cap=_TRIES + scouts,
+        cap=_TRIES + warmup,
     )
     # Finding no candidate does not depend on x, so to stay put then keeps the distribution.
     odds = jnp.exp(
-        shortfall(end.value, end.heights[..., 0]) - shortfall(current, end.heights[..., 1])
+        shortfall(end.value, end.hull_values[..., 0]) - shortfall(current, end.hull_values[..., 1])
     )
     accepted = end.found & (stream.uniform(x.shape, x.dtype) < odds)
     fault |= Fault.first(end.broken.ravel(), Status.NAN_DENSITY, end.candidate.ravel())
@@ -158,7 +158,7 @@ def _find_grid(
 ) -> tuple[_Zoom, Fault]:
     """Zooms until about half of a grid lies near the peak, with lower points on both sides.
 
-    It asks less than the search of `ars`: the density may have any shape, and a poor grid
+    It demands less than the search of `ars`: the density may have any shape, and a poor grid
     costs only efficiency.
     """
     index = jnp.broadcast_to(jnp.arange(GRID), (*low.shape, GRID))
@@ -185,10 +185,10 @@ def _find_grid(
         open_left, open_right = (first == 0) & (left > low), (last == GRID - 1) & (right < high)
         settled = ~blind & ~open_left & ~open_right & (last - first >= GRID // 3)
         settled |= (peak == jnp.inf) | (width < 32 * eps(low) * jnp.abs(left))
-        # With no finite value to follow, try wider and narrower grids by turns.
-        turn = rounds + 2
+        # With no finite value to follow, try wider and narrower grids alternately.
+        attempt = rounds + 2
         reach = (start[1] - start[0]) * jnp.asarray(3, low.dtype) ** jnp.where(
-            turn % 2 == 0, turn // 2, -(turn // 2)
+            attempt % 2 == 0, attempt // 2, -(attempt // 2)
         )
         step, middle = width / (GRID - 1), (start[0] + start[1]) / 2
         growth = width * jnp.where(rounds < 2, 0.5, _GROWTH)

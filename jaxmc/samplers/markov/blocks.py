@@ -11,21 +11,22 @@ from jax import Array
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.core.pytree import expand_like, select, spec_of
 from jaxmc.numerics.floats import eps
+from jaxmc.numerics.logspace import jaxmc_log_product
 from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.markov.arms_step import ConditionalDensity
 from jaxmc.samplers.markov.scheme import Position, Scheme
-from jaxmc.samplers.markov.terms import FlatDensity, Terms
 from jaxmc.samplers.markov.updates import Conditional, Outcome, enumerated, free_move
 from jaxmc.status import Fault, Status
 from jaxmc.tracing.functions import trace
 from jaxmc.tracing.sparsity import CoupledError, Sparsity
+from jaxmc.tracing.terms import FlatDensity, Terms
 
 _NODES = 4
 # The terms of a block may differ from the density by this, in log, beyond rounding.
 _MOST_ERROR = 0.02
 # A block is compiled apart. That pays from so many entries, and so many for each that a term has.
-_LEAST_ENTRIES, _ENTRIES_AN_OWNER = 8, 4
+_LEAST_ENTRIES, _ENTRIES_A_DEPENDENCE = 8, 4
 
 
 class Block(NamedTuple):
@@ -48,15 +49,16 @@ def find_blocks(scheme: Scheme, position: Position) -> tuple[dict[str, Block], d
     ]
     if not wanted:
         return {}, {}
-    flat, blocks, reasons = FlatDensity(scheme.target, position), {}, {}
+    flat = FlatDensity(scheme.target, position, jaxmc_log_product.__name__)
+    blocks, reasons = {}, {}
     for name, kind in wanted:
         try:
             terms = Terms.of(flat, name)
-            owners, varies = terms.owners(terms.known(position))
-            most = 1 if kind == "independent" else position[name].size // _ENTRIES_AN_OWNER
-            if owners.most > most:
-                raise CoupledError(f"one term depends on up to {owners.most} of its entries")
-            blocks[name] = Block(terms, None if varies else _coloured(owners))
+            sparsity, varies = terms.sparsity(terms.known(position))
+            most = 1 if kind == "independent" else position[name].size // _ENTRIES_A_DEPENDENCE
+            if sparsity.most > most:
+                raise CoupledError(f"one term depends on up to {sparsity.most} of its entries")
+            blocks[name] = Block(terms, None if varies else _coloured(sparsity))
         except CoupledError as error:
             reasons[name] = str(error)
     return blocks, reasons
@@ -94,23 +96,23 @@ def terms_disagree(scheme: Scheme, block: Block, old: Position, new: Position) -
     Those entries share no term, so the changes in their conditionals add up to the density's.
     """
     name, known = block.terms.name, block.terms.known(old)
-    owners, colours = block.colouring or _coloured(block.terms.owners(known)[0])
+    sparsity, colours = block.colouring or _coloured(block.terms.sparsity(known)[0])
     x, other = old[name].ravel(), new[name].ravel()
     moved = x != other
-    # The colour of the entry that moved furthest, so that each has its turn sooner or later.
+    # The colour of the entry that moved furthest, so that each is checked sooner or later.
     active = (
         moved if colours is None else moved & (colours == colours[jnp.argmax(jnp.abs(other - x))])
     )
     both = jnp.stack([x, jnp.where(active, other, x)])
-    parts = jnp.where(active[None], jax.vmap(block.terms.conditionals(known, owners))(both), 0)
+    parts = jnp.where(active[None], jax.vmap(block.terms.conditionals(known, sparsity))(both), 0)
     whole = jax.vmap(lambda x: scheme.target({**old, name: x.reshape(old[name].shape)}))(both)
     error = jnp.abs(jnp.sum(parts[1] - parts[0]) - (whole[1] - whole[0]))
     rounding = 64 * eps(whole) * (jnp.sum(jnp.abs(whole)) + jnp.sum(jnp.abs(parts)))
     return jnp.isfinite(error) & (error > _MOST_ERROR + rounding)
 
 
-def _coloured(owners: Sparsity) -> tuple[Sparsity, Array | None]:
-    return owners, owners.colours() if owners.most > 1 else None
+def _coloured(sparsity: Sparsity) -> tuple[Sparsity, Array | None]:
+    return sparsity, sparsity.colours() if sparsity.most > 1 else None
 
 
 def by_terms(
@@ -118,8 +120,8 @@ def by_terms(
 ) -> Outcome:
     """Redraws one colour of entries after another; by enumeration, if there are `options`."""
     known = block.terms.known(position)
-    owners, colours = block.colouring or _coloured(block.terms.owners(known)[0])
-    conditionals = block.terms.conditionals(known, owners)
+    sparsity, colours = block.colouring or _coloured(block.terms.sparsity(known)[0])
+    conditionals = block.terms.conditionals(known, sparsity)
     move = functools.partial(_enumerate, options) if options else functools.partial(_step, method)
 
     def redraw(colour: Array, old: Outcome) -> Outcome:
@@ -147,11 +149,11 @@ def _step(
     active: Array,
 ) -> Outcome:
     def free(y: Array) -> Array:
-        point, log_slopes = given.to_bounded(y)
-        values = conditionals(jnp.where(active, point, given.x)) + log_slopes
+        point, log_jacobians = given.to_bounded(y)
+        values = conditionals(jnp.where(active, point, given.x)) + log_jacobians
         # The others get a density that is easy, and that ignores where the active ones are.
         idle = -(((y - given.tuning.centre) / given.tuning.spread) ** 2) / 2
-        return jnp.where(active, jnp.where(log_slopes == -jnp.inf, -jnp.inf, values), idle)
+        return jnp.where(active, jnp.where(log_jacobians == -jnp.inf, -jnp.inf, values), idle)
 
     def at(y: Array) -> Array:
         return fusion_barrier(lambda: jax.vmap(free)(y.T)).T
@@ -175,30 +177,30 @@ def _enumerate(
     return Outcome(x, active, fault)
 
 
-def by_slopes(method: str, stream: Stream, given: Conditional) -> Outcome:
+def by_gradients(method: str, stream: Stream, given: Conditional) -> Outcome:
     """A step for entries that are declared independent, where the program does not show it.
 
     The joint density gives only the sum of the entries' log densities, but its gradient
-    gives each one's slope. Their values are integrated from those. A last Metropolis test,
+    gives each one's derivative. Their values are integrated from those. A last Metropolis test,
     against the joint density itself, takes out the error of that quadrature.
     """
     x = given.x
 
     def free(y: Array) -> Array:
-        point, log_slopes = given.to_bounded(y)
+        point, log_jacobians = given.to_bounded(y)
         return given.log_density(point) + jnp.sum(
-            jnp.where(log_slopes == -jnp.inf, -jnp.abs(y), log_slopes)
+            jnp.where(log_jacobians == -jnp.inf, -jnp.abs(y), log_jacobians)
         )
 
     # Traced again, so that derivative rules get the fast logarithms too.
     gradient = trace(jax.grad(free), spec_of(x), name="log_density")
 
-    def slopes(y: Array) -> Array:
+    def gradient_at(y: Array) -> Array:
         flat: Array = fusion_barrier(lambda: jax.vmap(gradient, 1, 1)(y.reshape(len(y), -1)))
         return flat.reshape(y.shape)
 
     def on_grid(y: Array) -> Array:
-        rises = slopes((y[:, 1:] + y[:, :-1]) / 2) * jnp.diff(y)
+        rises = gradient_at((y[:, 1:] + y[:, :-1]) / 2) * jnp.diff(y)
         # Outwards from the middle, so that an overflow spoils only what lies beyond it.
         half = y.shape[1] // 2
         values = {half: jnp.zeros_like(y[:, 0])}
@@ -211,7 +213,7 @@ def by_slopes(method: str, stream: Stream, given: Conditional) -> Outcome:
         places, weights = gauss_rule(_NODES, y.dtype)
         length = y - centre[:, None]
         nodes = expand_like(centre, y[..., None]) + length[..., None] * places[None, None]
-        return length * jnp.sum(slopes(nodes) * weights[None, None], axis=-1)
+        return length * jnp.sum(gradient_at(nodes) * weights[None, None], axis=-1)
 
     old, line = given.to_free(x), ConditionalDensity(on_grid, at)
     new, accepted, rise, fault = free_move(
@@ -220,11 +222,11 @@ def by_slopes(method: str, stream: Stream, given: Conditional) -> Outcome:
     u = stream.uniform((len(x) + 1,), x.dtype)
     half = u[1:] < 0.5
     values = jax.vmap(free)(jnp.stack([old, new]))
-    gradients = slopes(jnp.stack([old, new, jnp.where(half, new, old)], axis=1)).T
+    gradients = gradient_at(jnp.stack([old, new, jnp.where(half, new, old)], axis=1)).T
     rounding = 16 * eps(x) * (jnp.abs(values[0]) + jnp.sum(jnp.abs(rise)))
     kept = jnp.log(u[0]) < values[1] - values[0] - jnp.sum(rise) + rounding
 
-    # If the entries are independent, no entry's slope knows where the others are.
+    # If the entries are independent, no entry's derivative knows where the others are.
     change = jnp.abs(gradients[2] - jnp.where(half, gradients[1], gradients[0])) * jnp.abs(
         new - old
     )

@@ -29,7 +29,7 @@ from jaxmc.samplers.markov.arms import NO_CHAIN_GRADIENT
 from jaxmc.samplers.markov.blocks import (
     Block,
     Updates,
-    by_slopes,
+    by_gradients,
     by_terms,
     described,
     find_blocks,
@@ -250,8 +250,8 @@ def _sweeps(
         for name in (scheme.low if scheme.bounded else ())
     }
 
-    def advance(turn: Array, state: tuple[Chain, Position]) -> tuple[Chain, Position]:
-        number = first + turn
+    def advance(step_number: Array, state: tuple[Chain, Position]) -> tuple[Chain, Position]:
+        number = first + step_number
         by_arms = _by_arms(scheme, blocks, state[0], number, warmup)
 
         def one(stream: Stream, chain: Chain) -> Chain:
@@ -262,11 +262,11 @@ def _sweeps(
         now = jax.vmap(one)(streams, state[0])
         if bar is not None:
             bar.tick(number + 1)
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=turn, axis=0)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=step_number, axis=0)
         return now, jax.tree.map(write, state[1], now.position)
 
-    turns, path = jnp.minimum(_SWEEPS, total - first), blank(chains.position, _SWEEPS)
-    last, path = jax.lax.fori_loop(0, turns, advance, (chains, path))
+    sweeps, path = jnp.minimum(_SWEEPS, total - first), blank(chains.position, _SWEEPS)
+    last, path = jax.lax.fori_loop(0, sweeps, advance, (chains, path))
     names, old, new = [x[0] for x in scheme.sweep], take(chains.position, 0), take(last.position, 0)
     for name, block in blocks.items():
         wrong = Fault.when(terms_disagree(scheme, block, old, new), Status.WRONG_TERMS)
@@ -349,7 +349,7 @@ class _Group:
         self._shapes = [position[name].shape for name in names]
         sizes = [position[name].size for name in names]
         self._starts = np.cumsum([0, *sizes[:-1]])
-        self._owners = np.repeat(np.arange(len(names), dtype=np.int32), sizes)
+        self._variables = np.repeat(np.arange(len(names), dtype=np.int32), sizes)
 
     def join(self, named: dict[str, Any]) -> Any:
         parts = [jax.tree.map(jnp.ravel, named[name]) for name in self.names]
@@ -364,8 +364,8 @@ class _Group:
             for name, start, shape in zip(self.names, self._starts, self._shapes, strict=True)
         }
 
-    def owner(self, index: Array) -> Array:
-        return jnp.asarray(self._owners)[index]
+    def variable_of(self, index: Array) -> Array:
+        return jnp.asarray(self._variables)[index]
 
     def along_entry(
         self, scheme: Scheme, position: Position, flat: Array, index: Array, value: Array
@@ -384,7 +384,7 @@ class _Group:
             return total
 
         branches = map(functools.partial, [changed] * len(self.names), self.names, self._starts)
-        total: Array = jax.lax.switch(self.owner(index), list(branches))
+        total: Array = jax.lax.switch(self.variable_of(index), list(branches))
         return total
 
 
@@ -408,7 +408,7 @@ def sweep(
         else:
             steps.append(([name], kind, options))
     streams = jax.vmap(stream.fork)(jnp.arange(len(steps)))
-    for turn, (members, kind, options) in enumerate(steps):
+    for step_number, (members, kind, options) in enumerate(steps):
         group, position = _Group(members, chain.position), chain.position
         given = moves.Conditional(
             functools.partial(_with_group, scheme, group, position),
@@ -425,15 +425,15 @@ def sweep(
             own_edges = jax.tree.map(lambda *x: jnp.concatenate(x), *(edges[x] for x in members))
             given = given._replace(edges=own_edges)
         if kind == "draw":
-            value = scheme.draws[members[0]](take(streams, turn).key(), position)
+            value = scheme.draws[members[0]](take(streams, step_number).key(), position)
             new = _drawn(value.astype(given.x.dtype).ravel(), given)
         elif members[0] in blocks:
-            own = take(streams, turn)
+            own = take(streams, step_number)
             new = by_terms(blocks[members[0]], position, scheme.method, options, own, given)
         else:
-            new = _redraw(scheme.method, kind, options, take(streams, turn), given)
+            new = _redraw(scheme.method, kind, options, take(streams, step_number), given)
 
-        suspect = jnp.array([*map(names.index, members)], jnp.int32)[group.owner(new.culprit)]
+        suspect = jnp.array([*map(names.index, members)], jnp.int32)[group.variable_of(new.culprit)]
         fault = chain.fault | new.fault
         x, tuning = jnp.where(fault.ok, new.x, given.x), given.tuning
         if tunes and kind in CONTINUOUS:
@@ -460,7 +460,7 @@ def _redraw(
     method: str, kind: str, options: int, stream: Stream, given: moves.Conditional
 ) -> moves.Outcome:
     if kind == "independent":
-        return by_slopes(method, stream, given)
+        return by_gradients(method, stream, given)
     updates: dict[str, moves.EntryUpdate] = {
         "default": functools.partial(moves.by_metropolis, method),
         "ars": moves.by_ars,

@@ -90,7 +90,7 @@ class _Search(NamedTuple):
 def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array, Array]:
     """Refits until a parabola agrees with the guess that placed its points."""
 
-    def again(now: _Search, turn: Array) -> _Search:
+    def again(now: _Search, iteration: Array) -> _Search:
         left, middle, right = jnp.moveaxis(line.around(now.centre, now.spread), -1, 0)
         shift, factor = _parabola(left, middle, right)
         far = (jnp.abs(shift) > factor) | (factor > 2) | (factor < 0.5)
@@ -99,7 +99,7 @@ def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array,
         # Parabolas overshoot a skewed peak and then crawl up its steep flank, so bisect there.
         bisect = far & (rising | falling) & (low < high) & (high - low < jnp.inf)
         # Up a steep flank a parabola's step stays short, so stride out until the peak is passed.
-        stride = far & (rising | falling) & (turn > 1)
+        stride = far & (rising | falling) & (iteration > 1)
         shift = jnp.where(stride, jnp.where(rising, 1, -1) * jnp.maximum(jnp.abs(shift), 2), shift)
         factor = jnp.where(stride, jnp.maximum(factor, 2), factor)
         centre = jnp.where(bisect, (low + high) / 2, now.centre + shift * now.spread)
@@ -114,9 +114,9 @@ def _fit(line: ConditionalDensity, centre: Array, spread: Array) -> tuple[Array,
 
 def _parabola(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
     """The mean and sd of the parabola through values at -1, 0 and 1, kept near those points."""
-    slope, bend = (right - left) / 2, 2 * middle - left - right
-    usable = jnp.isfinite(slope) & jnp.isfinite(bend)
-    bend = jnp.maximum(bend, 1 / 9)
-    mean = jnp.where(usable, jnp.clip(slope / bend, -6, 6), 0)
+    gradient, curvature = (right - left) / 2, 2 * middle - left - right
+    usable = jnp.isfinite(gradient) & jnp.isfinite(curvature)
+    curvature = jnp.maximum(curvature, 1 / 9)
+    mean = jnp.where(usable, jnp.clip(gradient / curvature, -6, 6), 0)
     # A steep flank would shrink the sd so far that the peak is out of reach.
-    return mean, jnp.maximum(jnp.where(usable, jax.lax.rsqrt(bend), 0), 0.25)
+    return mean, jnp.maximum(jnp.where(usable, jax.lax.rsqrt(curvature), 0), 0.25)

@@ -96,7 +96,7 @@ class Conditional(NamedTuple):
         return to_free(x, self.low, self.high) if self.bounded else x
 
     def to_bounded(self, y: Array) -> tuple[Array, Array]:
-        """The inverse of `to_free`, and the log of its slope."""
+        """The inverse of `to_free`, and the log of its Jacobian."""
         return to_bounded(y, self.low, self.high) if self.bounded else (y, jnp.zeros_like(y))
 
 
@@ -144,8 +144,8 @@ def by_metropolis(
     own = given.entry(index)
 
     def free(y: Array) -> Array:
-        point, log_slope = own.to_bounded(y)
-        value = jnp.where(log_slope == -jnp.inf, -jnp.inf, log_density(point) + log_slope)
+        point, log_jacobian = own.to_bounded(y)
+        value = jnp.where(log_jacobian == -jnp.inf, -jnp.inf, log_density(point) + log_jacobian)
         return value.astype(y.dtype)
 
     y, accepted, _, fault = free_move(method, stream, ConditionalDensity.of(free), own, own.by_arms)
@@ -213,7 +213,7 @@ def free_move(
         start = centre - _REACH * spread, centre + _REACH * spread
         # Under a user's vmap both branches run, and this keeps the unwanted one out of its loops.
         idle = given.skip | ~by_arms
-        options: Any = {"scouts": 0, "spare": _SPARE, "skip": idle}
+        options: Any = {"warmup": 0, "spare": _SPARE, "skip": idle}
         if edges is None:
             return arms_move(stream, line, y, (-endless, endless), start, **options)
         tails, whole = _with_tails(line, edges, centre)

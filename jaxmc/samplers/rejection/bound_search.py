@@ -1,6 +1,6 @@
 """The search for a bound on the ratio of a target to a proposal.
 
-Pilot draws give starts, an optimiser climbs from the best of them, and rays out into the
+Pilot draws give starts, a local optimisation starts from the best of them, and rays out into the
 tails show whether the ratio keeps growing. What comes out is evidence and not proof, so the
 sampler still checks every evaluation against it.
 """
@@ -30,7 +30,7 @@ from jaxmc.tracing.functions import Traced, is_function
 
 _PILOT = 1024
 _STARTS = 4
-_CLIMB_CAP = 100
+_MOST_ITERATIONS = 100
 # About the gap between neighbouring pilot draws in the bulk, in the proposal's scales.
 _FIRST_STEP = 2.0**-6
 # Costs 1% of the acceptances, and covers an optimiser that stopped just short.
@@ -72,33 +72,37 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
         return Ratio(target(x), proposal._log_density(x))
 
     pilot = jax.vmap(ratio_at)(chart.points)
-    heights = _height(pilot)
-    best = top_k_indices(heights, _STARTS)
+    log_ratios = _sure_log_ratio(pilot)
+    best = top_k_indices(log_ratios, _STARTS)
     starts = chart.coordinates[best]
 
     functions = filter(is_function, jax.tree.leaves((target, proposal), is_function))
-    slopes_exist = all(function.has_gradient for function in functions)
-    calls = 1 if slopes_exist else 1 + 2 * starts.shape[1]
+    has_gradient = all(function.has_gradient for function in functions)
+    calls = 1 if has_gradient else 1 + 2 * starts.shape[1]
 
-    def climb(draw: Array, start: Array, value: Array) -> tuple[Array, Array, Array]:
-        def height(z: Array) -> Array:
-            return _height(ratio_at(chart.place(draw, jnp.clip(z, -_REACH, _REACH))))
+    def optimise(draw: Array, start: Array, value: Array) -> tuple[Array, Array, Array]:
+        def objective(z: Array) -> Array:
+            return _sure_log_ratio(ratio_at(chart.place(draw, jnp.clip(z, -_REACH, _REACH))))
 
         if len(start) == 1:
-            return _compass_search(height, start, value)
-        top = maximize(height, start, tol=_MARGIN / 1000, cap=_CLIMB_CAP, exact=slopes_exist)
+            return _compass_search(objective, start, value)
+        top = maximize(
+            objective, start, tol=_MARGIN / 1000, cap=_MOST_ITERATIONS, exact=has_gradient
+        )
         return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations * calls
 
-    ends, summits, steps = jax.vmap(climb)(best, starts, heights[best])
+    ends, maxima, steps = jax.vmap(optimise)(best, starts, log_ratios[best])
     draws, rays = _rays(best, starts, ends)
     probes = jax.vmap(jax.vmap(chart.place, (None, 0)))(draws, rays)
     far = jax.vmap(jax.vmap(ratio_at))(probes)
     slack = pilot.slack[best[0]]
-    tops, faults = jax.vmap(_follow_ray, (0, 0, None, None))(probes, far, heights[best[0]], slack)
+    tops, faults = jax.vmap(_follow_ray, (0, 0, None, None))(
+        probes, far, log_ratios[best[0]], slack
+    )
 
-    highest = jnp.max(jnp.concatenate([heights[best], summits, tops]))
+    highest = jnp.max(jnp.concatenate([log_ratios[best], maxima, tops]))
     return Bound(
-        (highest + slack + _MARGIN).astype(heights.dtype),
+        (highest + slack + _MARGIN).astype(log_ratios.dtype),
         _PILOT + far.above.size + _STARTS * jnp.max(steps),
         density_fault(pilot.above, chart.points) | faults.any(),
     )
@@ -126,12 +130,12 @@ def _compass_search(
         )
 
     first = start[0], value, jnp.full_like(start[0], _FIRST_STEP)
-    (z, value, _), steps = iterate(look, first, lambda state: state[2] > 0, cap=_CLIMB_CAP)
+    (z, value, _), steps = iterate(look, first, lambda state: state[2] > 0, cap=_MOST_ITERATIONS)
     return z[None], value, 2 * steps
 
 
-def _height(ratio: Ratio) -> Array:
-    """The log ratio less its rounding, which the search would otherwise climb."""
+def _sure_log_ratio(ratio: Ratio) -> Array:
+    """The log ratio less its rounding, which the search would otherwise maximise."""
     return jnp.where(jnp.isfinite(ratio.log), ratio.log - stop_gradient(ratio.slack), -jnp.inf)
 
 
@@ -173,14 +177,14 @@ def _affine_chart(stream: Stream, proposal: Distribution) -> _Chart:
 
 
 def _rays(draws: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Coordinates along each climb's direction, and both ways along the axes from the best draw."""
-    climbed = ends - starts
-    length = jnp.max(jnp.abs(climbed), axis=1, keepdims=True)
+    """Coordinates onwards from each optimisation, and along the axes from the best draw."""
+    moves = ends - starts
+    length = jnp.max(jnp.abs(moves), axis=1, keepdims=True)
     axes = jnp.eye(min(starts.shape[1], _MOST_AXES), starts.shape[1], dtype=starts.dtype)
-    directions = jnp.concatenate([climbed / jnp.where(length > 0, length, 1), axes, -axes])
-    owner = np.concatenate([np.arange(_STARTS), np.zeros(2 * len(axes), int)])
+    directions = jnp.concatenate([moves / jnp.where(length > 0, length, 1), axes, -axes])
+    origin = np.concatenate([np.arange(_STARTS), np.zeros(2 * len(axes), int)])
     radii = jnp.asarray(_RADII, starts.dtype)[None, :, None]
-    return draws[owner], starts[owner][:, None] + radii * directions[:, None]
+    return draws[origin], starts[origin][:, None] + radii * directions[:, None]
 
 
 def _follow_ray(points: PyTree, ratio: Ratio, level: Array, slack: Array) -> tuple[Array, Fault]:
@@ -192,9 +196,9 @@ def _follow_ray(points: PyTree, ratio: Ratio, level: Array, slack: Array) -> tup
     moved = jnp.any(columns != jnp.roll(columns, 1, axis=0), axis=1)
     modest = jnp.all(jnp.abs(columns) < 0.01 * jnp.finfo(columns.dtype).max ** 0.5, axis=1)
     clear = moved & modest & (ratio.slack < 2 * slack + _BLUR) & ~jnp.isnan(ratio.log)
-    heights = _height(ratio)
+    log_ratios = _sure_log_ratio(ratio)
     last = jnp.max(jnp.where(clear, jnp.arange(len(clear)), 0))
     earlier = ratio.log[jnp.maximum(last - 2, 0)]
-    rising = jnp.isfinite(earlier) & (heights[last] > jnp.maximum(earlier + _GROWTH, level))
+    rising = jnp.isfinite(earlier) & (log_ratios[last] > jnp.maximum(earlier + _GROWTH, level))
     fault = Fault.when(rising, Status.UNBOUNDED_RATIO, take(points, last), ratio.log[last])
-    return jnp.max(jnp.where(clear, heights, -jnp.inf)), fault
+    return jnp.max(jnp.where(clear, log_ratios, -jnp.inf)), fault

@@ -320,8 +320,8 @@ def log_normalizer(log_bound: Array, n: int, proposals: Array) -> tuple[Array, A
 
 
 def _block_size(n: int, numbers: int, device: Device) -> int:
-    """A power of two: small for few draws, since `vmap` multiplies it by the lanes."""
-    # Sizes on one rung of the ladder share their code, unless that would be too wasteful.
+    """A power of two: small for few draws, since `vmap` multiplies it by the batch size."""
+    # Sizes in one bucket share their code, unless that would be too wasteful.
     wanted = 2 * n if n <= 256 else size_bucket(n) // 2
     wanted = max(min(wanted, device.numbers(_BLOCK_NUMBERS) // numbers), _LEAST_BLOCK)
     return 1 << math.floor(math.log2(wanted))

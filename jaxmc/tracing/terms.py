@@ -15,8 +15,6 @@ from jax import Array
 from jax.extend import core
 
 from jaxmc.core.pytree import is_float, spec_of
-from jaxmc.numerics.logspace import jaxmc_log_product
-from jaxmc.samplers.markov.scheme import Position
 from jaxmc.tracing.blockwise import blockwise
 from jaxmc.tracing.equations import (
     Inliner,
@@ -30,6 +28,8 @@ from jaxmc.tracing.equations import (
 from jaxmc.tracing.evaluations import following
 from jaxmc.tracing.sparsity import INDEXED, REARRANGING, CoupledError, Sparsity, trace_sparsity
 
+Position = dict[str, Array]
+
 _COPYING = {"convert_element_type", "broadcast_in_dim", "copy"}
 _ADDING = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "squeeze", "transpose", "rev"}
 # The places of the inputs in which each of these is linear, if the others are held fixed.
@@ -39,10 +39,16 @@ _MOST_ITERATIONS = 16
 
 
 class FlatDensity(Inliner):
-    """A joint log density as one list of equations, with no calls and no branches."""
+    """A joint log density as one list of equations, with no calls and no branches.
 
-    def __init__(self, log_density: Callable[[Position], Array], like: Position) -> None:
+    A jitted call of the function that is named `log_product` is taken for a sum of its arguments.
+    """
+
+    def __init__(
+        self, log_density: Callable[[Position], Array], like: Position, log_product: str
+    ) -> None:
         super().__init__()
+        self._log_product = log_product
         closed = jax.make_jaxpr(log_density)(spec_of(like))
         self.inputs = dict(zip(sorted(like), fresh(closed.jaxpr.invars), strict=True))
         self.has_effects, self.has_log_products = bool(closed.effects), False
@@ -70,7 +76,7 @@ class FlatDensity(Inliner):
         if name == "cond":
             outputs = zip(*(self.inline(x, inputs[1:]) for x in params["branches"]), strict=True)
             return [self.apply(jax.lax.select_n, inputs[0], *cases)[0] for cases in outputs]
-        if params.get("name") == jaxmc_log_product.__name__:
+        if params.get("name") == self._log_product:
             self.has_log_products = True
             return self.apply(jnp.add, *inputs)
         return super().expand(step, inputs)
@@ -88,8 +94,8 @@ def _unrolled(step: Any, *inputs: Array) -> list[Array]:
     constants, kept = scan_arity(step)
     body, order = core.jaxpr_as_fun(step.params["jaxpr"]), -1 if step.params["reverse"] else 1
     carry, rows = inputs[constants:][:kept], list[Any]()
-    for turn in range(step.params["length"])[::order]:
-        found = body(*inputs[:constants], *carry, *(x[turn] for x in inputs[constants + kept :]))
+    for i in range(step.params["length"])[::order]:
+        found = body(*inputs[:constants], *carry, *(x[i] for x in inputs[constants + kept :]))
         carry, rows = found[:kept], [*rows, found[kept:]]
     return [*carry, *map(jnp.stack, zip(*rows[::order], strict=True))]
 
@@ -155,14 +161,14 @@ class Terms(NamedTuple):
         given = {variable: position[name] for name, variable in self.flat.inputs.items()}
         return run_equations(self.fixed, self.flat.constants | given)
 
-    def owners(self, known: dict[Any, Any]) -> tuple[Sparsity, bool]:
+    def sparsity(self, known: dict[Any, Any]) -> tuple[Sparsity, bool]:
         """The entries that each term touches, and whether other variables' values pick them."""
         found, indices = trace_sparsity(self.local, self.flat.inputs[self.name], self.terms, known)
         varying = split_by_dependence(self.fixed, self.flat.inputs.values())[1]
         picking = {*self.flat.inputs.values(), *(x for step in varying for x in step.outvars)}
         return found, not picking.isdisjoint(indices)
 
-    def conditionals(self, known: dict[Any, Any], owners: Sparsity) -> Callable[[Array], Array]:
+    def conditionals(self, known: dict[Any, Any], sparsity: Sparsity) -> Callable[[Array], Array]:
         """From the variable's entries, flat, to the sum of the terms that touch each."""
         variable = self.flat.inputs[self.name]
 
@@ -170,19 +176,21 @@ class Terms(NamedTuple):
             given = known | dict(zip(self.terms, terms, strict=True))
             return run_equations(self.linear, given)[self.flat.output]
 
-        slopes = jax.grad(total)([jnp.zeros(x.aval.shape, x.aval.dtype) for x in self.terms])
+        coefficients = jax.grad(total)([jnp.zeros(x.aval.shape, x.aval.dtype) for x in self.terms])
 
         def of_entries(x: Array) -> Array:
             found = run_equations(self.local, known | {variable: x.reshape(variable.aval.shape)})
             # A term that is masked out may hold anything.
             parts = [
-                jnp.where(slope == 0, 0, slope * found[term]).astype(self.flat.output.aval.dtype)
-                for term, slope in zip(self.terms, slopes, strict=True)
+                jnp.where(coefficient == 0, 0, coefficient * found[term]).astype(
+                    self.flat.output.aval.dtype
+                )
+                for term, coefficient in zip(self.terms, coefficients, strict=True)
             ]
-            sums = owners.totals(parts)
+            sums = sparsity.totals(parts)
             if not self.flat.has_log_products:
                 return sums
-            void = owners.totals([jnp.isneginf(part).astype(part.dtype) for part in parts]) > 0
+            void = sparsity.totals([jnp.isneginf(part).astype(part.dtype) for part in parts]) > 0
             return jnp.where(void, -jnp.inf, sums)
 
         return of_entries
@@ -195,7 +203,9 @@ def _is_linear(step: Any, moving: set[Any]) -> bool:
         return False
     if name in ("mul", "dot_general"):
         return len(places) < 2
-    if name == "select_n":  # A mask stays within its term, or a NaN under it would spoil a slope.
+    if (
+        name == "select_n"
+    ):  # A mask stays within its term, or a NaN under it would spoil a gradient.
         return not step.invars[0].aval.shape
     if name in _LINEAR_IN:
         held = [x for i, x in enumerate(step.invars) if i not in _LINEAR_IN[name]]
