@@ -97,8 +97,8 @@ class Stream:
         self, counter: Array, block: ArrayLike = 0, stored: bool = False
     ) -> tuple[Array, Array]:
         """The entries of `bits` at the flat positions `counter`."""
-        words = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
-        return threefry(self.key0, self.key1, *words, stored=stored)
+        high, low = (jnp.asarray(x).astype(jnp.uint32) for x in (block, counter))
+        return threefry(self.key0, self.key1, high, low, stored=stored)
 
     def stored_bits(self, counter: Array, block: ArrayLike = 0) -> tuple[Array, Array]:
         """`bits_at` for a hot loop. Fused with float64 arithmetic, the cipher is half as fast."""

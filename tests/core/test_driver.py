@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.core import driver, script
+from jaxmc.tracing import driver, script
 from jaxmc.tracing.functions import scalar_spec, trace_scalar
 from tests.contract.distributions import DISTRIBUTIONS, A
 from tests.oracles import compilations

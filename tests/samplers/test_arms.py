@@ -143,7 +143,7 @@ def test_a_step_keeps_the_law_beside_a_steep_flank_from_any_grid(key, dtype, sha
     line = ConditionalDensity.of(lambda x: shape * side * x - jnp.exp(side * x))
 
     def step(key, x, start):
-        options = {"scouts": 0, "spare": 5, "skip": jnp.bool_(False)}
+        options = {"warmup": 0, "spare": 5, "skip": jnp.bool_(False)}
         return arms_move(Stream.from_key(key), line, x, tuple(ends), tuple(start), **options)
 
     move = jax.jit(jax.vmap(step))(jax.random.split(key, n), x, starts)

@@ -203,9 +203,8 @@ class Truncated(Univariate):
             reach = jnp.where(jnp.isfinite(log_tail + rim), log_tail + log_limit, -jnp.inf)
             return [cut.x, rim, reach, log_limit]
 
-        bound, rim, reach, log_limit = map(
-            functools.partial(jnp.where, level.upper), at_bound(end), at_bound(start)
-        )
+        both = zip(at_bound(end), at_bound(start), strict=True)
+        bound, rim, reach, log_limit = (jnp.where(level.upper, a, b) for a, b in both)
         log_step = level.log_tail + self._log_mass
         near = log_step < reach
         origin, inwards = jnp.where(near, bound, stop_gradient(x)), jnp.where(level.upper, -1, 1)

@@ -240,7 +240,7 @@ def _under_fixed_hull(
 
     def step(run: Run, number: Array) -> Run:
         # A slot's bits depend on its number alone, so padding changes no draw.
-        counters = 3 * slots[None] + np.arange(3)[:, None]
+        counters = jnp.asarray(3 * slots[None] + np.arange(3)[:, None])
         u = fraction(*stream.stored_bits(counters, number + 1), ends.dtype)
         piece, chord = lookup((pieces, chords), count_by_pairs(ends[:-1], u[0] * ends[-1]))
         x = clip_inside(piece.quantile(u[1]), hull.low, hull.high)
