@@ -1,5 +1,6 @@
 """Averages over any number of draws, batch by batch, on one device or many."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -177,12 +178,18 @@ def _by_plans(
     bar = Progress.wanted(progress, "batches", sum(_ends(plans, most)) - len(plans) + 1)
     capacity = min(_TAIL_DRAWS, _TAIL_NUMBERS // (integral.outputs + integral.control_count) + 32)
     judged = Count.of(int(min(plan.terms, capacity)))
+    is_one_batch = most == 1 and not (plan.stops or mesh or bar or is_eager())
     if spent is not None:  # Shorter sets can fit more points in.
-        plans = tuple(x.after(spent, n) for x in plans)
-        most = max(most, -(-n // (plan.unit * plan.per_term * plan.per_batch)))
+        units = -(-n // (plan.unit * plan.per_term))
+        if is_one_batch:
+            plans = (dataclasses.replace(plan, per_batch=max(plan.per_batch, units)),)
+        plans, most = (
+            tuple(x.after(spent, n) for x in plans),
+            max(most, -(-units // plan.per_batch)),
+        )
         judged = Count.of(jnp.minimum(plans[0].terms, capacity).astype(jnp.int32))
     capacity = min(capacity, plan.most_replicates * plan.most_terms)
-    if most == 1 and not (plan.stops or mesh or bar or is_eager()):
+    if is_one_batch:
         reading, fault = _in_one_batch(stream, integral, plans[0], judged, capacity)
     else:
         run = functools.partial(_run, capacity=capacity, mesh=mesh, bar=bar)
@@ -201,22 +208,22 @@ def _in_one_batch(
     batch = _stored(plan, lambda: _batch(stream, integral.source, plan, None, jnp.int32(0)))
     still, still_batch = stop_gradient((integral, batch))
     rows, logs, fault = _terms(still, plan, still_batch)
-    inputs = still, plan, still_batch._replace(values=None), rows, logs
-    reading = on_demand(_like_reading(integral), _read_one_batch, *inputs)
+    fault = integral.fault | integral.source._element_fault() | fault
+    # Read twice, so that a check which needs only the bulk MCSE traces no fit of a tail.
+    like, inputs = _like_reading(integral), (still, plan, still_batch, rows, logs)
+    bulk = on_demand(like, _read_one_batch, *inputs)
+    reading = on_demand(like, _read_one_batch, *inputs, judged, capacity=capacity)
     if integral.controls is None:
+        count = plan.per_term * jnp.sum(batch.used, dtype=rows.dtype)
         value = mean_of_batch(rows, logs, batch.used, integral.log)
-        reading = reading._replace(
-            value=value, num_draws=plan.per_term * jnp.sum(batch.used, dtype=value.dtype)
-        )
-    widened = on_demand(
-        _like_reading(integral), _read_one_batch, *inputs, judged, capacity=capacity
-    )
-    params = stream, integral, reading.without_errors(), plan, batch
-    return widened._replace(
-        value=with_derivatives(reading.value, _moving_batch, params),
-        bulk_mcse=reading.mcse,
-        doubts=widened.doubts | still.doubts(still_batch.values),
-    ), integral.fault | integral.source._element_fault() | fault
+        bulk = bulk._replace(value=value, num_draws=count)
+    params = stream, integral, bulk.without_errors(), plan, batch
+    return reading._replace(
+        value=with_derivatives(bulk.value, _moving_batch, params),
+        bulk_mcse=bulk.mcse,
+        num_draws=bulk.num_draws,
+        doubts=reading.doubts | still.doubts(still_batch.values),
+    ), fault
 
 
 def _read_one_batch(
