@@ -16,6 +16,7 @@ nav:
       - gibbs.md
       - diagnostics.md
       - gradients.md
+      - building.md
       - jax.md
       - devices.md
       - plots.md
@@ -30,6 +31,7 @@ nav:
       - api/integration.md
       - api/results.md
       - api/distributions.md
+      - api/adapt.md
       - api/plot.md
   - contributing.md
 

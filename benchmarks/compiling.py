@@ -81,6 +81,27 @@ def _adaptive(key: jax.Array, theta: Any, y: Any) -> jax.Array:
     return mc.adaptive_importance(key, log_density(theta, y), 0.0, 1024).log_normalizer.value
 
 
+def _importance_with_a_fit() -> Callable[..., jax.Array]:
+    typical = log_density(0.0, np.zeros(5))
+    proposal = mc.adaptive_importance(jax.random.key(1), typical, 0.0, 256).info.proposal
+
+    def loss(key: jax.Array, theta: Any, y: Any) -> jax.Array:
+        return mc.importance(key, log_density(theta, y), proposal, 256).log_normalizer.value
+
+    return loss
+
+
+def _integrate_with_a_fit() -> Callable[..., jax.Array]:
+    line, typical = (-np.inf, np.inf), log_density(0.0, np.zeros(5))
+    proposal = mc.adapt.fit_axes(jax.random.key(1), typical, *line, 1024, log=True)
+
+    def loss(key: jax.Array, theta: Any, y: Any) -> jax.Array:
+        f = log_density(theta, y)
+        return mc.integrate(key, f, *line, 1024, log=True, proposal=proposal).value
+
+    return loss
+
+
 JOBS = {
     "Gamma.sample": Job(lambda: _gamma, 0.8, 0.5),
     "Truncated.sample": Job(lambda: _truncated, 0.5, 0.25),
@@ -91,6 +112,8 @@ JOBS = {
     "from_log_density": Job(lambda: _table, 1.8, 1),
     "integrate": Job(lambda: _integrate, 1.8, 1),
     "adaptive_importance": Job(lambda: _adaptive, 5, 2),
+    "importance, fitted": Job(_importance_with_a_fit, 0.7, 0.4),
+    "integrate, fitted": Job(_integrate_with_a_fit, 0.7, 0.4),
 }
 
 
@@ -115,6 +138,7 @@ def count_equations(jaxpr: Any) -> int:
 def _measure(name: str) -> list[float]:
     """Equations, and the CPU seconds of tracing and of compiling."""
     function, arguments = model(name)
+    jax.clear_caches()  # Or a fit would have traced some of the parts already.
     start = time.process_time()
     traced = function.trace(*arguments)
     lowered = traced.lower()

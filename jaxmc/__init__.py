@@ -6,7 +6,7 @@ Import from `jaxmc`, the modules in its `__all__`, and `jaxmc.plot`; the others 
 import importlib as _importlib
 import typing as _typing
 
-from jaxmc import gradients, weights
+from jaxmc import adapt, constraints, gradients, weights
 from jaxmc.distributions import batched as _batched  # noqa: F401  It registers itself with `vmap`.
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.checking import check_univariate
@@ -67,7 +67,7 @@ from jaxmc.integration.casella_robert import casella_robert
 from jaxmc.integration.expectation import expectation
 from jaxmc.integration.integrate import integrate
 from jaxmc.integration.quadrature.product_rule import quadrature
-from jaxmc.integration.rare.rare_event import rare_event
+from jaxmc.integration.rare_event import rare_event
 from jaxmc.points.sobol import sobol
 from jaxmc.samplers.ars.envelope import Envelope
 from jaxmc.samplers.ars.sampler import ars
@@ -139,6 +139,7 @@ __all__ = [
     "Univariate",
     "Weibull",
     "Wishart",
+    "adapt",
     "adaptive_importance",
     "arms",
     "arms_step",
@@ -155,6 +156,7 @@ __all__ = [
     "coins_from_uniform",
     "combine",
     "compare",
+    "constraints",
     "draw",
     "draws_needed",
     "expectation",

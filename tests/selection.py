@@ -24,6 +24,7 @@ PARTS = {
     "accuracy": r"distributions/test_(accuracy|moments|properties)",
     "boundaries": r"distributions/test_(atoms|boundaries|combinators|conditional|derivatives)",
     "distributions": r"tests/distributions/",
+    "adapt": r"tests/adapt/|test_building",
     "estimation": r"tests/(constraints|estimation|plot)/",
     "rare-events": r"integration/test_rare",
     "boxes": r"integration/test_(box|bridge|calculus)",

@@ -3,6 +3,7 @@
 import copy
 import operator
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +104,9 @@ def test_a_pickled_sample_gives_the_same_answers(key, hulled):
     proposal = mc.Transformed(mc.Normal(1, 1), jnp.exp, jnp.log)
     weighted = mc.importance(key, lambda x: 2 * jnp.log(x) - x, proposal, 1000)
     for before in (hulled, weighted):
-        after = pickle.loads(pickle.dumps(before))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This Sample is pickled without info.proposal")
+            after = pickle.loads(pickle.dumps(before))
         assert after.expectation().value == pytest.approx(before.expectation().value)
         assert after.log_normalizer.value == before.log_normalizer.value
         assert after.info.num_evaluations == before.info.num_evaluations

@@ -1,1 +1,6 @@
-"""Maps from unconstrained coordinates onto a support, with their Jacobians."""
+"""The maps from unconstrained coordinates, with their Jacobians."""
+
+from jaxmc.constraints.bounds import to_bounded, to_free
+from jaxmc.constraints.coordinates import Coordinates
+
+__all__ = ["Coordinates", "to_bounded", "to_free"]

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc.core.arguments import (
     as_array,
+    as_floats,
     as_tree,
     eagerly,
     refuse_named_support,
@@ -85,7 +86,14 @@ def free_reach(y: Array) -> float:
 
 
 def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Maps the line into bounds, by exp or the sigmoid; also the log slope. Elementwise."""
+    """Maps the line into bounds, elementwise. Returns x and log |dx/dy|.
+
+        x = low + exp(y)     x = high - exp(y)     x = low + (high - low) * sigmoid(y)     x = y
+
+    Which one depends on the bounds that are finite. An x is strictly inside them. Where it would
+    be too large to square, or as near a bound, the log derivative is -inf.
+    """
+    y, low, high = as_floats(y=y, low=low, high=high)
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     both, bounded = has_low & has_high, has_low | has_high
     reach = free_reach(y)
@@ -99,12 +107,15 @@ def to_bounded(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
     crowding = jnp.where(both, growth, 0)
     distance = width * growth / (1 + crowding)
     x = jnp.where(has_low & ~mirrored, first + distance, last - distance)
-    slope = jnp.where(jnp.abs(y) > reach, -jnp.inf, jnp.log(width) + t - 2 * log1p(crowding))
-    return jnp.where(bounded, clip_inside(x, low, high), y), jnp.where(bounded, slope, 0)
+    log_derivative = jnp.where(
+        jnp.abs(y) > reach, -jnp.inf, jnp.log(width) + t - 2 * log1p(crowding)
+    )
+    return jnp.where(bounded, clip_inside(x, low, high), y), jnp.where(bounded, log_derivative, 0)
 
 
 def to_free(x: Array, low: Array, high: Array) -> Array:
-    """The inverse of `to_bounded`."""
+    """The inverse of `to_bounded`. It is not finite on or beyond a bound."""
+    x, low, high = as_floats(x=x, low=low, high=high)
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     above, below = (
         jnp.log(jnp.where(has_low, x - low, 1)),

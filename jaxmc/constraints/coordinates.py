@@ -15,14 +15,28 @@ from jaxmc.constraints.poles import (
     Tails,
 )
 from jaxmc.constraints.structures import STRUCTURES
-from jaxmc.core.arguments import float_dtype, one_of, require
+from jaxmc.core.arguments import as_floats, as_tree, float_dtype, one_of, require
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, flatten, pytree, static
+from jaxmc.status import is_concrete
 
 
 @pytree
 class Coordinates:
-    """Maps unconstrained vectors to pytrees: first into bounds, and then onto structures.
+    """Maps unconstrained vectors to pytrees of parameters. Build it with `Coordinates.of`.
+
+    An entry with one bound is reached by exp, and one with two by the sigmoid. A simplex, an
+    ordered vector, a correlation or a covariance matrix has a map of its own. All is
+    differentiable, in the bounds too.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> support = {"sd": (0, jnp.inf), "p": "simplex"}
+        >>> coordinates, start = mc.constraints.Coordinates.of({"sd": 1, "p": [0.5, 0.5]}, support)
+        >>> y = coordinates.unconstrain(start)
+        >>> point, log_jacobian = coordinates.constrain(y + 1)
+        >>> print(y.shape, f"{point['sd']:.3f} {point['p'].sum():.3f}")
+        (2,) 2.718 1.000
 
     Attributes:
         low: The bound of each coordinate; those of a structure have none.
@@ -30,6 +44,7 @@ class Coordinates:
         structure: Of the pytree.
         shapes: Of its leaves.
         kinds: For each leaf, its name in `STRUCTURES`, or "".
+        bounded: False if it is known that no coordinate has a bound. Their map is then left out.
         tails: The power laws of a density beyond what floats resolve, if they were measured.
         share_rates: Their rates for the shares of each simplex, by the number of its leaf.
     """
@@ -39,13 +54,20 @@ class Coordinates:
     structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     kinds: tuple[str, ...] = static()
+    bounded: bool = static()
     tails: Tails | None = None
     share_rates: dict[int, Array] | None = None
 
     @staticmethod
     @default_modes()
-    def of(init: PyTree, support: Any, label: str = "init") -> tuple["Coordinates", PyTree]:
-        """The coordinates for a user's start, and that start as floats."""
+    def of(init: PyTree, support: Any = None, label: str = "init") -> tuple["Coordinates", PyTree]:
+        """The coordinates for points like `init`, and that point as floats.
+
+        Args:
+            init: A scalar, an array or a pytree, strictly inside the support.
+            support: As for `adaptive_importance`.
+            label: What error messages call `init`.
+        """
         start = as_start(init)
         dtype = float_dtype(start)
         start = jax.tree.map(lambda x: x.astype(dtype), start)
@@ -76,20 +98,36 @@ class Coordinates:
         sizes = list(map(_free_size, shapes, kinds))
         if not sum(sizes):
             raise ValueError(f"The constraints leave {label} no freedom.")
+        sides = bounds_like(spec, without_names(support), dtype)
+        bounded = not is_concrete(sides) or any(
+            np.isfinite(np.asarray(x)).any() for x in jax.tree.leaves(sides)
+        )
         low, high = (
             jnp.concatenate(
                 [x.ravel()[:size] for x, size in zip(jax.tree.leaves(side), sizes, strict=True)]
             )
-            for side in bounds_like(spec, without_names(support), dtype)
+            for side in sides
         )
-        return Coordinates(low, high, structure, shapes, kinds)
+        return Coordinates(low, high, structure, shapes, kinds, bounded)
+
+    @property
+    def may_have_poles(self) -> bool:
+        """Whether there is a bound next to which a density could follow a power law."""
+        return self.bounded or "simplex" in self.kinds
 
     def constrain(self, y: Array) -> tuple[PyTree, Array]:
         """The point for `y`, and the log of the map's Jacobian determinant."""
+        (y,) = as_floats(y=y)
+        if y.shape != self.low.shape:
+            raise ValueError(
+                f"y must have shape {self.low.shape}, not {y.shape}. Map with jax.vmap."
+            )
+        if not self.bounded:
+            return self.assemble(y)
         y, falls = (y, 0) if self.tails is None else self.tails.held(y)
-        x, log_slopes = to_bounded(y, self.low, self.high)
+        x, log_derivatives = to_bounded(y, self.low, self.high)
         point, log_jacobian = self.assemble(x)
-        return point, jnp.sum(log_slopes - falls) + log_jacobian
+        return point, jnp.sum(log_derivatives - falls) + log_jacobian
 
     def split(self, vector: Any) -> list[Any]:
         """The coordinates of each leaf, from the last axis."""
@@ -124,8 +162,9 @@ class Coordinates:
             near = jax.vmap(own.is_near)(rows)[:, None]
             return jnp.where(near, jax.vmap(own.unconstrain)(rows), jnp.nan).ravel()
 
-        leaves = (x.astype(self.low.dtype) for x in jax.tree.leaves(point))
-        return to_free(jnp.concatenate(list(map(free, leaves, self.kinds))), self.low, self.high)
+        leaves = (x.astype(self.low.dtype) for x in jax.tree.leaves(as_tree(point, "point")))
+        x = jnp.concatenate(list(map(free, leaves, self.kinds)))
+        return to_free(x, self.low, self.high) if self.bounded else x
 
     def support(self) -> Any:
         """The constraint of each leaf."""

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -92,6 +93,9 @@ class Sample(Draws, NotAnArray):
     def __getstate__(self) -> dict[str, Any]:
         # Traced functions cannot be pickled. Only gradients and a deferred log Z need them.
         figures = {name: x for name, x in vars(self.info).items() if not holds_function(x)}
+        if lost := ", ".join(f"info.{name}" for name in vars(self.info) if name not in figures):
+            message = f"This Sample is pickled without {lost}, which holds a function."
+            warnings.warn(message, stacklevel=2)
         kept = {"_score_source": None, "_evidence": self.log_normalizer, "info": Info(**figures)}
         state = vars(self) | kept | {"_inherited": self._origins}
         return {"values": state.pop("_values"), **state}

@@ -1,6 +1,5 @@
 """The log evidence from draws made elsewhere, by bridge sampling."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,9 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.nn import log_sigmoid
 
+from jaxmc.adapt.proposal import Proposal
+from jaxmc.adapt.tails import changing_tails_fault, redrawn, with_start_tails
+from jaxmc.adapt.target import Target
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_key, require_dimension
 from jaxmc.core.gradients import forbid_gradient
@@ -29,9 +31,6 @@ from jaxmc.numerics.floats import DOUBTFUL_GRAIN, eps
 from jaxmc.numerics.logspace import effective_size, log_sum, normalize
 from jaxmc.numerics.roots import least_where
 from jaxmc.points.stream import Fork, Stream
-from jaxmc.samplers.importance.poles import changing_tails_fault, redrawn, with_start_tails
-from jaxmc.samplers.importance.student_mixture import Unwhitened
-from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault
 from jaxmc.tracing.black_box import forgiving
@@ -118,8 +117,7 @@ def bridge(
         raise ValueError(f"bridge needs at least {least:,} draws here, not {sample._size:,}.")
     target = trace_scalar(log_density, spec_of(first), batch_size=batch_size)
     draws = stop_gradient(sample._for_estimates())
-    if support is not None:
-        coordinates = with_start_tails(target, coordinates, first)
+    coordinates = with_start_tails(target, coordinates, first)
     estimate: Estimate
     estimate, free = _bridge(as_key(key), target, coordinates, draws)
     rows = scattered_rows(sample._size, round_size(target, sample._size, 256))
@@ -129,8 +127,7 @@ def bridge(
 
 @compiled()
 def _far_mass(target: Traced, coordinates: Coordinates, free: Array, rows: Array) -> Array:
-    log_density = functools.partial(Whitening.plain(coordinates).log_density, target)
-    return beyond_the_draws(jax.vmap(log_density), free, rows, [True])
+    return beyond_the_draws(jax.vmap(Target(target, coordinates)), free, rows, [True])
 
 
 @compiled()
@@ -171,7 +168,7 @@ def _bridge(
 
     efficiency = jnp.minimum(sample.ess / sample._size, 1).astype(dtype)
     log_z, mcse, ess, df, doubts = _solve(given, fresh, efficiency, sample._design)
-    cover = Reweighted(target, Unwhitened(proposal, Whitening.plain(coordinates)), log_z)
+    cover = Reweighted(target, Proposal(proposal, coordinates), log_z)
     source = ScoreSource.of(cover, stream)
     draws = unweighted_sample(kept, Fault.none(), _score_source=source)
     log_z = with_log_mass_gradient(log_z, draws)

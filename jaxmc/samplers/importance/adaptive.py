@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,44 +11,35 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.batched_loops import batch_in_groups, lazy_cond
+from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.gradient_steps import polished
+from jaxmc.adapt.mixture import StudentMixture
+from jaxmc.adapt.proposal import Proposal
+from jaxmc.adapt.refitting import LEAST_EFFICIENCY, round_size, weigh
+from jaxmc.adapt.search import Fit
+from jaxmc.adapt.search_from_point import capacity_from_point, fit_from_point
+from jaxmc.adapt.tails import with_start_tails
+from jaxmc.adapt.target import Target
+from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.pytree import PyTree, select, spec_of, take
+from jaxmc.core.pytree import PyTree, select, spec_of
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.importance.answer import (
-    Drawn,
-    as_answer,
-    draw_explored,
-    final_draws,
-    guarded_weights,
+    Weighted,
+    as_sample_with_evidence,
+    modes_of,
+    weighted_draws,
+    with_divergence_check,
+    with_tails_check,
 )
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
-from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
-from jaxmc.samplers.importance.poles import changing_tails_fault, with_start_tails
-from jaxmc.samplers.importance.population import (
-    Adapted,
-    adapt,
-    first_proposal,
-    log_densities,
-    pilot_size,
-    polished,
-)
-from jaxmc.samplers.importance.search.explore import explore
-from jaxmc.samplers.importance.search.refitting import MOST_DIMENSIONS
-from jaxmc.samplers.importance.search.scouts import Scouted, reference_draws, scout, spans
-from jaxmc.samplers.importance.search.terrain import Sizes, Terrain
-from jaxmc.samplers.importance.search.warp import Warp, Warped
-from jaxmc.samplers.importance.whitening import Whitening, find_whitening
-from jaxmc.status import Doubt, Fault, ReliabilityWarning, Status, doubt_if
-from jaxmc.status.detection import density_fault
-from jaxmc.tracing.driver import compiled, is_plain, stage
+from jaxmc.status import Fault, ReliabilityWarning
+from jaxmc.tracing.driver import compiled, is_plain
 from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
-# With less ESS a draw than this, a wider search is worth its time.
-_FAIR = 0.1
-_MOST_TAKEN = 1024
+_MOST_DIMENSIONS = 1024
 
 
 def adaptive_importance(
@@ -65,16 +56,16 @@ def adaptive_importance(
 ) -> Sample:
     """Weighted draws and log Z from a log posterior of up to a few dozen parameters.
 
-    It climbs to a mode, starts from a Student-t there, and refits that to its own weighted
-    draws. Scouts climb from far away. If one finds another mode, or the weights stay uneven, or
-    there is no smooth mode, as in a funnel or at a wall, it makes the search of `posterior` from
-    a wide distribution about `init`. The result comes from `n` fresh Sobol draws, best a power of
-    two, by the formulas of `importance`.
+    It finds a mode, starts from a multivariate t there, and refits that to its own weighted draws.
+    It also maximises from starting points far away. If one leads to another mode, or the weights
+    stay uneven, or there is no smooth mode, as in a funnel or at a wall, it makes the search of
+    `posterior` from a wide distribution about `init`. The result comes from `n` fresh Sobol draws,
+    best a power of two, by the formulas of `importance`.
 
     Where no good proposal is found, as in hundreds of dimensions, the result is not `.reliable`:
-    use MCMC. No diagnostic sees a mode that no scout reached; with a prior to search from,
-    `posterior` is surer. Estimates and log Z are differentiable in whatever the density closes
-    over, and in `support`.
+    use MCMC. No diagnostic sees a mode that no starting point leads to; with a prior to search
+    from, `posterior` is surer. Estimates and log Z are differentiable in whatever the density
+    closes over, and in `support`.
 
     Args:
         key: A PRNG key.
@@ -86,9 +77,9 @@ def adaptive_importance(
         support: A pair `(low, high)` or, where `init` is a dict, pairs by name. In place of a
             pair, "simplex", "ordered", "positive_ordered", "correlation" or "covariance"
             constrains an entry's last axes. A distribution's own `.support` serves too.
-        optimizer: An Optax optimiser for the gradient steps, which are then always tried.
-        reach: Multiplies the scouts' range, which is 32 standard deviations about the mode and,
-            on the unconstrained scale, the greatest of 2, the mode's size and its distance
+        optimizer: An Optax optimiser, whose steps then try to improve the fitted proposal.
+        reach: Multiplies the starting points' range, which is 32 standard deviations about the mode
+            and, on the unconstrained scale, the greatest of 2, the mode's size and its distance
             from `init` about that. With 0 it keeps to the first mode, and compiles sooner.
         batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
@@ -96,7 +87,7 @@ def adaptive_importance(
     Returns:
         A weighted Sample with a `log_normalizer`. `info` has the fitted `proposal`, for use
         with `importance`; the highest `mode`; `modes`, `shares` and `num_modes`, as from
-        `posterior`; the `rounds` of fitting; and `num_evaluations`, without those of the climb to
+        `posterior`; the `rounds` of fitting; and `num_evaluations`, without those that found
         the first mode.
 
     Raises:
@@ -119,189 +110,89 @@ def adaptive_importance(
         general mixture classes.
     """
     coordinates, start = Coordinates.of(init, support)
-    require_dimension(
-        len(coordinates.low),
-        _MOST_TAKEN,
-        "adaptive_importance",
-        "Use `gibbs`, or NUTS from NumPyro or BlackJAX.",
-    )
-    target = trace_scalar(log_density, spec_of(start), batch_size=batch_size)
-    if support is not None:
-        coordinates = with_start_tails(target, coordinates, start)
-    polish = None if optimizer is None else _trace_polish(optimizer, coordinates.low)
+    remedy = "Use `gibbs`, or NUTS from NumPyro or BlackJAX."
+    require_dimension(len(coordinates.low), _MOST_DIMENSIONS, "adaptive_importance", remedy)
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
-    found = _near_a_mode(as_key(key), target, coordinates, start, polish, as_count(n))
-    if reach:
-        found = _further(target, found, np.asarray(reach, coordinates.low.dtype))
-    return _answer(target, coordinates, found)._reported(throw)
+    function = trace_scalar(log_density, spec_of(start), batch_size=batch_size)
+    target = Target(function, with_start_tails(function, coordinates, start))
 
+    def sample_within(reach: float) -> Sample:
+        polish = None if optimizer is None else _trace_polish(optimizer, target, bool(reach))
+        factor = np.asarray(reach, coordinates.low.dtype) if reach else None
+        return _adaptive_importance(as_key(key), target, start, factor, polish, as_count(n))
 
-class _Found(NamedTuple):
-    """The draws so far. `origin` is the start and `mode` the highest one, both unconstrained."""
-
-    stream: Stream
-    drawn: Drawn
-    origin: Array
-    mode: Array
-    rounds: Array
-    # Whether the climb reached a mode, and whether a proposal about it serves well.
-    climbed: Array
-    fair: Array
-
-
-def _further(target: Traced, near: _Found, reach: Any) -> _Found:
-    """Sends scouts, and makes the search if it is wanted."""
-    eager = is_plain((target, near))
     try:
-        found, scouted, wanted = _with_scouts(target, near, reach)
-        # Most eager calls need no search, and are spared the time to trace it.
-        if len(near.mode) <= MOST_DIMENSIONS and (not eager or wanted):
-            found = _searched(target, found, reach, scouted, wanted)
-        if eager:
-            jax.block_until_ready(found)
+        sample = sample_within(reach)
     except Exception as error:  # A solver may give up far from the mass.
-        if not (eager and (target.is_black_box or isinstance(error, jax.errors.JaxRuntimeError))):
+        from_density = function.is_black_box or isinstance(error, jax.errors.JaxRuntimeError)
+        if not (reach and from_density and is_plain((key, target))):
             raise
+        sample = sample_within(0)
         message = (
             f"log_density raised {type(error).__name__} far from its mode, so no other modes were "
             "sought. Have it return -inf there, or pass a smaller `reach`."
         )
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
-        return near
-    return found
-
-
-def _trace_polish(optimizer: Any, vector: Array) -> Traced:
-    dim, dtype = len(vector), vector.dtype
-    proposal = jax.eval_shape(lambda: first_proposal(dim, dtype))
-    z, logs = (jax.ShapeDtypeStruct((pilot_size(dim), *rest), dtype) for rest in ((dim,), ()))
-    return trace(functools.partial(polished, optimizer), proposal, z, logs, logs, name="optimizer")
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    return sample._reported(throw)
 
 
 @compiled("n")
-def _near_a_mode(
-    key: Array,
-    target: Traced,
-    coordinates: Coordinates,
+def _adaptive_importance(
+    key: Array, target: Target, start: PyTree, reach: Any, polish: Traced | None, n: int
+) -> Sample:
+    stream, still = Stream.from_key(key), stop_gradient(target)
+    inputs = stream, still, *stop_gradient((start, reach, polish))
+    found = batch_in_groups(functools.partial(_fit_and_draw, n=n), *inputs, group=1)
+    return as_sample_with_evidence(
+        stream,
+        found,
+        functools.partial(BoundedTarget.of, target, found.fit),
+        mode=still.coordinates.constrain(found.fit.state.best)[0],
+        rounds=found.fit.state.rounds,
+        **modes_of(found, still),
+    )
+
+
+def _fit_and_draw(
+    stream: Stream,
+    target: Target,
     start: PyTree,
+    reach: Array | None,
     polish: Traced | None,
     n: int,
-) -> _Found:
-    stream = Stream.from_key(key)
-    target, bounds, start, polish = stop_gradient((target, coordinates, start, polish))
-    whitening, _, fault = find_whitening(target, bounds, start)
-    adapted, rounds = _adapt(stream, target, whitening, polish, fault)
-    drawn = _draw_adapted(stream, target, whitening, adapted, rounds, n)
-    doubted = (drawn.weights.doubts & int(Doubt.NEEDS_MCMC) != 0) & drawn.fault.ok
-    return _Found(
-        stream,
-        drawn._replace(fault=fault | drawn.fault),
-        bounds.unconstrain(start),
-        whitening.mode,
-        rounds,
-        fault.ok,
-        ~doubted & ~(adapted.efficiency < _FAIR),
-    )
-
-
-@compiled()
-def _with_scouts(target: Traced, found: _Found, reach: Array) -> tuple[_Found, Scouted, Array]:
-    """Also says whether a search is wanted."""
-    drawn, stream = found.drawn, found.stream.fork(Fork.SCOUTS)
-    scouted = scout(stream, stop_gradient(target), drawn.whitening, found.origin, reach)
-    rivals = found.climbed & jnp.any(scouted.rivals)
-    drawn = drawn._replace(
-        evaluations=drawn.evaluations + scouted.evaluations,
-        doubts=drawn.doubts | doubt_if(rivals, Doubt.UNSETTLED),
-    )
-    wanted = rivals | found.climbed & ~found.fair | (drawn.fault.status == Status.NO_MODE)
-    return found._replace(drawn=drawn), scouted, wanted
-
-
-@compiled()
-def _answer(target: Traced, coordinates: Coordinates, found: _Found) -> Sample:
-    drawn, mode = found.drawn, stop_gradient(coordinates).constrain(found.mode)[0]
-    if coordinates.tails is not None:
-        checked = take((drawn.values, jnp.exp(drawn.weights.log_weights)), slice(256))
-        changing = changing_tails_fault(*stop_gradient((target, coordinates)), *checked)
-        drawn = drawn._replace(fault=drawn.fault | changing)
-
-    def dist(log_mean: Array) -> BoundedTarget:
-        return BoundedTarget(target, coordinates, drawn.straight, drawn.whitening, log_mean)
-
-    return as_answer(found.stream, drawn, dist, mode=mode, rounds=found.rounds)
-
-
-@stage()
-def _adapt(
-    stream: Stream, target: Traced, whitening: Whitening, polish: Traced | None, fault: Fault
-) -> tuple[Adapted, Array]:
-    # Batched reach the costly stages in different rounds; in step, each would pay for all.
-    inputs = stream.fork(Fork.ADAPTATION), target, whitening, polish, ~fault.ok
-    return batch_in_groups(adapt, *inputs, group=1)
-
-
-def _draw_adapted(
-    stream: Stream, target: Traced, whitening: Whitening, adapted: Adapted, rounds: Array, n: int
-) -> Drawn:
-    """Draws about one mode, in the shapes that a search gives."""
-    z, zero = final_draws(stream, adapted.best, n), jnp.zeros_like(whitening.mode)
-    log_target, log_proposal, values = log_densities(target, whitening, adapted.best, z)
-    room = Sizes.of(len(zero)).components
-    mixture = adapted.best.with_capacity(2 * room)
-    return Drawn(
-        whitening,
-        Warped(mixture, Warp.identity(zero)),
-        mixture,
-        values,
-        guarded_weights(log_target - log_proposal),
-        jnp.zeros((room, len(zero)), zero.dtype),
-        (jnp.arange(room) == 0).astype(zero.dtype),
-        rounds.astype(zero.dtype) * pilot_size(len(zero)) + n,
-        doubt_if(adapted.efficiency < LEAST_EFFICIENCY, Doubt.NEEDS_MCMC),
-        density_fault(log_target, values),
-    )
-
-
-@compiled()
-def _searched(
-    target: Traced, found: _Found, reach: Array, scouted: Scouted, wanted: Array
-) -> _Found:
-    """What a search finds, if one is wanted."""
-
-    def one_element(wanted: Array, found: _Found, *inputs: Any) -> _Found:
-        return lazy_cond(wanted, lambda near: _search(near, *inputs), found)
-
-    return batch_in_groups(
-        one_element, wanted, found, stop_gradient(target), reach, scouted, group=1
-    )
-
-
-def _search(found: _Found, target: Traced, reach: Array, scouted: Scouted) -> _Found:
-    stream, near, origin = found.stream, found.drawn, found.origin
-    mode = jnp.where(near.fault.ok, found.mode, origin)
-    plain = Whitening.plain(near.whitening.coordinates)
-    widths = jnp.where(near.fault.ok, jnp.linalg.norm(near.whitening.root, axis=1), 0)
-    scales = jnp.maximum(spans(origin, mode, reach), 3 * widths)
-    terrain = Terrain(target, None, plain, origin, scales)
-    start = reference_draws(stream.fork(Fork.POPULATION), terrain)
-    hints = jnp.vstack([mode, jnp.where(near.fault.ok, scouted.ends, origin[None])])
-    explored, n = explore(stream, terrain, start, hints, None), len(near.weights.log_weights)
-    drawn = draw_explored(stream, terrain, explored, n, lambda x: x)
-    # On an improper density the fit spreads until its draws overflow. They say nothing of the
-    # density, so the draws about the first mode stand, as doubted.
-    lost = [jnp.any(jnp.isnan(x)) for x in jax.tree.leaves(drawn.values)]
-    overflowed = jnp.any(jnp.stack([*lost, drawn.weights.log_mean == -jnp.inf]))
-    doubted = near._replace(
-        evaluations=drawn.evaluations, doubts=near.doubts | int(Doubt.NEEDS_MCMC)
-    )
-    drawn = select(overflowed, doubted, drawn)
+) -> Weighted:
+    fit, no_mode = fit_from_point(stream, target, target.coordinates.unconstrain(start), reach)
+    if polish is not None:
+        fit = _with_gradient_steps(stream.fork(Fork.ADAPTATION), target, fit, polish)
+    found = weighted_draws(stream, target, fit, n)
+    found = with_tails_check(with_divergence_check(found, target, fit.state.best), target)
     # Without a mode, only sound weights show that the density is proper.
-    sound = (drawn.doubts == 0) & (drawn.weights.ess > LEAST_EFFICIENCY * n)
-    drawn = drawn._replace(
-        evaluations=near.evaluations + drawn.evaluations,
-        fault=drawn.fault | select(sound, Fault.none(), near.fault),
+    sound = (found.doubts == 0) & (found.weights.ess > LEAST_EFFICIENCY * n)
+    searched = fit.state.rounds > 0
+    return found._replace(
+        fault=select(searched, found.fault, Fault.none())
+        | select(searched & sound, Fault.none(), no_mode)
     )
-    mode, rounds = explored.fit.known.summit, found.rounds + explored.rounds
-    return found._replace(drawn=drawn, mode=mode, rounds=rounds)
+
+
+def _with_gradient_steps(stream: Stream, target: Target, fit: Fit, polish: Traced) -> Fit:
+    proposal, size = fit.proposal, round_size(target.dim)
+    draws, log_ratios = weigh(target, proposal, proposal.base._draw(stream, (size,)))
+    base = polish(proposal.base, draws.z, jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf))
+    return fit._replace(
+        proposal=Proposal(base, target.coordinates, proposal._transport),
+        state=fit.state._replace(num_evaluations=fit.state.num_evaluations + size),
+    )
+
+
+def _trace_polish(optimizer: Any, target: Target, searches: bool) -> Traced:
+    """The optimiser is the user's code, so it is traced here as their density is."""
+    zero, places = (
+        np.zeros(target.dim, target.coordinates.low.dtype),
+        capacity_from_point(target.dim, searches),
+    )
+    single = StudentMixture.single(zero, np.diag(zero + 1), capacity=places)
+    z = jax.ShapeDtypeStruct((round_size(target.dim), target.dim), zero.dtype)
+    specs = jax.eval_shape(defend, single, single), z, jax.ShapeDtypeStruct(z.shape[:1], z.dtype)
+    return trace(functools.partial(polished, optimizer), *specs, name="optimizer")

@@ -1,4 +1,4 @@
-"""The fresh draws of a fitted proposal, and the Sample that is made of them."""
+"""The estimate from a fitted proposal: fresh draws, their weights, and the Sample."""
 
 import dataclasses
 import math
@@ -9,7 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.adapt.defensive import is_far
+from jaxmc.adapt.mixture import StudentMixture
+from jaxmc.adapt.modes import weigh_modes
+from jaxmc.adapt.refitting import LEAST_EFFICIENCY, Draws, weigh
+from jaxmc.adapt.search import Fit
+from jaxmc.adapt.tails import changing_tails_fault
+from jaxmc.adapt.target import Target
+from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.constraints.bounds import free_reach
+from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.estimation.constructors import weighted_sample, with_mean_weight_as_evidence
 from jaxmc.estimation.derivatives import with_scored_weights
@@ -20,55 +29,61 @@ from jaxmc.estimation.score import Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import Weights, self_normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
-from jaxmc.samplers.importance.blocks import log_targets
-from jaxmc.samplers.importance.fitting import LEAST_EFFICIENCY
-from jaxmc.samplers.importance.search.explore import Explored
-from jaxmc.samplers.importance.search.modes import weigh_modes
-from jaxmc.samplers.importance.search.refitting import guarded, weigh
-from jaxmc.samplers.importance.search.terrain import Terrain
-from jaxmc.samplers.importance.search.warp import Warped
-from jaxmc.samplers.importance.student_mixture import StudentMixture, Unwhitened
-from jaxmc.samplers.importance.whitening import Whitening
 from jaxmc.status import Doubt, Fault, doubt_if
 from jaxmc.status.detection import density_fault
 from jaxmc.tracing.driver import padded_size, stage
+from jaxmc.tracing.functions import Traced
 
 # With more mass than this where squares are about to overflow, some lies beyond it.
 _MOST_AT_THE_END = 1e-3
+# A bare density is probed so many times as far from its mode as these many draws.
 _FURTHER, _PROBES = 30, 2048
-_SETS = REPLICATES["sobol"]
+_SETS, _TAIL_CHECKS = REPLICATES["sobol"], 256
 
 
-class Drawn(NamedTuple):
-    """Weighted draws and how they came about. None of it is differentiable.
+class Weighted(NamedTuple):
+    """Fresh draws of a fit, as vectors and as the user's `values`. None is differentiable."""
 
-    Attributes:
-        whitening: Maps the vectors of everything else here to points.
-        proposal: What made the draws.
-        straight: A mixture like it, without a warp.
-        values: The points.
-        weights: Theirs, by `guarded_weights`.
-        modes: The centre of each, as a vector.
-        shares: Of the modes.
-    """
-
-    whitening: Whitening
-    proposal: Warped
-    straight: StudentMixture
+    fit: Fit
+    draws: Draws
     values: PyTree
     weights: Weights
-    modes: Array
-    shares: Array
-    evaluations: Array
+    num_evaluations: Array
     doubts: Array
     fault: Fault
 
 
-def final_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
-    """Sobol points of the mixture."""
+def weighted_draws(
+    stream: Stream, target: Target, fit: Fit, n: int, decode: Traced | None = None
+) -> Weighted:
+    """`n` Sobol draws. `decode` turns a point of the target into the user's, if they differ."""
+    mixture = fit.proposal.base
+    assert isinstance(mixture, StudentMixture)
     # A longer run of Sobol points starts with the shorter one.
-    size = padded_size(n, mixture.means.shape[1]) if n >= _SETS else n
-    return _sobol_draws(stream.fork(Fork.FINAL_DRAWS), mixture, size)[:n]
+    size = padded_size(n, target.dim) if n >= _SETS else n
+    z = _sobol_draws(stream.fork(Fork.FINAL_DRAWS), mixture, size)[:n]
+    draws, log_ratios = weigh(target, fit.proposal, z)
+    # Far from the mass, the user's formula may overflow, and so may the transport map.
+    broken, overflowed = ~(log_ratios < jnp.inf), ~jnp.all(jnp.isfinite(draws.y), axis=1)
+    skipped = overflowed | lazy_cond(jnp.any(broken), lambda x: x & is_far(mixture, z), broken)
+    draws = draws._replace(y=jnp.where(overflowed[:, None], fit.state.best[None], draws.y))
+    weights = _defended_weights(jnp.where(skipped, -jnp.inf, log_ratios))
+    values = target.points(draws.y)
+    values = values if decode is None else jax.vmap(decode)(values)
+
+    at_the_end = _at_the_end(target.coordinates, draws.y)
+    overflows = jnp.sum(jnp.exp(weights.log_weights), where=at_the_end) > _MOST_AT_THE_END
+    # Far more mass in an earlier round than now means that some has been lost.
+    lost = fit.state.highest_log_normalizer > weights.log_mean + 1
+    return Weighted(
+        fit,
+        draws,
+        values,
+        weights,
+        fit.state.num_evaluations + n,
+        doubt_if(~fit.settled | lost, Doubt.UNSETTLED) | doubt_if(overflows, Doubt.PRECISION_LIMIT),
+        density_fault(jnp.where(skipped, -jnp.inf, draws.log_target), values),
+    )
 
 
 @stage("n")
@@ -77,62 +92,49 @@ def _sobol_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
     return draws
 
 
-def draw_explored(
-    stream: Stream, terrain: Terrain, found: Explored, n: int, decode: Callable[[PyTree], PyTree]
-) -> Drawn:
-    """`n` draws from what a search found. `decode` turns a batch of points into the user's."""
-    fit, bounds = found.fit, terrain.plain.coordinates
-    proposal = fit.proposal(terrain)
-    z = final_draws(stream, proposal.mixture, n)
-    y, log_target, log_proposal, values = weigh(terrain, proposal, z)
-    log_ratios = jnp.where(log_target == -jnp.inf, -jnp.inf, log_target - log_proposal)
-    judged, evaluations = guarded_weights(log_ratios), fit.evaluations + n
-    weights = jnp.exp(judged.log_weights)
-    values, bounded = decode(values), jnp.isfinite(bounds.low) | jnp.isfinite(bounds.high)
-    end = 0.9 * free_reach(y)
+def _at_the_end(coordinates: Coordinates, y: Array) -> Array:
+    """The rows that are nearly too large for floats, with no power law to go on beyond them."""
+    end, bounded = (
+        0.9 * free_reach(y),
+        jnp.isfinite(coordinates.low) | jnp.isfinite(coordinates.high),
+    )
     ends = jnp.abs(y) > jnp.where(bounded, end, math.exp(end))[None]
-    if bounds.tails is not None:  # A power law goes on beyond the end.
-        ends &= (
-            jnp.where(y < 0, bounds.tails.rates[None, :, 0], bounds.tails.rates[None, :, 1]) == 0
-        )
-    at_the_end = jnp.any(ends, axis=1)
-    # Far more mass in an earlier round than now means that some has been lost.
-    lost = fit.most_log_mass > judged.log_mean + 1
-    if terrain.prior is None:
-        lost |= _goes_on(terrain, fit.known.summit, *take((y, log_target, weights), slice(_PROBES)))
-        evaluations += min(n, _PROBES)
-    doubts = doubt_if(~found.settled | lost, Doubt.UNSETTLED) | doubt_if(
-        jnp.sum(weights, where=at_the_end) > _MOST_AT_THE_END, Doubt.PRECISION_LIMIT
+    if (tails := coordinates.tails) is not None:
+        ends &= jnp.where(y < 0, tails.rates[None, :, 0], tails.rates[None, :, 1]) == 0
+    return jnp.any(ends, axis=1)
+
+
+def with_divergence_check(found: Weighted, target: Target, mode: Array) -> Weighted:
+    """Doubted if there is about as much mass much further out, as where Z diverges like a log."""
+    draws, log_weights = take((found.draws, found.weights.log_weights), slice(_PROBES))
+    far = target.log_densities(mode[None] + _FURTHER * (draws.y - mode[None]))
+    level, weights = (
+        far + len(mode) * math.log(_FURTHER) > draws.log_target - 1,
+        jnp.exp(log_weights),
     )
-    return Drawn(
-        terrain.plain,
-        proposal,
-        guarded(fit.straight, terrain.centre, terrain.scales),
-        values,
-        judged,
-        *weigh_modes(fit.known.components, *jax.tree.map(_padded, (z, y, weights))),
-        evaluations,
-        doubts,
-        density_fault(log_target, values),
+    diverges = jnp.sum(weights, where=level) > jnp.sum(weights) / 2
+    return found._replace(
+        num_evaluations=found.num_evaluations + len(far),
+        doubts=found.doubts | doubt_if(diverges, Doubt.UNSETTLED),
     )
 
 
-def _padded(x: Array) -> Array:
-    return jnp.pad(x, [(0, padded_size(len(x)) - len(x))] + [(0, 0)] * (x.ndim - 1))
+def with_tails_check(found: Weighted, measured: Target) -> Weighted:
+    """Failed if the power laws next to the bounds change with the other parameters."""
+    if measured.coordinates.tails is None:
+        return found
+    values, log_weights = take((found.values, found.weights.log_weights), slice(_TAIL_CHECKS))
+    fault = changing_tails_fault(
+        measured.log_density, measured.coordinates, values, jnp.exp(log_weights)
+    )
+    return found._replace(fault=found.fault | fault)
 
 
-def _goes_on(terrain: Terrain, top: Array, y: Array, log_target: Array, weights: Array) -> Array:
-    """Whether there is about as much mass much further out, as where it diverges like a log."""
-    far = log_targets(terrain.target, terrain.plain, top[None] + _FURTHER * (y - top[None]))
-    level = far + len(top) * math.log(_FURTHER) > log_target - 1
-    return jnp.sum(weights, where=level) > jnp.sum(weights) / 2
+def _defended_weights(log_ratios: Array) -> Weights:
+    """The weights of draws from a defended mixture, and the doubts about them.
 
-
-def guarded_weights(log_ratios: Array) -> Weights:
-    """The weights of draws from a guarded mixture, and the doubts about them.
-
-    The guards raise a few weights where the components end, and with them Pareto's k. That is
-    no sign of an infinite variance unless one weight makes up a good share of the squares.
+    The defensive components raise a few weights where the others end, and with them Pareto's k.
+    That is no sign of an infinite variance unless one weight makes up a good part of the squares.
     """
     weights, n = self_normalize(log_ratios), len(log_ratios)
     slight = weights.ess * jnp.exp(2 * jnp.max(weights.log_weights)) < min(3 / math.sqrt(n), 0.02)
@@ -141,26 +143,29 @@ def guarded_weights(log_ratios: Array) -> Weights:
     return weights._replace(doubts=doubts | doubt_if(poor, Doubt.NEEDS_MCMC))
 
 
-def as_answer(
-    stream: Stream, drawn: Drawn, dist: Callable[[Array], Scored], **figures: PyTree
+def modes_of(found: Weighted, target: Target) -> dict[str, PyTree]:
+    """The `modes`, `shares` and `num_modes` of a Sample's `info`."""
+    rows = found.draws.z, found.draws.y, jnp.exp(found.weights.log_weights)
+    spare = padded_size(len(rows[0])) - len(rows[0])
+    padded = (jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in rows)
+    means, masses = weigh_modes(found.fit.state.mixture, *padded)
+    modes = jax.vmap(target.coordinates.constrain)(means)[0]
+    return {"modes": modes, "shares": masses, "num_modes": jnp.sum(masses > 0, dtype=jnp.int32)}
+
+
+def as_sample_with_evidence(
+    stream: Stream, found: Weighted, scored: Callable[[Array], Scored], **figures: PyTree
 ) -> Sample:
-    """The Sample, with log Z. `distribution` takes that, and gives what the gradients follow."""
-    info = {
-        "proposal": Unwhitened(drawn.proposal, drawn.whitening),
-        "modes": jax.vmap(drawn.whitening.point)(drawn.modes)[0],
-        "shares": drawn.shares,
-        "num_modes": jnp.sum(drawn.shares > 0, dtype=jnp.int32),
-        "num_evaluations": drawn.evaluations,
-        **figures,
-    }
-    design = Replicates(min(_SETS, len(drawn.weights.log_weights)), "sobol")
-    sample, log_mean = weighted_sample(drawn.values, drawn.weights, drawn.fault, design)
+    """The Sample, with log Z. `scored` takes that, and gives what the gradients follow."""
+    info = {"proposal": found.fit.proposal, "num_evaluations": found.num_evaluations, **figures}
+    design = Replicates(min(_SETS, len(found.weights.log_weights)), "sobol")
+    sample, log_mean = weighted_sample(found.values, found.weights, found.fault, design)
     for name in info.keys() & {"mode", "modes", "shares"}:
         info[name] = sample.fault.nan_if_failed(info[name])
     sample = dataclasses.replace(
         sample,
         info=Info(**info),
-        doubts=drawn.doubts | sample.doubts,
-        _score_source=ScoreSource.of(dist(log_mean), stream),
+        doubts=found.doubts | sample.doubts,
+        _score_source=ScoreSource.of(scored(log_mean), stream),
     )
     return with_mean_weight_as_evidence(with_scored_weights(sample), log_mean)

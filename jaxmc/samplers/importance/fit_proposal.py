@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.adapt.gradient_steps import as_optimizer, step
+from jaxmc.adapt.weighting import efficiency_of, tempered
 from jaxmc.constraints.bounds import as_start
 from jaxmc.core.arguments import as_count, as_key, float_dtype
 from jaxmc.core.gradients import forbid_gradient
@@ -18,7 +20,6 @@ from jaxmc.distributions.combinators.joint import trace_conditional
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
 from jaxmc.estimation.display.printing import range_text
 from jaxmc.points.stream import Stream
-from jaxmc.samplers.importance.fitting import as_optimizer, efficiency_of, step, tempered
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.status.detection import density_fault, draws_fault
 from jaxmc.tracing.driver import compiled

@@ -1,6 +1,5 @@
 """The mode of a density, and the normal approximation there."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.adapt.proposal import Proposal
+from jaxmc.adapt.target import Target
+from jaxmc.adapt.whitening import MODE_TOL, AffineMap, find_mode
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import require_dimension
 from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
@@ -22,11 +24,9 @@ from jaxmc.estimation.display.printing import range_text, significant_digits, tr
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
-from jaxmc.samplers.importance.student_mixture import Unwhitened
-from jaxmc.samplers.importance.whitening import CLIMB_TOL, Whitening, find_whitening
 from jaxmc.status import Doubt, doubt_if
 from jaxmc.tracing.driver import compiled
-from jaxmc.tracing.functions import Traced, trace_scalar
+from jaxmc.tracing.functions import trace_scalar
 
 # In standard deviations. The search ends within about a hundredth of one.
 _LONGEST_STEP = 0.1
@@ -48,21 +48,22 @@ class LaplaceApproximation(Displayed):
     mode: PyTree
     cov: Array
     log_normalizer: Array
-    _whitening: Whitening
+    _coordinates: Coordinates
+    _whitening: AffineMap
     _mode_error: PyTree
 
     def as_proposal(self, *, df: Any = 4, scale: Any = 1) -> Distribution:
         """A Student-t about the mode, widened by `scale`; the normal itself if `df` is None."""
 
-        def of_element(lane: LaplaceApproximation) -> Distribution:
-            zero = lane.fault.nan_if_failed(jnp.zeros_like(lane._whitening.mode))
+        def of_element(fit: LaplaceApproximation) -> Distribution:
+            zero = fit.fault.nan_if_failed(jnp.zeros_like(fit._whitening.shift))
             matrix = scale**2 * jnp.eye(len(zero), dtype=zero.dtype)
             base = (
                 MultivariateNormal(zero, matrix)
                 if df is None
                 else MultivariateStudentT(df, zero, matrix)
             )
-            return Unwhitened(base, lane._whitening)
+            return Proposal(base, fit._coordinates, fit._whitening)
 
         return vmap_over(of_element, self.status.ndim)(self)
 
@@ -74,8 +75,8 @@ class LaplaceApproximation(Displayed):
         return ", ".join(filter(None, [self._vmap_shape(), *self._facts()[1:]]))
 
     def _table(self) -> Rows:
-        lanes = self.status.ndim
-        coordinates = self._whitening.coordinates
+        batch_axes = self.status.ndim
+        coordinates = self._coordinates
         sd = np.sqrt(np.diagonal(np.asarray(self.cov), axis1=-2, axis2=-1))
         # The coordinates of a structure belong to no one of its entries.
         leaves = zip(
@@ -95,7 +96,7 @@ class LaplaceApproximation(Displayed):
                 f"{sd:.3g}".replace("nan", ""),
                 "",
             ],
-            lanes,
+            batch_axes,
         )
         return [row[:-1] for row in (headings, *rows)]
 
@@ -132,19 +133,21 @@ def laplace(
     require_dimension(
         len(coordinates.low), _MOST_DIMENSIONS, "laplace", "It holds a dense Hessian."
     )
-    return _laplace(trace_scalar(log_density, spec_of(start)), coordinates, start)._reported(throw)
+    target = Target(trace_scalar(log_density, spec_of(start)), coordinates)
+    return _laplace(target, start)._reported(throw)
 
 
 @compiled()
-def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> LaplaceApproximation:
-    found, quadratic, fault = find_whitening(*stop_gradient((target, coordinates, start)))
-    params = target, dataclasses.replace(found, coordinates=coordinates), quadratic
+def _laplace(target: Target, start: PyTree) -> LaplaceApproximation:
+    still = stop_gradient(target)
+    found, quadratic, fault = find_mode(still, still.coordinates.unconstrain(stop_gradient(start)))
     mode, cov, log_z, whitening = with_derivatives(
-        _approximation(stop_gradient(target), found), _moving_approximation, params
+        _approximation(still, found), _moving_approximation, (target, found, quadratic)
     )
-    error = _mode_error(found, stop_gradient(log_z) - len(found.mode) * LOG_SQRT_2PI)
+    error = _mode_error(still, found, stop_gradient(log_z) - target.dim * LOG_SQRT_2PI)
     return LaplaceApproximation(
         *fault.nan_if_failed((mode, cov, log_z)),
+        target.coordinates,
         whitening,
         error,
         fault=fault,
@@ -152,18 +155,18 @@ def _laplace(target: Traced, coordinates: Coordinates, start: PyTree) -> Laplace
     )
 
 
-def _approximation(target: Traced, whitening: Whitening) -> tuple[PyTree, Array, Array, Whitening]:
-    zero = jnp.zeros_like(whitening.mode)
-    log_z = whitening.log_density(target, zero) + len(zero) * LOG_SQRT_2PI
-    return whitening.point(zero)[0], matmul(whitening.root, whitening.root.T), log_z, whitening
+def _approximation(target: Target, whitening: AffineMap) -> tuple[PyTree, Array, Array, AffineMap]:
+    mode, matrix = whitening.shift, whitening.matrix
+    log_z = target(mode) + whitening.log_det + target.dim * LOG_SQRT_2PI
+    return target.coordinates.constrain(mode)[0], matmul(matrix, matrix.T), log_z, whitening
 
 
 def _moving_approximation(
-    params: tuple[Traced, Whitening, Array],
-) -> tuple[PyTree, Array, Array, Whitening]:
+    params: tuple[Target, AffineMap, Array],
+) -> tuple[PyTree, Array, Array, AffineMap]:
     """The mode moves so that the gradient there stays zero, and is whitened by the new Hessian."""
     target, old, quadratic = params
-    zero = jnp.zeros_like(old.mode)
+    zero = jnp.zeros_like(old.shift)
     gradient = jax.grad(functools.partial(old.log_density, target))
     first = stop_gradient(gradient(zero))
 
@@ -175,30 +178,28 @@ def _moving_approximation(
     curvature = -jax.jacfwd(gradient)(z)
     # On a kink or a wall the gradient is not zero, and one Newton step would go far.
     stationary = jnp.linalg.norm(jnp.linalg.solve(stop_gradient(curvature), first)) < _LONGEST_STEP
-    moving = sum_of((target, old.coordinates))
-    z = nan_gradient_where(~stationary, z, moving)
-    curvature = nan_gradient_where(~(quadratic & stationary), curvature, moving)
+    z = nan_gradient_where(~stationary, z, sum_of(target))
+    curvature = nan_gradient_where(~(quadratic & stationary), curvature, sum_of(target))
     factor = jnp.linalg.cholesky(curvature)
-    new = Whitening(
-        old.coordinates,
-        old.mode + matmul(old.root, z),
-        jax.scipy.linalg.solve_triangular(factor, old.root.T, lower=True).T,
-        matmul(factor.T, old.inverse),
+    new = AffineMap(
+        old.forward(z)[0],
+        jax.scipy.linalg.solve_triangular(factor, old.matrix.T, lower=True).T,
+        matmul(factor.T, old.matrix_inverse),
         old.log_det - jnp.sum(jnp.log(jnp.diag(factor))),
     )
     return _approximation(target, new)
 
 
-def _mode_error(whitening: Whitening, peak: Array) -> PyTree:
+def _mode_error(target: Target, whitening: AffineMap, peak: Array) -> PyTree:
     """How far each entry can move before the log density falls by more than its rounding."""
-    sds = jnp.sqrt(CLIMB_TOL + eps(peak) * (1 + jnp.abs(peak)))
+    sds = jnp.sqrt(MODE_TOL + eps(peak) * (1 + jnp.abs(peak)))
 
     def point(z: Array) -> PyTree:
-        return whitening.point(z)[0]
+        return target.coordinates.constrain(whitening.forward(z)[0])[0]
 
-    def error(x: Array, slopes: Array) -> Array:
-        spread: Array = jnp.linalg.norm(slopes, axis=-1)
+    def error(x: Array, jacobian: Array) -> Array:
+        spread: Array = jnp.linalg.norm(jacobian, axis=-1)
         return sds * spread + eps(x) * jnp.abs(x)
 
-    zero = jnp.zeros_like(whitening.mode)
+    zero = jnp.zeros_like(whitening.shift)
     return jax.tree.map(error, point(zero), jax.jacfwd(point)(zero))

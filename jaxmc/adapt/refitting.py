@@ -1,0 +1,403 @@
+"""Draws from a mixture, weights the draws and refits it to them, until the weights are even."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import entr
+
+from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, normalized
+from jaxmc.adapt.mixture import StudentMixture
+from jaxmc.adapt.modes import weigh_modes
+from jaxmc.adapt.multistart import add_modes, best_of_groups
+from jaxmc.adapt.proposal import Proposal
+from jaxmc.adapt.target import Target, as_rows, require_target
+from jaxmc.adapt.transport import TriangularMap, fit_transport
+from jaxmc.adapt.weighting import tempered
+from jaxmc.backend.batched_loops import lazy_cond
+from jaxmc.core.arguments import as_key
+from jaxmc.core.pytree import pytree, select, static, take
+from jaxmc.distributions.base import Distribution
+from jaxmc.numerics.cholesky import triangular_root
+from jaxmc.numerics.logspace import effective_size, normalize
+from jaxmc.points.stream import Stream
+from jaxmc.tracing.driver import stage
+
+# If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
+LEAST_EFFICIENCY = 0.02
+# Below this ESS a draw, a transport map is tried.
+_POOR = 0.3
+# A weight of this many times the mean shows a region that the proposal covers badly.
+UNEVEN = 10.0
+# Refits of the transport map. A funnel gets three times as many, since each refit reaches only a
+# little further into its narrow end. None follows the last round named here.
+_TRANSPORT_FITS, _LAST_TRANSPORT_ROUND = 5, 28
+# After a refit of the map the old components keep this weight, beside one that spans the whole.
+_CARRIED, _LEAST_CARRIED = 0.03, 1e-4
+# Under a map, the reference reaches this many standard deviations along the first leader.
+_DOWN_THE_FUNNEL = 3.5
+# So many particles are kept, and so many of them may have uneven weights.
+KEPT_PARTICLES, _MOST_UNCOVERED = 2048, 4
+
+
+class Draws(NamedTuple):
+    """Vectors `z` of a mixture, their images `y` under the transport map, and the target there."""
+
+    z: Array
+    y: Array
+    log_det: Array
+    log_target: Array
+
+
+class _Round(NamedTuple):
+    """What the draws of one round show.
+
+    Attributes:
+        log_ratios: Of the fresh `draws`.
+        pool: The particles, and then those draws.
+        weights: Of the pool, for fitting.
+        uncovered: Whether the proposal covers the particles badly.
+        good: Whether the weights are as even as was asked for.
+    """
+
+    draws: Draws
+    log_ratios: Array
+    pool: Draws
+    weights: Array
+    perplexity: Array
+    uncovered: Array
+    good: Array
+
+
+class RefittingState(NamedTuple):
+    """The fit between rounds.
+
+    Attributes:
+        mixture: Without its defensive components, in the z of the transport map.
+        transport: That map, or None if none may be fitted.
+        done: Whether the weights were even, or have stopped improving.
+        efficiency: The ESS a draw in the last round.
+        max_weight: Its greatest weight, as a multiple of the mean.
+        log_normalizer: The last round's estimate of log Z. It has no error bar.
+        highest_log_normalizer: The highest of any round. If it is far above, mass has been lost.
+            It is infinite if the fit was stopped on its way to infinity.
+        rounds: How many have been made.
+        num_evaluations: Of the target, in those.
+        modes_added: By local optimisation.
+        best: The highest point that this has reached.
+        best_value: The target there.
+        plain_mixture: The last one that had no transport map.
+        particles: Draws of the target that are carried from round to round, or None.
+        transport_fits: How often the map has been fitted.
+        perplexity: The best so far, a draw. It shows progress with less noise than the ESS.
+        stalls: The rounds since that last rose.
+    """
+
+    mixture: StudentMixture
+    transport: TriangularMap | None
+    done: Array
+    efficiency: Array
+    max_weight: Array
+    log_normalizer: Array
+    highest_log_normalizer: Array
+    rounds: Array
+    num_evaluations: Array
+    modes_added: Array
+    best: Array
+    best_value: Array
+    plain_mixture: StudentMixture
+    particles: Draws | None
+    transport_fits: Array
+    perplexity: Array
+    stalls: Array
+
+
+@pytree
+class Refitting:
+    """Adaptive importance sampling, in so far as it fits a proposal.
+
+    A step draws from the defended mixture, weights the draws, and hands them to `fit_mixture`.
+    If the weights stay uneven it also fits a transport map, and the mixture then lives in the z of
+    that. `proposal(state)` is the result.
+
+    Args:
+        target: The log density.
+        reference: A defensive component, as for `defend`.
+        starts: Vectors, one a row, from which the first step runs `add_modes`. A later step runs
+            it from any draws that dominate. With None, no step does.
+        efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
+        memory: The weight of the particles in each fit, beside the fresh draws.
+        explore: While false, it neither adds modes nor fits a transport map. It may be traced.
+        patience: It is also done after this many rounds without progress, or three times as many
+            while a few draws dominate.
+        n: The draws in a round; by default 4,096 to 16,384, by the dimension.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def log_density(rate):
+        ...     return 2 * jnp.log(rate) - rate
+        >>> target = mc.adapt.Target.of(log_density, 1.0, support=(0, jnp.inf))
+        >>> start = mc.adapt.StudentMixture.single([0.0], [[2.0]], capacity=4)
+        >>> refitting = mc.adapt.Refitting(target, start, efficiency=0.7)
+        >>> fitting, drawing = jax.random.split(jax.random.key(0))
+        >>> state = mc.adapt.run(fitting, refitting, refitting.init(start), 40)
+        >>> mc.importance(drawing, log_density, refitting.proposal(state), 10_000).log_normalizer
+        0.6... ± 0.00...
+
+    References:
+        Cappé, Douc, Guillin, Marin and Robert (2008). Adaptive importance sampling in
+        general mixture classes.
+    """
+
+    target: Target
+    reference: StudentMixture
+    starts: Any = None
+    efficiency: Any = 0.3
+    memory: Any = 0.25
+    explore: Any = True
+    patience: Any = 3
+    n: int | None = static(default=None)
+
+    def init(
+        self, mixture: StudentMixture, particles: Any = None, *, transport: bool = False
+    ) -> RefittingState:
+        """The state before the first round.
+
+        Args:
+            mixture: Where to start, with free places.
+            particles: Draws of the target, such as an `AnnealingState` has. A round's own draws
+                can miss a region, which the next fit would forget. Each particle moves to a fresh
+                draw by Metropolis's rule, and so stays wherever the proposal is thin.
+            transport: Whether a transport map may be fitted. It suits 2 to about 64 dimensions.
+        """
+        require_target(self.target)
+        like, none, kept = mixture.means[0], jnp.int32(0), None
+        zero, identity = (
+            jnp.zeros((), like.dtype),
+            TriangularMap.identity(like) if transport else None,
+        )
+        if particles is not None:
+            stride = -(-len(particles.y) // min(KEPT_PARTICLES, self._size))
+            y, log_target = take((particles.y, particles.log_target), slice(None, None, stride))
+            kept = Draws(y, y, jnp.zeros_like(log_target), log_target)
+        return RefittingState(
+            mixture=mixture,
+            transport=identity,
+            done=jnp.array(False),
+            efficiency=zero,
+            max_weight=zero,
+            log_normalizer=zero - jnp.inf,
+            highest_log_normalizer=zero - jnp.inf,
+            rounds=none,
+            num_evaluations=zero,
+            modes_added=none,
+            best=like,
+            best_value=zero - jnp.inf,
+            plain_mixture=mixture,
+            particles=kept,
+            transport_fits=none,
+            perplexity=zero,
+            stalls=none,
+        )
+
+    def proposal(self, state: RefittingState) -> Proposal:
+        """The defended mixture under its transport map, on the user's own scale."""
+        reference = self.reference
+        if state.transport is not None:
+            scale = jnp.diag(jnp.ones_like(state.best).at[0].set(_DOWN_THE_FUNNEL))
+            mapped = reference._put(0, 1, jnp.zeros_like(state.best), scale)
+            reference = select(state.transport.is_identity, reference, mapped)
+        return Proposal(defend(state.mixture, reference), self.target.coordinates, state.transport)
+
+    @stage()
+    def step(self, key: Array, state: RefittingState) -> RefittingState:
+        """Draws and weights; refits the map, the mixture and its modes; and judges the progress."""
+        new, found = self._draw_and_weigh(Stream.from_key(as_key(key)), state)
+        pool = found.pool
+        if state.transport is not None:
+            due = self.explore & _transport_is_due(new, found)
+            new = lazy_cond(due, lambda x: _with_new_transport(x, pool.y, found.weights), new)
+            assert new.transport is not None
+            z, log_dets = jax.vmap(new.transport.inverse)(pool.y)
+            pool = pool._replace(z=z, log_det=log_dets)
+
+        finite = jnp.isfinite(pool.log_det + jnp.sum(pool.z**2, axis=1))
+        weights, log_target = jnp.where(finite, found.weights, 0), pool.log_target + pool.log_det
+        new = new._replace(mixture=fit_mixture(new.mixture, pool.z, weights, log_target))
+        if self.starts is not None:
+            starts, first = as_rows(self.starts, self.target.dim, "starts"), state.rounds == 0
+            dominated = (new.max_weight > self._size / 20) & (new.transport_fits == 0)
+            heaviest = best_of_groups(found.draws.y, found.log_ratios, len(starts))
+            add = functools.partial(self._with_modes, starts=jnp.where(first, starts, heaviest))
+            new = lazy_cond(self.explore & (first | dominated), add, new)
+        new = self._judged(state, new, found)._replace(
+            plain_mixture=select(new.transport_fits == 0, new.mixture, state.plain_mixture),
+            particles=state.particles and take(pool, slice(len(state.particles.y))),
+        )
+        # On an improper density the fit would spread until its draws overflow.
+        unbounded = jnp.full_like(new.log_normalizer, jnp.inf)
+        ended = state._replace(
+            done=jnp.array(True),
+            highest_log_normalizer=unbounded,
+            rounds=new.rounds,
+            num_evaluations=new.num_evaluations,
+        )
+        return select(self._has_escaped(found) | ~(jnp.sum(new.mixture.weights) > 0), ended, new)
+
+    def _has_escaped(self, found: _Round) -> Array:
+        """Whether most of the mass is both huge and a million of the reference's scales away."""
+        y, scales = found.pool.y, jnp.linalg.norm(self.reference.scales[0], axis=1)
+        limit = jnp.maximum(float(jnp.finfo(y.dtype).max) ** 0.3, 1e6 * scales)
+        far = jnp.any(jnp.abs(y - self.reference.means[:1]) > limit[None], axis=1)
+        return jnp.sum(found.weights, where=far) > 0.5
+
+    @property
+    def _size(self) -> int:
+        return self.n or round_size(self.target.dim)
+
+    def _draw_and_weigh(
+        self, stream: Stream, state: RefittingState
+    ) -> tuple[RefittingState, _Round]:
+        size, proposal = self._size, self.proposal(state)
+        draws, log_ratios = weigh(self.target, proposal, proposal.base._draw(stream, (size,)))
+        log_ratios = jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf)  # Far draws overflow.
+        log_weights, log_total = normalize(log_ratios)
+        raw, log_z = jnp.exp(log_weights), log_total - math.log(size)
+        efficiency, max_weight = effective_size(raw) / size, jnp.max(raw) * size
+
+        pool, weights, uncovered = draws, tempered(log_ratios, size / 16), jnp.array(False)
+        if state.particles is not None:
+            moved, uncovered = _moved(stream, state.particles, proposal, draws, log_ratios, log_z)
+            pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), moved, draws)
+            own = jnp.full_like(moved.log_target, self.memory / len(moved.y))
+            weights = jnp.append(own, (1 - self.memory) * weights)
+            uncovered &= self.memory > 0
+        good = (efficiency > self.efficiency) & (max_weight * self.efficiency < 3) & ~uncovered
+        perplexity = jnp.exp(jnp.sum(entr(raw))) / size
+        return state._replace(
+            efficiency=efficiency,
+            max_weight=max_weight,
+            log_normalizer=log_z,
+            highest_log_normalizer=jnp.fmax(state.highest_log_normalizer, log_z),
+            num_evaluations=state.num_evaluations + size,
+        ), _Round(draws, log_ratios, pool, weights, perplexity, uncovered, good)
+
+    def _judged(self, old: RefittingState, new: RefittingState, found: _Round) -> RefittingState:
+        """A new mode or a new map counts as progress, as does a perplexity that is 4% higher."""
+        same_modes = new.modes_added == old.modes_added
+        rose = (found.perplexity > 1.04 * old.perplexity) | (
+            new.transport_fits > old.transport_fits
+        )
+        stalls = jnp.where(same_modes & ~rose, old.stalls + 1, 0)
+        dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
+        enough = found.good & ((old.rounds > 0) | ~jnp.asarray(self.explore))
+        return new._replace(
+            done=same_modes & (enough | (stalls >= self.patience * jnp.where(dominated, 3, 1))),
+            rounds=old.rounds + 1,
+            perplexity=jnp.where(same_modes, jnp.fmax(found.perplexity, old.perplexity), 0),
+            stalls=stalls,
+        )
+
+    def _with_modes(self, state: RefittingState, starts: Array) -> RefittingState:
+        widths = 5 * jnp.linalg.norm(self.reference.scales[0], axis=1)
+        mixture, log_z, count, maxima = add_modes(
+            self.target,
+            state.mixture,
+            state.log_normalizer,
+            starts,
+            ratio=5 / jnp.maximum(state.efficiency, 0.05),  # A poor fit has uneven weights anyway.
+            log_volume=jnp.sum(jnp.log(widths)),
+        )
+        top = take(maxima, jnp.argmax(maxima.value))
+        return state._replace(
+            mixture=mixture,
+            log_normalizer=log_z,
+            num_evaluations=state.num_evaluations + jnp.sum(maxima.evaluations).astype(log_z.dtype),
+            modes_added=state.modes_added + count,
+            best=jnp.where(top.value > state.best_value, top.point, state.best),
+            best_value=jnp.maximum(top.value, state.best_value),
+        )
+
+
+def round_size(dim: int) -> int:
+    """Enough draws to fit each covariance, in bounded time and memory."""
+    return 4096 if dim <= FEW_DIMENSIONS else 8192 if dim <= 16 else 16384
+
+
+def weigh(target: Target, proposal: Proposal, z: Array) -> tuple[Draws, Array]:
+    """For draws of a proposal's base: what becomes of them, and their log importance ratios."""
+    y, log_dets, log_target, log_ratios = target._in_blocks(
+        functools.partial(_weigh, target, proposal), z
+    )
+    return Draws(z, y, log_dets, log_target), log_ratios
+
+
+@stage()
+def _weigh(target: Target, proposal: Proposal, z: Array) -> tuple[Array, Array, Array, Array]:
+    y, log_dets = z, jnp.zeros_like(z[:, 0])
+    if proposal._transport is not None:
+        y, log_dets = jax.vmap(proposal._transport.forward)(z)
+    log_target = target.log_densities(y)
+    log_ratios = log_target + log_dets - _log_densities(proposal.base, z)
+    return y, log_dets, log_target, jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
+
+
+@stage()
+def _log_densities(mixture: Distribution, z: Array) -> Array:
+    assert isinstance(mixture, StudentMixture)
+    return mixture.log_densities(z)
+
+
+def _moved(
+    stream: Stream, old: Draws, proposal: Proposal, fresh: Draws, log_ratios: Array, log_z: Array
+) -> tuple[Draws, Array]:
+    """A step of the independence sampler, and whether the proposal covers the particles badly."""
+    count = len(old.y)
+    old_ratios = old.log_target + old.log_det - _log_densities(proposal.base, old.z)
+    moves = jnp.log(stream.uniform((count,), old.y.dtype, 1)) < log_ratios[:count] - old_ratios
+    uncovered = jnp.sum(old_ratios > log_z + math.log(UNEVEN)) > _MOST_UNCOVERED
+    return select(moves, take(fresh, slice(count)), old), uncovered
+
+
+def _transport_is_due(state: RefittingState, found: _Round) -> Array:
+    """Whether to fit the transport map, for the first time or again."""
+    assert state.transport is not None
+    fits, late, pool = state.transport_fits, state.rounds > _TRANSPORT_FITS, found.pool
+    # In few dimensions more components often do, and they keep the modes apart.
+    in_time = late if pool.y.shape[1] <= FEW_DIMENSIONS else state.rounds > 0
+    first = (fits == 0) & (state.efficiency < _POOR) & in_time
+    # One map seldom suits several modes, so for those it is a last resort.
+    first = lazy_cond(
+        first & ~(late & (state.efficiency < LEAST_EFFICIENCY)),
+        lambda _: weigh_modes(state.mixture, pool.z, pool.y, found.weights)[1][0] > 0.9,
+        first,
+    )
+    in_a_funnel = state.transport.is_funnel & (state.max_weight > 2 * UNEVEN)
+    again = ~found.good & (fits < _TRANSPORT_FITS * jnp.where(in_a_funnel, 3, 1))
+    # Where more components have not covered the particles, the map is at fault.
+    stuck = found.uncovered & (state.stalls > 3) & (state.rounds < _LAST_TRANSPORT_ROUND)
+    return first | (fits > 0) & (again | stuck)
+
+
+def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> RefittingState:
+    """A map fitted to these draws, and the components carried over to it by linearising."""
+    old, new, mixture = state.transport, fit_transport(y, weights), state.mixture
+    assert old is not None
+
+    def carried(mean: Array, scale: Array) -> tuple[Array, Array]:
+        moved, linear = jax.linearize(lambda z: new.inverse(old.forward(z)[0])[0], mean)
+        return moved, triangular_root(jax.vmap(linear, 1, 1)(scale))
+
+    whole = jnp.zeros_like(y[0]), jnp.eye(y.shape[1], dtype=y.dtype)
+    means, scales = jax.vmap(carried)(mixture.means, mixture.scales)
+    sound = jnp.all(jnp.isfinite(scales), axis=(1, 2)) & (mixture.weights > _LEAST_CARRIED)
+    means, scales = select(sound, (means, scales), take(whole, None))
+    kept = jnp.where(sound, mixture.weights, 0) * _CARRIED
+    moved = mixture._replace(weights=kept, means=means, scales=scales)
+    moved = moved._put(jnp.argmin(kept), 1, *whole)
+    mixture, new = select(new.is_identity, (mixture, old), (normalized(moved), new))
+    return state._replace(mixture=mixture, transport=new, transport_fits=state.transport_fits + 1)

@@ -1,0 +1,167 @@
+"""The search for all of a target's mass, from the parts: anneal, add modes, and refit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.adapt.annealing import Annealing, AnnealingState, Particles
+from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, weighted_rows
+from jaxmc.adapt.loop import run
+from jaxmc.adapt.mixture import StudentMixture
+from jaxmc.adapt.multistart import best_of_groups, starting_points
+from jaxmc.adapt.proposal import Proposal
+from jaxmc.adapt.refitting import (
+    KEPT_PARTICLES,
+    LEAST_EFFICIENCY,
+    Refitting,
+    RefittingState,
+    round_size,
+)
+from jaxmc.adapt.transport import TriangularMap, fit_transport
+from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.core.pytree import PyTree, select
+from jaxmc.numerics.cholesky import matmul
+from jaxmc.tracing.driver import stage
+from jaxmc.tracing.progress import Progress
+
+# Beyond this many dimensions a transport map has too many parameters for the draws of a round.
+MOST_TRANSPORTED = 64
+_TEMPERATURES, _ROUNDS = 400, 40
+# The steps of a progress bar: those of annealing, and all.
+_ANNEALING_STEPS = 60
+PROGRESS_STEPS = _ANNEALING_STEPS + _ROUNDS
+# If this many modes were added that annealing had missed, there are likely more.
+_MANY_MODES = 8
+NUM_STARTS = 36
+
+
+def capacity(dim: int) -> int:
+    """The most components. Each needs draws in proportion to its dim^2 parameters."""
+    return 64 if dim <= FEW_DIMENSIONS else 32 if dim <= 16 else 16 if dim <= 32 else 8
+
+
+def num_particles(dim: int) -> int:
+    """More where there may be dozens of modes, or where a covariance takes many points."""
+    return 2048 if FEW_DIMENSIONS < dim <= 32 else 4096
+
+
+class Explored(NamedTuple):
+    """Where refitting starts from: a mixture, particles, and starting points for `add_modes`."""
+
+    mixture: StudentMixture
+    particles: Particles | None
+    starts: Array
+    beta: Array
+    num_evaluations: Array
+
+
+def explore(
+    key: Array, annealing: Annealing, first: AnnealingState, bar: Progress | None = None
+) -> Explored:
+    """Anneals, and picks starting points for the modes that annealing may have passed by."""
+
+    def tick(state: AnnealingState) -> None:
+        if bar:  # The inverse temperature grows about geometrically.
+            bar.tick((_ANNEALING_STEPS * state.beta**0.2).astype(jnp.int32))
+
+    last = run(key, annealing, first, _TEMPERATURES, callback=tick)
+    (y, _, log_target), end = first.particles, last.particles
+    highest = jnp.max(end.log_target)
+    starts = starting_points(annealing.target, y, log_target, last.mixture, highest)
+    starts = jnp.vstack([starts, best_of_groups(end.y, end.log_target, NUM_STARTS - len(starts))])
+    return Explored(last.mixture, end, starts, last.beta, last.num_evaluations + len(y))
+
+
+class Fit(NamedTuple):
+    """The end of a search.
+
+    Attributes:
+        proposal: On the user's scale.
+        state: The last of `Refitting`, without its particles.
+        reference: The one that defends the proposal.
+        settled: Whether the search came to rest there.
+    """
+
+    proposal: Proposal
+    state: RefittingState
+    reference: StudentMixture
+    settled: Array
+
+    @staticmethod
+    def of(refitting: Refitting, last: RefittingState, settled: Array) -> "Fit":
+        """From the last state."""
+        proposal = refitting.proposal(last)
+        return Fit(proposal, last._replace(particles=None), refitting.reference, settled)
+
+
+def refine(
+    key: Array, refitting: Refitting, start: Explored, transport: bool, bar: Progress | None = None
+) -> Fit:
+    """Refits from what was explored, unless annealing found no density at all."""
+
+    def tick(state: RefittingState) -> None:
+        if bar:
+            bar.tick(jnp.where(state.done, PROGRESS_STEPS, _ANNEALING_STEPS + state.rounds))
+
+    transport &= 1 < refitting.target.dim <= MOST_TRANSPORTED
+    first = refitting.init(start.mixture, start.particles, transport=transport)
+    first = first._replace(done=start.beta == 0, num_evaluations=start.num_evaluations)
+    last = run(key, refitting, first, _ROUNDS, callback=tick)
+    # A map that was fitted to a handful of draws may overflow, as on an improper density.
+    useless = (last.efficiency < LEAST_EFFICIENCY / 10) | (last.highest_log_normalizer == jnp.inf)
+    unmapped = last._replace(
+        mixture=last.plain_mixture, transport=first.transport, done=jnp.array(False)
+    )
+    last = select(useless, unmapped, last)
+    settled = last.done & (start.beta == 1) & (last.modes_added < _MANY_MODES)
+    return Fit.of(refitting, last, settled)
+
+
+def reference_of(y: Array) -> StudentMixture:
+    """A t with the median of the finite entries, and as wide as their middle 68%."""
+    levels = jnp.array([0.16, 0.5, 0.84], y.dtype)
+    low, middle, high = jnp.nanquantile(jnp.where(jnp.isfinite(y), y, jnp.nan), levels, axis=0)
+    return StudentMixture.single(middle, jnp.diag((high - low) / 2))
+
+
+def with_capacity(single: StudentMixture, count: int) -> StudentMixture:
+    """The first component, in so many places."""
+    return StudentMixture.single(single.means[0], single.scales[0], capacity=count)
+
+
+@stage()
+def fit_to_draws(
+    coordinates: Coordinates, points: PyTree, weights: Array, log_density: Array, one_mode: Array
+) -> Proposal:
+    """A proposal from weighted draws that were made by other means, with no evaluation."""
+    dim = len(coordinates.low)
+    y = jax.vmap(coordinates.unconstrain)(points)
+    log_target = log_density + jax.vmap(coordinates.constrain)(y)[1]
+    # The size that `Refitting` fits to, so that an eager call compiles the parts once.
+    spare = max(KEPT_PARTICLES + round_size(dim) - len(y), 0)
+    y, weights, log_target = (
+        jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1))[: KEPT_PARTICLES + round_size(dim)]
+        for x in (
+            y,
+            jnp.where(jnp.isfinite(log_target + jnp.sum(y, axis=1)), weights, 0),
+            log_target,
+        )
+    )
+    transport, z = None, y
+    if 1 < dim <= MOST_TRANSPORTED:
+        transport = select(one_mode, fit_transport(y, weights), TriangularMap.identity(y[0]))
+        z, log_dets = jax.vmap(transport.inverse)(y)
+        log_target += log_dets
+    z, weights = weighted_rows(z, weights)
+    mean = matmul(weights, z)
+    whole = StudentMixture.single(mean, jnp.diag(jnp.sqrt(matmul(weights, (z - mean[None]) ** 2))))
+    mixture = jax.lax.fori_loop(
+        0,
+        3,
+        lambda _, old: fit_mixture(old, z, weights, log_target),
+        with_capacity(whole, capacity(dim)),
+    )
+    return Proposal(defend(mixture, whole), coordinates, transport)

@@ -1,1 +1,0 @@
-"""Probabilities of rare events, by the cross-entropy method."""

@@ -1,1 +1,0 @@
-"""Finds every mode of a density, and fits a mixture to them all."""
