@@ -47,7 +47,7 @@ markdown_extensions:
   - toc:
       permalink: true
 
-hooks: [tools/diagnostics_tables.py]
+hooks: [tools/manual_hook.py]
 
 plugins:
   - search

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tools.diagnostics_tables import on_page_markdown
+from tools.manual_hook import on_page_markdown
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 EXAMPLES = {
@@ -32,8 +32,15 @@ def test_every_status_and_doubt_has_a_row(heading, kind):
 
 
 def test_the_api_pages_have_every_public_name_once():
-    text = "".join(page.read_text() for page in (DOCS / "api").glob("*.md"))
-    public = [*mc.__all__, *(f"plot.{name}" for name in mc.plot.__all__)]
+    text = "".join(on_page_markdown(page.read_text()) for page in (DOCS / "api").glob("*.md"))
+    modules = ["adapt", "constraints", "gradients", "plot", "weights"]
+    public = [name for name in mc.__all__ if name not in modules]
+    public += [
+        f"{module}.{name}"
+        for module in modules
+        for name in getattr(mc, module).__all__
+        if getattr(getattr(mc, module), name) is not getattr(mc, name, None)
+    ]
     assert sorted(re.findall(r"^::: jaxmc\.(\S+)", text, re.MULTILINE)) == sorted(public)
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.oracles import assert_near
+from tests.test_public_api import public_api
 
 pytestmark = pytest.mark.quick
 TESTS = pathlib.Path(__file__).parent
@@ -23,7 +24,7 @@ def test_every_public_function_and_method_is_called():
     for path in TESTS.rglob("test_*.py"):
         marked = re.findall(r"mark\.quick\ndef .*?\n(?=\S|\Z)", path.read_text(), re.DOTALL)
         source += "".join(marked)
-    api = (TESTS / "public_api.txt").read_text()
+    api = "\n".join(public_api())
     names = set(re.findall(r"^(?:\w+\.)?(\w+)\(", api, re.MULTILINE))
     # NumPyro comes with `make test-all` alone.
     names -= {"from_numpyro", *re.findall(r"^NumPyroModel\.(\w+)", api, re.MULTILINE)}
@@ -70,3 +71,10 @@ def test_predictions_add_their_own_variance(key):
     draws = mc.draw(key, mc.Exponential(2.0), 1000)
     predicted = draws.predict(jax.random.fold_in(key, 1), lambda x: mc.Normal(x, 1))
     assert_near(predicted.expectation(jnp.square), 1.5)
+
+
+def test_fitted_axes_follow_the_integrand(key):
+    proposal = mc.adapt.fit_axes(key, lambda x: jnp.exp(-x / 50), 0, np.inf)
+    draws = mc.importance(jax.random.fold_in(key, 1), lambda x: -x / 50, proposal, 1000)
+    assert_near(draws.log_normalizer, np.log(50))
+    assert draws.ess > 800

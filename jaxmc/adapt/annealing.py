@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmc.adapt.em import fit_mixture
 from jaxmc.adapt.mixture import DF, Component, StudentMixture
-from jaxmc.adapt.target import Target, as_rows, require_target
+from jaxmc.adapt.target import Target, as_rows, takes_target
 from jaxmc.core.arguments import as_key
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import pytree, select, static, take
@@ -99,6 +99,7 @@ class Annealing:
     renewal: float = static(default=0.8)
     max_moves: int = static(default=20)
 
+    @takes_target
     @stage()
     def init(self, y: Any, mixture: StudentMixture) -> AnnealingState:
         """The state at beta = 0.
@@ -107,7 +108,6 @@ class Annealing:
             y: Draws of the reference, one a row.
             mixture: About as wide as they are, with 6 degrees of freedom and with free places.
         """
-        require_target(self.target)
         if not 0 < self.ess < 1 or set(mixture.df) != {DF}:
             raise ValueError(f"Annealing needs 0 < ess < 1, and a mixture with df={DF}.")
         y = as_rows(y, self.target.dim)

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmc.adapt.em import normalized
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.target import Target, as_rows, require_target
+from jaxmc.adapt.target import Target, as_rows, takes_target
 from jaxmc.adapt.whitening import AffineMap, find_mode
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
@@ -30,6 +30,7 @@ _STEP = 0.01
 _DIP, _FAR_BELOW = 0.5, 50.0
 
 
+@takes_target
 @stage("max_steps")
 def local_maxima(
     target: Target, starts: Any, units: AffineMap | None = None, *, max_steps: int = 60
@@ -52,7 +53,6 @@ def local_maxima(
         >>> print(mc.adapt.local_maxima(target, [[-3.0], [1.0]]).point.round(2).ravel())
         [-2.  2.]
     """
-    require_target(target)
     starts, function = as_rows(starts, target.dim, "starts"), target.log_density
     frame = AffineMap.translation(jnp.zeros_like(starts[0])) if units is None else units
 
@@ -89,6 +89,7 @@ class AddedModes(NamedTuple):
     maxima: Maximum
 
 
+@takes_target
 @stage()
 def add_modes(
     target: Target,
@@ -148,6 +149,7 @@ def add_modes(
     return iterate(add, first, lambda state: jnp.any(state[1]) & (state[2] < _MISSES))[0][0]
 
 
+@takes_target
 @stage("count")
 def starting_points(
     target: Target,

@@ -15,7 +15,7 @@ from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
 from jaxmc.adapt.multistart import add_modes, best_of_groups
 from jaxmc.adapt.proposal import Proposal
-from jaxmc.adapt.target import Target, as_rows, require_target
+from jaxmc.adapt.target import Target, as_rows, takes_target
 from jaxmc.adapt.transport import TriangularMap, fit_transport
 from jaxmc.adapt.weighting import tempered
 from jaxmc.backend.batched_loops import lazy_cond
@@ -162,6 +162,7 @@ class Refitting:
     patience: Any = 3
     n: int | None = static(default=None)
 
+    @takes_target
     def init(
         self, mixture: StudentMixture, particles: Any = None, *, transport: bool = False
     ) -> RefittingState:
@@ -174,7 +175,6 @@ class Refitting:
                 draw by Metropolis's rule, and so stays wherever the proposal is thin.
             transport: Whether a transport map may be fitted. It suits 2 to about 64 dimensions.
         """
-        require_target(self.target)
         like, none, kept = mixture.means[0], jnp.int32(0), None
         zero, identity = (
             jnp.zeros((), like.dtype),

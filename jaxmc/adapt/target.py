@@ -1,7 +1,8 @@
 """A user's log density as a density of unconstrained vectors, which is what every part fits."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmc.core.pytree import PyTree, pytree, spec_of
 from jaxmc.tracing.driver import is_eager, padded_size, size_bucket, sized_for_device, stage
 from jaxmc.tracing.functions import Traced, trace_scalar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**18
@@ -123,10 +125,17 @@ def as_rows(y: Any, dim: int | None = None, name: str = "y") -> Array:
     return rows
 
 
-def require_target(target: Any, name: str = "target") -> None:
-    """Raises `TypeError` for a bare function."""
-    if not isinstance(target, Target):
-        raise TypeError(
-            f"{name} must come from mc.adapt.Target.of(log_density, init), but it is a "
-            f"{type(target).__name__}."
-        )
+def takes_target(part: Callable[P, T]) -> Callable[P, T]:
+    """Checks a part's first argument, or its `target`, before `jit` can refuse a bare function."""
+
+    @functools.wraps(part)
+    def checked(*arguments: P.args, **options: P.kwargs) -> T:
+        first = arguments[0] if arguments else options.get("target")
+        if not isinstance(target := getattr(first, "target", first), Target):
+            raise TypeError(
+                "target must come from mc.adapt.Target.of(log_density, init), but it is a "
+                f"{type(target).__name__}."
+            )
+        return part(*arguments, **options)
+
+    return checked

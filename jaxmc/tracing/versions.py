@@ -63,10 +63,10 @@ def axes_of(aval: Any) -> frozenset[Any]:
 
 def with_axes(aval: Any, axes: frozenset[Any]) -> Any:
     """The same type, varying along these axes of a `shard_map` and no others."""
-    if hasattr(aval, "mat"):
-        return aval.update(manual_axis_type=aval.mat.update(varying=axes))
     # A constant's type may name no mesh, and could then not vary.
     sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    if hasattr(aval, "mat"):
+        return aval.update(sharding=sharding, manual_axis_type=aval.mat.update(varying=axes))
     return aval.update(sharding=sharding, vma=axes)
 
 

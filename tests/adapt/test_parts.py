@@ -35,7 +35,7 @@ def test_a_mixture_has_scipys_density_gradient_and_marginals(key, dim, dtype):
 
     def exact(y):
         parts = [stats.multivariate_t(*p).logpdf(y) for p in zip(means, shapes, DF, strict=True)]
-        return special.logsumexp(parts, 0, b=WEIGHTS[:, None] / 4)
+        return special.logsumexp(np.reshape(parts, (3, -1)), 0, b=WEIGHTS[:, None] / 4)
 
     np.testing.assert_allclose(mixture.log_densities(y[:50]), exact(y[:50]), atol=1e-4)
     steps = 1e-5 * np.eye(dim)
@@ -86,11 +86,14 @@ def test_an_em_step_is_the_formula_in_its_docstring(dtype):
     )
 
 
+@pytest.mark.quick
 def test_a_mixture_grows_to_fit_two_modes_and_keeps_its_defences(key):
     rng = np.random.default_rng(0)
     y = np.vstack([rng.normal(-3, 1, (1000, 2)), rng.normal(4, 0.2, (3000, 2))])
     wide = mc.adapt.StudentMixture.single([0, 0], 9 * np.eye(2), capacity=8)
-    fitted = mc.adapt.fit_mixture(wide, y, np.ones(4000), jax.vmap(two_modes)(y))
+    fitted = wide
+    for _ in range(2):  # A call makes a few steps, and does not converge.
+        fitted = mc.adapt.fit_mixture(fitted, y, np.ones(4000), jax.vmap(two_modes)(y))
     assert float(fitted.weights @ (fitted.means[:, 0] > 1)) == pytest.approx(0.75, abs=0.02)
     defended = mc.adapt.defend(fitted, wide)
     draws = mc.importance(key, two_modes, defended, 4000)
@@ -100,6 +103,7 @@ def test_a_mixture_grows_to_fit_two_modes_and_keeps_its_defences(key):
     assert np.all(defended.log_densities(far) >= wide.log_densities(far) + np.log(4 / 64) - 1e-4)
 
 
+@pytest.mark.quick
 def test_a_transport_map_straightens_a_funnel_and_has_its_jacobian():
     z = np.random.default_rng(0).normal(size=(5000, 3))
     y = np.column_stack([np.exp(z[:, 1]) * z[:, 0], 2 + z[:, 1], np.exp(z[:, 1]) * z[:, 2]])
@@ -114,6 +118,7 @@ def test_a_transport_map_straightens_a_funnel_and_has_its_jacobian():
     assert float(log_det) == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
 
 
+@pytest.mark.quick
 def test_starting_points_lead_to_a_mode_that_the_mixture_lacks(key):
     target = mc.adapt.Target.of(two_modes, np.zeros(2))
     known = mc.adapt.StudentMixture.single([-3, -3], np.eye(2), capacity=4)
@@ -130,6 +135,7 @@ def test_starting_points_lead_to_a_mode_that_the_mixture_lacks(key):
     np.testing.assert_allclose(found.mixture.scales[1], 0.2 * np.eye(2), atol=1e-3)
 
 
+@pytest.mark.quick
 def test_annealing_keeps_the_ess_and_ends_at_the_target(key):
     """From N(0, 1) to N(6, 1) the ESS of a step of size b is exp(-36 b^2) a draw."""
     first, second = jax.random.split(key)
@@ -145,6 +151,7 @@ def test_annealing_keeps_the_ess_and_ends_at_the_target(key):
     assert end.done and abs(end.particles.y.mean() - 6) < Z / 1000**0.5
 
 
+@pytest.mark.quick
 def test_refitting_gives_a_proposal_within_the_support(key):
     def log_density(p):
         return dirichlet.log_prob(p["shares"]) + 2 * jnp.log(p["rate"]) - p["rate"]
@@ -184,6 +191,9 @@ def test_run_takes_a_users_own_algorithm_and_gives_each_step_a_key(key):
 def test_a_bare_function_and_rows_of_the_wrong_shape_are_refused():
     with pytest.raises(TypeError, match=r"Target\.of"):
         mc.adapt.local_maxima(two_modes, np.zeros((3, 2)))
+    wide = mc.adapt.StudentMixture.single([0, 0], np.eye(2))
+    with pytest.raises(TypeError, match=r"Target\.of"):
+        mc.adapt.Annealing(two_modes, wide).init(np.zeros((3, 2)), wide)
     with pytest.raises(ValueError, match=r"shape \(n, 2\)"):
         mc.adapt.Target.of(two_modes, np.zeros(2)).log_densities(np.zeros(2))
 

@@ -100,6 +100,20 @@ DISTRIBUTIONS = {
     "from_quantile": Case(lambda a: mc.from_quantile(lambda u: a * u**2), A / 3, 1 / 3),
     "Logistic": Case(lambda a: mc.Logistic(a, 0.5), A, 1),
     "LogNormal": Case(lambda a: mc.LogNormal(0, a / 5), math.exp(1 / 8), math.exp(1 / 8) / 10),
+    "StudentMixture": Case(
+        lambda a: mc.adapt.StudentMixture([1, a], [[0], [2]], np.ones((2, 1, 1))),
+        2 * A / (1 + A),
+        2 / (1 + A) ** 2,
+        first,
+    ),
+    "Proposal": Case(
+        lambda a: mc.adapt.Proposal(
+            mc.MultivariateNormal([a], [[1]]), mc.constraints.Coordinates.of(1.0, (0, None))[0]
+        ),
+        A,
+        1,
+        jnp.log,
+    ),
     "Truncated": Case(lambda a: mc.Truncated(mc.Exponential(1), a, jnp.inf), A + 1, 1),
     "Truncated vector": Case(
         lambda a: mc.Truncated(mc.MultivariateNormal([0, 0], matrix(a)), [0, -jnp.inf]),

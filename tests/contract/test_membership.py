@@ -1,6 +1,8 @@
 """No public function or distribution stays outside the contract suite."""
 
 import inspect
+import pathlib
+import re
 import subprocess
 import sys
 
@@ -20,6 +22,15 @@ def test_every_function_and_distribution_is_under_contract():
         member = getattr(mc, name)
         is_distribution = inspect.isclass(member) and issubclass(member, mc.Distribution)
         assert not (is_distribution or inspect.isfunction(member)) or f"mc.{name}(" in source, name
+    for name, member in inspect.getmembers(mc.adapt, inspect.isclass):
+        assert not issubclass(member, mc.Distribution) or f"mc.adapt.{name}(" in source, name
+
+
+def test_only_tracing_uses_the_internals_of_jax():
+    root = pathlib.Path(mc.__file__).parent
+    internal = re.compile(r"jax\.(extend|interpreters|_src|make_jaxpr|__version_info__)|\.eqns\b")
+    users = {path for path in root.rglob("*.py") if internal.search(path.read_text())}
+    assert {path.parent.name for path in users} == {"tracing"}
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():
