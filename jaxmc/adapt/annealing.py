@@ -68,7 +68,8 @@ class Annealing:
     A step raises beta as far as the ESS allows, refits a mixture to the weighted particles,
     resamples them, and moves them by Metropolis steps. Those are independent draws of the mixture,
     or Crank-Nicolson steps within one of its components. The moves adapt to the very particles
-    that they move, so take estimates from fresh draws of a proposal, as `Refitting` gives one.
+    that they move, and draw a chi-squared approximately. So the particles are slightly biased: take
+    estimates from fresh draws of a proposal, as `Refitting` gives one.
 
     Args:
         target: The log density to reach.
@@ -165,7 +166,7 @@ class Annealing:
 def _proposed(
     mixture: StudentMixture, y: Array, independent: Array, lengths: Array, pick: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """A move of each row that keeps the mixture invariant, and its log density at the row itself.
+    """A move of each row that all but keeps the mixture invariant, and its log density at the row.
 
     A t is a normal with a hidden precision. Given a row, its component and that precision are
     drawn, and the normal then moves to mean + sqrt(1 - length^2) (y - mean) + length * noise.

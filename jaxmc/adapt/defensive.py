@@ -44,7 +44,8 @@ def defend(
         distributions.
     """
     weights, means, scales, dim = mixture.weights, mixture.means, mixture.scales, mixture._spec.size
-    weights = weights**flattening / jnp.sum(weights**flattening)
+    weights = jnp.where(weights > 0, weights**flattening, 0)
+    weights /= jnp.sum(weights)
     wider = 1 + 3 / math.sqrt(dim)
     centre = matmul(weights, means)
     parts = scales * math.sqrt(1 + widened * (wider**2 - 1)), (means - centre[None])[..., None]
@@ -59,7 +60,7 @@ def defend(
         scales=jnp.concatenate(
             [scales, scales * wider, jnp.stack([scale, (scale + whole) / 2, _WIDENING * whole])]
         ),
-        df=(*mixture.df * 2, *mixture.df[:1] * 2, float(_WIDE_DF)),
+        df=(*mixture.df * 2, *reference.df[:1] * 2, float(_WIDE_DF)),
     )
 
 

@@ -17,12 +17,10 @@ from jaxmc.numerics.logspace import effective_size
 from jaxmc.tracing.driver import stage
 
 # In this few dimensions modes come by the dozen, and a few points show one. So components are
-# split several times over, born at stray points, and dropped when idle.
+# split several times over, and dropped when idle.
 FEW_DIMENSIONS = 4
 # The halves of a split component lie this many of its scales from its mean.
 _APART = 0.7
-# A point whose log ratio is this far above the mean lies in a mode that has no component.
-_STRAY = 5.0
 _TINY = 1e-30
 
 
@@ -148,8 +146,7 @@ def fit_mixture(
 
     A component fits badly if the log ratio of target to mixture varies more at its points than
     it would for a normal target. It is split while there is a free place, and two steps follow
-    each split. In up to four dimensions a point that no component covers also starts a new one,
-    and a component that has few points of its own is dropped.
+    each split. In up to four dimensions a component that has few points of its own is dropped.
 
     Args:
         mixture: Where to start.
@@ -178,9 +175,6 @@ def fit_mixture(
             new = _without_idle(new, fit, parameters)
         needs = jnp.where(due & wanted & (fit.ess > 2 * parameters), misfit * new.weights**0.75, 0)
         grown = _split(new, needs, fit.skew, units)
-        if dim <= FEW_DIMENSIONS:
-            log_ratios = jnp.where(weights > 0, log_target - old.log_densities(y), 0)
-            grown = select(due, _with_stray(grown, y, weights, log_ratios), grown)
         has_grown = jnp.any((grown.weights > 0) & (new.weights == 0))
         return normalized(grown), jnp.where(has_grown, 2, steps_left - 1)
 
@@ -193,18 +187,6 @@ def _without_idle(mixture: StudentMixture, fit: ComponentFit, parameters: int) -
     worth = 1 - parameters * (1 - fit.purity) / jnp.maximum(fit.ess * fit.purity, 1e-3)
     factors = jnp.where((worth < 0) & (fit.purity < 0.2), 0, jnp.maximum(worth, 0.3))
     return mixture._replace(weights=mixture.weights * factors)
-
-
-def _with_stray(
-    mixture: StudentMixture, y: Array, weights: Array, log_ratios: Array
-) -> StudentMixture:
-    """With a component at the point that is covered worst, if that is far worse than most."""
-    excess = jnp.where(weights > 0, log_ratios - jnp.sum(weights * log_ratios), 0)
-    stray, free = jnp.argmax(excess), jnp.argmin(mixture.weights)
-    grown = mixture._put(
-        free, weights[stray], y[stray], mixture.scales[jnp.argmax(mixture.weights)]
-    )
-    return select((excess[stray] > _STRAY) & (mixture.weights[free] == 0), grown, mixture)
 
 
 def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) -> StudentMixture:
@@ -226,9 +208,8 @@ def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) ->
         half = matmul(scale, jnp.linalg.cholesky(identity - jnp.outer(axis, axis)))
         means = mean[None] + jnp.outer(jnp.array([1, -1], axis.dtype), matmul(scale, axis))
         places = jnp.stack([jnp.argmin(mixture.weights), place])
-        return mixture._put(places, mixture.weights[place] / 2, means, half[None]), needs.at[
-            place
-        ].set(0)
+        halved = mixture._put(places, mixture.weights[place] / 2, means, half[None])
+        return halved, needs.at[place].set(0)
 
     def going(state: tuple[StudentMixture, Array]) -> Array:
         return jnp.any(state[1] > 0) & jnp.any(state[0].weights == 0)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import entr
 
+from jaxmc.adapt.annealing import Particles
 from jaxmc.adapt.defensive import defend
 from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, normalized
 from jaxmc.adapt.mixture import StudentMixture
@@ -34,8 +36,8 @@ _POOR = 0.3
 # A weight of this many times the mean shows a region that the proposal covers badly.
 UNEVEN = 10.0
 # Refits of the transport map. A funnel gets three times as many, since each refit reaches only a
-# little further into its narrow end. None follows the last round named here.
-_TRANSPORT_FITS, _LAST_TRANSPORT_ROUND = 5, 28
+# little further into its narrow end.
+_TRANSPORT_FITS = 5
 # After a refit of the map the old components keep this weight, beside one that spans the whole.
 _CARRIED, _LEAST_CARRIED = 0.03, 1e-4
 # Under a map, the reference reaches this many standard deviations along the first leader.
@@ -126,7 +128,8 @@ class Refitting:
 
     Args:
         target: The log density.
-        reference: A defensive component, as for `defend`.
+        reference: A defensive component, as for `defend`. Under a transport map, a t about z = 0
+            takes its place.
         starts: Vectors, one a row, from which the first step runs `add_modes`. A later step runs
             it from any draws that dominate. With None, no step does.
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
@@ -170,23 +173,25 @@ class Refitting:
 
         Args:
             mixture: Where to start, with free places.
-            particles: Draws of the target, such as an `AnnealingState` has. A round's own draws
-                can miss a region, which the next fit would forget. Each particle moves to a fresh
-                draw by Metropolis's rule, and so stays wherever the proposal is thin.
+            particles: Draws of the target, one a row, or the `particles` of an `AnnealingState`.
+                A round's own draws can miss a region, which the next fit would forget. Each
+                particle moves to a fresh draw by Metropolis's rule, and so stays wherever the
+                proposal is thin.
             transport: Whether a transport map may be fitted. It suits 2 to about 64 dimensions.
         """
         like, none, kept = mixture.means[0], jnp.int32(0), None
-        zero, identity = (
-            jnp.zeros((), like.dtype),
-            TriangularMap.identity(like) if transport else None,
-        )
+        zero = jnp.zeros((), like.dtype)
         if particles is not None:
-            stride = -(-len(particles.y) // min(KEPT_PARTICLES, self._size))
-            y, log_target = take((particles.y, particles.log_target), slice(None, None, stride))
-            kept = Draws(y, y, jnp.zeros_like(log_target), log_target)
+            if isinstance(particles, Particles):
+                y, log_target = particles.y, particles.log_target
+            else:
+                y = as_rows(particles, self.target.dim, "particles")
+                log_target = self.target.log_densities(y)
+            stride = -(-len(y) // min(KEPT_PARTICLES, self._size))
+            kept = take(Draws(y, y, jnp.zeros_like(log_target), log_target), np.s_[::stride])
         return RefittingState(
             mixture=mixture,
-            transport=identity,
+            transport=TriangularMap.identity(like) if transport else None,
             done=jnp.array(False),
             efficiency=zero,
             max_weight=zero,
@@ -294,9 +299,9 @@ class Refitting:
         )
         stalls = jnp.where(same_modes & ~rose, old.stalls + 1, 0)
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
-        enough = found.good & ((old.rounds > 0) | ~jnp.asarray(self.explore))
+        stalled = stalls >= self.patience * jnp.where(dominated, 3, 1)
         return new._replace(
-            done=same_modes & (enough | (stalls >= self.patience * jnp.where(dominated, 3, 1))),
+            done=same_modes & (found.good | stalled),
             rounds=old.rounds + 1,
             perplexity=jnp.where(same_modes, jnp.fmax(found.perplexity, old.perplexity), 0),
             stalls=stalls,
@@ -378,9 +383,7 @@ def _transport_is_due(state: RefittingState, found: _Round) -> Array:
     )
     in_a_funnel = state.transport.is_funnel & (state.max_weight > 2 * UNEVEN)
     again = ~found.good & (fits < _TRANSPORT_FITS * jnp.where(in_a_funnel, 3, 1))
-    # Where more components have not covered the particles, the map is at fault.
-    stuck = found.uncovered & (state.stalls > 3) & (state.rounds < _LAST_TRANSPORT_ROUND)
-    return first | (fits > 0) & (again | stuck)
+    return first | (fits > 0) & again
 
 
 def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> RefittingState:
@@ -400,4 +403,5 @@ def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> Refi
     moved = mixture._replace(weights=kept, means=means, scales=scales)
     moved = moved._put(jnp.argmin(kept), 1, *whole)
     mixture, new = select(new.is_identity, (mixture, old), (normalized(moved), new))
-    return state._replace(mixture=mixture, transport=new, transport_fits=state.transport_fits + 1)
+    fits = state.transport_fits + ~new.is_identity
+    return state._replace(mixture=mixture, transport=new, transport_fits=fits)

@@ -81,8 +81,9 @@ class Fit(NamedTuple):
     Attributes:
         proposal: On the user's scale.
         state: The last of `Refitting`, without its particles.
-        reference: The one that defends the proposal.
-        settled: Whether the search came to rest there.
+        reference: The defensive component, unless there is a transport map.
+        settled: Whether annealing reached the target, refitting converged or stalled in time, and
+            fewer than 8 modes had to be added.
     """
 
     proposal: Proposal
@@ -100,7 +101,11 @@ class Fit(NamedTuple):
 def refine(
     key: Array, refitting: Refitting, start: Explored, transport: bool, bar: Progress | None = None
 ) -> Fit:
-    """Refits from what was explored, unless annealing found no density at all."""
+    """Refits from what was explored, for up to 40 rounds, unless annealing found no density.
+
+    If the fit diverges, or ends with an ESS below 0.002 a draw, the result is the last mixture that
+    had no transport map, and is not settled.
+    """
 
     def tick(state: RefittingState) -> None:
         if bar:
@@ -128,7 +133,7 @@ def reference_of(y: Array) -> StudentMixture:
 
 
 def with_capacity(single: StudentMixture, count: int) -> StudentMixture:
-    """The first component, in so many places."""
+    """A mixture with `count` places: this component in the first, and the others free."""
     return StudentMixture.single(single.means[0], single.scales[0], capacity=count)
 
 

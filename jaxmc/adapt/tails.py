@@ -22,8 +22,12 @@ _SLACK = 0.03
 _CHECKS = 4
 
 
-def with_tails(target: Traced, coordinates: Coordinates, point: PyTree) -> Coordinates:
-    """The coordinates with the target's power laws, as they are at this point."""
+def with_power_laws(target: Traced, coordinates: Coordinates, point: PyTree) -> Coordinates:
+    """The coordinates, with the exponent a of density ~ distance^a next to each bound.
+
+    That keeps the mass which lies too near a bound for floats. Each exponent is measured with the
+    other parameters held at `point`.
+    """
 
     def log_density(points: PyTree, wanted: Array) -> Array:
         values: Array = jax.vmap(target)(target.sparing(wanted, points))
@@ -33,14 +37,14 @@ def with_tails(target: Traced, coordinates: Coordinates, point: PyTree) -> Coord
 
 
 def with_start_tails(target: Traced, coordinates: Coordinates, start: PyTree) -> Coordinates:
-    """`with_tails` from outside a core. Only the bounds keep their derivatives."""
+    """`with_power_laws` from outside a core. Only the bounds keep their derivatives."""
     if not coordinates.may_have_poles:
         return coordinates
     found = _measured(*jax.lax.stop_gradient((forgiving(target), coordinates, start)))
     return dataclasses.replace(coordinates, tails=found.tails, share_rates=found.share_rates)
 
 
-_measured = compiled()(with_tails)
+_measured = compiled()(with_power_laws)
 
 
 def redrawn(stream: Stream, coordinates: Coordinates, points: PyTree) -> Array:
@@ -84,7 +88,7 @@ def changing_tails_fault(
             points, jax.lax.top_k(weights.astype(jnp.float32), min(_CHECKS, len(weights)))[1]
         )
         plain = dataclasses.replace(coordinates, tails=None, share_rates=None)
-        others = jax.lax.map(lambda x: rates_in(with_tails(target, plain, x)), some)
+        others = jax.lax.map(lambda x: rates_in(with_power_laws(target, plain, x)), some)
         changes = jnp.max(jnp.abs(others / rates[None] - 1), axis=0)
         wrong = jnp.sum(masses * jnp.minimum(changes, 1), where=rates > 0) > _SLACK
         return Fault.when(wrong, Status.ROUNDED_TO_BOUND)

@@ -162,9 +162,7 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
             others = earlier.at[:, : len(steep)].multiply(~steep[None])
             fading = matmul(others, state[0][: dim + 1]) * sds * jnp.any(steep)
             design = jnp.hstack([others, sds[:, None] * jnp.column_stack([mean_terms, fading])])
-            # What matters most is to be right in the neck.
-            in_neck = jnp.minimum(1, matmul(weights, sds) / sds / 3) ** (2 * jnp.any(steep))
-            means = _regressed(design, values, counts * in_neck / sds**2, state[0], dim)
+            means = _regressed(design, values, counts / sds**2, state[0], dim)
             sizes = jnp.abs(values - matmul(design, means)) + 1e-3 * sds
             # A normal's log size is 0.635 below its log scale, on average.
             found = _regressed(scale_terms, jnp.log(sizes) + 0.635, counts, state[1], 0)

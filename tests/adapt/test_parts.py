@@ -103,6 +103,24 @@ def test_a_mixture_grows_to_fit_two_modes_and_keeps_its_defences(key):
     assert np.all(defended.log_densities(far) >= wide.log_densities(far) + np.log(4 / 64) - 1e-4)
 
 
+def test_defences_keep_the_references_tails_and_leave_free_places_free():
+    fitted = mc.adapt.StudentMixture([1, 0], [[0], [30]], np.ones((2, 1, 1)))
+    reference = mc.adapt.StudentMixture.single([0], [[100]], df=2)
+    defended = mc.adapt.defend(fitted, reference, flattening=0)
+    assert not np.any(defended.weights * (defended.means[:, 0] == 30))
+    assert defended.log_prob([1e4]) > stats.t.logpdf(1e4, 2, 0, 100) + np.log(4 / 64) - 1e-4
+
+
+def test_particles_given_as_rows_keep_a_mode_that_the_start_lacks(key):
+    rng = np.random.default_rng(0)
+    rows = np.vstack([rng.normal(-3, 1, (250, 4)), rng.normal(4, 0.2, (750, 4))])
+    start = mc.adapt.StudentMixture.single(np.full(4, -3), np.eye(4), capacity=4)
+    refitting = mc.adapt.Refitting(mc.adapt.Target.of(two_modes, np.zeros(4)), start)
+    state = mc.adapt.run(key, refitting, refitting.init(start, rows), 40)
+    draws = mc.importance(jax.random.fold_in(key, 1), two_modes, refitting.proposal(state), 4000)
+    assert_near(draws.log_normalizer, np.log(4))
+
+
 @pytest.mark.quick
 def test_a_transport_map_straightens_a_funnel_and_has_its_jacobian():
     z = np.random.default_rng(0).normal(size=(5000, 3))

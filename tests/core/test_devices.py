@@ -8,7 +8,7 @@ from jax._src import xla_bridge
 
 import jaxmc as mc
 from jaxmc.backend.devices import ACCELERATOR, CPU, default_device
-from jaxmc.core import driver
+from jaxmc.tracing import driver
 from jaxmc.tracing.functions import scalar_spec, trace_scalar
 from tests.oracles import assert_near, racing_sums
 

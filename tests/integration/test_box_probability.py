@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.core import driver
+from jaxmc.tracing import driver
 from jaxmc.tracing.versions import jaxprs_in_params
 from tests.boxes import covariance, gradient, log_probability
 from tests.oracles import assert_covers, assert_mean, assert_near, optimised

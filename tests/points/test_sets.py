@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc.points import words
+from jaxmc.backend import words
 from jaxmc.points.limits import check_limits
 from jaxmc.points.permutations import permute
 from jaxmc.points.sets import replicate_levels

@@ -56,7 +56,11 @@ class Weighted(NamedTuple):
 def weighted_draws(
     stream: Stream, target: Target, fit: Fit, n: int, decode: Traced | None = None
 ) -> Weighted:
-    """`n` Sobol draws. `decode` turns a point of the target into the user's, if they differ."""
+    """`n` draws of the fit in 8 independent Sobol sets, with their weights, doubts and failure.
+
+    A NaN or +inf far from every fitted component is taken for an overflow, and gets no weight.
+    `decode` turns a point of the target into the user's, if they differ.
+    """
     mixture = fit.proposal.base
     assert isinstance(mixture, StudentMixture)
     # A longer run of Sobol points starts with the shorter one.
@@ -156,7 +160,10 @@ def modes_of(found: Weighted, target: Target) -> dict[str, PyTree]:
 def as_sample_with_evidence(
     stream: Stream, found: Weighted, scored: Callable[[Array], Scored], **figures: PyTree
 ) -> Sample:
-    """The Sample, with log Z. `scored` takes that, and gives what the gradients follow."""
+    """The Sample, whose log Z is the log of the mean weight.
+
+    `scored(log_z)` is the differentiable density whose score gives the estimates their gradients.
+    """
     info = {"proposal": found.fit.proposal, "num_evaluations": found.num_evaluations, **figures}
     design = Replicates(min(_SETS, len(found.weights.log_weights)), "sobol")
     sample, log_mean = weighted_sample(found.values, found.weights, found.fault, design)

@@ -66,7 +66,7 @@ class Model:
         return _in_own_support(likelihood, prior)
 
     def scored(self, fit: Fit, log_normalizer: Array) -> Scored:
-        """What the gradients of the posterior follow."""
+        """The posterior as a differentiable density, whose score gives the gradients."""
         if self.decode is None and _ends_at_its_support(self.prior):
             return BoundedTarget.of(self.joint, fit, log_normalizer)
         return Reweighted(self.likelihood, self.prior, log_normalizer, tilted=True)
@@ -93,7 +93,7 @@ def _as_target(prior: Distribution) -> Target:
 def _if_it_has_density(prior: Distribution) -> Target | None:
     try:
         return _as_target(prior)
-    except TypeError:  # As for a `Transformed` without an inverse.
+    except TypeError:  # A part of it has no `log_prob`.
         return None
 
 

@@ -20,7 +20,7 @@ from jaxmc.adapt.search import (
     refine,
     with_capacity,
 )
-from jaxmc.adapt.tails import redrawn, with_tails
+from jaxmc.adapt.tails import redrawn, with_power_laws
 from jaxmc.adapt.target import Target
 from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.core.arguments import as_count, as_key, require_dimension
@@ -59,12 +59,15 @@ def posterior(
     """Weighted draws of every mode of a posterior, and the log evidence. Nothing needs tuning.
 
     Particles are annealed from the prior to the posterior, and local optimisation looks for modes
-    that they passed by. A mixture is fitted, with as many components as it needs, and a transport
-    map for a funnel or a banana. The result comes from `n` fresh Sobol draws of that, best a power
-    of two, so its error bar is that of `importance`, whatever the search did. It suits up to about
-    50 parameters, and refuses over 256. A mode whose basin holds no draw of the prior is missed.
-    Estimates and log Z are differentiable in the prior's parameters and in whatever the likelihood
-    closes over. The parts of the search are in `jaxmc.adapt`.
+    that they passed by. A mixture is fitted, with up to 64 components (8 beyond 32 dimensions), and
+    a transport map for a funnel or a banana. The parts of this search are in `jaxmc.adapt`.
+
+    The result comes from `n` fresh draws of the fit, best a power of two, in 8 independent Sobol
+    sets. So the search does not bias it, and its error bar is the spread of those sets. That cannot
+    show a mode which the search has missed: one whose basin holds none of its few thousand draws of
+    the prior, or none of the 36 points from which it optimises. It suits up to about 50 parameters,
+    and refuses over 256. Estimates and log Z are differentiable in the prior's parameters and in
+    whatever the likelihood closes over.
 
     Args:
         key: A PRNG key.
@@ -127,9 +130,9 @@ def _posterior(key: Array, model: Model, n: int, bar: Progress | None) -> Sample
 
 def _fit_and_draw(stream: Stream, model: Model, n: int, bar: Progress | None) -> Weighted:
     """The recipe: draw the prior, anneal, refit, and weight fresh draws."""
-    annealing, first, reference, fault = _draws_of_prior(stream.fork(Fork.POPULATION), model)
+    annealing, first, prior_bulk, fault = _draws_of_prior(stream.fork(Fork.POPULATION), model)
     explored = explore(stream.fork(Fork.ANNEALING).key(), annealing, first, bar)
-    refitting = Refitting(annealing.target, reference, explored.starts)
+    refitting = Refitting(annealing.target, prior_bulk, explored.starts)
     fit = refine(stream.fork(Fork.REFITTING).key(), refitting, explored, transport=True, bar=bar)
     found = weighted_draws(stream, annealing.target, fit, n, model.decode)
     assert isinstance(annealing.reference, Target)
@@ -140,15 +143,18 @@ def _fit_and_draw(stream: Stream, model: Model, n: int, bar: Progress | None) ->
 def _draws_of_prior(
     stream: Stream, model: Model
 ) -> tuple[Annealing, AnnealingState, StudentMixture, Fault]:
-    """Where annealing starts, and a t as wide. If the likelihood fails at a draw, none has mass."""
+    """The annealing, its first state, a t as wide as the prior, and any failure of the likelihood.
+
+    After a failure every particle has density zero, so that the search ends at once.
+    """
     points, coordinates = model.draws(stream), model.joint.coordinates
     if model.decode is None and model.prior._is_bounded and coordinates.may_have_poles:
         # The prior's power laws serve, since the likelihood is checked to be flat there.
-        coordinates = with_tails(model.log_prior, coordinates, take(points, 0))
+        coordinates = with_power_laws(model.log_prior, coordinates, take(points, 0))
     y = redrawn(stream.fork(Fork.TAILS), coordinates, points)
-    target, reference = Target(model.joint.log_density, coordinates), reference_of(y)
+    target, prior_bulk = Target(model.joint.log_density, coordinates), reference_of(y)
     annealing = Annealing(target, Target(model.log_prior, coordinates))
-    first = annealing.init(y, with_capacity(reference, capacity(target.dim)))
+    first = annealing.init(y, with_capacity(prior_bulk, capacity(target.dim)))
     # A draw that underflowed onto a bound has no vector.
     values = jnp.where(jnp.all(jnp.isfinite(y), axis=1), first.particles.log_target, -jnp.inf)
     points = target.points(y)
@@ -157,4 +163,4 @@ def _draws_of_prior(
     )
     fault |= Fault.when(jnp.max(values) == -jnp.inf, Status.NO_MASS)
     particles = first.particles._replace(log_target=jnp.where(fault.ok, values, -jnp.inf))
-    return annealing, first._replace(particles=particles), reference, fault
+    return annealing, first._replace(particles=particles), prior_bulk, fault
