@@ -83,7 +83,7 @@ gpu-check:
 
 # All compiled rows, or chosen ones: make bench ROWS="psis rejection"
 # ROWS=integrals is the tables of integrals, which also follow all rows.
-# ROWS=wait is the wait for an answer, on this JAX and then on the newest.
+# ROWS=wait is the wait for an answer, eagerly and inside a model, on this JAX and on the newest.
 bench: $(VENV)/installed-bench
 ifneq ($(if $(ROWS),$(filter-out wait integrals,$(ROWS)),all),)
 	$(BIN)/python -m benchmarks $(filter-out wait integrals,$(ROWS))
@@ -93,8 +93,10 @@ ifneq ($(if $(ROWS),$(filter integrals,$(ROWS)),all),)
 endif
 ifneq ($(filter wait,$(ROWS)),)
 	$(BIN)/python -m benchmarks.wait $(ARGS)
+	$(BIN)/python -m benchmarks.compiling
 	$(NEWEST) newest-jax .venv-newest/installed-bench
 	.venv-newest/bin/python -m benchmarks.wait $(ARGS)
+	.venv-newest/bin/python -m benchmarks.compiling
 endif
 
 $(BIN)/pip:

@@ -9,11 +9,11 @@ floats. Its draws rest on that node. Along a power law their weight would be the
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.backend.cpu_fusion import count_at_most, lookup
+from jaxmc.backend.prefix_sums import running_max, running_sum
 from jaxmc.numerics.logspace import finite_max, safe_log
 
 _STEEPEST = 14.0
@@ -44,15 +44,15 @@ class AxisMap(NamedTuple):
     def with_masses(nodes: Array, log_densities: Array, masses: Array) -> "AxisMap":
         """The same, with masses of its own for the lower cap, the cells and the upper cap."""
         # Rounding must give nothing to a cell without mass.
-        ends = jax.lax.cummax(jnp.where(masses > 0, jnp.cumsum(masses), 0))
+        ends = running_max(jnp.where(masses > 0, running_sum(masses), 0))
         below = jnp.where(ends < ends[-1], ends / ends[-1], 1)[:-1]
         falls = jnp.nan_to_num(
             jnp.clip((log_densities - jnp.roll(log_densities, -1)) / 2, -_STEEPEST, _STEEPEST)
         )
         # Each cell looks ahead to the next that has a width. A flag rides on the lowest bit.
-        marks = 2 * jnp.arange(len(nodes), dtype=jnp.int32) + (jnp.diff(below, append=1) <= 0)
+        marks = 2 * jnp.arange(len(nodes), dtype=below.dtype) + (jnp.diff(below, append=1) <= 0)
         marks = jnp.where(jnp.diff(nodes, append=jnp.inf) > 0, marks, marks[-1])
-        shut = jnp.roll(jax.lax.cummin(marks, reverse=True), -1) % 2 == 1
+        shut = jnp.roll(-running_max(-marks[::-1])[::-1], -1) % 2 == 1
         return AxisMap(nodes, below, jnp.exp(falls), shut)
 
     def quantile(self, u: Array, row: Array | int = 0) -> Array:

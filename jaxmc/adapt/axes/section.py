@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmc.adapt.axes.axis import AxisMap, log_masses
 from jaxmc.adapt.axes.scales import LEAST_POWER, PROBES, Ends, Range, total_size
+from jaxmc.backend.prefix_sums import running_sum
 from jaxmc.core.pytree import select
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import log_sum, safe_log
@@ -81,7 +82,7 @@ class Section(NamedTuple):
 
         # Formulas break down far from their mass and at single points, but not over its bulk.
         levels = jnp.array([[0.1, 0.9]], x.dtype)
-        first, last = nodes[jnp.sum(jnp.cumsum(fractions)[:-1, None] < levels, axis=0)]
+        first, last = nodes[jnp.sum(running_sum(fractions)[:-1, None] < levels, axis=0)]
         first, last = select(log_mass > -jnp.inf, (first, last), (nodes[0], nodes[-1]))
         near = jnp.clip(nodes, first - (last - first) / 2, last + (last - first) / 2)
         gaps = lost + jnp.where(live, 0, _GAP_WEIGHT * jnp.diff(near) / (last - first))

@@ -191,20 +191,17 @@ class Truncated(Univariate):
 
     def _near_bound(self, level: TailProbability, x: Array) -> Array:
         """Replaces `x` by a step from the nearer bound, where the uncut tail barely changes."""
-        start, end = self._start, self._end
-
-        def at_bound(cut: _Cut) -> list[Array]:
-            """Its place, the log density there, and the log mass and change that count as near."""
-            inside = jnp.where(jnp.isfinite(cut.x), cut.x, interior_point(start.x, end.x))
-            rim = self.dist._log_prob(inside)
-            log_tail = stop_gradient(jnp.minimum(cut.log_cdf, cut.log_sf))
-            # Inversion loses eps / change, and the midpoint rule change^2.
-            log_limit = jnp.log(eps(x) * (1 + jnp.abs(log_tail))) / 3
-            reach = jnp.where(jnp.isfinite(log_tail + rim), log_tail + log_limit, -jnp.inf)
-            return [cut.x, rim, reach, log_limit]
-
-        both = zip(at_bound(end), at_bound(start), strict=True)
-        bound, rim, reach, log_limit = (jnp.where(level.upper, a, b) for a, b in both)
+        ends = _Cut(*map(jnp.stack, zip(self._start, self._end, strict=True)))
+        inside = jnp.where(jnp.isfinite(ends.x), ends.x, interior_point(*ends.x))
+        rims = self.dist._log_prob(inside)
+        log_tails = stop_gradient(jnp.minimum(ends.log_cdf, ends.log_sf))
+        # Inversion loses eps / change, and the midpoint rule change^2. So a step is near if it
+        # changes the tail by less than this limit, which takes the log mass `reach`.
+        log_limits = jnp.log(eps(x) * (1 + jnp.abs(log_tails))) / 3
+        reaches = jnp.where(jnp.isfinite(log_tails + rims), log_tails + log_limits, -jnp.inf)
+        bound, rim, reach, log_limit = (
+            jnp.where(level.upper, pair[1], pair[0]) for pair in (ends.x, rims, reaches, log_limits)
+        )
         log_step = level.log_tail + self._log_mass
         near = log_step < reach
         origin, inwards = jnp.where(near, bound, stop_gradient(x)), jnp.where(level.upper, -1, 1)
