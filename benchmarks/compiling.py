@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import statistics
 import subprocess
 import sys
 import time
@@ -17,13 +16,14 @@ import jaxmc as mc
 from benchmarks.report import set_up, table
 from jaxmc.tracing.versions import jaxprs_in_params
 
-PROBLEMS = 256
+PROBLEMS, _RUNS = 256, 3
 _COLUMNS = ("job", "equations", "tracing", "compiling", "in all", "must", "aim", "verdict")
 _LEGEND = (
     "CPU time to trace (and lower) and to compile `jit(value_and_grad(loss))`, where the loss is a "
     f"sum over `vmap` of {PROBLEMS} problems in float32. The density is a normal prior times five "
     "logistic terms. Times are in yardsticks: NumPyro's first NUTS run on the bioassay, "
-    "{yardstick:.1f} s here. Each job has a process of its own and an empty cache."
+    "{yardstick:.1f} s here. Each job has a process of its own and an empty cache. All are "
+    "the best of three runs."
 )
 
 
@@ -156,11 +156,13 @@ def _in_process(*arguments: str) -> list[float]:
 
 
 def report(names: Sequence[str]) -> str:
-    """Measures these jobs, between two runs of the yardstick, and gives a Markdown table."""
-    yardstick = ("benchmarks.wait_jobs", "yardstick", "[]", "")
-    before = _in_process(*yardstick)[0]
-    found = {name: _in_process("benchmarks.compiling", "--one", name) for name in names}
-    unit = statistics.mean([before, _in_process(*yardstick)[0]])
+    """Measures these jobs and the yardstick by turns, and gives a Markdown table."""
+    yardsticks, runs = [], {name: [] for name in names}
+    for _ in range(_RUNS):
+        yardsticks.append(_in_process("benchmarks.wait_jobs", "yardstick", "[]", "")[0])
+        for name in names:
+            runs[name].append(_in_process("benchmarks.compiling", "--one", name))
+    unit, found = min(yardsticks), {name: min(own, key=sum) for name, own in runs.items()}
     rows = []
     for name, (equations, *seconds) in found.items():
         job, times = JOBS[name], [x / unit for x in (*seconds, sum(seconds))]

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
 
+from jaxmc.adapt.axes.proposal import AxisMixture
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.pytree import PyTree, as_row, has_floats, take
 from jaxmc.distributions.base import Distribution
@@ -153,6 +154,9 @@ def _log_jumps(integral: Integral) -> Array:
 def _jumps_on_paths(integral: Integral) -> Array:
     source = integral.source
     u = (paths(source._dim).reshape(-1, source._dim) + 0.5) / STEPS
+    if isinstance(source, AxisMixture) and source._tilted is not None:
+        # The first coordinate picks a component, and jumps only on the edges of Sobol's strata.
+        u[:STEPS, 0], u[STEPS:, 0] = 0.3, 0.7
     points = source._from_levels(TailProbability.from_uniform(jnp.asarray(u, source._float)))
     terms, log_unit = _terms(integral, points, None)
     return jnp.log(largest_jumps(terms)) + log_unit[0]

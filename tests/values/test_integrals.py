@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
+from jaxmc.tracing.versions import enable_x64
 from tests.oracles import assert_near
 
 
@@ -121,3 +122,16 @@ def test_a_circular_distribution_of_another_library_takes_sobol_points(key):
     distrax = pytest.importorskip("distrax")
     found = mc.expectation(key, jnp.cos, distrax.VonMises(0.0, 2.0), 4096, points="sobol")
     assert_near(found, special.i1(2) / special.i0(2))
+
+
+def test_the_choice_of_a_component_is_not_taken_for_a_hidden_jump(key):
+    """As a jump in the terms it would put a floor under the MCSE, many times the true error."""
+
+    def f(x):
+        return jnp.exp(-4 * jnp.sum((x - 0.4) ** 2))
+
+    with enable_x64(True):
+        found = mc.integrate(key, f, np.zeros(3), 1, 2**17, adapt=True)
+        exact = (np.pi**0.5 / 4 * (special.erf(0.8) + special.erf(1.2))) ** 3
+        assert_near(found, exact)
+        assert found.mcse < 1e-6 * exact
