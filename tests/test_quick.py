@@ -75,6 +75,7 @@ def test_predictions_add_their_own_variance(key):
 
 def test_fitted_axes_follow_the_integrand(key):
     proposal = mc.adapt.fit_axes(key, lambda x: jnp.exp(-x / 50), 0, np.inf)
-    draws = mc.importance(jax.random.fold_in(key, 1), lambda x: -x / 50, proposal, 1000)
+    other = jax.random.fold_in(key, 1)
+    draws = mc.importance(other, lambda x: -x / 50, proposal, 1000, support=(0, np.inf))
     assert_near(draws.log_normalizer, np.log(50))
     assert draws.ess > 800

@@ -71,7 +71,7 @@ class Annealing:
     that they move, and draw a chi-squared approximately. So the particles are slightly biased: take
     estimates from fresh draws of a proposal, as `Refitting` gives one.
 
-    Args:
+    Attributes:
         target: The log density to reach.
         reference: The one to start from: another `Target`, or a `StudentMixture`.
         ess: A step leaves this fraction of the effective sample size.

@@ -1,6 +1,7 @@
 """Defensive components, which bound the importance weights where a fit is too thin."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,13 @@ _WIDENING, _WIDE_DF = 1.5, 2
 _FAR = 12.0
 
 
-@stage("flattening", "widened")
+@stage("flattening")
 def defend(
     mixture: StudentMixture,
     reference: StudentMixture,
     *,
     flattening: float = 0.75,
-    widened: float = 0.1,
+    widened: Any = 0.1,
 ) -> StudentMixture:
     """A fitted mixture with the components that make it safe to draw from.
 
@@ -46,9 +47,9 @@ def defend(
     weights, means, scales, dim = mixture.weights, mixture.means, mixture.scales, mixture._spec.size
     weights = jnp.where(weights > 0, weights**flattening, 0)
     weights /= jnp.sum(weights)
-    wider = 1 + 3 / math.sqrt(dim)
+    wider, widened = 1 + 3 / math.sqrt(dim), jnp.asarray(widened, weights.dtype)
     centre = matmul(weights, means)
-    parts = scales * math.sqrt(1 + widened * (wider**2 - 1)), (means - centre[None])[..., None]
+    parts = scales * jnp.sqrt(1 + widened * (wider**2 - 1)), (means - centre[None])[..., None]
     # Joined last: under `vmap`, XLA's GPU compiler fails on a transpose of the joined parts.
     spreads = [jnp.swapaxes(x * jnp.sqrt(weights)[:, None, None], 0, 1) for x in parts]
     whole = triangular_root(jnp.concatenate(spreads, axis=2).reshape(dim, -1))

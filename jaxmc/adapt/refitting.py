@@ -126,7 +126,7 @@ class Refitting:
     If the weights stay uneven it also fits a transport map, and the mixture then lives in the z of
     that. `proposal(state)` is the result.
 
-    Args:
+    Attributes:
         target: The log density.
         reference: A defensive component, as for `defend`. Under a transport map, a t about z = 0
             takes its place.
@@ -134,6 +134,7 @@ class Refitting:
             it from any draws that dominate. With None, no step does.
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
         memory: The weight of the particles in each fit, beside the fresh draws.
+        widened: As for `defend`.
         explore: While false, it neither adds modes nor fits a transport map. It may be traced.
         patience: It is also done after this many rounds without progress, or three times as many
             while a few draws dominate.
@@ -161,6 +162,7 @@ class Refitting:
     starts: Any = None
     efficiency: Any = 0.3
     memory: Any = 0.25
+    widened: Any = 0.1
     explore: Any = True
     patience: Any = 3
     n: int | None = static(default=None)
@@ -216,7 +218,8 @@ class Refitting:
             scale = jnp.diag(jnp.ones_like(state.best).at[0].set(_DOWN_THE_FUNNEL))
             mapped = reference._put(0, 1, jnp.zeros_like(state.best), scale)
             reference = select(state.transport.is_identity, reference, mapped)
-        return Proposal(defend(state.mixture, reference), self.target.coordinates, state.transport)
+        defended = defend(state.mixture, reference, widened=self.widened)
+        return Proposal(defended, self.target.coordinates, state.transport)
 
     @stage()
     def step(self, key: Array, state: RefittingState) -> RefittingState:

@@ -31,7 +31,8 @@ from jaxmc.tracing.driver import stage
 
 # The ESS a draw that a fit about one mode aims at; and that below which a search is worth its time.
 _GOOD, _FAIR = 0.7, 0.1
-# That fit ends at its first round without progress, since the search stands behind it.
+# That fit ends at its first round without progress, since the search stands behind it. It has no
+# widened copies either, which would double the squared error on a nearly normal target.
 _PATIENCE = 1
 
 
@@ -61,7 +62,9 @@ def fit_from_point(
         )
         near, has_others = near._replace(num_evaluations=count), has_others & mode.fault.ok
     if reach is None or target.dim > MOST_TRANSPORTED:
-        refitting = Refitting(target, laplace, efficiency=_GOOD, explore=False, patience=_PATIENCE)
+        refitting = Refitting(
+            target, laplace, efficiency=_GOOD, widened=0.0, explore=False, patience=_PATIENCE
+        )
         fit = refine(stream.fork(Fork.REFITTING).key(), refitting, near, transport=False)
         return fit._replace(settled=fit.settled & ~has_others), mode.fault
     at_once = has_others | (mode.fault.status == Status.NO_MODE)
@@ -107,6 +110,7 @@ def _near_or_wide(
             jnp.vstack([start.starts, hints]),
             efficiency=jnp.where(searches, Refitting.efficiency, _GOOD),
             memory=searches * Refitting.memory,
+            widened=searches * Refitting.widened,
             explore=searches,
             patience=jnp.where(searches, Refitting.patience, _PATIENCE),
         )
