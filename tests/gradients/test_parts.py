@@ -11,7 +11,8 @@ import jaxmc as mc
 @pytest.mark.quick
 def test_a_coupled_root_is_right_at_second_order():
     def root(a):  # x y = a and x = y^2, so that y = a^(1/3).
-        found = jax.lax.while_loop(lambda y: y**3 < a - 0.5, lambda y: y + 1, a * 0 + 1)
+        still = jax.lax.stop_gradient(a)  # JAX 0.7.2 fails on a second gradient of this loop.
+        found = jax.lax.while_loop(lambda y: y**3 < still - 0.5, lambda y: y + 1, still * 0 + 1)
 
         def residual(z):
             return jnp.array([z[0] * z[1] - a, z[0] - z[1] ** 2])
