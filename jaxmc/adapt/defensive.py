@@ -49,10 +49,11 @@ def defend(
     weights /= jnp.sum(weights)
     wider, widened = 1 + 3 / math.sqrt(dim), jnp.asarray(widened, weights.dtype)
     centre = matmul(weights, means)
-    parts = scales * jnp.sqrt(1 + widened * (wider**2 - 1)), (means - centre[None])[..., None]
-    # Joined last: under `vmap`, XLA's GPU compiler fails on a transpose of the joined parts.
-    spreads = [jnp.swapaxes(x * jnp.sqrt(weights)[:, None, None], 0, 1) for x in parts]
-    whole = triangular_root(jnp.concatenate(spreads, axis=2).reshape(dim, -1))
+    roots = jnp.sqrt(weights)[:, None]
+    within = roots[..., None] * jnp.swapaxes(scales, 1, 2) * jnp.sqrt(1 + widened * (wider**2 - 1))
+    # XLA's GPU compiler fails if these are joined along the last axis, or transposed once joined.
+    rows = jnp.vstack([within.reshape(-1, dim), roots * (means - centre[None])])
+    whole = triangular_root(rows.T)
     mean, scale = reference.means[0], reference.scales[0]
     fitted = jnp.append(weights * (1 - widened), weights * widened) * (1 - sum(_WEIGHTS))
     return mixture._replace(
