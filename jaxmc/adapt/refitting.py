@@ -31,8 +31,6 @@ from jaxmc.tracing.driver import stage
 
 # If the best proposal found leaves less ESS a draw than this, its diagnostics prove little.
 LEAST_EFFICIENCY = 0.02
-# Below this ESS a draw, a transport map is tried.
-_POOR = 0.3
 # A weight of this many times the mean shows a region that the proposal covers badly.
 UNEVEN = 10.0
 # Refits of the transport map. A funnel gets three times as many, since each refit reaches only a
@@ -302,9 +300,11 @@ class Refitting:
         )
         stalls = jnp.where(same_modes & ~rose, old.stalls + 1, 0)
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
+        # One even round may be luck, as on a banana whose ends it did not reach.
+        enough = found.good & ((old.rounds > 0) | ~jnp.asarray(self.explore))
         stalled = stalls >= self.patience * jnp.where(dominated, 3, 1)
         return new._replace(
-            done=same_modes & (found.good | stalled),
+            done=same_modes & (enough | stalled),
             rounds=old.rounds + 1,
             perplexity=jnp.where(same_modes, jnp.fmax(found.perplexity, old.perplexity), 0),
             stalls=stalls,
@@ -377,7 +377,7 @@ def _transport_is_due(state: RefittingState, found: _Round) -> Array:
     fits, late, pool = state.transport_fits, state.rounds > _TRANSPORT_FITS, found.pool
     # In few dimensions more components often do, and they keep the modes apart.
     in_time = late if pool.y.shape[1] <= FEW_DIMENSIONS else state.rounds > 0
-    first = (fits == 0) & (state.efficiency < _POOR) & in_time
+    first = (fits == 0) & ~found.good & in_time
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(
         first & ~(late & (state.efficiency < LEAST_EFFICIENCY)),
