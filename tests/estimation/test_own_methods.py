@@ -49,7 +49,6 @@ def test_an_estimate_is_built_from_what_users_have():
         (lambda: mc.as_sample([1, 2, 3], replicates=1), "at least 2"),
     ],
 )
-@pytest.mark.every_case
 def test_bad_input_is_refused(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
