@@ -94,6 +94,7 @@ from jaxmc.integration.bridge import bridge as bridge
 from jaxmc.integration.casella_robert import casella_robert as casella_robert
 from jaxmc.integration.expectation import expectation as expectation
 from jaxmc.integration.integrate import integrate as integrate
+from jaxmc.integration.latent.marginalize import marginalize as marginalize
 from jaxmc.integration.quadrature.product_rule import quadrature as quadrature
 from jaxmc.integration.rare_event import rare_event as rare_event
 from jaxmc.points.sobol import sobol as sobol

@@ -31,10 +31,18 @@ def measured_tails(
 
     `log_density` takes a batch of points, and which of them are wanted.
     """
-    edges, dim = Edges.of(coordinates.low, coordinates.high), len(coordinates.low)
+    return with_tails(coordinates, point, log_density(*tail_probes(coordinates, point)))
+
+
+def _at_edges(coordinates: Coordinates, point: PyTree) -> tuple[Edges, Array, Array, Array]:
+    """The edges, a start within them, that start with each coordinate at each, and which exist."""
+    edges = Edges.of(*jax.lax.stop_gradient((coordinates.low, coordinates.high)))
+    dim = len(coordinates.low)
     places = jnp.stack(edges).transpose(0, 2, 1).reshape(4, dim, 1)
     wanted = jnp.isfinite(places)
-    start = jnp.nan_to_num(coordinates.unconstrain(point), posinf=0, neginf=0)
+    start = jnp.nan_to_num(
+        jax.lax.stop_gradient(coordinates).unconstrain(point), posinf=0, neginf=0
+    )
     start = jnp.clip(start, edges.inner[:, 0], edges.inner[:, 1])
     # A share of the point may have underflowed, which would void all the others' measures.
     is_share = np.repeat(
@@ -42,14 +50,31 @@ def measured_tails(
     )
     start = jnp.where(is_share, 0, start)
     y = jnp.where(jnp.eye(dim, dtype=bool)[None] & wanted, places, start[None, None])
-    points, log_slopes = jax.vmap(coordinates.constrain)(y.reshape(-1, dim))
-    simplices = [i for i, kind in enumerate(coordinates.kinds) if kind == "simplex"]
-    batches = [points, *(_with_small_shares(coordinates.constrain(start)[0], i) for i in simplices)]
+    return edges, start, y.reshape(-1, dim), wanted.ravel()
+
+
+def _simplices(coordinates: Coordinates) -> list[int]:
+    return [i for i, kind in enumerate(coordinates.kinds) if kind == "simplex"]
+
+
+def tail_probes(coordinates: Coordinates, point: PyTree) -> tuple[PyTree, Array]:
+    """The batch of points that `measured_tails` evaluates, and which of them are wanted."""
+    _, start, y, wanted = _at_edges(coordinates, point)
+    middle = coordinates.constrain(start)[0]
+    small = (_with_small_shares(middle, i) for i in _simplices(coordinates))
+    batches = jax.vmap(coordinates.constrain)(y)[0], *small
     points = jax.tree.map(lambda *x: jnp.concatenate(x), *batches)
-    sizes = [4 * dim, *(2 * math.prod(coordinates.shapes[i]) for i in simplices)]
-    wanted = jnp.pad(wanted.ravel(), (0, sum(sizes[1:])), constant_values=True)
-    logs, *of_shares = jnp.split(log_density(points, wanted).astype(y.dtype), np.cumsum(sizes)[:-1])
-    logs = (logs + log_slopes).reshape(2, 2, dim).transpose(0, 2, 1)
+    extra = len(jax.tree.leaves(points)[0]) - len(wanted)
+    return points, jnp.pad(wanted, (0, extra), constant_values=True)
+
+
+def with_tails(coordinates: Coordinates, point: PyTree, logs: Array) -> Coordinates:
+    """`measured_tails`, from the log densities at the `tail_probes`."""
+    edges, _, y, _ = _at_edges(coordinates, point)
+    simplices = _simplices(coordinates)
+    sizes = [len(y), *(2 * math.prod(coordinates.shapes[i]) for i in simplices)]
+    logs, *of_shares = jnp.split(logs.astype(y.dtype), np.cumsum(sizes)[:-1])
+    logs = (logs + jax.vmap(coordinates.constrain)(y)[1]).reshape(2, 2, -1).transpose(0, 2, 1)
     rates = {}
     for i, own in zip(simplices, of_shares, strict=True):
         outer, inner = own.reshape(2, -1, coordinates.shapes[i][-1])

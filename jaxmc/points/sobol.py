@@ -116,19 +116,19 @@ def _tables(
     directions = direction_numbers(dim)[:bits]
     # The sequence is in Gray code order, where bit b of an index flips directions b and b - 1.
     columns = directions ^ np.pad(directions[:-1], ((1, 0), (0, 0)))
-    first = _combine(jnp.asarray(columns), start[None])
+    first = combine_columns(jnp.asarray(columns), start[None])
     plain = jnp.concatenate([first, columns[:varying]])
     basis = jnp.stack([plain, 0 * plain]) if stream is None else _scramble(stream, plain, bits)
 
     def tables() -> tuple[Array, Array]:
-        fine = _combine(basis[:, 1 : 1 + split], jax.lax.iota(jnp.uint32, width))
-        coarse = _combine(basis[:, 1 + split :], jax.lax.iota(jnp.uint32, rows))
+        fine = combine_columns(basis[:, 1 : 1 + split], jax.lax.iota(jnp.uint32, width))
+        coarse = combine_columns(basis[:, 1 + split :], jax.lax.iota(jnp.uint32, rows))
         return coarse ^ basis[:, :1], fine
 
     return fusion_barrier(tables)
 
 
-def _combine(columns: Array, indices: Array) -> Array:
+def combine_columns(columns: Array, indices: Array) -> Array:
     """For each index, the XOR of the `columns[..., b, :]` for which its bit b is set."""
     *leading, bits, _ = columns.shape
     chosen = (indices[:, None] >> jax.lax.iota(jnp.uint32, bits)[None]) & 1

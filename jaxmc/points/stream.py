@@ -45,6 +45,7 @@ class Fork:
     SMALL_SHAPES = 0
     CHI_SQUARED = 0
     RATES, COUNTS = range(2)
+    EFFECTS = 0
 
 
 def fraction(high: Array, low: Array, dtype: Any) -> Array:

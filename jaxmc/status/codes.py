@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     WRONG_TERMS = 29
     BLURRED_DRAWS = 30
     NONFINITE_TRANSFORM = 31
+    NOT_CONVERGED = 32
 
 
 class Doubt(enum.IntFlag):

@@ -138,6 +138,11 @@ FAULTS = {
         "the terms that were read from the density's program do not add up to the density, so its "
         "entries cannot be redrawn together. Give it the update 'serial', or one of your own."
     ),
+    Status.NOT_CONVERGED: (
+        "the rule did not converge: the error of the total is {amount:.2g}, far above `tol`, and "
+        "is largest here, about the mode{at}. Declare any bound of the effects in `support`, and "
+        "check that their density is proper. Otherwise raise `tol` or `n`."
+    ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
         "n, or use another method."
@@ -175,6 +180,30 @@ INTEGRAND_FAULTS = {
     ),
 }
 
+GROUP_FAULTS = {
+    Status.NAN_DENSITY: (
+        "the log density is NaN or +inf{at}, or next to the mass about it. Declare any bound of the "
+        "effects in `support`, and look for NaN in the data, a parameter out of range, or a formula "
+        "that overflows, such as log(1 - sigmoid(x))."
+    ),
+    Status.BAD_START: (
+        "`init` has zero density (log -inf){at}. Start where the density is positive, and check "
+        "that the data are possible. The effects must be continuous."
+    ),
+    Status.NOT_INDEPENDENT: (
+        "the term depends on the effects of another group. Check the indices given to "
+        "`segment_sum`. Effects that share a row of data, or a prior, belong in one group."
+    ),
+    Status.NOT_INTEGRABLE: (
+        "the density does not decay as far as floats reach. Give the effects a proper prior, "
+        "check its sign, or {wider}."
+    ),
+    Status.PRECISION_LIMIT: (
+        "floating point cannot resolve the density{at}: it is too narrow for its location, or its "
+        "values are too large. Write the effects as mean + sigma * z, or {wider}."
+    ),
+}
+
 DOUBTS = {
     Doubt.TOO_FEW_DRAWS: "too few draws to judge the error; use more",
     Doubt.LOW_ESS: ("the effective sample size (ESS) is tiny; use more draws or a better proposal"),
@@ -187,7 +216,7 @@ DOUBTS = {
         "may be infinite and the MCSE too small; use a proposal that follows the integrand"
     ),
     Doubt.TOLERANCE_MISSED: (
-        "the tolerance was not reached; allow more draws or cells, give a table its "
+        "the tolerance was not reached; raise it, allow more draws or cells, give a table its "
         "`breakpoints`, or if rounding is the cause {wider}"
     ),
     Doubt.WRONG_MEAN: (

@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.status.codes import Doubt, Status
-from jaxmc.status.messages import DOUBTS, FAULTS, INTEGRAND_FAULTS, WIDER
+from jaxmc.status.messages import DOUBTS, FAULTS, GROUP_FAULTS, INTEGRAND_FAULTS, WIDER
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -72,6 +72,8 @@ class Fault:
     # For a method with named variables: which of them it happened in, or -1.
     culprit: Array | None = None
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # For `marginalize`: the group that it happened in, or -1.
+    group: Array | None = None
 
     @staticmethod
     def when(
@@ -107,7 +109,13 @@ class Fault:
                 f if f.names else dataclasses.replace(f, culprit=jnp.int32(-1), names=names)
                 for f in (self, other)
             )
+        if self.group is not None or other.group is not None:
+            ours, theirs = (f.in_group(-1) if f.group is None else f for f in (ours, theirs))
         return cast(Fault, _first_of(ours, theirs))
+
+    def in_group(self, group: ArrayLike) -> "Fault":
+        """The same fault, to be told in the words of `marginalize`."""
+        return dataclasses.replace(self, group=jnp.full(self.status.shape, group, jnp.int32))
 
     def about_an_integrand(self) -> "Fault":
         """The same fault, to be told in the words of `integrate`."""
@@ -144,13 +152,16 @@ class Fault:
         shown += ["..."] * (len(shown) == _SHOWN_COORDINATES)
         point = shown[0] if len(shown) == 1 else f"({', '.join(shown)})"
         words = FAULTS | INTEGRAND_FAULTS if np.asarray(self.integrand)[element] else FAULTS
-        text = words[status].format(
+        group = -1 if self.group is None else int(np.asarray(self.group)[element])
+        text = (words | GROUP_FAULTS if group >= 0 else words)[status].format(
             at=f" at x = {point}" if shown else "",
             amount=float(np.asarray(self.amount)[element]),
             wider=_wider(),
         )
         if self.culprit is not None and (index := int(np.asarray(self.culprit)[element])) >= 0:
             text = f"in variable {self.names[index]!r}, {text}"
+        if group >= 0:
+            text = f"in group {group}, {text}"
         if element:
             failed = f"{np.count_nonzero(codes)} of {codes.size} batch elements failed"
             text += f" ({failed}, first {list(element)})"

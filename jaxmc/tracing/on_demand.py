@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
+class Call:
     """A function with its static arguments, and the types that it takes and gives."""
 
     function: Callable[..., Any]
@@ -33,6 +33,16 @@ class _Call:
     structure: Any
     outputs: tuple[Any, ...]
     x64: bool
+
+    @staticmethod
+    def of(
+        like: PyTree, function: Callable[..., Any], arguments: PyTree, static: dict[str, Any]
+    ) -> tuple["Call", list[Any]]:
+        """Also the leaves of the arguments."""
+        leaves, structure = flatten(arguments)
+        outputs = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(like))
+        x64 = jnp.result_type(float) == jnp.float64
+        return Call(function, tuple(static.items()), structure, outputs, x64), leaves
 
     def __call__(self, *leaves: Any) -> list[Any]:
         found = self.function(*self.structure.unflatten(leaves), **dict(self.static))
@@ -50,10 +60,8 @@ def on_demand(like: T, function: Callable[..., T], *arguments: PyTree, **static:
         *arguments: Pytrees of arrays.
         **static: Hashable options.
     """
-    (leaves, structure), (results, output) = flatten(stop_gradient(arguments)), flatten(like)
-    outputs = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)
-    x64 = jnp.result_type(float) == jnp.float64
-    call = _Call(function, tuple(static.items()), structure, outputs, x64)
+    call, leaves = Call.of(like, function, stop_gradient(arguments), static)
+    output, outputs = flatten(like)[1], call.outputs
     if _must_trace_now(arguments):
         return cast(T, output.unflatten(call(*leaves)))
     return cast(
@@ -73,7 +81,7 @@ def _must_trace_now(arguments: PyTree) -> bool:
 
 @default_modes()
 @broadcasting
-def _expand(*inputs: Any, slot: _Call, recipe: Recipe, outputs: Any) -> Sequence[Any]:
+def _expand(*inputs: Any, slot: Call, recipe: Recipe, outputs: Any) -> Sequence[Any]:
     with enable_x64(slot.x64):  # The program may be lowered outside the context that traced it.
         return following(recipe, slot)(*inputs)
 

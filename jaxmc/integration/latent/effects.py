@@ -1,0 +1,41 @@
+"""Independent draws of each group's effects, by rejection from the proposal of its rule."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.loops import iterate
+from jaxmc.integration.latent.groups import Groups
+from jaxmc.integration.latent.refinement import Nodes, Sums
+from jaxmc.integration.latent.rules import Rule
+from jaxmc.points.stream import Stream
+from jaxmc.points.tail_probability import TailProbability
+
+# The bound is this far above the largest weight at any node, for what lies between the nodes.
+_MARGIN = 1.25
+
+
+def draw_effects(
+    stream: Stream, groups: Groups, rule: Rule, nodes: Nodes, sums: Sums, n: int, wanted: Array
+) -> Array:
+    """Coordinates of shape (n, G, k), if they are `wanted`. Those that were not filled are NaN."""
+    (count, dim), dtype = groups.shape, nodes.log_unit.dtype
+    log_bound = jnp.log(_MARGIN * sums.extremes.weight)
+    acceptance = jnp.min(sums.total / jnp.exp(log_bound)) / sums.size / nodes.components.used
+
+    def add(state: tuple[Array, Array], iteration: Array) -> tuple[Array, Array]:
+        draws, filled = state
+        level = TailProbability.random(stream, (rule.block, count, dim), dtype, 2 * iteration)
+        uniforms = stream.uniform((rule.block, count + 1), dtype, 2 * iteration + 1)
+        index = (uniforms[:, 0] * nodes.components.used).astype(jnp.int32)
+        z, logs = rule.to_line(level)
+        y, offsets = jax.vmap(nodes.place)(index, z, jnp.sum(logs, axis=-1))
+        log_weights = jax.vmap(groups)(y) + offsets - log_bound[None]
+        accepted = (jnp.log(uniforms[:, 1:]) < log_weights) & (log_weights < jnp.inf)
+        counts = filled[None] + jnp.cumsum(accepted, axis=0, dtype=jnp.int32)
+        places = jnp.where(accepted, counts - 1, n), jnp.arange(count)[None]
+        return draws.at[places].set(y, mode="drop"), counts[-1]
+
+    start = jnp.full((n, count, dim), jnp.nan, dtype), jnp.zeros(count, jnp.int32)
+    cap = jnp.where(wanted, (2 * n + 64) / acceptance / rule.block + 1, 0)
+    return iterate(add, start, lambda state: jnp.any(state[1] < n), cap=cap)[0][0]

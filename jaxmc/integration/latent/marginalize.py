@@ -1,0 +1,186 @@
+"""Integrates latent variables out of a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, nan_unless
+from jaxmc.core.gradients import IGNORED, nan_gradient_where
+from jaxmc.core.pytree import PyTree
+from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.integration.latent.derivatives import differentiable_terms
+from jaxmc.integration.latent.effects import draw_effects
+from jaxmc.integration.latent.groups import GOLDEN, Groups
+from jaxmc.integration.latent.newton import times
+from jaxmc.integration.latent.refinement import GROSS, Nodes, Sums, refine
+from jaxmc.integration.latent.rules import Rule, rule_for
+from jaxmc.integration.latent.search import Found, search
+from jaxmc.numerics.floats import eps
+from jaxmc.points.stream import Fork, Stream
+from jaxmc.status import Doubt, Fault, Status, doubt_if
+from jaxmc.tracing.driver import compiled
+
+_TOLERANCE, _TOLERANCE_WITH_N = 1e-3, 0.03
+
+
+def marginalize(
+    key: Array,
+    log_density: Callable[[PyTree], Any],
+    init: PyTree,
+    n: int | None = None,
+    *,
+    support: Any = None,
+    tol: Any = None,
+    draws: int = 0,
+    throw: bool = True,
+) -> Estimate:
+    """Integrates latent variables out: the log of the integral of exp(log_density(u)) over u.
+
+        value = sum over groups g of log integral exp(log_density(u)[g]) du[g]
+
+    It finds each group's modes by Newton's method, and puts a rule about each: the trapezoid rule
+    for up to three effects a group, and importance sampling at Sobol points for up to 64. The rule
+    is refined until the error of the total is within `tol`. Time and memory are linear in the data.
+
+    The value has derivatives of every order in all that `log_density` and `support` close over.
+    For a fixed key it is a function of those alone, to be given to an optimiser or to NUTS. A
+    derivative is NaN if it would need the term of a jump or a kink that moves; declare a moving
+    bound in `support` instead.
+
+    Args:
+        key: A PRNG key, which shifts the nodes.
+        log_density: Takes effects shaped like `init`. It returns one number, or one term for each
+            of G groups. Every leaf then has G on its first axis, and term g depends on `u[g]` alone.
+        init: A scalar, an array or a pytree, at which the density is positive.
+        n: The nodes for each mode of a group, rounded up to a level of the rule. With `tol`, it is
+            the most. By default there are as many as `tol` takes, up to 2^13 for one effect, 2^18
+            for two or three and 2^20 for more.
+        support: Bounds or constraints, as for `adaptive_importance`.
+        tol: The error to reach in the total. By default it is 1e-3, or 0.03 if `n` is given. It is
+            never less than the rounding of the terms.
+        draws: How many independent draws of the effects to make, given the parameters.
+        throw: Whether an eager call raises a failure, or returns it in `.status`.
+
+    Returns:
+        An Estimate, which is not `.reliable` if its error is above `tol`. The trapezoid rule's
+        `mcse` errs high. Its `info` has:
+
+        - `terms` and `errors`: each group's log integral, which has derivatives, and its error.
+        - `mode`: shaped like `init`; that of the density on the unconstrained scale.
+        - `draws`, if any: like `init`, behind an axis of draws. They have no derivatives.
+        - `num_points`: the nodes that each group took.
+
+    Raises:
+        ValueError: The shapes do not agree, or a group has more than 64 effects.
+        SamplingError: A term depends on another group, is NaN next to its mass or is not
+            integrable; or the error is above ten times `tol`. The message names the group.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> clinic, cured = jnp.array([0, 0, 0, 1, 1, 2]), jnp.array([1, 1, 0, 0, 0, 1])
+        >>> def log_likelihood(sigma):
+        ...     def terms(u):
+        ...         rows = mc.Bernoulli(logits=u[clinic]).log_prob(cured)
+        ...         return jax.ops.segment_sum(rows, clinic, 3) + mc.Normal(0, sigma).log_prob(u)
+        ...     return mc.marginalize(jax.random.key(0), terms, jnp.zeros(3)).value
+        >>> print(f"{log_likelihood(1.0):.3f}")
+        -4.191
+
+    References:
+        Liu and Pierce (1994). A note on Gauss-Hermite quadrature.
+        Kristensen et al. (2016). TMB: automatic differentiation and Laplace approximation.
+    """
+    key, n = as_key(key), None if n is None else as_count(n, most=2**24)
+    is_fixed = n is not None and tol is None
+    with eagerly():
+        (tol,) = as_floats(tol=(_TOLERANCE_WITH_N if n else _TOLERANCE) if tol is None else tol)
+        if tol.ndim:
+            raise ValueError(f"tol must be one number, not shape {tol.shape}.")
+        tol = nan_unless(tol, tol > 0, "tol must be positive.")
+    groups, start = Groups.of(log_density, init, support)
+    count, dim = groups.shape
+    draws = as_count(draws, "draws", least=0, most=(2**31 - 2) // (count * dim))
+    rule = rule_for(count, dim, n, is_fixed)
+    return _marginalize(key, groups, start, tol, rule, draws)._reported(throw)
+
+
+@compiled("rule", "draws", inline=True)
+@jax.named_scope(IGNORED)
+def _marginalize(
+    key: Array, moving: Groups, start: PyTree, tol: Array, rule: Rule, draws: int
+) -> Estimate:
+    groups, start, tol = stop_gradient((moving, start, tol))
+    groups, stream = groups.with_power_laws(start), Stream.from_key(key)
+    found = search(groups, groups.unconstrain(start), rule.gain)
+    nodes = Nodes.of(found, rule.shifts(stream, groups.shape[0]))
+    flaws = _flaws(groups, found, nodes)
+    sums = refine(groups, rule, nodes, tol, ~jnp.any(jnp.stack(list(flaws.values()))))
+
+    errors = jnp.hypot(sums.errors, jnp.exp(found.log_lost - found.main.log_mass))
+    sums, tol = sums._replace(errors=errors), jnp.maximum(tol, sums.rounding)
+    fault = Fault.when(jnp.isnan(tol) & jnp.isfinite(sums.rounding), Status.INVALID_PARAMETER)
+    fault |= _fault(groups, found, sums, flaws, tol)
+    terms = fault.nan_if_failed(differentiable_terms(moving, start, rule, found, nodes, sums))
+    value, mcse = jnp.sum(terms), fault.nan_if_failed(jnp.hypot(sums.error, sums.rounding))
+
+    shape = () if groups.single else terms.shape
+    info = {
+        "terms": terms.reshape(shape),
+        "errors": errors.reshape(shape),
+        "mode": groups.point(found.main.centre),
+        "num_points": sums.size * found.components.used,
+    }
+    if draws:
+        y = draw_effects(stream.fork(Fork.EFFECTS), groups, rule, nodes, sums, draws, fault.ok)
+        info["draws"] = jax.tree.map(
+            lambda x: nan_gradient_where(jnp.bool_(True), x, value), jax.vmap(groups.point)(y)
+        )
+    return Estimate(
+        value,
+        mcse,
+        df=rule.degrees_of_freedom(errors),
+        info=Info(**info),
+        _origins=(stream.key0,),
+        fault=fault,
+        doubts=doubt_if(sums.error > tol, Doubt.TOLERANCE_MISSED),
+    )
+
+
+def _flaws(groups: Groups, found: Found, nodes: Nodes) -> dict[Status, Array]:
+    """The groups that no number of nodes would help, by cause. Earlier causes explain later ones."""
+    main, (count, dim) = found.main, groups.shape
+    # Unequal steps, whose effects on another group's term cannot cancel.
+    steps = 0.25 + jnp.arange(count * dim, dtype=main.centre.dtype).reshape(count, dim) * GOLDEN % 1
+    grains = times(jnp.abs(main.whiten), eps(main.centre) * jnp.abs(main.centre))
+    log_width = main.log_det / dim
+    return {
+        Status.NAN_DENSITY: jnp.isnan(main.log_density),
+        Status.INFINITE_DENSITY: main.log_density == jnp.inf,
+        Status.BAD_START: main.log_density == -jnp.inf,
+        Status.NOT_INDEPENDENT: groups.coupled(main.centre, main.place(steps / dim**0.5)),
+        Status.NOT_INTEGRABLE: found.unbounded
+        | (groups.density_at_edges(main.centre) > main.log_density + log_width - 7),
+        Status.PRECISION_LIMIT: (jnp.max(grains, axis=1) > 0.25)
+        | (eps(grains) * jnp.abs(main.log_density) > 0.25),
+    }
+
+
+def _fault(
+    groups: Groups, found: Found, sums: Sums, flaws: dict[Status, Array], tol: Array
+) -> Fault:
+    """The first cause that holds for any group, in the one of those with the largest error."""
+    is_nan = sums.extremes.borders_on_mass(sums.extremes.nan)
+    is_gross = jnp.broadcast_to(~(sums.error <= GROSS * tol), is_nan.shape)
+    causes = [*flaws.items(), (Status.NAN_DENSITY, is_nan), (Status.NOT_CONVERGED, is_gross)]
+    ranks = jnp.select([holds for _, holds in causes], list(range(len(causes), 0, -1)), 0)
+    errors = jnp.nan_to_num(sums.errors, nan=jnp.inf)
+    group = jnp.argmax(jnp.where(ranks == jnp.max(ranks), errors, -1))
+    status = jnp.array([Status.OK, *(status for status, _ in causes[::-1])])[jnp.max(ranks)]
+    point = jax.tree.map(
+        lambda x: x if groups.single else x[group], groups.point(found.main.centre)
+    )
+    return Fault.when(status > 0, status, point, sums.error).in_group(group)

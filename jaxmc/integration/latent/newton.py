@@ -1,0 +1,133 @@
+"""Damped Newton steps for all groups at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxmc.core.loops import iterate
+from jaxmc.core.pytree import select
+from jaxmc.integration.latent.groups import Groups
+from jaxmc.numerics.floats import eps
+
+_MOST_STEPS = 100
+
+
+class Laplace(NamedTuple):
+    """A normal approximation for each group: y = centre + scale @ z, z = whiten @ (y - centre)."""
+
+    centre: Array
+    scale: Array
+    whiten: Array
+    log_det: Array
+    log_density: Array
+
+    def place(self, z: Array) -> Array:
+        """The coordinates of standardised points, of shape (G, k)."""
+        return self.centre + times(self.scale, z)
+
+    def squared_distance(self, y: Array) -> Array:
+        """From the centre, in standard deviations."""
+        return jnp.sum(times(self.whiten, y - self.centre) ** 2, axis=-1)
+
+    def stretched(self, factors: Array) -> "Laplace":
+        """With each of its axes longer by a factor."""
+        return self._replace(
+            scale=self.scale * factors[:, None],
+            whiten=self.whiten / factors[..., None],
+            log_det=self.log_det + jnp.sum(jnp.log(factors), axis=-1),
+        )
+
+    @property
+    def log_mass(self) -> Array:
+        """Laplace's estimate of the log integral, less (k / 2) log(2 pi)."""
+        return self.log_density + self.log_det
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each group's matrix times its vector. Small products are faster written out."""
+    dim = vectors.shape[-1]
+    if dim > 3:
+        return jnp.einsum("gij,gj->gi", matrices, vectors)
+    first, *rest = (matrices[..., j] * vectors[:, j, None] for j in range(dim))
+    return sum(rest, first)
+
+
+def derivatives(groups: Groups, y: Array) -> tuple[Array, Array, Array]:
+    """Each group's log density, gradient and Hessian.
+
+    The groups are independent, so the whole Hessian is block diagonal, and k products give it all.
+    """
+
+    def total(y: Array) -> tuple[Array, Array]:
+        terms = groups(y)
+        return jnp.sum(terms), terms
+
+    def along(axis: Array) -> tuple[tuple[Array, Array], Array]:
+        tangent = jnp.broadcast_to(axis, y.shape)
+        found, (column, _) = jax.jvp(jax.grad(total, has_aux=True), (y,), (tangent,))
+        return found, column
+
+    axes = jnp.eye(y.shape[1], dtype=y.dtype)
+    (gradient, terms), hessian = jax.vmap(along, out_axes=(None, 2))(axes)
+    return terms, gradient, hessian
+
+
+def laplace_at(y: Array, log_density: Array, hessian: Array) -> tuple[Laplace, Array]:
+    """Also where the density is concave. Elsewhere the size of the Hessian's diagonal serves."""
+    dim = y.shape[1]
+    identity = jnp.broadcast_to(jnp.eye(dim, dtype=y.dtype), hessian.shape)
+    cholesky = jnp.sqrt if dim == 1 else jnp.linalg.cholesky
+    lower = cholesky(-hessian)
+    concave = jnp.all((lower < jnp.inf) & ((lower > 0) | (identity == 0)), axis=(1, 2))
+    sizes = jnp.sqrt(jnp.abs(hessian))
+    plain = jnp.where((identity > 0) & (sizes > 0) & (sizes < jnp.inf), sizes, identity)
+    whiten = select(concave, lower, plain).mT
+    scale = 1 / whiten if dim == 1 else solve_triangular(whiten, identity)
+    log_det = -jnp.sum(jnp.log(jnp.sum(whiten * identity, axis=2)), axis=1)
+    return Laplace(y, scale, whiten, log_det, log_density), concave
+
+
+class _State(NamedTuple):
+    best: Laplace
+    step: Array
+    size: Array
+    going: Array
+
+
+def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
+    """The Laplace approximation at a mode above each `wanted` start; at the start for the others.
+
+    A step that lowers the density is cut to a quarter. One that leaves as far to go as before, as
+    down an exponential wall, is doubled. A group stops when a step promises less than `gain`.
+    """
+
+    def advance(state: _State, iteration: Array) -> _State:
+        best, step, size, going = state
+        trial = best.centre + jnp.where(going, size, 0)[:, None] * step
+        log_density, gradient, hessian = derivatives(groups, trial)
+        new = laplace_at(trial, log_density, hessian)[0]
+        whitened = jnp.nan_to_num(times(new.scale.mT, gradient), posinf=0, neginf=0)
+        following = times(new.scale, whitened)
+        rounding = 8 * eps(trial) * (1 + jnp.abs(best.log_density))
+        better = going & (log_density >= best.log_density - rounding) & (log_density < jnp.inf)
+        accepted = better | (iteration == 0)
+
+        before, after = times(new.whiten, step), whitened
+        stalled = jnp.sum(before * (after - 0.7 * before), axis=1) > 0
+        longer = jnp.where(stalled, 2 * size, jnp.minimum(2 * size, 1))
+        size = jnp.where(accepted, longer, size / 4)
+        best, step = select(accepted, (new, following), (best, step))
+        promise = size * jnp.sum(times(best.whiten, step) ** 2, axis=1)
+        least = jnp.maximum(gain, (eps(trial) * (1 + jnp.abs(best.log_density))) ** 1.5)
+        return _State(best, step, size, going & (promise > least) & jnp.isfinite(best.log_density))
+
+    count, dim = start.shape
+    zeros, square = jnp.zeros(count, start.dtype), jnp.zeros((count, dim, dim), start.dtype)
+    blank = _State(Laplace(start, square, square, zeros, zeros), 0 * start, zeros + 1, wanted)
+    end, _ = iterate(
+        advance, blank, lambda state: jnp.any(state.going), cap=_MOST_STEPS, at_least_once=True
+    )
+    return end.best
