@@ -58,10 +58,6 @@ from jaxmc.distributions.families.waiting import (
     Geometric as Geometric,
     NegativeBinomial as NegativeBinomial,
 )
-from jaxmc.distributions.foreign.numpyro_model import (
-    NumPyroModel as NumPyroModel,
-    from_numpyro as from_numpyro,
-)
 from jaxmc.distributions.from_function import tabulated as _tabulated  # noqa: F401  It registers tables.
 from jaxmc.distributions.from_function.from_cdf import from_cdf as from_cdf
 from jaxmc.distributions.from_function.from_log_density import from_log_density as from_log_density
@@ -97,6 +93,7 @@ from jaxmc.integration.integrate import integrate as integrate
 from jaxmc.integration.latent.marginalize import marginalize as marginalize
 from jaxmc.integration.quadrature.product_rule import quadrature as quadrature
 from jaxmc.integration.rare_event import rare_event as rare_event
+from jaxmc.models.numpyro_model import NumPyroModel as NumPyroModel, from_numpyro as from_numpyro
 from jaxmc.points.sobol import sobol as sobol
 from jaxmc.samplers.ars.envelope import Envelope as Envelope
 from jaxmc.samplers.ars.sampler import ars as ars

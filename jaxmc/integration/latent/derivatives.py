@@ -42,7 +42,7 @@ def differentiable_terms(
     walled = sums.extremes.borders_on_mass(sums.extremes.wall)
     extreme = most_in_batch((found.extreme | jnp.any(sums.extremes.wall > 0)).astype(jnp.int32)) > 0
     shares = nodes._replace(log_unit=nodes.log_unit + jnp.log(sums.total))
-    blocks = sums.size // rule.block * nodes.components.used
+    blocks = rule.blocks(sums.size) * nodes.components.used
     held = start, found.main, found.regular & ~walled, walled, shares, blocks, extreme
 
     def relative_integrals(params: tuple[Groups, tuple[Array, ...]]) -> Array:

@@ -21,7 +21,7 @@ from jaxmc.core.pytree import PyTree, pytree, select, spec_of, static, take
 from jaxmc.numerics.floats import eps
 from jaxmc.tracing.functions import Traced, trace
 
-_MOST_EFFECTS = 64
+MOST_EFFECTS = 64
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -139,7 +139,8 @@ class Groups:
         count = self.shape[0]
         if count == 1:
             return jnp.zeros(1, bool)
-        rows = jnp.arange(-2, (count - 1).bit_length())[:, None]
+        length = -(-((count - 1).bit_length() + 2) // 8) * 8  # A CPU vectorises multiples of 8.
+        rows = jnp.arange(-2, length - 2)[:, None]
         bits = (jnp.arange(count)[None] >> jnp.maximum(rows, 0)) & 1
         moved = jnp.where(rows < 0, rows + 2, bits) == 1
         found = jax.vmap(self)(jnp.where(moved[..., None], second[None], first[None]))
@@ -153,7 +154,7 @@ def _require_small(dim: int) -> None:
         "If the effects fall into independent groups, give `init` a leading axis of groups and "
         "return one term for each. Otherwise use MCMC."
     )
-    require_dimension(dim, _MOST_EFFECTS, "Each group of marginalize", instead)
+    require_dimension(dim, MOST_EFFECTS, "Each group of marginalize", instead)
 
 
 def _require_groups(shape: tuple[int, ...], whole: Coordinates) -> None:

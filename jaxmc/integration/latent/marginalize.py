@@ -1,5 +1,6 @@
 """Integrates latent variables out of a model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,16 @@ from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.driver import compiled
 
 _TOLERANCE, _TOLERANCE_WITH_N = 1e-3, 0.03
+# A later cause may explain an earlier one, so it is told first.
+_CAUSES = (
+    Status.OK,
+    Status.NOT_CONVERGED,
+    Status.PRECISION_LIMIT,
+    Status.NOT_INTEGRABLE,
+    Status.NAN_DENSITY,
+    Status.NOT_INDEPENDENT,
+    Status.BAD_START,
+)
 
 
 def marginalize(
@@ -117,8 +128,8 @@ def _marginalize(
     groups, stream = groups.with_power_laws(start), Stream.from_key(key)
     found = search(groups, groups.unconstrain(start), rule.gain)
     nodes = Nodes.of(found, rule.shifts(stream, groups.shape[0]))
-    flaws = _flaws(groups, found, nodes)
-    sums = refine(groups, rule, nodes, tol, ~jnp.any(jnp.stack(list(flaws.values()))))
+    flaws = _flaws(groups, found)
+    sums = refine(groups, rule, nodes, tol, jnp.max(flaws) == 0)
 
     errors = jnp.hypot(sums.errors, jnp.exp(found.log_lost - found.main.log_mass))
     sums, tol = sums._replace(errors=errors), jnp.maximum(tol, sums.rounding)
@@ -150,16 +161,15 @@ def _marginalize(
     )
 
 
-def _flaws(groups: Groups, found: Found, nodes: Nodes) -> dict[Status, Array]:
-    """The groups that no number of nodes would help, by cause. Earlier causes explain later ones."""
+def _flaws(groups: Groups, found: Found) -> Array:
+    """For each group that no number of nodes would help, the rank of its cause; otherwise 0."""
     main, (count, dim) = found.main, groups.shape
     # Unequal steps, whose effects on another group's term cannot cancel.
     steps = 0.25 + jnp.arange(count * dim, dtype=main.centre.dtype).reshape(count, dim) * GOLDEN % 1
     grains = times(jnp.abs(main.whiten), eps(main.centre) * jnp.abs(main.centre))
     log_width = main.log_det / dim
-    return {
-        Status.NAN_DENSITY: jnp.isnan(main.log_density),
-        Status.INFINITE_DENSITY: main.log_density == jnp.inf,
+    flaws = {
+        Status.NAN_DENSITY: ~(main.log_density < jnp.inf),
         Status.BAD_START: main.log_density == -jnp.inf,
         Status.NOT_INDEPENDENT: groups.coupled(main.centre, main.place(steps / dim**0.5)),
         Status.NOT_INTEGRABLE: found.unbounded
@@ -167,19 +177,20 @@ def _flaws(groups: Groups, found: Found, nodes: Nodes) -> dict[Status, Array]:
         Status.PRECISION_LIMIT: (jnp.max(grains, axis=1) > 0.25)
         | (eps(grains) * jnp.abs(main.log_density) > 0.25),
     }
+    return functools.reduce(jnp.maximum, (_rank(cause, holds) for cause, holds in flaws.items()))
 
 
-def _fault(
-    groups: Groups, found: Found, sums: Sums, flaws: dict[Status, Array], tol: Array
-) -> Fault:
-    """The first cause that holds for any group, in the one of those with the largest error."""
+def _rank(cause: Status, holds: Array) -> Array:
+    return jnp.where(holds, _CAUSES.index(cause), 0).astype(jnp.float32)
+
+
+def _fault(groups: Groups, found: Found, sums: Sums, flaws: Array, tol: Array) -> Fault:
+    """The cause of the highest rank, in the group with the largest error among those that have it."""
     is_nan = sums.extremes.borders_on_mass(sums.extremes.nan)
-    is_gross = jnp.broadcast_to(~(sums.error <= GROSS * tol), is_nan.shape)
-    causes = [*flaws.items(), (Status.NAN_DENSITY, is_nan), (Status.NOT_CONVERGED, is_gross)]
-    ranks = jnp.select([holds for _, holds in causes], list(range(len(causes), 0, -1)), 0)
-    errors = jnp.nan_to_num(sums.errors, nan=jnp.inf)
-    group = jnp.argmax(jnp.where(ranks == jnp.max(ranks), errors, -1))
-    status = jnp.array([Status.OK, *(status for status, _ in causes[::-1])])[jnp.max(ranks)]
+    ranks = jnp.maximum(flaws, _rank(Status.NAN_DENSITY, is_nan & (flaws == 0)))
+    rank = jnp.maximum(jnp.max(ranks), _rank(Status.NOT_CONVERGED, ~(sums.error <= GROSS * tol)))
+    status = jnp.array(_CAUSES)[rank.astype(jnp.uint32)]
+    group = jnp.argmax(jnp.where(ranks == jnp.max(ranks), sums.errors, -1))
     point = jax.tree.map(
         lambda x: x if groups.single else x[group], groups.point(found.main.centre)
     )

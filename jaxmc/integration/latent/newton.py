@@ -1,9 +1,11 @@
 """Damped Newton steps for all groups at once."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -16,13 +18,57 @@ _MOST_STEPS = 100
 
 
 class Laplace(NamedTuple):
-    """A normal approximation for each group: y = centre + scale @ z, z = whiten @ (y - centre)."""
+    """A normal approximation for each group: y = centre + scale @ z, z = whiten @ (y - centre).
 
-    centre: Array
-    scale: Array
-    whiten: Array
-    log_det: Array
-    log_density: Array
+    Its numbers lie in one array, since XLA compiles a kernel for each array that a loop changes.
+    """
+
+    packed: Array
+
+    @staticmethod
+    def of(
+        centre: Array, scale: Array, whiten: Array, log_det: Array, log_density: Array
+    ) -> "Laplace":
+        """From arrays with a leading axis of groups. `log_density` is that at the centre."""
+        parts = log_density, log_det, centre, scale, whiten
+        return Laplace(jnp.concatenate([x.reshape(len(centre), -1) for x in parts], axis=1))
+
+    @staticmethod
+    def blank(centre: Array) -> "Laplace":
+        """With no density, and zeros for a scale."""
+        count, dim = centre.shape
+        square, zeros = np.zeros((count, dim, dim), centre.dtype), jnp.zeros(count, centre.dtype)
+        return Laplace.of(centre, square, square, zeros, zeros - np.inf)
+
+    @property
+    def dim(self) -> int:
+        """k, from the 2 + k + 2 k^2 numbers of a group."""
+        return math.isqrt((self.packed.shape[-1] - 2) // 2)
+
+    @property
+    def log_density(self) -> Array:
+        return self.packed[:, 0]
+
+    @property
+    def log_det(self) -> Array:
+        return self.packed[:, 1]
+
+    @property
+    def centre(self) -> Array:
+        return self.packed[:, 2 : 2 + self.dim]
+
+    @property
+    def scale(self) -> Array:
+        return self.packed[:, 2 + self.dim : -(self.dim**2)].reshape(-1, self.dim, self.dim)
+
+    @property
+    def whiten(self) -> Array:
+        return self.packed[:, -(self.dim**2) :].reshape(-1, self.dim, self.dim)
+
+    @property
+    def log_mass(self) -> Array:
+        """Laplace's estimate of the log integral, less (k / 2) log(2 pi)."""
+        return self.log_density + self.log_det
 
     def place(self, z: Array) -> Array:
         """The coordinates of standardised points, of shape (G, k)."""
@@ -32,18 +78,15 @@ class Laplace(NamedTuple):
         """From the centre, in standard deviations."""
         return jnp.sum(times(self.whiten, y - self.centre) ** 2, axis=-1)
 
+    def moved(self, centre: Array, log_density: Array) -> "Laplace":
+        """The same scale about another centre."""
+        return Laplace.of(centre, self.scale, self.whiten, self.log_det, log_density)
+
     def stretched(self, factors: Array) -> "Laplace":
         """With each of its axes longer by a factor."""
-        return self._replace(
-            scale=self.scale * factors[:, None],
-            whiten=self.whiten / factors[..., None],
-            log_det=self.log_det + jnp.sum(jnp.log(factors), axis=-1),
-        )
-
-    @property
-    def log_mass(self) -> Array:
-        """Laplace's estimate of the log integral, less (k / 2) log(2 pi)."""
-        return self.log_density + self.log_det
+        scale, whiten = self.scale * factors[:, None], self.whiten / factors[..., None]
+        log_det = self.log_det + jnp.sum(jnp.log(factors), axis=-1)
+        return Laplace.of(self.centre, scale, whiten, log_det, self.log_density)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -82,12 +125,12 @@ def laplace_at(y: Array, log_density: Array, hessian: Array) -> tuple[Laplace, A
     cholesky = jnp.sqrt if dim == 1 else jnp.linalg.cholesky
     lower = cholesky(-hessian)
     concave = jnp.all((lower < jnp.inf) & ((lower > 0) | (identity == 0)), axis=(1, 2))
-    sizes = jnp.sqrt(jnp.abs(hessian))
+    sizes = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(hessian)))
     plain = jnp.where((identity > 0) & (sizes > 0) & (sizes < jnp.inf), sizes, identity)
     whiten = select(concave, lower, plain).mT
     scale = 1 / whiten if dim == 1 else solve_triangular(whiten, identity)
     log_det = -jnp.sum(jnp.log(jnp.sum(whiten * identity, axis=2)), axis=1)
-    return Laplace(y, scale, whiten, log_det, log_density), concave
+    return Laplace.of(y, scale, whiten, log_det, log_density), concave
 
 
 class _State(NamedTuple):
@@ -124,9 +167,7 @@ def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
         least = jnp.maximum(gain, (eps(trial) * (1 + jnp.abs(best.log_density))) ** 1.5)
         return _State(best, step, size, going & (promise > least) & jnp.isfinite(best.log_density))
 
-    count, dim = start.shape
-    zeros, square = jnp.zeros(count, start.dtype), jnp.zeros((count, dim, dim), start.dtype)
-    blank = _State(Laplace(start, square, square, zeros, zeros), 0 * start, zeros + 1, wanted)
+    blank = _State(Laplace.blank(start), jnp.zeros_like(start), jnp.ones_like(start[:, 0]), wanted)
     end, _ = iterate(
         advance, blank, lambda state: jnp.any(state.going), cap=_MOST_STEPS, at_least_once=True
     )

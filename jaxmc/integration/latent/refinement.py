@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import blank, take
+from jaxmc.core.pytree import blank
 from jaxmc.integration.latent.groups import Groups
+from jaxmc.integration.latent.newton import Laplace
 from jaxmc.integration.latent.rules import Rule
 from jaxmc.integration.latent.search import Components, Found
 from jaxmc.numerics.floats import eps
@@ -35,14 +36,14 @@ class Nodes(NamedTuple):
 
     def place(self, index: Array, z: Array, log_jacobian: Array) -> tuple[Array, Array]:
         """A component's coordinates for `z`, and what turns a log density there into a log weight."""
-        component = take(self.components.each, index)
+        component = Laplace(self.components.each.packed[index.astype(jnp.uint32)])
         y = component.place(z)
         log_share = self.components.log_share(index, y)
         return y, log_jacobian + component.log_det + log_share - self.log_unit
 
     def block(self, rule: Rule, number: Array) -> tuple[Array, Array, Array, Array]:
         """`z`, its log Jacobian, and their `place`. The components take the blocks in turn."""
-        own, index = jnp.divmod(number, self.components.used)
+        own, index = (f(number, self.components.used) for f in (jax.lax.div, jax.lax.rem))
         z, log_jacobians = rule.nodes(self.shifts, own, self.log_unit.dtype)
         return z, log_jacobians, *jax.vmap(self.place, (None, 0, 0))(index, z, log_jacobians)
 
@@ -94,7 +95,7 @@ class Sums(NamedTuple):
     @property
     def rounding(self) -> Array:
         """The same constants round alike in every group, so this adds up in full."""
-        return eps(self.terms) * jnp.sum(1 + jnp.abs(self.terms))
+        return eps(self.terms) * jnp.sum(2 + jnp.abs(self.terms))
 
 
 def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array) -> Sums:
@@ -113,7 +114,7 @@ def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array
             jnp.where(is_nan, nearness, 0),
             jnp.where(jnp.isfinite(log_densities), 0, nearness),
         ]
-        tallies = rule.tally(number // used, size, weights, normal)
+        tallies = rule.tally(jax.lax.div(number, used), size, weights, normal)
         return tallies, jnp.max(jnp.stack(figures), axis=1)
 
     def next_level(sums: Sums, _: Array) -> Sums:
@@ -123,10 +124,10 @@ def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array
             tallies, extremes = weigh(number, size)
             return so_far[0] + tallies, jnp.maximum(so_far[1], extremes)
 
-        first, last = (x // rule.block * used for x in (sums.size, size))
+        first, last = (rule.blocks(x) * used for x in (sums.size, size))
         before = rule.refined(sums.tallies), jnp.stack(sums.extremes)
         tallies, extremes = jax.lax.fori_loop(first, last, add, before)
-        total, estimates, errors = rule.estimate(tallies, size, extremes[0])
+        total, estimates, errors = rule.estimate(tallies, size)
         return Sums(size, tallies, Extremes(*extremes), total, nodes.log_unit + estimates, errors)
 
     def going(sums: Sums) -> Array:

@@ -4,6 +4,7 @@ The program shows whether any comparison could move with a parameter. Most of th
 such as the check that a rate is positive, so the density's own values decide.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -51,9 +52,9 @@ def _mark(problem: _Problem, order: int, moving: list[bool]) -> Array | None:
         return None
     groups, main, walled = stop_gradient((problem.groups, problem.main, problem.walled))
     rough = is_rough(groups, main, order) | (walled & (groups.shape[1] > 1))
-    total = sum_of([x for x, moves in zip(jax.tree.leaves(problem), moving, strict=True) if moves])
-    # A sum would be NaN if the parameters hold infinite bounds, or data with gaps.
-    change = jnp.nan_to_num(total) - stop_gradient(jnp.nan_to_num(total))
+    leaves = itertools.compress(jax.tree.leaves(problem), moving)
+    # Parameters may hold infinite bounds, or data with gaps.
+    change = sum_of([jnp.nan_to_num(x - stop_gradient(x)) for x in leaves])
     return jnp.where(rough, jnp.nan, 0) * change**order
 
 

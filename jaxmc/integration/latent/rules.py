@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.backend.words import power_of_two_in
+from jaxmc.numerics.floats import eps
 from jaxmc.numerics.special.normal import LOG_SQRT_2PI
 from jaxmc.points.sobol import BITS, combine_columns, direction_numbers
 from jaxmc.points.stream import Stream
@@ -48,6 +49,10 @@ class Rule:
         """The ratio of the nodes in one level to those in the level before."""
         raise NotImplementedError
 
+    def blocks(self, size: Array) -> Array:
+        """How many hold that many nodes."""
+        return size >> (self.block.bit_length() - 1)
+
     def shifts(self, stream: Stream, count: int) -> Array:
         """The random words of so many groups."""
         raise NotImplementedError
@@ -71,8 +76,8 @@ class Rule:
         """The sums of one level, as the next level counts them."""
         return sums
 
-    def estimate(self, sums: Array, size: Array, largest: Array) -> tuple[Array, Array, Array]:
-        """The sum of the weights, the log integral, and its error. `largest` is the top weight."""
+    def estimate(self, sums: Array, size: Array) -> tuple[Array, Array, Array]:
+        """The sum of the weights, the log integral, and its error."""
         raise NotImplementedError
 
     def degrees_of_freedom(self, errors: Array) -> Array:
@@ -153,9 +158,9 @@ class Trapezoid(Rule):
         # Along the diagonals too, since a wall that lies across one shows along no axis.
         steps = itertools.product((-1, 0, 1), repeat=self.dim)
         directions = np.array([step for step in steps if step > (0,) * self.dim], np.int32)
-        halvings = (BITS - 1 - jax.lax.clz(size)) // self.dim
+        halvings = jax.lax.div(BITS - 1 - jax.lax.clz(size), jnp.int32(self.dim))
         places = (self._grid(number) >> (BITS - halvings).astype(jnp.uint32)).astype(jnp.int32)
-        classes = jnp.sum(directions[:, None] * places[None], axis=-1) % _CLASSES
+        classes = jnp.sum(directions[:, None] * places[None], axis=-1) & (_CLASSES - 1)
         members = classes[:, None] == np.arange(_CLASSES)[None, :, None]
         return jnp.einsum("dcb,bg->dcg", members.astype(weights.dtype), weights)
 
@@ -163,18 +168,15 @@ class Trapezoid(Rule):
         even = sums[:, : _CLASSES // 2] + sums[:, _CLASSES // 2 :]
         return jnp.stack([even, jnp.zeros_like(even)], axis=2).reshape(sums.shape)
 
-    def estimate(self, sums: Array, size: Array, largest: Array) -> tuple[Array, Array, Array]:
-        def amplitude(cycles: int) -> Array:
-            phases = 2 * np.pi * cycles * np.arange(_CLASSES) / _CLASSES
-            real, imaginary = (
-                sum(float(x) * sums[:, i] for i, x in enumerate(wave(phases).round(16)) if x)
-                for wave in (np.cos, np.sin)
-            )
-            return jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
-
-        total = sum(sums[:1, i] for i in range(_CLASSES))
-        tiny = jnp.finfo(sums.dtype).eps
-        quarter, between, half = (amplitude(cycles) + tiny for cycles in (2, 3, 4))
+    def estimate(self, sums: Array, size: Array) -> tuple[Array, Array, Array]:
+        phases = 2 * np.pi * np.outer([0, 2, 3, 4], np.arange(_CLASSES)) / _CLASSES
+        waves = np.stack([np.cos(phases), np.sin(phases)]).astype(sums.dtype)
+        real, imaginary = jnp.einsum("pfc,dcg->pfdg", waves, sums)
+        total = real[0, :1]
+        quarter, between, half = (
+            jnp.sqrt((real[i] / total) ** 2 + (imaginary[i] / total) ** 2) + eps(sums)
+            for i in (1, 2, 3)
+        )
         # Half a cycle shows one phase only, which may be near zero by chance. A power law through
         # the two coefficients before it cannot be.
         half = jnp.maximum(half, 2 * between * jnp.minimum(between / quarter, 1) ** 0.71)
@@ -201,13 +203,15 @@ class Sobol(Rule):
         return stream.bits((_CLASSES, count, self.dim))[0]
 
     def to_line(self, level: TailProbability) -> tuple[Array, Array]:
-        """A normal quantile plus a Cauchy tail, which takes under a tenth of all the points."""
-        z, (size, derivative) = level.absolute_normal, _rational(level)
-        weight = min(0.1, 0.4 / self.dim)
-        size, derivative = (
-            z + weight * size,
-            jnp.exp(z * z / 2 + LOG_SQRT_2PI) + weight * derivative,
-        )
+        """A normal quantile, with a cubic term for exponential tails and a Cauchy one beyond.
+
+        Both shrink with the dimension, so that the normal bulk keeps a like share of the points.
+        """
+        z, (far, far_derivative) = level.absolute_normal, _rational(level)
+        cubic, cauchy = 0.8 / self.dim, 0.4 / self.dim
+        size = z + cubic * z**3 + cauchy * far
+        derivative = (1 + 3 * cubic * z * z) * jnp.exp(z * z / 2 + LOG_SQRT_2PI)
+        derivative += cauchy * far_derivative
         return jnp.where(level.upper, size, -size), log(derivative)
 
     def nodes(self, shifts: Array, number: Array, dtype: Any) -> tuple[Array, Array]:
@@ -222,7 +226,7 @@ class Sobol(Rule):
         both = jnp.stack([weights, normal])
         return jnp.sum(both.reshape(2, -1, _CLASSES, weights.shape[1]), axis=1)
 
-    def estimate(self, sums: Array, size: Array, largest: Array) -> tuple[Array, Array, Array]:
+    def estimate(self, sums: Array, size: Array) -> tuple[Array, Array, Array]:
         totals = jnp.sum(sums, axis=1)
         shares = sums / totals[:, None]
         variance = jnp.sum((shares[0] - shares[1]) ** 2, axis=0) * _CLASSES / (_CLASSES - 1)

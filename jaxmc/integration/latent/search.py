@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxmc.backend.batched_loops import most_in_batch
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import select, take, tree_map
+from jaxmc.core.pytree import select, tree_map
 from jaxmc.integration.latent.groups import GOLDEN, Groups
 from jaxmc.integration.latent.newton import Laplace, newton
 from jaxmc.numerics.floats import eps
@@ -32,7 +32,7 @@ _NEGLIGIBLE = -20
 _COVERED = 3
 # A restart is no further down than this, or Newton's method would take long to come back.
 _DEEPEST_START = 1e4
-_KERNEL_DF = 10
+_KERNEL_DF = 40
 
 
 class Components(NamedTuple):
@@ -109,27 +109,25 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
     count, dim = groups.shape
     # On a line the rays see all that a restart would, but between their distances. Few groups can
     # afford to look there too.
-    least_rounds = min(2 * dim, 16) if dim > 1 else 4 * (count < 64)
+    least_rounds = 1 + min(2 * dim, 16) if dim > 1 else 4 * (count < 64)
 
     def run_round(state: _State, number: Array) -> _State:
         known, (guess, wanted, shoulder) = state.found, state.start
         each = known.components.each
         climbed = newton(groups, guess.centre, wanted & ~shoulder, gain)
-        fresh = select(shoulder, guess._replace(log_density=climbed.log_density), climbed)
+        fresh = select(shoulder, guess.moved(guess.centre, climbed.log_density), climbed)
+        if dim > 1:  # Steps can stall on a ridge. A mode has a valley between it and the main one.
+            nearer = fresh.centre + (known.main.centre - fresh.centre) / 4
+            is_lower = fresh.log_density < known.main.log_density
+            wanted &= shoulder | ~is_lower | ~(groups(nearer) > fresh.log_density)
         is_new = (number == 0) | (wanted & _is_apart(fresh, each, known.main))
-        old = _of_each_group(each, number % jnp.maximum(state.counts, 1))
+        old = _of_each_group(each, jax.lax.rem(number, jnp.maximum(state.counts, 1)))
         rays = _settled_rays(groups, select(is_new, fresh, old), is_new, number)
 
         has_room = state.counts < MOST_COMPONENTS
         kept, lost = is_new & has_room, is_new & ~has_room & ~shoulder
-        # Spare places hold a copy without density, so that all their numbers are harmless.
-        places = jnp.arange(MOST_COMPONENTS)[:, None]
-        own = (places == state.counts[None]) & kept[None]
-        each = jax.vmap(select, (0, None, 0))(own | (number == 0), rays.about, each)
-        counts = state.counts + kept
-        each = each._replace(
-            log_density=jnp.where(places < counts[None], each.log_density, -np.inf)
-        )
+        is_own = (jnp.arange(MOST_COMPONENTS)[:, None] == state.counts[None]) & kept[None]
+        each, counts = jax.vmap(select, (0, None, 0))(is_own, rays.about, each), state.counts + kept
         is_main = kept & ((number == 0) | (rays.about.log_mass > known.main.log_mass))
         found = Found(
             known.components._replace(each=each),
@@ -140,13 +138,16 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
             known.extreme | ~jnp.all(jnp.isfinite(rays.log_densities)),
         )
         following, has_peak = _next_start(rays, number)
+        if dim > 1:  # Modes often lie on both sides of the start, as when a sign is free.
+            opposite = rays.about.moved(2 * start - rays.about.centre, rays.about.log_density)
+            mirrored = (number == 0) & ~has_peak
+            following = following._replace(guess=select(mirrored, opposite, following.guess))
         at_first = jnp.maximum(least_rounds, 4 * jnp.any(has_peak))
         later = jnp.where(jnp.any(kept), 16, state.patience - 1)
         return _State(found, counts, following, jnp.where(number == 0, at_first, later))
 
     zeros, no = jnp.zeros(count, start.dtype), jnp.zeros(count, bool)
-    square = jnp.zeros((count, dim, dim), start.dtype)
-    blank = Laplace(start, square, square, zeros, zeros)
+    blank = Laplace.blank(start)
     slots = tree_map(lambda x: jnp.broadcast_to(x, (MOST_COMPONENTS, *x.shape)), blank)
     none = Components(slots, jnp.int32(1), jnp.bool_(False))
     first = _State(
@@ -162,7 +163,7 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
 
 
 def _of_each_group(each: Laplace, index: Array) -> Laplace:
-    return jax.vmap(take, (1, 0))(each, index)
+    return Laplace(jnp.take_along_axis(each.packed, index[None, :, None], 0, mode="clip")[0])
 
 
 def _is_apart(fresh: Laplace, each: Laplace, main: Laplace) -> Array:
@@ -172,7 +173,7 @@ def _is_apart(fresh: Laplace, each: Laplace, main: Laplace) -> Array:
         apart = jnp.maximum(
             known.squared_distance(fresh.centre), fresh.squared_distance(known.centre)
         )
-        return apart < _COVERED**2
+        return (apart < _COVERED**2) & (known.log_density > -np.inf)
 
     matters = fresh.log_mass > main.log_mass + _NEGLIGIBLE
     return matters & ~jnp.any(jax.vmap(is_covered)(each), axis=0)
@@ -191,17 +192,21 @@ class _Rays(NamedTuple):
         return jnp.any(self.factors > 1, axis=1)
 
 
-def _distances(number: Array, dtype: np.dtype) -> Array:
-    """Each round looks between the distances of those before it."""
-    offset = _RATIO ** -(number.astype(dtype) * GOLDEN % 1)
-    return offset * (_RATIO ** np.arange(_DISTANCES)).astype(dtype)
+def _distances(number: Array, like: Array, steps: Array) -> Array:
+    """Of shape (steps, G). Each round, and each group, looks between those of the others."""
+    turns = number.astype(like.dtype) + (jnp.arange(len(like)) & 1023).astype(like.dtype)
+    return jnp.exp(math.log(_RATIO) * (steps.astype(like.dtype) - _fraction(turns * GOLDEN)[None]))
+
+
+def _fraction(x: Array) -> Array:
+    return x - jnp.floor(x)
 
 
 def _settled_rays(groups: Groups, about: Laplace, may_rescale: Array, number: Array) -> _Rays:
     """Rescales each axis until the density falls along it within twice the distance of a normal."""
     (count, dim), dtype = groups.shape, about.centre.dtype
-    distances = _distances(number, dtype)
-    offsets = jnp.concatenate([-distances, distances])[:, None, None]
+    distances = _distances(number, about.log_det, jnp.arange(_DISTANCES)[:, None])
+    offsets = jnp.concatenate([-distances, distances])[..., None]
 
     def evaluate(rays: _Rays, _: Array) -> _Rays:
         about = rays.about.stretched(rays.factors)
@@ -215,7 +220,7 @@ def _settled_rays(groups: Groups, about: Laplace, may_rescale: Array, number: Ar
         # it would get there. So does the nearest, and any other that falls more stands for itself.
         falls = jnp.maximum(about.log_density[None, None, None] - found, 0)
         least = np.where(np.arange(_DISTANCES) == 0, 1e-3, 1).astype(dtype)[None, None, :, None]
-        reaches = distances[None, None, :, None] * jnp.maximum(jnp.sqrt(4.5 / falls), least)
+        reaches = distances[None, None] * jnp.maximum(jnp.sqrt(4.5 / falls), least)
         factors = jnp.minimum(jnp.mean(jnp.min(reaches, axis=2), axis=1).T / 3, 1e3)
         is_off = may_rescale[:, None] & ((factors < 0.5) | (factors > 2))
         rescaled = rays.rescaled | jnp.any(is_off, axis=1)
@@ -244,7 +249,6 @@ def _next_start(rays: _Rays, number: Array) -> tuple[_Start, Array]:
     """
     about, found = rays.about, rays.log_densities
     dim, _, _, count = found.shape
-    distances = _distances(number, found.dtype)
     centre = about.log_density[None, None, None]
     noise = 1e-3 + 16 * eps(found) * jnp.abs(found)
     inner = jnp.concatenate([jnp.broadcast_to(centre, (dim, 2, 1, count)), found[:, :, :-1]], 2)
@@ -257,14 +261,15 @@ def _next_start(rays: _Rays, number: Array) -> tuple[_Start, Array]:
 
     # Peaks take their turns in an order that changes with the round.
     numbers = np.arange(2 * dim * _DISTANCES).reshape(dim, 2, -1, 1)
-    turns = 2 + (numbers * (number + 1) * GOLDEN % 1).astype(found.dtype)
+    turns = 2 + _fraction(numbers * (number + 1) * GOLDEN).astype(found.dtype)
     is_far = (numbers // _DISTANCES == number % (2 * dim)) & (found > centre - _DEEPEST_START)
+    turns += found > inner + noise  # Where the density itself rises, there is a mode.
     ranks = jnp.where(is_peak, turns, jnp.where(is_far & (dim > 1), place / _DISTANCES, -1))
     ranks = ranks.reshape(-1, count)
     best, rank = jnp.argmax(ranks, axis=0), jnp.max(ranks, axis=0)
     axis, side, at = jnp.unravel_index(best, found.shape[:3])
-    z = jax.nn.one_hot(axis, dim, dtype=found.dtype) * ((2 * side - 1) * distances[at])[:, None]
-    rises = (found > inner + noise).reshape(-1, count)[best, jnp.arange(count)]
-    widths = jnp.broadcast_to(distances[at][:, None] / 2, z.shape)
-    guess = about.stretched(widths)._replace(centre=about.place(z))
-    return _Start(guess, rank >= 0, (rank >= 2) & ~rises), rank >= 2
+    distance = _distances(number, about.log_det, at[None])[0]
+    z = jax.nn.one_hot(axis, dim, dtype=found.dtype) * ((2 * side - 1) * distance)[:, None]
+    widths = jnp.broadcast_to(distance[:, None] / 2, z.shape)
+    guess = about.stretched(widths).moved(about.place(z), about.log_density)
+    return _Start(guess, rank >= 0, (rank >= 2) & (rank < 3)), rank >= 2

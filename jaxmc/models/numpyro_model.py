@@ -1,5 +1,6 @@
 """A NumPyro model as the functions, start and constraints that jaxmc's samplers take."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.constraints.bounds import fixed_bounds
+from jaxmc.constraints.bounds import fixed_bounds, to_bounded
+from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.core.arguments import as_count, eagerly
 from jaxmc.core.hints import optional_library
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import is_float
@@ -17,8 +20,13 @@ from jaxmc.distributions.families.shares import Dirichlet
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
 from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
+from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.integration.latent.groups import GOLDEN
+from jaxmc.integration.latent.marginalize import marginalize
+from jaxmc.models.grouping import find_groups
 from jaxmc.numerics.logspace import log_product
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.status import is_concrete
 
 Values = Mapping[str, Any]
 Sites = dict[str, dict[str, Any]]
@@ -60,7 +68,7 @@ class NumPyroModel:
     """
 
     @default_modes()
-    def __init__(self, model: Callable[[], Any]) -> None:
+    def __init__(self, model: functools.partial[Any]) -> None:
         self._model, self._numpyro = model, optional_library("numpyro", "from_numpyro")
         sites = self._run(jax.random.key(0), substitute_fn=self._start)
         latent = _latent(sites)
@@ -92,6 +100,38 @@ class NumPyroModel:
             raise ValueError("The model has no observed site. A `factor` is not an observation.")
         return jnp.concatenate(terms)
 
+    def marginalize(
+        self, *sites: str, key: Array | None = None, n: int | None = None, tol: Any = None
+    ) -> "MarginalModel":
+        """The model of the other latent sites, with these integrated out by `mc.marginalize`.
+
+        It finds the groups itself, from plates or from indices such as `u[group]`. Effects that
+        share a term, as nested or crossed ones do, are one group, which may hold up to 64.
+
+        Args:
+            *sites: The names of continuous latent sites.
+            key: Shifts the nodes. It is the same in every call, so the density is a fixed function.
+            n: As for `mc.marginalize`.
+            tol: Likewise.
+
+        Raises:
+            ValueError: A name is of no such site, or a group is too large.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxmc as mc, numpyro, numpyro.distributions as dist
+            >>> def model(y):
+            ...     mean = numpyro.sample("mean", dist.Normal(0, 10))
+            ...     with numpyro.plate("schools", len(y)):
+            ...         u = numpyro.sample("u", dist.Normal(mean, 3))
+            ...         numpyro.sample("y", dist.Normal(u, 4), obs=y)
+            >>> reduced = mc.from_numpyro(model, jnp.array([2.0, 7.0])).marginalize("u")
+            >>> print(reduced, f"{reduced.log_likelihood({'mean': 2.0}):.3f}")
+            NumPyroModel(mean) -5.557
+        """
+        return MarginalModel(
+            self, sites, key=jax.random.key(0) if key is None else key, n=n, tol=tol
+        )
+
     @functools.cached_property
     def prior(self) -> Distribution:
         """The joint distribution of the latent sites.
@@ -101,8 +141,9 @@ class NumPyroModel:
         """
         if self._improper:
             raise ValueError(
-                f"Site {self._improper[0]!r} is improper, masked or scaled, so there is no prior "
-                "to draw from. Give it a plain distribution, or use `log_density`."
+                f"Site {self._improper[0]!r} is improper, masked or scaled, or depends on a site "
+                "that was integrated out, so there is no prior to draw from. Give it a plain "
+                "distribution, or use `log_density`."
             )
         discrete = not all(map(is_float, self.init.values()))
         return as_distribution((_PriorOfUniforms if discrete else _Prior)(self), "prior")
@@ -121,6 +162,9 @@ class NumPyroModel:
         return {name: _completed(site) for name, site in sites.items() if site["type"] == "sample"}
 
     def _at(self, values: Values) -> Sites:
+        return self._run(jax.random.key(0), data=self._checked(values))
+
+    def _checked(self, values: Values) -> dict[str, Array]:
         shapes = jax.tree.map(jnp.shape, self.init)
         found = {k: jnp.shape(x) for k, x in values.items()} if hasattr(values, "items") else values
         if not isinstance(found, dict) or found != shapes:
@@ -128,7 +172,7 @@ class NumPyroModel:
                 f"The model takes a dict of its latent sites alone, with the shapes {shapes}, "
                 f"not {found}. Leave out deterministic sites, and use jax.vmap for many draws."
             )
-        return self._run(jax.random.key(0), data={k: jnp.asarray(x) for k, x in values.items()})
+        return {name: jnp.asarray(x) for name, x in values.items()}
 
     def _constraints(self, values: Values) -> dict[str, Any]:
         sites = _latent(self._at(values))
@@ -157,6 +201,148 @@ class NumPyroModel:
             middle = jnp.median(free, axis=0)
             start = jnp.where(jnp.ptp(free, axis=0) < _VAGUE, middle, start)
         return jnp.asarray(onto(jax.lax.stop_gradient(start)))
+
+
+class MarginalModel(NumPyroModel):
+    """What `NumPyroModel.marginalize` gives: a `NumPyroModel` of the sites that are left.
+
+    Its `pointwise` has one term for each group, so `loo` leaves out a group at a time. Where the
+    integral fails, the densities are NaN, and `estimate` says why.
+    """
+
+    @default_modes()
+    def __init__(self, whole: NumPyroModel, sites: tuple[str, ...], **options: Any) -> None:
+        self._whole, self._options = whole, options
+        self._model, self._numpyro = whole._model, whole._numpyro
+        continuous = [name for name, x in whole.init.items() if is_float(x)]
+        if not sites or not all(name in continuous for name in sites):
+            raise ValueError(
+                f"marginalize takes names of continuous latent sites, of {continuous}, not "
+                f"{list(sites)}."
+            )
+        if not is_concrete((whole.init, whole._model.args, whole._model.keywords)):
+            raise TypeError(
+                "The groups are found from the data, so call `from_numpyro` and `marginalize` "
+                "outside jit and vmap. Their result can be used inside."
+            )
+        self.init, self.support = (
+            {name: x for name, x in own.items() if name not in sites}
+            for own in (whole.init, whole.support)
+        )
+        self._start_of = {name: x for name, x in whole.init.items() if name in sites}
+        # A simplex or a matrix is integrated in NumPyro's own unconstrained coordinates.
+        self._maps = {
+            name: self._numpyro.distributions.biject_to(site["fn"].support)
+            for name, site in whole._at(whole.init).items()
+            if name in sites and isinstance(whole.support[name], str)
+        }
+        self._grouping = find_groups(self._terms, list(map(self._split, _probes(whole))))
+        improper = (*whole._improper, *self._grouping.owners)
+        self._improper = [name for name in improper if name in self.init]
+
+    def log_density(self, values: Values) -> Array:
+        return log_product(super().log_density(values), self._value(values))
+
+    def log_likelihood(self, values: Values) -> Array:
+        return log_product(super().log_likelihood(values), self._value(values))
+
+    def pointwise(self, values: Values) -> Array:
+        """The log likelihood of each group, in the order of their first effects."""
+        terms: Array = self._integral(values, throw=False).info.terms[: self._grouping.count]
+        return terms
+
+    def marginalize(
+        self, *sites: str, key: Array | None = None, n: int | None = None, tol: Any = None
+    ) -> "MarginalModel":
+        return self._whole.marginalize(*self._start_of, *sites, key=key, n=n, tol=tol)
+
+    def estimate(self, values: Values) -> Estimate:
+        """The integral over all groups at these values, with its error, as from `mc.marginalize`."""
+        estimate = self._integral(values)
+        info = vars(estimate.info) | {"mode": self._effects(estimate.info.mode)}
+        return dataclasses.replace(estimate, info=Info(**info))
+
+    def effects(self, key: Array, values: Values, n: int = 1) -> dict[str, Array]:
+        """`n` independent draws of the sites that were integrated out, given these values."""
+        return jax.vmap(self._effects)(
+            self._integral(values, key=key, draws=as_count(n)).info.draws
+        )
+
+    def model(self) -> None:
+        """The same as a NumPyro model with no arguments, for `NUTS(reduced.model)` or SVI."""
+        handlers = self._numpyro.handlers
+        inner = handlers.substitute(self._model, data=self._start_of)
+        with handlers.mask(mask=False), handlers.block(hide_fn=self._is_hidden):
+            sites = handlers.trace(inner).get_trace()
+        values = {name: sites[name]["value"] for name in self.init}
+        self._numpyro.factor("marginal", self.log_density(values))
+
+    def _is_hidden(self, site: dict[str, Any]) -> bool:
+        return site["type"] != "plate" and site.get("name") not in self.init
+
+    def _at(self, values: Values) -> Sites:
+        """The sites that no effect touches."""
+        sites = self._whole._at(self._checked(values) | self._start_of)
+        return {name: site for name, site in sites.items() if name not in self._grouping.owners}
+
+    def _value(self, values: Values) -> Array:
+        value: Array = self._integral(values, throw=False).value
+        return value
+
+    def _integral(self, values: Values, **options: Any) -> Estimate:
+        values, grouping = self._checked(values), self._grouping
+
+        def terms(matrix: Array) -> Array:
+            return grouping.totals(self._terms(values, grouping.effects(matrix)), matrix)
+
+        bounds = fixed_bounds(lambda x: self._whole._constraints(values | x), self._start_of)
+        bounds |= dict.fromkeys(self._maps, (-jnp.inf, jnp.inf))
+        with eagerly():
+            low, high = (
+                grouping.matrix({name: bounds[name][side] for name in self._start_of}, padding)
+                for side, padding in enumerate((-jnp.inf, jnp.inf))
+            )
+            start = to_bounded(jnp.zeros(grouping.shape), low, high)[0]
+        options = self._options | options
+        return marginalize(options.pop("key"), terms, start, support=(low, high), **options)
+
+    def _split(self, values: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The whole model's values, as the arguments of `_terms`."""
+        free = {name: own.inv(values[name]) for name, own in self._maps.items()}
+        return {k: values[k] for k in self.init}, {k: values[k] for k in self._start_of} | free
+
+    def _constrained(self, free: dict[str, Array]) -> dict[str, Array]:
+        return free | {name: own(free[name]) for name, own in self._maps.items()}
+
+    def _effects(self, matrix: Array) -> dict[str, Array]:
+        return self._constrained(self._grouping.effects(matrix))
+
+    def _terms(self, values: dict[str, Array], free: dict[str, Array]) -> dict[str, Array]:
+        effects = self._constrained(free)
+        terms = {name: _finest_terms(x) for name, x in self._whole._at(values | effects).items()}
+        return terms | {
+            f"the map of {name}": own.log_abs_det_jacobian(free[name], effects[name])
+            for name, own in self._maps.items()
+        }
+
+
+def _probes(model: NumPyroModel) -> list[dict[str, Array]]:
+    """Its start, and a point near the origin, at which no product is zero and no link saturates."""
+    floats = {name: x for name, x in model.init.items() if is_float(x)}
+    support = {name: model.support[name] for name in floats}
+    coordinates = Coordinates.like(floats, support, jnp.result_type(float))
+    y = 0.01 * (1 + jnp.arange(len(coordinates.low)) * GOLDEN % 1)
+    return [model.init, model.init | jax.jit(Coordinates.constrain)(coordinates, y)[0]]
+
+
+def _finest_terms(site: dict[str, Any]) -> Array:
+    """`site_terms`, without the sum that `to_event` asks for, which would tie the groups."""
+    if jnp.ndim(1 if site["scale"] is None else site["scale"]):
+        return site_terms(site)
+    shape = jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
+    return site_terms(
+        site | {"fn": _unwrapped(site), "value": jnp.broadcast_to(site["value"], shape)}
+    )
 
 
 class _Prior:
