@@ -51,6 +51,8 @@ BARE_DRAWS = (
     "`mc.resample(key, jax.lax.stop_gradient(log_weights), n)` or "
     "`jax.lax.stop_gradient(sample).values`."
 )
+# The methods that give a likelihood's terms. An invalid parameter spoils only its own.
+_TERMS = ("_log_probs", "_cdf", "_sf", "_log_cdf", "_log_sf")
 
 
 class BoundaryTerm(NamedTuple):
@@ -77,9 +79,10 @@ class Distribution(Checked, AttributeHints):
     """Says what to draw. An immutable pytree.
 
     A parameter out of range raises `ValueError`. If it is traced, `status` is
-    `Status.INVALID_PARAMETER` and every method returns NaN instead. A distribution
-    returned from `jax.vmap` has a status for each batch element, and the batch axes lead those of a
-    draw.
+    `Status.INVALID_PARAMETER` and every method returns NaN instead. With arrays of parameters, a
+    family's `log_prob` and tails are NaN only in the entries whose own parameters are invalid. A
+    distribution returned from `jax.vmap` has a status for each batch element, and the batch axes
+    lead those of a draw.
     """
 
     # The rank of the first array when built. Any axes beyond it were added by vmap.
@@ -268,6 +271,10 @@ class Distribution(Checked, AttributeHints):
         valid = [jnp.all(holds) for holds, _ in broadcasting(self._requirements)()]
         return Fault.when(~jnp.all(jnp.asarray(valid, bool)), Status.INVALID_PARAMETER)
 
+    def _valid(self) -> Array:
+        """Which terms of `log_prob` have valid parameters. By default all or none do."""
+        return self._element_fault().ok
+
     def _element_doubts(self) -> Array:
         """The doubts of one batch element; by default those of its parts."""
         doubts = jnp.zeros((), jnp.int32)
@@ -352,6 +359,11 @@ class Distribution(Checked, AttributeHints):
     def _bare_from_levels(self, level: TailProbability) -> PyTree:
         return self._bare(self._from_levels(level))
 
+    def _meets_requirements(self) -> Array:
+        """`_valid`, if the requirements are elementwise. No jump is sought in their comparisons."""
+        holds = (holds for holds, _ in stop_gradient(self)._requirements())
+        return functools.reduce(jnp.logical_and, holds)
+
     def _no_moments(self) -> NoReturn:
         raise TypeError(
             f"This {type(self).__name__} has no formula for that moment. Estimate it with "
@@ -428,7 +440,11 @@ def product_over_batch(stacked: Distribution) -> Distribution:
 @compiled("method")
 @broadcasting
 def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
-    return dist._nan_if_failed(getattr(dist, method)(*arguments))
+    output = getattr(dist, method)(*arguments)
+    if method in _TERMS:
+        # By a product, since selecting NaN would leave a believable zero gradient.
+        return output * jnp.where(dist._valid(), 1, jnp.nan).astype(output.dtype)
+    return dist._nan_if_failed(output)
 
 
 @compiled("shape")

@@ -46,6 +46,9 @@ class Batched(Distribution):
     def _nan_if_failed(self, output: PyTree) -> PyTree:
         return output
 
+    def _valid(self) -> Array:
+        return jnp.asarray(True)  # Each batch element marks its own terms.
+
     def _element_fault(self) -> Fault:
         return self.stacked._fault.any()
 

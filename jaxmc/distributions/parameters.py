@@ -17,6 +17,7 @@ from jaxmc.status import is_concrete
 _INTERVAL = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
 _IN_WORDS = {
     "(-inf, inf)": "be finite",
+    "[-inf, inf]": "not be NaN",
     "(0, inf)": "be positive and finite",
     "(0, inf]": "be positive",
     "[0, inf)": "be finite and not negative",
@@ -81,6 +82,14 @@ def signature_of(parameters: Mapping[str, dataclasses.Field[Any]]) -> inspect.Si
             for k, x in defaults.items()
         ]
     )
+
+
+def one_of(family: str, **forms: Any) -> dict[str, Any]:
+    """The one of these arguments that was given."""
+    given = {name: value for name, value in forms.items() if value is not None}
+    if len(given) != 1:
+        raise TypeError(f"{family}: give exactly one of {' and '.join(forms)}.")
+    return given
 
 
 def as_parameters(

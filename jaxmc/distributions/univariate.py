@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeGuard, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +53,18 @@ class Univariate(Distribution):
     _ranges: ClassVar[dict[str, Range]] = {}
     _formulas: ClassVar[dict[str, Callable[..., Any]]] = {}
     _counting: ClassVar[bool] = False
+    # The subclass that each keyword calls for.
+    _forms: ClassVar[dict[str, type["Univariate"]]] = {}
 
-    def __init_subclass__(cls, discrete: bool | None = None) -> None:
+    if not TYPE_CHECKING:  # Type checkers would read this signature in place of each family's.
+
+        def __new__(cls, *arguments: Any, **named: Any) -> Self:
+            forms = vars(cls).get("_forms", {})
+            asked = (form for name, form in forms.items() if named.get(name) is not None)
+            return super().__new__(next(asked, cls), *arguments, **named)
+
+    def __init_subclass__(cls, discrete: bool | None = None, _replacing: str = "") -> None:
+        """A subclass `_replacing` a parameter is its parent, made with its own one instead."""
         own = {name: member for name, member in vars(cls).items() if is_parameter(member)}
         # A subclass that has its own private method is only overriding the public one.
         stated = {
@@ -73,7 +83,13 @@ class Univariate(Distribution):
         cls._ranges = cls._ranges | {name: x.metadata["range"] for name, x in own.items()}
         cls._formulas = cls._formulas | stated
         cls._counting = cls._counting if discrete is None else discrete
-        if taken := [name for name in own if hasattr(Univariate, name)]:
+        if _replacing:
+            parent = cast(type[Univariate], cls.__bases__[-1])
+            parent._forms, cls.__name__ = dict.fromkeys(own, cls), parent.__name__
+            cls.__init__ = parent.__init__  # type: ignore[method-assign]
+            cls.__annotations__[_replacing] = ClassVar  # It is no longer a field.
+            del cls._ranges[_replacing]
+        elif taken := [name for name in own if hasattr(Univariate, name)]:
             raise TypeError(
                 f"{cls.__name__}: {taken[0]!r} names a member of every family, not a parameter."
             )
@@ -82,6 +98,8 @@ class Univariate(Distribution):
                 fields = {f.name: f for f in dataclasses.fields(cls) if f.name in cls._ranges}
                 cls.__init__ = _constructor(cls, signature_of(fields | own) if own else None)  # type: ignore[method-assign]
             pytree(cls)
+        for name in own if _replacing else ():
+            setattr(cls, name, None)  # The parent's property would hide the field.
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         given = dict(zip(self._ranges, arguments, strict=False)) | named
@@ -144,6 +162,9 @@ class Univariate(Distribution):
             low, high = self._bounds()
             found.append((low <= high if self._discrete else low < high, "low must be below high"))
         return found
+
+    def _valid(self) -> Array:
+        return self._meets_requirements() if self._ranges else super()._valid()
 
     def _bounds(self) -> tuple[Any, Any]:
         low, high = self._formulas["support"](self) if "support" in self._formulas else (None, None)

@@ -144,6 +144,12 @@ DISTRIBUTIONS = {
     "StudentT": Case(lambda a: mc.StudentT(4 * A, 1, a), 1 + 1.25 * A**2, 2.5 * A, jnp.square),
     "Bernoulli": Case(lambda a: mc.Bernoulli(a / 10), A / 10, 0.1),
     "Binomial": Case(lambda a: mc.Binomial(60, a / 10), 6 * A, 6),
+    "Bernoulli, logits": Case(
+        lambda a: mc.Bernoulli(logits=jnp.log(a)), A / (1 + A), (1 + A) ** -2
+    ),
+    "Binomial, logits": Case(
+        lambda a: mc.Binomial(60, logits=jnp.log(a)), 60 * A / (1 + A), 60 / (1 + A) ** 2
+    ),
     "Categorical": Case(lambda a: mc.Categorical([1, 0, a]), 2 * A / (1 + A), 2 / (1 + A) ** 2),
     "Poisson": Case(lambda a: mc.Poisson(a), A, 1),
     "MultivariateNormal": Case(

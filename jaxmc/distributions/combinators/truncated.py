@@ -116,6 +116,10 @@ class Truncated(Univariate):
             | _precision_fault(self._log_mass, self.low)
         )
 
+    def _valid(self) -> Array:
+        fine = ~_is_coarse(stop_gradient(self._log_mass))
+        return self.dist._valid() & self._meets_requirements() & fine
+
     @property
     def _shape(self) -> tuple[int, ...]:
         return self._log_mass.shape
@@ -272,9 +276,12 @@ def _cut_below(dist: Univariate, x: Array) -> Array:
     return just_below(x) if dist._may_have_atoms else x
 
 
+def _is_coarse(log_mass: Array) -> Array:
+    return jnp.isfinite(log_mass) & (eps(log_mass) * -log_mass > USELESS_GRAIN)
+
+
 def _precision_fault(log_mass: Array, low: Array) -> Fault:
-    coarse = jnp.isfinite(log_mass) & (eps(log_mass) * -log_mass > USELESS_GRAIN)
-    return Fault.when(jnp.any(coarse), Status.PRECISION_LIMIT, low)
+    return Fault.when(jnp.any(_is_coarse(log_mass)), Status.PRECISION_LIMIT, low)
 
 
 def _log_mass_between(dist: Univariate, start: _Cut, end: _Cut) -> Array:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.core.gradients import IGNORED
 from jaxmc.distributions.discrete import Discrete, count_entropy, log_complement
-from jaxmc.distributions.parameters import parameter
+from jaxmc.distributions.parameters import one_of, parameter
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
 from jaxmc.numerics.logspace import entropy_of, safe_log, with_tail_limits
-from jaxmc.numerics.special import incomplete_beta
+from jaxmc.numerics.special import incomplete_beta, logistic
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.elementary import log
@@ -79,8 +80,54 @@ class _Counts(NamedTuple):
         return Hat(0.0248 * b - 0.0873 + 0.01 * self.p, b, jnp.full_like(b, 0.5), log_bound)
 
 
-class Binomial(Discrete):
+class _Trials(Discrete):
+    """A count of trials that succeed with probability p."""
+
+    p: Array
+
+    @property
+    def logits(self) -> Array:
+        """The log odds, log(p / (1 - p))."""
+        return safe_log(self.p) - log_complement(self.p)
+
+    @property
+    def _q(self) -> Array:
+        return 1 - self.p
+
+    @property
+    def _logs(self) -> tuple[Array, Array]:
+        """Of p and of 1 - p."""
+        return safe_log(self.p), log_complement(self.p)
+
+
+class _ByLogits:
+    """The same of trials that are given by their log odds, from which no probability is rounded."""
+
+    logits: Array
+
+    @property
+    def p(self) -> Array:
+        """The probability of a success."""
+        return logistic.probabilities(self.logits)[0]
+
+    @property
+    def _q(self) -> Array:
+        return logistic.probabilities(self.logits)[1]
+
+    @property
+    def _logs(self) -> tuple[Array, Array]:
+        return logistic.log_sigmoid(self.logits), logistic.log_sigmoid(-self.logits)
+
+    # An outcome's probability is 0 only at infinite logits, which cannot move it.
+    _vanished_mass = Discrete._vanished_mass
+    _vanishing_outcomes = Discrete._vanishing_outcomes
+
+
+class Binomial(_Trials):
     """The number of successes in n independent trials, each with probability p.
+
+    Give `p` or `logits`, which is log(p / (1 - p)) and may be infinite. Logits keep both tails,
+    and their derivatives, where p would round to 0 or 1. Both are attributes.
 
     Draws are integers, by inversion where fewer than 10 successes or failures are expected
     and otherwise by Hörmann's (1993) transformed rejection. `n` is kept as an integer; one
@@ -90,13 +137,15 @@ class Binomial(Discrete):
         >>> import jaxmc as mc
         >>> print(f"{mc.Binomial(7, 0.5).sf(5):.4f}")
         0.0625
+        >>> print(f"{mc.Binomial(7, logits=200).log_prob(0):.0f}")
+        -1400
     """
 
     n: Array = parameter("[0, inf)", integer=True)
     p: Array = parameter("[0, 1]")
 
-    def __init__(self, n: Any, p: Any) -> None:
-        super().__init__(n, p)
+    def __init__(self, n: Any, p: Any = None, *, logits: Any = None) -> None:
+        super().__init__(n, **one_of("Binomial", p=p, logits=logits))
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -129,11 +178,12 @@ class Binomial(Discrete):
 
     def _guess(self, level: TailProbability) -> Array:
         mean = self.n.astype(self._float) * self.p
-        return count_draws.skewed_guess(mean, mean * (1 - self.p), 1 - 2 * self.p, level)
+        return count_draws.skewed_guess(mean, mean * self._q, 1 - 2 * self.p, level)
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
-        n, p = jnp.broadcast_arrays(jnp.maximum(self.n, 0), stop_gradient(self.p).astype(float))
-        rarer = jnp.where((p >= 0) & (p <= 1), jnp.minimum(p, 1 - p), 0)
+        p, q = (stop_gradient(x).astype(float) for x in (self.p, self._q))
+        n, rarer = jnp.broadcast_arrays(jnp.maximum(self.n, 0), jnp.minimum(p, q))
+        rarer = jnp.where(rarer >= 0, rarer, 0)
         is_large = n.astype(float) * rarer >= LARGE_MEAN
         small = _Counts.of(n, jnp.where(is_large, 0, rarer))
         large = _Counts.of(jnp.where(is_large, n, 1000), jnp.where(is_large, rarer, 0.5))
@@ -146,18 +196,35 @@ class Binomial(Discrete):
 
     @property
     def variance(self) -> Array:
-        return self.n * self.p * (1 - self.p)
+        return self.n * self.p * self._q
 
     def entropy(self) -> Array:
         def summed(wide: Array) -> Array:
-            dist = Binomial(jnp.where(wide, 1, self.n), jnp.where(self.p > 0.5, 1 - self.p, self.p))
+            dist = Binomial(jnp.where(wide, 1, self.n), jnp.where(self.p > 0.5, self._q, self.p))
             return -dist._expect(dist._log_prob)
 
         return count_entropy(self._variance(), 1 - 2 * self.p, summed)
 
 
-class Bernoulli(Discrete):
+class _BinomialByLogits(_ByLogits, Binomial, _replacing="p"):  # type: ignore[override]
+    logits: Array = parameter("[-inf, inf]")
+
+    @jax.named_scope(IGNORED)
+    def _log_mass(self, k: Array) -> Array:
+        return logistic.binomial_log_mass(k, self.n - k, self.logits)
+
+    def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
+        a, b = k.astype(self._float) + 1, jnp.maximum(self.n - k, 1).astype(self._float)
+        u = jnp.where(jnp.isinf(self.logits), 0, self.logits) - log(a / b)
+        log_sf, log_cdf = incomplete_beta.log_tails(incomplete_beta.Point.from_log_ratio(a, b, u))
+        return with_tail_limits((log_cdf, log_sf), self.logits == jnp.inf, self.logits == -jnp.inf)
+
+
+class Bernoulli(_Trials):
     """The integer 1 with probability p, and otherwise 0.
+
+    Give `p` or `logits`, which is log(p / (1 - p)) and may be infinite. Logits keep both tails,
+    and their derivatives, where p would round to 0 or 1. Both are attributes.
 
     Draws compare p with 64 random bits, so p = 1e-10 is honoured in float32 too.
 
@@ -165,19 +232,21 @@ class Bernoulli(Discrete):
         >>> import jaxmc as mc
         >>> mc.Bernoulli(0.25).quantile([0.75, 0.76]).tolist()
         [0, 1]
+        >>> print(f"{mc.Bernoulli(logits=17).log_prob(0):.4f}")
+        -17.0000
     """
 
     p: Array = parameter("[0, 1]")
     support: Any = (0, 1)
 
-    def __init__(self, p: Any) -> None:
-        super().__init__(p)
+    def __init__(self, p: Any = None, *, logits: Any = None) -> None:
+        super().__init__(**one_of("Bernoulli", p=p, logits=logits))
 
     def _log_mass(self, k: Array) -> Array:
-        return jnp.where(k == 1, safe_log(self.p), log_complement(self.p))
+        return jnp.where(k == 1, *self._logs)
 
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
-        return log_complement(self.p), safe_log(self.p)
+        return self._logs[::-1]
 
     def _vanished_mass(self, x: Array) -> Array:
         mass = jnp.where(x == 1, self.p, jnp.where(x == 0, 1 - self.p, 0))
@@ -188,10 +257,9 @@ class Bernoulli(Discrete):
 
     def _invert(self, level: TailProbability) -> Array:
         if level.form == "tail":
-            return jnp.where(level.upper, level.tail < self.p, level.tail > 1 - self.p).astype(int)
-        goal = level.log_tail
-        one = jnp.where(level.upper, goal < safe_log(self.p), goal > log_complement(self.p))
-        return one.astype(int)
+            return jnp.where(level.upper, level.tail < self.p, level.tail > self._q).astype(int)
+        goal, (log_p, log_q) = level.log_tail, self._logs
+        return jnp.where(level.upper, goal < log_p, goal > log_q).astype(int)
 
     @property
     def mean(self) -> Array:
@@ -199,8 +267,15 @@ class Bernoulli(Discrete):
 
     @property
     def variance(self) -> Array:
-        return self.p * (1 - self.p)
+        return self.p * self._q
 
     def entropy(self) -> Array:
-        logs = jnp.stack([safe_log(self.p), log_complement(self.p)])
-        return entropy_of(jnp.stack([self.p, 1 - self.p]), logs, 0)
+        return entropy_of(jnp.stack([self.p, self._q]), jnp.stack(self._logs), 0)
+
+
+class _BernoulliByLogits(_ByLogits, Bernoulli, _replacing="p"):  # type: ignore[override]
+    logits: Array = parameter("[-inf, inf]")
+
+    @jax.named_scope(IGNORED)
+    def _log_mass(self, k: Array) -> Array:
+        return logistic.log_sigmoid((2 * k - 1).astype(self._float) * self.logits)

@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree
+from jaxmc.distributions.parameters import one_of
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.index_draws import (
     MAX_ENTRIES,
@@ -74,19 +75,17 @@ class Categorical(Univariate):
     _summary: _Summary
     _table: CumulativeTable | AliasTable
     _discrete = True
+    _valid = Univariate._meets_requirements
 
     def __init__(self, weights: Any = None, *, log_weights: Any = None) -> None:
-        if (weights is None) == (log_weights is None):
-            raise TypeError("Categorical: give exactly one of weights and log_weights.")
-        logs = weights is None
-        name = "log_weights" if logs else "weights"
-        (given,) = as_floats(**{name: log_weights if logs else weights})
+        form = one_of("Categorical", weights=weights, log_weights=log_weights)
+        (name,), (given,) = form, as_floats(**form)
         if given.ndim == 0 or not 0 < given.size <= MAX_ENTRIES:
             raise ValueError(
                 f"Categorical: {name} must be an array of 1 to {MAX_ENTRIES:,} numbers, with "
                 f"the entries on its last axis, not of shape {given.shape}."
             )
-        self._store(**_build(given, logs))
+        self._store(**_build(given, weights is None))
 
     def _requirements(self) -> list[tuple[Array, str]]:
         return [
