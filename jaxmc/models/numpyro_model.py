@@ -257,7 +257,7 @@ class MarginalModel(NumPyroModel):
         return self._whole.marginalize(*self._start_of, *sites, key=key, n=n, tol=tol)
 
     def estimate(self, values: Values) -> Estimate:
-        """The integral over all groups at these values, with its error, as from `mc.marginalize`."""
+        """The integral over all groups at these values, as `mc.marginalize` gives it."""
         estimate = self._integral(values)
         info = vars(estimate.info) | {"mode": self._effects(estimate.info.mode)}
         return dataclasses.replace(estimate, info=Info(**info))
@@ -275,7 +275,9 @@ class MarginalModel(NumPyroModel):
         with handlers.mask(mask=False), handlers.block(hide_fn=self._is_hidden):
             sites = handlers.trace(inner).get_trace()
         values = {name: sites[name]["value"] for name in self.init}
-        self._numpyro.factor("marginal", self.log_density(values))
+        with handlers.block():  # The density runs the model again, which the caller must not see.
+            log_density = self.log_density(values)
+        self._numpyro.factor("marginal", log_density)
 
     def _is_hidden(self, site: dict[str, Any]) -> bool:
         return site["type"] != "plate" and site.get("name") not in self.init

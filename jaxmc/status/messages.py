@@ -141,7 +141,7 @@ FAULTS = {
     Status.NOT_CONVERGED: (
         "the rule did not converge: the error of the total is {amount:.2g}, far above `tol`, and "
         "is largest here, about the mode{at}. Declare any bound of the effects in `support`, and "
-        "check that their density is proper. Otherwise raise `tol` or `n`."
+        "check that their density is proper, with at most 8 modes. Otherwise raise `tol` or `n`."
     ),
     Status.TOO_FEW_WEIGHTS: (
         "too few weights are positive ({amount:.0f}) to draw n without replacement. Lower "
@@ -182,9 +182,9 @@ INTEGRAND_FAULTS = {
 
 GROUP_FAULTS = {
     Status.NAN_DENSITY: (
-        "the log density is NaN or +inf{at}, or next to the mass about it. Declare any bound of the "
-        "effects in `support`, and look for NaN in the data, a parameter out of range, or a formula "
-        "that overflows, such as log(1 - sigmoid(x))."
+        "the log density is NaN or +inf{at}, or next to the mass about it. Declare any bound of "
+        "the effects in `support`, and look for NaN in the data, a parameter out of range, or a "
+        "formula that overflows, such as log(1 - sigmoid(x))."
     ),
     Status.BAD_START: (
         "`init` has zero density (log -inf){at}. Start where the density is positive, and check "
@@ -199,8 +199,8 @@ GROUP_FAULTS = {
         "check its sign, or {wider}."
     ),
     Status.PRECISION_LIMIT: (
-        "floating point cannot resolve the density{at}: it is too narrow for its location, or its "
-        "values are too large. Write the effects as mean + sigma * z, or {wider}."
+        "floating point cannot resolve the density{at}: it is too narrow for its location. "
+        "Write the effects as mean + sigma * z, or {wider}."
     ),
 }
 

@@ -1,10 +1,13 @@
 """The derivatives of the groups' log integrals, of every order.
 
 They are those of log sum(weights) over the nodes that gave the value. With the nodes held still,
-the first is the posterior mean of the log density's own derivative.
+the first is the posterior mean of the log density's own derivative. For a parameter of a narrow
+prior that has terms z / sd and (z^2 - 1) / sd, which magnify any error in a rule's first two
+moments. So the trapezoid rule's weights are corrected to have those of a normal exactly. Sobol
+points are too noisy for that, and move with the mode and the curvature instead.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +19,63 @@ from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import select
 from jaxmc.integration.latent.groups import Groups
 from jaxmc.integration.latent.newton import Laplace, derivatives, laplace_at, times
-from jaxmc.integration.latent.refinement import Nodes, Sums
-from jaxmc.integration.latent.roughness import is_rough, unless_switches_move
+from jaxmc.integration.latent.refinement import Nodes, Sums, normal_weights
+from jaxmc.integration.latent.roughness import is_smooth, unless_switches_move
 from jaxmc.integration.latent.rules import Rule, Sobol
 from jaxmc.integration.latent.search import Found
+from jaxmc.numerics.floats import eps
 from jaxmc.tracing.loop_sums import loop_sum
-from jaxmc.tracing.switches import has_switches
 
 # A node with a lower log share of its group's weight adds nothing to any derivative.
 _DEAD = -60
 
 
-class _Motion(NamedTuple):
-    """A change of variables that is the identity now: y -> mode + matrix @ (y - centre)."""
+class _Bias(NamedTuple):
+    """What the nodes give for the mean of a standard normal, and for its covariance less I."""
 
-    mode: Array
-    matrix: Array
+    mean: Array
+    covariance: Array
+
+    @staticmethod
+    def of(moments: Array, regular: Array) -> "_Bias":
+        identity = jnp.eye(len(moments), dtype=moments.dtype)[None]
+        moments = jnp.moveaxis(moments / moments[:1, :1], -1, 0) - identity
+        moments = select(regular, moments, jnp.zeros_like(moments))
+        return _Bias(moments[:, 0, 1:], moments[:, 1:, 1:])
+
+    def excess(self, main: Laplace, y: Array, offsets: Array) -> Array:
+        """The part of a node's weight that makes this bias, to first order."""
+        z, normal = normal_weights(main, y, offsets)
+        linear = jnp.sum(z * (self.mean + times(self.covariance, z) / 2), axis=1)
+        return normal * (linear - jnp.trace(self.covariance, axis1=1, axis2=2) / 2)
+
+
+class _Motion(NamedTuple):
+    """A change of variables that is the identity now: its arrays are zero, with derivatives.
+
+    Any smooth one leaves the integral as it is. This is that of the value's own nodes, so the
+    gradient is that of the estimate itself. It would make a fixed jump or kink move.
+    """
+
+    shift: Array
+    stretch: Array
     log_det: Array
+
+    @staticmethod
+    def of(groups: Groups, main: Laplace, regular: Array) -> "_Motion":
+        _, gradient, hessian = derivatives(groups, main.centre)
+        regular &= laplace_at(main.centre, main.log_density, stop_gradient(hessian))[1]
+        change = select(regular, gradient - stop_gradient(gradient), jnp.zeros_like(gradient))
+        shift = times(main.scale, times(main.scale.mT, change))
+        fixed = -jnp.broadcast_to(jnp.eye(main.dim, dtype=shift.dtype), hessian.shape)
+        hessian = select(regular, derivatives(groups, main.centre + shift)[2], fixed)
+        moved = laplace_at(main.centre, main.log_density, hessian)[0]
+        still = stop_gradient(moved)
+        stretch = (moved.scale - still.scale) @ still.whiten
+        return _Motion(shift, stretch, moved.log_det - still.log_det)
+
+    def log_density(self, groups: Groups, y: Array, centre: Array) -> Array:
+        return groups(y + self.shift + times(self.stretch, y - centre)) + self.log_det
 
 
 def differentiable_terms(
@@ -43,14 +86,22 @@ def differentiable_terms(
     extreme = most_in_batch((found.extreme | jnp.any(sums.extremes.wall > 0)).astype(jnp.int32)) > 0
     shares = nodes._replace(log_unit=nodes.log_unit + jnp.log(sums.total))
     blocks = rule.blocks(sums.size) * nodes.components.used
-    held = start, found.main, found.regular & ~walled, walled, shares, blocks, extreme
+    held = start, found, walled, shares, sums.moments, blocks, extreme
 
-    def relative_integrals(params: tuple[Groups, tuple[Array, ...]]) -> Array:
-        groups, (start, main, regular, walled, shares, blocks, extreme) = params
-        groups = groups.with_power_laws(start)
-        motion = _motion(groups, main, regular) if isinstance(rule, Sobol) else None
-        given = groups, shares, main.centre, motion, extreme
+    def relative_integrals(params: tuple[Groups, tuple[Any, ...]]) -> Array:
+        groups, (start, found, walled, shares, moments, blocks, extreme) = params
+        groups, main = groups.with_power_laws(start), found.main
+        regular = found.regular & ~main.is_coarse
+        aid: _Motion | _Bias
+        if isinstance(rule, Sobol):
+            aid = _Motion.of(groups, main, regular & is_smooth(groups, main, walled))
+        else:
+            aid = _Bias.of(moments, regular)
+        given = groups, shares, main, aid, 1 / (blocks * rule.block), extreme
         total = loop_sum(main.log_det, _shares_of_block, blocks, *given, rule=rule)
+        # What is left of the nodes' rounding goes as the square of the grain.
+        is_lost = (main.grain**2 > 1e3 * eps(total)) & ~main.is_coarse
+        total *= jnp.where(is_lost, jnp.nan, 1)
         return total + unless_switches_move(groups, main, walled)
 
     ones = jnp.ones_like(sums.terms) + 0 * sums.terms
@@ -61,8 +112,9 @@ def _shares_of_block(
     number: Array,
     groups: Groups,
     nodes: Nodes,
-    centre: Array,
-    motion: _Motion | None,
+    main: Laplace,
+    aid: _Motion | _Bias,
+    even_share: Array,
     extreme: Array,
     *,
     rule: Rule,
@@ -70,34 +122,17 @@ def _shares_of_block(
     _, _, y, offsets = nodes.block(rule, number)
     # Where a formula overflows, its derivative is NaN, which a weight of 0 would not clear. So if
     # any log density was not finite, the nodes without weight are first moved to the mode.
-    still = stop_gradient(groups)
-    alive = jax.lax.cond(
+    still, coarse = stop_gradient(groups), main.is_coarse[None]
+    alive = ~coarse & jax.lax.cond(
         extreme,
         lambda: jnp.isfinite(logs := jax.vmap(still)(y) + offsets) & (logs > _DEAD),
         lambda: jnp.ones(offsets.shape, bool),
     )
-    y, offsets = jnp.where(alive[..., None], y, centre[None]), jnp.where(alive, offsets, -jnp.inf)
-    if motion is not None:
-        y = jax.vmap(lambda y: motion.mode + times(motion.matrix, y - centre))(y)
-        offsets += motion.log_det[None]
-    return jnp.sum(jnp.exp(jax.vmap(groups)(y) + offsets), axis=0)
-
-
-def _motion(groups: Groups, main: Laplace, regular: Array) -> _Motion:
-    """Moves the nodes with the mode and the curvature, as those of the value do.
-
-    Any smooth motion leaves the integral as it is. This one makes the gradient that of the estimate
-    itself, where still nodes would add the noise of a score function. It would also make a fixed
-    jump or kink move, so a group that has one stays still.
-    """
-    if has_switches(groups, kinks=True):
-        regular &= ~is_rough(stop_gradient(groups), main, order=2)
-    _, gradient, hessian = derivatives(groups, main.centre)
-    regular &= laplace_at(main.centre, main.log_density, stop_gradient(hessian))[1]
-    change = select(regular, gradient - stop_gradient(gradient), jnp.zeros_like(gradient))
-    mode = main.centre + times(main.scale, times(main.scale.mT, change))
-    fixed = -jnp.broadcast_to(jnp.eye(groups.shape[1], dtype=mode.dtype), hessian.shape)
-    moved = laplace_at(mode, main.log_density, select(regular, derivatives(groups, mode)[2], fixed))
-    scale, whiten, log_det = moved[0].scale, *stop_gradient((moved[0].whiten, moved[0].log_det))
-    matrix = (scale - stop_gradient(scale)) @ whiten - fixed
-    return _Motion(mode, matrix, moved[0].log_det - log_det)
+    y = jnp.where(alive[..., None], y, main.centre[None])
+    if isinstance(aid, _Motion):
+        logs, excess = jax.vmap(lambda y: aid.log_density(groups, y, main.centre))(y), 0
+    else:
+        logs, excess = jax.vmap(groups)(y), jax.vmap(aid.excess, (None, 0, 0))(main, y, offsets)
+    shares = jnp.where(alive, jnp.exp(stop_gradient(logs) + offsets) - excess, coarse * even_share)
+    changes = jnp.where(shares != 0, logs - stop_gradient(logs), 0)
+    return jnp.sum(shares.astype(logs.dtype) * jnp.exp(changes), axis=0)

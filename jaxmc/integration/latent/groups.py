@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.constraints.bounds import free_reach
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.poles import Edges
@@ -99,7 +100,7 @@ class Groups:
         return jax.vmap(Coordinates.unconstrain)(self.coordinates, point)
 
     def with_power_laws(self, point: PyTree) -> "Groups":
-        """With each density carried on, as a power law, nearer to its bounds than floats resolve."""
+        """With each density carried on as a power law, nearer to a bound than floats resolve."""
         if not self.coordinates.may_have_poles:
             return self
         probes = jax.vmap(tail_probes, out_axes=1)(self.coordinates, stop_gradient(point))[0]
@@ -130,23 +131,24 @@ class Groups:
         found = jax.vmap(jax.vmap(self))(moved)
         return jnp.max(jnp.where(open_ended.T & ~jnp.isnan(found), found, -jnp.inf), axis=(0, 1))
 
-    def coupled(self, first: Array, second: Array) -> Array:
-        """Which groups' terms change when only other groups move between these two places.
+    def at_two_places(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The terms at both; and which change when only other groups move from one to the other.
 
         In row j, the groups whose number has bit j are at the second place. Any two numbers differ
         in some bit, so log2(G) rows test every pair.
         """
         count = self.shape[0]
-        if count == 1:
-            return jnp.zeros(1, bool)
         length = -(-((count - 1).bit_length() + 2) // 8) * 8  # A CPU vectorises multiples of 8.
         rows = jnp.arange(-2, length - 2)[:, None]
         bits = (jnp.arange(count)[None] >> jnp.maximum(rows, 0)) & 1
         moved = jnp.where(rows < 0, rows + 2, bits) == 1
-        found = jax.vmap(self)(jnp.where(moved[..., None], second[None], first[None]))
+        places = fusion_barrier(lambda: jnp.where(moved[..., None], second[None], first[None]))
+        found = jax.vmap(self)(places)
         alone = jnp.where(moved, found[1:2], found[:1])
         rounding = 64 * eps(found) * jnp.abs(alone) + eps(found) ** 0.5 / 8
-        return jnp.max(jnp.where(jnp.abs(found - alone) > rounding, 1.0, 0.0), axis=0) > 0
+        return found[:2], jnp.max(
+            jnp.where(jnp.abs(found - alone) > rounding, 1.0, 0.0), axis=0
+        ) > 0
 
 
 def _require_small(dim: int) -> None:

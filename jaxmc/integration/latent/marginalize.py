@@ -9,33 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.core.arguments import as_count, as_floats, as_key, eagerly, nan_unless
 from jaxmc.core.gradients import IGNORED, nan_gradient_where
 from jaxmc.core.pytree import PyTree
 from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.integration.latent.derivatives import differentiable_terms
 from jaxmc.integration.latent.effects import draw_effects
-from jaxmc.integration.latent.groups import GOLDEN, Groups
-from jaxmc.integration.latent.newton import times
-from jaxmc.integration.latent.refinement import GROSS, Nodes, Sums, refine
+from jaxmc.integration.latent.flaws import Flaws
+from jaxmc.integration.latent.groups import Groups
+from jaxmc.integration.latent.refinement import Nodes, Sums, refine
 from jaxmc.integration.latent.rules import Rule, rule_for
-from jaxmc.integration.latent.search import Found, search
-from jaxmc.numerics.floats import eps
+from jaxmc.integration.latent.search import Components, Found, search
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.driver import compiled
 
 _TOLERANCE, _TOLERANCE_WITH_N = 1e-3, 0.03
-# A later cause may explain an earlier one, so it is told first.
-_CAUSES = (
-    Status.OK,
-    Status.NOT_CONVERGED,
-    Status.PRECISION_LIMIT,
-    Status.NOT_INTEGRABLE,
-    Status.NAN_DENSITY,
-    Status.NOT_INDEPENDENT,
-    Status.BAD_START,
-)
+_WORTH_A_LOOP = 16
 
 
 def marginalize(
@@ -64,8 +55,8 @@ def marginalize(
 
     Args:
         key: A PRNG key, which shifts the nodes.
-        log_density: Takes effects shaped like `init`. It returns one number, or one term for each
-            of G groups. Every leaf then has G on its first axis, and term g depends on `u[g]` alone.
+        log_density: Takes effects shaped like `init`. It returns one number, or a term for each of
+            G groups. Every leaf then has G on its first axis, and term g depends on `u[g]` alone.
         init: A scalar, an array or a pytree, at which the density is positive.
         n: The nodes for each mode of a group, rounded up to a level of the rule. With `tol`, it is
             the most. By default there are as many as `tol` takes, up to 2^13 for one effect, 2^18
@@ -125,23 +116,20 @@ def _marginalize(
     key: Array, moving: Groups, start: PyTree, tol: Array, rule: Rule, draws: int
 ) -> Estimate:
     groups, start, tol = stop_gradient((moving, start, tol))
-    groups, stream = groups.with_power_laws(start), Stream.from_key(key)
-    found = search(groups, groups.unconstrain(start), rule.gain)
-    nodes = Nodes.of(found, rule.shifts(stream, groups.shape[0]))
-    flaws = _flaws(groups, found)
-    sums = refine(groups, rule, nodes, tol, jnp.max(flaws) == 0)
-
-    errors = jnp.hypot(sums.errors, jnp.exp(found.log_lost - found.main.log_mass))
-    sums, tol = sums._replace(errors=errors), jnp.maximum(tol, sums.rounding)
-    fault = Fault.when(jnp.isnan(tol) & jnp.isfinite(sums.rounding), Status.INVALID_PARAMETER)
-    fault |= _fault(groups, found, sums, flaws, tol)
+    stream, (count, _) = Stream.from_key(key), groups.shape
+    shifts, solve = rule.shifts(stream, count), functools.partial(_solve, rule)
+    if count >= _WORTH_A_LOOP:  # Under `vmap`, a hard batch element then holds up no other.
+        solve = functools.partial(batch_in_groups, solve, group=1)
+    found, sums, fault = solve(groups, start, shifts, tol)
+    found = found._replace(components=Components.of(found.components.each, found.components.used))
+    nodes, groups = Nodes.of(found, shifts), groups.with_power_laws(start)
     terms = fault.nan_if_failed(differentiable_terms(moving, start, rule, found, nodes, sums))
     value, mcse = jnp.sum(terms), fault.nan_if_failed(jnp.hypot(sums.error, sums.rounding))
 
     shape = () if groups.single else terms.shape
     info = {
         "terms": terms.reshape(shape),
-        "errors": errors.reshape(shape),
+        "errors": sums.errors.reshape(shape),
         "mode": groups.point(found.main.centre),
         "num_points": sums.size * found.components.used,
     }
@@ -153,45 +141,21 @@ def _marginalize(
     return Estimate(
         value,
         mcse,
-        df=rule.degrees_of_freedom(errors),
+        df=rule.degrees_of_freedom(sums.errors),
         info=Info(**info),
         _origins=(stream.key0,),
         fault=fault,
-        doubts=doubt_if(sums.error > tol, Doubt.TOLERANCE_MISSED),
+        doubts=doubt_if(sums.error > jnp.maximum(tol, sums.rounding), Doubt.TOLERANCE_MISSED),
     )
 
 
-def _flaws(groups: Groups, found: Found) -> Array:
-    """For each group that no number of nodes would help, the rank of its cause; otherwise 0."""
-    main, (count, dim) = found.main, groups.shape
-    # Unequal steps, whose effects on another group's term cannot cancel.
-    steps = 0.25 + jnp.arange(count * dim, dtype=main.centre.dtype).reshape(count, dim) * GOLDEN % 1
-    grains = times(jnp.abs(main.whiten), eps(main.centre) * jnp.abs(main.centre))
-    log_width = main.log_det / dim
-    flaws = {
-        Status.NAN_DENSITY: ~(main.log_density < jnp.inf),
-        Status.BAD_START: main.log_density == -jnp.inf,
-        Status.NOT_INDEPENDENT: groups.coupled(main.centre, main.place(steps / dim**0.5)),
-        Status.NOT_INTEGRABLE: found.unbounded
-        | (groups.density_at_edges(main.centre) > main.log_density + log_width - 7),
-        Status.PRECISION_LIMIT: (jnp.max(grains, axis=1) > 0.25)
-        | (eps(grains) * jnp.abs(main.log_density) > 0.25),
-    }
-    return functools.reduce(jnp.maximum, (_rank(cause, holds) for cause, holds in flaws.items()))
-
-
-def _rank(cause: Status, holds: Array) -> Array:
-    return jnp.where(holds, _CAUSES.index(cause), 0).astype(jnp.float32)
-
-
-def _fault(groups: Groups, found: Found, sums: Sums, flaws: Array, tol: Array) -> Fault:
-    """The cause of the highest rank, in the group with the largest error among those that have it."""
-    is_nan = sums.extremes.borders_on_mass(sums.extremes.nan)
-    ranks = jnp.maximum(flaws, _rank(Status.NAN_DENSITY, is_nan & (flaws == 0)))
-    rank = jnp.maximum(jnp.max(ranks), _rank(Status.NOT_CONVERGED, ~(sums.error <= GROSS * tol)))
-    status = jnp.array(_CAUSES)[rank.astype(jnp.uint32)]
-    group = jnp.argmax(jnp.where(ranks == jnp.max(ranks), sums.errors, -1))
-    point = jax.tree.map(
-        lambda x: x if groups.single else x[group], groups.point(found.main.centre)
-    )
-    return Fault.when(status > 0, status, point, sums.error).in_group(group)
+def _solve(
+    rule: Rule, groups: Groups, start: PyTree, shifts: Array, tol: Array
+) -> tuple[Found, Sums, Fault]:
+    groups = groups.with_power_laws(start)
+    found = search(groups, groups.unconstrain(start), rule.gain)
+    flaws = Flaws.of(groups, found)
+    sums = refine(groups, rule, Nodes.of(found, shifts), found.main, tol, flaws.none)
+    sums = sums._replace(errors=jnp.hypot(sums.errors, flaws.errors))
+    invalid = Fault.when(jnp.isnan(tol), Status.INVALID_PARAMETER)
+    return found, sums, invalid | flaws.fault(groups, found, sums, tol)

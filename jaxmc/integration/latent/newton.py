@@ -70,9 +70,25 @@ class Laplace(NamedTuple):
         """Laplace's estimate of the log integral, less (k / 2) log(2 pi)."""
         return self.log_density + self.log_det
 
+    @property
+    def grain(self) -> Array:
+        """The spacing of floats at the centre, in standard deviations."""
+        return jnp.max(times(jnp.abs(self.whiten), eps(self.packed) * jnp.abs(self.centre)), axis=1)
+
+    @property
+    def is_coarse(self) -> Array:
+        """Whether the log density is so large that its rounding exceeds Laplace's error."""
+        return eps(self.packed) * jnp.abs(self.log_density) > 0.1
+
     def place(self, z: Array) -> Array:
         """The coordinates of standardised points, of shape (G, k)."""
         return self.centre + times(self.scale, z)
+
+    def exact_step(self, step: Array) -> Array:
+        """One like it that spans a few floats or more, and is not rounded either way."""
+        size = jnp.maximum(jnp.abs(step), 4 * eps(step) * jnp.abs(self.centre))
+        further = jax.lax.optimization_barrier(jnp.abs(self.centre) + size)
+        return jnp.where(step < 0, -1, 1) * (further - jnp.abs(self.centre))
 
     def squared_distance(self, y: Array) -> Array:
         """From the centre, in standard deviations."""
@@ -137,6 +153,7 @@ class _State(NamedTuple):
     best: Laplace
     step: Array
     size: Array
+    gap: Array
     going: Array
 
 
@@ -148,11 +165,13 @@ def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
     """
 
     def advance(state: _State, iteration: Array) -> _State:
-        best, step, size, going = state
+        best, step, size, gap, going = state
         trial = best.centre + jnp.where(going, size, 0)[:, None] * step
         log_density, gradient, hessian = derivatives(groups, trial)
-        new = laplace_at(trial, log_density, hessian)[0]
-        whitened = jnp.nan_to_num(times(new.scale.mT, gradient), posinf=0, neginf=0)
+        new, concave = laplace_at(trial, log_density, hessian)
+        whitened = times(new.scale.mT, gradient)
+        own_gap = jnp.where(concave, jnp.sum(whitened**2, axis=1) / 2, jnp.inf)
+        whitened = jnp.nan_to_num(whitened, posinf=0, neginf=0)
         following = times(new.scale, whitened)
         rounding = 8 * eps(trial) * (1 + jnp.abs(best.log_density))
         better = going & (log_density >= best.log_density - rounding) & (log_density < jnp.inf)
@@ -162,13 +181,20 @@ def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
         stalled = jnp.sum(before * (after - 0.7 * before), axis=1) > 0
         longer = jnp.where(stalled, 2 * size, jnp.minimum(2 * size, 1))
         size = jnp.where(accepted, longer, size / 4)
-        best, step = select(accepted, (new, following), (best, step))
+        best, step, gap = select(accepted, (new, following, own_gap), (best, step, gap))
         promise = size * jnp.sum(times(best.whiten, step) ** 2, axis=1)
-        least = jnp.maximum(gain, (eps(trial) * (1 + jnp.abs(best.log_density))) ** 1.5)
-        return _State(best, step, size, going & (promise > least) & jnp.isfinite(best.log_density))
+        # Steps still gain digits of the mode once the log density has stopped changing.
+        noise = eps(trial) * (1 + jnp.abs(best.log_density))
+        going &= promise > jnp.maximum(gain, noise * jnp.sqrt(jnp.minimum(noise, 1)))
+        return _State(best, step, size, gap, going & jnp.isfinite(best.log_density))
 
-    blank = _State(Laplace.blank(start), jnp.zeros_like(start), jnp.ones_like(start[:, 0]), wanted)
+    ones = jnp.ones_like(start[:, 0])
+    blank = _State(Laplace.blank(start), jnp.zeros_like(start), ones, ones, wanted)
     end, _ = iterate(
         advance, blank, lambda state: jnp.any(state.going), cap=_MOST_STEPS, at_least_once=True
     )
-    return end.best
+    # No rule checks a coarse group, so its mass is NaN unless Newton's method has converged.
+    best = end.best
+    is_stuck = best.is_coarse & ~(end.gap < 64 * eps(ones) * jnp.abs(best.log_density))
+    log_det = jnp.where(is_stuck, jnp.nan, best.log_det)
+    return Laplace.of(best.centre, best.scale, best.whiten, log_det, best.log_density)

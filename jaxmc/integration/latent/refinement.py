@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.core.loops import iterate
-from jaxmc.core.pytree import blank
+from jaxmc.core.pytree import blank, select
 from jaxmc.integration.latent.groups import Groups
-from jaxmc.integration.latent.newton import Laplace
+from jaxmc.integration.latent.newton import Laplace, times
 from jaxmc.integration.latent.rules import Rule
 from jaxmc.integration.latent.search import Components, Found
 from jaxmc.numerics.floats import eps
@@ -35,17 +35,31 @@ class Nodes(NamedTuple):
         return Nodes(found.components, shifts, found.main.log_mass + dim * LOG_SQRT_2PI)
 
     def place(self, index: Array, z: Array, log_jacobian: Array) -> tuple[Array, Array]:
-        """A component's coordinates for `z`, and what turns a log density there into a log weight."""
+        """A component's coordinates for `z`, and their log weight less their log density."""
         component = Laplace(self.components.each.packed[index.astype(jnp.uint32)])
         y = component.place(z)
         log_share = self.components.log_share(index, y)
-        return y, log_jacobian + component.log_det + log_share - self.log_unit
+        # A narrow group's nodes are rounded. Its density is carried back to them as a normal's.
+        meant, rounded = jnp.sum(z * z, axis=-1), component.squared_distance(y)
+        mended = (
+            jnp.where(
+                (jnp.minimum(meant, rounded) < 64) & (log_share > -jnp.inf), rounded - meant, 0
+            )
+            / 2
+        )
+        return y, log_jacobian + component.log_det + log_share - self.log_unit + mended
 
     def block(self, rule: Rule, number: Array) -> tuple[Array, Array, Array, Array]:
         """`z`, its log Jacobian, and their `place`. The components take the blocks in turn."""
         own, index = (f(number, self.components.used) for f in (jax.lax.div, jax.lax.rem))
         z, log_jacobians = rule.nodes(self.shifts, own, self.log_unit.dtype)
         return z, log_jacobians, *jax.vmap(self.place, (None, 0, 0))(index, z, log_jacobians)
+
+
+def normal_weights(main: Laplace, y: Array, offsets: Array) -> tuple[Array, Array]:
+    """Nodes as `main` standardises them after rounding, and the weights that it would give them."""
+    z = times(main.whiten, y - main.centre)
+    return z, jnp.exp(main.log_density - jnp.sum(z * z, axis=1) / 2 + offsets)
 
 
 class Extremes(NamedTuple):
@@ -75,6 +89,7 @@ class Sums(NamedTuple):
         size: The nodes of each component so far.
         tallies: The rule's own sums.
         extremes: See `Extremes`.
+        moments: Sums of (1, z) (1, z)^T under `normal_weights`. They are not compiled unless read.
         total: The sum of the weights.
         terms: The log integrals.
         errors: Theirs.
@@ -83,6 +98,7 @@ class Sums(NamedTuple):
     size: Array
     tallies: Array
     extremes: Extremes
+    moments: Array
     total: Array
     terms: Array
     errors: Array
@@ -98,11 +114,16 @@ class Sums(NamedTuple):
         return eps(self.terms) * jnp.sum(2 + jnp.abs(self.terms))
 
 
-def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array) -> Sums:
-    """Takes the rule's first level, and further ones if that is `worth_it`."""
-    used = nodes.components.used
+def refine(
+    groups: Groups, rule: Rule, nodes: Nodes, main: Laplace, tol: Array, worth_it: Array
+) -> Sums:
+    """Takes the rule's first level, and further ones if that is `worth_it`.
 
-    def weigh(number: Array, size: Array) -> tuple[Array, Array]:
+    The weights of a coarse group are only rounding, so it keeps Laplace's estimate.
+    """
+    used, ones = nodes.components.used, jnp.ones_like(nodes.log_unit)
+
+    def weigh(number: Array, size: Array) -> tuple[Array, Array, Array]:
         z, log_jacobians, y, offsets = nodes.block(rule, number)
         log_densities, squares = jax.vmap(groups)(y), jnp.sum(z * z, axis=-1)
         is_nan, nearness = ~(log_densities < jnp.inf), 1 / (1 + squares)
@@ -115,20 +136,28 @@ def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array
             jnp.where(jnp.isfinite(log_densities), 0, nearness),
         ]
         tallies = rule.tally(jax.lax.div(number, used), size, weights, normal)
-        return tallies, jnp.max(jnp.stack(figures), axis=1)
+        z, normal = jax.vmap(normal_weights, (None, 0, 0))(main, y, offsets)
+        z = jnp.concatenate([jnp.ones_like(normal)[None], jnp.moveaxis(z, -1, 0)])
+        moments = jnp.sum((normal[None] * z)[None] * z[:, None], axis=2)
+        return tallies, jnp.max(jnp.stack(figures), axis=1), moments
 
     def next_level(sums: Sums, _: Array) -> Sums:
         size = jnp.maximum(sums.size * rule.growth, rule.first)
 
-        def add(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            tallies, extremes = weigh(number, size)
-            return so_far[0] + tallies, jnp.maximum(so_far[1], extremes)
+        def add(number: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
+            tallies, extremes, moments = weigh(number, size)
+            return so_far[0] + tallies, jnp.maximum(so_far[1], extremes), so_far[2] + moments
 
         first, last = (rule.blocks(x) * used for x in (sums.size, size))
-        before = rule.refined(sums.tallies), jnp.stack(sums.extremes)
-        tallies, extremes = jax.lax.fori_loop(first, last, add, before)
+        before = rule.refined(sums.tallies), jnp.stack(sums.extremes), sums.moments
+        tallies, extremes, moments = jax.lax.fori_loop(first, last, add, before)
         total, estimates, errors = rule.estimate(tallies, size)
-        return Sums(size, tallies, Extremes(*extremes), total, nodes.log_unit + estimates, errors)
+        total, estimates, errors = select(
+            main.is_coarse, (ones, 0 * ones, ones), (total, estimates, errors)
+        )
+        return Sums(
+            size, tallies, Extremes(*extremes), moments, total, nodes.log_unit + estimates, errors
+        )
 
     def going(sums: Sums) -> Array:
         excess = sums.error / jnp.maximum(tol, sums.rounding)
@@ -138,5 +167,6 @@ def refine(groups: Groups, rule: Rule, nodes: Nodes, tol: Array, worth_it: Array
     zeros, none = jnp.zeros_like(nodes.log_unit), jnp.int32(0)
     weights = jnp.broadcast_to(zeros, (rule.block, len(zeros)))
     tallies = blank(jax.eval_shape(rule.tally, none, none, weights, weights))
-    start = Sums(none, tallies, Extremes(*[zeros] * 4), zeros, zeros, zeros)
+    moments = jnp.zeros((rule.dim + 1, rule.dim + 1, len(zeros)), zeros.dtype)
+    start = Sums(none, tallies, Extremes(*[zeros] * 4), moments, zeros, zeros, zeros)
     return iterate(next_level, start, going, at_least_once=True)[0]

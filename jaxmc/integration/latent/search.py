@@ -48,6 +48,11 @@ class Components(NamedTuple):
     used: Array
     several: Array
 
+    @staticmethod
+    def of(each: Laplace, used: Array) -> "Components":
+        """A condition that is common to a batch keeps `cond` from taking both branches."""
+        return Components(each, used, most_in_batch(used) > 1)
+
     def log_share(self, index: Array, y: Array) -> Array:
         """A partition of unity: the part of the integrand at `y` that is left to one component.
 
@@ -90,7 +95,7 @@ class Found(NamedTuple):
 
 
 class _Start(NamedTuple):
-    """From a `wanted` start Newton's method climbs, unless it is a `shoulder` with its own scale."""
+    """Newton's method runs from a `wanted` start, unless it is a `shoulder` with its own scale."""
 
     guess: Laplace
     wanted: Array
@@ -158,8 +163,7 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
     )
     end, _ = iterate(run_round, first, lambda state: state.patience > 0, cap=_MOST_ROUNDS)
     used = jnp.max(end.counts)
-    components = Components(end.found.components.each, used, most_in_batch(used) > 1)
-    return end.found._replace(components=components)
+    return end.found._replace(components=Components.of(end.found.components.each, used))
 
 
 def _of_each_group(each: Laplace, index: Array) -> Laplace:
@@ -222,7 +226,8 @@ def _settled_rays(groups: Groups, about: Laplace, may_rescale: Array, number: Ar
         least = np.where(np.arange(_DISTANCES) == 0, 1e-3, 1).astype(dtype)[None, None, :, None]
         reaches = distances[None, None] * jnp.maximum(jnp.sqrt(4.5 / falls), least)
         factors = jnp.minimum(jnp.mean(jnp.min(reaches, axis=2), axis=1).T / 3, 1e3)
-        is_off = may_rescale[:, None] & ((factors < 0.5) | (factors > 2))
+        is_resolved = (about.grain < 0.25) & ~about.is_coarse
+        is_off = (may_rescale & is_resolved)[:, None] & ((factors < 0.5) | (factors > 2))
         rescaled = rays.rescaled | jnp.any(is_off, axis=1)
         return _Rays(about, found, jnp.where(is_off, factors, 1), rescaled)
 
@@ -258,6 +263,7 @@ def _next_start(rays: _Rays, number: Array) -> tuple[_Start, Array]:
     is_peak = ((found + step > inner + noise) | (place == 0)) & (found > outer + step)
     is_later = place > jnp.min(jnp.where(is_peak, place, np.inf), axis=2, keepdims=True)
     is_peak &= is_later | (found > centre + noise)
+    is_peak &= (about.grain < 0.25)[None, None, None]  # Or rounding would make steps of the rays.
 
     # Peaks take their turns in an order that changes with the round.
     numbers = np.arange(2 * dim * _DISTANCES).reshape(dim, 2, -1, 1)
