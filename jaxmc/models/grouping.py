@@ -83,9 +83,17 @@ def find_groups(
         total += own.max() + 1
     links = {site: np.stack(x) for site, x in edges.items() if np.max(x) >= 0}
     joiners |= {site for site, x in links.items() if np.any(np.sum(x >= 0, axis=0) > 1)}
-    labels = _components(total, list(links.values()))
+    choices = [list(links.values())]
+    if len({len(np.unique(x)) for x in units.values()}) == 1:
+        # Sites of one plate belong together also where a group has no data, if that costs nothing.
+        choices.insert(0, [*choices[0], np.stack([np.unique(x) for x in units.values()])])
+    every_unit = np.concatenate([x.ravel() for x in units.values()])
+    labels = min(
+        (_components(total, choice) for choice in choices),
+        key=lambda labels: np.bincount(labels[every_unit]).max(),
+    )
 
-    group = np.concatenate([labels[x].ravel() for x in units.values()])
+    group = labels[every_unit]
     sizes = np.bincount(group)
     if sizes.max() > MOST_EFFECTS:
         raise ValueError(

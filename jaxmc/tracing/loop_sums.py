@@ -12,12 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.interpreters import mlir
 
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import PyTree, broadcasting
-from jaxmc.tracing.evaluations import Recipe, following, recording_primitive
+from jaxmc.tracing.evaluations import Flat, Recipe, following, num_points_of, recording_primitive
 from jaxmc.tracing.on_demand import Call
 from jaxmc.tracing.versions import enable_x64
+
+# From so many numbers in a term, a CPU gains little from taking batch elements together.
+WORTH_A_LOOP = 16
 
 
 def loop_sum(
@@ -27,8 +31,7 @@ def loop_sum(
 
     Args:
         like: Has the shape and dtype of a term.
-        term: It must close over no array. Under `vmap` it is also evaluated up to the other batch
-            elements' counts, at the last i of its own.
+        term: It must close over no array.
         count: At least 1.
         *arguments: Pytrees of arrays.
         **static: Hashable options.
@@ -40,14 +43,19 @@ def loop_sum(
 
 @default_modes()
 @broadcasting
-def _expand(*inputs: Any, slot: Call, recipe: Recipe, outputs: Any) -> Sequence[Any]:
+def _expand(on_cpu: bool, *inputs: Any, slot: Call, recipe: Recipe, outputs: Any) -> Sequence[Any]:
     def term(index: Array, count: Array, *leaves: Any) -> list[Any]:
-        return [
-            jnp.where(index < count, x, 0) for x in slot(jnp.minimum(index, count - 1), *leaves)
-        ]
+        def nothing() -> list[Any]:
+            return [jnp.zeros(x.shape, x.dtype) for x in slot.outputs]
+
+        if num_points_of(recipe) == 1:
+            return slot(index, *leaves)
+        last = jnp.minimum(index, count - 1)
+        return list(jax.lax.cond(index < count, lambda: slot(last, *leaves), nothing))
 
     def add(index: Array, totals: list[Any]) -> list[Any]:
-        terms = following(recipe, functools.partial(term, index))(*inputs)
+        mapped = _one_by_one if on_cpu and slot.outputs[0].size >= WORTH_A_LOOP else None
+        terms = following(recipe, functools.partial(term, index), mapped)(*inputs)
         return [total + x for total, x in zip(totals, terms, strict=True)]
 
     with enable_x64(slot.x64):
@@ -56,4 +64,17 @@ def _expand(*inputs: Any, slot: Call, recipe: Recipe, outputs: Any) -> Sequence[
         return list(jax.lax.fori_loop(jnp.int32(0), jnp.max(inputs[0]), add, zeros))
 
 
-_loop_sum = recording_primitive("jaxmc_loop_sum", _expand)
+def _one_by_one(
+    function: Flat, axes: tuple[Any, ...], size: int, inner: int, *arguments: Any
+) -> Sequence[Any]:
+    """Batch elements with counts of their own go in turn, so that each can skip its spare terms."""
+    if axes[0] is None:
+        return jax.vmap(function, axes)(*arguments)
+    rows = {i: jnp.moveaxis(arguments[i], x, 0) for i, x in enumerate(axes) if x is not None}
+    return list(
+        jax.lax.map(lambda row: function(*(row.get(i, x) for i, x in enumerate(arguments))), rows)
+    )
+
+
+_loop_sum = recording_primitive("jaxmc_loop_sum", functools.partial(_expand, False))
+mlir.register_lowering(_loop_sum, mlir.lower_fun(functools.partial(_expand, True)), "cpu")

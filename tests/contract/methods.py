@@ -179,6 +179,14 @@ METHODS = {
     ),
     "quadrature": Method(shifted_quadrature, A, 1, lambda estimate: estimate, most_coverage=1),
     "bridge": Method(bridged, math.lgamma(A), special.digamma(A), lambda estimate: estimate),
+    "marginalize": Method(
+        lambda key, a, more=1: mc.marginalize(key, log_gamma_of_log(a), 0.0, 16 * more),
+        math.lgamma(A),
+        special.digamma(A),
+        lambda estimate: estimate,
+        most_coverage=1,
+        runs=1000,
+    ),
     "grid": Method(shifted_grid, A, 1, mean_of_exp, most_coverage=1),
     "casella_robert": Method(
         lambda key, a, more=1: mc.casella_robert(

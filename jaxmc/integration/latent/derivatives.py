@@ -82,13 +82,13 @@ def differentiable_terms(
     groups: Groups, start: Array, rule: Rule, found: Found, nodes: Nodes, sums: Sums
 ) -> Array:
     """`sums.terms`, with their derivatives in all that `groups` holds."""
-    walled = sums.extremes.borders_on_mass(sums.extremes.wall)
+    walled = sums.extremes.wall > 1 / (rule.dim + 16)  # Within about 4 sd.
     extreme = most_in_batch((found.extreme | jnp.any(sums.extremes.wall > 0)).astype(jnp.int32)) > 0
     shares = nodes._replace(log_unit=nodes.log_unit + jnp.log(sums.total))
     blocks = rule.blocks(sums.size) * nodes.components.used
     held = start, found, walled, shares, sums.moments, blocks, extreme
 
-    def relative_integrals(params: tuple[Groups, tuple[Any, ...]]) -> Array:
+    def log_integrals(params: tuple[Groups, tuple[Any, ...]]) -> Array:
         groups, (start, found, walled, shares, moments, blocks, extreme) = params
         groups, main = groups.with_power_laws(start), found.main
         regular = found.regular & ~main.is_coarse
@@ -102,10 +102,24 @@ def differentiable_terms(
         # What is left of the nodes' rounding goes as the square of the grain.
         is_lost = (main.grain**2 > 1e3 * eps(total)) & ~main.is_coarse
         total *= jnp.where(is_lost, jnp.nan, 1)
-        return total + unless_switches_move(groups, main, walled)
+        return _log_of_one(total + unless_switches_move(groups, main, walled))
 
-    ones = jnp.ones_like(sums.terms) + 0 * sums.terms
-    return sums.terms + jnp.log(with_derivatives(ones, relative_integrals, (groups, held)))
+    return with_derivatives(sums.terms, log_integrals, (groups, held))
+
+
+@jax.custom_jvp
+def _log_of_one(total: Array) -> Array:
+    """The log of a sum that is 1 but for rounding. Its first derivative does not evaluate it.
+
+    Higher ones must, since they subtract large terms that each carry that rounding.
+    """
+    return jnp.log(total)
+
+
+@_log_of_one.defjvp
+def _log_of_one_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    one = with_derivatives(jnp.ones_like(*primals), lambda x: x / stop_gradient(x), *primals)
+    return _log_of_one(*primals), tangents[0] / one
 
 
 def _shares_of_block(

@@ -61,7 +61,7 @@ class Flaws(NamedTuple):
 
     def fault(self, groups: Groups, found: Found, sums: Sums, tol: Array) -> Fault:
         """The latest cause, in the group with the largest error among those that have it."""
-        is_nan = sums.extremes.borders_on_mass(sums.extremes.nan) & ~found.main.is_coarse
+        is_nan = sums.extremes.has_nan & ~found.main.is_coarse
         is_gross = ~(sums.error <= GROSS * jnp.maximum(tol, sums.rounding))
         is_worst = ~(sums.errors < jnp.max(sums.errors))
         later = [

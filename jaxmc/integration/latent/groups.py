@@ -18,6 +18,7 @@ from jaxmc.constraints.poles import Edges
 from jaxmc.constraints.structures import STRUCTURES
 from jaxmc.constraints.tails import tail_probes, with_tails
 from jaxmc.core.arguments import as_array, require_dimension
+from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import PyTree, pytree, select, spec_of, static, take
 from jaxmc.numerics.floats import eps
 from jaxmc.tracing.functions import Traced, trace
@@ -103,13 +104,10 @@ class Groups:
         """With each density carried on as a power law, nearer to a bound than floats resolve."""
         if not self.coordinates.may_have_poles:
             return self
-        probes = jax.vmap(tail_probes, out_axes=1)(self.coordinates, stop_gradient(point))[0]
-        # A probe without density could have a NaN gradient, so the start is evaluated in its place.
+        probes = jax.vmap(tail_probes, out_axes=1)(self.coordinates, point)[0]
         found = jax.vmap(stop_gradient(self)._terms)(stop_gradient(probes))
-        finite = jnp.isfinite(found)
-        probes = jax.vmap(select, (0, 0, None))(finite, probes, stop_gradient(point))
-        logs = jnp.where(finite, jax.vmap(self._terms)(probes), found)
-        measured = jax.vmap(with_tails, (0, 0, 1))(self.coordinates, stop_gradient(point), logs)
+        logs = with_derivatives(found, _at_probes, (self, probes, point, jnp.isfinite(found)))
+        measured = jax.vmap(with_tails, (0, 0, 1))(self.coordinates, point, logs)
         return dataclasses.replace(self, coordinates=measured)
 
     def density_at_edges(self, y: Array) -> Array:
@@ -149,6 +147,12 @@ class Groups:
         return found[:2], jnp.max(
             jnp.where(jnp.abs(found - alone) > rounding, 1.0, 0.0), axis=0
         ) > 0
+
+
+def _at_probes(params: tuple[Groups, PyTree, PyTree, Array]) -> Array:
+    """A probe without density could have a NaN gradient, so the start is evaluated in its place."""
+    groups, probes, start, finite = params
+    return jax.vmap(lambda ok, probe: groups._terms(select(ok, probe, start)))(finite, probes)
 
 
 def _require_small(dim: int) -> None:

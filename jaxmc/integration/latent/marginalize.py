@@ -20,13 +20,13 @@ from jaxmc.integration.latent.flaws import Flaws
 from jaxmc.integration.latent.groups import Groups
 from jaxmc.integration.latent.refinement import Nodes, Sums, refine
 from jaxmc.integration.latent.rules import Rule, rule_for
-from jaxmc.integration.latent.search import Components, Found, search
+from jaxmc.integration.latent.search import Found, search
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.status import Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.loop_sums import WORTH_A_LOOP
 
 _TOLERANCE, _TOLERANCE_WITH_N = 1e-3, 0.03
-_WORTH_A_LOOP = 16
 
 
 def marginalize(
@@ -90,7 +90,7 @@ def marginalize(
         ...         return jax.ops.segment_sum(rows, clinic, 3) + mc.Normal(0, sigma).log_prob(u)
         ...     return mc.marginalize(jax.random.key(0), terms, jnp.zeros(3)).value
         >>> print(f"{log_likelihood(1.0):.3f}")
-        -4.191
+        -4.189
 
     References:
         Liu and Pierce (1994). A note on Gauss-Hermite quadrature.
@@ -118,11 +118,11 @@ def _marginalize(
     groups, start, tol = stop_gradient((moving, start, tol))
     stream, (count, _) = Stream.from_key(key), groups.shape
     shifts, solve = rule.shifts(stream, count), functools.partial(_solve, rule)
-    if count >= _WORTH_A_LOOP:  # Under `vmap`, a hard batch element then holds up no other.
+    if count >= WORTH_A_LOOP:  # Under `vmap`, a hard batch element then holds up no other.
         solve = functools.partial(batch_in_groups, solve, group=1)
     found, sums, fault = solve(groups, start, shifts, tol)
-    found = found._replace(components=Components.of(found.components.each, found.components.used))
-    nodes, groups = Nodes.of(found, shifts), groups.with_power_laws(start)
+    found = found._replace(components=found.components.counted(found.components.used))
+    nodes = Nodes.of(found, shifts)
     terms = fault.nan_if_failed(differentiable_terms(moving, start, rule, found, nodes, sums))
     value, mcse = jnp.sum(terms), fault.nan_if_failed(jnp.hypot(sums.error, sums.rounding))
 
@@ -134,6 +134,7 @@ def _marginalize(
         "num_points": sums.size * found.components.used,
     }
     if draws:
+        groups = groups.with_power_laws(start)
         y = draw_effects(stream.fork(Fork.EFFECTS), groups, rule, nodes, sums, draws, fault.ok)
         info["draws"] = jax.tree.map(
             lambda x: nan_gradient_where(jnp.bool_(True), x, value), jax.vmap(groups.point)(y)

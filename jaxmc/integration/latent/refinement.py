@@ -37,7 +37,8 @@ class Nodes(NamedTuple):
     def place(self, index: Array, z: Array, log_jacobian: Array) -> tuple[Array, Array]:
         """A component's coordinates for `z`, and their log weight less their log density."""
         component = Laplace(self.components.each.packed[index.astype(jnp.uint32)])
-        y = component.place(z)
+        z, log_pull = self.components.focused(index, z)
+        y, log_jacobian = component.place(z), log_jacobian + log_pull
         log_share = self.components.log_share(index, y)
         # A narrow group's nodes are rounded. Its density is carried back to them as a normal's.
         meant, rounded = jnp.sum(z * z, axis=-1), component.squared_distance(y)
@@ -77,9 +78,10 @@ class Extremes(NamedTuple):
     nan: Array
     wall: Array
 
-    def borders_on_mass(self, nearness: Array) -> Array:
-        """Whether such a node is next to mass. Far beyond it a formula may overflow, harmlessly."""
-        return nearness * self.reach > 0.5
+    @property
+    def has_nan(self) -> Array:
+        """Whether a NaN is next to mass. Far beyond it a formula may overflow, harmlessly."""
+        return self.nan * self.reach > 0.5
 
 
 class Sums(NamedTuple):
@@ -114,6 +116,14 @@ class Sums(NamedTuple):
         return eps(self.terms) * jnp.sum(2 + jnp.abs(self.terms))
 
 
+def _moments(z: Array, weights: Array) -> Array:
+    """Only a rule of few dimensions needs them."""
+    factors = [1, *jnp.moveaxis(z, -1, 0)] if z.shape[-1] <= 3 else [1]
+    # Product by product. JAX 0.10.2 gets a large sum of two broadcast factors wrong on a CPU.
+    products = jnp.stack([weights * a * b for a in factors for b in factors])
+    return jnp.sum(products, axis=1).reshape(len(factors), len(factors), -1)
+
+
 def refine(
     groups: Groups, rule: Rule, nodes: Nodes, main: Laplace, tol: Array, worth_it: Array
 ) -> Sums:
@@ -137,9 +147,7 @@ def refine(
         ]
         tallies = rule.tally(jax.lax.div(number, used), size, weights, normal)
         z, normal = jax.vmap(normal_weights, (None, 0, 0))(main, y, offsets)
-        z = jnp.concatenate([jnp.ones_like(normal)[None], jnp.moveaxis(z, -1, 0)])
-        moments = jnp.sum((normal[None] * z)[None] * z[:, None], axis=2)
-        return tallies, jnp.max(jnp.stack(figures), axis=1), moments
+        return tallies, jnp.max(jnp.stack(figures), axis=1), _moments(z, normal)
 
     def next_level(sums: Sums, _: Array) -> Sums:
         size = jnp.maximum(sums.size * rule.growth, rule.first)
@@ -167,6 +175,6 @@ def refine(
     zeros, none = jnp.zeros_like(nodes.log_unit), jnp.int32(0)
     weights = jnp.broadcast_to(zeros, (rule.block, len(zeros)))
     tallies = blank(jax.eval_shape(rule.tally, none, none, weights, weights))
-    moments = jnp.zeros((rule.dim + 1, rule.dim + 1, len(zeros)), zeros.dtype)
+    moments = blank(jax.eval_shape(_moments, main.centre[None], zeros[None]))
     start = Sums(none, tallies, Extremes(*[zeros] * 4), moments, zeros, zeros, zeros)
     return iterate(next_level, start, going, at_least_once=True)[0]

@@ -103,7 +103,7 @@ def rule_for(count: int, dim: int, n: int | None, is_fixed: bool) -> Rule:
         while most < n:
             most *= growth
         first = most if is_fixed else min(first, most)
-    return kind(dim, first, most, min(plenty, first))
+    return kind(dim, first, most, min(plenty if count < 2**12 else 16, first))
 
 
 def _levels(words: Array, dtype: Any) -> TailProbability:
@@ -229,10 +229,10 @@ class Sobol(Rule):
     def estimate(self, sums: Array, size: Array) -> tuple[Array, Array, Array]:
         totals = jnp.sum(sums, axis=1)
         shares = sums / totals[:, None]
-        variance = jnp.sum((shares[0] - shares[1]) ** 2, axis=0) * _CLASSES / (_CLASSES - 1)
+        gaps = jnp.stack([shares[0] - shares[1], *(shares - 1 / _CLASSES)])
+        variance, above, below = jnp.sum(gaps**2, axis=1) * _CLASSES / (_CLASSES - 1)
         # The log of an unbiased estimate is low by half its variance, which adds up over groups.
-        estimate = jnp.log(totals[0] / totals[1]) + variance / 2
-        return totals[0], estimate, jnp.sqrt(variance)
+        return totals[0], jnp.log(totals[0] / totals[1]) + (above - below) / 2, jnp.sqrt(variance)
 
     def degrees_of_freedom(self, errors: Array) -> Array:
         """By Welch and Satterthwaite's formula."""

@@ -20,7 +20,7 @@ from jaxmc.core.pytree import select, tree_map
 from jaxmc.integration.latent.groups import GOLDEN, Groups
 from jaxmc.integration.latent.newton import Laplace, newton
 from jaxmc.numerics.floats import eps
-from jaxmc.tracing.elementary import log1p
+from jaxmc.tracing.elementary import log, log1p
 
 MOST_COMPONENTS = 8
 # Below a ratio of 2, a mode as wide as the first always shows as a rise between two distances.
@@ -33,6 +33,7 @@ _COVERED = 3
 # A restart is no further down than this, or Newton's method would take long to come back.
 _DEEPEST_START = 1e4
 _KERNEL_DF = 40
+_FOCAL_WIDTH = 4
 
 
 class Components(NamedTuple):
@@ -40,18 +41,33 @@ class Components(NamedTuple):
 
     Attributes:
         each: With the components on the first axis.
+        focus: For a group with one effect, how much closer the nodes lie about its first mode.
         used: The most that any group has.
         several: Whether that is above 1, in any batch element of a `vmap`.
     """
 
     each: Laplace
+    focus: Array
     used: Array
     several: Array
 
-    @staticmethod
-    def of(each: Laplace, used: Array) -> "Components":
+    def counted(self, used: Array) -> "Components":
         """A condition that is common to a batch keeps `cond` from taking both branches."""
-        return Components(each, used, most_in_batch(used) > 1)
+        return self._replace(used=used, several=most_in_batch(used) > 1)
+
+    def focused(self, index: Array, z: Array) -> tuple[Array, Array]:
+        """Draws nodes in to the mode, by a map whose derivative is `focus` there and 1 far away.
+
+        A vague prior under a logistic likelihood makes a wide density with a wall beside its mode.
+        Also returns the log Jacobian.
+        """
+        if z.shape[1] > 1:
+            return z, jnp.zeros_like(z[:, 0])
+        pull, ease = (
+            jnp.where(index == 0, 1 - self.focus, 0),
+            1 / (1 + z[:, 0] ** 2 / _FOCAL_WIDTH**2),
+        )
+        return z * (1 - pull * ease)[:, None], log(1 - pull * ease * (2 * ease - 1))
 
     def log_share(self, index: Array, y: Array) -> Array:
         """A partition of unity: the part of the integrand at `y` that is left to one component.
@@ -133,9 +149,10 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
         kept, lost = is_new & has_room, is_new & ~has_room & ~shoulder
         is_own = (jnp.arange(MOST_COMPONENTS)[:, None] == state.counts[None]) & kept[None]
         each, counts = jax.vmap(select, (0, None, 0))(is_own, rays.about, each), state.counts + kept
+        focus = jnp.where(number == 0, rays.focus, known.components.focus)
         is_main = kept & ((number == 0) | (rays.about.log_mass > known.main.log_mass))
         found = Found(
-            known.components._replace(each=each),
+            known.components._replace(each=each, focus=focus),
             select(is_main, rays.about, known.main),
             jnp.where(number == 0, ~rays.rescaled, known.regular & ~kept),
             jnp.where(lost, jnp.maximum(known.log_lost, rays.about.log_mass), known.log_lost),
@@ -154,7 +171,7 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
     zeros, no = jnp.zeros(count, start.dtype), jnp.zeros(count, bool)
     blank = Laplace.blank(start)
     slots = tree_map(lambda x: jnp.broadcast_to(x, (MOST_COMPONENTS, *x.shape)), blank)
-    none = Components(slots, jnp.int32(1), jnp.bool_(False))
+    none = Components(slots, zeros, jnp.int32(1), jnp.bool_(False))
     first = _State(
         Found(none, blank, no, zeros - np.inf, no, jnp.bool_(False)),
         jnp.zeros(count, jnp.int32),
@@ -163,7 +180,7 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
     )
     end, _ = iterate(run_round, first, lambda state: state.patience > 0, cap=_MOST_ROUNDS)
     used = jnp.max(end.counts)
-    return end.found._replace(components=Components.of(end.found.components.each, used))
+    return end.found._replace(components=end.found.components.counted(used))
 
 
 def _of_each_group(each: Laplace, index: Array) -> Laplace:
@@ -190,6 +207,7 @@ class _Rays(NamedTuple):
     log_densities: Array
     factors: Array
     rescaled: Array
+    focus: Array
 
     @property
     def unsettled(self) -> Array:
@@ -225,17 +243,21 @@ def _settled_rays(groups: Groups, about: Laplace, may_rescale: Array, number: Ar
         falls = jnp.maximum(about.log_density[None, None, None] - found, 0)
         least = np.where(np.arange(_DISTANCES) == 0, 1e-3, 1).astype(dtype)[None, None, :, None]
         reaches = distances[None, None] * jnp.maximum(jnp.sqrt(4.5 / falls), least)
-        factors = jnp.minimum(jnp.mean(jnp.min(reaches, axis=2), axis=1).T / 3, 1e3)
+        reaches = jnp.min(reaches, axis=2)
+        factors = jnp.minimum(jnp.mean(reaches, axis=1).T / 3, 1e3)
+        evenness = jnp.minimum(*reaches[0]) / jnp.maximum(*reaches[0])
+        focus = jnp.where(evenness < 0.25, jnp.maximum(4 * evenness, 0.03) ** 2, 1)
         is_resolved = (about.grain < 0.25) & ~about.is_coarse
         is_off = (may_rescale & is_resolved)[:, None] & ((factors < 0.5) | (factors > 2))
         rescaled = rays.rescaled | jnp.any(is_off, axis=1)
-        return _Rays(about, found, jnp.where(is_off, factors, 1), rescaled)
+        return _Rays(about, found, jnp.where(is_off, factors, 1), rescaled, focus)
 
     blank = _Rays(
         about,
         jnp.zeros((dim, 2, _DISTANCES, count), dtype),
         jnp.ones((count, dim), dtype),
         jnp.zeros(count, bool),
+        jnp.ones(count, dtype),
     )
     return iterate(
         evaluate,
@@ -263,13 +285,19 @@ def _next_start(rays: _Rays, number: Array) -> tuple[_Start, Array]:
     is_peak = ((found + step > inner + noise) | (place == 0)) & (found > outer + step)
     is_later = place > jnp.min(jnp.where(is_peak, place, np.inf), axis=2, keepdims=True)
     is_peak &= is_later | (found > centre + noise)
+    # A narrow mode may only lift one point above the parabolas through its neighbours.
+    before, own, after = (
+        (centre - x) / _RATIO ** (2 * i) for i, x in enumerate((inner, found, outer))
+    )
+    is_lifted = (own + noise < 0.9 * jnp.minimum(before, after)) & (after < np.inf)
+    is_peak |= is_lifted & (own > 0)
     is_peak &= (about.grain < 0.25)[None, None, None]  # Or rounding would make steps of the rays.
 
     # Peaks take their turns in an order that changes with the round.
     numbers = np.arange(2 * dim * _DISTANCES).reshape(dim, 2, -1, 1)
     turns = 2 + _fraction(numbers * (number + 1) * GOLDEN).astype(found.dtype)
     is_far = (numbers // _DISTANCES == number % (2 * dim)) & (found > centre - _DEEPEST_START)
-    turns += found > inner + noise  # Where the density itself rises, there is a mode.
+    turns += is_lifted | (found > inner + noise)  # Otherwise the peak is a shoulder.
     ranks = jnp.where(is_peak, turns, jnp.where(is_far & (dim > 1), place / _DISTANCES, -1))
     ranks = ranks.reshape(-1, count)
     best, rank = jnp.argmax(ranks, axis=0), jnp.max(ranks, axis=0)
