@@ -17,13 +17,18 @@ from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.elementary import log
 
 
+def split_mean(mean: Array) -> Mean:
+    """The mean in a form from which any count is subtracted exactly."""
+    whole = jnp.floor(jnp.minimum(stop_gradient(mean), largest_count()))
+    return Mean(whole.astype(int), mean - whole)
+
+
 class _Counts(NamedTuple):
     rate: Array
 
     @property
     def mean(self) -> Mean:
-        whole = jnp.floor(jnp.minimum(stop_gradient(self.rate), largest_count()))
-        return Mean(whole.astype(int), self.rate - whole)
+        return split_mean(self.rate)
 
     def point(self, k: Array, more: int) -> incomplete_gamma.Point:
         """The rate as a point of Gamma(k + more); a harmless one for rate 0."""
