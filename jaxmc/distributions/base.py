@@ -9,7 +9,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
 
 import chex
 import jax
@@ -35,13 +35,22 @@ from jaxmc.core.gradients import (
     with_derivatives,
 )
 from jaxmc.core.hints import AttributeHints
-from jaxmc.core.pytree import PyTree, broadcasting, flatten, has_floats, is_float, vmap_over
+from jaxmc.core.pytree import (
+    PyTree,
+    broadcasting,
+    flatten,
+    has_floats,
+    is_float,
+    tree_map,
+    vmap_over,
+)
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import Checked, Fault, Status, is_concrete
 from jaxmc.tracing.driver import compiled
 from jaxmc.tracing.functions import is_function
 
+T = TypeVar("T")
 BARE_DRAWS = (
     "Cannot differentiate bare draws in this parameter: they are discrete or were picked by a "
     "discrete step, so their gradient would be zero or meaningless. Draw with "
@@ -72,6 +81,10 @@ class RareTerm(BoundaryTerm):
 
     Its `position` may also be the probability of its points, where that is 0 and about to rise.
     """
+
+
+class SingularTerm(BoundaryTerm):
+    """One whose density is zero, or NaN where no gradient is known. Any point serves for it."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -261,6 +274,10 @@ class Distribution(Checked, AttributeHints):
         """As a proposal: one that covers as much, and has no steps fitted to an integrand's."""
         return self
 
+    def _stacked(self) -> "Distribution":
+        """Itself as `vmap` would return it, with a batch element for each term of `log_prob`."""
+        return self
+
     def _refuse_bare_gradient(self) -> None:
         """Raises if a parameter is being differentiated that its draws cannot follow."""
         if not self._pathwise:
@@ -343,9 +360,12 @@ class Distribution(Checked, AttributeHints):
     # Shared machinery.
 
     def _store(self, **fields: Any) -> None:
-        """Ends `__init__`: sets the fields, and checks them if they are concrete."""
+        """Ends `__init__`: sets the fields, and checks them if they are concrete.
+
+        A `_rank` among them makes batch axes of the first array's others, as if from `vmap`.
+        """
         vars(self).update(fields, _rank=0)
-        vars(self).update(_rank=len(self._vmap_shape))
+        vars(self).update(_rank=fields.get("_rank", len(self._vmap_shape)))
         for holds, message in broadcasting(self._requirements)():
             require(holds, f"{type(self).__name__}: {message}.")
 
@@ -441,10 +461,22 @@ def product_over_batch(stacked: Distribution) -> Distribution:
 @broadcasting
 def _call(dist: Distribution, method: str, *arguments: Any) -> Any:
     output = getattr(dist, method)(*arguments)
-    if method in _TERMS:
-        # By a product, since selecting NaN would leave a believable zero gradient.
-        return output * jnp.where(dist._valid(), 1, jnp.nan).astype(output.dtype)
-    return dist._nan_if_failed(output)
+    if method not in _TERMS:
+        return dist._nan_if_failed(output)
+    valid = dist._valid()
+    if valid.shape:
+        return marked_terms(valid, output)
+    return output * jnp.where(valid, 1, jnp.nan).astype(output.dtype)  # As Gibbs looks for it.
+
+
+@broadcasting
+def marked_terms(valid: Array, terms: Array) -> Array:
+    """`terms`, which are NaN, and have NaN derivatives, where they are not `valid`.
+
+    Not by a product with a row of ones and NaN. Its transpose multiplies two broadcast arrays,
+    which the CPU compiler of JAX 0.10 can get wrong in a long batch.
+    """
+    return jnp.where(valid, terms, jnp.where(valid, 0, terms) * jnp.nan)
 
 
 @compiled("shape")
@@ -505,6 +537,11 @@ def picked_evenly(stream: Stream, among: Array, n: int, dtype: Any) -> tuple[Arr
     repeats = jnp.maximum(n // cycle + (draw % cycle < n % cycle), 1)
     weights = jnp.where(count > 0, jnp.maximum(count / n, 1) / repeats, 0)
     return jnp.minimum(places, len(among) - 1), weights.astype(dtype)
+
+
+def broadcast_leading(tree: T, axes: int, batch: tuple[int, ...]) -> T:
+    """Broadcasts that many leading axes of every leaf to the shape `batch`."""
+    return tree_map(lambda x: jnp.broadcast_to(x, batch + jnp.shape(x)[axes:]), tree)
 
 
 def draw_kind(spec: PyTree) -> PyTree:

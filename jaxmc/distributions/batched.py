@@ -9,8 +9,15 @@ from jax import Array
 
 from jaxmc.core.arguments import as_tree
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.pytree import PyTree, pytree, spec_of, tree_map
-from jaxmc.distributions.base import BoundaryTerm, Distribution, RareTerm, product_over_batch
+from jaxmc.core.pytree import PyTree, broadcasting, pytree, spec_of, tree_map
+from jaxmc.distributions.base import (
+    BoundaryTerm,
+    Distribution,
+    RareTerm,
+    SingularTerm,
+    marked_terms,
+    product_over_batch,
+)
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.moments import CellRule
 from jaxmc.points.stream import Fork, Stream
@@ -36,10 +43,17 @@ class Batched(Distribution):
         """One batch element, with shapes in place of its arrays."""
         return spec_of(self.stacked, drop=1)._unbatched()
 
-    def _each(self, method: Callable[..., Any], *arguments: Any, axis: int = 0) -> Any:
+    def _each(
+        self, method: Callable[..., Any], *arguments: Any, axis: int = 0, terms: bool = False
+    ) -> Any:
         def of_element(element: Distribution, *inputs: Any) -> Any:
             element = element._unbatched()
-            return element._nan_if_failed(method(element, *inputs))
+            found = method(element, *inputs)
+            return (
+                marked_terms(broadcasting(element._valid)(), found)
+                if terms
+                else element._nan_if_failed(found)
+            )
 
         return jax.vmap(of_element, (0, *[axis] * len(arguments)), axis)(self.stacked, *arguments)
 
@@ -48,6 +62,10 @@ class Batched(Distribution):
 
     def _valid(self) -> Array:
         return jnp.asarray(True)  # Each batch element marks its own terms.
+
+    def _stacked(self) -> Distribution:
+        each: Distribution = jax.vmap(lambda element: element._unbatched()._stacked())(self.stacked)
+        return each
 
     def _element_fault(self) -> Fault:
         return self.stacked._fault.any()
@@ -115,7 +133,10 @@ class Batched(Distribution):
         return jax.tree.map(widen, as_tree(x, "x"), self._spec)
 
     def _log_prob(self, x: PyTree) -> Array:
-        return cast(Array, self._each(lambda element, x: element._log_probs(x), x))
+        # An axis of one broadcasts, so its element takes all the points along it.
+        x = jax.tree.map(lambda leaf: leaf[None], x) if self._count == 1 else x
+        terms: Array = self._each(lambda element, x: element._log_probs(x), x, terms=True)
+        return terms[0] if self._count == 1 else terms
 
     def _from_level(self, level: TailProbability) -> PyTree:
         level = level.map(lambda x: x.reshape(self._count, -1))
@@ -130,12 +151,13 @@ class Batched(Distribution):
         each = jax.vmap(lambda element: element._unbatched()._boundary_terms(stream, 1))(
             self.stacked
         )
-        bounds = [edge.position for edge in each if not isinstance(edge, RareTerm)]
+        bounds = [edge.position for edge in each if not isinstance(edge, RareTerm | SingularTerm)]
         forbid_gradient(
             bounds, "Differentiate the batch elements of this distribution inside jax.vmap."
         )
         rare = [edge for edge in each if isinstance(edge, RareTerm)]
-        return [self._completed(stream, edge) for edge in rare]
+        singular = [_merged(edge) for edge in each if isinstance(edge, SingularTerm)]
+        return [self._completed(stream, edge) for edge in rare] + singular
 
     def _completed(self, stream: Stream, edge: BoundaryTerm) -> BoundaryTerm:
         """Each batch element's points, among fresh draws of the other batch elements."""
@@ -148,7 +170,9 @@ class Batched(Distribution):
         return edge._replace(points=points)
 
     def _scored_density(self, x: PyTree) -> Array:
-        return jnp.sum(self._each(lambda element, x: element._scored_density(x), x))
+        # The sum is marked, not each of its terms, for the reason that `marked_terms` gives.
+        each = jax.vmap(lambda element, x: element._unbatched()._scored_density(x))(self.stacked, x)
+        return self._element_fault().nan_if_failed(jnp.sum(each))
 
     def _refuse_bare_gradient(self) -> None:
         jax.vmap(lambda element: element._unbatched()._refuse_bare_gradient())(self.stacked)
@@ -178,7 +202,17 @@ class BatchedUnivariate(Batched, Univariate):
     def _elementwise(self, method: str, argument: Any) -> Any:
         shape = jax.tree.leaves(argument)[0].shape
         axis = len(shape) - len(self._shape)
-        return self._each(lambda element, x: getattr(element, method)(x), argument, axis=axis)
+        if shape[axis] != self._count:  # One batch element takes all points along its axis.
+            found = self._elementwise(
+                method, tree_map(lambda x: jnp.expand_dims(x, axis + 1), argument)
+            )
+            return tree_map(lambda x: jnp.squeeze(x, axis + 1), found)
+        return self._each(
+            lambda element, x: getattr(element, method)(x),
+            argument,
+            axis=axis,
+            terms=method == "_log_prob",
+        )
 
     def _atom_near(self, x: Array, radius: Array) -> tuple[Array, Array]:
         axis = x.ndim - len(self._shape)
@@ -216,6 +250,12 @@ class BatchedUnivariate(Batched, Univariate):
 
     def _generate(self, stream: Stream, shape: tuple[int, ...]) -> Array:
         return cast(Array, Batched._draw(self, stream, shape[: len(shape) - len(self._shape)]))
+
+
+def _merged(edge: SingularTerm) -> SingularTerm:
+    """The batch elements' terms as one, which is NaN if any of them is."""
+    points = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), edge.points)
+    return SingularTerm(points, jnp.sum(edge.position, 0), jnp.sum(edge.density, 0))
 
 
 def _widened(support: Any, spec: PyTree) -> Any:

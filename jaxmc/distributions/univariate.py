@@ -236,6 +236,22 @@ class Univariate(Distribution):
             return distribution._log_probs(x)
         return self._log_probs(jnp.full(self._shape, x)).ravel()[index]
 
+    def _stacked(self) -> Distribution:
+        if not self._shape:
+            return self
+        if not self._ranges:
+            raise TypeError(
+                f"A {type(self).__name__} of shape {self._shape} cannot be split into its entries. "
+                "Build it with jax.vmap, from a function that makes one."
+            )
+        return self._split_parameters()
+
+    def _split_parameters(self) -> Distribution:
+        """`_stacked`, if every array is an elementwise parameter."""
+        stacked = tree_map(lambda p: jnp.broadcast_to(p, self._shape), self)
+        vars(stacked).update(_rank=0)
+        return stacked
+
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return tails_of(*self._log_tails(x))
 

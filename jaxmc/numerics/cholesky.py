@@ -1,5 +1,7 @@
 """A Cholesky factor that also serves singular covariance matrices."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,7 +9,7 @@ from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc.backend.batched_loops import lazy_cond
-from jaxmc.core.pytree import pytree
+from jaxmc.core.pytree import broadcasting, pytree
 from jaxmc.numerics.floats import eps
 from jaxmc.tracing.driver import compiled
 
@@ -20,7 +22,7 @@ def matmul(a: Array, b: Array) -> Array:
 def triangular_root(root: Array) -> Array:
     """The Cholesky factor of `root @ root.T`, without the digits that this product would lose."""
     lower = jnp.linalg.qr(root.T, mode="r").T
-    return lower * jnp.sign(jnp.diag(lower))[None]
+    return jnp.where(jnp.diag(lower)[None] < 0, -lower, lower)
 
 
 @pytree
@@ -40,18 +42,60 @@ class Factor:
     kept: Array
     log_det: Array
 
+    @staticmethod
+    def of_triangle(lower: Array) -> "Factor":
+        """A Cholesky factor as it is. It must be finite and lower, with a positive diagonal."""
+        diagonal, index = jnp.diag(lower), jnp.arange(len(lower), dtype=jnp.int32)
+        valid = jnp.all(jnp.isfinite(lower) & (jnp.triu(lower, 1) == 0)) & jnp.all(diagonal > 0)
+        log_det = jnp.sum(jnp.log(diagonal)) * jnp.where(valid, 1, jnp.nan)
+        return Factor(jnp.tril(lower), index, index >= 0, log_det)
+
+    def mapped(self, method: Callable[..., Array], shapes: str, *arguments: Array) -> Array:
+        """`method(factor, *arguments)` over leading axes, which broadcast without a copy.
+
+        `shapes` is the arguments' signature for `jnp.vectorize`, in which d is the dimension.
+        """
+
+        def single(*arrays: Array) -> Array:
+            return method(Factor(*arrays[:4]), *arrays[4:])
+
+        signature = "(d,d),(d),(d),()" + "," * bool(arguments) + shapes
+        each = broadcasting(jnp.vectorize(single, signature=signature))
+        found: Array = each(*jax.tree.leaves(self), *arguments)
+        return found
+
     @property
     def matrix(self) -> Array:
         """The square root F, with F @ F.T the covariance."""
         return jnp.zeros_like(self.lower).at[self.order].set(self.lower * self.kept[None])
 
+    def covariance(self) -> Array:
+        """The matrix that was factored."""
+        return matmul(self.matrix, self.matrix.T)
+
+    def triangle(self) -> Array:
+        """A square root that is lower triangular in the coordinates' own order."""
+        root, index = self.matrix, jnp.arange(len(self.order), dtype=self.order.dtype)
+        pivoted = jnp.any(self.order != index)
+        # Where it is not needed, a QR decomposition might still make a gradient NaN.
+        turned = triangular_root(jnp.where(pivoted, root, jnp.eye(len(root), dtype=root.dtype)))
+        return jnp.where(pivoted, turned, root)
+
     def colour(self, z: Array) -> Array:
         """Turns standard normals, on the last axis, into deviations from the mean."""
         return matmul(z, self.matrix.T)
 
-    def squared_distance(self, x: Array, mean: Array) -> Array:
-        """The squared Mahalanobis distance of one point; inf off the covariance's span."""
-        z = solve_triangular(self.lower, (x - mean)[self.order], lower=True)
+    def squared_distance(self, x: Array, mean: Array, batched: bool = False) -> Array:
+        """The squared Mahalanobis distance of one point; inf off the covariance's span.
+
+        `batched` says that the factor is one of many that are being mapped over.
+        """
+        gap = (x - mean)[self.order]
+        z = (
+            _substitute(self.lower, gap)
+            if batched
+            else solve_triangular(self.lower, gap, lower=True)
+        )
         root = stop_gradient(self.lower * self.kept[None])
         spread = jnp.linalg.norm(root, axis=1) * (1 + jnp.max(jnp.abs(z) * self.kept))
         rounding = 16 * eps(x) * jnp.where(spread > 0, jnp.max(jnp.abs(x)), jnp.abs(x)[self.order])
@@ -86,6 +130,17 @@ def factorize(covariance: Array) -> Factor:
     log_det = jnp.sum(jnp.log(jnp.where(kept, jnp.diag(head) * scale * jnp.diag(stretch), 1)))
     lower = jnp.where(kept[None], scale[:, None] * root, identity)
     return Factor(lower, order, kept, log_det * jnp.where(valid, 1, jnp.nan))
+
+
+def _substitute(lower: Array, gap: Array) -> Array:
+    """`solve_triangular` by columns. Two large batches of that deadlock JAX 0.10 on two cores."""
+
+    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, index = step
+        z = rest[index] / column[index]
+        return rest - column * z, z
+
+    return jax.lax.scan(eliminate, gap, (lower.T, jnp.arange(len(gap), dtype=jnp.int32)))[1]
 
 
 def _tolerance(matrix: Array) -> float:

@@ -76,6 +76,7 @@ DISTRIBUTIONS = {
     "PointMass": Case(lambda a: mc.PointMass(a), A**2, 2 * A, jnp.square),
     "Geometric": Case(lambda a: mc.Geometric(1 / a), A, 1),
     "NegativeBinomial": Case(lambda a: mc.NegativeBinomial(a, 0.25), 3 * A, 3),
+    "NegativeBinomial, mean": Case(lambda a: mc.NegativeBinomial(2 * a, mean=a), A, 1),
     "DiscreteUniform": Case(lambda a: mc.DiscreteUniform(-1, moving_floor(2 * a)), 2, None),
     "Dirichlet": Case(lambda a: mc.Dirichlet([a, 0.5, 1]), A / 4, 1.5 / 16, first),
     "Multinomial": Case(lambda a: mc.Multinomial(40, [a / 4, 0.1, 0.9 - a / 4]), 10 * A, 10, first),
@@ -154,6 +155,12 @@ DISTRIBUTIONS = {
     "Poisson": Case(lambda a: mc.Poisson(a), A, 1),
     "MultivariateNormal": Case(
         lambda a: mc.MultivariateNormal([1, 0], matrix(a)), A + 5, 1, lambda x: x.sum() ** 2
+    ),
+    "MultivariateNormal, batched": Case(
+        lambda a: mc.MultivariateNormal([[1, 0], [0, 0]], scale_tril=jnp.tril(matrix(a))),
+        1 + 2 * ((A + 1) ** 2 + 4),
+        4 * (A + 1),
+        lambda x: x.sum() ** 2,
     ),
     "MultivariateStudentT": Case(
         lambda a: mc.MultivariateStudentT(4 * A, [1, 0], matrix(a)),

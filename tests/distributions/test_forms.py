@@ -129,11 +129,102 @@ def test_the_entropy_keeps_the_small_tail(dtype):
     assert_close(gradient, -logits * spread, 8, spread)
 
 
+def negative_binomial_log_mass(n, k, mean):
+    ways = mp.loggamma(n + k) - mp.loggamma(n) - mp.loggamma(k + 1)
+    return ways - n * mp.log1p(mean / n) - k * mp.log1p(n / mean)
+
+
+def test_a_negative_binomial_is_right_at_any_size_and_mean(dtype):
+    def log_prob(n, mean):
+        return mc.NegativeBinomial(n, mean=mean).log_prob(k)
+
+    n, mean, z = np.meshgrid([0.01, 3, 1e4, 1e9, 1e15], [1e-12, 0.3, 5, 1e8, 1e25], [-9, 0, 1, 5])
+    k = np.clip(np.ceil(mean + z * np.sqrt(mean + mean**2 / n)), 0, 2e9).astype(int)
+    n, mean = n.astype(dtype), mean.astype(dtype)
+    value, gradient = derivatives(lambda mean: log_prob(n, mean), mean, 1)
+    assert_close(value, exactly(negative_binomial_log_mass, n, k, mean), 64)
+    right = exactly(lambda n, k, m: (k - m) / m * n / (n + m), n, k, mean)
+    assert_close(gradient, right, 64, n / (n + mean.astype(float)) * (mean < 1e9))
+
+    def by_size(n, k, m):
+        return mp.digamma(n + k) - mp.digamma(n) - mp.log1p(m / n) + (m - k) / (n + m)
+
+    # So that the error is that of a derivative in log n, on the scale of the log mass.
+    size = (1 + np.abs(np.asarray(value, float))) / n
+    assert_close(
+        derivatives(lambda n: log_prob(n, mean), n, 1)[1], exactly(by_size, n, k, mean), 64, size
+    )
+
+
+def test_a_negative_binomial_tends_to_poisson_and_may_have_a_mean_of_zero(key, dtype):
+    n, mean, k = np.array([1e9, 2.5, 3]), np.array([5, 5, 0.0], dtype), np.arange(30)[:, None]
+    dist, right = mc.NegativeBinomial(n, mean=mean), [stats.poisson(5), stats.nbinom(2.5, 1 / 3)]
+    # An n of 1e9 is itself within (k - 5)^2 / 2n of the limit.
+    rtol = 4e-7 + 200 * np.finfo(dtype).eps
+    for method in ("cdf", "sf"):
+        found = getattr(dist, method)(k)
+        np.testing.assert_allclose(
+            found[:, :2], np.hstack([getattr(x, method)(k) for x in right]), rtol
+        )
+        assert set(found[:, 2].tolist()) == {float(method == "cdf")}
+    assert dist.quantile(0.999).tolist() == [*(x.ppf(0.999) for x in right), 0]
+    np.testing.assert_allclose(dist.variance, [5, 15, 0], rtol)
+    draws = dist.sample(key, 10_000)
+    for column, oracle in zip(draws.T, [*right, stats.poisson(0)], strict=True):
+        assert_counts(column, oracle.pmf(np.arange(100)))
+    value, gradient = derivatives(
+        lambda m: mc.NegativeBinomial(3, mean=m).log_prob([0, 1]), np.zeros(2, dtype), 1
+    )
+    assert (value.tolist(), gradient.tolist()) == ([0, -np.inf], [-1, 0])
+    assert mc.NegativeBinomial(n, mean=5).mean.tolist() == [5, 5, 5]
+
+
+def test_a_cholesky_factor_is_used_as_it_is(dtype):
+    # Its covariance rounds to a singular matrix, in either precision.
+    tiny = 2.0**-40
+    lower = np.array([[1, 0], [1, tiny]], dtype)
+    dist = mc.MultivariateNormal([0, 0], scale_tril=lower)
+    np.testing.assert_array_equal(dist.scale_tril, lower)
+    right = stats.norm.logpdf([0, 3]).sum() - np.log(tiny)
+    assert_close(dist.log_prob([0, 3 * tiny]), right, 4)
+    assert_close(dist.entropy(), 2 * stats.norm.entropy() + np.log(tiny), 4)
+    assert_close(dist.from_normal([0, 3]), np.array([0, 3 * tiny]), 4)
+
+    def total(lower):
+        dist = mc.MultivariateNormal([0, 0], scale_tril=lower)
+        return dist.log_prob([1, 1]) + dist.from_normal([1, 2]).sum()
+
+    assert_close(jax.grad(total)(jnp.eye(2)), np.array([[1, 0], [2, 2]]), 4)
+    for bad in ([[1, 0.5], [0.5, 1]], [[1, 0], [0, 0]], [[-1, 0], [0, -1]], [[1, 0], [np.inf, 1]]):
+        with pytest.raises(ValueError, match="scale_tril must be finite and lower triangular"):
+            total(bad)
+        assert np.isnan(jax.jit(total)(jnp.array(bad, dtype)))
+
+
+def test_a_singular_covariance_has_a_triangular_factor_too(dtype):
+    cov = np.array([[1, 1, 0, 0], [1, 3, 1, 1], [0, 1, 1, 0], [0, 1, 0, 1]], dtype)
+    lower = mc.MultivariateNormal(np.zeros(4), cov).scale_tril
+    assert not np.triu(lower, 1).any()
+    assert_close(lower @ lower.T, cov, 16, 1)
+
+
+def test_a_pickle_that_names_no_form_is_of_a_covariance():
+    dist = mc.MultivariateNormal([0], [[4]])
+    del vars(dist)["_form"]
+    np.testing.assert_allclose(
+        pickle.loads(pickle.dumps(dist)).log_prob([1]), stats.norm(0, 2).logpdf(1), 1e-6
+    )
+
+
 FORMS = {
     "Bernoulli(logits=0.5)": ("p", special.expit(0.5)),
     "Bernoulli(p=0.25)": ("logits", -np.log(3)),
     "Binomial(n=3, logits=0.5)": ("p", special.expit(0.5)),
     "Binomial(n=3, p=0.25)": ("logits", -np.log(3)),
+    "NegativeBinomial(n=3., mean=9.)": ("p", 0.25),
+    "NegativeBinomial(n=3., p=0.25)": ("mean", 9),
+    "MultivariateNormal(mean=[0., 0.], scale_tril=[[2., 0.], [1., 1.]])": ("cov", [[4, 2], [2, 2]]),
+    "MultivariateNormal(mean=[0., 0.], cov=[[4., 0.], [0., 1.]])": ("scale_tril", [[2, 0], [0, 1]]),
 }
 
 
@@ -150,6 +241,8 @@ def test_exactly_one_form_is_given_and_is_checked():
     for family, first, other in (
         (mc.Bernoulli, (), "logits"),
         (mc.Binomial, (3,), "logits"),
+        (mc.NegativeBinomial, (3,), "mean"),
+        (mc.MultivariateNormal, ([0],), "scale_tril"),
     ):
         name = family.__name__
         with pytest.raises(TypeError, match=f"^{name}: give exactly one of .* and {other}"):
@@ -157,7 +250,7 @@ def test_exactly_one_form_is_given_and_is_checked():
         with pytest.raises(TypeError, match=f"^{name}: give exactly one"):
             family(*first, 0.5, **{other: 0.5})
         with pytest.raises(ValueError, match=f"^{name}: {other} must"):
-            family(*first, **{other: np.nan})
+            family(*first, **{other: [[np.nan]]})
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def test_lkj_density():
     ("make", "words"),
     [
         (lambda: mc.Dirichlet([1, 0]), "concentration must be positive"),
-        (lambda: mc.Dirichlet(jnp.ones((2, 2))), "vmap"),
+        (lambda: mc.Multinomial(2, jnp.eye(2)), "vmap"),
         (lambda: mc.Multinomial(2.5, P), "whole number"),
         (lambda: mc.Multinomial(3, [0.5, 0.6]), "sum to 1"),
         (lambda: mc.Wishart(2, SCALE), "above 2"),

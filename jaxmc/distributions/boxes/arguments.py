@@ -18,12 +18,16 @@ from jaxmc.numerics.cholesky import matmul
 
 def elliptical_twin(dist: Any) -> Elliptical | None:
     """jaxmc's own form of any library's multivariate normal or t; None for another distribution."""
-    if isinstance(dist, Elliptical):
-        if dist._vmap_shape:
-            raise ValueError(
-                f"This {type(dist).__name__} came out of jax.vmap. Map over it with jax.vmap."
-            )
-        return dist
+    twin = dist if isinstance(dist, Elliptical) else _from_a_library(dist)
+    if twin is not None and twin._centre.ndim > 1:
+        raise ValueError(
+            f"This {type(dist).__name__} has batch axes, or came out of jax.vmap, and a box takes "
+            "one distribution. Map over several with jax.vmap."
+        )
+    return twin
+
+
+def _from_a_library(dist: Any) -> Elliptical | None:
     library, name = library_of(dist), type(dist).__name__
     if library == "distrax" and name.startswith("MultivariateNormal"):
         return MultivariateNormal(dist.mean(), dist.covariance())

@@ -13,17 +13,18 @@ from jax.lax import stop_gradient
 from jaxmc.constraints.bounds import enclosing
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.gradients import forbid_gradient
-from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select, tree_map
+from jaxmc.core.pytree import PyTree, broadcasting, expand_like, pytree, select, spec_of, tree_map
 from jaxmc.distributions.base import (
     BARE_DRAWS,
     BoundaryTerm,
     Distribution,
     RareTerm,
+    broadcast_leading,
     draw_kind,
     picked_evenly,
 )
 from jaxmc.distributions.families.even import PointMass
-from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.foreign.adapter import as_distribution, own_kind
 from jaxmc.distributions.univariate import Jump, Univariate
 from jaxmc.numerics.logspace import finite_max, from_smaller, safe_log, vanished
 from jaxmc.points.stream import Stream
@@ -40,11 +41,19 @@ class Mixture(Distribution):
     A mixture of scalar distributions is `Univariate`.
     Expectations are differentiated by the score function, which sees across separated modes.
 
+    With weights of shape `(K,)`, one choice is made for the whole of a draw, even if that is an
+    array. Weights with leading axes, even of size 1, broadcast with the components' parameters and
+    make a batch, as `jax.vmap` would: each batch element has its own choice, term of `log_prob`
+    and status.
+
     Examples:
         >>> import jaxmc as mc
         >>> blend = mc.Mixture([3, 1], [mc.Uniform(0, 1), mc.Normal(30, 1)])
         >>> print(f"{blend.cdf(10):.2f}")
         0.75
+        >>> rows = mc.Mixture([[0.2, 0.8]], [mc.PointMass(0), mc.Poisson([1, 2, 3])])
+        >>> rows.log_prob([0, 0, 4]).shape
+        (3,)
     """
 
     weights: Array
@@ -53,30 +62,41 @@ class Mixture(Distribution):
 
     def __new__(cls, weights: Any = None, components: Any = None) -> Self:
         """Picks the univariate kind for scalar components."""
-        scalar = isinstance(components, Sequence) and all(
-            isinstance(part, Univariate) and part._has_tails and part._unbatched()._spec.shape == ()
-            for part in components
+        if not isinstance(components, Sequence):
+            return object.__new__(cls)
+        batched = as_floats(weights=weights)[0].ndim > 1
+        scalar = all(
+            isinstance(part, Univariate)
+            and part._has_tails
+            and (batched or part._unbatched()._spec.shape == ())
+            for part in (map(own_kind, components) if batched else components)
         )
         return cast(Self, object.__new__(UnivariateMixture if scalar else cls))
 
     def __init__(self, weights: Any, components: Sequence[Any]) -> None:
         if not isinstance(components, Sequence) or not components:
             raise TypeError("Mixture: components must be a list of one or more distributions.")
-        parts = tuple(as_distribution(part, "Mixture: a component") for part in components)
-        parts = _with_points_like_the_rest(parts)
         (weights,) = as_floats(weights=weights)
-        if weights.shape != (len(parts),):
+        if weights.shape[-1:] != (len(components),):
             raise ValueError(
-                f"Mixture: weights must have shape ({len(parts)},), one a component, not "
-                f"{weights.shape}."
+                f"Mixture: weights must have shape ({len(components)},), one a component, behind "
+                f"any batch axes, not {weights.shape}."
             )
-        kinds = [draw_kind(part._spec) for part in parts]
+        given = map(own_kind, components) if weights.ndim > 1 else components
+        parts = tuple(as_distribution(part, "Mixture: a component") for part in given)
+        parts = singles = _with_points_like_the_rest(parts)
+        weights = weights.astype(jnp.result_type(*(part._float for part in parts)))
+        if weights.ndim > 1:
+            weights, parts = _as_one_batch(weights, parts)
+            singles = spec_of(parts, drop=weights.ndim - 1)
+        kinds = [draw_kind(part._spec) for part in singles]
         if any(kind != kinds[0] for kind in kinds):
             raise ValueError(
                 f"Mixture: the components' draws must have one shape and type, not {kinds}."
+                + " For a choice in each entry, give weights a leading axis: weights[None]."
+                * (weights.ndim == 1)
             )
-        dtype = jnp.result_type(*(part._float for part in parts))
-        self._store(weights=weights.astype(dtype), components=parts)
+        self._store(weights=weights, components=parts, _rank=1)
 
     def _requirements(self) -> list[tuple[Array, str]]:
         return [
@@ -84,7 +104,7 @@ class Mixture(Distribution):
                 (self.weights >= 0) & (self.weights < jnp.inf),
                 "weights must be finite, not negative",
             ),
-            (jnp.sum(self.weights) > 0, "some weight must be positive"),
+            (jnp.sum(self.weights, axis=-1) > 0, "some weight must be positive"),
         ]
 
     def _element_fault(self) -> Fault:
@@ -303,6 +323,22 @@ class UnivariateMixture(Mixture, Univariate):
             for i, part in enumerate(self.components)
             for jump in part._jumps()
         ]
+
+
+def _as_one_batch(
+    weights: Array, parts: tuple[Distribution, ...]
+) -> tuple[Array, tuple[Distribution, ...]]:
+    """The weights and components, with the same batch axes on all of their arrays."""
+    parts = tuple(part._stacked() for part in parts)
+    shapes = [weights.shape[:-1], *(part._vmap_shape for part in parts)]
+    try:
+        batch = jnp.broadcast_shapes(*shapes)
+    except ValueError as error:
+        raise ValueError(
+            f"Mixture: the batch shapes of the weights and components do not broadcast: {shapes}."
+        ) from error
+    parts = tuple(broadcast_leading(part, len(part._vmap_shape), batch) for part in parts)
+    return broadcast_leading(weights, weights.ndim - 1, batch), parts
 
 
 def _with_points_like_the_rest(parts: tuple[Distribution, ...]) -> tuple[Distribution, ...]:

@@ -10,8 +10,9 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.arguments import as_array
 from jaxmc.core.gradients import with_derivatives
-from jaxmc.core.pytree import broadcasting, expand_like, pytree
+from jaxmc.core.pytree import broadcasting, expand_like, pytree, vmap_over
 from jaxmc.distributions.atoms import just_below
+from jaxmc.distributions.base import Distribution, broadcast_leading
 from jaxmc.distributions.boxes.arguments import elliptical_twin
 from jaxmc.distributions.boxes.truncated import MultivariateTruncated
 from jaxmc.distributions.foreign.adapter import own_kind
@@ -115,6 +116,12 @@ class Truncated(Univariate):
             | super()._element_fault()
             | _precision_fault(self._log_mass, self.low)
         )
+
+    def _stacked(self) -> Distribution:
+        dist = self.dist._stacked()
+        dist = broadcast_leading(dist, len(dist._vmap_shape), self._shape)
+        low, high = (jnp.broadcast_to(x, self._shape) for x in (self.low, self.high))
+        return vmap_over(Truncated, len(self._shape))(dist, low, high) if self._shape else self
 
     def _valid(self) -> Array:
         fine = ~_is_coarse(stop_gradient(self._log_mass))

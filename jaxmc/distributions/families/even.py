@@ -38,6 +38,7 @@ class PointMass(Univariate):
     """
 
     value: Array
+    _valid, _stacked = Univariate._meets_requirements, Univariate._split_parameters
 
     def __init__(self, value: Any) -> None:
         if is_float(as_array(value, "value")):

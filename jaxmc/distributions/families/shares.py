@@ -25,16 +25,6 @@ from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 
 
-def _as_vector(family: str, name: str, value: Any) -> Array:
-    (vector,) = as_floats(**{name: value})
-    if vector.ndim != 1 or len(vector) < 2:
-        raise ValueError(
-            f"{family}: {name} must be a vector of two or more, not of shape {vector.shape}. Map "
-            "over several with jax.vmap."
-        )
-    return vector
-
-
 def _never_zero(x: Array) -> Array:
     """A share that underflows has a density, unlike 0."""
     return x + stop_gradient(jnp.maximum(jnp.finfo(x.dtype).tiny - x, 0))
@@ -52,6 +42,9 @@ class Dirichlet(GammaShares):
     A draw is gamma variates over their sum, taken in logs where they would underflow, and is
     differentiable. `log_prob` is the density of all shares but the last.
 
+    Leading axes of `concentration` make independent vectors, as `jax.vmap` would: each has its own
+    term of `log_prob`, and its own status.
+
     Examples:
         >>> import jaxmc as mc
         >>> print(mc.Dirichlet([1, 1, 2]).mean)
@@ -61,7 +54,13 @@ class Dirichlet(GammaShares):
     concentration: Array
 
     def __init__(self, concentration: Any) -> None:
-        self._store(concentration=_as_vector("Dirichlet", "concentration", concentration))
+        (concentration,) = as_floats(concentration=concentration)
+        if concentration.shape[-1:] < (2,):
+            raise ValueError(
+                "Dirichlet: concentration must be a vector of two or more, behind any batch axes, "
+                f"not of shape {concentration.shape}."
+            )
+        self._store(concentration=concentration, _rank=1)
 
     def log(self) -> Distribution:
         """The distribution of the logs of the shares, which never underflow.
@@ -141,7 +140,13 @@ class Multinomial(Distribution):
         n = as_whole(n, "n", "Multinomial")
         if n.ndim:
             raise ValueError(f"Multinomial: n must be a scalar, not shape {n.shape}. Use jax.vmap.")
-        self._store(n=n, p=_as_vector("Multinomial", "p", p))
+        (p,) = as_floats(p=p)
+        if p.ndim != 1 or len(p) < 2:
+            raise ValueError(
+                f"Multinomial: p must be a vector of two or more, not of shape {p.shape}. Map "
+                "over several with jax.vmap."
+            )
+        self._store(n=n, p=p)
 
     def _requirements(self) -> list[tuple[Array, str]]:
         whole = jnp.abs(jnp.sum(self.p) - 1) < 1e-4 + len(self.p) * eps(self.p)
