@@ -58,6 +58,7 @@ from jaxmc.distributions.families.waiting import (
     Geometric as Geometric,
     NegativeBinomial as NegativeBinomial,
 )
+from jaxmc.distributions.foreign.to_numpyro import to_numpyro as to_numpyro
 from jaxmc.distributions.from_function import tabulated as _tabulated  # noqa: F401  It registers tables.
 from jaxmc.distributions.from_function.from_cdf import from_cdf as from_cdf
 from jaxmc.distributions.from_function.from_log_density import from_log_density as from_log_density

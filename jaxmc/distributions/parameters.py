@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core.arguments import as_array, as_floats
+from jaxmc.core.arguments import as_array, as_floats, eagerly
 from jaxmc.core.gradients import forbid_gradient
 from jaxmc.status import is_concrete
 
@@ -118,7 +118,9 @@ def as_whole(value: Any, name: str, family: str) -> Array:
         whole = np.isfinite(host) & (host == np.floor(host))
         fits = whole & (np.abs(host) < limits.max)
         exact = np.where(fits, host, 0).astype(dtype)
-        return jnp.asarray(np.where(fits, exact, np.where(whole, limits.max, limits.min)), dtype)
+        marked = np.where(fits, exact, np.where(whole, limits.max, limits.min))
+        with eagerly():  # So that under `jit` too it can set the length of an enumeration.
+            return jnp.asarray(marked, dtype)
     array = forbid_gradient(array, f"{family}: {name} is a count, and has no derivative.")
     return jnp.where(array == jnp.floor(array), array.astype(int), limits.min)
 

@@ -17,7 +17,8 @@ def test_every_function_and_distribution_is_under_contract():
     source = "".join(map(inspect.getsource, (methods, distributions, test_plain_functions)))
     abstract = {"Distribution", "Univariate"}
     # The first two compare values in NumPy; the others have their tests in core/ and interop/.
-    on_the_host = {"compare", "check_univariate", "use_cache", "black_box", "from_numpyro"}
+    on_the_host = {"compare", "check_univariate", "use_cache", "black_box"}
+    on_the_host |= {"from_numpyro", "to_numpyro"}
     for name in sorted(set(mc.__all__) - abstract - on_the_host):
         member = getattr(mc, name)
         is_distribution = inspect.isclass(member) and issubclass(member, mc.Distribution)

@@ -17,6 +17,7 @@ from jaxmc.distributions.foreign.supports import (
     constraint_of,
     follows_its_bounds,
     library_of,
+    original_of,
     within_support,
 )
 from jaxmc.distributions.univariate import Univariate
@@ -27,8 +28,8 @@ from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 def as_distribution(dist: Any, name: str) -> Distribution:
     """Any object with `sample` and `log_prob`, as a jaxmc Distribution with no batch axes."""
-    if isinstance(dist, Distribution):
-        return dist._unbatched()
+    if isinstance(own := original_of(dist), Distribution):
+        return own._unbatched()
     if type(dist).__module__.startswith("scipy.stats"):
         raise TypeError(
             f"{name} is a SciPy distribution, which JAX cannot trace. Use jaxmc's own, such as "
@@ -47,7 +48,7 @@ def as_distribution(dist: Any, name: str) -> Distribution:
 
 def own_kind(dist: Any) -> Any:
     """A scalar distribution of NumPyro or Distrax as a `Univariate`; anything else as it is."""
-    return (Foreign(dist, "dist")._line or dist) if library_of(dist) else dist
+    return (Foreign(dist, "dist")._line or dist) if library_of(dist) else original_of(dist)
 
 
 @pytree

@@ -1,14 +1,14 @@
 """Scalar distributions of NumPyro and Distrax, with the tails and quantiles that they lack."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.nn import log_sigmoid
 
 from jaxmc.core.pytree import is_float, pytree, static
+from jaxmc.distributions.base import broadcast_leading
 from jaxmc.distributions.families import continuous, extremes, half
 from jaxmc.distributions.families.beta import Beta
 from jaxmc.distributions.families.binomial import Bernoulli, Binomial
@@ -17,7 +17,12 @@ from jaxmc.distributions.families.even import DiscreteUniform
 from jaxmc.distributions.families.gamma import Gamma
 from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.families.student import StudentT
-from jaxmc.distributions.foreign.supports import constraint_of, library_of, within_support
+from jaxmc.distributions.foreign.supports import (
+    constraint_of,
+    library_of,
+    original_of,
+    within_support,
+)
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.tracing.functions import Traced, trace
 
@@ -42,10 +47,8 @@ _TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
     "DiscreteUniform": (DiscreteUniform, ("low", "high")),
     "CategoricalProbs": (Categorical, ("probs",)),
     "CategoricalLogits": (lambda logits: Categorical(log_weights=logits), ("logits",)),
-    "BernoulliLogits": (
-        lambda x: Categorical(log_weights=log_sigmoid(jnp.stack([-x, x], -1))),
-        ("logits",),
-    ),
+    "BernoulliLogits": (lambda logits: Bernoulli(logits=logits), ("logits",)),
+    "BinomialLogits": (lambda n, logits: Binomial(n, logits=logits), ("total_count", "logits")),
     # Not others that may be given logits, whose small tail `probs` rounds away.
     "BernoulliProbs": (Bernoulli, ("probs",)),
     "BinomialProbs": (Binomial, ("total_count", "probs")),
@@ -58,6 +61,8 @@ def as_line(dist: Any, spec: Any) -> Univariate | None:
         return None
     while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
         dist = dist.base_dist if library_of(dist) == "numpyro" else dist.distribution
+    if isinstance(own := original_of(dist), Univariate):
+        return _expanded(cast(Univariate, own._unbatched()), spec.shape)
     if not library_of(dist) or dist.event_shape != ():
         return None
     family, names = _TWINS.get(type(dist).__name__, (None, ()))
@@ -84,6 +89,17 @@ def as_line(dist: Any, spec: Any) -> Univariate | None:
     with jax.numpy_rank_promotion("allow"):
         counts = getattr(dist, "is_discrete", False) or not is_float(spec)
         return Tabulated(trace(terms, spec, name="log_prob"), low, high, counts)
+
+
+def _expanded(dist: Univariate, shape: tuple[int, ...]) -> Univariate | None:
+    """Independent copies of a Univariate's entries, to fill that shape; None if it cannot split."""
+    if dist._shape == shape:
+        return dist
+    try:
+        stacked = dist._stacked()
+    except TypeError:
+        return None
+    return cast(Univariate, broadcast_leading(stacked, len(dist._shape), shape)._unbatched())
 
 
 @pytree

@@ -91,6 +91,11 @@ def library_of(dist: Any) -> str:
     return library if library in ("numpyro", "distrax") else ""
 
 
+def original_of(dist: Any) -> Any:
+    """What `to_numpyro` was given, for one of its results; anything else as it is."""
+    return dist._original if type(dist).__module__.endswith("foreign.numpyro_site") else dist
+
+
 def constraint_of(dist: Any) -> Any:
     """Its support as `support=` takes it; the whole line if it is unknown."""
     if _distrax_name(dist) == "Dirichlet":
