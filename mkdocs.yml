@@ -13,6 +13,7 @@ nav:
       - families.md
       - Adaptive integration: integrals.md
       - boxes.md
+      - latent.md
       - gibbs.md
       - diagnostics.md
       - gradients.md

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
+from benchmarks.mixed_models import FIT, Trial, log_likelihood
 from benchmarks.report import set_up, table
 from jaxmc.tracing.versions import jaxprs_in_params
 
@@ -21,9 +22,9 @@ _COLUMNS = ("job", "equations", "tracing", "compiling", "in all", "must", "aim",
 _LEGEND = (
     "CPU time to trace (and lower) and to compile `jit(value_and_grad(loss))`, where the loss is a "
     f"sum over `vmap` of {PROBLEMS} problems in float32. The density is a normal prior times five "
-    "logistic terms. Times are in yardsticks: NumPyro's first NUTS run on the bioassay, "
-    "{yardstick:.1f} s here. Each job has a process of its own and an empty cache. All are "
-    "the best of three runs."
+    "logistic terms; `marginalize` has one model of 294 patients. Times are in yardsticks: "
+    "NumPyro's first NUTS run on the bioassay, {yardstick:.1f} s here. Each job has a process of "
+    "its own and an empty cache. All are the best of three runs."
 )
 
 
@@ -33,6 +34,8 @@ class Job(NamedTuple):
     make: Callable[[], Callable[..., jax.Array]]
     must: float
     aim: float
+    # Those of a loss that stands alone, and is not mapped over problems.
+    arguments: Callable[[], tuple[Any, ...]] | None = None
 
 
 def log_density(theta: Any, y: Any) -> Callable[[jax.Array], jax.Array]:
@@ -114,12 +117,15 @@ JOBS = {
     "adaptive_importance": Job(lambda: _adaptive, 5, 2),
     "importance, fitted": Job(_importance_with_a_fit, 0.7, 0.4),
     "integrate, fitted": Job(_integrate_with_a_fit, 0.7, 0.4),
+    "marginalize": Job(lambda: log_likelihood, 0.7, 0.4, lambda: (FIT, Trial.simulated())),
 }
 
 
 def model(name: str) -> tuple[Any, tuple[Any, ...]]:
     """The jitted value and gradient of a job's loss, and its arguments."""
-    one = JOBS[name].make()
+    one, arguments = JOBS[name].make(), JOBS[name].arguments
+    if arguments is not None:
+        return jax.jit(jax.value_and_grad(one)), arguments()
 
     def loss(theta: jax.Array, keys: jax.Array, data: jax.Array) -> jax.Array:
         return jnp.sum(jax.vmap(one, (0, None, 0))(keys, theta, data))
@@ -145,7 +151,7 @@ def _measure(name: str) -> list[float]:
     middle = time.process_time()
     program = lowered.compile()
     end = time.process_time()
-    if not np.all(np.isfinite(program(*arguments))):
+    if not np.all(np.isfinite(np.hstack(program(*arguments)))):
         raise RuntimeError(f"{name} gave a value or a gradient that is not finite.")
     return [count_equations(traced.jaxpr.jaxpr), middle - start, end - middle]
 

@@ -94,7 +94,11 @@ from jaxmc.integration.integrate import integrate as integrate
 from jaxmc.integration.latent.marginalize import marginalize as marginalize
 from jaxmc.integration.quadrature.product_rule import quadrature as quadrature
 from jaxmc.integration.rare_event import rare_event as rare_event
-from jaxmc.models.numpyro_model import NumPyroModel as NumPyroModel, from_numpyro as from_numpyro
+from jaxmc.models.numpyro_model import (
+    MarginalModel as MarginalModel,
+    NumPyroModel as NumPyroModel,
+    from_numpyro as from_numpyro,
+)
 from jaxmc.points.sobol import sobol as sobol
 from jaxmc.samplers.ars.envelope import Envelope as Envelope
 from jaxmc.samplers.ars.sampler import ars as ars

@@ -29,6 +29,8 @@ PARTS = {
     "rare-events": r"integration/test_rare",
     "boxes": r"integration/test_(box|bridge|calculus)",
     "expectation": r"integration/test_(coverage|expectation)",
+    "marginalize": r"integration/test_marginalize",
+    "marginal-models": r"interop/test_numpyro_marginal",
     "integration": r"tests/integration/",
     "interop": r"tests/interop/",
     "evidence-funnel": r"the_share_of_every_mode.*(funnel|wall)",

@@ -32,12 +32,13 @@ def numbers(line):
 
 @pytest.mark.long
 def test_the_readme_example(tmp_path):
-    example = re.search(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[1]
-    moment, slopes = python(tmp_path, "-c", example).splitlines()
+    example = "".join(re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL))
+    moment, slopes, marginal = python(tmp_path, "-c", example).splitlines()
     assert f"# {moment}\n" in example
     # E[x^2] = 0.337989 / sqrt(a); x^2 has a relative sd of 1.09, so 1.09% at n = 10,000.
     exact = -0.337989 / 2 * np.array([0.5, 1.0, 2.0]) ** -1.5
     np.testing.assert_allclose(numbers(slopes), exact, rtol=4.4 * 0.0109)
+    assert abs(numbers(marginal)[0] + 4.18945) < 1e-3  # By SciPy's quadrature.
 
 
 @pytest.mark.long

@@ -27,7 +27,8 @@ def test_every_public_function_and_method_is_called():
     api = "\n".join(public_api())
     names = set(re.findall(r"^(?:\w+\.)?(\w+)\(", api, re.MULTILINE))
     # NumPyro comes with `make test-all` alone.
-    names -= {"from_numpyro", "to_numpyro", *re.findall(r"^NumPyroModel\.(\w+)", api, re.MULTILINE)}
+    models = re.findall(r"^(?:NumPyro|Marginal)Model\.(\w+)", api, re.MULTILINE)
+    names -= {"from_numpyro", "to_numpyro", *models}
     assert not [name for name in names if f".{name}(" not in source]
 
 

@@ -22,13 +22,13 @@ class Grouping(NamedTuple):
         shape: Of the matrix.
         places: For each site of effects, where its entries lie in the flat matrix.
         owners: For each array of terms that the effects touch, the group of each term, flat.
-        count: The groups that hold effects. Terms that none of them touches make one more.
+        occupied: How many groups hold effects. Terms that none of them touches make one more.
     """
 
     shape: tuple[int, int]
     places: dict[str, Indices]
     owners: dict[str, Indices]
-    count: int
+    occupied: int
 
     def effects(self, matrix: Array) -> Arrays:
         """The sites' entries."""
@@ -141,7 +141,7 @@ def _dependence(
             like = effects[name]
             uneven = 1 + (np.arange(like.size) * GOLDEN % 1).reshape(like.shape)
             tangents = [np.where(masks[name], x, 0) for x in (np.nan, uneven)]
-            each = jax.vmap(lambda x: derivative(zeros | {name: x}))
+            each: Callable[[Array], Arrays] = jax.vmap(lambda x: derivative(zeros | {name: x}))
             changes = each(jnp.asarray(np.concatenate(tangents), like.dtype))
             return {k: x.reshape(2, len(masks[name]), -1) != 0 for k, x in changes.items()}
 

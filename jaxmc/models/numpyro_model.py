@@ -241,14 +241,16 @@ class MarginalModel(NumPyroModel):
         self._improper = [name for name in improper if name in self.init]
 
     def log_density(self, values: Values) -> Array:
-        return log_product(super().log_density(values), self._value(values))
+        total: Array = log_product(super().log_density(values), self._value(values))
+        return total
 
     def log_likelihood(self, values: Values) -> Array:
-        return log_product(super().log_likelihood(values), self._value(values))
+        total: Array = log_product(super().log_likelihood(values), self._value(values))
+        return total
 
     def pointwise(self, values: Values) -> Array:
         """The log likelihood of each group, in the order of their first effects."""
-        terms: Array = self._integral(values, throw=False).info.terms[: self._grouping.count]
+        terms: Array = self._integral(values, throw=False).info.terms[: self._grouping.occupied]
         return terms
 
     def marginalize(

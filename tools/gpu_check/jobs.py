@@ -67,6 +67,16 @@ def _groups(key: Array, a: Array, data: Array) -> Array:
     return mc.gibbs(key, log_density, init, 64, chains=16, warmup=64).ess
 
 
+def _marginal(key: Array, a: Array, data: Array, dim: int) -> Array:
+    group = jnp.arange(ROWS) % GROUPS
+
+    def terms(u: Array) -> Array:
+        rows = jax.nn.softplus(a * data[:, 0] + jnp.sum(u[group], axis=1))
+        return -jax.ops.segment_sum(rows, group, GROUPS) - jnp.sum(u**2, axis=1)
+
+    return mc.marginalize(key, terms, jnp.zeros((GROUPS, dim))).value
+
+
 def _diagnosed(key: Array, a: Array, data: Array) -> Array:
     sample = mc.as_sample(a * jax.random.normal(key, (4000, GROUPS)), chains=4)
     return sample.ess + sample.reliable
@@ -106,6 +116,8 @@ JOBS: dict[str, Job] = {
         lambda k, a, d: mc.integrate(k, regression(a, d), ZERO, 1, DRAWS).value, slow=True
     ),
     "quadrature": Job(lambda k, a, d: mc.quadrature(regression(a, d), ZERO, 1, 32).value),
+    "marginalize": Job(lambda k, a, d: _marginal(k, a, d, 1)),
+    "marginalize, 5 effects": Job(lambda k, a, d: _marginal(k, a, d, 5)),
     "grid": Job(lambda k, a, d: _mean(mc.grid(regression(a, d), ZERO, 1, 32))),
     "rejection": Job(lambda k, a, d: _mean(mc.rejection(k, regression(a, d), _prior(), DRAWS))),
     "rejection, 100-d, 1e6 draws": Job(

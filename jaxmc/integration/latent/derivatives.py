@@ -144,7 +144,10 @@ def _shares_of_block(
     )
     y = jnp.where(alive[..., None], y, main.centre[None])
     if isinstance(aid, _Motion):
-        logs, excess = jax.vmap(lambda y: aid.log_density(groups, y, main.centre))(y), 0
+        logs, excess = (
+            jax.vmap(lambda y: aid.log_density(groups, y, main.centre))(y),
+            jnp.zeros_like(offsets),
+        )
     else:
         logs, excess = jax.vmap(groups)(y), jax.vmap(aid.excess, (None, 0, 0))(main, y, offsets)
     shares = jnp.where(alive, jnp.exp(stop_gradient(logs) + offsets) - excess, coarse * even_share)

@@ -37,7 +37,7 @@ class Laplace(NamedTuple):
     def blank(centre: Array) -> "Laplace":
         """With no density, and zeros for a scale."""
         count, dim = centre.shape
-        square, zeros = np.zeros((count, dim, dim), centre.dtype), jnp.zeros(count, centre.dtype)
+        square, zeros = jnp.zeros((count, dim, dim), centre.dtype), jnp.zeros(count, centre.dtype)
         return Laplace.of(centre, square, square, zeros, zeros - np.inf)
 
     @property
@@ -87,7 +87,7 @@ class Laplace(NamedTuple):
     def exact_step(self, step: Array) -> Array:
         """One like it that spans a few floats or more, and is not rounded either way."""
         size = jnp.maximum(jnp.abs(step), 4 * eps(step) * jnp.abs(self.centre))
-        further = jax.lax.optimization_barrier(jnp.abs(self.centre) + size)
+        further: Array = jax.lax.optimization_barrier(jnp.abs(self.centre) + size)
         return jnp.where(step < 0, -1, 1) * (further - jnp.abs(self.centre))
 
     def squared_distance(self, y: Array) -> Array:

@@ -295,7 +295,7 @@ def _next_start(rays: _Rays, number: Array) -> tuple[_Start, Array]:
 
     # Peaks take their turns in an order that changes with the round.
     numbers = np.arange(2 * dim * _DISTANCES).reshape(dim, 2, -1, 1)
-    turns = 2 + _fraction(numbers * (number + 1) * GOLDEN).astype(found.dtype)
+    turns = 2 + _fraction((number + 1) * numbers * GOLDEN).astype(found.dtype)
     is_far = (numbers // _DISTANCES == number % (2 * dim)) & (found > centre - _DEEPEST_START)
     turns += is_lifted | (found > inner + noise)  # Otherwise the peak is a shoulder.
     ranks = jnp.where(is_peak, turns, jnp.where(is_far & (dim > 1), place / _DISTANCES, -1))
