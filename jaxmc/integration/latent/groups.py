@@ -56,7 +56,7 @@ class Groups:
         most = max(lengths.pop(), default=1) if len(lengths) == 1 else 1
         _require_small(len(whole.low) // most)
         traced = trace(terms, spec_of(start), name="log_density", repeat=True)
-        if not traced.has_gradient or traced.uses("pure_callback", "io_callback"):
+        if not traced.has_gradient:
             raise TypeError(
                 "marginalize finds modes by Newton's method, so JAX must be able to differentiate "
                 "log_density. For a black box, use `adaptive_importance` or `integrate`."

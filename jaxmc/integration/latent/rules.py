@@ -51,7 +51,7 @@ class Rule:
 
     def blocks(self, size: Array) -> Array:
         """How many hold that many nodes."""
-        return jnp.right_shift(size, self.block.bit_length() - 1)
+        return jax.lax.div(size, jnp.int32(self.block))
 
     def shifts(self, stream: Stream, count: int) -> Array:
         """The random words of so many groups."""
