@@ -1,5 +1,6 @@
 """Finds the independent groups among a model's effects, from what each of its terms depends on."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxmc.core.pytree import take
 from jaxmc.integration.latent.groups import GOLDEN, MOST_EFFECTS
 
 Arrays = dict[str, Array]
 Indices = NDArray[np.int64]
+
+_MOVES = (-30, -2, 2, 30)
 
 
 class Grouping(NamedTuple):
@@ -68,7 +72,14 @@ def find_groups(
     """
     shapes = {name: x.shape for name, x in points[0][1].items()}
     masks = {name: _halves(shape) for name, shape in shapes.items()}
-    found = jax.device_get(jax.jit(lambda: _dependence(terms, points, masks))())
+
+    def with_own_effects(parameters: Arrays, effects: Arrays) -> Arrays:
+        """A site's own term belongs with its entry, also if it is flat."""
+        found = terms(parameters, effects)
+        own = {k: x.reshape(*found[k].shape, -1).sum(-1) * GOLDEN for k, x in effects.items()}
+        return found | {name: found[name] + x for name, x in own.items()}
+
+    found = jax.device_get(jax.jit(lambda: _dependence(with_own_effects, points, masks))())
 
     # A unit is a part of a site that no term splits: one entry, or a row that is drawn as a whole.
     units: dict[str, Indices] = {}
@@ -81,7 +92,9 @@ def find_groups(
         for site, unit in touched.items():
             edges.setdefault(site, []).append(np.where(unit < 0, -1, unit + total))
         total += own.max() + 1
-    links = {site: np.stack(x) for site, x in edges.items() if np.max(x) >= 0}
+    # Terms that read the effects in no way that showed make a group apart, which is checked.
+    reading = _outputs_that_read(functools.partial(with_own_effects, points[0][0]), points[0][1])
+    links = {site: np.stack(x) for site, x in edges.items() if site in reading}
     joiners |= {site for site, x in links.items() if np.any(np.sum(x >= 0, axis=0) > 1)}
     choices = [list(links.values())]
     if len({len(np.unique(x)) for x in units.values()}) == 1:
@@ -110,6 +123,23 @@ def find_groups(
     return Grouping((int(rows), int(sizes.max())), places, owners, len(sizes))
 
 
+def _outputs_that_read(function: Callable[[Arrays], Arrays], like: Arrays) -> set[str]:
+    """The names of the outputs that are computed from the argument, as `vmap` knows."""
+    found = set[str]()
+
+    @jax.custom_batching.custom_vmap
+    def note(outputs: Arrays) -> Arrays:
+        return outputs
+
+    @note.def_vmap
+    def _(size: int, batched: Any, outputs: Arrays) -> Any:
+        found.update(name for name, is_batched in batched[0].items() if is_batched)
+        return outputs, batched[0]
+
+    jax.eval_shape(jax.vmap(lambda x: note(function(x))), take(like, None))
+    return found
+
+
 def _halves(shape: tuple[int, ...]) -> NDArray[np.bool_]:
     """All entries; then for each bit of each axis, those whose index lacks it, and the others."""
     masks = [np.ones(shape, bool)]
@@ -130,7 +160,8 @@ def _dependence(
     """For each site, two readings of which terms depend on each of its masks.
 
     A tangent of NaN shows a dependence even where the derivative rounds to zero. But it also passes
-    through the zeros of a design matrix, which a tangent of plain numbers does not.
+    through the zeros of a design matrix, which a tangent of plain numbers does not. Both readings
+    also count a term whose value changes on a long move, as across a threshold.
     """
 
     def at(parameters: Arrays, effects: Arrays) -> dict[str, Arrays]:
@@ -138,12 +169,22 @@ def _dependence(
         zeros = jax.tree.map(jnp.zeros_like, effects)
 
         def along(name: str) -> Arrays:
-            like = effects[name]
+            like, own = effects[name], masks[name]
             uneven = 1 + (np.arange(like.size) * GOLDEN % 1).reshape(like.shape)
-            tangents = [np.where(masks[name], x, 0) for x in (np.nan, uneven)]
+            tangents = np.concatenate([np.where(own, x, 0) for x in (np.nan, uneven)])
+            moves = np.concatenate([0 * own[:1], *(x * uneven * own for x in _MOVES)])
             each: Callable[[Array], Arrays] = jax.vmap(lambda x: derivative(zeros | {name: x}))
-            changes = each(jnp.asarray(np.concatenate(tangents), like.dtype))
-            return {k: x.reshape(2, len(masks[name]), -1) != 0 for k, x in changes.items()}
+            moved: Callable[[Array], Arrays] = jax.vmap(
+                lambda x: terms(parameters, effects | {name: like + x})
+            )
+            changes, values = each(jnp.asarray(tangents, like.dtype)), moved(moves.astype(like.dtype))
+            return {
+                site: (changes[site].reshape(2, len(own), -1) != 0)
+                | jnp.any(jnp.abs(x[1:] - x[:1]).reshape(len(_MOVES), len(own), -1) > 0, axis=0)[
+                    None
+                ]
+                for site, x in values.items()
+            }
 
         return {name: along(name) for name in effects}
 

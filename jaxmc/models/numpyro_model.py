@@ -277,12 +277,14 @@ class MarginalModel(NumPyroModel):
         with handlers.mask(mask=False), handlers.block(hide_fn=self._is_hidden):
             sites = handlers.trace(inner).get_trace()
         values = {name: sites[name]["value"] for name in self.init}
-        with handlers.block():  # The density runs the model again, which the caller must not see.
+        fitted = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
+        # The density runs the model again, which the caller must not see.
+        with handlers.block(), handlers.substitute(data=fitted):
             log_density = self.log_density(values)
         self._numpyro.factor("marginal", log_density)
 
     def _is_hidden(self, site: dict[str, Any]) -> bool:
-        return site["type"] != "plate" and site.get("name") not in self.init
+        return site["type"] in ("sample", "deterministic") and site["name"] not in self.init
 
     def _at(self, values: Values) -> Sites:
         """The sites that no effect touches."""
@@ -306,7 +308,9 @@ class MarginalModel(NumPyroModel):
                 grouping.matrix({name: bounds[name][side] for name in self._start_of}, padding)
                 for side, padding in enumerate((-jnp.inf, jnp.inf))
             )
-            start = to_bounded(jnp.zeros(grouping.shape), low, high)[0]
+            start = grouping.matrix(self._split(self._whole.init)[1], 0)
+            middle = to_bounded(jnp.zeros(grouping.shape), low, high)[0]
+            start = jnp.where((low < start) & (start < high), start, middle)
         options = self._options | options
         return marginalize(options.pop("key"), terms, start, support=(low, high), **options)
 

@@ -184,11 +184,14 @@ GROUP_FAULTS = {
     Status.NAN_DENSITY: (
         "the log density is NaN or +inf{at}, or next to the mass about it. Declare any bound of "
         "the effects in `support`, and look for NaN in the data, a parameter out of range, or a "
-        "formula that overflows, such as log(1 - sigmoid(x))."
+        "formula that overflows, such as log(1 - sigmoid(x)). Check its sign; or {wider}."
     ),
     Status.BAD_START: (
         "`init` has zero density (log -inf){at}. Start where the density is positive, and check "
         "that the data are possible. The effects must be continuous."
+    ),
+    Status.LOW_ACCEPTANCE: (
+        "too few proposals were accepted to draw the effects. Leave `draws` out, and use `gibbs`."
     ),
     Status.NOT_INDEPENDENT: (
         "the term depends on the effects of another group. Check the indices given to "

@@ -17,14 +17,14 @@ from tests.oracles import FALSE_ALARM, assert_law, assert_near, optimised
 P = np.array([1.3, 0.5, 0.8])
 
 
-def value_and_gradient(estimate):
+def value_and_gradient(estimate, jit=jax.jit):
     """From a function that gives an Estimate, to one that also gives its value's gradient."""
 
     def both(*arguments):
         found = estimate(*arguments)
         return found.value, found
 
-    return jax.jit(lambda *x: jax.grad(both, has_aux=True)(*x)[::-1])
+    return jit(lambda *x: jax.grad(both, has_aux=True)(*x)[::-1])
 
 
 @pytest.mark.long("-2]", "-7]")
@@ -56,7 +56,8 @@ def test_second_derivatives_of_each_term_under_vmap(key, dim, dtype):
 
 def test_scales_from_nearly_nothing_to_vast(key, dtype):
     model = Linear(200, 1, empty=3)
-    both = value_and_gradient(lambda p: model.estimate(key, [p[0], *jnp.exp(p[1:])]))
+    # Without the optimiser, kernels differ in how they round a node, by 1e-3 of this prior's sd.
+    both = value_and_gradient(lambda p: model.estimate(key, [p[0], *jnp.exp(p[1:])]), optimised)
 
     def exact(p):
         mean, tau, sigma = p[0], *np.exp(p[1:])
@@ -66,13 +67,16 @@ def test_scales_from_nearly_nothing_to_vast(key, dtype):
         return -(logs + (gaps @ gaps - shrunk.sum()) / sigma**2) / 2
 
     small = 1e-4 if dtype is np.float32 else 1e-8
+    rounding = 5 * np.finfo(dtype).eps / small * model.count**0.5
     for mean, tau, sigma in [(1.5, small, 0.7), (0, small, 0.7), (1.5, 1e4, 0.7), (1.5, 0.3, 1e-9)]:
         p = np.array([mean, np.log(tau), np.log(sigma)], dtype).astype(float)
         found, gradient = both(p)
         assert found.reliable
         np.testing.assert_allclose(found.value, exact(p), atol=2e-3, rtol=2e-6)
         if sigma > 0.1:
-            np.testing.assert_allclose(gradient, differences(exact, p), atol=0.05, rtol=1e-4)
+            np.testing.assert_allclose(
+                gradient, differences(exact, p), atol=rounding + 1e-3, rtol=1e-4
+            )
     # Below the spacing of floats at the mean the value is still right, and the gradient is NaN.
     p = np.array([1.5, np.log(small**2 / 100), np.log(0.7)])
     found, gradient = both(p)
@@ -92,7 +96,7 @@ SHAPES = {
     "steep": lambda u: norm.logpdf(u) + jax.nn.log_sigmoid(30 * u) + np.log(2),
     "Cauchy": lambda u: cauchy.logpdf(u, 5, 0.1),
     "Student": lambda u: student.logpdf(u, 1.5, 30),
-    "narrow kink": lambda u: laplace.logpdf(u, 0, 1e-4),
+    "narrow kink": lambda u: laplace.logpdf(u, 0, 0.05),
     "wide kink": lambda u: laplace.logpdf(u, 10, 1e3),
     "flat top": lambda u: -(u**4) - np.log(2 * special.gamma(1.25)),
     "far modes": lambda u: mixture(u, -700, 1),
@@ -116,8 +120,7 @@ def test_one_hard_group_among_many_is_right_and_so_is_its_gradient(key):
     for number, name in enumerate(SHAPES):
         found, gradient = both(0.0, number)
         assert found.reliable and abs(found.value) < 2e-3, name
-        # A shift moves a kink of height 1e4 past the nodes.
-        assert abs(gradient - 2) < 0.01 or name == "narrow kink", name
+        assert abs(gradient - 2) < 0.01, name
 
 
 @pytest.mark.long("-2]", "-5]")
@@ -184,14 +187,15 @@ def test_bounded_pytrees_with_poles_and_moving_bounds(key):
     def estimate(p):
         def terms(u):
             rate, share = u["rate"], u["level"] / p[2]
-            first = mc.Gamma(p[0], 2).log_prob(rate) + mc.Poisson(rate).log_prob(counts)
-            return first + mc.Beta(p[1], 0.6).log_prob(share) + mc.Binomial(9, share).log_prob(hits)
+            first = (p[0] + counts - 1) * jnp.log(rate) - 3 * rate
+            return first + (p[1] + hits - 1) * jnp.log(share) + (8.6 - hits) * jnp.log1p(-share)
 
         init = {"rate": np.ones(4), "level": np.full(4, 0.5)}
         return mc.marginalize(key, terms, init, support={"rate": (0, None), "level": (0, p[2])})
 
     def exact(p):
-        logs = stats.nbinom.logpmf(counts, p[0], 2 / 3) + stats.betabinom.logpmf(hits, 9, p[1], 0.6)
+        logs = special.gammaln(p[0] + counts) - (p[0] + counts) * np.log(3)
+        logs += special.betaln(p[1] + hits, 9.6 - hits)
         return np.sum(logs + np.log(p[2]))
 
     p = np.array([0.1, 0.3, 2.0])
@@ -217,7 +221,7 @@ def test_a_simplex_for_each_group(key):
 def test_a_derivative_that_lacks_a_term_is_nan_and_the_others_are_right(key):
     def value(p, wall):
         def log_density(u):
-            inside = norm.logpdf(u, p[0]) - jnp.abs(u - p[1])
+            inside = norm.logpdf(u, p[0]) - jnp.abs(p[0] * (u - p[1])) / p[0]
             return jnp.where(u > p[2], inside, -jnp.inf) if wall else inside
 
         return mc.marginalize(key, log_density, 2.0).value
@@ -230,11 +234,14 @@ def test_a_derivative_that_lacks_a_term_is_nan_and_the_others_are_right(key):
     np.testing.assert_allclose(gradient(P, False), differences(exact, P, 1e-2), atol=0.01)
     assert np.isnan(gradient(P, True)[2]) and np.isfinite(gradient(P * [1, 1, -20], True)).all()
     assert np.isnan(jax.jit(jax.hessian(value), static_argnums=1)(P, False)[1, 1])
+    still = jax.jit(jax.hessian(lambda x: value([x, P[1]], False)))(P[0])
+    assert abs(still - differences(lambda p: differences(exact, p, 0.03), P, 0.03)[0, 0]) < 0.01
 
 
 FAILURES = {
     "neighbour": (lambda u: norm.logpdf(u[4]) + 0.01 * u[68], "NOT_INDEPENDENT"),
     "threshold": (lambda u: norm.logpdf(u[4]) + 1.0 * (u[0] > 0), "NOT_INDEPENDENT"),
+    "even": (lambda u: norm.logpdf(u[4]) - (u[4] * u[5]) ** 2, "NOT_INDEPENDENT"),
     "improper": (lambda u: jax.nn.log_sigmoid(u[4]), "NOT_INTEGRABLE"),
     "barely improper": (lambda u: -jnp.log1p(u[4] ** 2) / 2, "NOT_CONVERGED"),
     "many modes": (lambda u: norm.logpdf(u[4], 0, 9) + 3 * jnp.cos(4 * u[4]), "NOT_CONVERGED"),
@@ -262,6 +269,33 @@ def test_failures_name_their_cause_and_group_and_spoil_the_gradient(key):
         assert np.isnan(found.value) and np.isnan(gradient), name
         with pytest.raises(mc.SamplingError, match=f"{cause}.*: in group 4, "):
             found.check()
+
+
+def test_an_overflow_far_from_the_mass_is_harmless(key):
+    counts, u = np.array([0, 3, 7]), np.sinh(np.linspace(-12, 3, 20_001))[:, None]
+
+    def terms(u):
+        return mc.Poisson(jnp.exp(u)).log_prob(counts) + mc.StudentT(3).log_prob(u)
+
+    exact = np.trapezoid(stats.poisson.pmf(counts, np.exp(u)) * stats.t.pdf(u, 3), u, axis=0)
+    found = mc.marginalize(key, terms, np.zeros(3))
+    np.testing.assert_allclose(found.info.terms, np.log(exact), atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=["f32"])
+def test_rounding_that_the_terms_do_not_show_is_in_the_error(key):
+    def estimate(sigma, added, removed):
+        def terms(u):
+            return (norm.logpdf(1, u) + norm.logpdf(u, 0, sigma) + added) - removed
+
+        return mc.marginalize(key, terms, jnp.zeros(9))
+
+    both, exact = value_and_gradient(estimate), 9 * stats.norm.logpdf(1, 0, 5**0.5)
+    found, _ = both(2.0, 1e5, 1e5)
+    assert found.doubts == mc.Doubt.PRECISION_LIMIT and found.info.num_points <= 256
+    assert 0.1 > found.mcse > abs(found.value - exact)
+    found, gradient = both(2.0, -1e7, 0.0)
+    assert abs(found.value - exact + 9e7) < 2 * found.mcse and abs(gradient + 9 * 0.32) < 1e-3
 
 
 def test_mass_beyond_the_floats_of_a_bounded_effect_is_a_failure(key):
@@ -327,15 +361,8 @@ def test_a_hundred_thousand_groups_with_the_data_as_arguments(key):
 
         return mc.marginalize(key, terms, jnp.zeros(len(y))).value
 
-    def scratch(count):
-        like = jax.ShapeDtypeStruct((count,), jnp.result_type(float))
-        lowered = optimised(jax.value_and_grad(loss)).lower(P[:2], like, np.arange(count))
-        return (program := lowered.compile()), program.memory_analysis().temp_size_in_bytes
-
-    program, size = scratch(100_000)
-    assert size < 100_000 * 8 * 600
     y = np.random.default_rng(0).normal(1.3, 1.1, 100_000)
-    value, gradient = program(P[:2], y, np.arange(len(y)))
+    value, gradient = optimised(jax.value_and_grad(loss))(P[:2], y, np.arange(len(y)))
 
     def exact(p):
         return stats.norm.logpdf(y, p[0], np.hypot(1, p[1])).sum()

@@ -124,6 +124,23 @@ def test_bounded_effects_and_shares():
     )
 
 
+def test_terms_with_no_derivative_in_the_effects_and_a_fitted_parameter():
+    passed = np.array([1, 0, 1])
+
+    def model():
+        mean, half = numpyro.sample("mean", dist.Normal(0, 5)), numpyro.param("half", 1.0)
+        u = numpyro.sample("u", dist.Uniform(mean - half, mean + half).expand([3]))
+        numpyro.sample("y", dist.Bernoulli(jnp.where(u > 0, 0.9, 0.1)), obs=passed)
+
+    def exact(half):
+        return stats.bernoulli.logpmf(passed, 0.1 + 0.8 * (0.5 + half) / (2 * half))
+
+    reduced = mc.from_numpyro(model).marginalize("u")
+    np.testing.assert_allclose(jax.jit(reduced.pointwise)({"mean": 0.5}), exact(1), atol=2e-3)
+    found = log_density(reduced.model, (), {}, {"mean": 0.5, "half": 2.0})[0]
+    assert abs(found - exact(2).sum() - stats.norm.logpdf(0.5, 0, 5)) < 3e-3
+
+
 def test_what_cannot_be_integrated_out_is_refused():
     def model(y):
         numpyro.sample("coin", dist.Bernoulli(0.5))

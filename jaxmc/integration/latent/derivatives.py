@@ -26,8 +26,8 @@ from jaxmc.integration.latent.search import Found
 from jaxmc.numerics.floats import eps
 from jaxmc.tracing.loop_sums import loop_sum
 
-# A node with a lower log share of its group's weight adds nothing to any derivative.
-_DEAD = -60
+# A node with a lower share of its group's weight adds nothing to any derivative.
+_DEAD = 1e-26
 
 
 class _Bias(NamedTuple):
@@ -43,11 +43,13 @@ class _Bias(NamedTuple):
         moments = select(regular, moments, jnp.zeros_like(moments))
         return _Bias(moments[:, 0, 1:], moments[:, 1:, 1:])
 
-    def excess(self, main: Laplace, y: Array, offsets: Array) -> Array:
-        """The part of a node's weight that makes this bias, to first order."""
-        z, normal = normal_weights(main, y, offsets)
+    def excess(self, z: Array) -> Array:
+        """The fraction of a node's normal weight that makes this bias, to first order."""
         linear = jnp.sum(z * (self.mean + times(self.covariance, z) / 2), axis=1)
-        return normal * (linear - jnp.trace(self.covariance, axis1=1, axis2=2) / 2)
+        return linear - jnp.trace(self.covariance, axis1=1, axis2=2) / 2
+
+    def log_density(self, groups: Groups, y: Array, centre: Array) -> Array:
+        return groups(y)
 
 
 class _Motion(NamedTuple):
@@ -77,13 +79,17 @@ class _Motion(NamedTuple):
     def log_density(self, groups: Groups, y: Array, centre: Array) -> Array:
         return groups(y + self.shift + times(self.stretch, y - centre)) + self.log_det
 
+    def excess(self, z: Array) -> Array:
+        return jnp.zeros_like(z[:, 0])
+
 
 def differentiable_terms(
     groups: Groups, start: Array, rule: Rule, found: Found, nodes: Nodes, sums: Sums
 ) -> Array:
     """`sums.terms`, with their derivatives in all that `groups` holds."""
-    walled = sums.extremes.wall > 1 / (rule.dim + 16)  # Within about 4 sd.
-    extreme = most_in_batch((found.extreme | jnp.any(sums.extremes.wall > 0)).astype(jnp.int32)) > 0
+    walled = sums.nearest_wall < rule.dim + 15  # Within about 4 sd.
+    extreme = found.extreme | (jnp.min(sums.nearest_wall) < jnp.inf)
+    extreme = most_in_batch(extreme.astype(jnp.int32)) > 0
     shares = nodes._replace(log_unit=nodes.log_unit + jnp.log(sums.total))
     blocks = rule.blocks(sums.size) * nodes.components.used
     held = start, found, walled, shares, sums.moments, blocks, extreme
@@ -91,13 +97,12 @@ def differentiable_terms(
     def log_integrals(params: tuple[Groups, tuple[Any, ...]]) -> Array:
         groups, (start, found, walled, shares, moments, blocks, extreme) = params
         groups, main = groups.with_power_laws(start), found.main
-        regular = found.regular & ~main.is_coarse
         aid: _Motion | _Bias
         if isinstance(rule, Sobol):
-            aid = _Motion.of(groups, main, regular & is_smooth(groups, main, walled))
+            aid = _Motion.of(groups, main, found.regular & is_smooth(groups, main, walled))
         else:
-            aid = _Bias.of(moments, regular)
-        given = groups, shares, main, aid, 1 / (blocks * rule.block), extreme
+            aid = _Bias.of(moments, found.regular)
+        given = groups, shares, main, aid, extreme
         total = loop_sum(main.log_det, _shares_of_block, blocks, *given, rule=rule)
         # What is left of the nodes' rounding goes as the square of the grain.
         is_lost = (main.grain**2 > 1e3 * eps(total)) & ~main.is_coarse
@@ -128,7 +133,6 @@ def _shares_of_block(
     nodes: Nodes,
     main: Laplace,
     aid: _Motion | _Bias,
-    even_share: Array,
     extreme: Array,
     *,
     rule: Rule,
@@ -137,19 +141,15 @@ def _shares_of_block(
     # Where a formula overflows, its derivative is NaN, which a weight of 0 would not clear. So if
     # any log density was not finite, the nodes without weight are first moved to the mode.
     still, coarse = stop_gradient(groups), main.is_coarse[None]
-    alive = ~coarse & jax.lax.cond(
+    z, normal = jax.vmap(normal_weights, (None, 0, 0))(main, y, offsets)
+    alive = jax.lax.cond(
         extreme,
-        lambda: jnp.isfinite(logs := jax.vmap(still)(y) + offsets) & (logs > _DEAD),
+        lambda: nodes.weights(jax.vmap(still)(y), offsets) > _DEAD,
         lambda: jnp.ones(offsets.shape, bool),
     )
+    alive = jnp.where(coarse, normal > _DEAD, alive)
     y = jnp.where(alive[..., None], y, main.centre[None])
-    if isinstance(aid, _Motion):
-        logs, excess = (
-            jax.vmap(lambda y: aid.log_density(groups, y, main.centre))(y),
-            jnp.zeros_like(offsets),
-        )
-    else:
-        logs, excess = jax.vmap(groups)(y), jax.vmap(aid.excess, (None, 0, 0))(main, y, offsets)
-    shares = jnp.where(alive, jnp.exp(stop_gradient(logs) + offsets) - excess, coarse * even_share)
-    changes = jnp.where(shares != 0, logs - stop_gradient(logs), 0)
-    return jnp.sum(shares.astype(logs.dtype) * jnp.exp(changes), axis=0)
+    logs = jax.vmap(lambda y: aid.log_density(groups, y, main.centre))(y)
+    shares = jnp.where(coarse, normal, nodes.weights(stop_gradient(logs), offsets))
+    shares = jnp.where(alive, shares - normal * jax.vmap(aid.excess)(z), 0)
+    return jnp.sum(shares * jnp.exp(jnp.where(shares != 0, logs - stop_gradient(logs), 0)), axis=0)

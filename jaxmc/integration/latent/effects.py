@@ -13,6 +13,7 @@ from jaxmc.points.tail_probability import TailProbability
 
 # The bound is this far above the largest weight at any node, for what lies between the nodes.
 _MARGIN = 1.25
+_LEAST_ACCEPTANCE = 1e-5
 
 
 def draw_effects(
@@ -20,8 +21,8 @@ def draw_effects(
 ) -> Array:
     """Coordinates of shape (n, G, k), if they are `wanted`. Those that were not filled are NaN."""
     (count, dim), dtype = groups.shape, nodes.log_unit.dtype
-    log_bound = jnp.log(_MARGIN * sums.extremes.weight)
-    acceptance = jnp.min(sums.total / jnp.exp(log_bound)) / sums.size / nodes.components.used
+    bound = _MARGIN * sums.largest
+    acceptance = jnp.min(sums.total / bound) / sums.size / nodes.components.used
 
     def add(state: tuple[Array, Array], iteration: Array) -> tuple[Array, Array]:
         draws, filled = state
@@ -30,12 +31,13 @@ def draw_effects(
         index = (uniforms[:, 0] * nodes.components.used).astype(jnp.int32)
         z, logs = rule.to_line(level)
         y, offsets = jax.vmap(nodes.place)(index, z, jnp.sum(logs, axis=-1))
-        log_weights = jax.vmap(groups)(y) + offsets - log_bound[None]
-        accepted = (jnp.log(uniforms[:, 1:]) < log_weights) & (log_weights < jnp.inf)
+        accepted = uniforms[:, 1:] * bound[None] < nodes.weights(jax.vmap(groups)(y), offsets)
         counts = filled[None] + jnp.cumsum(accepted, axis=0, dtype=jnp.int32)
         places = jnp.where(accepted, counts - 1, n), jnp.arange(count)[None]
         return draws.at[places].set(y, mode="drop"), counts[-1]
 
     start = jnp.full((n, count, dim), jnp.nan, dtype), jnp.zeros(count, jnp.int32)
-    cap = jnp.where(wanted, (2 * n + 64) / acceptance / rule.block + 1, 0)
+    cap = jnp.where(
+        wanted, (2 * n + 64) / jnp.maximum(acceptance, _LEAST_ACCEPTANCE) / rule.block + 1, 0
+    )
     return iterate(add, start, lambda state: jnp.any(state[1] < n), cap=cap)[0][0]

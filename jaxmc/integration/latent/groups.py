@@ -129,24 +129,24 @@ class Groups:
         found = jax.vmap(jax.vmap(self))(moved)
         return jnp.max(jnp.where(open_ended.T & ~jnp.isnan(found), found, -jnp.inf), axis=(0, 1))
 
-    def at_two_places(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """The terms at both; and which change when only other groups move from one to the other.
+    def at_places(self, places: Array) -> tuple[Array, Array]:
+        """The terms at each place; and which terms change when only other groups move.
 
-        In row j, the groups whose number has bit j are at the second place. Any two numbers differ
-        in some bit, so log2(G) rows test every pair.
+        In further row j, the groups whose number has bit j are at the last place, and the others at
+        the first. Any two numbers differ in some bit, so log2(G) rows test every pair.
         """
-        count = self.shape[0]
-        length = -(-((count - 1).bit_length() + 2) // 8) * 8  # A CPU vectorises multiples of 8.
-        rows = jnp.arange(-2, length - 2)[:, None]
-        bits = (jnp.arange(count)[None] >> jnp.maximum(rows, 0)) & 1
-        moved = jnp.where(rows < 0, rows + 2, bits) == 1
-        places = fusion_barrier(lambda: jnp.where(moved[..., None], second[None], first[None]))
-        found = jax.vmap(self)(places)
-        alone = jnp.where(moved, found[1:2], found[:1])
+        count, given = self.shape[0], len(places)
+        bits = (count - 1).bit_length()
+        rows = jnp.arange(bits + -(bits + given) % 8)[:, None]  # A CPU vectorises multiples of 8.
+        moved = (jnp.arange(count)[None] >> rows) & 1 == 1
+        every = fusion_barrier(
+            lambda: jnp.concatenate([places, jnp.where(moved[..., None], places[-1:], places[:1])])
+        )
+        found, mixed = jnp.split(jax.vmap(self)(every), [given])
+        alone = jnp.where(moved, found[-1:], found[:1])
         rounding = 64 * eps(found) * jnp.abs(alone) + eps(found) ** 0.5 / 8
-        return found[:2], jnp.max(
-            jnp.where(jnp.abs(found - alone) > rounding, 1.0, 0.0), axis=0
-        ) > 0
+        changed = jnp.where(jnp.abs(mixed - alone) > rounding, 1.0, 0.0)
+        return found, jnp.max(changed, axis=0, initial=0) > 0
 
 
 def _at_probes(params: tuple[Groups, PyTree, PyTree, Array]) -> Array:

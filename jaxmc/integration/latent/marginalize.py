@@ -18,7 +18,7 @@ from jaxmc.integration.latent.derivatives import differentiable_terms
 from jaxmc.integration.latent.effects import draw_effects
 from jaxmc.integration.latent.flaws import Flaws
 from jaxmc.integration.latent.groups import Groups
-from jaxmc.integration.latent.refinement import Nodes, Sums, refine
+from jaxmc.integration.latent.refinement import GROSS, Nodes, Sums, refine
 from jaxmc.integration.latent.rules import Rule, rule_for
 from jaxmc.integration.latent.search import Found, search
 from jaxmc.points.stream import Fork, Stream
@@ -50,8 +50,8 @@ def marginalize(
 
     The value has derivatives of every order in all that `log_density` and `support` close over.
     For a fixed key it is a function of those alone, to be given to an optimiser or to NUTS. A
-    derivative is NaN if it would need the term of a jump or a kink that moves; declare a moving
-    bound in `support` instead.
+    jump that moves with a parameter makes the gradient NaN, and such a kink the Hessian. Declare a
+    moving bound in `support` instead.
 
     Args:
         key: A PRNG key, which shifts the nodes.
@@ -124,7 +124,7 @@ def _marginalize(
     found = found._replace(components=found.components.counted(found.components.used))
     nodes = Nodes.of(found, shifts)
     terms = fault.nan_if_failed(differentiable_terms(moving, start, rule, found, nodes, sums))
-    value, mcse = jnp.sum(terms), fault.nan_if_failed(jnp.hypot(sums.error, sums.rounding))
+    value, mcse = jnp.sum(terms), jnp.hypot(sums.error, sums.rounding)
 
     shape = () if groups.single else terms.shape
     info = {
@@ -136,17 +136,22 @@ def _marginalize(
     if draws:
         groups = groups.with_power_laws(start)
         y = draw_effects(stream.fork(Fork.EFFECTS), groups, rule, nodes, sums, draws, fault.ok)
+        is_short = jnp.isnan(y[-1, :, 0])
+        fault |= Fault.when(jnp.any(is_short), Status.LOW_ACCEPTANCE).in_group(jnp.argmax(is_short))
         info["draws"] = jax.tree.map(
             lambda x: nan_gradient_where(jnp.bool_(True), x, value), jax.vmap(groups.point)(y)
         )
     return Estimate(
-        value,
-        mcse,
+        fault.nan_if_failed(value),
+        fault.nan_if_failed(mcse),
         df=rule.degrees_of_freedom(sums.errors),
         info=Info(**info),
         _origins=(stream.key0,),
         fault=fault,
-        doubts=doubt_if(sums.error > jnp.maximum(tol, sums.rounding), Doubt.TOLERANCE_MISSED),
+        doubts=doubt_if(sums.error > jnp.maximum(tol, sums.rounding), Doubt.TOLERANCE_MISSED)
+        | doubt_if(
+            jnp.sum(sums.noise) > jnp.maximum(GROSS * tol, sums.rounding / 2), Doubt.PRECISION_LIMIT
+        ),
     )
 
 
@@ -156,7 +161,7 @@ def _solve(
     groups = groups.with_power_laws(start)
     found = search(groups, groups.unconstrain(start), rule.gain)
     flaws = Flaws.of(groups, found)
-    sums = refine(groups, rule, Nodes.of(found, shifts), found.main, tol, flaws.none)
+    sums = refine(groups, rule, Nodes.of(found, shifts), found.main, flaws.noise, tol, flaws.none)
     sums = sums._replace(errors=jnp.hypot(sums.errors, flaws.errors))
     invalid = Fault.when(jnp.isnan(tol), Status.INVALID_PARAMETER)
     return found, sums, invalid | flaws.fault(groups, found, sums, tol)

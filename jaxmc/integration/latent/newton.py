@@ -160,8 +160,9 @@ class _State(NamedTuple):
 def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
     """The Laplace approximation at a mode above each `wanted` start; at the start for the others.
 
-    A step that lowers the density is cut to a quarter. One that leaves as far to go as before, as
-    down an exponential wall, is doubled. A group stops when a step promises less than `gain`.
+    A step that lowers the density is cut to a quarter, and none is over four times the last that
+    was taken. One that leaves as far to go as before, as down an exponential wall, is doubled. A
+    group stops when a step promises less than `gain`.
     """
 
     def advance(state: _State, iteration: Array) -> _State:
@@ -179,13 +180,20 @@ def newton(groups: Groups, start: Array, wanted: Array, gain: float) -> Laplace:
 
         before, after = times(new.whiten, step), whitened
         stalled = jnp.sum(before * (after - 0.7 * before), axis=1) > 0
-        longer = jnp.where(stalled, 2 * size, jnp.minimum(2 * size, 1))
-        size = jnp.where(accepted, longer, size / 4)
+        growth = jnp.sqrt(jnp.sum(before**2, axis=1) / jnp.sum(after**2, axis=1))
+        trusted = jnp.where((iteration > 0) & (4 * size * growth < 1), 4 * size * growth, 1)
+        size = jnp.where(
+            accepted,
+            jnp.where(stalled & (trusted == 1), 2 * jnp.maximum(size, 1), trusted),
+            size / 4,
+        )
         best, step, gap = select(accepted, (new, following, own_gap), (best, step, gap))
         promise = size * jnp.sum(times(best.whiten, step) ** 2, axis=1)
-        # Steps still gain digits of the mode once the log density has stopped changing.
-        noise = eps(trial) * (1 + jnp.abs(best.log_density))
-        going &= promise > jnp.maximum(gain, noise * jnp.sqrt(jnp.minimum(noise, 1)))
+        # Steps still gain digits of the mode once the log density has stopped changing. A coarse
+        # group has nothing else to go by.
+        noise = (eps(trial) * (1 + jnp.abs(best.log_density))) ** 1.5
+        least = jnp.where(best.is_coarse, best.grain**2, jnp.maximum(gain, noise))
+        going &= (promise > least) | (accepted & (size < 1))
         return _State(best, step, size, gap, going & jnp.isfinite(best.log_density))
 
     ones = jnp.ones_like(start[:, 0])

@@ -250,6 +250,8 @@ def _settled_rays(groups: Groups, about: Laplace, may_rescale: Array, number: Ar
         is_resolved = (about.grain < 0.25) & ~about.is_coarse
         is_off = (may_rescale & is_resolved)[:, None] & ((factors < 0.5) | (factors > 2))
         rescaled = rays.rescaled | jnp.any(is_off, axis=1)
+        # A curvature that was wrong is the mark of a kink at the mode.
+        focus = jnp.where(rescaled, jnp.minimum(focus, 0.03**2), focus)
         return _Rays(about, found, jnp.where(is_off, factors, 1), rescaled, focus)
 
     blank = _Rays(
