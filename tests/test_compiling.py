@@ -18,7 +18,7 @@ MOST_EQUATIONS = {
     "adaptive_importance": 20_800,
     "importance, fitted": 1080,
     "integrate, fitted": 3220,
-    "marginalize": 1920,
+    "marginalize": 2090,
 }
 
 

@@ -177,7 +177,10 @@ def _dependence(
             moved: Callable[[Array], Arrays] = jax.vmap(
                 lambda x: terms(parameters, effects | {name: like + x})
             )
-            changes, values = each(jnp.asarray(tangents, like.dtype)), moved(moves.astype(like.dtype))
+            changes, values = (
+                each(jnp.asarray(tangents, like.dtype)),
+                moved(jnp.asarray(moves, like.dtype)),
+            )
             return {
                 site: (changes[site].reshape(2, len(own), -1) != 0)
                 | jnp.any(jnp.abs(x[1:] - x[:1]).reshape(len(_MOVES), len(own), -1) > 0, axis=0)[

@@ -86,7 +86,7 @@ class Rule:
 
     def is_hopeless(self, size: Array, excess: Array) -> Array:
         """Whether the last level will not bring down an error that is this many times too large."""
-        return jnp.bool_(False)
+        return jnp.zeros((), bool)
 
 
 def rule_for(count: int, dim: int, n: int | None, is_fixed: bool) -> Rule:
