@@ -16,7 +16,6 @@ from jaxmc.core.hints import optional_library
 from jaxmc.core.modes import default_modes
 from jaxmc.core.pytree import is_float
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.families.shares import Dirichlet
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
 from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
@@ -24,12 +23,21 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.integration.latent.groups import GOLDEN
 from jaxmc.integration.latent.marginalize import marginalize
 from jaxmc.models.grouping import find_groups
+from jaxmc.models.sites import (
+    Sites,
+    completed,
+    distribution_of,
+    finest_terms,
+    is_proper,
+    latent_sites,
+    total_of,
+    unwrapped,
+)
 from jaxmc.numerics.logspace import log_product
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.status import is_concrete
 
 Values = Mapping[str, Any]
-Sites = dict[str, dict[str, Any]]
 
 _START_DRAWS = 15
 # On the unbounded scale, a prior that is wider than this says nothing of where to start.
@@ -71,30 +79,30 @@ class NumPyroModel:
     def __init__(self, model: functools.partial[Any]) -> None:
         self._model, self._numpyro = model, optional_library("numpyro", "from_numpyro")
         sites = self._run(jax.random.key(0), substitute_fn=self._start)
-        latent = _latent(sites)
+        latent = latent_sites(sites)
         if not latent:
             raise ValueError("The model has no latent site: none is sampled without `obs`.")
         self.init = {name: site["value"] for name, site in latent.items()}
         self.support = fixed_bounds(self._constraints, self.init)
-        self._improper = [name for name, site in latent.items() if not _is_proper(site)]
+        self._improper = [name for name, site in latent.items() if not is_proper(site)]
 
     def __repr__(self) -> str:
         return f"NumPyroModel({', '.join(self.init)})"
 
     def log_density(self, values: Values) -> Array:
         """The log of prior times likelihood."""
-        return _total(self._at(values))
+        return total_of(self._at(values))
 
     def log_likelihood(self, values: Values) -> Array:
         """The sum over observed sites and factors."""
-        return _total({name: x for name, x in self._at(values).items() if x["is_observed"]})
+        return total_of({name: x for name, x in self._at(values).items() if x["is_observed"]})
 
     def pointwise(self, values: Values) -> Array:
         """The log likelihood of each observation, site after site. Map it over draws for `loo`."""
         terms = [
             site_terms(site).ravel()
             for site in self._at(values).values()
-            if site["is_observed"] and type(_unwrapped(site)).__name__ != "Unit"
+            if site["is_observed"] and type(unwrapped(site)).__name__ != "Unit"
         ]
         if not terms:
             raise ValueError("The model has no observed site. A `factor` is not an observation.")
@@ -159,7 +167,7 @@ class NumPyroModel:
                 raise ValueError(
                     f"Plate {name!r} subsamples, so the density is random. Use all the data."
                 )
-        return {name: _completed(site) for name, site in sites.items() if site["type"] == "sample"}
+        return {name: completed(site) for name, site in sites.items() if site["type"] == "sample"}
 
     def _at(self, values: Values) -> Sites:
         return self._run(jax.random.key(0), data=self._checked(values))
@@ -175,14 +183,14 @@ class NumPyroModel:
         return {name: jnp.asarray(x) for name, x in values.items()}
 
     def _constraints(self, values: Values) -> dict[str, Any]:
-        sites = _latent(self._at(values))
+        sites = latent_sites(self._at(values))
         return {name: constraint_of(site["fn"]) for name, site in sites.items()}
 
     def _start(self, site: dict[str, Any]) -> Array | None:
         """The median of some draws of a latent site, on the unbounded scale."""
         if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
             return None
-        site = _completed(site)
+        site = completed(site)
         dist, shape = site["fn"], site["kwargs"].get("sample_shape") or ()
         if not has_known_support(dist):
             raise ValueError(
@@ -196,7 +204,7 @@ class NumPyroModel:
             return jnp.asarray(dist.sample(key, shape), int)
         onto = self._numpyro.distributions.biject_to(dist.support)
         start = jnp.zeros(onto.inverse_shape(shape + dist.shape()))
-        if _is_proper(site):
+        if is_proper(site):
             free = onto.inv(dist.sample(key, (_START_DRAWS, *shape)))
             middle = jnp.median(free, axis=0)
             start = jnp.where(jnp.ptp(free, axis=0) < _VAGUE, middle, start)
@@ -327,7 +335,7 @@ class MarginalModel(NumPyroModel):
 
     def _terms(self, values: dict[str, Array], free: dict[str, Array]) -> dict[str, Array]:
         effects = self._constrained(free)
-        terms = {name: _finest_terms(x) for name, x in self._whole._at(values | effects).items()}
+        terms = {name: finest_terms(x) for name, x in self._whole._at(values | effects).items()}
         return terms | {
             f"the map of {name}": own.log_abs_det_jacobian(free[name], effects[name])
             for name, own in self._maps.items()
@@ -343,16 +351,6 @@ def _probes(model: NumPyroModel) -> list[dict[str, Array]]:
     return [model.init, model.init | jax.jit(Coordinates.constrain)(coordinates, y)[0]]
 
 
-def _finest_terms(site: dict[str, Any]) -> Array:
-    """`site_terms`, without the sum that `to_event` asks for, which would tie the groups."""
-    if jnp.ndim(1 if site["scale"] is None else site["scale"]):
-        return site_terms(site)
-    shape = jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
-    return site_terms(
-        site | {"fn": _unwrapped(site), "value": jnp.broadcast_to(site["value"], shape)}
-    )
-
-
 class _Prior:
     def __init__(self, model: NumPyroModel) -> None:
         self.model, self._supports = model, model.support
@@ -362,7 +360,7 @@ class _Prior:
         return {name: sites[name]["value"].astype(x.dtype) for name, x in self.model.init.items()}
 
     def log_prob(self, values: Values) -> Array:
-        return _total(_latent(self.model._at(values)))
+        return total_of(latent_sites(self.model._at(values)))
 
 
 class _PriorOfUniforms(_Prior):
@@ -372,9 +370,11 @@ class _PriorOfUniforms(_Prior):
         super().__init__(model)
         self.spans: dict[str, slice] = {}
         self.uniform_dim = 0
-        for name, site in _latent(model._at(model.init)).items():
+        for name, site in latent_sites(model._at(model.init)).items():
             try:
-                self.spans[name] = slice(self.uniform_dim, self.uniform_dim + _dist(site)._dim)
+                self.spans[name] = slice(
+                    self.uniform_dim, self.uniform_dim + distribution_of(site)._dim
+                )
                 self.uniform_dim = self.spans[name].stop
             except TypeError:
                 self._label, self.uniform_dim = f"The prior of site {name!r}", 0
@@ -386,7 +386,7 @@ class _PriorOfUniforms(_Prior):
             if site["name"] not in self.spans or site["value"] is not None:
                 return None
             dist, like, own = (
-                _dist(site),
+                distribution_of(site),
                 self.model.init[site["name"]],
                 u[self.spans[site["name"]]],
             )
@@ -397,58 +397,3 @@ class _PriorOfUniforms(_Prior):
 
         sites = self.model._run(jax.random.key(0), substitute_fn=value)
         return {name: sites[name]["value"] for name in self.model.init}
-
-
-def _dist(site: dict[str, Any]) -> Distribution:
-    site = _completed(site)
-    dist, inner = site["fn"], _unwrapped(site)
-    shape = tuple(site["kwargs"].get("sample_shape") or ()) + dist.batch_shape
-    # The commonest distributions that are not of one number.
-    if (
-        type(inner).__name__ == "Dirichlet"
-        and dist.shape() == inner.event_shape == shape + dist.event_shape
-    ):
-        return Dirichlet(inner.concentration)
-    return as_distribution(dist.expand(shape), f"site {site['name']!r}")
-
-
-def _completed(site: dict[str, Any]) -> dict[str, Any]:
-    """The latent half of a site with an `obs_mask`, with its own density on all of its entries.
-
-    The model never reads those that are observed. NumPyro leaves them flat, which no sampler of
-    ours could integrate. With a density they change neither the evidence nor any other site.
-    """
-    dist = site["fn"]
-    if site["is_observed"] or not site["name"].endswith("_unobserved"):
-        return site
-    masked = _unwrapped(site)
-    if type(masked).__name__ != "MaskedDistribution":
-        return site
-    return site | {
-        "fn": masked.base_dist.expand(dist.batch_shape)
-        if masked.event_dim == dist.event_dim
-        else dist
-    }
-
-
-def _latent(sites: Sites) -> Sites:
-    return {name: site for name, site in sites.items() if not site["is_observed"]}
-
-
-def _unwrapped(site: dict[str, Any]) -> Any:
-    dist = site["fn"]
-    while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
-        dist = dist.base_dist
-    return dist
-
-
-def _is_proper(site: dict[str, Any]) -> bool:
-    kind = type(_unwrapped(site)).__name__
-    return site["scale"] is None and kind not in ("ImproperUniform", "MaskedDistribution")
-
-
-def _total(sites: Sites) -> Array:
-    total = jnp.zeros(())
-    for site in sites.values():
-        total = log_product(total, jnp.sum(site_terms(site)))
-    return total

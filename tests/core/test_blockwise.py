@@ -137,3 +137,12 @@ def test_a_vectorised_black_box_gets_at_most_batch_size_points(name, key):
 def test_a_wrong_batch_size_is_named(key, batch_size):
     with pytest.raises((TypeError, ValueError), match="batch_size"):
         mc.importance(key, jnp.cos, mc.Normal(), 10, batch_size=batch_size)
+
+
+def test_the_mode_of_a_density_in_blocks_has_its_gradient():
+    rows = np.linspace(0, 2, 5000)
+
+    def mode(a):
+        return mc.laplace(lambda x: -jnp.sum((x - a * rows) ** 2), 0.0).mode
+
+    assert jax.grad(mode)(3.0) == pytest.approx(1, rel=1e-3)

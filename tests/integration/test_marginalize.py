@@ -334,6 +334,12 @@ def test_draws_follow_each_groups_own_distribution(key, dim):
     assert stats.pearsonr(draws[1:, 0, 0], draws[:-1, 0, 0]).pvalue > FALSE_ALARM
 
 
+def test_groups_pick_their_modes_independently(key):
+    found = mc.marginalize(key, lambda u: mixture(u, 30, 1), np.zeros(2000), draws=8)
+    counts = np.sum(found.info.draws > 15, axis=1)
+    assert stats.chi2.sf(np.sum((counts - 1000) ** 2 / 500), 8) > FALSE_ALARM
+
+
 @pytest.mark.parametrize(
     ("log_density", "init", "options", "words"),
     [

@@ -27,11 +27,11 @@ def draw_effects(
     def add(state: tuple[Array, Array], iteration: Array) -> tuple[Array, Array]:
         draws, filled = state
         level = TailProbability.random(stream, (rule.block, count, dim), dtype, 2 * iteration)
-        uniforms = stream.uniform((rule.block, count + 1), dtype, 2 * iteration + 1)
-        index = (uniforms[:, 0] * nodes.components.used).astype(jnp.int32)
+        picks, uniforms = stream.uniform((2, rule.block, count), dtype, 2 * iteration + 1)
+        index = (picks * nodes.components.used).astype(jnp.int32)
         z, logs = rule.to_line(level)
         y, offsets = jax.vmap(nodes.place)(index, z, jnp.sum(logs, axis=-1))
-        accepted = uniforms[:, 1:] * bound[None] < nodes.weights(jax.vmap(groups)(y), offsets)
+        accepted = uniforms * bound[None] < nodes.weights(jax.vmap(groups)(y), offsets)
         counts = filled[None] + jnp.cumsum(accepted, axis=0, dtype=jnp.int32)
         places = jnp.where(accepted, counts - 1, n), jnp.arange(count)[None]
         return draws.at[places].set(y, mode="drop"), counts[-1]

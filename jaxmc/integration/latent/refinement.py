@@ -44,7 +44,7 @@ class Nodes(NamedTuple):
 
     def place(self, index: Array, z: Array, log_jacobian: Array) -> tuple[Array, Array]:
         """A component's coordinates for `z`, and their offsets."""
-        component = Laplace(self.components.each.packed[index.astype(jnp.uint32)])
+        component = self.components.at(index)
         z, log_pull = self.components.focused(index, z)
         y, log_jacobian = component.place(z), log_jacobian + log_pull
         log_share = self.components.log_share(index, y)

@@ -55,6 +55,10 @@ class Components(NamedTuple):
         """A condition that is common to a batch keeps `cond` from taking both branches."""
         return self._replace(used=used, several=most_in_batch(used) > 1)
 
+    def at(self, index: Array) -> Laplace:
+        """The component of that number, which may be another in each group."""
+        return Laplace(_picked(self.each.packed, index))
+
     def focused(self, index: Array, z: Array) -> tuple[Array, Array]:
         """Draws nodes in to the mode, by a map whose derivative is `focus` there and 1 far away.
 
@@ -81,7 +85,7 @@ class Components(NamedTuple):
             return component.log_density - (_KERNEL_DF + y.shape[1]) / 2 * spread
 
         def shared() -> Array:
-            return jax.nn.log_softmax(jax.vmap(log_kernel)(self.each), axis=0)[index]
+            return _picked(jax.nn.log_softmax(jax.vmap(log_kernel)(self.each), axis=0), index)
 
         def whole() -> Array:
             return jnp.zeros(len(y), y.dtype)
@@ -142,7 +146,7 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
             is_lower = fresh.log_density < known.main.log_density
             wanted &= shoulder | ~is_lower | ~(groups(nearer) > fresh.log_density)
         is_new = (number == 0) | (wanted & _is_apart(fresh, each, known.main))
-        old = _of_each_group(each, jax.lax.rem(number, jnp.maximum(state.counts, 1)))
+        old = known.components.at(jax.lax.rem(number, jnp.maximum(state.counts, 1)))
         rays = _settled_rays(groups, select(is_new, fresh, old), is_new, number)
 
         has_room = state.counts < MOST_COMPONENTS
@@ -183,8 +187,9 @@ def search(groups: Groups, start: Array, gain: float) -> Found:
     return end.found._replace(components=end.found.components.counted(used))
 
 
-def _of_each_group(each: Laplace, index: Array) -> Laplace:
-    return Laplace(jnp.take_along_axis(each.packed, index[None, :, None], 0, mode="clip")[0])
+def _picked(x: Array, index: Array) -> Array:
+    index = index.astype(jnp.uint32)
+    return x[index, jnp.arange(len(index), dtype=index.dtype)] if index.ndim else x[index]
 
 
 def _is_apart(fresh: Laplace, each: Laplace, main: Laplace) -> Array:

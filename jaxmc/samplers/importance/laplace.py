@@ -171,7 +171,7 @@ def _moving_approximation(
     first = stop_gradient(gradient(zero))
 
     def solve(linear: Callable[[Array], Array], change: Array) -> Array:
-        solution: Array = jnp.linalg.solve(jax.jacobian(linear)(change), change)
+        solution: Array = jnp.linalg.solve(jax.jacobian(linear)(zero), change)
         return solution
 
     z = jax.lax.custom_root(lambda z: gradient(z) - first, zero, lambda _, z: z, solve)
