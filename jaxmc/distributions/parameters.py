@@ -84,7 +84,7 @@ def signature_of(parameters: Mapping[str, dataclasses.Field[Any]]) -> inspect.Si
     )
 
 
-def one_of(family: str, **forms: Any) -> dict[str, Any]:
+def given_form(family: str, **forms: Any) -> dict[str, Any]:
     """The one of these arguments that was given."""
     given = {name: value for name, value in forms.items() if value is not None}
     if len(given) != 1:

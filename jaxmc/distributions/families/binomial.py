@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxmc.core.gradients import IGNORED
 from jaxmc.distributions.discrete import Discrete, count_entropy, log_complement
-from jaxmc.distributions.parameters import one_of, parameter
+from jaxmc.distributions.parameters import given_form, parameter
 from jaxmc.distributions.variates import count_draws
 from jaxmc.distributions.variates.count_draws import LARGE_MEAN, Hat, Mean
 from jaxmc.numerics.logspace import entropy_of, safe_log, with_tail_limits
@@ -145,7 +145,7 @@ class Binomial(_Trials):
     p: Array = parameter("[0, 1]")
 
     def __init__(self, n: Any, p: Any = None, *, logits: Any = None) -> None:
-        super().__init__(n, **one_of("Binomial", p=p, logits=logits))
+        super().__init__(n, **given_form("Binomial", p=p, logits=logits))
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -240,7 +240,7 @@ class Bernoulli(_Trials):
     support: Any = (0, 1)
 
     def __init__(self, p: Any = None, *, logits: Any = None) -> None:
-        super().__init__(**one_of("Bernoulli", p=p, logits=logits))
+        super().__init__(**given_form("Bernoulli", p=p, logits=logits))
 
     def _log_mass(self, k: Array) -> Array:
         return jnp.where(k == 1, *self._logs)

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.pytree import expand_like, pytree
-from jaxmc.distributions.parameters import one_of
+from jaxmc.distributions.parameters import given_form
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.distributions.variates.index_draws import (
     MAX_ENTRIES,
@@ -78,7 +78,7 @@ class Categorical(Univariate):
     _valid = Univariate._meets_requirements
 
     def __init__(self, weights: Any = None, *, log_weights: Any = None) -> None:
-        form = one_of("Categorical", weights=weights, log_weights=log_weights)
+        form = given_form("Categorical", weights=weights, log_weights=log_weights)
         (name,), (given,) = form, as_floats(**form)
         if given.ndim == 0 or not 0 < given.size <= MAX_ENTRIES:
             raise ValueError(

@@ -19,7 +19,7 @@ from jaxmc.distributions.base import (
     short_repr,
 )
 from jaxmc.distributions.families.student import StudentT, finite_df, log_constant, standard_entropy
-from jaxmc.distributions.parameters import finite, one_of
+from jaxmc.distributions.parameters import finite, given_form
 from jaxmc.distributions.variates import gamma_draws
 from jaxmc.numerics.cholesky import Factor, factorize
 from jaxmc.numerics.special import incomplete_gamma
@@ -94,7 +94,7 @@ class MultivariateNormal(Elliptical):
     _many: bool = static(default=False)
 
     def __init__(self, mean: Any, cov: Any = None, *, scale_tril: Any = None) -> None:
-        given = one_of("MultivariateNormal", cov=cov, scale_tril=scale_tril)
+        given = given_form("MultivariateNormal", cov=cov, scale_tril=scale_tril)
         (form,), (mean, matrix) = given, as_floats(mean=mean, **given)
         fits = mean.ndim > 0 and mean.shape[-1] > 0 and matrix.shape[-2:] == mean.shape[-1:] * 2
         pairs = zip(mean.shape[-2::-1], matrix.shape[-3::-1], strict=False)

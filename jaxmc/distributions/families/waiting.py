@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxmc.core.gradients import IGNORED
 from jaxmc.distributions.discrete import Discrete, fits_the_integers, log_complement
 from jaxmc.distributions.families.poisson import Poisson, split_mean
-from jaxmc.distributions.parameters import one_of, parameter
+from jaxmc.distributions.parameters import given_form, parameter
 from jaxmc.distributions.variates import count_draws, gamma_draws
 from jaxmc.distributions.variates.retries import entries, fill
 from jaxmc.numerics.floats import eps
@@ -116,7 +116,7 @@ class NegativeBinomial(Discrete):
     support: Any = (0, jnp.inf)
 
     def __init__(self, n: Any, p: Any = None, *, mean: Any = None) -> None:
-        super().__init__(n, **one_of("NegativeBinomial", p=p, mean=mean))
+        super().__init__(n, **given_form("NegativeBinomial", p=p, mean=mean))
 
     @property
     def _odds(self) -> Array:

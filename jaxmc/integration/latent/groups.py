@@ -14,7 +14,6 @@ from jax.lax import stop_gradient
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.constraints.bounds import free_reach
 from jaxmc.constraints.coordinates import Coordinates
-from jaxmc.constraints.poles import Edges
 from jaxmc.constraints.structures import STRUCTURES
 from jaxmc.constraints.tails import tail_probes, with_tails
 from jaxmc.core.arguments import as_array, require_dimension
@@ -119,7 +118,7 @@ class Groups:
         if not coordinates.bounded:
             return jnp.full(len(y), -jnp.inf, y.dtype)
         assert coordinates.tails is not None
-        edges = Edges.of(coordinates.low, coordinates.high).outer
+        edges = coordinates.tails.edges.outer
         places = jnp.clip(edges, 1 - free_reach(y), free_reach(y) - 1)
         bounded = jnp.isfinite(coordinates.low) | jnp.isfinite(coordinates.high)
         open_ended = bounded[..., None] & (coordinates.tails.rates == 0)
