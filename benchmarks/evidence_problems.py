@@ -28,13 +28,13 @@ class Problem(NamedTuple):
     init: Any = None
     support: Any = None
 
-    def run(self, key: Array, n: int = 2**15) -> mc.Sample:
+    def run(self, key: Array, n: int = 2**15, **options: Any) -> mc.Sample:
         """By the verb that suits it."""
         if self.prior is None:
             return mc.adaptive_importance(
-                key, self.log_density, self.init, n, support=self.support, throw=False
+                key, self.log_density, self.init, n, support=self.support, throw=False, **options
             )
-        return mc.posterior(key, self.log_density, self.prior, n, throw=False)
+        return mc.posterior(key, self.log_density, self.prior, n, throw=False, **options)
 
 
 def cube(low: float, high: float, dim: int) -> mc.Uniform:
@@ -115,6 +115,40 @@ def _sinusoid() -> Problem:
     )
 
 
+def unknown_period(seed: int = 0, period: float = 3.7, span: float = 1000.0) -> Problem:
+    """A sinusoid whose period may be anything up to the span. Its basin is 1e-5 of the prior."""
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(0, span, 60)
+    seen = 2 * np.sin(2 * np.pi * times / period + 1) + rng.normal(size=60)
+
+    def log_likelihood(p: Any) -> Array:
+        wave = p["size"] * jnp.sin(2 * np.pi * times / p["period"] + p["phase"])
+        return norm.logpdf(seen, wave).sum()
+
+    # The midpoint rule, over the one peak that has any mass.
+    middles, width = (np.arange(100) + 0.5) / 100, 0.6 * period**2 / span
+    periods = period + width * (middles - 0.5)
+    waves = np.sin(2 * np.pi * (times / periods[:, None, None] + middles[:, None]))
+    logs = [stats.norm.logpdf(seen, 3 * u * waves).sum(axis=2) for u in middles]
+    log_z = special.logsumexp(logs) + np.log(width / (span - 1) / 100**3)
+    bounds = {"size": (0, 3), "phase": (0, 2 * np.pi), "period": (1, span)}
+    return Problem(log_likelihood, mc.Joint({k: mc.Uniform(*v) for k, v in bounds.items()}), log_z)
+
+
+def narrow_and_broad(dim: int = 8, sd: float = 0.1) -> Problem:
+    """Half of the mass in each of two far modes. The narrow one's basin is 1e-6 of the prior."""
+
+    def log_likelihood(x: Array) -> Array:
+        both = jnp.logaddexp(norm.logpdf(x, -5, 1).sum(), norm.logpdf(x, 5, sd).sum())
+        return both - np.log(2)
+
+    return Problem(log_likelihood, cube(-10, 10, dim), -dim * np.log(20), (0.5, 0.5))
+
+
+def _tent(x: Array) -> Array:
+    return jnp.log(jnp.maximum(1 - jnp.abs(x - 3), 0)).sum()
+
+
 def _banana(x: Array) -> Array:
     bent = norm.logpdf(x[0], 0, 10) + norm.logpdf(x[1], 0.03 * x[0] ** 2 - 3)
     return bent + norm.logpdf(x[2:]).sum()
@@ -135,6 +169,9 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "far normal, 50-d": lambda: Problem(
         _far_normal, mc.Normal(np.zeros(50), 1), 50 * stats.norm.logpdf(3, 0, 1.01**0.5)
     ),
+    "unknown period": unknown_period,
+    "narrow and broad, 8-d": narrow_and_broad,
+    "thin support": lambda: Problem(_tent, cube(-100, 100, 2), -2 * np.log(200)),
     "bare: two modes": lambda: Problem(_two_modes, None, 0, (0.7, 0.3), -np.ones(4)),
     "bare: funnel, 10-d": lambda: Problem(_funnel, None, 0, init=np.zeros(10)),
     "bare: centred schools": _centred_schools,

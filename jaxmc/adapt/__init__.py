@@ -9,9 +9,10 @@ from jaxmc.adapt.annealing import Annealing, AnnealingState
 from jaxmc.adapt.axes.fit import fit_axes
 from jaxmc.adapt.defensive import defend
 from jaxmc.adapt.em import em_step, fit_mixture
+from jaxmc.adapt.local_modes import add_modes, local_maxima
 from jaxmc.adapt.loop import run
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.multistart import add_modes, local_maxima, starting_points
+from jaxmc.adapt.multistart import Multistart, MultistartState, Sweep
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.refitting import Refitting, RefittingState
 from jaxmc.adapt.target import Target
@@ -22,10 +23,13 @@ __all__ = [
     "AffineMap",
     "Annealing",
     "AnnealingState",
+    "Multistart",
+    "MultistartState",
     "Proposal",
     "Refitting",
     "RefittingState",
     "StudentMixture",
+    "Sweep",
     "Target",
     "TriangularMap",
     "add_modes",
@@ -36,5 +40,4 @@ __all__ = [
     "fit_transport",
     "local_maxima",
     "run",
-    "starting_points",
 ]

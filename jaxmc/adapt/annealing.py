@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.adapt.effort import UNLIMITED
 from jaxmc.adapt.em import fit_mixture
 from jaxmc.adapt.mixture import DF, Component, StudentMixture
 from jaxmc.adapt.target import Target, as_rows, takes_target
@@ -45,6 +46,7 @@ class AnnealingState(NamedTuple):
         beta: The inverse temperature, from 0 to 1.
         step_size: Of the moves, from 0 to 1.
         num_evaluations: Of the target, so far.
+        done: Whether `beta` has reached 1, no particle has any density, or evaluations ran out.
     """
 
     particles: Particles
@@ -52,11 +54,7 @@ class AnnealingState(NamedTuple):
     beta: Array
     step_size: Array
     num_evaluations: Array
-
-    @property
-    def done(self) -> Array:
-        """Whether `beta` has reached 1, or no particle has any density."""
-        return (self.beta == 1) | jnp.all(self.particles.log_density(self.beta) == -jnp.inf)
+    done: Array
 
 
 @pytree
@@ -77,6 +75,7 @@ class Annealing:
         ess: A step leaves this fraction of the effective sample size.
         renewal: Moves go on until the particles have been renewed this many times, on average.
         max_moves: But no more than this many are made in a step, or than the dimension plus 2.
+        max_evaluations: It stops rather than evaluate the target more often.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -99,6 +98,7 @@ class Annealing:
     ess: float = static(default=0.5)
     renewal: float = static(default=0.8)
     max_moves: int = static(default=20)
+    max_evaluations: Any = UNLIMITED
 
     @takes_target
     @stage()
@@ -112,8 +112,9 @@ class Annealing:
         if not 0 < self.ess < 1 or set(mixture.df) != {DF}:
             raise ValueError(f"Annealing needs 0 < ess < 1, and a mixture with df={DF}.")
         y = as_rows(y, self.target.dim)
-        zero = jnp.zeros((), y.dtype)
-        return AnnealingState(self._particles(y), mixture, zero, zero + 1, zero + len(y))
+        zero, particles = jnp.zeros((), y.dtype), self._particles(y)
+        empty = jnp.all(particles.log_density(zero) == -jnp.inf)
+        return AnnealingState(particles, mixture, zero, zero + 1, jnp.int32(len(y)), empty)
 
     @stage()
     def step(self, key: Array, state: AnnealingState) -> AnnealingState:
@@ -130,7 +131,12 @@ class Annealing:
         mixture = fit_mixture(state.mixture, old.y, jnp.exp(log_weights), old.log_density(beta))
         kept = draw_indices(stream, log_weights, len(gains), "systematic")[0]
         state = state._replace(particles=take(old, kept), mixture=mixture, beta=beta)
-        return self._moved(stream.fork(Fork.ANNEALING), state)
+        state = self._moved(stream.fork(Fork.ANNEALING), state)
+        return state._replace(done=(beta == 1) | ~self._can_move(state))
+
+    def _can_move(self, state: AnnealingState) -> Array:
+        affordable: Array = state.num_evaluations + len(state.particles.y) <= self.max_evaluations
+        return affordable
 
     def _particles(self, y: Array) -> Particles:
         return Particles(y, self.reference.log_densities(y), self.target.log_densities(y))
@@ -159,8 +165,11 @@ class Annealing:
             )
             return state, renewed + jnp.mean(jnp.where(taken, lengths**2, 0))
 
+        def going(walk: tuple[AnnealingState, Array]) -> Array:
+            return (walk[1] < self.renewal) & self._can_move(walk[0])
+
         first, most = (state, jnp.zeros((), dtype)), min(2 + dim, self.max_moves)
-        return iterate(move, first, lambda walk: walk[1] < self.renewal, cap=most)[0][0]
+        return iterate(move, first, going, cap=most)[0][0]
 
 
 def _proposed(

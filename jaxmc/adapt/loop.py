@@ -13,7 +13,7 @@ S = TypeVar("S")
 
 
 class Algorithm(Protocol[S]):
-    """What `run` takes: `Annealing`, `Refitting`, or a class of your own."""
+    """What `run` takes: `Annealing`, `Multistart`, `Refitting`, or a class of your own."""
 
     def step(self, key: Array, state: S) -> S:
         """The next state. A state is a pytree with a boolean `done`, and keeps its shapes."""
@@ -23,7 +23,7 @@ def run(
     key: Array,
     algorithm: Algorithm[S],
     state: S,
-    max_steps: int,
+    max_steps: Any,
     *,
     callback: Callable[[S], Any] | None = None,
 ) -> S:
@@ -57,4 +57,5 @@ def run(
         more: Array = ~state.done
         return more
 
-    return iterate(step, state, going, cap=as_count(max_steps, "max_steps"))[0]
+    cap = max_steps if isinstance(max_steps, Array) else as_count(max_steps, "max_steps")
+    return iterate(step, state, going, cap=cap)[0]

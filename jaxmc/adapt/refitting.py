@@ -12,10 +12,10 @@ from jax.scipy.special import entr
 
 from jaxmc.adapt.annealing import Particles
 from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.effort import UNLIMITED, round_size
 from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, normalized
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
-from jaxmc.adapt.multistart import add_modes, best_of_groups
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.target import Target, as_rows, takes_target
 from jaxmc.adapt.transport import TriangularMap, fit_transport
@@ -79,7 +79,7 @@ class RefittingState(NamedTuple):
     Attributes:
         mixture: Without its defensive components, in the z of the transport map.
         transport: That map, or None if none may be fitted.
-        done: Whether the weights were even, or have stopped improving.
+        done: Whether the weights were even, or have stopped improving, or evaluations ran out.
         efficiency: The ESS a draw in the last round.
         max_weight: Its greatest weight, as a multiple of the mean.
         log_normalizer: The last round's estimate of log Z. It has no error bar.
@@ -87,9 +87,6 @@ class RefittingState(NamedTuple):
             It is infinite if the fit was stopped on its way to infinity.
         rounds: How many have been made.
         num_evaluations: Of the target, in those.
-        modes_added: By local optimisation.
-        best: The highest point that this has reached.
-        best_value: The target there.
         plain_mixture: The last one that had no transport map.
         particles: Draws of the target that are carried from round to round, or None.
         transport_fits: How often the map has been fitted.
@@ -106,9 +103,6 @@ class RefittingState(NamedTuple):
     highest_log_normalizer: Array
     rounds: Array
     num_evaluations: Array
-    modes_added: Array
-    best: Array
-    best_value: Array
     plain_mixture: StudentMixture
     particles: Draws | None
     transport_fits: Array
@@ -128,15 +122,14 @@ class Refitting:
         target: The log density.
         reference: A defensive component, as for `defend`. Under a transport map, a t about z = 0
             takes its place.
-        starts: Vectors, one a row, from which the first step runs `add_modes`. A later step runs
-            it from any draws that dominate. With None, no step does.
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
         memory: The weight of the particles in each fit, beside the fresh draws.
         widened: As for `defend`.
-        explore: While false, it neither adds modes nor fits a transport map. It may be traced.
+        explore: While false, it fits no transport map, and one even round is enough. It may be traced.
         patience: It is also done after this many rounds without progress, or three times as many
             while a few draws dominate.
         n: The draws in a round; by default 4,096 to 16,384, by the dimension.
+        max_evaluations: It stops rather than evaluate the target more often.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -157,13 +150,13 @@ class Refitting:
 
     target: Target
     reference: StudentMixture
-    starts: Any = None
     efficiency: Any = 0.3
     memory: Any = 0.25
     widened: Any = 0.1
     explore: Any = True
     patience: Any = 3
     n: int | None = static(default=None)
+    max_evaluations: Any = UNLIMITED
 
     @takes_target
     def init(
@@ -198,10 +191,7 @@ class Refitting:
             log_normalizer=zero - jnp.inf,
             highest_log_normalizer=zero - jnp.inf,
             rounds=none,
-            num_evaluations=zero,
-            modes_added=none,
-            best=like,
-            best_value=zero - jnp.inf,
+            num_evaluations=none,
             plain_mixture=mixture,
             particles=kept,
             transport_fits=none,
@@ -213,15 +203,15 @@ class Refitting:
         """The defended mixture under its transport map, on the user's own scale."""
         reference = self.reference
         if state.transport is not None:
-            scale = jnp.diag(jnp.ones_like(state.best).at[0].set(_DOWN_THE_FUNNEL))
-            mapped = reference._put(0, 1, jnp.zeros_like(state.best), scale)
+            zero = jnp.zeros_like(reference.means[0])
+            mapped = reference._put(0, 1, zero, jnp.diag((zero + 1).at[0].set(_DOWN_THE_FUNNEL)))
             reference = select(state.transport.is_identity, reference, mapped)
         defended = defend(state.mixture, reference, widened=self.widened)
         return Proposal(defended, self.target.coordinates, state.transport)
 
     @stage()
     def step(self, key: Array, state: RefittingState) -> RefittingState:
-        """Draws and weights; refits the map, the mixture and its modes; and judges the progress."""
+        """Draws and weights; refits the map and the mixture; and judges the progress."""
         new, found = self._draw_and_weigh(Stream.from_key(as_key(key)), state)
         pool = found.pool
         if state.transport is not None:
@@ -234,12 +224,6 @@ class Refitting:
         finite = jnp.isfinite(pool.log_det + jnp.sum(pool.z**2, axis=1))
         weights, log_target = jnp.where(finite, found.weights, 0), pool.log_target + pool.log_det
         new = new._replace(mixture=fit_mixture(new.mixture, pool.z, weights, log_target))
-        if self.starts is not None:
-            starts, first = as_rows(self.starts, self.target.dim, "starts"), state.rounds == 0
-            dominated = (new.max_weight > self._size / 20) & (new.transport_fits == 0)
-            heaviest = best_of_groups(found.draws.y, found.log_ratios, len(starts))
-            add = functools.partial(self._with_modes, starts=jnp.where(first, starts, heaviest))
-            new = lazy_cond(self.explore & (first | dominated), add, new)
         new = self._judged(state, new, found)._replace(
             plain_mixture=select(new.transport_fits == 0, new.mixture, state.plain_mixture),
             particles=state.particles and take(pool, slice(len(state.particles.y))),
@@ -280,6 +264,7 @@ class Refitting:
             moved, uncovered = _moved(stream, state.particles, proposal, draws, log_ratios, log_z)
             pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), moved, draws)
             own = jnp.full_like(moved.log_target, self.memory / len(moved.y))
+            own = jnp.where(moved.log_target > -jnp.inf, own, 0)
             weights = jnp.append(own, (1 - self.memory) * weights)
             uncovered &= self.memory > 0
         good = (efficiency > self.efficiency) & (max_weight * self.efficiency < 3) & ~uncovered
@@ -293,47 +278,22 @@ class Refitting:
         ), _Round(draws, log_ratios, pool, weights, perplexity, uncovered, good)
 
     def _judged(self, old: RefittingState, new: RefittingState, found: _Round) -> RefittingState:
-        """A new mode or a new map counts as progress, as does a perplexity that is 4% higher."""
-        same_modes = new.modes_added == old.modes_added
+        """A new map counts as progress, as does a perplexity that is 4% higher."""
         rose = (found.perplexity > 1.04 * old.perplexity) | (
             new.transport_fits > old.transport_fits
         )
-        stalls = jnp.where(same_modes & ~rose, old.stalls + 1, 0)
+        stalls = jnp.where(rose, 0, old.stalls + 1)
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
         # One even round may be luck, as on a banana whose ends it did not reach.
         enough = found.good & ((old.rounds > 0) | ~jnp.asarray(self.explore))
         stalled = stalls >= self.patience * jnp.where(dominated, 3, 1)
+        spent = new.num_evaluations > self.max_evaluations - self._size
         return new._replace(
-            done=same_modes & (enough | stalled),
+            done=enough | stalled | spent,
             rounds=old.rounds + 1,
-            perplexity=jnp.where(same_modes, jnp.fmax(found.perplexity, old.perplexity), 0),
+            perplexity=jnp.fmax(found.perplexity, old.perplexity),
             stalls=stalls,
         )
-
-    def _with_modes(self, state: RefittingState, starts: Array) -> RefittingState:
-        widths = 5 * jnp.linalg.norm(self.reference.scales[0], axis=1)
-        mixture, log_z, count, maxima = add_modes(
-            self.target,
-            state.mixture,
-            state.log_normalizer,
-            starts,
-            ratio=5 / jnp.maximum(state.efficiency, 0.05),  # A poor fit has uneven weights anyway.
-            log_volume=jnp.sum(jnp.log(widths)),
-        )
-        top = take(maxima, jnp.argmax(maxima.value))
-        return state._replace(
-            mixture=mixture,
-            log_normalizer=log_z,
-            num_evaluations=state.num_evaluations + jnp.sum(maxima.evaluations).astype(log_z.dtype),
-            modes_added=state.modes_added + count,
-            best=jnp.where(top.value > state.best_value, top.point, state.best),
-            best_value=jnp.maximum(top.value, state.best_value),
-        )
-
-
-def round_size(dim: int) -> int:
-    """Enough draws to fit each covariance, in bounded time and memory."""
-    return 4096 if dim <= FEW_DIMENSIONS else 8192 if dim <= 16 else 16384
 
 
 def weigh(target: Target, proposal: Proposal, z: Array) -> tuple[Draws, Array]:

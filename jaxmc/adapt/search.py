@@ -1,5 +1,6 @@
 """The search for all of a target's mass, from the parts: anneal, add modes, and refit."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,22 +9,23 @@ from jax import Array
 
 from jaxmc.adapt.annealing import Annealing, AnnealingState, Particles
 from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.effort import Effort, round_size
 from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, weighted_rows
 from jaxmc.adapt.loop import run
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.multistart import best_of_groups, starting_points
+from jaxmc.adapt.multistart import Multistart, Sweep
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.refitting import (
     KEPT_PARTICLES,
     LEAST_EFFICIENCY,
     Refitting,
     RefittingState,
-    round_size,
 )
 from jaxmc.adapt.transport import TriangularMap, fit_transport
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.pytree import PyTree, select
 from jaxmc.numerics.cholesky import matmul
+from jaxmc.points.stream import Fork, Stream
 from jaxmc.tracing.driver import stage
 from jaxmc.tracing.progress import Progress
 
@@ -33,9 +35,8 @@ _TEMPERATURES, _ROUNDS = 400, 40
 # The steps of a progress bar: those of annealing, and all.
 _ANNEALING_STEPS = 60
 PROGRESS_STEPS = _ANNEALING_STEPS + _ROUNDS
-# If this many modes were added that annealing had missed, there are likely more.
-_MANY_MODES = 8
-NUM_STARTS = 36
+# The sweep's plan is split into at most so many rounds, and it may go on for so many times as long.
+_SWEEPS, _LONGER = 8, 8
 
 
 def capacity(dim: int) -> int:
@@ -43,36 +44,67 @@ def capacity(dim: int) -> int:
     return 64 if dim <= FEW_DIMENSIONS else 32 if dim <= 16 else 16 if dim <= 32 else 8
 
 
-def num_particles(dim: int) -> int:
-    """More where there may be dozens of modes, or where a covariance takes many points."""
-    return 2048 if FEW_DIMENSIONS < dim <= 32 else 4096
-
-
 class Explored(NamedTuple):
-    """Where refitting starts from: a mixture, particles, and starting points for `add_modes`."""
+    """Where refitting starts from.
+
+    Attributes:
+        mixture: With a component for each mode.
+        particles: Those of annealing, if any.
+        best: The highest point.
+        has_mass: Whether any density was found.
+        settled: Whether annealing reached the target, and the search for modes settled.
+        num_evaluations: So far.
+    """
 
     mixture: StudentMixture
     particles: Particles | None
-    starts: Array
-    beta: Array
+    best: Array
+    has_mass: Array
+    settled: Array
     num_evaluations: Array
 
 
 def explore(
-    key: Array, annealing: Annealing, first: AnnealingState, bar: Progress | None = None
+    stream: Stream,
+    annealing: Annealing,
+    first: AnnealingState,
+    sweep: Sweep,
+    effort: Effort,
+    hints: Array | None = None,
+    bar: Progress | None = None,
 ) -> Explored:
-    """Anneals, and picks starting points for the modes that annealing may have passed by."""
+    """Anneals, and adds the modes that annealing passed by. Two rounds are left for refitting.
+
+    `hints` are starting points. A sweep of no blocks is not made.
+    """
 
     def tick(state: AnnealingState) -> None:
         if bar:  # The inverse temperature grows about geometrically.
             bar.tick((_ANNEALING_STEPS * state.beta**0.2).astype(jnp.int32))
 
-    last = run(key, annealing, first, _TEMPERATURES, callback=tick)
-    (y, _, log_target), end = first.particles, last.particles
-    highest = jnp.max(end.log_target)
-    starts = starting_points(annealing.target, y, log_target, last.mixture, highest)
-    starts = jnp.vstack([starts, best_of_groups(end.y, end.log_target, NUM_STARTS - len(starts))])
-    return Explored(last.mixture, end, starts, last.beta, last.num_evaluations + len(y))
+    limit = effort.max_evaluations - 2 * effort.round_size
+    annealing = dataclasses.replace(annealing, max_evaluations=limit)
+    last = run(stream.fork(Fork.ANNEALING).key(), annealing, first, _TEMPERATURES, callback=tick)
+
+    rounds = jnp.clip(sweep.blocks // _SWEEPS, 1, _SWEEPS)
+    widths = 5 * jnp.linalg.norm(first.mixture.scales[0], axis=1)
+    multistart = Multistart(
+        annealing.target,
+        dataclasses.replace(sweep, blocks=sweep.blocks // rounds),
+        effort.num_starts,
+        patience=rounds,
+        log_volume=jnp.sum(jnp.log(widths)),
+        max_evaluations=limit - last.num_evaluations,
+    )
+    state = multistart.init(last.mixture, last.particles)
+    state = state._replace(done=state.done | (sweep.blocks == 0))
+    if hints is not None:
+        state = state._replace(hints=jnp.vstack([hints, state.hints]))
+    state = run(stream.fork(Fork.SWEEP).key(), multistart, state, _LONGER * rounds)
+    # Without a live particle there was nothing to anneal, and the modes are all there is.
+    settled = state.settled & ((last.beta == 1) | first.done)
+    spent, has_mass = last.num_evaluations + state.num_evaluations, state.log_normalizer > -jnp.inf
+    return Explored(state.mixture, last.particles, state.best, has_mass, settled, spent)
 
 
 class Fit(NamedTuple):
@@ -82,26 +114,29 @@ class Fit(NamedTuple):
         proposal: On the user's scale.
         state: The last of `Refitting`, without its particles.
         reference: The defensive component, unless there is a transport map.
-        settled: Whether annealing reached the target, refitting converged or stalled in time, and
-            fewer than 8 modes had to be added.
+        best: The highest point.
+        settled: Whether the exploration settled, and refitting converged or stalled in time.
     """
 
     proposal: Proposal
     state: RefittingState
     reference: StudentMixture
+    best: Array
     settled: Array
 
     @staticmethod
-    def of(refitting: Refitting, last: RefittingState, settled: Array) -> "Fit":
+    def of(refitting: Refitting, last: RefittingState, start: Explored) -> "Fit":
         """From the last state."""
-        proposal = refitting.proposal(last)
-        return Fit(proposal, last._replace(particles=None), refitting.reference, settled)
+        proposal, settled = refitting.proposal(last), last.done & start.settled
+        return Fit(
+            proposal, last._replace(particles=None), refitting.reference, start.best, settled
+        )
 
 
 def refine(
     key: Array, refitting: Refitting, start: Explored, transport: bool, bar: Progress | None = None
 ) -> Fit:
-    """Refits from what was explored, for up to 40 rounds, unless annealing found no density.
+    """Refits from what was explored, for up to 40 rounds, unless no density was found.
 
     If the fit diverges, or ends with an ESS below 0.002 a draw, the result is the last mixture that
     had no transport map, and is not settled.
@@ -113,16 +148,14 @@ def refine(
 
     transport &= 1 < refitting.target.dim <= MOST_TRANSPORTED
     first = refitting.init(start.mixture, start.particles, transport=transport)
-    first = first._replace(done=start.beta == 0, num_evaluations=start.num_evaluations)
+    first = first._replace(done=~start.has_mass, num_evaluations=start.num_evaluations)
     last = run(key, refitting, first, _ROUNDS, callback=tick)
     # A map that was fitted to a handful of draws may overflow, as on an improper density.
     useless = (last.efficiency < LEAST_EFFICIENCY / 10) | (last.highest_log_normalizer == jnp.inf)
     unmapped = last._replace(
         mixture=last.plain_mixture, transport=first.transport, done=jnp.array(False)
     )
-    last = select(useless, unmapped, last)
-    settled = last.done & (start.beta == 1) & (last.modes_added < _MANY_MODES)
-    return Fit.of(refitting, last, settled)
+    return Fit.of(refitting, select(useless, unmapped, last), start)
 
 
 def reference_of(y: Array) -> StudentMixture:

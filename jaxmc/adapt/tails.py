@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.poles import reached_shares
-from jaxmc.constraints.tails import measured_tails, redrawn_vector
+from jaxmc.constraints.tails import measured_tails, redrawn_vector, tail_probes
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.points.stream import Stream
 from jaxmc.status import Fault, Status
@@ -61,8 +61,11 @@ def redrawn(stream: Stream, coordinates: Coordinates, points: PyTree) -> Array:
 @stage()
 def changing_tails_fault(
     target: Traced, coordinates: Coordinates, points: PyTree, weights: Array
-) -> Fault:
-    """The failure if a power law that holds mass changes with the other parameters."""
+) -> tuple[Fault, Array]:
+    """The failure if a power law that holds mass changes with the other parameters.
+
+    It comes with the number of evaluations that all measures of the power laws have taken.
+    """
 
     def rates_in(own: Coordinates) -> Array:
         assert own.tails is not None
@@ -93,4 +96,6 @@ def changing_tails_fault(
         wrong = jnp.sum(masses * jnp.minimum(changes, 1), where=rates > 0) > _SLACK
         return Fault.when(wrong, Status.ROUNDED_TO_BOUND)
 
-    return lazy_cond(jnp.sum(masses, where=rates > 0) > _SLACK, measured, Fault.none())
+    due = jnp.sum(masses, where=rates > 0) > _SLACK
+    each = jnp.sum(tail_probes(coordinates, take(points, 0))[1], dtype=jnp.int32)
+    return lazy_cond(due, measured, Fault.none()), each * (1 + due * min(_CHECKS, len(weights)))

@@ -13,7 +13,7 @@ from jaxmc.backend.devices import Device
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.pytree import PyTree, pytree, spec_of
-from jaxmc.tracing.driver import is_eager, padded_size, size_bucket, sized_for_device, stage
+from jaxmc.tracing.driver import is_eager, padded_size, sized_for_device, stage
 from jaxmc.tracing.functions import Traced, trace_scalar
 
 P = ParamSpec("P")
@@ -109,7 +109,7 @@ def in_blocks(compute: Callable[[Array], T], rows: Array, padding: float = 0) ->
         return compute(rows)
 
     def size_on(device: Device) -> int:
-        size = min(size_bucket(count), _CPU_BLOCK)
+        size = min(1 << (count - 1).bit_length(), _CPU_BLOCK)
         return size if device.is_cpu else min(max(padded_size(count), size), _ACCELERATOR_BLOCK)
 
     return sized_for_device(size_on, lambda size: map_in_blocks(compute, rows, size, padding))

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.adapt.effort import UNLIMITED
 from jaxmc.adapt.target import Target
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
-from jaxmc.numerics.optimize import hessian, maximize
+from jaxmc.numerics.optimize import evaluations_a_turn, hessian, maximize
 from jaxmc.status import Fault, Status
 from jaxmc.tracing.driver import stage
 
@@ -66,11 +67,13 @@ class Mode(NamedTuple):
         whitening: Its shift is the mode, and `matrix @ matrix.T` the covariance there.
         quadratic: Whether that is the curvature's own, and was not stretched.
         fault: The failure, if there is no mode or the start has no density.
+        num_evaluations: Of the target.
     """
 
     whitening: AffineMap
     quadratic: Array
     fault: Fault
+    num_evaluations: Array
 
 
 class _Round(NamedTuple):
@@ -78,33 +81,44 @@ class _Round(NamedTuple):
     settled: Array
     closed: Array
     quadratic: Array
+    num_evaluations: Array
 
 
 @stage()
-def find_mode(target: Target, start: Array) -> Mode:
+def find_mode(target: Target, start: Array, max_evaluations: Any = UNLIMITED) -> Mode:
     """Whitens by the Hessian and maximises by L-BFGS, alternately. Not differentiable.
 
     Each Hessian is taken in the last one's coordinates. That reaches scales and
     correlations far beyond what one Hessian could hold in the working precision.
     """
-    zero, function = jnp.zeros_like(start), target.log_density
+    zero, function, axes = jnp.zeros_like(start), target.log_density, 2 * len(start)
+    # The evaluations in a turn of the optimiser, and in a round before it rescales any axis.
+    turn = evaluations_a_turn(len(start), function.has_gradient)
+    fixed = axes ** (2 - function.derivatives) + 1
 
     def step(state: _Round, number: Array) -> _Round:
-        old = functools.partial(state.whitening.log_density, target)
+        old, spent = functools.partial(state.whitening.log_density, target), state.num_evaluations
         whitening, curved = _whitened(state.whitening, -hessian(old, zero, function.derivatives))
-        scales, closed = _fitting_scales(functools.partial(whitening.log_density, target), zero)
-        whitening = whitening.rescaled(scales)
+        most = jnp.minimum((max_evaluations - spent - fixed - turn) // axes, _RESCALINGS)
+        scales, closed, rescalings = _fitting_scales(
+            functools.partial(whitening.log_density, target), zero, most
+        )
+        whitening, spent = whitening.rescaled(scales), spent + fixed + axes * rescalings
         new = functools.partial(whitening.log_density, target)
-        best = maximize(new, zero, tol=MODE_TOL, cap=100, exact=function.has_gradient)
+        most = jnp.minimum((max_evaluations - spent) // turn, 100)
+        best = maximize(new, zero, tol=MODE_TOL, cap=most, exact=function.has_gradient)
         moved = whitening._replace(shift=whitening.forward(best.point)[0])
         settled = (jnp.linalg.norm(best.point) < 0.01) & (number > 0)
-        return _Round(moved, settled, closed, curved & jnp.all(scales == 1))
+        quadratic = curved & jnp.all(scales == 1)
+        return _Round(moved, settled, closed, quadratic, spent + best.evaluations)
+
+    def going(state: _Round) -> Array:
+        affordable = state.num_evaluations + fixed + axes + turn <= max_evaluations
+        return ~state.settled & jnp.isfinite(value) & affordable
 
     value, no = target(start), jnp.array(False)
-    first = _Round(AffineMap.translation(start), no, no, no)
-    (whitening, settled, closed, quadratic), _ = iterate(
-        step, first, lambda state: ~state.settled & jnp.isfinite(value), cap=_ROUNDS
-    )
+    first = _Round(AffineMap.translation(start), no, no, no, jnp.int32(1))
+    whitening, settled, closed, quadratic, spent = iterate(step, first, going, cap=_ROUNDS)[0]
     sds = jnp.linalg.norm(whitening.matrix, axis=1)
     coarse = jnp.any(sds < 8 * eps(start) * jnp.abs(whitening.shift))
     reached = target.coordinates.constrain(whitening.shift)[0]  # The start, if that is bad.
@@ -116,7 +130,7 @@ def find_mode(target: Target, start: Array) -> Mode:
         | Fault.when(~(settled & closed), Status.NO_MODE, reached)
         | Fault.when(coarse, Status.PRECISION_LIMIT, reached)
     )
-    return Mode(whitening, quadratic, fault)
+    return Mode(whitening, quadratic, fault, spent)
 
 
 def _whitened(whitening: AffineMap, curvature: Array) -> tuple[AffineMap, Array]:
@@ -132,10 +146,15 @@ def _whitened(whitening: AffineMap, curvature: Array) -> tuple[AffineMap, Array]
     return rotated, jnp.all(values > floor)
 
 
-def _fitting_scales(log_density: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:
-    """Stretches each axis until the density itself falls along it; also whether all did.
+def _fitting_scales(
+    log_density: Callable[[Array], Array], zero: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """Stretches each axis until the density itself falls along it, in at `most` so many tries.
 
     The curvature says nothing at a flat top, a kink or a wall.
+
+    Returns:
+        The scales, whether the density fell along all axes, and the number of tries.
     """
     top = log_density(zero)
 
@@ -153,7 +172,7 @@ def _fitting_scales(log_density: Callable[[Array], Array], zero: Array) -> tuple
         return scales, *factors(scales)
 
     start = jnp.ones_like(zero), jnp.ones_like(zero), zero
-    (scales, _, least), _ = iterate(
-        rescale, start, lambda state: jnp.any(state[1] != 1), cap=_RESCALINGS, at_least_once=True
+    (scales, _, least), tries = iterate(
+        rescale, start, lambda state: jnp.any(state[1] != 1), cap=most, at_least_once=True
     )
-    return jnp.where(least > 0, scales, 1), jnp.all(least > _LEAST_FALL / 100)
+    return jnp.where(least > 0, scales, 1), jnp.all(least > _LEAST_FALL / 100), tries

@@ -164,7 +164,7 @@ def _bridge(
     fault |= Fault.when(jnp.all(fresh == -jnp.inf), Status.NO_MASS)
     if coordinates.tails is not None:
         some = take(sample._values, scattered_rows(sample._size, 256))
-        fault |= changing_tails_fault(stop_gradient(target), coordinates, some, jnp.ones(256))
+        fault |= changing_tails_fault(stop_gradient(target), coordinates, some, jnp.ones(256))[0]
 
     efficiency = jnp.minimum(sample.ess / sample._size, 1).astype(dtype)
     log_z, mcse, ess, df, doubts = _solve(given, fresh, efficiency, sample._design)

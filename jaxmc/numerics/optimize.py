@@ -39,7 +39,7 @@ def maximize(
     start: Array,
     *,
     tol: float = 1e-6,
-    cap: int = 200,
+    cap: Any = 200,
     exact: bool = True,
     sparing: bool = False,
 ) -> Maximum:
@@ -89,7 +89,15 @@ def maximize(
     nothing = Maximum(start, jnp.full((), -jnp.inf, start.dtype), jnp.bool_(False), jnp.int32(0))
     first = _Climb(nothing, jnp.zeros_like(start), jnp.zeros((), start.dtype), empty)
     (best, *_), turns = iterate(turn, first, lambda climb: ~climb.best.converged, cap=cap)
-    return best._replace(converged=best.converged & jnp.isfinite(best.value), evaluations=turns)
+    return best._replace(
+        converged=best.converged & jnp.isfinite(best.value),
+        evaluations=turns * evaluations_a_turn(len(start), exact),
+    )
+
+
+def evaluations_a_turn(dim: int, exact: bool) -> int:
+    """Of `maximize`: one for the value, and with it the gradient or else two for each axis."""
+    return 1 if exact else 1 + 2 * dim
 
 
 def hessian(function: Callable[[Array], Array], x: Array, derivatives: int) -> Array:

@@ -32,7 +32,7 @@ class Fork:
     ARS_RESTART = 0
     REJECTION = 0
     BOUND_SEARCH = 24  # Beside the attempts, which are fewer.
-    ADAPTATION, FINAL_DRAWS, SCOUTS, POPULATION, ANNEALING, REFITTING = range(6)
+    ADAPTATION, FINAL_DRAWS, SCOUTS, POPULATION, ANNEALING, REFITTING, SWEEP = range(7)
     EM_SEEDS = 0
     CHAIN_START = 2**31 - 1  # Beside a chain's sweeps.
     BLOCK_MOVE = 0

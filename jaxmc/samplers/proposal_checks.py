@@ -91,13 +91,17 @@ def with_weight_check(sample: Sample, target: Traced, proposal: Distribution) ->
     return with_rounding_check(sample, weights, log_z._bias_scale, sample._values)
 
 
-def with_likelihood_check(sample: Sample, likelihood: Traced, prior: Distribution) -> Sample:
+def with_likelihood_check(
+    sample: Sample, likelihood: Traced, prior: Distribution, **options: Any
+) -> Sample:
     """A posterior, failed if its likelihood still changes where draws have rounded onto a bound."""
     if not prior._is_bounded:
         return sample
     # A change in the log likelihood is a relative one in the evidence.
     assert sample.log_normalizer is not None
-    return with_draws_checked(sample, sample, likelihood, sample.log_normalizer._bias_scale)
+    return with_draws_checked(
+        sample, sample, likelihood, sample.log_normalizer._bias_scale, **options
+    )
 
 
 def _relative_weights(

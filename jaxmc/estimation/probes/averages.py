@@ -1,6 +1,7 @@
 """The probes of an average over a Sample."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +35,19 @@ def probed_average(estimate: Estimate, sample: Draws, f: Traced) -> Estimate:
     return with_draws_checked(estimate, sample, f, estimate._bias_scale)
 
 
-def with_draws_checked(result: R, sample: Draws, f: Traced, mcse: PyTree) -> R:
-    """The result, failed if draws on a bound bias the average of `f` beyond that error."""
+def with_draws_checked(result: R, sample: Draws, f: Traced, mcse: PyTree, **options: Any) -> R:
+    """The result, failed if draws on a bound bias the average of `f` beyond that error.
+
+    The `options` are those of `with_rounding_check`.
+    """
     dist = sample._score_source and sample._score_source.dist
     dist = dist if isinstance(dist, Distribution) else getattr(dist, "proposal", None)
     is_whole = isinstance(dist, Distribution) and not dist._is_bounded and not dist._parts
     if is_whole or not has_floats(sample._spec):
         return result
-    return with_rounding_check(result, Partial(_rows, f), mcse, sample._values, sample.log_weights)
+    return with_rounding_check(
+        result, Partial(_rows, f), mcse, sample._values, sample.log_weights, **options
+    )
 
 
 def _rows(f: Traced, points: PyTree) -> Array:

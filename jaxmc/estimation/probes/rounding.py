@@ -7,6 +7,7 @@ tail, whose mean depth is its mass over the density at its edge. The bias of an 
     the cell's mass * that depth * the function's change over a unit of log distance.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from jax.tree_util import Partial
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.arguments import num_draws
 from jaxmc.core.pytree import PyTree, as_row, flatten, is_float, spec_of, take, tree_size
+from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, R, scattered_rows, with_verdict
 from jaxmc.numerics.floats import eps
 from jaxmc.status import Fault, Status
@@ -36,6 +38,7 @@ def with_rounding_check(
     draws: PyTree,
     log_weights: Array | None = None,
     count: int | None = None,
+    counted: bool = False,
 ) -> R:
     """The result, failed if draws that have rounded onto a bound bias an average.
 
@@ -46,11 +49,16 @@ def with_rounding_check(
         draws: Those of the average, or others like them.
         log_weights: Theirs, normalised.
         count: How many to look at; by default the `probe_count` of their number.
+        counted: Whether to add its evaluations of `terms` to the result's `num_evaluations`.
     """
     n = num_draws(draws)
     count = probe_count(n, spec_of(draws, 1)) if count is None else count
     rows = scattered_rows(n, count) if n > count else None
-    return with_verdict(result, _fault(*stop_gradient((terms, mcse, draws, log_weights)), rows))
+    fault, spent = _fault(*stop_gradient((terms, mcse, draws, log_weights)), rows)
+    if counted:
+        figures = vars(result.info) | {"num_evaluations": result.info.num_evaluations + spent}
+        result = dataclasses.replace(result, info=Info(**figures))
+    return with_verdict(result, fault)
 
 
 def probe_count(n: int, spec: PyTree) -> int:
@@ -69,7 +77,7 @@ class _Rounded(NamedTuple):
 @compiled()
 def _fault(
     terms: Callable[[PyTree], Array], mcse: PyTree, draws: PyTree, log_weights: Any, rows: Any
-) -> Fault:
+) -> tuple[Fault, Array]:
     if rows is not None:
         draws, log_weights = take((draws, log_weights), rows)
     weights = jnp.full(num_draws(draws), 1 / num_draws(draws))
@@ -96,7 +104,8 @@ def _fault(
         biased = jnp.nansum(each, axis=0) > TOLERABLE_BIAS * as_row(mcse, on.dtype)
         return Fault.when(jnp.any(biased), Status.ROUNDED_TO_BOUND, take(draws, jnp.argmax(depths)))
 
-    return lazy_cond(jnp.max(depths) > 0, measured, Fault.none())
+    due = jnp.max(depths) > 0
+    return lazy_cond(due, measured, Fault.none()), due * jnp.int32(3 * len(weights))
 
 
 def _rounded(leaf: Array, weights: Array) -> _Rounded:

@@ -1,5 +1,6 @@
 """Importance sampling that finds its own proposal."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -12,10 +13,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.adapt.defensive import defend
+from jaxmc.adapt.effort import Effort
 from jaxmc.adapt.gradient_steps import polished
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.proposal import Proposal
-from jaxmc.adapt.refitting import LEAST_EFFICIENCY, round_size, weigh
+from jaxmc.adapt.refitting import LEAST_EFFICIENCY, weigh
 from jaxmc.adapt.search import Fit
 from jaxmc.adapt.search_from_point import capacity_from_point, fit_from_point
 from jaxmc.adapt.tails import with_start_tails
@@ -27,6 +29,7 @@ from jaxmc.core.pytree import PyTree, select, spec_of
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.importance.answer import (
+    FOR_LARGE_MODELS,
     Weighted,
     as_sample_with_evidence,
     modes_of,
@@ -36,6 +39,7 @@ from jaxmc.samplers.importance.answer import (
 )
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
 from jaxmc.status import Fault, ReliabilityWarning
+from jaxmc.tracing.cost import nanoseconds
 from jaxmc.tracing.driver import compiled, is_plain
 from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
@@ -51,6 +55,7 @@ def adaptive_importance(
     support: Any = None,
     optimizer: Any = None,
     reach: float = 1.0,
+    max_evaluations: int | None = None,
     batch_size: int | None = None,
     throw: bool = True,
 ) -> Sample:
@@ -110,23 +115,26 @@ def adaptive_importance(
         general mixture classes.
     """
     coordinates, start = Coordinates.of(init, support)
-    remedy = "Use `gibbs`, or NUTS from NumPyro or BlackJAX."
-    require_dimension(len(coordinates.low), _MOST_DIMENSIONS, "adaptive_importance", remedy)
+    dim = len(coordinates.low)
+    require_dimension(dim, _MOST_DIMENSIONS, "adaptive_importance", FOR_LARGE_MODELS)
     if not 0 <= reach < float("inf"):
         raise ValueError(f"reach must be 0 or more, and finite, not {reach}.")
     function = trace_scalar(log_density, spec_of(start), batch_size=batch_size)
+    effort = Effort.of(dim, nanoseconds(function), as_count(n), max_evaluations, sweeps=False)
     target = Target(function, with_start_tails(function, coordinates, start))
 
     def sample_within(reach: float) -> Sample:
-        polish = None if optimizer is None else _trace_polish(optimizer, target, bool(reach))
+        polish = (
+            None if optimizer is None else _trace_polish(optimizer, target, effort, bool(reach))
+        )
         factor = np.asarray(reach, coordinates.low.dtype) if reach else None
-        return _adaptive_importance(as_key(key), target, start, factor, polish, as_count(n))
+        return _adaptive_importance(as_key(key), target, start, factor, effort, polish, as_count(n))
 
     try:
         sample = sample_within(reach)
     except Exception as error:  # A solver may give up far from the mass.
         from_density = function.is_black_box or isinstance(error, jax.errors.JaxRuntimeError)
-        if not (reach and from_density and is_plain((key, target))):
+        if max_evaluations or not (reach and from_density and is_plain((key, target))):
             raise
         sample = sample_within(0)
         message = (
@@ -139,16 +147,22 @@ def adaptive_importance(
 
 @compiled("n")
 def _adaptive_importance(
-    key: Array, target: Target, start: PyTree, reach: Any, polish: Traced | None, n: int
+    key: Array,
+    target: Target,
+    start: PyTree,
+    reach: Any,
+    effort: Effort,
+    polish: Traced | None,
+    n: int,
 ) -> Sample:
     stream, still = Stream.from_key(key), stop_gradient(target)
-    inputs = stream, still, *stop_gradient((start, reach, polish))
+    inputs = stream, still, *stop_gradient((start, reach, effort, polish))
     found = batch_in_groups(functools.partial(_fit_and_draw, n=n), *inputs, group=1)
     return as_sample_with_evidence(
         stream,
         found,
         functools.partial(BoundedTarget.of, target, found.fit),
-        mode=still.coordinates.constrain(found.fit.state.best)[0],
+        mode=still.coordinates.constrain(found.fit.best)[0],
         rounds=found.fit.state.rounds,
         **modes_of(found, still),
     )
@@ -159,14 +173,22 @@ def _fit_and_draw(
     target: Target,
     start: PyTree,
     reach: Array | None,
+    effort: Effort,
     polish: Traced | None,
     n: int,
 ) -> Weighted:
-    fit, no_mode = fit_from_point(stream, target, target.coordinates.unconstrain(start), reach)
+    limit = effort.max_evaluations - (polish is not None) * effort.round_size
+    origin, rest = (
+        target.coordinates.unconstrain(start),
+        dataclasses.replace(effort, max_evaluations=limit),
+    )
+    fit, no_mode = fit_from_point(stream, target, origin, reach, rest)
     if polish is not None:
-        fit = _with_gradient_steps(stream.fork(Fork.ADAPTATION), target, fit, polish)
-    found = weighted_draws(stream, target, fit, n)
-    found = with_tails_check(with_divergence_check(found, target, fit.state.best), target)
+        fit = _with_gradient_steps(
+            stream.fork(Fork.ADAPTATION), target, fit, polish, effort.round_size
+        )
+    found = with_divergence_check(weighted_draws(stream, target, fit, n), target, effort.is_frugal)
+    found = with_tails_check(found, target, counted=True)
     # Without a mode, only sound weights show that the density is proper.
     sound = (found.doubts == 0) & (found.weights.ess > LEAST_EFFICIENCY * n)
     searched = fit.state.rounds > 0
@@ -176,8 +198,10 @@ def _fit_and_draw(
     )
 
 
-def _with_gradient_steps(stream: Stream, target: Target, fit: Fit, polish: Traced) -> Fit:
-    proposal, size = fit.proposal, round_size(target.dim)
+def _with_gradient_steps(
+    stream: Stream, target: Target, fit: Fit, polish: Traced, size: int
+) -> Fit:
+    proposal = fit.proposal
     draws, log_ratios = weigh(target, proposal, proposal.base._draw(stream, (size,)))
     base = polish(proposal.base, draws.z, jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf))
     return fit._replace(
@@ -186,13 +210,13 @@ def _with_gradient_steps(stream: Stream, target: Target, fit: Fit, polish: Trace
     )
 
 
-def _trace_polish(optimizer: Any, target: Target, searches: bool) -> Traced:
+def _trace_polish(optimizer: Any, target: Target, effort: Effort, searches: bool) -> Traced:
     """The optimiser is the user's code, so it is traced here as their density is."""
     zero, places = (
         np.zeros(target.dim, target.coordinates.low.dtype),
         capacity_from_point(target.dim, searches),
     )
     single = StudentMixture.single(zero, np.diag(zero + 1), capacity=places)
-    z = jax.ShapeDtypeStruct((round_size(target.dim), target.dim), zero.dtype)
+    z = jax.ShapeDtypeStruct((effort.round_size, target.dim), zero.dtype)
     specs = jax.eval_shape(defend, single, single), z, jax.ShapeDtypeStruct(z.shape[:1], z.dtype)
     return trace(functools.partial(polished, optimizer), *specs, name="optimizer")

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.adapt.defensive import is_far
+from jaxmc.adapt.effort import FEW_PROBES
+from jaxmc.adapt.local_modes import best_of_groups
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
 from jaxmc.adapt.refitting import LEAST_EFFICIENCY, Draws, weigh
@@ -27,6 +29,7 @@ from jaxmc.estimation.estimate import Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.estimation.score import Scored, ScoreSource
 from jaxmc.estimation.weighted_mean import Weights, self_normalize
+from jaxmc.numerics.logspace import log_sum
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.direct import REPLICATES, draw_at
 from jaxmc.status import Doubt, Fault, doubt_if
@@ -36,9 +39,15 @@ from jaxmc.tracing.functions import Traced
 
 # With more mass than this where squares are about to overflow, some lies beyond it.
 _MOST_AT_THE_END = 1e-3
+# So much of the mass may lie where the density is NaN, judged along so many paths.
+_MOST_LOST, _PATHS = 1e-4, 8
 # A bare density is probed so many times as far from its mode as these many draws.
 _FURTHER, _PROBES = 30, 2048
 _SETS, _TAIL_CHECKS = REPLICATES["sobol"], 256
+FOR_LARGE_MODELS = (
+    "Integrate groups of latent variables out with `marginalize`. Or draw with `gibbs`, or with NUTS "
+    "from NumPyro or BlackJAX, and take the evidence from `bridge`."
+)
 
 
 class Weighted(NamedTuple):
@@ -58,7 +67,8 @@ def weighted_draws(
 ) -> Weighted:
     """`n` draws of the fit in 8 independent Sobol sets, with their weights, doubts and failure.
 
-    A NaN or +inf far from every fitted component is taken for an overflow, and gets no weight.
+    A NaN or +inf gets no weight if it is far from every fitted component, or lies behind a stretch
+    of negligible mass. It is then taken for an overflow.
     `decode` turns a point of the target into the user's, if they differ.
     """
     mixture = fit.proposal.base
@@ -69,8 +79,15 @@ def weighted_draws(
     draws, log_ratios = weigh(target, fit.proposal, z)
     # Far from the mass, the user's formula may overflow, and so may the transport map.
     broken, overflowed = ~(log_ratios < jnp.inf), ~jnp.all(jnp.isfinite(draws.y), axis=1)
-    skipped = overflowed | lazy_cond(jnp.any(broken), lambda x: x & is_far(mixture, z), broken)
-    draws = draws._replace(y=jnp.where(overflowed[:, None], fit.state.best[None], draws.y))
+
+    def excused(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        near = broken & ~overflowed & ~is_far(mixture, z)
+        slight, count = _holds_no_mass(target, fit, z, log_ratios, near)
+        return broken & (slight | ~near), count
+
+    skipped, probes = lazy_cond(jnp.any(broken), excused, (broken, jnp.int32(0)))
+    skipped |= overflowed
+    draws = draws._replace(y=jnp.where(overflowed[:, None], fit.best[None], draws.y))
     weights = _defended_weights(jnp.where(skipped, -jnp.inf, log_ratios))
     values = target.points(draws.y)
     values = values if decode is None else jax.vmap(decode)(values)
@@ -84,10 +101,30 @@ def weighted_draws(
         draws,
         values,
         weights,
-        fit.state.num_evaluations + n,
+        fit.state.num_evaluations + n + probes,
         doubt_if(~fit.settled | lost, Doubt.UNSETTLED) | doubt_if(overflows, Doubt.PRECISION_LIMIT),
         density_fault(jnp.where(skipped, -jnp.inf, draws.log_target), values),
     )
+
+
+def _holds_no_mass(
+    target: Target, fit: Fit, z: Array, log_ratios: Array, broken: Array
+) -> tuple[Array, Array]:
+    """Whether the mass at the `broken` draws is negligible, and the evaluations that showed it.
+
+    A few of them stand for all. Each is given the importance ratio of the last sound point on the
+    way to it from the nearest component.
+    """
+    mixture, rows = fit.state.mixture, best_of_groups(broken.astype(z.dtype), min(_PATHS, len(z)))
+    starts = mixture.means[mixture._nearest(z[rows])[0]]
+    fractions = jnp.linspace(0, 1, FEW_PROBES // _PATHS, endpoint=False, dtype=z.dtype)
+    paths = starts[None] + fractions[:, None, None] * (z[rows] - starts)[None]
+    along = weigh(target, fit.proposal, paths.reshape(-1, z.shape[1]))[1].reshape(len(paths), -1)
+    last = jnp.sum(jnp.cumprod(along < jnp.inf, axis=0), axis=0) - 1
+    edges = jnp.where(last < 0, jnp.inf, jnp.take_along_axis(along, last[None], axis=0)[0])
+    lost = jnp.max(edges, where=broken[rows], initial=-jnp.inf) + jnp.log(jnp.sum(broken))
+    total = log_sum(jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf))
+    return lost < total + math.log(_MOST_LOST), jnp.int32(along.size)
 
 
 @stage("n")
@@ -108,9 +145,10 @@ def _at_the_end(coordinates: Coordinates, y: Array) -> Array:
     return jnp.any(ends, axis=1)
 
 
-def with_divergence_check(found: Weighted, target: Target, mode: Array) -> Weighted:
+def with_divergence_check(found: Weighted, target: Target, frugal: bool) -> Weighted:
     """Doubted if there is about as much mass much further out, as where Z diverges like a log."""
-    draws, log_weights = take((found.draws, found.weights.log_weights), slice(_PROBES))
+    mode, rows = found.fit.best, slice(FEW_PROBES if frugal else _PROBES)
+    draws, log_weights = take((found.draws, found.weights.log_weights), rows)
     far = target.log_densities(mode[None] + _FURTHER * (draws.y - mode[None]))
     level, weights = (
         far + len(mode) * math.log(_FURTHER) > draws.log_target - 1,
@@ -123,15 +161,19 @@ def with_divergence_check(found: Weighted, target: Target, mode: Array) -> Weigh
     )
 
 
-def with_tails_check(found: Weighted, measured: Target) -> Weighted:
-    """Failed if the power laws next to the bounds change with the other parameters."""
+def with_tails_check(found: Weighted, measured: Target, counted: bool) -> Weighted:
+    """Failed if the power laws next to the bounds change with the other parameters.
+
+    If `counted`, the evaluations that measured them are added, the first ones too.
+    """
     if measured.coordinates.tails is None:
         return found
     values, log_weights = take((found.values, found.weights.log_weights), slice(_TAIL_CHECKS))
-    fault = changing_tails_fault(
+    fault, count = changing_tails_fault(
         measured.log_density, measured.coordinates, values, jnp.exp(log_weights)
     )
-    return found._replace(fault=found.fault | fault)
+    spent = found.num_evaluations + counted * count
+    return found._replace(fault=found.fault | fault, num_evaluations=spent)
 
 
 def _defended_weights(log_ratios: Array) -> Weights:

@@ -140,7 +140,9 @@ def laplace(
 @compiled()
 def _laplace(target: Target, start: PyTree) -> LaplaceApproximation:
     still = stop_gradient(target)
-    found, quadratic, fault = find_mode(still, still.coordinates.unconstrain(stop_gradient(start)))
+    found, quadratic, fault, _ = find_mode(
+        still, still.coordinates.unconstrain(stop_gradient(start))
+    )
     mode, cov, log_z, whitening = with_derivatives(
         _approximation(still, found), _moving_approximation, (target, found, quadratic)
     )

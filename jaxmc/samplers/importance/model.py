@@ -1,13 +1,15 @@
 """A prior and a likelihood as one density of continuous coordinates, which can be searched."""
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.adapt.search import Fit, fit_to_draws, num_particles
+from jaxmc.adapt.effort import Effort
+from jaxmc.adapt.multistart import Sweep, of_a_stream
+from jaxmc.adapt.search import Fit, fit_to_draws
 from jaxmc.adapt.target import Target
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.pytree import PyTree, is_float, pytree
@@ -16,14 +18,16 @@ from jaxmc.distributions.combinators.joint import Joint
 from jaxmc.distributions.combinators.truncated import Truncated
 from jaxmc.distributions.foreign.adapter import Foreign
 from jaxmc.estimation.score import Reweighted, Scored
-from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.importance.answer import Weighted
 from jaxmc.samplers.importance.bounded_target import BoundedTarget
+from jaxmc.tracing.cost import nanoseconds
 from jaxmc.tracing.functions import Traced, trace, trace_scalar
 
 # Beyond this normal score, quantiles overflow.
 _FARTHEST_SCORE = 1e4
+# The nanoseconds that the sweep itself adds to an evaluation, for each dimension.
+_SCREENING = 6
 
 
 @pytree
@@ -35,7 +39,7 @@ class Model:
     Attributes:
         joint: The prior times the likelihood.
         log_prior: The prior alone, at the same points.
-        draws: Maps a Stream to the prior's draws, as such points.
+        log_likelihood: The likelihood alone.
         decode: From scores to a draw of the prior; None if the coordinates are its own.
         own_scale: With scores, the prior on its own scale, if it has a density there.
     """
@@ -44,7 +48,7 @@ class Model:
     prior: Distribution
     joint: Target
     log_prior: Traced
-    draws: Traced
+    log_likelihood: Traced
     decode: Traced | None = None
     own_scale: Target | None = None
 
@@ -64,6 +68,21 @@ class Model:
                 likelihood, prior, None if lumpy else _if_it_has_density(prior)
             )
         return _in_own_support(likelihood, prior)
+
+    def planned(self, n: int, max_evaluations: Any, factor: float) -> tuple[Effort, Sweep]:
+        """The sizes of a search that suit the cost of the likelihood, and its sweep of the prior."""
+        dim, cost = self.joint.dim, nanoseconds(self.likelihood)
+        # The loops in a quantile or a sampler end within a few iterations.
+        cost += nanoseconds(self.decode, 4) if self.decode else 0
+        cost += _SCREENING * dim + (0 if self.decode else nanoseconds(self._draws(256), 2) / 512)
+        effort = Effort.of(dim, cost, n, max_evaluations, factor)
+        return effort, Sweep(self.log_likelihood, self._draws(effort.block), effort.blocks)
+
+    def _draws(self, count: int) -> Traced:
+        if self.decode is None:
+            return of_a_stream(lambda stream: self.prior._draw(stream, (count,)))
+        shape, dtype = (count, self.joint.dim), self.prior._float
+        return of_a_stream(lambda stream: TailProbability.random(stream, shape, dtype).normal)
 
     def scored(self, fit: Fit, log_normalizer: Array) -> Scored:
         """The posterior as a differentiable density, whose score gives the gradients."""
@@ -105,33 +124,26 @@ def _in_own_support(likelihood: Traced, prior: Distribution) -> Model:
 
     alone = _as_target(prior)
     joint = Target(trace_scalar(log_joint, prior._spec), alone.coordinates)
-    draws = _of_a_stream(lambda stream: prior._draw(stream, (num_particles(alone.dim),)))
-    return Model(likelihood, prior, joint, alone.log_density, draws)
+    return Model(likelihood, prior, joint, alone.log_density, likelihood)
 
 
 def _in_normal_scores(likelihood: Traced, prior: Distribution, own_scale: Target | None) -> Model:
     spec = jax.ShapeDtypeStruct((prior._dim,), prior._float)
-    shape = num_particles(prior._dim), prior._dim
     decode = trace(lambda z: prior._from_levels(TailProbability.from_normal(z)), spec, name="prior")
 
-    def log_joint(z: Array) -> Array:
+    def log_likelihood(z: Array) -> Array:
         usual = jnp.all(jnp.abs(z) < _FARTHEST_SCORE)
         x = likelihood.sparing(usual, decode(jnp.where(usual, z, 0)))
-        return jnp.where(usual, _standard_normal(z) + likelihood(x), -jnp.inf)
+        return jnp.where(usual, likelihood(x), -jnp.inf)
 
-    joint = Target(trace_scalar(log_joint, spec), Coordinates.like(spec, None, spec.dtype))
-    draws = _of_a_stream(lambda stream: TailProbability.random(stream, shape, spec.dtype).normal)
-    return Model(
-        likelihood, prior, joint, trace_scalar(_standard_normal, spec), draws, decode, own_scale
-    )
+    alone, log_prior = trace_scalar(log_likelihood, spec), trace_scalar(_standard_normal, spec)
+    log_joint = trace_scalar(lambda z: log_prior(z) + alone(z), spec)
+    joint = Target(log_joint, Coordinates.like(spec, None, spec.dtype))
+    return Model(likelihood, prior, joint, log_prior, alone, decode, own_scale)
 
 
 def _standard_normal(z: Array) -> Array:
     return -jnp.sum(z**2 + math.log(2 * math.pi)) / 2
-
-
-def _of_a_stream(function: Callable[[Stream], PyTree]) -> Traced:
-    return trace(function, jax.eval_shape(lambda: Stream.from_key(jax.random.key(0))), name="prior")
 
 
 def _ends_at_its_support(prior: Distribution) -> bool:

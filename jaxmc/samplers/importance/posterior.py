@@ -1,5 +1,6 @@
 """From a prior and a likelihood to weighted draws of every mode, and the evidence."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxmc.adapt.annealing import Annealing, AnnealingState
-from jaxmc.adapt.mixture import StudentMixture
+from jaxmc.adapt.effort import FEW_PROBES, Effort
+from jaxmc.adapt.multistart import Sweep
 from jaxmc.adapt.refitting import Refitting
 from jaxmc.adapt.search import (
     PROGRESS_STEPS,
@@ -24,11 +26,12 @@ from jaxmc.adapt.tails import redrawn, with_power_laws
 from jaxmc.adapt.target import Target
 from jaxmc.backend.batched_loops import batch_in_groups
 from jaxmc.core.arguments import as_count, as_key, require_dimension
-from jaxmc.core.pytree import PyTree, take
+from jaxmc.core.pytree import PyTree, select, take
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.sample import Sample
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.samplers.importance.answer import (
+    FOR_LARGE_MODELS,
     Weighted,
     as_sample_with_evidence,
     modes_of,
@@ -44,6 +47,8 @@ from jaxmc.tracing.functions import trace_scalar
 from jaxmc.tracing.progress import Progress
 
 _MOST_DIMENSIONS = 256
+# A likelihood that is NaN on more of the prior than this may hide anything there.
+_MOST_NAN = 0.02
 
 
 def posterior(
@@ -52,6 +57,8 @@ def posterior(
     prior: Any,
     n: int,
     *,
+    max_evaluations: int | None = None,
+    effort: float = 1.0,
     progress: bool = False,
     batch_size: int | None = None,
     throw: bool = True,
@@ -105,19 +112,23 @@ def posterior(
     """
     dist = as_distribution(prior, "prior")
     size = sum(x.size for x in jax.tree.leaves(dist._spec))
-    require_dimension(
-        size, _MOST_DIMENSIONS, "posterior", "Use `gibbs`, or NUTS from NumPyro or BlackJAX."
-    )
+    require_dimension(size, _MOST_DIMENSIONS, "posterior", FOR_LARGE_MODELS)
     likelihood = trace_scalar(log_likelihood, dist._spec, "log_likelihood", batch_size=batch_size)
-    bar = Progress.wanted(progress, "posterior", PROGRESS_STEPS)
-    sample: Sample = _posterior(as_key(key), Model.of(likelihood, dist), as_count(n), bar)
-    return with_likelihood_check(sample, likelihood, dist)._reported(throw)
+    bar, model = Progress.wanted(progress, "posterior", PROGRESS_STEPS), Model.of(likelihood, dist)
+    plan, sweep = model.planned(as_count(n), max_evaluations, effort)
+    sample: Sample = _posterior(as_key(key), model, plan, sweep, as_count(n), bar)
+    count = FEW_PROBES if plan.is_frugal else None
+    sample = with_likelihood_check(sample, likelihood, dist, count=count, counted=True)
+    return sample._reported(throw)
 
 
 @compiled("n", "bar")
-def _posterior(key: Array, model: Model, n: int, bar: Progress | None) -> Sample:
+def _posterior(
+    key: Array, model: Model, effort: Effort, sweep: Sweep, n: int, bar: Progress | None
+) -> Sample:
     stream, still = Stream.from_key(key), stop_gradient(model)
-    found = batch_in_groups(functools.partial(_fit_and_draw, n=n, bar=bar), stream, still, group=1)
+    recipe = functools.partial(_fit_and_draw, n=n, bar=bar)
+    found = batch_in_groups(recipe, stream, still, effort, stop_gradient(sweep), group=1)
     found = found._replace(
         fault=still.prior._element_fault() | found.fault,
         doubts=found.doubts | still.prior._doubts_at(found.values),
@@ -128,39 +139,50 @@ def _posterior(key: Array, model: Model, n: int, bar: Progress | None) -> Sample
     )
 
 
-def _fit_and_draw(stream: Stream, model: Model, n: int, bar: Progress | None) -> Weighted:
-    """The recipe: draw the prior, anneal, refit, and weight fresh draws."""
-    annealing, first, prior_bulk, fault = _draws_of_prior(stream.fork(Fork.POPULATION), model)
-    explored = explore(stream.fork(Fork.ANNEALING).key(), annealing, first, bar)
-    refitting = Refitting(annealing.target, prior_bulk, explored.starts)
+def _fit_and_draw(
+    stream: Stream, model: Model, effort: Effort, sweep: Sweep, n: int, bar: Progress | None
+) -> Weighted:
+    """The recipe: draw the prior, anneal, sweep for other modes, refit, and weight fresh draws."""
+    points = take(sweep.draws(stream.fork(Fork.POPULATION)), slice(effort.particles))
+    annealing, first, fault, is_fatal = _first_state(stream.fork(Fork.TAILS), model, points)
+    sweep = dataclasses.replace(sweep, blocks=sweep.blocks * ~is_fatal)
+    explored = explore(stream, annealing, first, sweep, effort, bar=bar)
+    refitting = Refitting(
+        annealing.target,
+        with_capacity(first.mixture, 1),
+        n=effort.round_size,
+        max_evaluations=effort.max_evaluations,
+    )
     fit = refine(stream.fork(Fork.REFITTING).key(), refitting, explored, transport=True, bar=bar)
     found = weighted_draws(stream, annealing.target, fit, n, model.decode)
+    fault = select(explored.has_mass, found.fault, fault | Fault.when(True, Status.NO_MASS))
     assert isinstance(annealing.reference, Target)
-    return with_tails_check(found._replace(fault=fault | found.fault), annealing.reference)
+    return with_tails_check(found._replace(fault=fault), annealing.reference, counted=False)
 
 
 @stage()
-def _draws_of_prior(
-    stream: Stream, model: Model
-) -> tuple[Annealing, AnnealingState, StudentMixture, Fault]:
-    """The annealing, its first state, a t as wide as the prior, and any failure of the likelihood.
+def _first_state(
+    stream: Stream, model: Model, points: PyTree
+) -> tuple[Annealing, AnnealingState, Fault, Array]:
+    """The annealing and its first state; the likelihood's failure, if any, and whether it is fatal.
 
-    After a failure every particle has density zero, so that the search ends at once.
+    After a fatal one every particle has density zero, so that the search ends at once.
     """
-    points, coordinates = model.draws(stream), model.joint.coordinates
+    coordinates = model.joint.coordinates
     if model.decode is None and model.prior._is_bounded and coordinates.may_have_poles:
         # The prior's power laws serve, since the likelihood is checked to be flat there.
         coordinates = with_power_laws(model.log_prior, coordinates, take(points, 0))
-    y = redrawn(stream.fork(Fork.TAILS), coordinates, points)
-    target, prior_bulk = Target(model.joint.log_density, coordinates), reference_of(y)
+    y = redrawn(stream, coordinates, points)
+    target = Target(model.joint.log_density, coordinates)
     annealing = Annealing(target, Target(model.log_prior, coordinates))
-    first = annealing.init(y, with_capacity(prior_bulk, capacity(target.dim)))
+    first = annealing.init(y, with_capacity(reference_of(y), capacity(target.dim)))
     # A draw that underflowed onto a bound has no vector.
     values = jnp.where(jnp.all(jnp.isfinite(y), axis=1), first.particles.log_target, -jnp.inf)
     points = target.points(y)
     fault = density_fault(
         values, points if model.decode is None else jax.vmap(model.decode)(points)
     )
-    fault |= Fault.when(jnp.max(values) == -jnp.inf, Status.NO_MASS)
-    particles = first.particles._replace(log_target=jnp.where(fault.ok, values, -jnp.inf))
-    return annealing, first._replace(particles=particles), prior_bulk, fault
+    is_fatal = jnp.any(values == jnp.inf) | (jnp.mean(jnp.isnan(values)) > _MOST_NAN)
+    values = jnp.where(is_fatal | jnp.isnan(values), -jnp.inf, values)
+    particles, empty = first.particles._replace(log_target=values), jnp.all(values == -jnp.inf)
+    return annealing, first._replace(particles=particles, done=empty), fault, is_fatal

@@ -78,7 +78,6 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
 
     functions = filter(is_function, jax.tree.leaves((target, proposal), is_function))
     has_gradient = all(function.has_gradient for function in functions)
-    calls = 1 if has_gradient else 1 + 2 * starts.shape[1]
 
     def optimise(draw: Array, start: Array, value: Array) -> tuple[Array, Array, Array]:
         def objective(z: Array) -> Array:
@@ -89,7 +88,7 @@ def find_bound(stream: Stream, target: Traced, proposal: Distribution) -> Bound:
         top = maximize(
             objective, start, tol=_MARGIN / 1000, cap=_MOST_ITERATIONS, exact=has_gradient
         )
-        return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations * calls
+        return jnp.clip(top.point, -_REACH, _REACH), top.value, top.evaluations
 
     ends, maxima, steps = jax.vmap(optimise)(best, starts, log_ratios[best])
     draws, rays = _rays(best, starts, ends)
