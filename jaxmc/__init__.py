@@ -12,6 +12,7 @@ from jaxmc import (
     gradients as gradients,
     weights as weights,
 )
+from jaxmc.constraints.periodic import Periodic as Periodic
 from jaxmc.distributions import batched as _batched  # noqa: F401  It registers itself with `vmap`.
 from jaxmc.distributions.base import Distribution as Distribution
 from jaxmc.distributions.checking import check_univariate as check_univariate

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.arguments import (
     as_array,
     as_floats,
@@ -58,6 +59,8 @@ def bounds_like(
         low, high = map(spread, support or (None, None), (-np.inf, np.inf))
         for a, b in zip(*map(jax.tree.leaves, (low, high)), strict=True):
             require(a < b, f"The support of {name} needs low < high.")
+            if isinstance(support, Periodic):
+                require(b - a < np.inf, f"The periodic support of {name} needs finite ends.")
     return low, high
 
 
@@ -136,6 +139,15 @@ def fixed_bounds(support_at: Callable[[PyTree], PyTree], point: PyTree) -> PyTre
         try:  # `vmap` knows which of its outputs depend on its inputs.
             return jax.vmap(of_point, 0, None)(take(point, None))
         except ValueError:
-            return (-jnp.inf, jnp.inf)[path[-1].idx]
+            return None
 
-    return jax.tree.map_with_path(fixed, support_at(point))
+    def opened(own: Any) -> Any:
+        if isinstance(own, str) or all(bound is not None for bound in own):
+            return own
+        low, high = own  # With an end that moves it is no longer `Periodic`.
+        return -jnp.inf if low is None else low, jnp.inf if high is None else high
+
+    def is_pair(node: Any) -> bool:
+        return isinstance(node, tuple) and not isinstance(node[0], tuple | list | dict | str)
+
+    return jax.tree.map(opened, jax.tree.map_with_path(fixed, support_at(point)), is_leaf=is_pair)

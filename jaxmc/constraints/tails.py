@@ -36,8 +36,11 @@ def measured_tails(
 
 def _at_edges(coordinates: Coordinates, point: PyTree) -> tuple[Edges, Array, Array, Array]:
     """The edges, a start within them, that start with each coordinate at each, and which exist."""
-    edges = Edges.of(*jax.lax.stop_gradient((coordinates.low, coordinates.high)))
-    dim = len(coordinates.low)
+    low, high = jax.lax.stop_gradient((coordinates.low, coordinates.high))
+    if coordinates.periodic:  # A circle has no edge.
+        circles = coordinates.is_periodic
+        low, high = jnp.where(circles, -jnp.inf, low), jnp.where(circles, jnp.inf, high)
+    edges, dim = Edges.of(low, high), len(low)
     places = jnp.stack(edges).transpose(0, 2, 1).reshape(4, dim, 1)
     wanted = jnp.isfinite(places)
     start = jnp.nan_to_num(

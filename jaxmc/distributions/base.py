@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.constraints.periodic import Periodic, periods_of
 from jaxmc.core.arguments import (
     as_floats,
     as_key,
@@ -249,6 +250,14 @@ class Distribution(Checked, AttributeHints):
 
     def _constraint(self) -> Any:
         return -jnp.inf, jnp.inf
+
+    def _periods(self) -> dict[int, Periodic]:
+        """`periods_of` its draws. If there are none, this adds no equation to a program."""
+
+        def periods() -> dict[int, Periodic]:
+            return periods_of(self._spec, self._constraint())
+
+        return periods() if jax.eval_shape(periods) else {}
 
     def _mean(self) -> PyTree:
         self._no_moments()

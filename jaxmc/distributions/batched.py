@@ -196,6 +196,10 @@ class BatchedUnivariate(Batched, Univariate):
     def _discrete(self) -> bool:
         return cast(bool, self._element._discrete)
 
+    @property
+    def _periodic(self) -> bool:
+        return cast(bool, self._element._periodic)
+
     def _drawable(self) -> tuple[Any, str]:
         return True, ""  # Each batch element marks its own draws and quantiles.
 
@@ -264,7 +268,7 @@ def _widened(support: Any, spec: PyTree) -> Any:
         return {name: _widened(part, spec[name]) for name, part in support.items()}
     if isinstance(support, str):
         return 0
-    return tuple(jnp.broadcast_to(bound, getattr(spec, "shape", ())) for bound in support)
+    return jax.tree.map(lambda bound: jnp.broadcast_to(bound, getattr(spec, "shape", ())), support)
 
 
 product_over_batch.register(Distribution, Batched)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.arguments import as_array, as_probability, require
 from jaxmc.core.gradients import derivative_term, implicit_root, with_derivatives
 from jaxmc.core.pytree import broadcasting, is_float, pytree, tree_map
@@ -292,7 +293,12 @@ class Univariate(Distribution):
         return jnp.broadcast_to(jnp.asarray(value, self._float), self._shape)
 
     def _constraint(self) -> tuple[Array, Array]:
-        return self._support()
+        return Periodic(*self._support()) if self._periodic else self._support()
+
+    @property
+    def _periodic(self) -> bool:
+        """Whether the ends of the support are one point."""
+        return False
 
     @property
     def _spec(self) -> jax.ShapeDtypeStruct:

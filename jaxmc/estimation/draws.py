@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.pytree import PyTree, expand_like, pytree, spec_of, static
 from jaxmc.estimation.designs.design import Design, Independent
 from jaxmc.estimation.display.displayed import Displayed
@@ -42,6 +43,8 @@ class Draws(Displayed):
     _weights_give_evidence: bool = static(default=False)
     # As for an Estimate, beside the word that the score source holds.
     _inherited: tuple[Array, ...] = ()
+    # The ends of each leaf that holds angles, by its number.
+    _periods: dict[int, Periodic] = dataclasses.field(default_factory=dict)
 
     @property
     def _batch_axes(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc.core.hints import optional_library
 from jaxmc.core.pytree import PyTree, vmap_over
+from jaxmc.estimation.angles import circular_mean, circular_quantiles, unwrapped
 from jaxmc.estimation.display.columns import (
     distinct,
     entry_names,
@@ -142,9 +143,14 @@ def _moments_and_quantiles(sample: Draws, levels: Any) -> tuple[Any, ...]:
     def traced(f: Callable[[PyTree], PyTree]) -> Traced:
         return trace(f, sample._spec, name="f")
 
-    mean = mean_estimate(sample, traced(lambda x: x), "auto")
-    square = traced(lambda x: jax.tree.map(lambda a, m: (a - m) ** 2, x, mean.value))
+    if sample._periods:
+        mean, quantiles = circular_mean(sample), circular_quantiles(sample, levels)
+        own = unwrapped(sample, mean.value)
+    else:
+        own = traced(lambda x: x)
+        mean, quantiles = mean_estimate(sample, own, "auto"), quantile_estimate(sample, levels, own)
+    square = traced(lambda x: jax.tree.map(lambda a, m: (a - m) ** 2, own(x), mean.value))
     variance = mean_estimate(sample, square, "auto")
     sd = jax.tree.map(jnp.sqrt, variance.value)
     sd_error = jax.tree.map(lambda e, s: e / (2 * s), variance.mcse, sd)
-    return mean, sd, sd_error, quantile_estimate(sample, levels, traced(lambda x: x))
+    return mean, sd, sd_error, quantiles

@@ -53,6 +53,7 @@ def with_predictions(sample: D, key: Array, conditional: Traced) -> D:
         sample,
         _values=fault.nan_if_failed(draws),
         info=Info(),
+        _periods={},
         fault=fault,
         doubts=doubts,
         _score_source=None,

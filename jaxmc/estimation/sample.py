@@ -17,6 +17,7 @@ from jaxmc.core.arguments import as_count, as_key, as_probability, one_of
 from jaxmc.core.hints import NotAnArray
 from jaxmc.core.pytree import PyTree, pytree, tree_map, vmap_over
 from jaxmc.distributions.combinators.joint import trace_conditional
+from jaxmc.estimation.angles import as_transformed_mean, circular_quantiles, unwrapped
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.controls import (
     Controls,
@@ -65,6 +66,11 @@ class Sample(Draws, NotAnArray):
     give a result for each batch element. Methods pass on a failure that the Sample carries without
     raising it.
 
+    Entries with a `Periodic` support are angles to `summary`, and to `expectation`, `quantile` and
+    `running` when those are given no `f`. An angle's mean is the circular one. If the draws favour
+    no direction it is in doubt, or has an error of over a radian. Its sd is about that mean, and
+    its quantiles count from opposite it, so a lower one may be the larger number.
+
     It can be pickled. The density stays behind, and so does an `info.proposal` that holds a
     function of yours; every estimate is the same afterwards.
 
@@ -101,6 +107,7 @@ class Sample(Draws, NotAnArray):
         return {"values": state.pop("_values"), **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_periods": {}})  # Older pickles have none.
         vars(self).update({"_values" if name == "values" else name: x for name, x in state.items()})
 
     # Copies would otherwise go through `__getstate__`, and lose their gradients.
@@ -170,6 +177,20 @@ class Sample(Draws, NotAnArray):
             4.05 ± 0.06
         """
         one_of(gradient, ("auto", "score"), "gradient")
+        if f is identity and self._periods:
+
+            def of_angles(sample: Sample) -> Estimate:
+                on_circle, direction = as_transformed_mean(sample)
+                return sample.expectation(
+                    on_circle,
+                    transform=lambda mean: (transform or identity)(direction(mean)),
+                    control_variates=control_variates,
+                    gradient=gradient,
+                    batch_size=batch_size,
+                    throw=throw,
+                )
+
+            return vmap_over(of_angles, self._batch_axes)(self)
         is_plain_mean = f is identity and not self._design.even
         controls, f = Controls.of(control_variates, self._spec), in_real_parts(f)
         traced = trace_output(f, self._spec, "f", batch_size)
@@ -220,6 +241,8 @@ class Sample(Draws, NotAnArray):
         counts, and `info.weights_ess` the running ESS of the weights.
         """
         estimate = functools.partial(running_estimate, steps=as_count(steps, "steps", least=2))
+        if f is identity and self._periods:
+            return self._estimate(lambda x: estimate(x, unwrapped(x)), throw=throw)
         return self._estimate(estimate, self._trace(f, "f"), throw=throw)
 
     @on_host
@@ -253,6 +276,8 @@ class Sample(Draws, NotAnArray):
         the implicit one, with the density estimated from nearby draws.
         """
         levels = as_probability(q, "q")
+        if f is identity and self._periods:
+            return self._estimate(circular_quantiles, levels, throw=throw)
         return self._estimate(quantile_estimate, levels, self._trace(f, "f"), throw=throw)
 
     def smooth(self) -> "Sample":

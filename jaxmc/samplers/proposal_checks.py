@@ -11,7 +11,8 @@ from jax.lax import stop_gradient
 from jax.tree_util import Partial
 
 from jaxmc.constraints.bounds import bounds_like, without_names
-from jaxmc.core.pytree import PyTree, has_floats, take
+from jaxmc.constraints.periodic import Periodic, wrap
+from jaxmc.core.pytree import PyTree, flatten, has_floats, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.binomial import Bernoulli
 from jaxmc.distributions.univariate import Univariate
@@ -30,6 +31,7 @@ from jaxmc.tracing.switches import looks_up
 # The fraction of the mass that may lie outside the support is that of an MCSE, but between these.
 _LEAST_OUTSIDE, _MOST_OUTSIDE = 1e-3, 0.02
 _LEAST_FAR = 0.01
+_MOST_PERIODS = 4
 
 
 def trace_target(
@@ -131,6 +133,24 @@ def _missed(
     return on_demand((Fault.none(), NO_DOUBTS), _probe, *inputs, count=count, integers=integers)
 
 
+def _without_repeats(target: Traced, periods: dict[int, Periodic]) -> Callable[[PyTree], Array]:
+    """The target, with no mass beyond the ends of a circle where it only repeats itself."""
+
+    def once(x: PyTree) -> Array:
+        leaves, structure = flatten(x)
+        beyond = far = jnp.array(False)
+        for i, (low, high) in periods.items():
+            beyond |= jnp.any((leaves[i] < low) | (leaves[i] > high))
+            # Many periods away, floats no longer tell where on the circle a point lies.
+            far |= jnp.any(jnp.abs(leaves[i] - low) > _MOST_PERIODS * (high - low))
+            leaves[i] = wrap(leaves[i], low, high)
+        value = target(x)
+        same = jnp.isclose(value, target(structure.unflatten(leaves)), rtol=0.01, atol=0.1)
+        return jnp.where(far | (beyond & same), -jnp.inf, value)
+
+    return once if periods else target
+
+
 def _probe(
     target: Traced,
     proposal: Distribution,
@@ -141,6 +161,7 @@ def _probe(
     integers: bool,
 ) -> tuple[Fault, Array]:
     draws = proposal._draw(fixed_stream(), (count,)) if draws is None else draws
-    missed = missed_by_proposal(jax.vmap(target), proposal, draws, integers, tolerances, limit)
+    once = jax.vmap(_without_repeats(target, proposal._periods()))
+    missed = missed_by_proposal(once, proposal, draws, integers, tolerances, limit)
     fault = Fault.when(missed.outside, Status.UNCOVERED, missed.point)
     return fault, doubt_if(missed.far, Doubt.UNCOVERED)

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxmc.core.pytree import static
 from jaxmc.distributions.parameters import parameter
 from jaxmc.distributions.univariate import Univariate
 from jaxmc.numerics.logspace import LOG_HALF, log1mexp, log_of_tails, safe_log
@@ -17,6 +19,9 @@ from jaxmc.points.tail_probability import TailProbability
 class Uniform(Univariate):
     """The uniform distribution on [low, high].
 
+    With `periodic=True` it is that of an angle: its `support` is `Periodic(low, high)`, so a
+    `posterior` under it may lie across the ends. Its own draws, tails and moments stay the same.
+
     Examples:
         >>> import jaxmc as mc
         >>> float(mc.Uniform(2, 6).quantile(0.25))
@@ -25,9 +30,20 @@ class Uniform(Univariate):
 
     low: Array = parameter()
     high: Array = parameter()
+    _circle: bool = static(default=False)
 
-    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+    def __init__(self, low: Any = 0.0, high: Any = 1.0, *, periodic: bool = False) -> None:
+        if not isinstance(periodic, bool | np.bool_):
+            raise TypeError(f"Uniform: periodic must be True or False, not {periodic!r}.")
+        vars(self).update(_circle=bool(periodic))
         super().__init__(low, high)
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + ", periodic=True" * self._circle + ")"
+
+    @property
+    def _periodic(self) -> bool:
+        return self._circle
 
     @property
     def support(self) -> tuple[Any, Any]:

@@ -131,7 +131,7 @@ class Foreign(Distribution):
 
     def _constraint(self) -> Any:
         if self._line:
-            return self._line._support()
+            return self._line._constraint()
         return jax.tree.map_with_path(
             dict(self._names).get, self._ends, is_leaf=lambda x: x is None
         )

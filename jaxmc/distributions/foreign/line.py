@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.pytree import is_float, pytree, static
 from jaxmc.distributions.base import broadcast_leading
 from jaxmc.distributions.families import continuous, extremes, half
@@ -88,7 +89,8 @@ def as_line(dist: Any, spec: Any) -> Univariate | None:
     low, high = (jnp.broadcast_to(jnp.asarray(x, float), spec.shape) for x in bounds)
     with jax.numpy_rank_promotion("allow"):
         counts = getattr(dist, "is_discrete", False) or not is_float(spec)
-        return Tabulated(trace(terms, spec, name="log_prob"), low, high, counts)
+        density = trace(terms, spec, name="log_prob")
+        return Tabulated(density, low, high, counts, isinstance(bounds, Periodic))
 
 
 def _expanded(dist: Univariate, shape: tuple[int, ...]) -> Univariate | None:
@@ -110,9 +112,10 @@ class Tabulated(Univariate):
     high: Array
     _terms: Traced
     _counts: bool = static()
+    _circle: bool = static()
 
-    def __init__(self, terms: Traced, low: Array, high: Array, counts: bool) -> None:
-        self._store(low=low, high=high, _terms=terms, _counts=counts)
+    def __init__(self, terms: Traced, low: Array, high: Array, counts: bool, circle: bool) -> None:
+        self._store(low=low, high=high, _terms=terms, _counts=counts, _circle=circle)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -125,6 +128,10 @@ class Tabulated(Univariate):
     @property
     def _discrete(self) -> bool:
         return self._counts
+
+    @property
+    def _periodic(self) -> bool:
+        return self._circle
 
     def _bounds(self) -> tuple[Array, Array]:
         return self.low, self.high

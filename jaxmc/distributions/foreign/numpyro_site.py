@@ -5,7 +5,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxmc.constraints.bounds import to_bounded, to_free
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.arguments import eagerly
 from jaxmc.core.pytree import broadcasting, is_float
 from jaxmc.distributions.base import Distribution
@@ -161,7 +162,8 @@ def _support(dist: Distribution) -> Any:
     if isinstance(dist, Categorical):
         return 0, dist.weights.shape[-1] - 1
     with eagerly():
-        return dist._bounds() if isinstance(dist, Univariate) else dist._constraint()
+        plain = isinstance(dist, Univariate) and not dist._periodic
+        return cast(Univariate, dist)._bounds() if plain else dist._constraint()
 
 
 def _between(bounds: Any, discrete: bool) -> Any:
@@ -176,6 +178,8 @@ def _between(bounds: Any, discrete: bool) -> Any:
             if endless
             else constraints.integer_interval(low, high)
         )
+    if isinstance(bounds, Periodic):
+        return _Circular(low, high)
     if not fixed:
         return _Bounds(low, high)
     if high < math.inf:
@@ -190,6 +194,10 @@ class _Bounds(constraints.interval):
 
     def feasible_like(self, prototype: Any) -> Any:
         return _OntoBounds(self)(jnp.zeros(jnp.shape(prototype)))
+
+
+class _Circular(_Bounds):
+    """One whose ends are one point. `constraint_of` knows it, as NumPyro's own, by this name."""
 
 
 class _Box(constraints.independent, constraints.interval):
@@ -231,6 +239,7 @@ class _OntoBounds(transforms.Transform):
 
 
 biject_to.register(_Bounds, _OntoBounds)
+biject_to.register(_Circular, _OntoBounds)
 biject_to.register(
     _Box, lambda box: biject_to(constraints.independent(box.base_constraint, box.event_dim))
 )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.pytree import PyTree
 
 # Distrax declares no supports, and these of its formulas do not test them.
@@ -101,11 +102,13 @@ def constraint_of(dist: Any) -> Any:
     if _distrax_name(dist) == "Dirichlet":
         return "simplex"
     if _distrax_name(dist) == "VonMises":
-        return -np.pi, np.pi
+        return Periodic(-np.pi, np.pi)
     support = _entry_support(dist)
     name = type(support).__name__
     if name in _NUMPYRO_SUPPORTS:
         return _NUMPYRO_SUPPORTS[name]
+    if name == "_Circular":
+        return Periodic(support.lower_bound, support.upper_bound)
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 

@@ -69,9 +69,7 @@ class Groups:
             return jnp.concatenate([x.reshape(count, -1) for x in whole.split(bounds)], axis=1)
 
         shapes = tuple(own[len(shape) :] for own in whole.shapes)
-        each = dataclasses.replace(
-            whole, low=by_group(whole.low), high=by_group(whole.high), shapes=shapes
-        )
+        each = dataclasses.replace(jax.tree.map(by_group, whole), shapes=shapes)
         return Groups(traced, each, not shape), start if shape else take(start, None)
 
     @property

@@ -172,6 +172,7 @@ def as_sample_with_evidence(
     sample = dataclasses.replace(
         sample,
         info=Info(**info),
+        _periods=info["proposal"]._periods(),
         doubts=found.doubts | sample.doubts,
         _score_source=ScoreSource.of(scored(log_mean), stream),
     )

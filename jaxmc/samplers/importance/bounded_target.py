@@ -10,7 +10,6 @@ from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.search import Fit
 from jaxmc.adapt.target import Target
-from jaxmc.constraints.bounds import to_bounded
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.tails import stepped_inwards
 from jaxmc.core.pytree import PyTree, pytree
@@ -77,13 +76,14 @@ class BoundedTarget:
     def _face(self, bound: Array, y: Array) -> tuple[PyTree, Array, Array]:
         """Each draw with one coordinate put on its bound, which one, and the draw's weight.
 
-        The weights of a coordinate's draws estimate its marginal density on the bound.
+        The weights of a coordinate's draws estimate its marginal density on the bound. Nothing
+        flows at the cut of a circle, but its own bounds count as any do, should its period change.
         """
         low, high, finite = self.bounds.low, self.bounds.high, jnp.isfinite(bound)
         rank = jnp.arange(len(y)) % jnp.maximum(jnp.sum(finite), 1)
         column = jnp.argsort(~finite)[rank]
         pinned = column[:, None] == jnp.arange(len(bound))[None]
-        x, log_derivatives = jax.vmap(to_bounded, (0, None, None))(y, low, high)
+        x, log_derivatives = jax.vmap(self.bounds._to_bounded)(y)
         log_scale = jnp.sum(jnp.where(pinned, 0, log_derivatives), axis=1) - self.log_normalizer
         log_scale -= self.mixture._log_marginals(y, column)
         log_scale -= jnp.log(jnp.sum(pinned, axis=0, dtype=y.dtype))[column]

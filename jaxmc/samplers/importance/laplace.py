@@ -1,5 +1,6 @@
 """The mode of a density, and the normal approximation there."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jaxmc.adapt.whitening import MODE_TOL, AffineMap, find_mode
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import require_dimension
 from jaxmc.core.gradients import nan_gradient_where, sum_of, with_derivatives
-from jaxmc.core.pytree import PyTree, pytree, spec_of, vmap_over
+from jaxmc.core.pytree import PyTree, pytree, select, spec_of, take, vmap_over
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.multivariate import MultivariateNormal, MultivariateStudentT
 from jaxmc.estimation.display.displayed import Displayed, Rows, entry_table
@@ -36,6 +37,8 @@ _MOST_DIMENSIONS = 4096
 @pytree
 class LaplaceApproximation(Displayed):
     """A normal approximation. Bounded entries are normal on the log or logit scale.
+
+    A periodic entry is normal on the logit scale of its circle, cut open opposite the mode.
 
     Attributes:
         mode: Shaped like the start. For a bounded entry it is the mode on that scale,
@@ -139,8 +142,14 @@ def laplace(
 
 @compiled()
 def _laplace(target: Target, start: PyTree) -> LaplaceApproximation:
-    still = stop_gradient(target)
-    found, quadratic, fault = find_mode(still, still.coordinates.unconstrain(stop_gradient(start)))
+    still, start = stop_gradient((target, start))
+    if target.coordinates.periodic:  # The cut opposite the start may go through the mass.
+        near = find_mode(still, still.coordinates.unconstrain(start))
+        start = select(near.fault.ok, still.coordinates.constrain(near.whitening.shift)[0], start)
+        coordinates = target.coordinates.cut_away_from(take(start, None))
+        target = dataclasses.replace(target, coordinates=coordinates)
+        still = stop_gradient(target)
+    found, quadratic, fault = find_mode(still, still.coordinates.unconstrain(start))
     mode, cov, log_z, whitening = with_derivatives(
         _approximation(still, found), _moving_approximation, (target, found, quadratic)
     )

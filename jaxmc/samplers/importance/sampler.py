@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxmc.constraints.bounds import without_names
+from jaxmc.constraints.periodic import periods_of
 from jaxmc.core.arguments import as_count, as_key
 from jaxmc.core.pytree import PyTree
 from jaxmc.distributions.base import Distribution
@@ -59,7 +61,8 @@ def importance(
         proposal: A distribution.
         n: The number of draws.
         support: Bounds `(low, high)`, or a dict of them, beyond which the density has no mass
-            whatever its formula gives. `proposal.support` cuts it to the proposal's.
+            whatever its formula gives. `proposal.support` cuts it to the proposal's. What is
+            `Periodic`, here or in the proposal, is an angle to the Sample's summaries.
         points: As for `draw`.
         target_normalized: If the density integrates to one, averages divide by `n`, not by
             the sum of the weights. That is unbiased, and better for rare events. Each
@@ -100,6 +103,8 @@ def importance(
     draws = sample._values if points == "random" else None
     sample = with_proposal_checks(sample, target, dist, log_z, count, (log_z, margin), draws)
     sample = with_weight_check(sample, target, dist)
+    if periods := periods_of(dist._spec, without_names(support)):
+        sample = dataclasses.replace(sample, _periods=sample._periods | periods)
     if not proposal_normalized:
         sample = dataclasses.replace(sample, _evidence=None)
     return sample._reported(throw)
@@ -129,7 +134,9 @@ def importance_sample(
 
     fault = proposal._element_fault() | draws_fault(values) | density_fault(log_target, values)
     info = Info(num_evaluations=jnp.int32(n), proposal=proposal)
-    sample, log_mean = weighted_sample(values, log_ratios, fault, design, info=info)
+    sample, log_mean = weighted_sample(
+        values, log_ratios, fault, design, info=info, _periods=proposal._periods()
+    )
     distribution = Reweighted(
         target, proposal, stop_gradient(log_mean), tilted, reparameterised=moves
     )
