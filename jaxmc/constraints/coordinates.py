@@ -26,9 +26,9 @@ class Coordinates:
     """Maps unconstrained vectors to pytrees of parameters. Build it with `Coordinates.of`.
 
     An entry with one bound is reached by exp, and one with two by the sigmoid. A simplex, an
-    ordered vector, a correlation or a covariance matrix has a map of its own. The circle of a
-    `Periodic` entry is cut open at `cut`; the sigmoid reaches that arc, and the point is wrapped
-    back between the bounds. All is differentiable, in the bounds too.
+    ordered vector, a covariance matrix or any other named support has a map of its own. The circle
+    of a `Periodic` entry is cut open at `cut`; the sigmoid reaches that arc, and the point is
+    wrapped back between the bounds. All is differentiable, in the bounds too.
 
     Examples:
         >>> import jax.numpy as jnp, jaxmc as mc
@@ -220,11 +220,10 @@ class Coordinates:
                 leaves.append(part.reshape(shape))
                 continue
             own = STRUCTURES[kind]
-            rows = part.reshape(math.prod(shape[: -own.axes]), own.free_size(shape[-1]))
+            size = own.size(shape)
+            rows = part.reshape(math.prod(shape[: -own.axes]), own.free_size(size))
             rates = [x for i, x in (self.share_rates or {}).items() if i == number]
-            leaf, logs = jax.vmap(own.constrain, (0, None, *[0] * len(rates)))(
-                rows, shape[-1], *rates
-            )
+            leaf, logs = jax.vmap(own.constrain, (0, None, *[0] * len(rates)))(rows, size, *rates)
             leaves.append(leaf.reshape(shape))
             log_jacobian += jnp.sum(logs)
         return self.structure.unflatten(leaves), log_jacobian
@@ -264,7 +263,8 @@ def _kinds(start: PyTree, support: Any) -> PyTree:
 def _free_size(shape: tuple[int, ...], kind: str) -> int:
     if not kind:
         return math.prod(shape)
-    return math.prod(shape[: -STRUCTURES[kind].axes]) * STRUCTURES[kind].free_size(shape[-1])
+    own = STRUCTURES[kind]
+    return math.prod(shape[: -own.axes]) * own.free_size(own.size(shape))
 
 
 def _rows(x: Array, kind: str) -> Array:
@@ -273,7 +273,8 @@ def _rows(x: Array, kind: str) -> Array:
 
 def _require_structure(x: Array, kind: str, name: str) -> None:
     own = STRUCTURES[kind]
-    if x.shape[-own.axes :] != x.shape[-1:] * own.axes or not x.ndim or not x.size:
-        what = "a vector on its last axis" if own.axes == 1 else "a square matrix on its last axes"
+    if not own.fits(x.shape) or not x.ndim or not x.size:
+        matrix = "a matrix" if own.fits((1, 2)) else "a square matrix"
+        what = "a vector on its last axis" if own.axes == 1 else f"{matrix} on its last axes"
         raise ValueError(f"{name} must hold {what}, as {kind!r}, not shape {x.shape}.")
     require(jax.vmap(own.holds)(_rows(x, kind)), f"{name} must be {own.demand}, as {kind!r}.")

@@ -1,11 +1,12 @@
 """Vectors and matrices with a structure, each the image of an unconstrained vector.
 
 A Jacobian is that of the entries which determine the rest, as the densities of `Dirichlet`,
-`Wishart` and `LKJ` are: all shares but the last, or a lower triangle.
+`Wishart` and `LKJ` are: all shares but the last, or a lower triangle. Arrays that sum to zero are
+the exception: like NumPyro's `ZeroSumNormal`, they have the measure of their own subspace.
 """
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,19 @@ from jaxmc.numerics.floats import eps
 
 
 class Structure:
-    """A constraint on one vector, or one square matrix."""
+    """A constraint on one vector, or one matrix."""
 
     axes: ClassVar[int] = 1
     # What a value must be, in words.
     demand: ClassVar[str]
+
+    def size(self, shape: tuple[int, ...]) -> Any:
+        """The `size` that the other methods take, for a leaf of this shape."""
+        return shape[-1]
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether the last axes of a leaf can hold a value."""
+        return shape[-self.axes :] == shape[-1:] * self.axes
 
     def free_size(self, size: int) -> int:
         """The number of unconstrained coordinates."""
@@ -142,19 +151,109 @@ class Correlation(Structure):
         )
 
     def unconstrain(self, x: Array) -> Array:
-        root = jnp.linalg.cholesky(x)
-        rows, columns = np.tril_indices(len(x), -1)
-        rest = jnp.sqrt(jnp.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
-        return jnp.arcsinh(root[rows, columns] / rest[rows, columns + 1])
+        return CorrelationRoot().unconstrain(jnp.linalg.cholesky(x))
 
     def is_near(self, x: Array) -> Array:
         return jnp.all(jnp.abs(x - x.T) < _slack(x)) & jnp.all(jnp.abs(jnp.diag(x) - 1) < _slack(x))
 
 
+class CorrelationRoot(Structure):
+    """The Cholesky factor of a `Correlation`, in the same coordinates."""
+
+    axes = 2
+    demand = "lower triangular, with a positive diagonal and rows of unit length"
+
+    def free_size(self, size: int) -> int:
+        return math.comb(size, 2)
+
+    def constrain(self, y: Array, size: int) -> tuple[Array, Array]:
+        root, (rows, columns) = correlation_root(y, size)[0], np.tril_indices(size, -1)
+        # Each y gives sech^2 for its own entry, and sech for each later one below the diagonal.
+        log_jacobian = jnp.sum(jnp.asarray(rows - columns + 1, y.dtype) * _log_sech(y))
+        return root, _unless(_is_modest(1 / jnp.diag(root)), log_jacobian)
+
+    def unconstrain(self, x: Array) -> Array:
+        rows, columns = np.tril_indices(len(x), -1)
+        rest = jnp.sqrt(jnp.cumsum(x[:, ::-1] ** 2, axis=1)[:, ::-1])
+        return jnp.arcsinh(x[rows, columns] / rest[rows, columns + 1])
+
+    def is_near(self, x: Array) -> Array:
+        return Root().is_near(x) & jnp.all(jnp.abs(jnp.sum(x**2, axis=1) - 1) < _slack(x))
+
+
+class Root(Structure):
+    """A Cholesky factor: the logs of its diagonal, and then the entries below that."""
+
+    axes = 2
+    demand = "lower triangular and finite, with a positive diagonal"
+
+    def free_size(self, size: int) -> int:
+        return math.comb(size + 1, 2)
+
+    def constrain(self, y: Array, size: int) -> tuple[Array, Array]:
+        diagonal = jnp.exp(y[:size])
+        root = jnp.diag(diagonal).at[np.tril_indices(size, -1)].set(y[size:])
+        return root, _unless(_is_modest(jnp.append(root, 1 / diagonal)), jnp.sum(y[:size]))
+
+    def unconstrain(self, x: Array) -> Array:
+        return jnp.append(jnp.log(jnp.diag(x)), x[np.tril_indices(len(x), -1)])
+
+    def is_near(self, x: Array) -> Array:
+        return jnp.all(jnp.triu(x, 1) == 0) & jnp.all(jnp.diag(x) > 0)
+
+
+class ZeroSum(Structure):
+    """Orthonormal coordinates, so the Jacobian is 1.
+
+    Along each axis, a reflection swaps the last unit vector with the direction of the sum.
+    """
+
+    demand = "finite and sum to 0"
+
+    def size(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape[-self.axes :]
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return len(shape) >= self.axes
+
+    def free_size(self, size: Any) -> int:
+        return math.prod(n - 1 for n in size)
+
+    def constrain(self, y: Array, size: Any) -> tuple[Array, Array]:
+        x = self._reflected(jnp.pad(y.reshape([n - 1 for n in size]), (0, 1)))
+        return x, _unless(_is_modest(x), jnp.zeros((), y.dtype))
+
+    def unconstrain(self, x: Array) -> Array:
+        return self._reflected(x)[(slice(-1),) * self.axes].ravel()
+
+    def is_near(self, x: Array) -> Array:
+        sums = jnp.concatenate([jnp.sum(x, axis).ravel() for axis in range(self.axes)])
+        return jnp.all(jnp.abs(sums) <= _slack(x.ravel()) * jnp.sum(jnp.abs(x)))
+
+    def _reflected(self, x: Array) -> Array:
+        for axis, n in enumerate(x.shape):
+            normal = np.full(n, n**-0.5) + (np.arange(n) == n - 1)
+            unit = jnp.asarray(normal / np.linalg.norm(normal), x.dtype)
+            unit = unit.reshape([n if i == axis else 1 for i in range(x.ndim)])
+            x = x - 2 * unit * jnp.sum(unit * x, axis, keepdims=True)
+        return x
+
+
+class ZeroSumMatrix(ZeroSum):
+    """The same for the rows and the columns of a matrix, which need not be square."""
+
+    axes = 2
+    demand = "finite, with rows and columns that sum to 0"
+
+
+def _log_sech(y: Array) -> Array:
+    return math.log(2) - jnp.logaddexp(y, -y)
+
+
 def correlation_root(y: Array, size: int) -> tuple[Array, Array]:
     """The Cholesky factor for partial correlations tanh(y), and the log Jacobian of its square."""
     rows, columns = np.tril_indices(size, -1)
-    log_sech = math.log(2) - jnp.logaddexp(y, -y)
+    log_sech = _log_sech(y)
     below = jnp.zeros((size, size), y.dtype).at[rows, columns]
     # Each entry takes its share of what the earlier ones leave of its row's unit length.
     left = jnp.exp(jnp.cumsum(jnp.pad(below.set(log_sech)[:, :-1], ((0, 0), (1, 0))), axis=1))
@@ -185,4 +284,8 @@ STRUCTURES: dict[str, Structure] = {
     "positive_ordered": PositiveOrdered(),
     "correlation": Correlation(),
     "covariance": Covariance(),
+    "corr_cholesky": CorrelationRoot(),
+    "lower_cholesky": Root(),
+    "zero_sum": ZeroSum(),
+    "zero_sum_matrix": ZeroSumMatrix(),
 }

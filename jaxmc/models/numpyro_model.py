@@ -195,9 +195,9 @@ class NumPyroModel:
         if not has_known_support(dist):
             raise ValueError(
                 f"Site {site['name']!r} has the support {dist.support}, which jaxmc lacks. "
-                "It takes "
-                "intervals, simplices, ordered vectors, and correlation and covariance matrices: "
-                "for LKJCholesky, write LKJ."
+                "It takes intervals, circles, simplices, ordered vectors, correlation and "
+                "covariance matrices and their Cholesky factors, and zero sums over one or two "
+                "axes."
             )
         key = site["kwargs"]["rng_key"]
         if dist.is_discrete:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import helmert
 
 import jaxmc as mc
 from jaxmc.constraints.coordinates import Coordinates
@@ -20,6 +21,10 @@ CASES = {
     "positive_ordered": (np.array([[1, 2, 4.0]] * 2), lambda x: x),
     "correlation": (np.stack([np.eye(4)] * 2), lambda x: x[:, *np.tril_indices(4, -1)]),
     "covariance": (np.stack([np.eye(3)] * 2), lambda x: x[:, *np.tril_indices(3)]),
+    "corr_cholesky": (np.stack([np.eye(4)] * 2), lambda x: x[:, *np.tril_indices(4, -1)]),
+    "lower_cholesky": (np.stack([np.eye(3)] * 2), lambda x: x[:, *np.tril_indices(3)]),
+    "zero_sum": (np.zeros((2, 4)), lambda x: x @ helmert(4).T),
+    "zero_sum_matrix": (np.zeros((2, 3, 4)), lambda x: helmert(3)[None] @ x @ helmert(4).T),
 }
 
 
@@ -37,7 +42,8 @@ def test_each_map_has_its_jacobian_and_its_inverse(support, dtype):
     y = np.random.default_rng(0).normal(size=len(coordinates.low)).astype(dtype)
     x, log_jacobian, slopes, back = examine(y)
     Coordinates.of(x, support)
-    assert log_jacobian == pytest.approx(np.linalg.slogdet(np.asarray(slopes, float))[1], rel=1e-4)
+    exact = np.linalg.slogdet(np.asarray(slopes, float))[1]
+    assert log_jacobian == pytest.approx(exact, rel=1e-4, abs=1e-5)
     np.testing.assert_allclose(back, y, atol=1e3 * np.finfo(dtype).eps)
 
 
@@ -52,6 +58,12 @@ def test_each_map_has_its_jacobian_and_its_inverse(support, dtype):
         ("correlation", 2 * np.eye(2), "diagonal of ones"),
         ("covariance", np.array([[1, 2], [2, 1]]), "positive definite"),
         ("covariance", np.ones((2, 3)), "square"),
+        ("corr_cholesky", np.array([[1, 0], [0.6, 0.7]]), "unit length"),
+        ("corr_cholesky", np.array([[1, 0], [0.6, -0.8]]), "positive diagonal"),
+        ("lower_cholesky", np.ones((2, 2)), "lower triangular"),
+        ("zero_sum", [1.0, -0.9], "sum to 0"),
+        ("zero_sum_matrix", np.array([[1, -1], [1, -1]]), "rows and columns"),
+        ("zero_sum_matrix", [1.0, -1.0], "a matrix"),
     ],
 )
 def test_a_start_that_breaks_its_constraint_is_named(support, start, words):

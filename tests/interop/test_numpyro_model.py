@@ -142,7 +142,7 @@ def test_what_cannot_be_handled_is_named():
     with pytest.raises(ValueError, match="Plate 'rows' subsamples"):
         mc.from_numpyro(subsampled)
     with pytest.raises(ValueError, match="Site 'root' has the support"):
-        mc.from_numpyro(lambda: numpyro.sample("root", dist.LKJCholesky(3)))
+        mc.from_numpyro(lambda: numpyro.sample("root", dist.ZeroSumNormal(1.0, (2, 2, 2))))
     with pytest.raises(ValueError, match="no latent site"):
         mc.from_numpyro(lambda: numpyro.sample("y", dist.Normal(), obs=1.0))
     positive = dist.ImproperUniform(dist.constraints.positive, (), (2,))

@@ -31,6 +31,10 @@ _NAMED = {
     "positive_ordered": constraints.positive_ordered_vector,
     "correlation": constraints.corr_matrix,
     "covariance": constraints.positive_definite,
+    "corr_cholesky": constraints.corr_cholesky,
+    "lower_cholesky": constraints.lower_cholesky,
+    "zero_sum": constraints.zero_sum(1),
+    "zero_sum_matrix": constraints.zero_sum(2),
 }
 
 

@@ -29,7 +29,10 @@ _NUMPYRO_SUPPORTS: dict[str, Any] = {
     "_PositiveOrderedVector": "positive_ordered",
     "_CorrMatrix": "correlation",
     "_PositiveDefinite": "covariance",
+    "_CorrCholesky": "corr_cholesky",
+    "_LowerCholesky": "lower_cholesky",
 }
+_ZERO_SUMS = {1: "zero_sum", 2: "zero_sum_matrix"}
 
 
 def within_support(dist: Any, x: PyTree) -> Array | bool:
@@ -107,6 +110,8 @@ def constraint_of(dist: Any) -> Any:
     name = type(support).__name__
     if name in _NUMPYRO_SUPPORTS:
         return _NUMPYRO_SUPPORTS[name]
+    if name == "_ZeroSum":  # Over more axes it has a name that no function takes.
+        return _ZERO_SUMS.get(support.event_dim, f"zero_sum over {support.event_dim} axes")
     if name == "_Circular":
         return Periodic(support.lower_bound, support.upper_bound)
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
@@ -115,6 +120,8 @@ def constraint_of(dist: Any) -> Any:
 def has_known_support(dist: Any) -> bool:
     """Whether `constraint_of` tells the whole of a NumPyro distribution's support."""
     support = _entry_support(dist)
+    if type(support).__name__ == "_ZeroSum":
+        return support.event_dim in _ZERO_SUMS
     bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
     named = type(support).__name__ in ("_Real", *_NUMPYRO_SUPPORTS)
     return named or (bounded and support.event_dim == 0)
