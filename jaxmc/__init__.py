@@ -80,8 +80,8 @@ from jaxmc.estimation.comparison import compare as compare
 from jaxmc.estimation.constructors import as_sample as as_sample
 from jaxmc.estimation.display.summary import Summary as Summary
 from jaxmc.estimation.estimate import Estimate as Estimate, draws_needed as draws_needed
+from jaxmc.estimation.loo import LeaveOneOut as LeaveOneOut, loo as loo
 from jaxmc.estimation.sample import Sample as Sample
-from jaxmc.estimation.weights.loo import LeaveOneOut as LeaveOneOut, loo as loo
 from jaxmc.estimation.weights.psis import SmoothedWeights as SmoothedWeights, psis as psis
 from jaxmc.estimation.weights.resampling import (
     resample as resample,

@@ -9,8 +9,8 @@ from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.printing import verdict
 from jaxmc.estimation.display.summary import Summary, significant_cells, tenths
 from jaxmc.estimation.estimate import Estimate
+from jaxmc.estimation.loo import LeaveOneOut
 from jaxmc.estimation.sample import Sample
-from jaxmc.estimation.weights.loo import LeaveOneOut
 from jaxmc.status import on_host
 
 Table = tuple[list[str], dict[str, np.ndarray], dict[str, list[str]]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core.hints import optional_library
-from jaxmc.core.pytree import PyTree, vmap_over
+from jaxmc.core.pytree import PyTree, is_float, vmap_over
 from jaxmc.estimation.angles import circular_mean, circular_quantiles, unwrapped
 from jaxmc.estimation.display.columns import (
     distinct,
@@ -25,7 +25,7 @@ from jaxmc.estimation.draws import Draws
 from jaxmc.estimation.quantiles import quantile_estimate
 from jaxmc.estimation.weighted_mean import mean_estimate
 from jaxmc.tracing.driver import compiled
-from jaxmc.tracing.functions import Traced, trace
+from jaxmc.tracing.functions import Traced, trace, trace_output
 
 
 def chain_count(sample: Draws) -> int | None:
@@ -67,30 +67,56 @@ def read_frame(frame: Any, log_weights: Any, chains: int | None) -> tuple[Any, A
     return columns, log_weights, chains
 
 
-def inference_data(sample: Draws) -> Any:
+def trace_pointwise(pointwise: Callable[[PyTree], Any], sample: Draws, name: str) -> Traced:
+    """Traces a function from one draw to the log likelihood of each observation."""
+    terms = trace_output(pointwise, sample._spec, name)
+    specs = jax.tree.leaves(terms.output_spec)
+    if not all(map(is_float, specs)) or not any(x.ndim for x in specs):
+        raise ValueError(
+            f"{name} must return an array of floats, with the log likelihood of each observation, "
+            f"not {', '.join(f'{x.dtype} of shape {x.shape}' for x in specs)}. Do not sum them."
+        )
+    return terms
+
+
+@compiled()
+def _at_each(f: Traced, values: PyTree) -> PyTree:
+    return jax.vmap(f)(values)
+
+
+def inference_data(sample: Draws, log_likelihood: Callable[[PyTree], Any] | None) -> Any:
     """The object behind `Sample.to_arviz`."""
     require_single(sample, "to_arviz()")
     if sample.log_weights is not None:
         raise ValueError(
             "These draws are weighted, and ArviZ would ignore the weights. Use "
-            "sample.resample(key, n).to_arviz(), or to_pandas(), which keeps them."
+            "sample.resample(key, n).to_arviz(), or to_pandas(), which keeps them. "
+            "mc.loo(sample, pointwise) uses the weights as they are."
         )
     az = optional_library("arviz", "to_arviz()")
     chains = chain_count(sample) or 1
-    shape = chains, sample._size // chains
-    posterior = distinct(
-        [
-            (name, np.array(x).reshape(shape + x.shape[1:]))
-            for name, x in named_leaves(sample._values)
-        ]
-    )
-    if taken := {"chain", "draw"} & set(posterior):
-        raise ValueError(f"ArviZ keeps the name {min(taken)!r} for an axis. Rename that variable.")
-    if az.__version__.startswith("0."):
-        return az.from_dict(posterior=posterior)
+    shape, is_old = (chains, sample._size // chains), az.__version__.startswith("0.")
     # A DataTree reads a slash as a path, so the division slash takes its place.
-    posterior = distinct([(k.replace("/", "\N{DIVISION SLASH}"), x) for k, x in posterior.items()])
-    return az.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"])
+    slash = "/" if is_old else "\N{DIVISION SLASH}"
+
+    def group(draws: PyTree) -> dict[str, np.ndarray]:
+        arrays = distinct(
+            [
+                (name.replace("/", slash), np.array(x).reshape(shape + x.shape[1:]))
+                for name, x in named_leaves(draws)
+            ]
+        )
+        if taken := {"chain", "draw"} & set(arrays):
+            raise ValueError(
+                f"ArviZ keeps the name {min(taken)!r} for an axis. Rename that variable."
+            )
+        return arrays
+
+    groups = {"posterior": group(sample._values)}
+    if log_likelihood is not None:
+        logs = _at_each(trace_pointwise(log_likelihood, sample, "log_likelihood"), sample._values)
+        groups["log_likelihood"] = group(logs if isinstance(logs, dict) else {"y": logs})
+    return az.from_dict(**groups) if is_old else az.from_dict(groups, sample_dims=["chain", "draw"])
 
 
 def summarize(sample: Draws, levels: Sequence[float]) -> Summary:

@@ -376,18 +376,23 @@ class Sample(Draws, NotAnArray):
         return data_frame(self)
 
     @on_host
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, log_likelihood: Callable[[PyTree], Any] | None = None) -> Any:
         """The draws as the `posterior` of an `InferenceData`, or from ArviZ 1.0 a `DataTree`.
 
         Chains stay chains, and other draws make one chain. ArviZ takes any draws for a Markov
         chain, so its ESS and MCSE do not hold for Sobol points or after `resample`.
+
+        Args:
+            log_likelihood: Takes one draw and returns the log likelihood of each observation, as
+                for `loo`. It fills the group that ArviZ's own `loo` reads, under the name "y" or,
+                for a dict, under its names.
 
         Raises:
             SamplingError: The Sample carries a failure.
             ValueError: It is a batch from `vmap`, or weights, which ArviZ would ignore:
                 `resample` it first.
         """
-        return inference_data(self)
+        return inference_data(self, log_likelihood)
 
     def _facts(self) -> list[str]:
         facts = [f"{self._size:,} {self._design.describe()}", range_text("ESS", self.ess, ",.0f")]

@@ -14,12 +14,13 @@ from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, eagerly
 from jaxmc.core.hints import optional_library
 from jaxmc.core.modes import default_modes
-from jaxmc.core.pytree import is_float
+from jaxmc.core.pytree import is_float, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
 from jaxmc.distributions.foreign.supports import constraint_of, has_known_support
 from jaxmc.estimation.estimate import Estimate, Info
+from jaxmc.estimation.sample import Sample
 from jaxmc.integration.latent.groups import GOLDEN
 from jaxmc.integration.latent.marginalize import marginalize
 from jaxmc.models.grouping import find_groups
@@ -28,10 +29,10 @@ from jaxmc.models.sites import (
     completed,
     distribution_of,
     finest_terms,
+    is_factor,
     is_proper,
     latent_sites,
     total_of,
-    unwrapped,
 )
 from jaxmc.numerics.logspace import log_product
 from jaxmc.points.tail_probability import TailProbability
@@ -60,7 +61,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Nu
         >>> print(f"{fit.mode['rate']:.2f}")
         2.75
     """
-    return NumPyroModel(functools.partial(model, *args, **kwargs))
+    return NumPyroModel(model, *args, **kwargs)
 
 
 class NumPyroModel:
@@ -76,8 +77,9 @@ class NumPyroModel:
     """
 
     @default_modes()
-    def __init__(self, model: functools.partial[Any]) -> None:
-        self._model, self._numpyro = model, optional_library("numpyro", "from_numpyro")
+    def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
+        self._function, self._model = model, functools.partial(model, *args, **kwargs)
+        self._numpyro = optional_library("numpyro", "from_numpyro")
         sites = self._run(jax.random.key(0), substitute_fn=self._start)
         latent = latent_sites(sites)
         if not latent:
@@ -98,15 +100,63 @@ class NumPyroModel:
         return total_of({name: x for name, x in self._at(values).items() if x["is_observed"]})
 
     def pointwise(self, values: Values) -> Array:
-        """The log likelihood of each observation, site after site. Map it over draws for `loo`."""
+        """The log likelihood of each observation, site after site, as `loo` takes it."""
         terms = [
             site_terms(site).ravel()
             for site in self._at(values).values()
-            if site["is_observed"] and type(unwrapped(site)).__name__ != "Unit"
+            if site["is_observed"] and not is_factor(site)
         ]
         if not terms:
             raise ValueError("The model has no observed site. A `factor` is not an observation.")
         return jnp.concatenate(terms)
+
+    def deterministic(self, values: Values) -> dict[str, Array]:
+        """The value of each `numpyro.deterministic` site. It serves as the `f` of a Sample.
+
+        Examples:
+            >>> import jaxmc as mc, numpyro, numpyro.distributions as dist
+            >>> def model():
+            ...     numpyro.deterministic("variance", numpyro.sample("sd", dist.HalfNormal()) ** 2)
+            >>> print(mc.from_numpyro(model).deterministic({"sd": 3.0})["variance"])
+            9.0
+        """
+        sites = self._trace(self._model, jax.random.key(0), data=self._checked(values))
+        return {
+            k: jnp.asarray(x["value"]) for k, x in sites.items() if x["type"] == "deterministic"
+        }
+
+    def predict(self, key: Array, sample: Sample, /, *args: Any, **kwargs: Any) -> Sample:
+        """Draws of the observed sites, one for each draw of `sample` and with its weight.
+
+        A site that is given data is drawn in their shape, and the sites after it still see those
+        data. Sites that are given none are simulated in turn, new latent ones included.
+
+        Args:
+            key: A PRNG key.
+            sample: Of the latent sites, as from `posterior` or `as_sample`.
+            *args: If there are any arguments, they replace all that `from_numpyro` was given.
+            **kwargs: Likewise.
+
+        Raises:
+            ValueError: There is nothing to predict, or new arguments change a latent site's shape.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, jaxmc as mc, numpyro, numpyro.distributions as dist
+            >>> def model(x, y=None):
+            ...     slope = numpyro.sample("slope", dist.Normal(0, 10))
+            ...     numpyro.sample("y", dist.Normal(slope * x, 0.1), obs=y)
+            >>> read = mc.from_numpyro(model, jnp.array([1.0, 2.0]), jnp.array([2.1, 3.9]))
+            >>> keys = jax.random.split(jax.random.key(0))
+            >>> draws = mc.draw(keys[0], mc.Joint({"slope": mc.Normal(2, 0.04)}), 1000)
+            >>> print(f"{read.predict(keys[1], draws, x=5.0).expectation().value['y']:.0f}")
+            10
+        """
+        if not isinstance(sample, Sample):
+            raise TypeError("predict takes a key and a Sample. Make one with mc.as_sample(draws).")
+        model = (
+            functools.partial(self._function, *args, **kwargs) if args or kwargs else self._model
+        )
+        return sample.predict(key, functools.partial(_Predictive, self, model))
 
     def marginalize(
         self, *sites: str, key: Array | None = None, n: int | None = None, tol: Any = None
@@ -156,18 +206,27 @@ class NumPyroModel:
         discrete = not all(map(is_float, self.init.values()))
         return as_distribution((_PriorOfUniforms if discrete else _Prior)(self), "prior")
 
-    def _run(self, key: Array, **substitution: Any) -> Sites:
-        """The model's sample sites."""
+    def _trace(self, model: Callable[[], Any], key: Array, **substitution: Any) -> Sites:
+        """The sites of every type."""
         handlers = self._numpyro.handlers
-        model = handlers.substitute(handlers.seed(self._model, key), **substitution)
+        seeded = handlers.substitute(handlers.seed(model, key), **substitution)
         with validation(False):
-            sites = handlers.trace(model).get_trace()
+            sites: Sites = handlers.trace(seeded).get_trace()
         for name, site in sites.items():
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(
                     f"Plate {name!r} subsamples, so the density is random. Use all the data."
                 )
+        return sites
+
+    def _run(self, key: Array, **substitution: Any) -> Sites:
+        """The model's sample sites."""
+        sites = self._trace(self._model, key, **substitution)
         return {name: completed(site) for name, site in sites.items() if site["type"] == "sample"}
+
+    def _all_latent(self, key: Array, values: Values) -> dict[str, Array]:
+        """These values, with a draw of any sites that were integrated out."""
+        return self._checked(values)
 
     def _at(self, values: Values) -> Sites:
         return self._run(jax.random.key(0), data=self._checked(values))
@@ -215,13 +274,14 @@ class MarginalModel(NumPyroModel):
     """What `NumPyroModel.marginalize` gives: a `NumPyroModel` of the sites that are left.
 
     Its `pointwise` has one term for each group, so `loo` leaves out a group at a time. Where the
-    integral fails, the densities are NaN, and `estimate` says why.
+    integral fails, the densities are NaN, and `estimate` says why. `predict` first draws the
+    `effects`, so it predicts new data of the same groups.
     """
 
     @default_modes()
     def __init__(self, whole: NumPyroModel, sites: tuple[str, ...], **options: Any) -> None:
         self._whole, self._options = whole, options
-        self._model, self._numpyro = whole._model, whole._numpyro
+        self._function, self._model, self._numpyro = whole._function, whole._model, whole._numpyro
         continuous = [name for name, x in whole.init.items() if is_float(x)]
         if not sites or not all(name in continuous for name in sites):
             raise ValueError(
@@ -261,6 +321,13 @@ class MarginalModel(NumPyroModel):
         terms: Array = self._integral(values, throw=False).info.terms[: self._grouping.occupied]
         return terms
 
+    def deterministic(self, values: Values) -> dict[str, Array]:
+        """Raises `TypeError`, since such a site may depend on those that were integrated out."""
+        raise TypeError(
+            f"A deterministic site may depend on {list(self._start_of)}, which were integrated "
+            "out. Add a draw from `effects` to the values, and ask the whole model."
+        )
+
     def marginalize(
         self, *sites: str, key: Array | None = None, n: int | None = None, tol: Any = None
     ) -> "MarginalModel":
@@ -290,6 +357,9 @@ class MarginalModel(NumPyroModel):
         with handlers.block(), handlers.substitute(data=fitted):
             log_density = self.log_density(values)
         self._numpyro.factor("marginal", log_density)
+
+    def _all_latent(self, key: Array, values: Values) -> dict[str, Array]:
+        return self._checked(values) | take(self.effects(key, values), 0)
 
     def _is_hidden(self, site: dict[str, Any]) -> bool:
         return site["type"] in ("sample", "deterministic") and site["name"] not in self.init
@@ -349,6 +419,42 @@ def _probes(model: NumPyroModel) -> list[dict[str, Array]]:
     coordinates = Coordinates.like(floats, support, jnp.result_type(float))
     y = 0.01 * (1 + jnp.arange(len(coordinates.low)) * GOLDEN % 1)
     return [model.init, model.init | jax.jit(Coordinates.constrain)(coordinates, y)[0]]
+
+
+class _Predictive:
+    """The distribution of the other sample sites, given the latent ones. It is only drawn from."""
+
+    def __init__(self, read: NumPyroModel, model: Callable[[], Any], values: Values) -> None:
+        self.read, self.model, self.values = read, model, values
+
+    def sample(self, key: Array) -> dict[str, Array]:
+        keys, drawn = jax.random.split(key, 3), {}
+        latent = self.read._all_latent(keys[0], self.values)
+        sites = self.read._trace(self.model, keys[1], data=latent)
+        for number, (name, site) in enumerate(sites.items()):
+            if site["type"] != "sample" or is_factor(site):
+                continue
+            dist, shape = site["fn"], jnp.shape(site["value"])
+            if name in latent:
+                if (
+                    wanted := (*(site["kwargs"].get("sample_shape") or ()), *dist.shape())
+                ) != shape:
+                    raise ValueError(
+                        f"With these arguments site {name!r} has shape {wanted}, but its draws "
+                        f"have {shape}. Give new effects a site with a name of its own."
+                    )
+            elif site["is_observed"]:
+                batch = jnp.broadcast_shapes(shape[: len(shape) - dist.event_dim], dist.batch_shape)
+                with validation(False):
+                    drawn[name] = dist.expand(batch).sample(jax.random.fold_in(keys[2], number))
+            else:
+                drawn[name] = site["value"]
+        if not drawn:
+            raise ValueError("The model has no site to predict. A `factor` cannot be drawn.")
+        return drawn
+
+    def log_prob(self, values: Values) -> float:
+        return jnp.nan
 
 
 class _Prior:

@@ -60,6 +60,11 @@ def unwrapped(site: dict[str, Any]) -> Any:
     return dist
 
 
+def is_factor(site: dict[str, Any]) -> bool:
+    """Whether `numpyro.factor` made it, so that it is a term with no observation."""
+    return type(unwrapped(site)).__name__ == "Unit"
+
+
 def is_proper(site: dict[str, Any]) -> bool:
     """Whether its density is normalised."""
     kind = type(unwrapped(site)).__name__

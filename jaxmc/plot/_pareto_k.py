@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxmc.estimation.display.columns import require_single
-from jaxmc.estimation.weights.loo import LeaveOneOut
+from jaxmc.estimation.loo import LeaveOneOut
 from jaxmc.estimation.weights.psis import SmoothedWeights, k_threshold
 from jaxmc.plot._canvas import ALARM, legend, one_axes, remark, remark_doubts
 

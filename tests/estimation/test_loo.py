@@ -143,3 +143,61 @@ def test_roaches_need_a_negative_binomial(key):
     assert poisson.ok
     assert not poisson.reliable
     assert np.sum(poisson.pareto_k > 0.7) > 5
+
+
+def terms(mean):
+    return mc.Normal(mean, 1).log_prob(Y[:-1])
+
+
+def exact_elpd(y=Y[:-1], shift=0.0):
+    """For a normal mean with a flat prior, tilted by exp(shift mean)."""
+    others = (y.sum() - y + shift) / (len(y) - 1)
+    return stats.norm.logpdf(y, others, np.sqrt(1 + 1 / (len(y) - 1))).sum()
+
+
+def weighted(key, shift=0.0):
+    return mc.importance(key, lambda x: terms(x).sum() + shift * x, mc.Normal(-0.5, 1.5), 4096)
+
+
+@pytest.mark.quick
+def test_a_sample_brings_its_weights(key):
+    sample = weighted(key)
+    fit = mc.loo(sample, terms)
+    assert abs(fit.elpd - exact_elpd()) < Z * fit.joint_mcse < 0.2
+    assert mc.loo(sample.resample(key, 50), terms).elpd == fit.elpd
+
+
+def test_a_batch_of_samples_has_the_gradient_of_its_weights(key):
+    def elpd(shift):
+        batch = jax.vmap(weighted, (0, None))(jax.random.split(key, 8), shift)
+        return mc.loo(batch, terms).elpd.mean()
+
+    exact = (exact_elpd(shift=2.001) - exact_elpd(shift=1.999)) / 0.002
+    assert jax.jit(jax.grad(elpd))(2.0) == pytest.approx(exact, rel=0.1)
+
+
+def test_a_sample_brings_its_chains_its_doubts_and_its_failure():
+    draws = Y[:-1].mean() + NORMALS / np.sqrt(7)
+    alone = mc.loo(jax.vmap(terms)(draws))
+    # Ten copies of each draw tell no more than one.
+    repeated = mc.loo(mc.as_sample(np.repeat(draws, 10), chains=4), terms)
+    assert repeated.mcse == pytest.approx(alone.mcse, rel=0.25)
+    with pytest.warns(mc.ReliabilityWarning):
+        apart = mc.loo(mc.as_sample(np.sort(np.repeat(draws, 10)), chains=4), terms, r_eff=1)
+    assert apart.doubts & mc.Doubt.HIGH_R_HAT
+    failed = mc.as_sample(np.append(np.repeat(draws, 10)[1:], np.nan), chains=4, throw=False)
+    fit = mc.loo(failed, terms, r_eff=1)
+    assert fit.status == mc.Status.NONFINITE_VALUE and np.isnan(fit.elpd)
+
+
+def test_a_sample_needs_pointwise_terms_and_no_other_weights():
+    sample = mc.as_sample(NORMALS)
+    for call in (
+        lambda: mc.loo(sample),
+        lambda: mc.loo(sample, terms, log_weights=NORMALS),
+        lambda: mc.loo(NORMALS, terms),
+    ):
+        with pytest.raises(TypeError, match=r"loo\(sample, pointwise\)"):
+            call()
+    with pytest.raises(ValueError, match="Do not sum"):
+        mc.loo(sample, lambda x: terms(x).sum())

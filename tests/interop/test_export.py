@@ -85,3 +85,17 @@ def test_failures_lanes_and_a_missing_library_are_explained(export, monkeypatch)
 def test_a_name_with_a_slash_is_no_path(az):
     found = mc.as_sample({"km/h": DRAWS["count"]}).to_arviz().posterior
     assert list(found.data_vars) in (["km/h"], ["km\N{DIVISION SLASH}h"])
+
+
+def test_the_loo_of_arviz_runs_on_the_log_likelihood_and_agrees(az):
+    y = np.linspace(-2, 2, 25)
+    sample = mc.as_sample(np.random.default_rng(1).normal(0, 0.2, 1200), chains=4)
+
+    def pointwise(mean):
+        return mc.Normal(mean, 1).log_prob(y)
+
+    theirs, ours = az.loo(sample.to_arviz(log_likelihood=pointwise)), mc.loo(sample, pointwise)
+    elpd = theirs.elpd_loo if az.__version__.startswith("0.") else theirs.elpd
+    assert elpd == pytest.approx(float(ours.elpd), abs=0.01)
+    named = sample.to_arviz(log_likelihood=lambda mean: {"height": pointwise(mean)})
+    assert named.log_likelihood["height"].shape == (4, 300, 25)

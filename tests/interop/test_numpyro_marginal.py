@@ -221,3 +221,18 @@ def test_crossed_salamanders_fall_into_blocks_and_give_the_published_fit():
     assert found.reliable and found.info.terms.shape == (6,) and abs(found.value + 207.596) < 0.01
     published = [1.018, 0.321, -1.941, 0.997, *np.log([1.177, 1.113])]
     np.testing.assert_allclose(fit.x, published, atol=0.01)
+
+
+def test_predictions_draw_the_effects_given_the_data(key):
+    def schools(y):
+        mean = numpyro.sample("mean", dist.Normal(0, 10))
+        with numpyro.plate("schools", 2):
+            numpyro.sample("y", dist.Normal(numpyro.sample("u", dist.Normal(mean, 1)), 1), obs=y)
+
+    y = np.array([4.0, -2.0])
+    reduced = mc.from_numpyro(schools, y).marginalize("u")
+    predicted = reduced.predict(key, mc.draw(key, mc.Joint({"mean": mc.Normal(0, 1)}), 1000))
+    moments = predicted.expectation(lambda p: (p["y"], (p["y"] - y / 2) ** 2))
+    assert_near(moments, (y / 2, np.full(2, 1.75)))
+    with pytest.raises(TypeError, match="integrated"):
+        reduced.deterministic({"mean": 0.0})

@@ -150,3 +150,38 @@ def test_what_cannot_be_handled_is_named():
     assert flat.init["sd"].tolist() == [1, 1]
     with pytest.raises(ValueError, match="Site 'sd' is improper"):
         _ = flat.prior
+
+
+def regression(x, y=None):
+    slope = numpyro.sample("slope", dist.Normal(0, 10))
+    numpyro.factor("tilt", slope)
+    numpyro.sample("y", dist.Normal(numpyro.deterministic("line", slope * x), 0.5), obs=y)
+    numpyro.sample("noise", dist.Normal(), obs=np.zeros(2))
+
+
+def test_deterministic_sites_and_predictions_keep_the_weights(key):
+    x, other = np.array([1.0, -2.0]), jax.random.key(1)
+    read = mc.from_numpyro(regression, x, np.array([9.0, 9.0]))
+    wide = mc.Joint({"slope": mc.Normal(0, 2)})
+    sample = mc.importance(key, lambda p: -((p["slope"] - 1) ** 2) / 2, wide, 4096)
+    assert_near(sample.expectation(read.deterministic), {"line": x})
+    predicted = read.predict(other, sample)
+    np.testing.assert_array_equal(predicted.log_weights, sample.log_weights)
+    assert set(predicted.values) == {"y", "noise"}
+    moments = predicted.expectation(lambda p: (p["y"], p["y"] ** 2, p["noise"].prod()))
+    assert_near(moments, (x, 2 * x**2 + 0.25, 0))
+    assert_near(read.predict(other, sample, 3.0).expectation(lambda p: p["y"]), 3)
+
+
+def test_what_cannot_be_predicted_is_named(key):
+    def effects(rows):
+        with numpyro.plate("rows", rows):
+            numpyro.sample("u", dist.Normal())
+
+    read, sample = mc.from_numpyro(effects, 1), mc.as_sample({"u": np.arange(9.0)[:, None]})
+    with pytest.raises(ValueError, match="no site to predict"):
+        read.predict(key, sample)
+    with pytest.raises(ValueError, match=r"site 'u' has shape \(3,\)"):
+        read.predict(key, sample, 3)
+    with pytest.raises(TypeError, match="as_sample"):
+        read.predict(key, sample.values)

@@ -1,1 +1,1 @@
-"""What is done with importance weights: diagnostics, PSIS, LOO and resampling."""
+"""What is done with importance weights: diagnostics, PSIS and resampling."""

@@ -1,18 +1,28 @@
 """Leave-one-out cross-validation from one fit (Vehtari, Gelman and Gabry 2017)."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.core.arguments import as_floats
-from jaxmc.core.pytree import pytree, static
+from jaxmc.core.arguments import as_floats, float_dtype
+from jaxmc.core.pytree import PyTree, as_columns, pytree, static, vmap_over
+from jaxmc.estimation.derivatives import with_scored_weights
+from jaxmc.estimation.designs.design import Independent
 from jaxmc.estimation.display.columns import has_values
 from jaxmc.estimation.display.displayed import Displayed, Rows
 from jaxmc.estimation.display.printing import rounded, verdict
 from jaxmc.estimation.display.summary import Summary, tenths
+from jaxmc.estimation.export import trace_pointwise
+from jaxmc.estimation.resampled import Resampled, bare_values
+from jaxmc.estimation.sample import Sample
+from jaxmc.estimation.weighted_mean import column_error
 from jaxmc.estimation.weights.diagnostics import is_bounded
 from jaxmc.estimation.weights.psis import checked_efficiency, k_threshold, smooth_columns
 from jaxmc.numerics.logspace import log_sum, normalize
@@ -20,6 +30,7 @@ from jaxmc.numerics.special import normal
 from jaxmc.status import Doubt, Fault, Status, doubt_if, on_host
 from jaxmc.status.detection import weights_fault
 from jaxmc.tracing.driver import compiled
+from jaxmc.tracing.functions import Traced
 
 _NORMAL_SCORES = 1000
 _NAMED_OBSERVATIONS = 8
@@ -108,22 +119,34 @@ class LeaveOneOut(Displayed):
 
 
 def loo(
-    log_likelihood: Any, *, log_weights: Any = None, r_eff: Any = 1.0, throw: bool = True
+    log_likelihood: Any,
+    pointwise: Callable[[PyTree], Any] | None = None,
+    *,
+    log_weights: Any = None,
+    r_eff: Any = None,
+    throw: bool = True,
 ) -> LeaveOneOut:
     """Estimates how well a model predicts new data, without fitting it again.
+
+    Call it as `loo(sample, pointwise)`, or with a matrix of log likelihoods. A Sample brings its
+    weights, its chains and its doubts; one that was resampled gives way to the draws it came from.
 
     Weighting posterior draws by 1 / p(y_i | draw) leaves observation i out. With those
     weights w smoothed by `psis`, pointwise[i] = log sum(w p(y_i | draw)), elpd =
     sum(pointwise) and se = sqrt(observations var(pointwise)), as in R's loo 2.5.
-    Gradients pass through both arguments, smoothing included; the errors count as constants.
+    Gradients pass through the likelihoods and weights, smoothing included; the errors count as
+    constants.
 
     Args:
-        log_likelihood: log p(y_i | draw), of shape (draws, observations).
-        log_weights: One for each draw, up to a constant, such as a Sample's. A draw of weight
+        log_likelihood: A Sample of the posterior; or log p(y_i | draw), of shape (draws,
+            observations).
+        pointwise: With a Sample: takes one draw, and returns log p(y_i | draw) for each i.
+        log_weights: With a matrix: one for each draw, up to a constant. A draw of weight
             zero (-inf) may have any log likelihood.
         r_eff: The relative efficiency (ESS / draws) of draws from Markov chains: a scalar, or
-            one for each observation. Sobol draws count as independent, which overstates
-            their Monte Carlo error.
+            one for each observation. By default it is 1 for a matrix, and is measured on each
+            observation's likelihood for a Sample. Sobol draws count as independent, which
+            overstates their Monte Carlo error.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
@@ -136,8 +159,8 @@ def loo(
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
         >>> y = jnp.linspace(-2, 2, 25)
-        >>> means = mc.Normal(0, 0.2).sample(jax.random.key(0), 4000)  # The posterior.
-        >>> fit = mc.loo(jax.vmap(lambda mean: mc.Normal(mean, 1).log_prob(y))(means))
+        >>> means = mc.draw(jax.random.key(0), mc.Normal(0, 0.2), 4000)  # The posterior.
+        >>> fit = mc.loo(means, lambda mean: mc.Normal(mean, 1).log_prob(y))
         >>> print(f"{fit.elpd:.0f} {fit.se:.0f} {fit.reliable}")
         -42 3 True
 
@@ -145,6 +168,18 @@ def loo(
         Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using
         leave-one-out cross-validation and WAIC. Statistics and Computing 27.
     """
+    if isinstance(sample := log_likelihood, Sample):
+        if pointwise is None or log_weights is not None:
+            raise TypeError(
+                "With a Sample, call loo(sample, pointwise): the function gives each observation's "
+                "log likelihood at one draw, and the Sample has its own log_weights."
+            )
+        terms = trace_pointwise(pointwise, sample, "pointwise")
+        each = functools.partial(_of_sample, terms=terms, r_eff=r_eff)
+        found: LeaveOneOut = vmap_over(each, sample._batch_axes)(sample)
+        return sample._report(found, throw)
+    if pointwise is not None:
+        raise TypeError("loo(sample, pointwise) takes a Sample. Make one with mc.as_sample(draws).")
     if log_weights is None:
         (logs,) = as_floats(log_likelihood=log_likelihood)
     else:
@@ -158,8 +193,41 @@ def loo(
         raise ValueError(
             f"log_weights must have shape {logs.shape[:1]}, one a draw, not {log_weights.shape}."
         )
-    tails = checked_efficiency(r_eff, logs.shape, "log_likelihood")
+    tails = checked_efficiency(1.0 if r_eff is None else r_eff, logs.shape, "log_likelihood")
     return _loo(logs, log_weights, *tails)._reported(throw)
+
+
+def _of_sample(sample: Sample, terms: Traced, r_eff: Any) -> LeaveOneOut:
+    """`loo` for one batch element."""
+    source: Any = sample
+    while isinstance(source._design, Resampled):  # Repeated draws would distort the fitted tails.
+        source = source._design.parent
+    logs, log_weights, measured = _log_likelihoods(source._for_estimates(), terms)
+    given = next(x for x in (r_eff, measured, 1.0) if x is not None)
+    found = _loo(logs, log_weights, *checked_efficiency(given, logs.shape, "pointwise"))
+    fault, doubts = sample.fault | found.fault, sample._self_normalized().doubts | found.doubts
+    return dataclasses.replace(found, fault=fault, doubts=doubts)
+
+
+@compiled()
+def _log_likelihoods(sample: Sample, terms: Traced) -> tuple[Array, Array | None, Array | None]:
+    """Their matrix, the log weights and, if the draws may be correlated, each column's r_eff."""
+    bare_values(sample)  # It refuses a gradient that neither the draws nor the weights carry.
+    if sample._score_source is not None and sample.log_weights is not None:
+        sample = with_scored_weights(sample, alone=True)
+    dtype, design = float_dtype(terms.output_spec, sample.log_weights), sample._design
+    logs = as_columns(jax.vmap(terms)(sample._usable_values()), dtype)[0]
+    logs = sample.fault.nan_if_failed(logs)
+    log_weights = None if sample.log_weights is None else sample.log_weights.astype(dtype)
+    if type(design) is Independent or design.even or design.deterministic:
+        return logs, log_weights, None
+    rows, weights = stop_gradient((jnp.exp(logs - jnp.max(logs, 0)[None]), sample._weights(dtype)))
+    deviations = rows - jnp.sum(weights[:, None] * rows, axis=0, keepdims=True)
+    own, independent = (
+        column_error(x, weights, deviations, weights[:, None] * deviations, len(rows)).ess
+        for x in (design, Independent())
+    )
+    return logs, log_weights, jnp.where(own / independent > 0, own / independent, 1)
 
 
 @compiled("capacity")
