@@ -167,7 +167,7 @@ def test_deterministic_sites_and_predictions_keep_the_weights(key):
     assert_near(sample.expectation(read.deterministic), {"line": x})
     predicted = read.predict(other, sample)
     np.testing.assert_array_equal(predicted.log_weights, sample.log_weights)
-    assert set(predicted.values) == {"y", "noise"}
+    assert jax.tree.map(jnp.shape, predicted.values) == {"y": (4096, 2), "noise": (4096, 2)}
     moments = predicted.expectation(lambda p: (p["y"], p["y"] ** 2, p["noise"].prod()))
     assert_near(moments, (x, 2 * x**2 + 0.25, 0))
     assert_near(read.predict(other, sample, 3.0).expectation(lambda p: p["y"]), 3)
