@@ -134,20 +134,18 @@ def add_modes(
         _MOST_TURNS * _turn(target),
     )
 
-    def lacking(known: AddedModes) -> Array:
-        values = maxima.value - known.log_normalizer
-        excess = values - known.mixture.log_densities(maxima.point)
+    def lacking(known: AddedModes, y: Array = maxima.point, values: Array = maxima.value) -> Array:
+        values -= known.log_normalizer
         matters: Array = values + log_volume > math.log(_LEAST_MASS)
-        return matters & (excess > jnp.log(ratio))
+        return matters & (values - known.mixture.log_densities(y) > jnp.log(ratio))
 
     def add(state: tuple[AddedModes, Array, Array], _: Array) -> tuple[AddedModes, Array, Array]:
         known, untried, wasted = state
         best = jnp.argmax(jnp.where(untried, maxima.value, -jnp.inf))
         most = jnp.minimum(max_evaluations - known.num_evaluations, patience)
         whitening, _, fault, spent = find_mode(target, maxima.point[best], most - 1)
-        log_mass = (
-            target(whitening.shift) + whitening.log_det + len(mean) / 2 * math.log(2 * math.pi)
-        )
+        peak = target(whitening.shift)
+        log_mass = peak + whitening.log_det + len(mean) / 2 * math.log(2 * math.pi)
         total = jnp.logaddexp(known.log_normalizer, log_mass)
         weight = jnp.exp(log_mass - total)
         weights = known.mixture.weights * jnp.maximum(1 - weight, _LEAST_MASS)
@@ -156,6 +154,7 @@ def add_modes(
         )
         # Where nothing else has any mass, even a rough fit to a flat top or a corner is a start.
         hit = (fault.ok | (known.log_normalizer == -jnp.inf)) & (weight > _LEAST_MASS)
+        hit &= lacking(known, whitening.shift[None], peak)[0]  # A ridge may lead to a known mode.
         known = known._replace(num_evaluations=known.num_evaluations + spent + 1)
         grew = known._replace(
             mixture=normalized(grown), log_normalizer=total, num_added=known.num_added + 1

@@ -30,8 +30,8 @@ from jaxmc.tracing.functions import Traced, trace, trace_scalar
 _STEP = 0.01
 # Modes that only one start has led to may hold this fraction of the mass.
 _UNCONFIRMED = 0.002
-# A round whose starts end at this many different maxima, none of them known, is no quiet one.
-_RUGGED = 8
+# With so many other maxima within so much of its log density, the best may be just one of a crowd.
+_RUGGED, _RIVAL = 8, 30.0
 # The bulk of a component reaches so many of its scales along the average axis.
 _BULK = 3.0
 
@@ -198,8 +198,8 @@ class Multistart:
         target: The log density.
         sweep: Where the starts come from.
         num_starts: In a round; a multiple of 4.
-        patience: It is done after this many rounds in which nothing new appears. That includes
-            maxima of negligible mass, if they come by the dozen.
+        patience: It is done after this many rounds in which nothing new appears. A crowd of
+            maxima that are nearly as high as the best counts as new.
         log_volume: As for `add_modes`.
         max_evaluations: It stops rather than evaluate more often.
 
@@ -282,8 +282,9 @@ class Multistart:
         hits = jnp.where(added, 0, state.hits).at[places].add(known * votes)
         doubtful = jnp.sum(mixture.weights, where=added | (hits < 2))
         settled = (doubtful < _UNCONFIRMED) & (log_z > -jnp.inf)
-        is_quiet = settled & (_count_distinct(maxima, ~known) < _RUGGED)
         top = take(maxima, jnp.argmax(maxima.value))
+        rivals = ~known & (maxima.value > jnp.maximum(top.value, state.best_value) - _RIVAL)
+        is_quiet = settled & (_count_distinct(maxima, rivals) < _RUGGED)
         state = state._replace(
             mixture=mixture,
             log_normalizer=log_z,

@@ -48,7 +48,7 @@ from jaxmc.tracing.progress import Progress
 
 _MOST_DIMENSIONS = 256
 # A likelihood that is NaN on more of the prior than this may hide anything there.
-_MOST_NAN = 0.02
+_MOST_NAN = 0.05
 
 
 def posterior(
