@@ -16,7 +16,7 @@ from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import PyTree, pytree, static, take
 from jaxmc.distributions.base import Distribution
-from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.cholesky import matmul, triangular_root
 from jaxmc.numerics.logspace import log_add, safe_log
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.elementary import expm1, log, log1p
@@ -133,6 +133,15 @@ class StudentMixture(Distribution):
             return jnp.where(distances < best[1], place, best[0]), jnp.fmin(distances, best[1])
 
         return self._fold(visit, (jnp.zeros(len(y), int), jnp.full_like(y[:, 0], jnp.inf)))
+
+    def _carried(self, change: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The means and scales in other coordinates, by linearising the change at each mean."""
+
+        def carry(mean: Array, scale: Array) -> tuple[Array, Array]:
+            moved, linear = jax.linearize(change, mean)
+            return moved, triangular_root(jax.vmap(linear, 1, 1)(scale))
+
+        return jax.vmap(carry)(self.means, self.scales)
 
     def _put(self, place: Any, weight: Any, mean: Array, scale: Array) -> "StudentMixture":
         """With this component in that place. The weights are not normalised again."""

@@ -13,7 +13,7 @@ from jax.scipy.special import entr
 from jaxmc.adapt.annealing import Particles
 from jaxmc.adapt.defensive import defend
 from jaxmc.adapt.effort import UNLIMITED, round_size
-from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, normalized
+from jaxmc.adapt.em import fit_mixture, normalized, weighted_rows
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
 from jaxmc.adapt.proposal import Proposal
@@ -24,7 +24,7 @@ from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.arguments import as_key
 from jaxmc.core.pytree import pytree, select, static, take
 from jaxmc.distributions.base import Distribution
-from jaxmc.numerics.cholesky import triangular_root
+from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import effective_size, normalize
 from jaxmc.points.stream import Stream
 from jaxmc.tracing.driver import stage
@@ -33,9 +33,13 @@ from jaxmc.tracing.driver import stage
 LEAST_EFFICIENCY = 0.02
 # A weight of this many times the mean shows a region that the proposal covers badly.
 UNEVEN = 10.0
-# Refits of the transport map. A funnel gets three times as many, since each refit reaches only a
-# little further into its narrow end.
-_TRANSPORT_FITS = 5
+# One of this many times the mean has found a region that the fit knew nothing of.
+_DISCOVERY = 80.0
+# The transport map is fitted so many times while the weights are uneven. While some are very uneven
+# it is fitted again up to this round, since each fit reaches only a little further down a funnel.
+_TRANSPORT_FITS, _LAST_TRANSPORT_ROUND = 5, 30
+# A target this many nats from any normal distribution gets a map, even if its weights look even.
+_CURVED = 0.3
 # After a refit of the map the old components keep this weight, beside one that spans the whole.
 _CARRIED, _LEAST_CARRIED = 0.03, 1e-4
 # Under a map, the reference reaches this many standard deviations along the first leader.
@@ -215,6 +219,7 @@ class Refitting:
         new, found = self._draw_and_weigh(Stream.from_key(as_key(key)), state)
         pool = found.pool
         if state.transport is not None:
+            found = found._replace(weights=_towards_the_ends(state.transport, found))
             due = self.explore & _transport_is_due(new, found)
             new = lazy_cond(due, lambda x: _with_new_transport(x, pool.y, found.weights), new)
             assert new.transport is not None
@@ -278,14 +283,14 @@ class Refitting:
         ), _Round(draws, log_ratios, pool, weights, perplexity, uncovered, good)
 
     def _judged(self, old: RefittingState, new: RefittingState, found: _Round) -> RefittingState:
-        """A new map counts as progress, as does a perplexity that is 4% higher."""
-        rose = (found.perplexity > 1.04 * old.perplexity) | (
-            new.transport_fits > old.transport_fits
-        )
+        """Progress is a new map, a perplexity that is 4% higher, or a draw in a new region."""
+        remapped = new.transport_fits > old.transport_fits
+        rose = (found.perplexity > 1.04 * old.perplexity) | remapped
+        rose |= (new.max_weight > _DISCOVERY) & (old.perplexity > LEAST_EFFICIENCY)
         stalls = jnp.where(rose, 0, old.stalls + 1)
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
         # One even round may be luck, as on a banana whose ends it did not reach.
-        enough = found.good & ((old.rounds > 0) | ~jnp.asarray(self.explore))
+        enough = found.good & ~remapped & ((old.rounds > 0) | ~jnp.asarray(self.explore))
         stalled = stalls >= self.patience * jnp.where(dominated, 3, 1)
         spent = new.num_evaluations > self.max_evaluations - self._size
         return new._replace(
@@ -335,18 +340,36 @@ def _transport_is_due(state: RefittingState, found: _Round) -> Array:
     """Whether to fit the transport map, for the first time or again."""
     assert state.transport is not None
     fits, late, pool = state.transport_fits, state.rounds > _TRANSPORT_FITS, found.pool
-    # In few dimensions more components often do, and they keep the modes apart.
-    in_time = late if pool.y.shape[1] <= FEW_DIMENSIONS else state.rounds > 0
-    first = (fits == 0) & ~found.good & in_time
+    # The ends of a banana may hold no draw of a round, and then no weight shows them.
+    curved = _negentropy(pool, found.weights, state.log_normalizer) > _CURVED
+    first = (fits == 0) & (curved | ~found.good & (state.rounds > 0))
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(
         first & ~(late & (state.efficiency < LEAST_EFFICIENCY)),
         lambda _: weigh_modes(state.mixture, pool.z, pool.y, found.weights)[1][0] > 0.9,
         first,
     )
-    in_a_funnel = state.transport.is_funnel & (state.max_weight > 2 * UNEVEN)
-    again = ~found.good & (fits < _TRANSPORT_FITS * jnp.where(in_a_funnel, 3, 1))
-    return first | (fits > 0) & again
+    descending = (state.max_weight > 2 * UNEVEN) & (state.perplexity > LEAST_EFFICIENCY)
+    descending &= state.rounds < _LAST_TRANSPORT_ROUND
+    return first | (fits > 0) & ~found.good & ((fits < _TRANSPORT_FITS) | descending)
+
+
+def _towards_the_ends(transport: TriangularMap, found: _Round) -> Array:
+    """The weights for fitting, times 1 + z^2 in the first leader of a map, if there is one.
+
+    As in umbrella sampling (Torrie and Valleau 1977), the fit then attends to the neck of a funnel,
+    and draws there more often than its mass would warrant.
+    """
+    tilts = jnp.where(transport.is_identity, 1, 1 + jnp.fmin(found.pool.z[:, 0] ** 2, 36))
+    return found.weights * tilts / jnp.sum(found.weights * tilts)
+
+
+def _negentropy(pool: Draws, weights: Array, log_z: Array) -> Array:
+    """The divergence of the target from the normal distribution that has its moments."""
+    y, weights = weighted_rows(pool.y, weights)
+    y -= matmul(weights, y)[None]
+    log_det = jnp.linalg.slogdet(2 * math.pi * math.e * matmul(y.T * weights[None], y))[1]
+    return jnp.sum(weights * pool.log_target, where=weights > 0) - log_z + log_det / 2
 
 
 def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> RefittingState:
@@ -354,12 +377,8 @@ def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> Refi
     old, new, mixture = state.transport, fit_transport(y, weights), state.mixture
     assert old is not None
 
-    def carried(mean: Array, scale: Array) -> tuple[Array, Array]:
-        moved, linear = jax.linearize(lambda z: new.inverse(old.forward(z)[0])[0], mean)
-        return moved, triangular_root(jax.vmap(linear, 1, 1)(scale))
-
     whole = jnp.zeros_like(y[0]), jnp.eye(y.shape[1], dtype=y.dtype)
-    means, scales = jax.vmap(carried)(mixture.means, mixture.scales)
+    means, scales = mixture._carried(lambda z: new.inverse(old.forward(z)[0])[0])
     sound = jnp.all(jnp.isfinite(scales), axis=(1, 2)) & (mixture.weights > _LEAST_CARRIED)
     means, scales = select(sound, (means, scales), take(whole, None))
     kept = jnp.where(sound, mixture.weights, 0) * _CARRIED

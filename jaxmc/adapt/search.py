@@ -21,6 +21,7 @@ from jaxmc.adapt.refitting import (
     Refitting,
     RefittingState,
 )
+from jaxmc.adapt.target import Target
 from jaxmc.adapt.transport import TriangularMap, fit_transport
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.pytree import PyTree, select
@@ -31,12 +32,13 @@ from jaxmc.tracing.progress import Progress
 
 # Beyond this many dimensions a transport map has too many parameters for the draws of a round.
 MOST_TRANSPORTED = 64
-_TEMPERATURES, _ROUNDS = 400, 40
+_TEMPERATURES, _ROUNDS = 400, 50
 # The steps of a progress bar: those of annealing, and all.
-_ANNEALING_STEPS = 60
+_ANNEALING_STEPS = 50
 PROGRESS_STEPS = _ANNEALING_STEPS + _ROUNDS
 # The sweep's plan is split into at most so many rounds, and it may go on for so many times as long.
 _SWEEPS, _LONGER = 8, 8
+_CUT_DRAWS = 1024
 
 
 def capacity(dim: int) -> int:
@@ -132,11 +134,16 @@ class Fit(NamedTuple):
             proposal, last._replace(particles=None), refitting.reference, start.best, settled
         )
 
+    def in_own_coordinates(self, target: Target) -> Target:
+        """The target, with its circles cut where the proposal's are."""
+        cut = self.proposal._constraints.cut
+        return Target(target.log_density, dataclasses.replace(target.coordinates, cut=cut))
+
 
 def refine(
     key: Array, refitting: Refitting, start: Explored, transport: bool, bar: Progress | None = None
 ) -> Fit:
-    """Refits from what was explored, for up to 40 rounds, unless no density was found.
+    """Refits from what was explored, for up to 50 rounds, unless no density was found.
 
     If the fit diverges, or ends with an ESS below 0.002 a draw, the result is the last mixture that
     had no transport map, and is not settled.
@@ -146,6 +153,9 @@ def refine(
         if bar:
             bar.tick(jnp.where(state.done, PROGRESS_STEPS, _ANNEALING_STEPS + state.rounds))
 
+    if refitting.target.coordinates.periodic:
+        target, start = _cut_anew(key, refitting.target, start)
+        refitting = dataclasses.replace(refitting, target=target)
     transport &= 1 < refitting.target.dim <= MOST_TRANSPORTED
     first = refitting.init(start.mixture, start.particles, transport=transport)
     first = first._replace(done=~start.has_mass, num_evaluations=start.num_evaluations)
@@ -156,6 +166,31 @@ def refine(
         mixture=last.plain_mixture, transport=first.transport, done=jnp.array(False)
     )
     return Fit.of(refitting, select(useless, unmapped, last), start)
+
+
+@stage()
+def _cut_anew(key: Array, target: Target, start: Explored) -> tuple[Target, Explored]:
+    """With each circle cut open where the mixture has no mass, so that no mode lies across a cut."""
+    old, mixture = target.coordinates, start.mixture
+    # Half of the way to each draw, since the tails of a t would go round the whole circle.
+    bulk = mixture._replace(scales=mixture.scales / 2).sample(key, _CUT_DRAWS)
+    new = old.cut_away_from(jax.vmap(old.constrain)(bulk)[0])
+
+    def change(y: Array) -> Array:
+        return new.unconstrain(old.constrain(y)[0])
+
+    means, scales = mixture._carried(change)
+    sound = jnp.all(jnp.isfinite(scales), axis=(1, 2))
+    means, scales = select(sound, (means, scales), (mixture.means, mixture.scales))
+    start = start._replace(
+        mixture=mixture._replace(means=means, scales=scales), best=change(start.best)
+    )
+    if (particles := start.particles) is not None:
+        y = jax.vmap(change)(particles.y)
+        gains = jax.vmap(new.constrain)(y)[1] - jax.vmap(old.constrain)(particles.y)[1]
+        log_target = jnp.where(jnp.isfinite(gains), particles.log_target + gains, -jnp.inf)
+        start = start._replace(particles=particles._replace(y=y, log_target=log_target))
+    return Target(target.log_density, new), start
 
 
 def reference_of(y: Array) -> StudentMixture:
@@ -175,7 +210,7 @@ def fit_to_draws(
     coordinates: Coordinates, points: PyTree, weights: Array, log_density: Array, one_mode: Array
 ) -> Proposal:
     """A proposal from weighted draws that were made by other means, with no evaluation."""
-    dim = len(coordinates.low)
+    dim, coordinates = len(coordinates.low), coordinates.cut_away_from(points, weights)
     y = jax.vmap(coordinates.unconstrain)(points)
     log_target = log_density + jax.vmap(coordinates.constrain)(y)[1]
     # The size that `Refitting` fits to, so that an eager call compiles the parts once.

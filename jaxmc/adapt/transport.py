@@ -10,6 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxmc.adapt.em import weighted_rows
 from jaxmc.backend.cpu_fusion import fusion_barrier
+from jaxmc.backend.segment_sums import add_by_label
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.floats import eps
 from jaxmc.numerics.logspace import effective_size
@@ -20,8 +21,12 @@ _LEADERS = 3
 _REACH = 10.0
 # A coordinate with less than this fraction of the greatest influence does not lead.
 _WEAKEST = 0.1
+# From about this covariance on, an effect on another coordinate is a clear one.
+_CLEAR = 0.15
 # A leader sets a scale if one standard deviation of it moves the log scale by this much.
 _STEEP = 0.3
+# Beyond these quantiles of the first leader, a log scale may change its slope.
+_KNOTS, _BINS = np.array([0.15, 0.85]), 256
 
 
 class TriangularMap(NamedTuple):
@@ -29,18 +34,20 @@ class TriangularMap(NamedTuple):
 
     Up to three coordinates lead. Each coordinate's mean is linear in all that come before it and
     quadratic in the leaders among them. Its log scale is linear in those leaders, on either side
-    of their means. For a hierarchical model that is the non-centred form, learnt from draws.
+    of their means and of the first one's `knots`. For a hierarchical model that is the non-centred
+    form, learnt from draws.
 
         x = (y - centre)[order] / scales
         z = (linear @ x - shifts) * exp(-log_scale_effects @ g(x)) - mean_effects @ f(x)
 
-    Here f(x) is 1, the leaders and their products, and g(x) is 1, the leaders and their sizes.
-    Get one from `fit_transport`.
+    Here f(x) is 1, the leaders and their products, and g(x) is 1, the leaders, their sizes, and
+    how far the first lies beyond each knot. Get one from `fit_transport`.
     """
 
     order: Array
     centre: Array
     scales: Array
+    knots: Array
     linear: Array
     linear_inverse: Array
     shifts: Array
@@ -51,18 +58,14 @@ class TriangularMap(NamedTuple):
     @staticmethod
     def identity(like: Array) -> "TriangularMap":
         """The map that leaves such vectors alone, and takes no time."""
-        dim, (f, g) = len(like), _features(like)
+        knots = jnp.zeros(len(_KNOTS), like.dtype)
+        dim, (f, g) = len(like), _features(like, knots)
         eye, zero = jnp.eye(dim, dtype=like.dtype), jnp.zeros_like(like)
         mean_terms, scale_terms = (jnp.zeros((dim, len(x)), like.dtype) for x in (f, g))
         order = jnp.arange(dim, dtype=jnp.int32)
         return TriangularMap(
-            order, zero, zero + 1, eye, eye, zero, mean_terms, scale_terms, jnp.array(True)
+            order, zero, zero + 1, knots, eye, eye, zero, mean_terms, scale_terms, jnp.array(True)
         )
-
-    @property
-    def is_funnel(self) -> Array:
-        """Whether the first leader scales most of the others steeply."""
-        return jnp.abs(jnp.mean(self.log_scale_effects[:, 1])) > _STEEP
 
     def forward(self, z: Array) -> tuple[Array, Array]:
         """The y of one vector, and log |det dy/dz|."""
@@ -92,7 +95,7 @@ class TriangularMap(NamedTuple):
         return y, jnp.sum(log_scales + jnp.log(self.scales))
 
     def _effects(self, x: Array) -> tuple[Array, Array]:
-        f, g = _features(x)
+        f, g = _features(x, self.knots)
         return matmul(self.mean_effects, f), matmul(self.log_scale_effects, g)
 
 
@@ -100,13 +103,13 @@ def _unmoved(x: Array) -> tuple[Array, Array]:
     return x, jnp.zeros((), x.dtype)
 
 
-def _features(x: Array) -> tuple[Array, Array]:
+def _features(x: Array, knots: Array) -> tuple[Array, Array]:
     """What the means and the log scales depend on. Both start with 1."""
     leaders = jnp.clip(x[:_LEADERS], -_REACH, _REACH)
     one = jnp.ones(1, x.dtype)
-    return jnp.hstack([one, leaders, jnp.outer(leaders, leaders).ravel()]), jnp.hstack(
-        [one, leaders, jnp.abs(leaders)]
-    )
+    tails = jnp.maximum(np.sign(_KNOTS - 0.5).astype(x.dtype) * (leaders[0] - knots), 0)
+    products = jnp.outer(leaders, leaders).ravel()
+    return jnp.hstack([one, leaders, products]), jnp.hstack([one, leaders, jnp.abs(leaders), tails])
 
 
 @stage("passes")
@@ -139,14 +142,19 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     centre, dim = matmul(weights, y), y.shape[1]
     scales = jnp.sqrt(matmul(weights, (y - centre[None]) ** 2))
     x = (y - centre[None]) / scales[None]
-    influence = _influence(x, weights)
+    ranks = jax.vmap(_ranks, (1, None), 1)(x, weights)
+    influence = _influence(x, ranks, weights)
     order = jnp.argsort(-influence).astype(jnp.int32)
     leaders = jnp.sum(influence > _WEAKEST * jnp.max(influence))
-    x, counts = x[:, order], weights * effective_size(weights)
-    f, g = fusion_barrier(lambda: jax.vmap(_features)(x))
+    # However heavy a point is, it is one observation, and cannot prove an effect by itself.
+    x, counts = x[:, order], jnp.minimum(weights * effective_size(weights), 1)
+    knots = x[
+        jnp.argmin(jnp.abs(ranks[:, order[0], None] - _KNOTS[None].astype(x.dtype)), axis=0), 0
+    ]
+    f, g = fusion_barrier(lambda: jax.vmap(_features, (0, None))(x, knots))
     # The last coordinate that each column depends on; of two equal products, one is left out.
     places = np.arange(min(dim, _LEADERS))
-    g_last, (first, second) = np.hstack([-1, places, places]), np.meshgrid(places, places)
+    g_last, (first, second) = np.hstack([-1, places, places, 0, 0]), np.meshgrid(places, places)
     f_last = np.hstack([-1, places, np.where(first >= second, first, dim).ravel()])
 
     def row(index: Array) -> tuple[Array, Array]:
@@ -158,10 +166,12 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
             sds = jnp.exp(matmul(scale_terms, state[1]))
             # A leader that sets the scale acts only through it. Up the funnel the pull of the
             # others fades, which is left to the mixture.
-            steep = jnp.sum(state[1][1:].reshape(2, -1) ** 2, axis=0) > _STEEP**2
+            steep = jnp.sum(state[1][1:-2].reshape(2, -1) ** 2, axis=0) > _STEEP**2
             others = earlier.at[:, : len(steep)].multiply(~steep[None])
             fading = matmul(others, state[0][: dim + 1]) * sds * jnp.any(steep)
-            design = jnp.hstack([others, sds[:, None] * jnp.column_stack([mean_terms, fading])])
+            # While the scale is about constant, these columns would repeat those of `others`.
+            scaled = mean_terms.at[:, : 1 + len(steep)].multiply(jnp.any(steep))
+            design = jnp.hstack([others, sds[:, None] * jnp.column_stack([scaled, fading])])
             means = _regressed(design, values, counts / sds**2, state[0], dim)
             sizes = jnp.abs(values - matmul(design, means)) + 1e-3 * sds
             # A normal's log size is 0.635 below its log scale, on average.
@@ -177,8 +187,15 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     identity = jnp.eye(dim, dtype=y.dtype)
     linear, shifts, mean_terms = identity - means[:, :dim], means[:, dim], means[:, dim + 1 : -1]
     inverse = solve_triangular(linear, identity, lower=True)
-    parts = order, centre, scales[order], linear, inverse, shifts, mean_terms, scale_terms
+    parts = order, centre, scales[order], knots, linear, inverse, shifts, mean_terms, scale_terms
     return TriangularMap(*parts, is_identity=~jnp.all(jnp.isfinite(inverse)))
+
+
+def _ranks(x: Array, weights: Array) -> Array:
+    """The weighted fraction below each entry of a standardised column, by bins and with no sort."""
+    bins = jnp.clip(jnp.nan_to_num(x / 8 + 0.5) * _BINS, 0, _BINS - 1).astype(jnp.int32)
+    masses = add_by_label(jnp.zeros(_BINS, x.dtype), bins, weights)
+    return (jnp.cumsum(masses) - masses / 2)[bins]
 
 
 def _regressed(design: Array, values: Array, precisions: Array, guess: Array, free: int) -> Array:
@@ -204,7 +221,7 @@ def _regressed(design: Array, values: Array, precisions: Array, guess: Array, fr
     return best
 
 
-def _influence(x: Array, weights: Array) -> Array:
+def _influence(x: Array, ranks: Array, weights: Array) -> Array:
     """How much each coordinate scales the others' residuals, or moves them by its square."""
     identity = jnp.eye(x.shape[1], dtype=x.dtype)
     precision = jnp.linalg.inv(matmul(x.T * weights[None], x) + 1e-4 * identity)
@@ -213,6 +230,9 @@ def _influence(x: Array, weights: Array) -> Array:
 
     def explained(effects: Array, causes: Array) -> Array:
         covariances = matmul(effects.T * weights[None], causes - matmul(weights, causes)[None])
-        return jnp.sum(covariances**2 * (1 - identity), axis=0)
+        # Effects count up to a limit, so that a weak one on many outweighs a strong one on one.
+        powers = (covariances / _CLEAR) ** 4
+        return jnp.sum(powers / (1 + powers) * (1 - identity), axis=0)
 
-    return explained(jnp.log(jnp.abs(residuals) + 0.05), x) + explained(residuals, x**2) / 4
+    sizes = jnp.log(jnp.abs(residuals) + 0.05)
+    return explained(sizes, 12**0.5 * ranks) + explained(residuals, x**2 / 2)

@@ -93,7 +93,7 @@ def find_groups(
             edges.setdefault(site, []).append(np.where(unit < 0, -1, unit + total))
         total += own.max() + 1
     # Terms that read the effects in no way that showed make a group apart, which is checked.
-    reading = _outputs_that_read(functools.partial(with_own_effects, points[0][0]), points[0][1])
+    reading = outputs_that_read(functools.partial(with_own_effects, points[0][0]), points[0][1])
     links = {site: np.stack(x) for site, x in edges.items() if site in reading}
     joiners |= {site for site, x in links.items() if np.any(np.sum(x >= 0, axis=0) > 1)}
     choices = [list(links.values())]
@@ -123,7 +123,7 @@ def find_groups(
     return Grouping((int(rows), int(sizes.max())), places, owners, len(sizes))
 
 
-def _outputs_that_read(function: Callable[[Arrays], Arrays], like: Arrays) -> set[str]:
+def outputs_that_read(function: Callable[[Arrays], Arrays], like: Arrays) -> set[str]:
     """The names of the outputs that are computed from the argument, as `vmap` knows."""
     found = set[str]()
 

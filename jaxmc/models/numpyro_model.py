@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.constraints.bounds import fixed_bounds, to_bounded
@@ -23,7 +24,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.sample import Sample
 from jaxmc.integration.latent.groups import GOLDEN
 from jaxmc.integration.latent.marginalize import marginalize
-from jaxmc.models.grouping import find_groups
+from jaxmc.models.grouping import find_groups, outputs_that_read
 from jaxmc.models.sites import (
     Sites,
     completed,
@@ -204,7 +205,32 @@ class NumPyroModel:
                 "distribution, or use `log_density`."
             )
         discrete = not all(map(is_float, self.init.values()))
-        return as_distribution((_PriorOfUniforms if discrete else _Prior)(self), "prior")
+        in_scores = discrete or self._has_vague_parent()
+        return as_distribution((_PriorOfScores if in_scores else _Prior)(self), "prior")
+
+    def _has_vague_parent(self) -> bool:
+        """Whether other latent sites depend on a bounded one whose prior spans many decades.
+
+        Their own draws then do too, and only the normal scores behind them can be searched.
+        """
+
+        def is_vague(dist: Any) -> bool:
+            with eagerly():
+                draws = dist.sample(jax.random.key(0), (_START_DRAWS,))
+                free = self._numpyro.distributions.biject_to(dist.support).inv(draws)
+                if not is_concrete(free) or np.array_equal(free, draws):
+                    return False
+            return not np.all(np.ptp(free, axis=0) < _VAGUE)
+
+        def terms(values: Values) -> dict[str, Array]:
+            return {
+                k: site_terms(x) for k, x in latent_sites(self._at({**self.init, **values})).items()
+            }
+
+        return any(
+            is_vague(site["fn"]) and outputs_that_read(terms, {name: self.init[name]}) > {name}
+            for name, site in latent_sites(self._at(self.init)).items()
+        )
 
     def _trace(self, model: Callable[[], Any], key: Array, **substitution: Any) -> Sites:
         """The sites of every type."""
@@ -469,8 +495,8 @@ class _Prior:
         return total_of(latent_sites(self.model._at(values)))
 
 
-class _PriorOfUniforms(_Prior):
-    """For `posterior`, which reaches discrete sites through uniforms, if every site has a map."""
+class _PriorOfScores(_Prior):
+    """For `posterior` to search through normal scores, if every site has a map from those."""
 
     def __init__(self, model: NumPyroModel) -> None:
         super().__init__(model)
@@ -486,7 +512,7 @@ class _PriorOfUniforms(_Prior):
                 self._label, self.uniform_dim = f"The prior of site {name!r}", 0
                 break
 
-    def from_uniform(self, u: Array) -> dict[str, Array]:
+    def _from_normal(self, z: Array) -> dict[str, Array]:
         def value(site: dict[str, Any]) -> Array | None:
             # A `scan` announces its sites again, once they have their values.
             if site["name"] not in self.spans or site["value"] is not None:
@@ -494,11 +520,11 @@ class _PriorOfUniforms(_Prior):
             dist, like, own = (
                 distribution_of(site),
                 self.model.init[site["name"]],
-                u[self.spans[site["name"]]],
+                z[self.spans[site["name"]]],
             )
             # In a `scan` this is one step's distribution. NumPyro picks that step's row.
             steps = () if like.ndim == dist._spec.ndim else (-1,)
-            drawn = dist._from_levels(TailProbability.from_uniform(own.reshape(*steps, dist._dim)))
+            drawn = dist._from_levels(TailProbability.from_normal(own.reshape(*steps, dist._dim)))
             return jnp.asarray(drawn, like.dtype)
 
         sites = self.model._run(jax.random.key(0), substitute_fn=value)

@@ -65,6 +65,8 @@ class Foreign(Distribution):
     _ends: Any
     _names: tuple[tuple[Any, str], ...] = static()
     _uniforms: int = static()
+    # Whether `_map` takes normal scores, as that of a NumPyro model does, and not uniforms.
+    _in_scores: bool = static()
     _reparametrised: bool = static()
     label: str = static()
 
@@ -76,7 +78,9 @@ class Foreign(Distribution):
         )
         spec = sample.output_spec
         density = trace_scalar(lambda x: _log_prob_once(dist, x), spec, f"{name}.log_prob")
-        uniforms = int(dist.uniform_dim) if hasattr(dist, "from_uniform") else 0
+        in_scores = hasattr(dist, "_from_normal")
+        decode: Any = getattr(dist, "_from_normal" if in_scores else "from_uniform", None)
+        uniforms = int(dist.uniform_dim) if decode else 0
         point = jax.ShapeDtypeStruct((uniforms,), float_dtype(spec))
         continuous = all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(spec))
         line, support = None if uniforms else as_line(dist, spec), getattr(dist, "_supports", None)
@@ -84,12 +88,13 @@ class Foreign(Distribution):
         self._store(
             _sample=sample,
             _density=density,
-            _map=trace(dist.from_uniform, point, name=f"{name}.from_uniform") if uniforms else None,
+            _map=trace(decode, point, name=f"{name}.from_uniform") if uniforms else None,
             _limits=bounds_of(dist, sample.captured),
             _line=line,
             _ends=jax.tree.map(lambda x: None if isinstance(x, str) else jnp.asarray(x), support),
             _names=tuple(x for x in jax.tree.leaves_with_path(support) if isinstance(x[1], str)),
             _uniforms=uniforms,
+            _in_scores=in_scores,
             # Unless the draws are known to be reparametrised, the score function is the safe rule.
             _reparametrised=continuous
             and bool(getattr(dist, "has_rsample", follows_its_bounds(dist))),
@@ -103,6 +108,10 @@ class Foreign(Distribution):
     @property
     def _pathwise(self) -> bool:
         return self._reparametrised
+
+    @property
+    def _has_conditionals(self) -> bool:
+        return self._in_scores
 
     @property
     def _dim(self) -> int:
@@ -122,6 +131,8 @@ class Foreign(Distribution):
     def _from_level(self, level: TailProbability) -> PyTree:
         if self._map is None:
             return self._from_levels(level)
+        if self._in_scores:
+            return self._map(level.normal)
         return self._map(jnp.minimum(level.cdf, 1 - jnp.finfo(self._float).epsneg))
 
     def _from_levels(self, level: TailProbability) -> PyTree:

@@ -15,7 +15,7 @@ from jaxmc.distributions.families.beta import Beta
 from jaxmc.distributions.families.binomial import Bernoulli, Binomial
 from jaxmc.distributions.families.categorical import Categorical
 from jaxmc.distributions.families.even import DiscreteUniform
-from jaxmc.distributions.families.gamma import Gamma
+from jaxmc.distributions.families.gamma import Gamma, InverseGamma
 from jaxmc.distributions.families.poisson import Poisson
 from jaxmc.distributions.families.student import StudentT
 from jaxmc.distributions.foreign.supports import (
@@ -43,6 +43,7 @@ _TWINS: dict[str, tuple[Callable[..., Univariate], tuple[str, ...]]] = {
     "HalfNormal": (half.HalfNormal, ("scale",)),
     "HalfCauchy": (half.HalfCauchy, ("scale",)),
     "Gamma": (Gamma, ("concentration", "rate")),
+    "InverseGamma": (InverseGamma, ("concentration", "rate")),
     "Beta": (Beta, ("concentration1", "concentration0")),
     "Poisson": (Poisson, ("rate",)),
     "DiscreteUniform": (DiscreteUniform, ("low", "high")),

@@ -162,9 +162,9 @@ def _adaptive_importance(
         stream,
         found,
         functools.partial(BoundedTarget.of, target, found.fit),
-        mode=still.coordinates.constrain(found.fit.best)[0],
+        mode=found.fit.proposal._constraints.constrain(found.fit.best)[0],
         rounds=found.fit.state.rounds,
-        **modes_of(found, still),
+        **modes_of(found),
     )
 
 
@@ -183,6 +183,7 @@ def _fit_and_draw(
         dataclasses.replace(effort, max_evaluations=limit),
     )
     fit, no_mode = fit_from_point(stream, target, origin, reach, rest)
+    target = fit.in_own_coordinates(target)
     if polish is not None:
         fit = _with_gradient_steps(
             stream.fork(Fork.ADAPTATION), target, fit, polish, effort.round_size

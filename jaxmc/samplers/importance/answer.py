@@ -189,13 +189,13 @@ def _defended_weights(log_ratios: Array) -> Weights:
     return weights._replace(doubts=doubts | doubt_if(poor, Doubt.NEEDS_MCMC))
 
 
-def modes_of(found: Weighted, target: Target) -> dict[str, PyTree]:
+def modes_of(found: Weighted) -> dict[str, PyTree]:
     """The `modes`, `shares` and `num_modes` of a Sample's `info`."""
     rows = found.draws.z, found.draws.y, jnp.exp(found.weights.log_weights)
     spare = padded_size(len(rows[0])) - len(rows[0])
     padded = (jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in rows)
     means, masses = weigh_modes(found.fit.state.mixture, *padded)
-    modes = jax.vmap(target.coordinates.constrain)(means)[0]
+    modes = jax.vmap(found.fit.proposal._constraints.constrain)(means)[0]
     return {"modes": modes, "shares": masses, "num_modes": jnp.sum(masses > 0, dtype=jnp.int32)}
 
 

@@ -45,7 +45,13 @@ class BoundedTarget:
     def of(target: Target, fit: Fit, log_normalizer: Array) -> "BoundedTarget":
         """For the draws of this fit."""
         mixture, still = defend(fit.state.plain_mixture, fit.reference), fit.proposal._constraints
-        return BoundedTarget(target.log_density, target.coordinates, still, mixture, log_normalizer)
+        return BoundedTarget(
+            target.log_density,
+            fit.in_own_coordinates(target).coordinates,
+            still,
+            mixture,
+            log_normalizer,
+        )
 
     def _cover(self) -> Reweighted:
         proposal = Proposal(self.mixture, self.coordinates)

@@ -12,6 +12,7 @@ from jaxmc.adapt.multistart import Sweep, of_a_stream
 from jaxmc.adapt.search import Fit, fit_to_draws
 from jaxmc.adapt.target import Target
 from jaxmc.constraints.coordinates import Coordinates
+from jaxmc.constraints.periodic import Periodic
 from jaxmc.core.pytree import PyTree, is_float, pytree
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.joint import Joint
@@ -94,7 +95,7 @@ class Model:
         """The figures of `info`, with modes and a proposal that are draws like the prior's."""
         if self.decode is None:
             return figures
-        proposal: Distribution = Decoded(found.fit.proposal, self.decode)
+        proposal: Distribution = Decoded(found.fit.proposal, self.decode, self.prior._periods())
         if (prior := self.own_scale) is not None:
             # Decoding takes the user's functions, so arrays need a fit of their own.
             log_density = found.draws.log_target - jax.vmap(_standard_normal)(found.draws.y)
@@ -158,10 +159,14 @@ class Decoded(Distribution):
 
     base: Distribution
     _decode: Traced
+    _circles: dict[int, Periodic]
     _pathwise = False
 
-    def __init__(self, base: Distribution, decode: Traced) -> None:
-        self._store(base=base, _decode=decode)
+    def __init__(self, base: Distribution, decode: Traced, circles: dict[int, Periodic]) -> None:
+        self._store(base=base, _decode=decode, _circles=circles)
+
+    def _periods(self) -> dict[int, Periodic]:
+        return self._circles
 
     @property
     def _spec(self) -> PyTree:

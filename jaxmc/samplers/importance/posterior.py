@@ -133,7 +133,7 @@ def _posterior(
         fault=still.prior._element_fault() | found.fault,
         doubts=found.doubts | still.prior._doubts_at(found.values),
     )
-    figures = still.on_own_scale(found, modes_of(found, still.joint))
+    figures = still.on_own_scale(found, modes_of(found))
     return as_sample_with_evidence(
         stream, found, functools.partial(model.scored, found.fit), **figures
     )
@@ -154,7 +154,7 @@ def _fit_and_draw(
         max_evaluations=effort.max_evaluations,
     )
     fit = refine(stream.fork(Fork.REFITTING).key(), refitting, explored, transport=True, bar=bar)
-    found = weighted_draws(stream, annealing.target, fit, n, model.decode)
+    found = weighted_draws(stream, fit.in_own_coordinates(annealing.target), fit, n, model.decode)
     fault = select(explored.has_mass, found.fault, fault | Fault.when(True, Status.NO_MASS))
     assert isinstance(annealing.reference, Target)
     return with_tails_check(found._replace(fault=fault), annealing.reference, counted=False)
