@@ -17,9 +17,9 @@ _EACH = 40
 # However dear the likelihood, there are so many particles for each dimension; under a cap, so many.
 _USUAL, _FEWEST = 128, 16
 _FULL_BLOCK, _MOST_BLOCKS = 2**13, 2**13
-# A frugal check of the final draws looks at so many. All checks together then take at most the first
-# of these, and the second for each dimension. Full ones take the third more.
+# A frugal check of the final draws looks at so many.
 FEW_PROBES = 64
+# What all such checks can take; that again for each dimension; and what full ones can add.
 _CHECKS, _CHECKS_EACH, _FULL_CHECKS = 5 * FEW_PROBES, 24, 2**14
 
 

@@ -208,7 +208,8 @@ class Multistart:
         >>> def log_likelihood(x):  # The second mode's basin is a thousandth of the prior.
         ...     return jnp.logaddexp(mc.Normal(-5, 1).log_prob(x), mc.Normal(5, 1e-3).log_prob(x))
         >>> target = mc.adapt.Target.of(log_likelihood, 0.0)
-        >>> search = mc.adapt.Multistart(target, mc.adapt.Sweep.of(log_likelihood, mc.Uniform(-10, 10), 8192))
+        >>> sweep = mc.adapt.Sweep.of(log_likelihood, mc.Uniform(-10, 10), 8192)
+        >>> search = mc.adapt.Multistart(target, sweep)
         >>> known = mc.adapt.StudentMixture.single([-5.0], [[1.0]], capacity=4)
         >>> first, second = jax.random.split(jax.random.key(0))
         >>> state = mc.adapt.run(second, search, search.init(known, known.sample(first, 256)), 10)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import entr
+from jax.scipy.special import entr, ndtri
 
 from jaxmc.adapt.annealing import Particles
 from jaxmc.adapt.defensive import defend
@@ -18,7 +18,7 @@ from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.target import Target, as_rows, takes_target
-from jaxmc.adapt.transport import TriangularMap, fit_transport
+from jaxmc.adapt.transport import TriangularMap, fit_transport, ranks_of
 from jaxmc.adapt.weighting import tempered
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.arguments import as_key
@@ -33,7 +33,8 @@ from jaxmc.tracing.driver import stage
 LEAST_EFFICIENCY = 0.02
 # A weight of this many times the mean shows a region that the proposal covers badly.
 UNEVEN = 10.0
-# One of this many times the mean has found a region that the fit knew nothing of.
+# One of this many times the mean has found a region that the fit knew nothing of. Late in the
+# fit, when a funnel has been followed to its end, it takes five times as much.
 _DISCOVERY = 80.0
 # The transport map is fitted so many times while the weights are uneven. While some are very uneven
 # it is fitted again up to this round, since each fit reaches only a little further down a funnel.
@@ -83,12 +84,12 @@ class RefittingState(NamedTuple):
     Attributes:
         mixture: Without its defensive components, in the z of the transport map.
         transport: That map, or None if none may be fitted.
-        done: Whether the weights were even, or have stopped improving, or evaluations ran out.
+        done: Whether the weights were even or have stopped improving, or evaluations ran out.
         efficiency: The ESS a draw in the last round.
         max_weight: Its greatest weight, as a multiple of the mean.
         log_normalizer: The last round's estimate of log Z. It has no error bar.
-        highest_log_normalizer: The highest of any round. If it is far above, mass has been lost.
-            It is infinite if the fit was stopped on its way to infinity.
+        highest_log_normalizer: The highest of any round whose heaviest draw the fit has not come to
+            cover since. If it is far above, mass has been lost. It is infinite if the fit was stopped on its way to infinity.
         rounds: How many have been made.
         num_evaluations: Of the target, in those.
         plain_mixture: The last one that had no transport map.
@@ -265,8 +266,15 @@ class Refitting:
         efficiency, max_weight = effective_size(raw) / size, jnp.max(raw) * size
 
         pool, weights, uncovered = draws, tempered(log_ratios, size / 16), jnp.array(False)
+        highest = state.highest_log_normalizer
         if state.particles is not None:
-            moved, uncovered = _moved(stream, state.particles, proposal, draws, log_ratios, log_z)
+            moved, old_ratios = _moved(stream, state.particles, proposal, draws, log_ratios)
+            uncovered = jnp.sum(old_ratios > log_z + math.log(UNEVEN)) > _MOST_UNCOVERED
+            # The first particle marks the heaviest draw of the highest round. That round counts for
+            # as long as the draw would still outweigh all others.
+            highest = jnp.where(old_ratios[0] > log_total, highest, -jnp.inf)
+            mark = select(log_z > highest, take(draws, jnp.argmax(raw)), take(moved, 0))
+            moved = jax.tree.map(lambda rows, row: rows.at[0].set(row), moved, mark)
             pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), moved, draws)
             own = jnp.full_like(moved.log_target, self.memory / len(moved.y))
             own = jnp.where(moved.log_target > -jnp.inf, own, 0)
@@ -278,7 +286,7 @@ class Refitting:
             efficiency=efficiency,
             max_weight=max_weight,
             log_normalizer=log_z,
-            highest_log_normalizer=jnp.fmax(state.highest_log_normalizer, log_z),
+            highest_log_normalizer=jnp.fmax(highest, log_z),
             num_evaluations=state.num_evaluations + size,
         ), _Round(draws, log_ratios, pool, weights, perplexity, uncovered, good)
 
@@ -286,7 +294,8 @@ class Refitting:
         """Progress is a new map, a perplexity that is 4% higher, or a draw in a new region."""
         remapped = new.transport_fits > old.transport_fits
         rose = (found.perplexity > 1.04 * old.perplexity) | remapped
-        rose |= (new.max_weight > _DISCOVERY) & (old.perplexity > LEAST_EFFICIENCY)
+        least = _DISCOVERY * jnp.where(old.rounds < _LAST_TRANSPORT_ROUND, 1, 5)
+        rose |= (new.max_weight > least) & (old.perplexity > LEAST_EFFICIENCY)
         stalls = jnp.where(rose, 0, old.stalls + 1)
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
         # One even round may be luck, as on a banana whose ends it did not reach.
@@ -326,14 +335,13 @@ def _log_densities(mixture: Distribution, z: Array) -> Array:
 
 
 def _moved(
-    stream: Stream, old: Draws, proposal: Proposal, fresh: Draws, log_ratios: Array, log_z: Array
+    stream: Stream, old: Draws, proposal: Proposal, fresh: Draws, log_ratios: Array
 ) -> tuple[Draws, Array]:
-    """A step of the independence sampler, and whether the proposal covers the particles badly."""
+    """A step of the independence sampler, and the log ratios of the particles before it."""
     count = len(old.y)
     old_ratios = old.log_target + old.log_det - _log_densities(proposal.base, old.z)
     moves = jnp.log(stream.uniform((count,), old.y.dtype, 1)) < log_ratios[:count] - old_ratios
-    uncovered = jnp.sum(old_ratios > log_z + math.log(UNEVEN)) > _MOST_UNCOVERED
-    return select(moves, take(fresh, slice(count)), old), uncovered
+    return select(moves, take(fresh, slice(count)), old), old_ratios
 
 
 def _transport_is_due(state: RefittingState, found: _Round) -> Array:
@@ -349,8 +357,8 @@ def _transport_is_due(state: RefittingState, found: _Round) -> Array:
         lambda _: weigh_modes(state.mixture, pool.z, pool.y, found.weights)[1][0] > 0.9,
         first,
     )
-    descending = (state.max_weight > 2 * UNEVEN) & (state.perplexity > LEAST_EFFICIENCY)
-    descending &= state.rounds < _LAST_TRANSPORT_ROUND
+    last = _LAST_TRANSPORT_ROUND // jnp.where(state.perplexity > LEAST_EFFICIENCY, 1, 2)
+    descending = (state.max_weight > 2 * UNEVEN) & (state.rounds < last)
     return first | (fits > 0) & ~found.good & ((fits < _TRANSPORT_FITS) | descending)
 
 
@@ -358,9 +366,12 @@ def _towards_the_ends(transport: TriangularMap, found: _Round) -> Array:
     """The weights for fitting, times 1 + z^2 in the first leader of a map, if there is one.
 
     As in umbrella sampling (Torrie and Valleau 1977), the fit then attends to the neck of a funnel,
-    and draws there more often than its mass would warrant.
+    and draws there more often than its mass would warrant. At the steep end of a skewed leader, its
+    normal score stands in for z.
     """
-    tilts = jnp.where(transport.is_identity, 1, 1 + jnp.fmin(found.pool.z[:, 0] ** 2, 36))
+    z = found.pool.z[:, 0]
+    scores = ndtri(jnp.clip(ranks_of(z, found.weights), 1e-4, 1 - 1e-4))
+    tilts = jnp.where(transport.is_identity, 1, 1 + jnp.fmin(jnp.fmax(z**2, scores**2), 36))
     return found.weights * tilts / jnp.sum(found.weights * tilts)
 
 

@@ -170,7 +170,7 @@ def refine(
 
 @stage()
 def _cut_anew(key: Array, target: Target, start: Explored) -> tuple[Target, Explored]:
-    """With each circle cut open where the mixture has no mass, so that no mode lies across a cut."""
+    """With each circle cut where the mixture has no mass, so that no mode lies across a cut."""
     old, mixture = target.coordinates, start.mixture
     # Half of the way to each draw, since the tails of a t would go round the whole circle.
     bulk = mixture._replace(scales=mixture.scales / 2).sample(key, _CUT_DRAWS)

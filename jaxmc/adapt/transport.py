@@ -142,7 +142,7 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     centre, dim = matmul(weights, y), y.shape[1]
     scales = jnp.sqrt(matmul(weights, (y - centre[None]) ** 2))
     x = (y - centre[None]) / scales[None]
-    ranks = jax.vmap(_ranks, (1, None), 1)(x, weights)
+    ranks = jax.vmap(ranks_of, (1, None), 1)(x, weights)
     influence = _influence(x, ranks, weights)
     order = jnp.argsort(-influence).astype(jnp.int32)
     leaders = jnp.sum(influence > _WEAKEST * jnp.max(influence))
@@ -154,7 +154,10 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     f, g = fusion_barrier(lambda: jax.vmap(_features, (0, None))(x, knots))
     # The last coordinate that each column depends on; of two equal products, one is left out.
     places = np.arange(min(dim, _LEADERS))
-    g_last, (first, second) = np.hstack([-1, places, places, 0, 0]), np.meshgrid(places, places)
+    g_last, (first, second) = (
+        np.hstack([-1, places, places, [0] * len(_KNOTS)]),
+        np.meshgrid(places, places),
+    )
     f_last = np.hstack([-1, places, np.where(first >= second, first, dim).ravel()])
 
     def row(index: Array) -> tuple[Array, Array]:
@@ -166,11 +169,11 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
             sds = jnp.exp(matmul(scale_terms, state[1]))
             # A leader that sets the scale acts only through it. Up the funnel the pull of the
             # others fades, which is left to the mixture.
-            steep = jnp.sum(state[1][1:-2].reshape(2, -1) ** 2, axis=0) > _STEEP**2
+            steep = jnp.sum(state[1][1 : -len(_KNOTS)].reshape(2, -1) ** 2, axis=0) > _STEEP**2
             others = earlier.at[:, : len(steep)].multiply(~steep[None])
             fading = matmul(others, state[0][: dim + 1]) * sds * jnp.any(steep)
             # While the scale is about constant, these columns would repeat those of `others`.
-            scaled = mean_terms.at[:, : 1 + len(steep)].multiply(jnp.any(steep))
+            scaled = mean_terms.at[:, 1 : 1 + len(steep)].multiply(jnp.any(steep))
             design = jnp.hstack([others, sds[:, None] * jnp.column_stack([scaled, fading])])
             means = _regressed(design, values, counts / sds**2, state[0], dim)
             sizes = jnp.abs(values - matmul(design, means)) + 1e-3 * sds
@@ -191,7 +194,7 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     return TriangularMap(*parts, is_identity=~jnp.all(jnp.isfinite(inverse)))
 
 
-def _ranks(x: Array, weights: Array) -> Array:
+def ranks_of(x: Array, weights: Array) -> Array:
     """The weighted fraction below each entry of a standardised column, by bins and with no sort."""
     bins = jnp.clip(jnp.nan_to_num(x / 8 + 0.5) * _BINS, 0, _BINS - 1).astype(jnp.int32)
     masses = add_by_label(jnp.zeros(_BINS, x.dtype), bins, weights)

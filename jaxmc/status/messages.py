@@ -228,7 +228,8 @@ DOUBTS = {
     ),
     Doubt.NEEDS_MCMC: (
         "no good proposal was found, as happens in many dimensions, on a thin curved ridge or with "
-        "an improper posterior; reparametrise, or use MCMC (`gibbs`, NumPyro, BlackJAX)"
+        "an improper posterior; reparametrise, `marginalize` latent variables, or use MCMC "
+        "(`gibbs`, NumPyro, BlackJAX) and `bridge`"
     ),
     Doubt.NOT_QUADRATIC: (
         "the log density is far from quadratic at its mode; use `adaptive_importance`"
@@ -264,7 +265,7 @@ DOUBTS = {
     ),
     Doubt.UNSETTLED: (
         "the search for modes did not settle, so mass may be missing; narrow the prior, break "
-        "the model's symmetries, compare several keys, or use MCMC"
+        "the model's symmetries, allow more evaluations, compare several keys, or use MCMC"
     ),
     Doubt.UNCOVERED: (
         "there is mass far from all the draws, such as another mode, and it is missing from the "

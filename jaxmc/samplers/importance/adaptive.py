@@ -79,21 +79,23 @@ def adaptive_importance(
         init: A rough start, of positive density: a scalar, an array or a pytree, of at most
             1,024 numbers.
         n: The number of final draws.
-        support: A pair `(low, high)` or, where `init` is a dict, pairs by name. In place of a
-            pair, "simplex", "ordered", "positive_ordered", "correlation" or "covariance"
-            constrains an entry's last axes. A distribution's own `.support` serves too.
+        support: A pair `(low, high)` or a `Periodic` or, where `init` is a dict, those by name. In
+            their place, "simplex", "ordered", "positive_ordered", "zero_sum", "zero_sum_matrix",
+            "correlation", "covariance", "corr_cholesky" or "lower_cholesky" constrains an entry's
+            last axes. A distribution's own `.support` serves too.
         optimizer: An Optax optimiser, whose steps then try to improve the fitted proposal.
         reach: Multiplies the starting points' range, which is 32 standard deviations about the mode
             and, on the unconstrained scale, the greatest of 2, the mode's size and its distance
             from `init` about that. With 0 it keeps to the first mode, and compiles sooner.
+        max_evaluations: The density is evaluated at no more points, the final draws included. As
+            for `posterior`, the search shrinks to fit, and does so unasked for a dear density.
         batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
         A weighted Sample with a `log_normalizer`. `info` has the fitted `proposal`, for use
         with `importance`; the highest `mode`; `modes`, `shares` and `num_modes`, as from
-        `posterior`; the `rounds` of fitting; and `num_evaluations`, without those that found
-        the first mode.
+        `posterior`; the `rounds` of fitting; and `num_evaluations`.
 
     Raises:
         SamplingError: The start has no density, the density is NaN, or it has no mode, as

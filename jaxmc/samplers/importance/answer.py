@@ -45,8 +45,8 @@ _MOST_LOST, _PATHS = 1e-4, 8
 _FURTHER, _PROBES = 30, 2048
 _SETS, _TAIL_CHECKS = REPLICATES["sobol"], 256
 FOR_LARGE_MODELS = (
-    "Integrate groups of latent variables out with `marginalize`. Or draw with `gibbs`, or with NUTS "
-    "from NumPyro or BlackJAX, and take the evidence from `bridge`."
+    "Integrate groups of latent variables out with `marginalize`. Or draw with `gibbs`, or with "
+    "NUTS from NumPyro or BlackJAX, and take the evidence from `bridge`."
 )
 
 

@@ -71,7 +71,7 @@ class Model:
         return _in_own_support(likelihood, prior)
 
     def planned(self, n: int, max_evaluations: Any, factor: float) -> tuple[Effort, Sweep]:
-        """The sizes of a search that suit the cost of the likelihood, and its sweep of the prior."""
+        """The sizes of a search that suit the likelihood's cost, and its sweep of the prior."""
         dim, cost = self.joint.dim, nanoseconds(self.likelihood)
         # The loops in a quantile or a sampler end within a few iterations.
         cost += nanoseconds(self.decode, 4) if self.decode else 0

@@ -65,15 +65,19 @@ def posterior(
 ) -> Sample:
     """Weighted draws of every mode of a posterior, and the log evidence. Nothing needs tuning.
 
-    Particles are annealed from the prior to the posterior, and local optimisation looks for modes
-    that they passed by. A mixture is fitted, with up to 64 components (8 beyond 32 dimensions), and
-    a transport map for a funnel or a banana. The parts of this search are in `jaxmc.adapt`.
+    Particles are annealed from the prior to the posterior. Further draws of the prior are swept for
+    the basins of modes that they passed by, until no new one appears and each has been found twice.
+    A mixture is fitted, with up to 64 components (8 beyond 32 dimensions), and a transport map for
+    a funnel or a banana. The parts of this search are in `jaxmc.adapt`.
+
+    Its effort follows the cost of the likelihood, which is read from the traced program and never
+    from a clock. The sweep plans about a second of a CPU, or millions of cheap evaluations. A dear
+    likelihood gets fewer particles: a `black_box` of four parameters takes some 30,000 calls.
 
     The result comes from `n` fresh draws of the fit, best a power of two, in 8 independent Sobol
     sets. So the search does not bias it, and its error bar is the spread of those sets. That cannot
-    show a mode which the search has missed: one whose basin holds none of its few thousand draws of
-    the prior, or none of the 36 points from which it optimises. It suits up to about 50 parameters,
-    and refuses over 256. Estimates and log Z are differentiable in the prior's parameters and in
+    show a mode whose basin holds no draw of the sweep. It suits up to about 50 parameters, and
+    refuses over 256. Estimates and log Z are differentiable in the prior's parameters and in
     whatever the likelihood closes over.
 
     Args:
@@ -81,21 +85,27 @@ def posterior(
         log_likelihood: Takes one draw of the prior; -inf where the data are impossible. It need
             not have a derivative, and may be a `black_box`.
         prior: Any distribution, such as a `Joint` or the `prior` of `from_numpyro`.
-        n: The number of final draws. The search takes some 50,000 to 700,000 evaluations more.
+        n: The number of final draws.
+        max_evaluations: The likelihood is evaluated at no more points, the final draws included.
+            The search shrinks to fit, and is in doubt if it is cut short.
+        effort: Multiplies the evaluations that the search plans. Raise it to look for smaller
+            basins, or for a `black_box` that is cheap. Lower it for many problems under `vmap`.
         progress: Whether to show a progress bar, through a host callback.
         batch_size: The most points at which the likelihood is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 
     Returns:
         A weighted Sample whose `log_normalizer` is the log evidence. It is not `.reliable` if the
-        search did not settle. `info` has `num_evaluations`; the `proposal`; and the centres of
+        search did not settle. `info` has `num_evaluations`, which counts every one; the
+        `proposal`; and the centres of
         the `modes` with their `shares` of the mass, largest first. Only the first `num_modes` of
         these are real; the rest have the share 0. The proposal serves `importance` and can be
         pickled, unless the prior has atoms or discrete nodes.
 
     Raises:
-        SamplingError: The likelihood is NaN or +inf at a draw of the prior or where the mass is,
-            or zero at every draw of the prior.
+        SamplingError: The likelihood is zero at every draw of the prior, or +inf at one. Or it is
+            NaN on over 5% of the prior, or next to any mass. Elsewhere a NaN counts as no mass.
+        ValueError: The model is too large, or `max_evaluations` too small for any search.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
