@@ -145,6 +145,73 @@ def narrow_and_broad(dim: int = 8, sd: float = 0.1) -> Problem:
     return Problem(log_likelihood, cube(-10, 10, dim), -dim * np.log(20), (0.5, 0.5))
 
 
+# Davies (1967): the yields of five samples from each of six batches of a dyestuff.
+_YIELDS = 1400.0 + np.array(
+    [
+        [145, 40, 40, 120, 180],
+        [140, 155, 90, 160, 95],
+        [195, 150, 205, 110, 160],
+        [45, 40, 195, 65, 145],
+        [195, 230, 115, 235, 225],
+        [120, 55, 50, 80, 45],
+    ]
+)
+
+
+def dyes(form: str = "Joint") -> Problem:
+    """Centred batch means with vague priors on both precisions: a "Joint", "NumPyro" or "bare"."""
+    log_z, vague = -185.422, mc.Gamma(1e-3, 1e-3)
+    nodes = {"centre": mc.Normal(0, 1e5), "within": vague, "between": vague}
+    prior = mc.Joint(
+        nodes | {"means": lambda centre, between: mc.Normal(centre * jnp.ones(6), between**-0.5)}
+    )
+
+    def log_likelihood(p: Any) -> Array:
+        return norm.logpdf(_YIELDS, p["means"][:, None], p["within"] ** -0.5).sum()
+
+    def log_density(p: Any) -> Array:
+        return prior.log_prob(p) + log_likelihood(p)
+
+    def model() -> None:
+        import numpyro
+        import numpyro.distributions as dist
+
+        centre = numpyro.sample("centre", dist.Normal(0, 1e5))
+        numpyro.sample("within", dist.Gamma(1e-3, 1e-3))
+        between = numpyro.sample("between", dist.Gamma(1e-3, 1e-3))
+        numpyro.sample("means", dist.Normal(centre * jnp.ones(6), between**-0.5))
+
+    if form == "bare":
+        init = {"centre": 1500, "within": 1e-3, "between": 1e-3, "means": np.full(6, 1500)}
+        support = dict.fromkeys(("within", "between"), (0, np.inf))
+        return Problem(log_density, None, log_z, init=init, support=support)
+    return Problem(
+        log_likelihood, prior if form == "Joint" else mc.from_numpyro(model).prior, log_z
+    )
+
+
+def growth_curve(on_call: Callable[[int], Any] = int) -> Problem:
+    """A logistic curve and its noise as a black box, which reports the size of each batch."""
+    rng, times = np.random.default_rng(0), np.linspace(0, 20, 30)
+    seen = 10 * special.expit(0.6 * (times - 8)) + 0.4 * rng.normal(size=30)
+    low, high = np.array([0, 0, 0, 0.01]), np.array([50, 5, 20, 5])
+
+    def residuals(p: Any) -> Any:
+        return seen - p[:, :1] * special.expit(p[:, 1:2] * (times - p[:, 2:3]))
+
+    def log_likelihood(p: Any) -> Any:
+        on_call(len(p))
+        return stats.norm.logpdf(residuals(p), 0, p[:, 3:]).sum(axis=1)
+
+    # The noise is integrated in closed form, and the curve by the midpoint rule about its mode.
+    sizes = np.array([2.4, 0.8, 2.0])
+    cells = (np.indices((50,) * 3).reshape(3, -1).T + 0.5) / 50 - 0.5
+    squares = np.sum(residuals([10, 0.65, 8] + sizes * cells) ** 2, axis=1)
+    logs = special.gammaln(14.5) - np.log(2) - 14.5 * np.log(squares / 2) - 15 * np.log(2 * np.pi)
+    log_z = special.logsumexp(logs) + np.log(sizes.prod() / 50**3 / np.prod(high - low))
+    return Problem(mc.black_box(log_likelihood, vectorized=True), mc.Uniform(low, high), log_z)
+
+
 def _tent(x: Array) -> Array:
     return jnp.log(jnp.maximum(1 - jnp.abs(x - 3), 0)).sum()
 
@@ -172,6 +239,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "unknown period": unknown_period,
     "narrow and broad, 8-d": narrow_and_broad,
     "thin support": lambda: Problem(_tent, cube(-100, 100, 2), -2 * np.log(200)),
+    "dyes": dyes,
+    "growth curve, black box": growth_curve,
     "bare: two modes": lambda: Problem(_two_modes, None, 0, (0.7, 0.3), -np.ones(4)),
     "bare: funnel, 10-d": lambda: Problem(_funnel, None, 0, init=np.zeros(10)),
     "bare: centred schools": _centred_schools,

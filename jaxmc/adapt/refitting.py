@@ -84,12 +84,13 @@ class RefittingState(NamedTuple):
     Attributes:
         mixture: Without its defensive components, in the z of the transport map.
         transport: That map, or None if none may be fitted.
-        done: Whether the weights were even or have stopped improving, or evaluations ran out.
+        done: Whether the weights were even or stopped improving, or evaluations ran out.
         efficiency: The ESS a draw in the last round.
         max_weight: Its greatest weight, as a multiple of the mean.
         log_normalizer: The last round's estimate of log Z. It has no error bar.
         highest_log_normalizer: The highest of any round whose heaviest draw the fit has not come to
-            cover since. If it is far above, mass has been lost. It is infinite if the fit was stopped on its way to infinity.
+            cover since. If it is far above, mass has been lost. It is infinite if the fit was
+            stopped on its way to infinity.
         rounds: How many have been made.
         num_evaluations: Of the target, in those.
         plain_mixture: The last one that had no transport map.
@@ -120,8 +121,8 @@ class Refitting:
     """Adaptive importance sampling, in so far as it fits a proposal.
 
     A step draws from the defended mixture, weights the draws, and hands them to `fit_mixture`.
-    If the weights stay uneven it also fits a transport map, and the mixture then lives in the z of
-    that. `proposal(state)` is the result.
+    If the weights stay uneven or the target is far from normal, it also fits a transport map, and
+    the mixture then lives in the z of that. `proposal(state)` is the result.
 
     Attributes:
         target: The log density.
@@ -130,7 +131,7 @@ class Refitting:
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
         memory: The weight of the particles in each fit, beside the fresh draws.
         widened: As for `defend`.
-        explore: While false, it fits no transport map, and one even round is enough. It may be traced.
+        explore: While false, it fits no map, and one even round is enough. It may be traced.
         patience: It is also done after this many rounds without progress, or three times as many
             while a few draws dominate.
         n: The draws in a round; by default 4,096 to 16,384, by the dimension.

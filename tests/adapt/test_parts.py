@@ -137,12 +137,10 @@ def test_a_transport_map_straightens_a_funnel_and_has_its_jacobian():
 
 
 @pytest.mark.quick
-def test_starting_points_lead_to_a_mode_that_the_mixture_lacks(key):
+def test_starts_lead_to_a_mode_that_the_mixture_lacks(key):
     target = mc.adapt.Target.of(two_modes, np.zeros(2))
     known = mc.adapt.StudentMixture.single([-3, -3], np.eye(2), capacity=4)
-    y = np.random.default_rng(0).uniform(-8, 8, (1024, 2))
-    values = target.log_densities(y)
-    starts = mc.adapt.starting_points(target, y, values, known, values.max(), count=4)
+    starts = np.array([[-7, 2], [3.5, 4.5], [4.2, 3], [0, 0]])
     maxima = np.asarray(mc.adapt.local_maxima(target, starts).point).round(2)
     assert set(map(tuple, maxima)) == {(-3, -3), (4, 4)}
     found = mc.adapt.add_modes(target, known, 0.0, starts)
@@ -151,6 +149,25 @@ def test_starting_points_lead_to_a_mode_that_the_mixture_lacks(key):
     )
     np.testing.assert_allclose(found.mixture.weights, [0.25, 0.75, 0, 0], atol=1e-3)
     np.testing.assert_allclose(found.mixture.scales[1], 0.2 * np.eye(2), atol=1e-3)
+
+
+@pytest.mark.quick
+def test_a_multistart_settles_only_when_a_new_mode_has_been_found_again(key):
+    target = mc.adapt.Target.of(two_modes, np.zeros(2))
+    known = mc.adapt.StudentMixture.single([-3, -3], np.eye(2), capacity=4)
+    sweep = mc.adapt.Sweep.of(two_modes, mc.Uniform(np.full(2, -8), 8), 1024)
+    search = mc.adapt.Multistart(target, sweep, num_starts=8)
+    particles = np.random.default_rng(0).normal(-3, 1, (64, 2))
+    first = search.step(key, search.init(known, particles))
+    np.testing.assert_allclose(first.mixture.means[1], 4, atol=0.01)
+    assert not first.settled and not first.done
+    second = search.step(jax.random.fold_in(key, 1), first)
+    assert second.settled and second.done and second.num_evaluations > 4 * 1024
+    # Had the new mode never been reached again, the search could not have settled.
+    blind = dataclasses.replace(
+        search, sweep=mc.adapt.Sweep.of(two_modes, mc.Uniform(np.full(2, -8), 0), 1024)
+    )
+    assert not blind.step(key, first._replace(hits=first.hits.at[1].set(1))).settled
 
 
 @pytest.mark.quick

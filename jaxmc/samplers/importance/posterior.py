@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxmc.adapt.effort import FEW_PROBES, Effort
 from jaxmc.adapt.multistart import Sweep
 from jaxmc.adapt.refitting import Refitting
 from jaxmc.adapt.search import (
+    MOST_TRANSPORTED,
     PROGRESS_STEPS,
     capacity,
     explore,
@@ -40,7 +42,7 @@ from jaxmc.samplers.importance.answer import (
 )
 from jaxmc.samplers.importance.model import Model
 from jaxmc.samplers.proposal_checks import with_likelihood_check
-from jaxmc.status import Fault, Status
+from jaxmc.status import Fault, ReliabilityWarning, Status
 from jaxmc.status.detection import density_fault
 from jaxmc.tracing.driver import compiled, stage
 from jaxmc.tracing.functions import trace_scalar
@@ -76,9 +78,9 @@ def posterior(
 
     The result comes from `n` fresh draws of the fit, best a power of two, in 8 independent Sobol
     sets. So the search does not bias it, and its error bar is the spread of those sets. That cannot
-    show a mode whose basin holds no draw of the sweep. It suits up to about 50 parameters, and
-    refuses over 256. Estimates and log Z are differentiable in the prior's parameters and in
-    whatever the likelihood closes over.
+    show a mode whose basin holds no draw of the sweep. It suits up to about 50 parameters, warns
+    over 64 and refuses over 256. Estimates and log Z are differentiable in the prior's parameters
+    and in whatever the likelihood closes over.
 
     Args:
         key: A PRNG key.
@@ -123,6 +125,12 @@ def posterior(
     dist = as_distribution(prior, "prior")
     size = sum(x.size for x in jax.tree.leaves(dist._spec))
     require_dimension(size, _MOST_DIMENSIONS, "posterior", FOR_LARGE_MODELS)
+    if size > MOST_TRANSPORTED:
+        message = (
+            f"With {size} parameters, posterior may search for minutes, and succeeds only if the "
+            f"posterior is close to normal. {FOR_LARGE_MODELS}"
+        )
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
     likelihood = trace_scalar(log_likelihood, dist._spec, "log_likelihood", batch_size=batch_size)
     bar, model = Progress.wanted(progress, "posterior", PROGRESS_STEPS), Model.of(likelihood, dist)
     plan, sweep = model.planned(as_count(n), max_evaluations, effort)
