@@ -247,14 +247,15 @@ class Multistart:
             log_target = self.target.log_densities(y)
         log_ratios = log_target - mixture.log_densities(y)
         alive, none = jnp.isfinite(log_ratios), jnp.int32(0)
-        log_z = jnp.where(jnp.any(alive), jnp.mean(log_ratios, where=alive), -jnp.inf)
+        known = jnp.mean(alive) > 0.5  # Or they are no draws of the target, but may still be hints.
+        log_z = jnp.where(known, jnp.mean(log_ratios, where=alive), -jnp.inf)
         # A poor fit has uneven weights anyway.
-        ratio = 3 * jnp.exp(jnp.max(log_ratios - log_z, where=alive, initial=0))
+        ratio = 3 * jnp.exp(jnp.max(log_ratios - log_z, where=alive & known, initial=0))
         hints = y[best_of_groups(log_target, self.num_starts // 4)]
-        hits = jnp.full(len(mixture.weights), 2 * jnp.any(alive), jnp.int32)
+        hits = jnp.full(len(mixture.weights), 2 * known, jnp.int32)
         best, value = hints[0], jnp.full_like(log_z, -jnp.inf)
         state = MultistartState(
-            mixture, log_z, ratio, hits, hints, best, value, jnp.any(alive), *[none] * 3, none > 0
+            mixture, log_z, ratio, hits, hints, best, value, known, *[none] * 3, none > 0
         )
         return state._replace(done=~self._can_go_on(state))
 

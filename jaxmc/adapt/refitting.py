@@ -131,7 +131,8 @@ class Refitting:
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
         memory: The weight of the particles in each fit, beside the fresh draws.
         widened: As for `defend`.
-        explore: While false, it fits no map, and one even round is enough. It may be traced.
+        explore: While false, one even round is enough, and only a target that is very far from
+            normal gets a map. It may be traced.
         patience: It is also done after this many rounds without progress, or three times as many
             while a few draws dominate.
         n: The draws in a round; by default 4,096 to 16,384, by the dimension.
@@ -222,7 +223,7 @@ class Refitting:
         pool = found.pool
         if state.transport is not None:
             found = found._replace(weights=_towards_the_ends(state.transport, found))
-            due = self.explore & _transport_is_due(new, found)
+            due = _transport_is_due(new, found, self.explore)
             new = lazy_cond(due, lambda x: _with_new_transport(x, pool.y, found.weights), new)
             assert new.transport is not None
             z, log_dets = jax.vmap(new.transport.inverse)(pool.y)
@@ -345,13 +346,14 @@ def _moved(
     return select(moves, take(fresh, slice(count)), old), old_ratios
 
 
-def _transport_is_due(state: RefittingState, found: _Round) -> Array:
+def _transport_is_due(state: RefittingState, found: _Round, explore: Any) -> Array:
     """Whether to fit the transport map, for the first time or again."""
     assert state.transport is not None
     fits, late, pool = state.transport_fits, state.rounds > _TRANSPORT_FITS, found.pool
     # The ends of a banana may hold no draw of a round, and then no weight shows them.
-    curved = _negentropy(pool, found.weights, state.log_normalizer) > _CURVED
-    first = (fits == 0) & (curved | ~found.good & (state.rounds > 0))
+    negentropy = _negentropy(pool, found.weights, state.log_normalizer)
+    curved = (negentropy > jnp.where(explore, _CURVED, 2 * _CURVED)) & (negentropy < jnp.inf)
+    first = (fits == 0) & (curved | explore & ~found.good & (state.rounds > 0))
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(
         first & ~(late & (state.efficiency < LEAST_EFFICIENCY)),

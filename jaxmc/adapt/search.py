@@ -103,7 +103,7 @@ def explore(
     if hints is not None:
         state = state._replace(hints=jnp.vstack([hints, state.hints]))
     state = run(stream.fork(Fork.SWEEP).key(), multistart, state, _LONGER * rounds)
-    # Without a live particle there was nothing to anneal, and the modes are all there is.
+    # Without enough live particles there was nothing to anneal, and the modes are all there is.
     settled = state.settled & ((last.beta == 1) | first.done)
     spent, has_mass = last.num_evaluations + state.num_evaluations, state.log_normalizer > -jnp.inf
     return Explored(state.mixture, last.particles, state.best, has_mass, settled, spent)

@@ -142,6 +142,7 @@ def _near_or_wide(
         poor = (
             ~fit.settled | (last.efficiency < _FAIR) | (last.max_weight * last.efficiency > UNEVEN)
         )
+        poor |= last.transport_fits > 0  # Only annealing reaches the ends of such a target.
         again = poor & ~searches & ok & can_search(last.num_evaluations)
         return fit._replace(state=last._replace(rounds=old.rounds + last.rounds)), again
 

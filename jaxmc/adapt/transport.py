@@ -21,7 +21,7 @@ _LEADERS = 3
 _REACH = 10.0
 # A coordinate with less than this fraction of the greatest influence does not lead.
 _WEAKEST = 0.1
-# From about this covariance on, an effect on another coordinate is a clear one.
+# From about this correlation on, an effect on another coordinate is a clear one.
 _CLEAR = 0.15
 # A leader sets a scale if one standard deviation of it moves the log scale by this much.
 _STEEP = 0.3
@@ -231,11 +231,15 @@ def _influence(x: Array, ranks: Array, weights: Array) -> Array:
     residuals = matmul(x, precision) * jax.lax.rsqrt(jnp.diag(precision))[None]
     residuals, x = jnp.clip(residuals, -4, 4), jnp.clip(x, -4, 4)
 
+    def standardised(columns: Array) -> Array:
+        columns -= matmul(weights, columns)[None]
+        return columns * jax.lax.rsqrt(matmul(weights, columns**2))[None]
+
     def explained(effects: Array, causes: Array) -> Array:
-        covariances = matmul(effects.T * weights[None], causes - matmul(weights, causes)[None])
-        # Effects count up to a limit, so that a weak one on many outweighs a strong one on one.
-        powers = (covariances / _CLEAR) ** 4
-        return jnp.sum(powers / (1 + powers) * (1 - identity), axis=0)
+        squares = matmul(standardised(effects).T * weights[None], standardised(causes)) ** 2
+        # Any clear effect counts 1, so that a weak one on many outweighs a fair one on one.
+        counts = squares**2 / (_CLEAR**4 + squares**2) - jnp.log1p(-0.99 * squares)
+        return jnp.sum(counts * (1 - identity), axis=0)
 
     sizes = jnp.log(jnp.abs(residuals) + 0.05)
-    return explained(sizes, 12**0.5 * ranks) + explained(residuals, x**2 / 2)
+    return explained(sizes, ranks) + explained(residuals, x**2)

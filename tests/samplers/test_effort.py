@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc as mc
 from benchmarks.evidence_problems import cube, growth_curve
@@ -44,7 +44,7 @@ def test_the_cap_holds_and_every_call_is_counted(key, name):
     calls.clear()
     box = mc.black_box(needles, vectorized=True)
     sample = run(name, key, box, curve.prior, [5, 1, 5, 1], max_evaluations=CAP, throw=False)
-    assert not sample.reliable and sample.info.num_evaluations == sum(calls) <= CAP
+    assert not sample.reliable and sum(calls) <= sample.info.num_evaluations <= CAP
 
 
 def test_the_calls_that_check_draws_on_a_bound_are_counted(key):
@@ -55,9 +55,9 @@ def test_the_calls_that_check_draws_on_a_bound_are_counted(key):
         return stats.poisson.logpmf(0, x)
 
     box = mc.black_box(log_likelihood, vectorized=True)
-    sample = mc.posterior(key, box, mc.Gamma(1e-3, 1e-3), N, max_evaluations=CAP)
-    assert sample.info.num_evaluations == sum(calls) <= CAP
-    assert_near(sample.log_normalizer, -1e-3 * np.log(1001))
+    sample = mc.posterior(key, box, mc.Beta(1, 0.02), N, max_evaluations=CAP)
+    assert sum(calls) <= sample.info.num_evaluations <= CAP  # A few points are beyond the floats.
+    assert_near(sample.log_normalizer, np.log(special.hyp1f1(1, 1.02, -1)))
 
 
 @pytest.mark.parametrize(

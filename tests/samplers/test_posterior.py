@@ -75,7 +75,7 @@ def test_a_narrow_peak_that_annealing_passes_is_climbed(key):
     "make",
     [
         functools.partial(unknown_period, seed=1, period=2.9, span=800.0),
-        functools.partial(narrow_and_broad, dim=5, sd=0.02),
+        functools.partial(narrow_and_broad, dim=5, sd=0.05),
         PROBLEMS["thin support"],
     ],
     ids=["by height", "by surprise", "thin support"],

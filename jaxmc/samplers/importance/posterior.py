@@ -202,5 +202,7 @@ def _first_state(
     )
     is_fatal = jnp.any(values == jnp.inf) | (jnp.mean(jnp.isnan(values)) > _MOST_NAN)
     values = jnp.where(is_fatal | jnp.isnan(values), -jnp.inf, values)
-    particles, empty = first.particles._replace(log_target=values), jnp.all(values == -jnp.inf)
+    # No mixture can be fitted to a few particles, so on a thin support the sweep comes first.
+    empty = jnp.sum(values > -jnp.inf) < 4 * target.dim
+    particles = first.particles._replace(log_target=values)
     return annealing, first._replace(particles=particles, done=empty), fault, is_fatal
