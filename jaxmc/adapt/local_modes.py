@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -16,6 +17,7 @@ from jaxmc.adapt.whitening import AffineMap, find_mode
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select
 from jaxmc.numerics.cholesky import matmul, triangular_root
+from jaxmc.numerics.logspace import log_sum
 from jaxmc.numerics.optimize import Maximum, evaluations_a_turn, maximize
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -29,6 +31,8 @@ _MISSES, _MOST_TURNS = 4, 500
 # A path whose log density dips by this much leads to another mode.
 _DIP, _FAR_BELOW = 0.5, 50.0
 _MOST_STEPS = 60
+# The evaluations that weigh a mode: its peak, and points about it.
+_PROBES = 9
 
 
 @takes_target
@@ -143,9 +147,8 @@ def add_modes(
         known, untried, wasted = state
         best = jnp.argmax(jnp.where(untried, maxima.value, -jnp.inf))
         most = jnp.minimum(max_evaluations - known.num_evaluations, patience)
-        whitening, _, fault, spent = find_mode(target, maxima.point[best], most - 1)
-        peak = target(whitening.shift)
-        log_mass = peak + whitening.log_det + len(mean) / 2 * math.log(2 * math.pi)
+        whitening, _, fault, spent = find_mode(target, maxima.point[best], most - _PROBES)
+        peak, log_mass = _peak_and_mass(target, whitening)
         total = jnp.logaddexp(known.log_normalizer, log_mass)
         weight = jnp.exp(log_mass - total)
         weights = known.mixture.weights * jnp.maximum(1 - weight, _LEAST_MASS)
@@ -155,23 +158,36 @@ def add_modes(
         # Where nothing else has any mass, even a rough fit to a flat top or a corner is a start.
         hit = (fault.ok | (known.log_normalizer == -jnp.inf)) & (weight > _LEAST_MASS)
         hit &= lacking(known, whitening.shift[None], peak)[0]  # A ridge may lead to a known mode.
-        known = known._replace(num_evaluations=known.num_evaluations + spent + 1)
+        known = known._replace(num_evaluations=known.num_evaluations + spent + _PROBES)
         grew = known._replace(
             mixture=normalized(grown), log_normalizer=total, num_added=known.num_added + 1
         )
         known = select(hit, grew, known)
         apart = jnp.sum(jax.vmap(whitening.inverse)(maxima.point)[0] ** 2, axis=1) > 1
-        wasted += ~hit * jnp.maximum(spent + 1, patience // _MISSES)
+        wasted += ~hit * jnp.maximum(spent + _PROBES, patience // _MISSES)
         return known, untried.at[best].set(False) & apart & lacking(known), wasted
 
     def going(state: tuple[AddedModes, Array, Array]) -> Array:
         known, untried, wasted = state
-        affordable = known.num_evaluations + 2 <= max_evaluations
+        affordable = known.num_evaluations + _PROBES + 1 <= max_evaluations
         return jnp.any(untried) & (wasted <= patience - patience // _MISSES) & affordable
 
     log_z, none = jnp.asarray(log_normalizer, mean.dtype), jnp.int32(0)
     known = AddedModes(mixture, log_z, none, maxima, jnp.sum(maxima.evaluations, dtype=jnp.int32))
     return iterate(add, (known, lacking(known), none), going, cap=len(mixture.weights))[0][0]
+
+
+def _peak_and_mass(target: Target, whitening: AffineMap) -> tuple[Array, Array]:
+    """The target at a mode, and the log of its mass by Laplace, less what points about it deny.
+
+    Deep in a funnel, rounding can halt the optimiser at what looks like a mode along every axis.
+    """
+    z = np.random.default_rng(0).normal(0, 0.5, (_PROBES // 2, target.dim))
+    z = jnp.asarray(np.vstack([np.zeros(target.dim), z, -z]), whitening.shift.dtype)
+    logs = jax.vmap(lambda z: target(whitening.forward(z)[0]))(z) + jnp.sum(z**2, axis=1) / 2
+    # Half of the points may lie behind a wall, and a real mode is seldom quite normal.
+    height = jnp.fmin(logs[0], log_sum(jnp.where(jnp.isnan(logs), -jnp.inf, logs)[1:]))
+    return logs[0], height + whitening.log_det + target.dim / 2 * math.log(2 * math.pi)
 
 
 class OtherModes(NamedTuple):

@@ -302,6 +302,7 @@ class Refitting:
         dominated = found.uncovered | (new.max_weight * new.efficiency > UNEVEN)
         # One even round may be luck, as on a banana whose ends it did not reach.
         enough = found.good & ~remapped & ((old.rounds > 0) | ~jnp.asarray(self.explore))
+        enough &= (new.transport_fits == 0) | (old.max_weight * self.efficiency < 3)
         stalled = stalls >= self.patience * jnp.where(dominated, 3, 1)
         spent = new.num_evaluations > self.max_evaluations - self._size
         return new._replace(
@@ -324,7 +325,9 @@ def weigh(target: Target, proposal: Proposal, z: Array) -> tuple[Draws, Array]:
 def _weigh(target: Target, proposal: Proposal, z: Array) -> tuple[Array, Array, Array, Array]:
     y, log_dets = z, jnp.zeros_like(z[:, 0])
     if proposal._transport is not None:
-        y, log_dets = jax.vmap(proposal._transport.forward)(z)
+        y = jax.vmap(proposal._transport.forward)(z)[0]
+        # Deep in a funnel y is rounded by many of its scales, and both densities must see that.
+        z, log_dets = jax.vmap(proposal._transport.inverse)(y)
     log_target = target.log_densities(y)
     log_ratios = log_target + log_dets - _log_densities(proposal.base, z)
     return y, log_dets, log_target, jnp.where(log_target == -jnp.inf, -jnp.inf, log_ratios)
@@ -353,11 +356,12 @@ def _transport_is_due(state: RefittingState, found: _Round, explore: Any) -> Arr
     # The ends of a banana may hold no draw of a round, and then no weight shows them.
     negentropy = _negentropy(pool, found.weights, state.log_normalizer)
     curved = (negentropy > jnp.where(explore, _CURVED, 2 * _CURVED)) & (negentropy < jnp.inf)
-    first = (fits == 0) & (curved | explore & ~found.good & (state.rounds > 0))
+    uneven = explore & ~found.good & (state.rounds > 0)
+    first, least = (fits == 0) & (curved | uneven), jnp.where(uneven, 0.9, 0.999)
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(
         first & ~(late & (state.efficiency < LEAST_EFFICIENCY)),
-        lambda _: weigh_modes(state.mixture, pool.z, pool.y, found.weights)[1][0] > 0.9,
+        lambda _: weigh_modes(state.mixture, pool.z, pool.y, found.weights)[1][0] > least,
         first,
     )
     last = _LAST_TRANSPORT_ROUND // jnp.where(state.perplexity > LEAST_EFFICIENCY, 1, 2)

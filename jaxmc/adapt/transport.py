@@ -169,7 +169,8 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
             sds = jnp.exp(matmul(scale_terms, state[1]))
             # A leader that sets the scale acts only through it. Up the funnel the pull of the
             # others fades, which is left to the mixture.
-            steep = jnp.sum(state[1][1 : -len(_KNOTS)].reshape(2, -1) ** 2, axis=0) > _STEEP**2
+            effects = state[1][1 : -len(_KNOTS)].reshape(2, -1)
+            steep = jnp.sum(effects**2, axis=0) > _STEEP**2
             others = earlier.at[:, : len(steep)].multiply(~steep[None])
             fading = matmul(others, state[0][: dim + 1]) * sds * jnp.any(steep)
             # While the scale is about constant, these columns would repeat those of `others`.
@@ -178,7 +179,10 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
             means = _regressed(design, values, counts / sds**2, state[0], dim)
             sizes = jnp.abs(values - matmul(design, means)) + 1e-3 * sds
             # A normal's log size is 0.635 below its log scale, on average.
-            found = _regressed(scale_terms, jnp.log(sizes) + 0.635, counts, state[1], 0)
+            # A slope can change at a knot only if there is one: alone, a knot would fit outliers.
+            has_slope = jnp.sum(effects[:, 0] ** 2) > (_STEEP / 2) ** 2
+            terms = scale_terms.at[:, -len(_KNOTS) :].multiply(has_slope)
+            found = _regressed(terms, jnp.log(sizes) + 0.635, counts, state[1], 0)
             # The last means must go with the scales that they were fitted to.
             return means, jnp.where(number < passes - 1, found, state[1])
 
