@@ -1,6 +1,6 @@
 """The evidence beside its peers, in float64: `python -m benchmarks.evidence_peers name`.
 
-Times include compiling, so each problem needs a fresh process.
+Times include compiling, so each problem needs a fresh process. Further arguments pick methods.
 """
 
 import sys
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxmc as mc
 from benchmarks.evidence_problems import PROBLEMS, Problem
 
 # nautilus stops at this ESS, an error of about 0.01.
@@ -19,10 +20,16 @@ _ESS = 10_000
 _PARTICLES = 4096
 
 
-def _ours(problem: Problem) -> tuple[float, float]:
-    sample = problem.run(jax.random.key(0))
+def _ours(problem: Problem, n: int = 2**15) -> tuple[float, float]:
+    sample = problem.run(jax.random.key(0), n)
     assert sample.log_normalizer is not None
     return float(sample.log_normalizer.value), float(sample.info.num_evaluations)
+
+
+def _ours_as_a_black_box(problem: Problem) -> tuple[float, float]:
+    """With the calls of a dear likelihood, and as many final draws as reach nautilus's ESS."""
+    box = mc.black_box(jax.jit(jax.vmap(problem.log_density)), vectorized=True)
+    return _ours(problem._replace(log_density=box), 2**14)
 
 
 def _nautilus(problem: Problem) -> tuple[float, float]:
@@ -96,6 +103,7 @@ def _nested(problem: Problem) -> tuple[float, float]:
 
 _METHODS: dict[str, Callable[[Problem], tuple[float, float]]] = {
     "jaxmc": _ours,
+    "jaxmc, black box": _ours_as_a_black_box,
     "BlackJAX SMC": _smc,
     "BlackJAX nested": _nested,
     "nautilus": _nautilus,
@@ -106,9 +114,10 @@ def main() -> None:
     """Prints the error, likelihood calls and seconds of each method."""
     jax.config.update("jax_enable_x64", True)
     problem = PROBLEMS[sys.argv[1]]()
-    for name, method in _METHODS.items():
+    for name in sys.argv[2:] or _METHODS:
+        jax.clear_caches()
         start = time.perf_counter()
-        log_z, calls = method(problem)
+        log_z, calls = _METHODS[name](problem)
         seconds = time.perf_counter() - start
         print(
             f"{name}: {log_z - problem.log_z:+.3f}, {calls:,.0f} calls, {seconds:.0f} s", flush=True

@@ -12,6 +12,8 @@ from jaxmc.core.pytree import pytree, static
 UNLIMITED = 2**31 - 1
 # The nanoseconds that the sweep of the prior may take, and that annealing and refitting may.
 _SWEEP_TIME, _FITTING_TIME = 1e9, 3e10
+# So many draws reach a basin that holds a millionth of the prior in 999 sweeps of 1,000.
+_ENOUGH = 7e6
 # Annealing and refitting take about so many evaluations for each particle.
 _EACH = 40
 # However dear the likelihood, there are so many particles for each dimension; under a cap, so many.
@@ -61,7 +63,7 @@ class Effort:
         sizes = Effort(particles, dim, 1, limit)
         limit -= 0 if sizes.is_frugal else _FULL_CHECKS
         # A draw of the sweep is evaluated twice, and the sweep may go on for longer than planned.
-        draws = min(sweeps * factor * _SWEEP_TIME / cost / 2, limit / 8)
+        draws = min(sweeps * factor * min(_SWEEP_TIME / cost / 2, _ENOUGH), limit / 8)
         blocks = min(max(round(draws / sizes.block), 1), _MOST_BLOCKS)
         return Effort(particles, dim, np.int32(blocks), np.int32(limit))
 

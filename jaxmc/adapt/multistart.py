@@ -231,7 +231,6 @@ class Multistart:
     max_evaluations: Any = UNLIMITED
 
     @takes_target
-    @stage()
     def init(self, mixture: StudentMixture, particles: Any) -> MultistartState:
         """The state before the first round, whose hints are the highest particles.
 

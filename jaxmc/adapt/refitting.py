@@ -222,7 +222,10 @@ class Refitting:
         new, found = self._draw_and_weigh(Stream.from_key(as_key(key)), state)
         pool = found.pool
         if state.transport is not None:
-            found = found._replace(weights=_towards_the_ends(state.transport, found))
+            tilt = functools.partial(_towards_the_ends, pool.z[:, 0])
+            found = found._replace(
+                weights=lazy_cond(~state.transport.is_identity, tilt, found.weights)
+            )
             due = _transport_is_due(new, found, self.explore)
             new = lazy_cond(due, lambda x: _with_new_transport(x, pool.y, found.weights), new)
             assert new.transport is not None
@@ -369,25 +372,25 @@ def _transport_is_due(state: RefittingState, found: _Round, explore: Any) -> Arr
     return first | (fits > 0) & ~found.good & ((fits < _TRANSPORT_FITS) | descending)
 
 
-def _towards_the_ends(transport: TriangularMap, found: _Round) -> Array:
-    """The weights for fitting, times 1 + z^2 in the first leader of a map, if there is one.
+def _towards_the_ends(z: Array, weights: Array) -> Array:
+    """The weights for fitting, times 1 + z^2 in the first leader of a map.
 
     As in umbrella sampling (Torrie and Valleau 1977), the fit then attends to the neck of a funnel,
     and draws there more often than its mass would warrant. At the steep end of a skewed leader, its
     normal score stands in for z.
     """
-    z = found.pool.z[:, 0]
-    scores = ndtri(jnp.clip(ranks_of(z, found.weights), 1e-4, 1 - 1e-4))
-    tilts = jnp.where(transport.is_identity, 1, 1 + jnp.fmin(jnp.fmax(z**2, scores**2), 36))
-    return found.weights * tilts / jnp.sum(found.weights * tilts)
+    scores = ndtri(jnp.clip(ranks_of(z, weights), 1e-4, 1 - 1e-4))
+    weights *= 1 + jnp.fmin(jnp.fmax(z**2, scores**2), 36)
+    return weights / jnp.sum(weights)
 
 
 def _negentropy(pool: Draws, weights: Array, log_z: Array) -> Array:
     """The divergence of the target from the normal distribution that has its moments."""
     y, weights = weighted_rows(pool.y, weights)
     y -= matmul(weights, y)[None]
-    log_det = jnp.linalg.slogdet(2 * math.pi * math.e * matmul(y.T * weights[None], y))[1]
-    return jnp.sum(weights * pool.log_target, where=weights > 0) - log_z + log_det / 2
+    scales = jnp.diag(jnp.linalg.cholesky(matmul(y.T * weights[None], y)))
+    entropy = jnp.sum(jnp.log(scales * math.sqrt(2 * math.pi * math.e)))
+    return jnp.sum(weights * pool.log_target, where=weights > 0) - log_z + entropy
 
 
 def _with_new_transport(state: RefittingState, y: Array, weights: Array) -> RefittingState:
