@@ -19,7 +19,7 @@ pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True, ids=[
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run_without_a_warning_or_a_nan(name, capsys):
-    exec(EXAMPLES[name], {})
+    exec(EXAMPLES[name], {"__name__": "__main__"})
     assert not re.search(r"\bnan\b|unreliable|failed", capsys.readouterr().out)
 
 

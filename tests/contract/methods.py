@@ -214,7 +214,11 @@ METHODS = {
     ),
     "posterior": Method(
         lambda key, a, more=1: mc.posterior(
-            key, lambda x: log_gamma_of_log(a)(x) + x**2 / 32, mc.Normal(0, 4), 1024 * more
+            key,
+            lambda x: log_gamma_of_log(a)(x) + x**2 / 32,
+            mc.Normal(0, 4),
+            1024 * more,
+            effort=0.002,
         ),
         A,
         1,
