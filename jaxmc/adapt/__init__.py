@@ -12,9 +12,10 @@ from jaxmc.adapt.em import em_step, fit_mixture
 from jaxmc.adapt.local_modes import add_modes, local_maxima
 from jaxmc.adapt.loop import run
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.multistart import Multistart, MultistartState, Sweep
+from jaxmc.adapt.multistart import Multistart, MultistartState
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.refitting import Refitting, RefittingState
+from jaxmc.adapt.sweep import Sweep
 from jaxmc.adapt.target import Target
 from jaxmc.adapt.transport import TriangularMap, fit_transport
 from jaxmc.adapt.whitening import AffineMap

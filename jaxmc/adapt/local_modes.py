@@ -169,7 +169,7 @@ def add_modes(
 
     def going(state: tuple[AddedModes, Array, Array]) -> Array:
         known, untried, wasted = state
-        affordable = known.num_evaluations + _PROBES + 1 <= max_evaluations
+        affordable: Array = known.num_evaluations + _PROBES + 1 <= max_evaluations
         return jnp.any(untried) & (wasted <= patience - patience // _MISSES) & affordable
 
     log_z, none = jnp.asarray(log_normalizer, mean.dtype), jnp.int32(0)
@@ -182,8 +182,8 @@ def _peak_and_mass(target: Target, whitening: AffineMap) -> tuple[Array, Array]:
 
     Deep in a funnel, rounding can halt the optimiser at what looks like a mode along every axis.
     """
-    z = np.random.default_rng(0).normal(0, 0.5, (_PROBES // 2, target.dim))
-    z = jnp.asarray(np.vstack([np.zeros(target.dim), z, -z]), whitening.shift.dtype)
+    half = np.random.default_rng(0).normal(0, 0.5, (_PROBES // 2, target.dim))
+    z = jnp.asarray(np.vstack([np.zeros(target.dim), half, -half]), whitening.shift.dtype)
     logs = jax.vmap(lambda z: target(whitening.forward(z)[0]))(z) + jnp.sum(z**2, axis=1) / 2
     # Half of the points may lie behind a wall, and a real mode is seldom quite normal.
     height = jnp.fmin(logs[0], log_sum(jnp.where(jnp.isnan(logs), -jnp.inf, logs)[1:]))

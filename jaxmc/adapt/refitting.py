@@ -359,7 +359,7 @@ def _transport_is_due(state: RefittingState, found: _Round, explore: Any) -> Arr
     # The ends of a banana may hold no draw of a round, and then no weight shows them.
     negentropy = _negentropy(pool, found.weights, state.log_normalizer)
     curved = (negentropy > jnp.where(explore, _CURVED, 2 * _CURVED)) & (negentropy < jnp.inf)
-    uneven = explore & ~found.good & (state.rounds > 0)
+    uneven: Array = explore & ~found.good & (state.rounds > 0)
     first, least = (fits == 0) & (curved | uneven), jnp.where(uneven, 0.9, 0.999)
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(

@@ -13,7 +13,7 @@ from jaxmc.adapt.effort import Effort, round_size
 from jaxmc.adapt.em import FEW_DIMENSIONS, fit_mixture, weighted_rows
 from jaxmc.adapt.loop import run
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.multistart import Multistart, Sweep
+from jaxmc.adapt.multistart import Multistart
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.refitting import (
     KEPT_PARTICLES,
@@ -21,6 +21,7 @@ from jaxmc.adapt.refitting import (
     Refitting,
     RefittingState,
 )
+from jaxmc.adapt.sweep import Sweep
 from jaxmc.adapt.target import Target
 from jaxmc.adapt.transport import TriangularMap, fit_transport
 from jaxmc.constraints.coordinates import Coordinates
@@ -158,7 +159,8 @@ def refine(
         refitting = dataclasses.replace(refitting, target=target)
     transport &= 1 < refitting.target.dim <= MOST_TRANSPORTED
     first = refitting.init(start.mixture, start.particles, transport=transport)
-    first = first._replace(done=~start.has_mass, num_evaluations=start.num_evaluations)
+    spent = start.num_evaluations > refitting.max_evaluations - refitting._size
+    first = first._replace(done=~start.has_mass | spent, num_evaluations=start.num_evaluations)
     last = run(key, refitting, first, _ROUNDS, callback=tick)
     # A map that was fitted to a handful of draws may overflow, as on an improper density.
     useless = (last.efficiency < LEAST_EFFICIENCY / 10) | (last.highest_log_normalizer == jnp.inf)

@@ -11,7 +11,6 @@ from jaxmc.adapt.annealing import Annealing, Particles
 from jaxmc.adapt.effort import Effort
 from jaxmc.adapt.local_modes import OtherModes, other_modes, search_range
 from jaxmc.adapt.mixture import StudentMixture
-from jaxmc.adapt.multistart import Sweep
 from jaxmc.adapt.proposal import Proposal
 from jaxmc.adapt.refitting import UNEVEN, Refitting
 from jaxmc.adapt.search import (
@@ -23,6 +22,7 @@ from jaxmc.adapt.search import (
     refine,
     with_capacity,
 )
+from jaxmc.adapt.sweep import Sweep
 from jaxmc.adapt.target import Target
 from jaxmc.adapt.whitening import Mode, find_mode
 from jaxmc.backend.batched_loops import lazy_cond

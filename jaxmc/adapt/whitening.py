@@ -113,7 +113,7 @@ def find_mode(target: Target, start: Array, max_evaluations: Any = UNLIMITED) ->
         return _Round(moved, settled, closed, quadratic, spent + best.evaluations)
 
     def going(state: _Round) -> Array:
-        affordable = state.num_evaluations + fixed + axes + turn <= max_evaluations
+        affordable: Array = state.num_evaluations + fixed + axes + turn <= max_evaluations
         return ~state.settled & jnp.isfinite(value) & affordable
 
     value, no = target(start), jnp.array(False)

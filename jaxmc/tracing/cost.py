@@ -58,7 +58,7 @@ def _of_step(step: Any, iterations: int) -> float:
         if not name.startswith("scatter"):
             return repeats * once
     size: int = max((getattr(x.aval, "size", 0) for x in step.outvars), default=0)
-    shape = getattr(step.invars[0].aval, "shape", ()) if step.invars else ()
+    shape: Any = getattr(step.invars[0].aval, "shape", ()) if step.invars else ()
     if name == "dot_general":
         summed = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
         return float(size * (1 + _ARITHMETIC * summed))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.adapt.effort import Effort
-from jaxmc.adapt.multistart import Sweep, of_a_stream
 from jaxmc.adapt.search import Fit, fit_to_draws
+from jaxmc.adapt.sweep import Sweep, of_a_stream
 from jaxmc.adapt.target import Target
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.constraints.periodic import Periodic
@@ -123,9 +123,14 @@ def _in_own_support(likelihood: Traced, prior: Distribution) -> Model:
         possible = log_prior > -jnp.inf
         return log_prior + jnp.where(possible, likelihood(likelihood.sparing(possible, x)), 0)
 
+    def where_possible(x: PyTree) -> Array:
+        value: Array = likelihood(likelihood.sparing(prior._log_density(x) > -jnp.inf, x))
+        return value
+
     alone = _as_target(prior)
+    spared = trace_scalar(where_possible, prior._spec) if likelihood.is_black_box else likelihood
     joint = Target(trace_scalar(log_joint, prior._spec), alone.coordinates)
-    return Model(likelihood, prior, joint, alone.log_density, likelihood)
+    return Model(likelihood, prior, joint, alone.log_density, spared)
 
 
 def _in_normal_scores(likelihood: Traced, prior: Distribution, own_scale: Target | None) -> Model:

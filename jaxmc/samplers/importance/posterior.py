@@ -13,7 +13,6 @@ from jax.lax import stop_gradient
 
 from jaxmc.adapt.annealing import Annealing, AnnealingState
 from jaxmc.adapt.effort import FEW_PROBES, Effort
-from jaxmc.adapt.multistart import Sweep
 from jaxmc.adapt.refitting import Refitting
 from jaxmc.adapt.search import (
     MOST_TRANSPORTED,
@@ -24,6 +23,7 @@ from jaxmc.adapt.search import (
     refine,
     with_capacity,
 )
+from jaxmc.adapt.sweep import Sweep
 from jaxmc.adapt.tails import redrawn, with_power_laws
 from jaxmc.adapt.target import Target
 from jaxmc.backend.batched_loops import batch_in_groups
