@@ -22,7 +22,7 @@ _REACH = 10.0
 # A coordinate with less than this fraction of the greatest influence does not lead.
 _WEAKEST = 0.1
 # From about this correlation on, an effect on another coordinate is a clear one.
-_CLEAR = 0.15
+_CLEAR = 0.2
 # A leader sets a scale if one standard deviation of it moves the log scale by this much.
 _STEEP = 0.3
 # Beyond these quantiles of the first leader, a log scale may change its slope.
@@ -242,7 +242,7 @@ def _influence(x: Array, ranks: Array, weights: Array) -> Array:
     def explained(effects: Array, causes: Array) -> Array:
         squares = matmul(standardised(effects).T * weights[None], standardised(causes)) ** 2
         # Any clear effect counts 1, so that a weak one on many outweighs a fair one on one.
-        counts = squares**2 / (_CLEAR**4 + squares**2) - jnp.log1p(-0.99 * squares)
+        counts = squares**2 / (_CLEAR**4 + squares**2) - jnp.log1p(-0.99 * squares) / 4
         return jnp.sum(counts * (1 - identity), axis=0)
 
     sizes = jnp.log(jnp.abs(residuals) + 0.05)

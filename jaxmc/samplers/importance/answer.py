@@ -82,6 +82,12 @@ def weighted_draws(
 
     def excused(state: tuple[Array, Array]) -> tuple[Array, Array]:
         near = broken & ~overflowed & ~is_far(mixture, z)
+        # A steep transport map can throw a draw far beyond all that have any weight.
+        weighty = (log_ratios > jnp.max(log_ratios, where=~broken, initial=-jnp.inf) - 10) & ~broken
+        low = jnp.min(draws.y, axis=0, where=weighty[:, None], initial=jnp.inf)
+        high = jnp.max(draws.y, axis=0, where=weighty[:, None], initial=-jnp.inf)
+        beyond = jnp.abs(draws.y - (low + high)[None] / 2) > 3 * (high - low)[None]
+        near &= ~jnp.any(beyond & (high > low)[None], axis=1)
         slight, count = _holds_no_mass(target, fit, z, log_ratios, near)
         return broken & (slight | ~near), count
 
