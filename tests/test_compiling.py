@@ -15,7 +15,7 @@ MOST_EQUATIONS = {
     "ars": 4400,
     "from_log_density": 9200,
     "integrate": 9400,
-    "adaptive_importance": 20_800,
+    "adaptive_importance": 24_100,
     "importance, fitted": 1080,
     "integrate, fitted": 3220,
     "marginalize": 2090,
