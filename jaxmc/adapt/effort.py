@@ -63,7 +63,8 @@ class Effort:
         sizes = Effort(particles, dim, 1, limit)
         limit -= 0 if sizes.is_frugal else _FULL_CHECKS
         # A draw of the sweep is evaluated twice, and the sweep may go on for longer than planned.
-        draws = min(sweeps * factor * min(_SWEEP_TIME / cost / 2, _ENOUGH), limit / 8)
+        draws = max(min(_SWEEP_TIME / cost / 2, _ENOUGH), _USUAL * width)
+        draws = min(sweeps * factor * draws, limit / 8)
         blocks = min(max(round(draws / sizes.block), 1), _MOST_BLOCKS)
         return Effort(particles, dim, np.int32(blocks), np.int32(limit))
 

@@ -40,8 +40,8 @@ _GOOD, _FAIR = 0.7, 0.1
 _PATIENCE = 1
 # A search is begun only if so many evaluations are left for each particle.
 _SEARCH_COST = 32
-# Without a search, another mode is a doubt unless its log density is lower by this much.
-_NEGLIGIBLE = 20.0
+# Without a search, another mode is a doubt unless its log density is this much lower a dimension.
+_NEGLIGIBLE = 5.0
 
 
 def capacity_from_point(dim: int, searches: bool) -> int:
@@ -71,13 +71,12 @@ def fit_from_point(
         )
         others = other_modes(stream.fork(Fork.SCOUTS), target, whitening, origin, reach, left)
         near = near._replace(
-            settled=ok & (others.highest < -_NEGLIGIBLE),
+            settled=ok & (others.highest < -_NEGLIGIBLE * target.dim),
             num_evaluations=near.num_evaluations + others.num_evaluations,
         )
         if target.dim <= MOST_TRANSPORTED:
-            return _near_or_wide(
-                stream, target, mode, near, others, origin, reach, effort
-            ), mode.fault
+            fit = _near_or_wide(stream, target, mode, near, others, origin, reach, effort)
+            return fit, mode.fault
     refitting = _refitting(target, laplace, effort, False)
     return refine(stream.fork(Fork.REFITTING).key(), refitting, near, transport=False), mode.fault
 

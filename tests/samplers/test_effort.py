@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from benchmarks.evidence_problems import cube, growth_curve
+from jaxmc.adapt.effort import Effort
 from jaxmc.tracing.cost import nanoseconds
 from jaxmc.tracing.functions import trace_scalar
 from tests.oracles import assert_near
@@ -71,6 +72,14 @@ def test_the_calls_that_check_draws_on_a_bound_are_counted(key):
 def test_an_impossible_budget_is_refused(key, options, message):
     with pytest.raises(ValueError, match=message):
         mc.posterior(key, jnp.sum, BOX, N, **options)
+
+
+def test_effort_multiplies_the_sweep_of_a_black_box_too():
+    def draws(factor):
+        effort = Effort.of(4, np.inf, N, None, factor)
+        return effort.blocks * effort.block
+
+    assert draws(1024) == 1024 * draws(1)
 
 
 def test_the_cost_follows_the_work_that_depends_on_the_point(dtype):

@@ -81,13 +81,7 @@ def weighted_draws(
     broken, overflowed = ~(log_ratios < jnp.inf), ~jnp.all(jnp.isfinite(draws.y), axis=1)
 
     def excused(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        near = broken & ~overflowed & ~is_far(mixture, z)
-        # A steep transport map can throw a draw far beyond all that have any weight.
-        weighty = (log_ratios > jnp.max(log_ratios, where=~broken, initial=-jnp.inf) - 10) & ~broken
-        low = jnp.min(draws.y, axis=0, where=weighty[:, None], initial=jnp.inf)
-        high = jnp.max(draws.y, axis=0, where=weighty[:, None], initial=-jnp.inf)
-        beyond = jnp.abs(draws.y - (low + high)[None] / 2) > 3 * (high - low)[None]
-        near &= ~jnp.any(beyond & (high > low)[None], axis=1)
+        near = broken & ~(overflowed | is_far(mixture, z) | _is_beyond(draws.y, log_ratios))
         slight, count = _holds_no_mass(target, fit, z, log_ratios, near)
         return broken & (slight | ~near), count
 
@@ -111,6 +105,15 @@ def weighted_draws(
         doubt_if(~fit.settled | lost, Doubt.UNSETTLED) | doubt_if(overflows, Doubt.PRECISION_LIMIT),
         density_fault(jnp.where(skipped, -jnp.inf, draws.log_target), values),
     )
+
+
+def _is_beyond(y: Array, log_ratios: Array) -> Array:
+    """The rows far outside the range of all that have any weight, as a steep map can throw them."""
+    sound = jnp.where(log_ratios < jnp.inf, log_ratios, -jnp.inf)
+    weighty = (sound > jnp.max(sound) - 10)[:, None]
+    low = jnp.min(y, axis=0, where=weighty, initial=jnp.inf, keepdims=True)
+    high = jnp.max(y, axis=0, where=weighty, initial=-jnp.inf, keepdims=True)
+    return jnp.any((jnp.abs(y - (low + high) / 2) > 3 * (high - low)) & (high > low), axis=1)
 
 
 def _holds_no_mass(
