@@ -15,7 +15,7 @@ from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count, eagerly
 from jaxmc.core.hints import optional_library
 from jaxmc.core.modes import default_modes
-from jaxmc.core.pytree import is_float, take
+from jaxmc.core.pytree import broadcasting, is_float, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.foreign.numpyro_terms import site_terms, validation
@@ -208,6 +208,8 @@ class NumPyroModel:
         in_scores = discrete or self._has_vague_parent()
         return as_distribution((_PriorOfScores if in_scores else _Prior)(self), "prior")
 
+    @default_modes()
+    @broadcasting
     def _has_vague_parent(self) -> bool:
         """Whether other latent sites depend on a bounded one whose prior spans many decades.
 
