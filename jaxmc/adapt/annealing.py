@@ -37,6 +37,14 @@ class Particles(NamedTuple):
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
+def with_log_target(particles: Any, target: Target) -> tuple[Array, Array]:
+    """The vectors of `Particles` or of plain rows, and the target there. Rows are evaluated."""
+    if isinstance(particles, Particles):
+        return particles.y, particles.log_target
+    y = as_rows(particles, target.dim, "particles")
+    return y, target.log_densities(y)
+
+
 class AnnealingState(NamedTuple):
     """Particles of equal weight, which stand for the annealed distribution at `beta`.
 

@@ -101,4 +101,4 @@ def _most_particles(dim: int) -> int:
 
 def _power_of_two(count: float) -> int:
     """The greatest that is not above `count`."""
-    return 1 << int(count).bit_length() - 1
+    return 1 << (int(count).bit_length() - 1)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.adapt.annealing import Particles
+from jaxmc.adapt.annealing import with_log_target
 from jaxmc.adapt.effort import UNLIMITED
 from jaxmc.adapt.local_modes import add_modes, best_of_groups
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.sweep import Sweep
-from jaxmc.adapt.target import Target, as_rows, takes_target
+from jaxmc.adapt.target import Target, takes_target
 from jaxmc.core.arguments import as_key
 from jaxmc.core.pytree import pytree, static, take
 from jaxmc.numerics.optimize import Maximum
@@ -109,11 +109,7 @@ class Multistart:
             particles: Draws of the target in so far as the mixture covers it, one a row; or the
                 `particles` of an `AnnealingState`.
         """
-        if isinstance(particles, Particles):
-            y, log_target = particles.y, particles.log_target
-        else:
-            y = as_rows(particles, self.target.dim, "particles")
-            log_target = self.target.log_densities(y)
+        y, log_target = with_log_target(particles, self.target)
         log_ratios = log_target - mixture.log_densities(y)
         alive, none = jnp.isfinite(log_ratios), jnp.int32(0)
         known = jnp.mean(alive) > 0.5  # Or they are no draws of the target, but may still be hints.

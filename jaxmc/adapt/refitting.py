@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import entr, ndtri
 
-from jaxmc.adapt.annealing import Particles
+from jaxmc.adapt.annealing import with_log_target
 from jaxmc.adapt.defensive import defend
 from jaxmc.adapt.effort import UNLIMITED, round_size
 from jaxmc.adapt.em import fit_mixture, normalized, weighted_rows
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.adapt.modes import weigh_modes
 from jaxmc.adapt.proposal import Proposal
-from jaxmc.adapt.target import Target, as_rows, takes_target
+from jaxmc.adapt.target import Target, takes_target
 from jaxmc.adapt.transport import TriangularMap, fit_transport, ranks_of
 from jaxmc.adapt.weighting import tempered
 from jaxmc.backend.batched_loops import lazy_cond
@@ -182,11 +182,7 @@ class Refitting:
         like, none, kept = mixture.means[0], jnp.int32(0), None
         zero = jnp.zeros((), like.dtype)
         if particles is not None:
-            if isinstance(particles, Particles):
-                y, log_target = particles.y, particles.log_target
-            else:
-                y = as_rows(particles, self.target.dim, "particles")
-                log_target = self.target.log_densities(y)
+            y, log_target = with_log_target(particles, self.target)
             stride = -(-len(y) // min(KEPT_PARTICLES, self._size))
             kept = take(Draws(y, y, jnp.zeros_like(log_target), log_target), np.s_[::stride])
         return RefittingState(

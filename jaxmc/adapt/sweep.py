@@ -15,7 +15,7 @@ from jaxmc.backend.cpu_fusion import lookup
 from jaxmc.constraints.coordinates import Coordinates
 from jaxmc.core.arguments import as_count
 from jaxmc.core.loops import over_flagged
-from jaxmc.core.pytree import PyTree, pytree, select
+from jaxmc.core.pytree import PyTree, as_columns, pytree, select
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics.cholesky import matmul
 from jaxmc.points.stream import Stream
@@ -76,7 +76,7 @@ class Sweep:
 
         def screen(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             # The first draw gives way to the heaviest mode, from whose level depths are measured.
-            x = _columns(self.draws(stream.fork(number)))
+            x = as_columns(self.draws(stream.fork(number)), goals.centres.dtype)[0].T
             x = jnp.where(jnp.arange(size)[None] == 0, goals.centres[heaviest][:, None], x)
             moved = x + _STEP * (goals.nearest(x) - x)
             here, there = (values(_points(columns, coordinates)) for columns in (x, moved))
@@ -105,7 +105,8 @@ class _Goals(NamedTuple):
         """A component stands for a mode unless it lies within the bulk of a heavier one."""
         sds, weights = jnp.linalg.norm(mixture.scales, axis=2), mixture.weights
         vectors = jnp.vstack([mixture.means, mixture.means + sds])
-        centres, ends = jnp.split(_columns(jax.vmap(coordinates.constrain)(vectors)[0]).T, 2)
+        points = jax.vmap(coordinates.constrain)(vectors)[0]
+        centres, ends = jnp.split(as_columns(points, vectors.dtype)[0], 2)
         gaps = jnp.mean(((mixture.means[:, None] - mixture.means[None]) / sds[None]) ** 2, axis=2)
         covered = jnp.any((gaps < _BULK**2) & (weights[None] > weights[:, None]), axis=1)
         precisions = jnp.where(ends != centres, (ends - centres) ** -2, 0)
@@ -124,13 +125,8 @@ class _Goals(NamedTuple):
         return lookup(self.centres.T, np.s_[:, places])
 
 
-def _columns(points: PyTree) -> Array:
-    """All numbers of each point, as one column."""
-    return jnp.vstack([x.reshape(len(x), -1).T for x in jax.tree.leaves(points)])
-
-
 def _points(columns: Array, coordinates: Coordinates) -> PyTree:
-    """The points again, with the batch on the last axis of each leaf."""
+    """The point in each column, with the batch on the last axis of each leaf."""
     parts = jnp.split(columns, np.cumsum(list(map(math.prod, coordinates.shapes)))[:-1])
     shaped = (x.reshape(*s, -1) for x, s in zip(parts, coordinates.shapes, strict=True))
     return coordinates.structure.unflatten(shaped)
