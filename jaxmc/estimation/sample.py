@@ -380,7 +380,8 @@ class Sample(Draws, NotAnArray):
         """The draws as the `posterior` of an `InferenceData`, or from ArviZ 1.0 a `DataTree`.
 
         Chains stay chains, and other draws make one chain. ArviZ takes any draws for a Markov
-        chain, so its ESS and MCSE do not hold for Sobol points or after `resample`.
+        chain, so its ESS and MCSE do not hold for Sobol points or after `resample`. ArviZ 1
+        would read a slash in a name as a path, so it gets a division slash (U+2215) in its place.
 
         Args:
             log_likelihood: Takes one draw and returns the log likelihood of each observation, as

@@ -130,7 +130,8 @@ class NumPyroModel:
         """Draws of the observed sites, one for each draw of `sample` and with its weight.
 
         A site that is given data is drawn in their shape, and the sites after it still see those
-        data. Sites that are given none are simulated in turn, new latent ones included.
+        data. Sites that are given none are simulated in turn, new latent ones included. So to
+        simulate a time series forwards, give it no data.
 
         Args:
             key: A PRNG key.

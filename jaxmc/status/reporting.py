@@ -231,7 +231,10 @@ class Checked:
 
     @on_host
     def check(self) -> Self:
-        """Raises `SamplingError` if any batch element failed, and otherwise returns this object."""
+        """Raises `SamplingError` if any batch element failed, and otherwise returns this object.
+
+        It neither raises nor warns of a doubt: read `reliable` for that.
+        """
         fault = self._fault
         if not is_concrete(fault.status):
             raise TypeError(

@@ -88,7 +88,7 @@ def adaptive_importance(
             and, on the unconstrained scale, the greatest of 2, the mode's size and its distance
             from `init` about that. With 0 it keeps to the first mode, and compiles sooner.
         max_evaluations: The density is evaluated at no more points, the final draws included. As
-            for `posterior`, the search shrinks to fit, and does so unasked for a dear density.
+            for `posterior`, the search shrinks to fit, and does so unasked for a slow density.
         batch_size: The most points at which the density is evaluated at once, or what fits.
         throw: Whether an eager call raises a failure, or returns it in `.status`.
 

@@ -73,7 +73,7 @@ def posterior(
     a funnel or a banana. The parts of this search are in `jaxmc.adapt`.
 
     Its effort follows the cost of the likelihood, which is read from the traced program and never
-    from a clock. The sweep plans about a second of a CPU, or millions of cheap evaluations. A dear
+    from a clock. The sweep plans about a second of a CPU, or millions of cheap evaluations. A slow
     likelihood gets fewer particles: a `black_box` of four parameters takes some 30,000 calls.
 
     The result comes from `n` fresh draws of the fit, best a power of two, in 8 independent Sobol
@@ -98,11 +98,17 @@ def posterior(
 
     Returns:
         A weighted Sample whose `log_normalizer` is the log evidence. It is not `.reliable` if the
-        search did not settle. `info` has `num_evaluations`, which counts every one; the
-        `proposal`; and the centres of
-        the `modes` with their `shares` of the mass, largest first. Only the first `num_modes` of
-        these are real; the rest have the share 0. The proposal serves `importance` and can be
-        pickled, unless the prior has atoms or discrete nodes.
+        search did not settle. Its `info` has:
+
+        - `modes` and `shares`: the centres of the modes and the fraction of the mass in each,
+            largest first. Only the first `num_modes` are real, and the rest have a fraction of 0.
+        - `proposal`: it serves `importance` and can be pickled, unless the prior has atoms or
+            discrete nodes. Under a prior with parents it is fitted anew to the final draws, so
+            that it has a density on your own scale.
+        - `num_evaluations`: every point of the search, the final draws and their checks. A value
+            with its derivatives counts once. A `black_box` is called at no other points, nor at
+            those that the prior rules out. A compiled function also runs on the padding of a
+            batch, which is not counted.
 
     Raises:
         SamplingError: The likelihood is zero at every draw of the prior, or +inf at one. Or it is
