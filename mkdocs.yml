@@ -8,22 +8,26 @@ theme:
 
 nav:
   - index.md
-  - Guide:
+  - tutorial.md
+  - Tasks:
       - methods.md
-      - families.md
-      - Adaptive integration: integrals.md
-      - boxes.md
+      - exact-draws.md
+      - importance.md
+      - posteriors.md
+      - integrals.md
+      - rare-events.md
       - latent.md
       - gibbs.md
-      - diagnostics.md
       - gradients.md
       - building.md
+  - Reference:
+      - diagnostics.md
+      - families.md
       - jax.md
       - devices.md
       - plots.md
       - libraries.md
       - scipy-and-r.md
-  - Reference:
       - limits.md
       - accuracy.md
       - performance.md
