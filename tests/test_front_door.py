@@ -33,12 +33,13 @@ def numbers(line):
 @pytest.mark.long
 def test_the_readme_example(tmp_path):
     example = "".join(re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL))
-    moment, slopes, marginal = python(tmp_path, "-c", example).splitlines()
+    moment, positive, evidence, marginal = python(tmp_path, "-c", example).splitlines()
     assert f"# {moment}\n" in example
-    # E[x^2] = 0.337989 / sqrt(a); x^2 has a relative sd of 1.09, so 1.09% at n = 10,000.
-    exact = -0.337989 / 2 * np.array([0.5, 1.0, 2.0]) ** -1.5
-    np.testing.assert_allclose(numbers(slopes), exact, rtol=4.4 * 0.0109)
-    assert abs(numbers(marginal)[0] + 4.18945) < 1e-3  # By SciPy's quadrature.
+    # The exact values are by SciPy's quadrature.
+    for line, exact in (positive, 0.609285), (evidence, -2.963676):
+        value, error = numbers(line)
+        assert abs(value - exact) < 5 * error < 0.005
+    np.testing.assert_allclose(numbers(marginal), [-4.18945, -0.08930], rtol=0, atol=1e-3)
 
 
 @pytest.mark.long
