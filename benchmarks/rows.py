@@ -9,6 +9,7 @@ from benchmarks import (
     gamma,
     gibbs,
     inversion,
+    paths,
     posteriors,
     psis,
     rejection,
@@ -21,7 +22,7 @@ ROWS = {
     row.name: row
     for topic in (
         *(ars, rejection, inversion, gamma, counts_and_shares),
-        *(tables, sobol, psis, posteriors, gibbs, box_probabilities),
+        *(tables, sobol, psis, posteriors, gibbs, paths, box_probabilities),
     )
     for row in topic.ROWS
 }

@@ -14,7 +14,7 @@ from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import pytree, select, static, take
 from jaxmc.estimation.weights.resampling import draw_indices
 from jaxmc.estimation.weights.tempering import temper
-from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.cholesky import matmul, squared_lengths
 from jaxmc.numerics.logspace import log_add, normalize
 from jaxmc.points.stream import Fork, Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -196,7 +196,7 @@ def _proposed(
 
     def offer(_: Array, one: Component, state: Any) -> Any:
         chosen, pick, log_total, weights = state
-        distances = jnp.sum(one.whiten(columns) ** 2, axis=0)
+        distances = squared_lengths(one.whiten(columns))
         part = one.log_density(distances)
         log_total, weights = log_add(log_total, part), weights + one.weight
         # Each component takes a row over with its fraction of the total so far.

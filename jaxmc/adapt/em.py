@@ -12,7 +12,7 @@ from jaxmc.adapt.target import as_rows
 from jaxmc.core.arguments import as_floats
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, tree_map
-from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.cholesky import matmul, squared_lengths
 from jaxmc.numerics.logspace import effective_size
 from jaxmc.tracing.driver import stage
 
@@ -88,7 +88,7 @@ def em_step(
 
     def update(place: Array, one: Component, state: Any) -> Any:
         z = one.whiten(columns)
-        claims = jnp.exp(one.log_density(jnp.sum(z**2, axis=0)) - log_mixture)
+        claims = jnp.exp(one.log_density(squared_lengths(z)) - log_mixture)
         claims = jnp.nan_to_num(claims)  # A distance may overflow.
         mass = jnp.sum(weights * claims)
         own = weights * claims / jnp.maximum(mass, _TINY)
@@ -113,7 +113,7 @@ def m_step(
 
     It works in the old component's own units, which keeps the digits of a thin ridge.
     """
-    dim, count, distances = len(z), effective_size(weights), jnp.sum(z**2, axis=0)
+    dim, count, distances = len(z), effective_size(weights), squared_lengths(z)
     pull = weights / (robustness + distances)
     pull /= jnp.maximum(jnp.sum(pull), _TINY)
     shift, trust = matmul(z, pull), count / (count + prior_count)

@@ -16,7 +16,7 @@ from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import PyTree, pytree, static, take
 from jaxmc.distributions.base import Distribution
-from jaxmc.numerics.cholesky import matmul, triangular_root
+from jaxmc.numerics.cholesky import matmul, squared_lengths, triangular_root
 from jaxmc.numerics.logspace import log_add, safe_log
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.tracing.elementary import expm1, log, log1p
@@ -59,7 +59,7 @@ class Component(NamedTuple):
         z, axes = self.whiten(columns), self._inverse[:, dropped]
         lengths = jnp.linalg.norm(axes, axis=0, keepdims=True)
         z -= axes / lengths * jnp.sum(axes / lengths * z, axis=0, keepdims=True)
-        return self.log_density(jnp.sum(z**2, axis=0), len(z) - 1) - jnp.log(lengths[0])
+        return self.log_density(squared_lengths(z), len(z) - 1) - jnp.log(lengths[0])
 
     @property
     def _inverse(self) -> Array:
@@ -129,7 +129,7 @@ class StudentMixture(Distribution):
         """For each row, the nearest component by Mahalanobis distance, and that squared."""
 
         def visit(place: Array, one: Component, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            distances = jnp.sum(one.whiten(y.T) ** 2, axis=0)
+            distances = squared_lengths(one.whiten(y.T))
             return jnp.where(distances < best[1], place, best[0]), jnp.fmin(distances, best[1])
 
         return self._fold(visit, (jnp.zeros(len(y), int), jnp.full_like(y[:, 0], jnp.inf)))
@@ -234,7 +234,7 @@ def _log_densities(
         one = take(rows, place)
         if dropped is not None:
             return log_add(total, one.log_marginal(columns, dropped))
-        return log_add(total, one.log_density(jnp.sum(one.whiten(columns) ** 2, axis=0)))
+        return log_add(total, one.log_density(squared_lengths(one.whiten(columns))))
 
     found: Array = loop(mixture.weights > 0, add, jnp.full_like(columns[0], -jnp.inf))
     return found
@@ -260,7 +260,7 @@ def _stretch(z: Array, radial: TailProbability, df: float) -> Array:
     if len(z) == 2:
         # In a plane one radius maps to the other in closed form (Bailey 1994). With three
         # coordinates fewer, Sobol points give a third of the squared error.
-        depth = jnp.sum(z**2, axis=0) / df + 1e-30
+        depth = squared_lengths(z) / df + 1e-30
         return jnp.sqrt(expm1(depth) / depth)
     level = take(radial, slice(int(df) // 2))
     exponentials = -log(level.cdf) + jnp.where(level.cdf == 1, level.tail, 0)

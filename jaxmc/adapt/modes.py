@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.adapt.mixture import Component, StudentMixture
 from jaxmc.backend.segment_sums import add_by_label
-from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.cholesky import matmul, squared_lengths
 from jaxmc.tracing.driver import stage
 
 _JUDGED_ON = 4096
@@ -29,7 +29,7 @@ def weigh_modes(mixture: StudentMixture, z: Array, y: Array, weights: Array) -> 
 
     def claim(place: Array, one: Component, state: Any) -> Any:
         labels, highest, parts = state
-        part = one.log_density(jnp.sum(one.whiten(columns) ** 2, axis=0))
+        part = one.log_density(squared_lengths(one.whiten(columns)))
         labels = jnp.where(part > highest, place, labels)
         return labels, jnp.fmax(part, highest), parts.at[place].set(part[:_JUDGED_ON])
 

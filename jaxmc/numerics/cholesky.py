@@ -1,14 +1,16 @@
 """A Cholesky factor that also serves singular covariance matrices."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.backend.batched_loops import lazy_cond
+from jaxmc.backend.batched_loops import batch_in_groups, lazy_cond
 from jaxmc.core.pytree import broadcasting, pytree
 from jaxmc.numerics.floats import eps
 from jaxmc.tracing.driver import compiled
@@ -17,6 +19,11 @@ from jaxmc.tracing.driver import compiled
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` in full precision; accelerators round the inputs by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def squared_lengths(columns: Array) -> Array:
+    """Of each column. A CPU's library takes up to fifteen times as long for the plain sum."""
+    return matmul(jnp.ones(len(columns), columns.dtype), columns**2)
 
 
 def triangular_root(root: Array) -> Array:
@@ -35,12 +42,14 @@ class Factor:
         kept: True for the columns within the rank.
         log_det: The log volume that a unit cube of the kept columns spans; NaN if the
             matrix was not a covariance.
+        rotated: Another square root, through which `colour` then draws.
     """
 
     lower: Array
     order: Array
     kept: Array
     log_det: Array
+    rotated: Array | None = None
 
     @staticmethod
     def of_triangle(lower: Array) -> "Factor":
@@ -55,13 +64,14 @@ class Factor:
 
         `shapes` is the arguments' signature for `jnp.vectorize`, in which d is the dimension.
         """
+        leaves = jax.tree.leaves(self)
 
         def single(*arrays: Array) -> Array:
-            return method(Factor(*arrays[:4]), *arrays[4:])
+            return method(Factor(*arrays[: len(leaves)]), *arrays[len(leaves) :])
 
-        signature = "(d,d),(d),(d),()" + "," * bool(arguments) + shapes
-        each = broadcasting(jnp.vectorize(single, signature=signature))
-        found: Array = each(*jax.tree.leaves(self), *arguments)
+        own = ",".join(["(d,d)", "(d)", "(d)", "()", "(d,d)"][: len(leaves)])
+        each = broadcasting(jnp.vectorize(single, signature=own + "," * bool(arguments) + shapes))
+        found: Array = each(*leaves, *arguments)
         return found
 
     @property
@@ -81,9 +91,20 @@ class Factor:
         turned = triangular_root(jnp.where(pivoted, root, jnp.eye(len(root), dtype=root.dtype)))
         return jnp.where(pivoted, turned, root)
 
+    def along_principal_axes(self) -> "Factor":
+        """With the root F Q, whose columns are the principal axes from the longest down.
+
+        Q holds the right singular vectors of F (Acworth, Broadie and Glasserman 1998). Every
+        orthogonal Q gives the same distribution, so a derivative may hold it still, and needs
+        none of an SVD, which is infinite where axes are equally long.
+        """
+        # One at a time, since two batches of LAPACK calls can deadlock; see `_substitute`.
+        rotation = batch_in_groups(_right_singular_vectors, stop_gradient(self.matrix), group=1)
+        return dataclasses.replace(self, rotated=matmul(self.matrix, rotation))
+
     def colour(self, z: Array) -> Array:
         """Turns standard normals, on the last axis, into deviations from the mean."""
-        return matmul(z, self.matrix.T)
+        return matmul(z, (self.matrix if self.rotated is None else self.rotated).T)
 
     def squared_distance(self, x: Array, mean: Array, batched: bool = False) -> Array:
         """The squared Mahalanobis distance of one point; inf off the covariance's span.
@@ -130,6 +151,14 @@ def factorize(covariance: Array) -> Factor:
     log_det = jnp.sum(jnp.log(jnp.where(kept, jnp.diag(head) * scale * jnp.diag(stretch), 1)))
     lower = jnp.where(kept[None], scale[:, None] * root, identity)
     return Factor(lower, order, kept, log_det * jnp.where(valid, 1, jnp.nan))
+
+
+def _right_singular_vectors(root: Array) -> Array:
+    """As columns. Rounding must not choose among equal axes or signs, so a slight taper does."""
+    taper = np.geomspace(1, 0.99, len(root), dtype=root.dtype)
+    vectors = jnp.linalg.svd(jnp.nan_to_num(root, posinf=0, neginf=0) * taper[None])[2].T
+    uneven = np.sqrt(np.arange(1, len(root) + 1, dtype=root.dtype))
+    return jnp.where(matmul(jnp.asarray(uneven), vectors)[None] < 0, -vectors, vectors)
 
 
 def _substitute(lower: Array, gap: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxmc.core.arguments import as_count, as_key, one_of
 from jaxmc.core.pytree import PyTree, take
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.multivariate import for_points
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.estimation.constructors import unweighted_sample
 from jaxmc.estimation.designs.design import Design, Independent, Midpoints, Replicates
@@ -97,9 +98,8 @@ def draw_at(stream: Stream, dist: Distribution, n: int, points: str) -> tuple[Py
         return replicate_levels(points, own, start, size, size, dist._dim, dist._float)
 
     levels = jax.vmap(replicate, out_axes=1)(jnp.arange(count))
-    return dist._from_levels(levels.map(lambda x: x.reshape(size * count, -1)[:n])), Replicates(
-        count, points
-    )
+    levels = levels.map(lambda x: x.reshape(size * count, -1)[:n])
+    return for_points(dist, points)._from_levels(levels), Replicates(count, points)
 
 
 def log_densities_at(dist: Distribution, values: PyTree) -> Array:

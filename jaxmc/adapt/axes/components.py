@@ -17,7 +17,7 @@ from jaxmc.adapt.em import m_step
 from jaxmc.adapt.mixture import StudentMixture
 from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import select, take, tree_map
-from jaxmc.numerics.cholesky import matmul
+from jaxmc.numerics.cholesky import matmul, squared_lengths
 from jaxmc.numerics.logspace import log_sum, normalize, safe_log
 from jaxmc.status import Fault
 
@@ -159,7 +159,7 @@ class PeakFits(NamedTuple):
             z = old.whiten(x.T)
             parts = (
                 jax.vmap(dist._log_product, (0, None, None))(x, None, place),
-                old.log_density(jnp.sum(z**2, axis=0)),
+                old.log_density(squared_lengths(z)),
             )
             product, tilted = (jnp.nan_to_num(jnp.exp(part - log_dist), posinf=0) for part in parts)
             mass = jnp.sum(weights * (product + tilted))

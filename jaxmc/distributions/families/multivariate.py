@@ -63,12 +63,40 @@ class Elliptical(Distribution):
         return [SingularTerm(self._centre[None], position[None], density[None])]
 
 
+def for_points(dist: Distribution, points: str) -> Distribution:
+    """The same distribution, drawn in the way that suits these points.
+
+    The first coordinates of Sobol and Halton points are the best spread, so they go to the
+    principal axes of every normal or t vector in it.
+    """
+
+    def is_elliptical(part: Any) -> bool:
+        return isinstance(part, Elliptical)
+
+    def rotated(part: Any) -> Any:
+        if is_elliptical(part):
+            part, rank = copy.copy(part), part._factor.log_det.ndim
+            vars(part)["_factor"] = vmap_over(Factor.along_principal_axes, rank)(part._factor)
+        return part
+
+    suited: Distribution = (
+        jax.tree.map(rotated, dist, is_leaf=is_elliptical)
+        if points in ("sobol", "halton")
+        else dist
+    )
+    return suited
+
+
 @pytree
 class MultivariateNormal(Elliptical):
     """The normal distribution of a vector, drawn through the Cholesky factor of `cov`.
 
     A singular or numerically singular covariance is factored with pivoting. Its draws lie
     in the covariance's span, and `log_prob` is the density there. An indefinite one is refused.
+
+    With `points="sobol"` or "halton" the first coordinates go to the principal axes, so a path
+    needs no Brownian bridge. That takes one SVD a call. `from_uniform` keeps the Cholesky factor,
+    and so stays smooth in the covariance.
 
     Give `cov`, or its Cholesky factor `scale_tril`: lower triangular, with a positive diagonal.
     That is used as it is, so it serves where `cov` would round to a singular matrix. Both are
@@ -160,7 +188,10 @@ class MultivariateNormal(Elliptical):
         return -0.5 * distance - rank * LOG_SQRT_2PI - factor.log_det
 
     def _from_level(self, level: TailProbability) -> Array:
-        z = level.normal.reshape(self.mean.shape)
+        # In a batch every vector's longest axis comes before any other.
+        z = level.normal.reshape(
+            self.mean.shape, order="C" if self._factor.rotated is None else "F"
+        )
         return self.mean + self._factor.mapped(Factor.colour, "(d)->(d)", z)
 
     def _mean(self) -> Array:
@@ -179,7 +210,8 @@ class MultivariateNormal(Elliptical):
 class MultivariateStudentT(Elliptical):
     """A normal vector with covariance `scale_matrix`, over the root of chi-squared / df.
 
-    Its polynomial tails make it the usual proposal for importance sampling.
+    Its polynomial tails make it the usual proposal for importance sampling. Sobol and Halton
+    points go first to its radius and its principal axes, as for `MultivariateNormal`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -229,9 +261,10 @@ class MultivariateStudentT(Elliptical):
         return len(self.loc) + 1
 
     def _from_level(self, level: TailProbability) -> Array:
-        z, last = take(level, slice(-1)).normal, take(level, -1)
+        axes, place = (slice(-1), -1) if self._factor.rotated is None else (slice(1, None), 0)
+        z, radial = take(level, axes).normal, take(level, place)
         # At an end of the interval the gamma variate is 0 or infinite, and so is its log.
-        odds = last.log_cdf - last.log_sf
+        odds = radial.log_cdf - radial.log_sf
         u = incomplete_gamma.inverse(finite_df(self.df) / 2, jnp.where(jnp.isinf(odds), 0, odds))
         return self._place(z * jnp.exp(-jnp.where(jnp.isinf(odds), odds, u) / 2))
 
