@@ -61,9 +61,17 @@ def integrate(
 
     The value is mean(f(x) / proposal(x)), with the mcse of `expectation`. A pilot spends a part
     of `n` on learning a proposal that follows |f|: its peaks, poles, steps and tails. That is kept
-    if it beats uniform points, and the answer comes from fresh points alone. A peak that none of
-    the pilot's points comes near is missed. The value is differentiable in the bounds and in
-    whatever `f` closes over, also if that moves a jump.
+    if it beats uniform points, and the answer comes from fresh points alone. For an oscillating
+    `f` of several variables it also tries a shifted lattice, which replaces the Sobol points if it
+    is clearly better. A peak that none of the pilot's points comes near is missed. The value is
+    differentiable in the bounds and in whatever `f` closes over, also if that moves a jump.
+
+    The pilot takes at most 5,888 evaluations on a line. On an infinite range or with `adapt=True`
+    it can exceed a small `n`: it takes up to 3,072 on a line, and at least about 1,000 (d + 2) in d
+    dimensions. If `f` underflows at all of those, up to 262,144 more points are scattered, as far
+    as 1e5. On a finite box the pilot leaves NaN and infinity for the uniform points to report.
+    Beyond the outermost nodes `f` is continued as a power law, so x^-0.95 integrates in float32. A
+    gradient holds that power fixed.
 
     Args:
         key: A PRNG key.
@@ -79,7 +87,8 @@ def integrate(
         adapt: None has a pilot decide, for Sobol points in up to 64 dimensions, at least 1,024
             for each; an infinite range always gets one. True keeps the learnt proposal. False
             makes and compiles no pilot: the points are uniform or, on an infinite range, spread
-            over the decades about 0.
+            evenly over the decades from 0.01 to 1e4 away from 0 or the bound (in d dimensions, over
+            the d-th roots of those).
         tol: Stop once every MCSE is below this.
         rtol: The same, relative to each value.
         log: `f` returns the log of the integrand, and the Estimate is of the log integral.
@@ -131,6 +140,7 @@ def integrate(
 
         integral = _over_a_box(integrand, low, high, fitted.proposal if fitted else source, log)
         spent = fitted.spent if fitted else None
+        integral = dataclasses.replace(integral, on_lattice=fitted.on_lattice if fitted else None)
         found = estimate_integral(
             own, integral, count, points, tol, rtol, batch, mesh, progress, spent
         )

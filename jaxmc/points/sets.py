@@ -1,5 +1,6 @@
 """Randomised point sets, any block of which can be made without the others."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from jaxmc.backend.cpu_fusion import fusion_barrier
 from jaxmc.points.halton import halton_levels
+from jaxmc.points.lattice import lattice_levels
 from jaxmc.points.permutations import FREE_BLOCK, permute
 from jaxmc.points.sobol import sobol_levels
 from jaxmc.points.stream import Stream
@@ -24,7 +26,7 @@ def replicate_levels(
     Every point is uniform on the open cube, and is the same in whichever block it is made.
 
     Args:
-        points: "sobol", "halton" or "latin".
+        points: "sobol", "lattice", "halton" or "latin".
         stream: What randomises the set. Use it for nothing else.
         start: The first index: 0, or a multiple of a `count` that is a power of two.
         count: The number of points to make.
@@ -38,6 +40,18 @@ def replicate_levels(
     if dim == 0:
         return TailProbability.random(stream, (count, 0), dtype)
     return _MAKERS[points](stream, start.astype(jnp.uint32), count, size, dim, dtype)
+
+
+def sobol_or_lattice(
+    on_lattice: Array | None, levels: Callable[[str], TailProbability]
+) -> TailProbability:
+    """`levels("lattice")` if the running program says so, and otherwise `levels("sobol")`."""
+    if on_lattice is None:
+        return levels("sobol")
+    chosen: TailProbability = jax.lax.cond(
+        on_lattice, lambda: levels("lattice"), lambda: levels("sobol")
+    )
+    return chosen
 
 
 def latin_levels(
@@ -59,4 +73,9 @@ def latin_levels(
     )
 
 
-_MAKERS = {"sobol": sobol_levels, "halton": halton_levels, "latin": latin_levels}
+_MAKERS = {
+    "sobol": sobol_levels,
+    "lattice": lattice_levels,
+    "halton": halton_levels,
+    "latin": latin_levels,
+}

@@ -91,12 +91,14 @@ class PilotFit(NamedTuple):
     Attributes:
         unsure: The fraction of the integral that floats cannot resolve.
         jumps: For each output, the greatest jump of the terms that was seen, beside their mean.
+        on_lattice: Whether a lattice beat Sobol points, if one could be tried.
     """
 
     proposal: AxisMixture
     spent: Array
     unsure: Array
     jumps: Array
+    on_lattice: Array | None = None
 
     @staticmethod
     def at_no_cost(proposal: AxisMixture, outputs: int = 1) -> "PilotFit":

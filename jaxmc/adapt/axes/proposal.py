@@ -16,6 +16,7 @@ from jaxmc.core.loops import over_flagged
 from jaxmc.core.pytree import pytree, take
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.continuous import Uniform
+from jaxmc.numerics.cholesky import matmul
 from jaxmc.numerics.logspace import safe_log
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
@@ -143,7 +144,8 @@ class AxisMixture(Distribution):
     def _log_product(self, x: Array, dropped: Array | None, place: Array) -> Array:
         """The log of a product's weight times its density."""
         each = log(self._axes.density(x, self._rows(place), jnp.exp(self._reach.T)))
-        return jnp.log(self.weights[place]) + jnp.sum(self._kept(each, dropped))
+        # As a product, since a CPU's library is slow to sum many short rows.
+        return jnp.log(self.weights[place]) + matmul(self._kept(each, dropped), jnp.ones_like(each))
 
     def _kept(self, logs: Array, dropped: Array | None) -> Array:
         return logs if dropped is None else jnp.where(jnp.arange(len(logs)) == dropped, 0, logs)

@@ -22,7 +22,7 @@ from jaxmc.adapt.axes.peaks import (
 )
 from jaxmc.adapt.axes.pilot import Pilot, PilotFit
 from jaxmc.adapt.axes.proposal import AxisMixture
-from jaxmc.adapt.axes.trials import Trial, first_look, try_dist
+from jaxmc.adapt.axes.trials import Trial, first_look, may_use_lattice, try_dist
 from jaxmc.adapt.weighting import tempered
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate
@@ -63,13 +63,13 @@ def fit_space(stream: Stream, pilot: Pilot, wanted: Array, size: int) -> PilotFi
     """With trials of that size. If it is not `wanted`, the points stay uniform."""
     dist = blank(jax.eval_shape(PeakFits.none(pilot).dist, pilot))
     uniform = dist._replaced(low=pilot.low, high=pilot.high, weights=dist.weights.at[-1].set(1))
-    return lazy_cond(
-        wanted, lambda x: _fit_space(stream, pilot, x, size), PilotFit.at_no_cost(uniform)
-    )
+    on_lattice = jnp.bool_(False) if may_use_lattice(pilot) else None
+    unfitted = PilotFit.at_no_cost(uniform)._replace(on_lattice=on_lattice)
+    return lazy_cond(wanted, lambda x: _fit_space(stream, pilot, x, size), unfitted)
 
 
 def _fit_space(stream: Stream, pilot: Pilot, uniform: PilotFit, size: int) -> PilotFit:
-    plain, pool, spent = first_look(stream, pilot, size)
+    plain, pool, spent, on_lattice = first_look(stream, pilot, size)
     best, needed = pool.best(), ~pilot.finite | pilot.forced
     # Scattered points can show a narrow peak that leaves no trace among the uniform ones.
     log_volume = jnp.sum(jnp.log(pilot.spans.high - pilot.spans.low))
@@ -85,13 +85,17 @@ def _fit_space(stream: Stream, pilot: Pilot, uniform: PilotFit, size: int) -> Pi
         end = _fit(stream, pilot, first, allowed, size, efficiency < _FAIR)
         diverges = end.mixture.fault.status == Status.NOT_INTEGRABLE
         kept = needed | diverges | _beats(end.trial, plain) & end.mixture.fault.ok
-        result = uniform._replace(proposal=end.dist, unsure=end.mixture.unsure)
+        # The mixture was tried on Sobol points alone.
+        sobol = jax.tree.map(jnp.zeros_like, on_lattice)
+        result = uniform._replace(proposal=end.dist, unsure=end.mixture.unsure, on_lattice=sobol)
         return select(kept, result, uniform)._replace(spent=end.spent)
 
     seen = best.logs > -jnp.inf
     dist = uniform.proposal._replaced(_own_fault=Fault.when(~seen & ~pilot.finite, Status.NO_MASS))
     going = seen & (allowed >= least) & (efficiency < _GOOD)
-    return lazy_cond(going, fitted, uniform._replace(proposal=dist, spent=spent))
+    return lazy_cond(
+        going, fitted, uniform._replace(proposal=dist, spent=spent, on_lattice=on_lattice)
+    )
 
 
 def _beats(trial: Trial, plain: Trial) -> Array:

@@ -1,6 +1,6 @@
 """Small runs that show how well a distribution of points suits an integrand."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,24 @@ from jaxmc.adapt.axes.peaks import POOL, Pool, scattered
 from jaxmc.adapt.axes.pilot import Pilot
 from jaxmc.adapt.axes.scales import total_size
 from jaxmc.adapt.weighting import efficiency_of
-from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import select, take, tree_map
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.numerics.floats import clip_inside
 from jaxmc.numerics.logspace import finite_max
-from jaxmc.points.sets import replicate_levels
+from jaxmc.points.lattice import GENERATOR
+from jaxmc.points.sets import replicate_levels, sobol_or_lattice
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 
 _SETS = 16
 # Rounds of scattered points on an infinite box: the least, the most, and if all of them are zero.
 _LEAST_SCATTERS, _MOST_SCATTERS, _BLIND_SCATTERS = 2, 32, 512
+# An integrand oscillates if its signs cancel this much, and its size is even enough for no peak.
+_CANCELLATION, _EVEN = 0.1, 0.4
+# Two estimates of one variance, from 16 sets each, differ by this factor once in 200 times.
+_CLEAR_GAIN = 4.0
 
 
 class Trial(NamedTuple):
@@ -33,11 +37,13 @@ class Trial(NamedTuple):
         log_mass: For each output, the log of the integral of its size.
         variance: That of the integral of each, as a fraction of the square of this.
         efficiency: The ESS a draw, for the summed sizes.
+        cancellation: The most that opposite signs take from an output's integral, as a fraction.
     """
 
     log_mass: Array
     variance: Array
     efficiency: Array
+    cancellation: Array
 
 
 class Tried(NamedTuple):
@@ -54,15 +60,20 @@ def trial_size(n: int) -> int:
     return POOL * (1 if n < 2**16 else 4 if n < 2**20 else 32)
 
 
-def try_dist(stream: Stream, pilot: Pilot, dist: Distribution, size: int) -> Tried:
+def try_dist(
+    stream: Stream, pilot: Pilot, dist: Distribution, size: int, on_lattice: Array | None = None
+) -> Tried:
     """On that many points."""
     each, (low, high) = size // _SETS, take(pilot.spans, None)
 
-    def levels(index: Array) -> TailProbability:
-        own, start = stream.fork(index), jnp.uint32(0)
-        return replicate_levels("sobol", own, start, each, each, dist._dim, low.dtype)
+    def levels(points: str) -> TailProbability:
+        def one_set(index: Array) -> TailProbability:
+            own, start = stream.fork(index), jnp.uint32(0)
+            return replicate_levels(points, own, start, each, each, dist._dim, low.dtype)
 
-    x = dist._from_levels(jax.vmap(levels)(jnp.arange(_SETS))).reshape(size, *pilot.low.shape)
+        return jax.vmap(one_set)(jnp.arange(_SETS))
+
+    x = dist._from_levels(sobol_or_lattice(on_lattice, levels)).reshape(size, *pilot.low.shape)
     log_dist, x = jax.vmap(dist._log_density)(x), x.reshape(size, -1)
     sizes, signs = pilot.evaluate(clip_inside(x, low, high))
     sizes = jnp.where(jnp.all((x >= low) & (x <= high), axis=1, keepdims=True), sizes, -jnp.inf)
@@ -74,23 +85,67 @@ def try_dist(stream: Stream, pilot: Pilot, dist: Distribution, size: int) -> Tri
     weights = terms / jnp.where(mass > 0, mass, 1)[None]
     means = jnp.mean((jnp.nan_to_num(signs) * weights).reshape(_SETS, each, -1), axis=1)
     variance, log_ratios = jnp.var(means, axis=0, ddof=1) / _SETS, jnp.log(jnp.sum(weights, axis=1))
-    trial = Trial(jnp.log(mass) + top[0], variance, efficiency_of(log_ratios))
+    cancellation = jnp.max(jnp.where(mass > 0, 1 - jnp.abs(jnp.mean(means, axis=0)), 0))
+    trial = Trial(jnp.log(mass) + top[0], variance, efficiency_of(log_ratios), cancellation)
     return Tried(trial, Pool(x, total_size(sizes)), log_dist, log_ratios)
 
 
-def first_look(stream: Stream, pilot: Pilot, size: int) -> tuple[Trial, Pool, Array]:
-    """A trial of uniform points; the highest of those and of scattered ones; and their number."""
+class FirstLook(NamedTuple):
+    """What a pilot sees before it fits anything.
 
-    def uniformly(_: tuple[Trial, Pool]) -> tuple[Trial, Pool]:
-        found = try_dist(stream.fork(0), pilot, Uniform(pilot.low, pilot.high), size)
-        return found.trial, _highest(found.pool)
+    Attributes:
+        trial: Of uniform Sobol points.
+        pool: The highest of those points and of scattered ones.
+        spent: How many evaluations it all took.
+        on_lattice: Whether a lattice clearly beat them; None in too many dimensions for one.
+    """
 
-    zero = jnp.zeros(pilot.outputs, pilot.low.dtype)
-    origins = jnp.tile(pilot.spans.origin[None], (POOL // 2, 1))
-    empty = Pool(origins, jnp.full_like(origins[:, 0], -jnp.inf))
-    plain, high = lazy_cond(
-        pilot.finite, uniformly, (Trial(zero - jnp.inf, zero + 1, zero[0]), empty)
+    trial: Trial
+    pool: Pool
+    spent: Array
+    on_lattice: Array | None
+
+
+def may_use_lattice(pilot: Pilot) -> bool:
+    """Whether it has a coordinate for each of a mixture's, which takes two more than the box."""
+    return pilot.low.size + 2 <= len(GENERATOR)
+
+
+def _look_uniformly(stream: Stream, pilot: Pilot, size: int) -> FirstLook:
+    """A trial of a finite box and, if the integrand oscillates, another on a lattice."""
+    either = may_use_lattice(pilot)
+
+    def attempt(last: FirstLook, number: Array) -> FirstLook:
+        dist, second = Uniform(pilot.low, pilot.high), number > 0
+        found = try_dist(stream, pilot, dist, size, second if either else None)
+        trial, pool = select(second, last[:2], (found.trial, _highest(found.pool)))
+        better = _CLEAR_GAIN * jnp.max(found.trial.variance) < jnp.max(trial.variance)
+        return FirstLook(trial, pool, last.spent + size, better if either else None)
+
+    def going(last: FirstLook) -> Any:
+        oscillates = (last.trial.cancellation > _CANCELLATION) & (last.trial.efficiency > _EVEN)
+        # Up to an eighth of n, the pilot costs the run one Sobol set however much it takes.
+        free = 2 * size + POOL <= pilot.n // 8
+        return pilot.finite & (last.spent == 0) | either & oscillates & free
+
+    zero, on_lattice = (
+        jnp.zeros(pilot.outputs, pilot.low.dtype),
+        jnp.bool_(False) if either else None,
     )
+    unknown = Trial(zero - jnp.inf, zero + 1, zero[0], zero[0])
+    start = FirstLook(unknown, _empty_pool(pilot), jnp.int32(0), on_lattice)
+    return iterate(attempt, start, going, cap=2)[0]
+
+
+def _empty_pool(pilot: Pilot) -> Pool:
+    origins = jnp.tile(pilot.spans.origin[None], (POOL // 2, 1))
+    return Pool(origins, jnp.full_like(origins[:, 0], -jnp.inf))
+
+
+def first_look(stream: Stream, pilot: Pilot, size: int) -> FirstLook:
+    """At uniform points, and at points scattered over all scales."""
+    uniform = _look_uniformly(stream.fork(0), pilot, size)
+    high = uniform.pool
 
     def scatter(state: tuple[Pool, Array], number: Array) -> tuple[Pool, Array]:
         more = _highest(scattered(stream.fork(1), pilot, number, number > 0))
@@ -103,9 +158,9 @@ def first_look(stream: Stream, pilot: Pilot, size: int) -> tuple[Trial, Pool, Ar
         most = jnp.where(pilot.finite, 4 * fraction, _BLIND_SCATTERS)
         return (state[1] < usual) | blind & (state[1] < most)
 
-    (wide, _), count = iterate(scatter, (empty, jnp.int32(0)), going)
+    (wide, _), count = iterate(scatter, (_empty_pool(pilot), jnp.int32(0)), going)
     pool = tree_map(lambda a, b: jnp.concatenate([a, b]), high, wide)
-    return plain, pool, (POOL * count + size * pilot.finite).astype(jnp.int32)
+    return uniform._replace(pool=pool, spent=(uniform.spent + POOL * count).astype(jnp.int32))
 
 
 def _highest(pool: Pool) -> Pool:

@@ -21,6 +21,7 @@ from jaxmc.core.gradients import with_derivatives
 from jaxmc.core.loops import iterate
 from jaxmc.core.pytree import PyTree, as_row, from_row, pytree, static, tree_size
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.families.multivariate import for_points
 from jaxmc.estimation.controls import Controlled, Controls
 from jaxmc.estimation.delta import error_parts
 from jaxmc.estimation.derivatives import (
@@ -80,6 +81,8 @@ class Integral:
     log_jumps: Array | None = None
     # A function of the vector of the outputs' estimates, whose error is wanted too.
     transform: Traced | None = None
+    # If a pilot has compared the two, whether a lattice takes the place of Sobol points.
+    on_lattice: Array | None = None
 
     @property
     def dtype(self) -> Any:
@@ -154,6 +157,7 @@ def streamed_estimate(
     devices = 1 if mesh is None else math.prod(mesh.axis_sizes)
     stops = tolerances is not None
     refuse_hidden_jump(integral.f)
+    integral = dataclasses.replace(integral, source=for_points(integral.source, points))
 
     def plans_for(device: Device) -> tuple[Plan, ...]:
         plan = Plan.of(points, n, batch_size, numbers, devices, stops, device)
@@ -205,7 +209,7 @@ def _in_one_batch(
     stream: Stream, integral: Integral, plan: Plan, judged: Count, capacity: int
 ) -> tuple[StreamedMean, Fault]:
     """A short run under a transformation needs no loop, and draws once for value and gradient."""
-    batch = _stored(plan, lambda: _batch(stream, integral.source, plan, None, jnp.int32(0)))
+    batch = _stored(plan, lambda: _batch(stream, integral, plan, None, jnp.int32(0)))
     still, still_batch = stop_gradient((integral, batch))
     rows, logs, fault = _terms(still, plan, still_batch)
     fault = integral.fault | integral.source._element_fault() | fault
@@ -280,10 +284,10 @@ def _device(mesh: Mesh | None) -> Array:
 
 
 def _batch(
-    stream: Stream, source: Distribution, plan: Plan, mesh: Mesh | None, number: Array
+    stream: Stream, integral: Integral, plan: Plan, mesh: Mesh | None, number: Array
 ) -> _Batch:
     units, used = plan.units_of(number, _device(mesh))
-    return _Batch(plan.draws(stream, source, units), units, used)
+    return _Batch(plan.draws(stream, integral.source, units, integral.on_lattice), units, used)
 
 
 def _stored(plan: Plan, compute: Callable[[], T]) -> T:
@@ -346,7 +350,7 @@ def _moments(
     stream: Stream, integral: Integral, mesh: Mesh | None, plan: Plan, number: Array
 ) -> tuple[Moments, Array, Fault, Array]:
     """The moments of a batch over all devices, some of its terms, its failure and its doubts."""
-    batch = _stored(plan, lambda: _batch(stream, integral.source, plan, mesh, number))
+    batch = _stored(plan, lambda: _batch(stream, integral, plan, mesh, number))
     rows, logs, fault = _terms(integral, plan, batch)
     moments, terms = _tally(integral, plan, number, batch, rows, logs)
     doubts = integral.doubts(batch.values)
@@ -488,7 +492,7 @@ def _moving_value(
         number = iteration if plan is plans[0] else iteration + 1
 
         def compute() -> Array:
-            batch = _batch(stream, integral.source, plan, mesh, number)
+            batch = _batch(stream, integral, plan, mesh, number)
             found = _batch_total(stream, integral, plan, batch, *averaged)
             return jnp.where(number < batches, found, 0) / reading.num_draws
 

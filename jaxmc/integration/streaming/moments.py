@@ -173,7 +173,8 @@ def in_units(rows: Array, log_factor: Array, used: Array) -> tuple[Array, Array]
     top = _greatest(jnp.where(live, log_factor, -jnp.inf))
     shift = jnp.clip(jnp.floor(top / _LOG_2), _EMPTY, -_EMPTY)
     rows = jnp.where(live, rows * jnp.exp(log_factor - (shift * _LOG_2)[None, None]), 0)
-    largest, limits = _greatest(jnp.abs(rows)), jnp.finfo(rows.dtype)
+    # An `abs` would join the maximum in a library call that is twenty times as slow.
+    largest, limits = _greatest(jnp.where(rows > 0, rows, 0 - rows)), jnp.finfo(rows.dtype)
     biased = jax.lax.bitcast_convert_type(largest, f"int{limits.bits}") >> limits.nmant
     own = jnp.minimum(biased + limits.minexp, limits.maxexp - 2).astype(jnp.int32)
     rows *= _power_of_two(-own, largest)[None, None]

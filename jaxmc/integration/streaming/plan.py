@@ -16,7 +16,7 @@ from jaxmc.backend.words import power_of_two_in
 from jaxmc.core.pytree import PyTree, pytree, static
 from jaxmc.distributions.base import Distribution
 from jaxmc.estimation.designs.design import BLOCKS, Design
-from jaxmc.points.sets import replicate_levels
+from jaxmc.points.sets import replicate_levels, sobol_or_lattice
 from jaxmc.points.stream import Stream
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.direct import REPLICATES, mirrored_pairs
@@ -179,23 +179,28 @@ class Plan:
         block = jnp.minimum(units // self.row_units // self.block_rows(batch + 1), self.blocks - 1)
         return block * self.most_replicates + units % self.row_units
 
-    def draws(self, stream: Stream, dist: Distribution, units: Array) -> PyTree:
-        """The draws of some units, one unit after another."""
-
-        def levels(unit: Array) -> TailProbability:
-            if self.points == "antithetic":
-                return mirrored_pairs(stream.fork(unit), self.unit, dist)
-            start = (unit // self.row_units % self.rows).astype(jnp.uint32) * self.unit
-            own, size = stream.fork(unit % self.row_units), self.most_terms
-            return replicate_levels(
-                self.points, own, start, self.unit, size, dist._dim, dist._float
-            )
+    def draws(
+        self, stream: Stream, dist: Distribution, units: Array, on_lattice: Array | None
+    ) -> PyTree:
+        """The draws of some units, one after another. A lattice may stand in for Sobol points."""
 
         def joined(x: Array) -> Array:
             return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
+        def of_unit(points: str, unit: Array) -> TailProbability:
+            if points == "antithetic":
+                return mirrored_pairs(stream.fork(unit), self.unit, dist)
+            start = (unit // self.row_units % self.rows).astype(jnp.uint32) * self.unit
+            own, size = stream.fork(unit % self.row_units), self.most_terms
+            return replicate_levels(points, own, start, self.unit, size, dist._dim, dist._float)
+
+        def levels(points: str) -> TailProbability:
+            return jax.vmap(lambda unit: of_unit(points, unit))(units).map(joined)
+
+        if self.points == "sobol":
+            return dist._from_levels(sobol_or_lattice(on_lattice, levels))
         if self.points != "random":
-            return dist._from_levels(jax.vmap(levels)(units).map(joined))
+            return dist._from_levels(levels(self.points))
         draws = jax.vmap(lambda unit: dist._draw(stream.fork(unit), (self.unit,)))(units)
         return jax.tree.map(joined, draws)
 
