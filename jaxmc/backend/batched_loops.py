@@ -102,10 +102,21 @@ def batch_in_groups(compute: Callable[..., T], *inputs: Any, group: int = 8) -> 
         def in_groups() -> Any:
             if group == 1:  # The elements of an outer `vmap` then go one by one too.
                 return jax.lax.map(lambda element: grouped(*own(element)), np.arange(count))
-            # The last element fills up the last group.
-            elements = np.minimum(np.arange(count + -count % group), count - 1).reshape(-1, group)
-            groups = jax.lax.map(jax.vmap(lambda element: once(*own(element))), elements)
-            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], groups)
+
+            # Written in place, since a reshaped output would be copied. The last two may overlap.
+            def write(number: Array, outputs: Any) -> Any:
+                start = jnp.minimum(number * group, count - group).astype(jnp.uint32)
+                update = functools.partial(
+                    jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0
+                )
+                return jax.tree.map(
+                    update, outputs, together(start + np.arange(group, dtype=np.uint32))
+                )
+
+            together = jax.jit(jax.vmap(lambda element: once(*own(element))))
+            shapes = jax.eval_shape(together, np.arange(group, dtype=np.uint32))
+            empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+            return jax.lax.fori_loop(0, -(-count // group), write, empty)
 
         def all_at_once() -> Any:
             axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))

@@ -177,3 +177,16 @@ def test_expectations_see_mass_move_between_separated_modes(key):
 def test_many_draws_keep_the_precision_of_the_support(key):
     table = mc.from_log_density(lambda x: -x * x, support=np.array([-1, 1], np.float32))
     assert jax.eval_shape(lambda: table.sample(key, 2**16)).dtype == np.float32
+
+
+def test_the_derivative_of_a_far_tail_is_as_accurate_as_the_tail(dtype):
+    x = np.linspace(5, 20 if dtype == np.float64 else 10, 60)
+
+    def log_tails(sd):
+        return mc.from_log_density(lambda t: -((t / sd) ** 2) / 2).log_sf(x)
+
+    values, derivatives = jax.jvp(log_tails, (1.0,), (1.0,))
+    error = 1e-7 if dtype == np.float64 else 1e-4
+    np.testing.assert_allclose(values, stats.norm.logsf(x), rtol=error)
+    hazards = np.exp(stats.norm.logpdf(x) - stats.norm.logsf(x))
+    np.testing.assert_allclose(derivatives, x * hazards, rtol=error)

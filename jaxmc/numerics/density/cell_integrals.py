@@ -1,5 +1,6 @@
 """Integrates the density over each cell, from a polynomial through its log."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,11 @@ DEGREE = 8
 STOPS = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE + 1))) / 2
 
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * STOPS[::2] - 1, DEGREE))
-_POINTS, _WEIGHTS = legendre.leggauss(3)
+# In a far tail the cells are as wide as this rule allows. Three points would need twice as many.
+_ORDER = 4
+_POINTS, _WEIGHTS = legendre.leggauss(_ORDER)
+# Its relative error for exp(h x) on [0, 1] is about this times h^(2 _ORDER).
+_GAUSS_ERROR = math.factorial(_ORDER) ** 4 / ((2 * _ORDER + 1) * math.factorial(2 * _ORDER) ** 3)
 _INNER = STOPS[None, :-1] + (_POINTS[:, None] + 1) / 2 * np.diff(STOPS)[None]
 _TO_INNER = chebyshev.chebvander(2 * _INNER.ravel() - 1, DEGREE) @ _TO_SERIES
 _INNER_WEIGHTS = _WEIGHTS[:, None, None] / 2 * np.diff(STOPS)[None, :, None]
@@ -147,16 +152,11 @@ def _integrate(logs: Array, broken: Array) -> tuple[Array, Array]:
     ripple = sum(jnp.abs(combined(_TO_SERIES[-2:], finite)))
     rough = broken | ~(ripple < 0.1)
     smooth = fusion_barrier(lambda: jnp.where(rough[None], 0, finite))
-    parts = sum(
-        constant(weights) * jnp.exp(combined(to_points, smooth))
-        for weights, to_points in zip(
-            _INNER_WEIGHTS, np.split(_TO_INNER, len(_POINTS)), strict=True
-        )
-    )
+    inner = jnp.split(jnp.exp(combined(_TO_INNER, smooth)), _ORDER)
+    parts = sum(constant(w) * values for w, values in zip(_INNER_WEIGHTS, inner, strict=True))
     # Where no polynomial fits, each node stands for the stretches on either side of it.
     steps = jnp.repeat(jnp.exp(logs), 2, axis=0)[1:-1] * constant(np.diff(STOPS))[:, None]
-    # The error term of three-point Gauss quadrature, for an exponential.
-    steep = 5e-7 * (max_of_rows(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** 6
+    steep = _GAUSS_ERROR * (max_of_rows(jnp.abs(jnp.diff(finite, axis=0))) / 2) ** (2 * _ORDER)
     return jnp.where(rough[None], steps, parts), jnp.where(
         rough, 1, jnp.minimum(ripple / 4 + steep, 1)
     )

@@ -23,7 +23,8 @@ from jaxmc.numerics.moments import CellRule
 from jaxmc.numerics.quadrature_rules import gauss_rule
 from jaxmc.tracing.functions import Traced, elementwise
 
-_NODES = 8
+# Enough for a cell of a far tail, across which the log density falls by tens.
+_NODES = 10
 # For many draws, the motion is found at these places in each cell and interpolated.
 _STATIONS = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _CAP_DEPTH = 60.0

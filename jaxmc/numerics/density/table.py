@@ -4,15 +4,15 @@ They run between a cell's coordinate and its log tail probability, in both direc
 scales both are smooth however far out the cell lies, so the tails need no cut-off.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.backend.cpu_fusion import count_at_most, lookup, max_of_rows
-from jaxmc.core.pytree import pytree, take
+from jaxmc.backend.cpu_fusion import count_at_most, fusion_barrier, lookup, max_of_rows
+from jaxmc.core.pytree import pytree
 from jaxmc.numerics.density.cell_integrals import DEGREE, STOPS
 from jaxmc.numerics.density.cells import Cells, Partition
 from jaxmc.numerics.logspace import from_smaller, log1mexp
@@ -20,36 +20,41 @@ from jaxmc.tracing.elementary import log, log1p
 
 
 class Curve(NamedTuple):
-    """A polynomial in Newton's form from [0, 1] to [0, 1]; cells lie on the last axis."""
+    """A polynomial in Newton's form from [0, 1] to [0, 1]; cells lie on the last axis.
 
-    nodes: Array
+    It passes through the origin, so its first node and difference are left out. With no `nodes`
+    they are those of the cell's own coordinate.
+    """
+
+    nodes: Array | None
     differences: Array
-
-    @staticmethod
-    def through(x: Array, y: Array) -> "Curve":
-        """The interpolant of points that lie on the first axis."""
-        rows = np.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
-
-        def raise_order(order: Array, y: Array) -> Array:
-            """Row k >= `order` becomes the divided difference over points k - order to k."""
-            earlier = jax.lax.dynamic_slice_in_dim(jnp.concatenate([x, x]), len(x) - order, len(x))
-            return jnp.where(rows >= order, (y - jnp.roll(y, 1, axis=0)) / (x - earlier), y)
-
-        return Curve(x[:-1], jax.lax.fori_loop(1, len(x), raise_order, y))
 
     def at(self, x: Array) -> Array:
         """The value for each cell."""
+        nodes = STOPS[2:-1:2].tolist() if self.nodes is None else self.nodes
         value = self.differences[-1]
-        for order in reversed(range(DEGREE)):
-            value = self.differences[order] + (x - self.nodes[order]) * value
-        return value
+        for order in reversed(range(DEGREE - 1)):
+            value = self.differences[order] + (x - nodes[order]) * value
+        return x * value
 
     def or_identity(self, keep: Array) -> "Curve":
         """The identity in the cells where this is not to be kept."""
-        line = (jnp.arange(DEGREE + 1) == 1).astype(self.nodes.dtype)[:, None]
-        return Curve(
-            jnp.where(keep[None], self.nodes, 0), jnp.where(keep[None], self.differences, line)
-        )
+        line = (np.arange(DEGREE) == 0).astype(self.differences.dtype)[:, None]
+        nodes = None if self.nodes is None else jnp.where(keep[None], self.nodes, 0)
+        return Curve(nodes, jnp.where(keep[None], self.differences, line))
+
+
+def _divided_differences(x: Array, y: Array) -> Array:
+    """Of the origin and the points that lie on the first axis."""
+    rows = np.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
+
+    def eliminate(j: Array, y: Array) -> Array:
+        """Row k > j becomes the difference over the points up to j, and k."""
+        x_j, y_j = (jax.lax.dynamic_slice_in_dim(z, j, 1) for z in (x, y))
+        return jnp.where(rows > j, (y - y_j) / (x - x_j), y)
+
+    differences: Array = jax.lax.fori_loop(0, len(x) - 1, eliminate, y / x)
+    return differences
 
 
 class CurveFit(NamedTuple):
@@ -72,20 +77,27 @@ class CurveFit(NamedTuple):
 
 def fit_curves(parts: Array, beyond: Array, straight: Array) -> CurveFit:
     """Fits cells whose masses between stops are `parts`, with the mass `beyond` outside them."""
-    within = jnp.concatenate([jnp.zeros_like(parts[:1]), jnp.cumsum(parts, axis=0)])
+    # A CPU vectorises these sums, and not a `cumsum` along the first axis.
+    stop = np.arange(len(STOPS))[:, None]
+    within: Any = fusion_barrier(
+        lambda: sum(jnp.where(stop > j, row[None], 0) for j, row in enumerate(parts))
+    )
     ratio = within / beyond[None]
     # The ratio overflows only where the density leaps from nothing.
     rises = log1p(jnp.minimum(ratio, jnp.finfo(ratio.dtype).max))
     rise = jnp.where(ratio[-1] < jnp.inf, rises[-1], log(within[-1]) - log(beyond))
     fractions = rises / jnp.where(rise > 0, rise, 1)[None]
     stops = jnp.broadcast_to(jnp.asarray(STOPS, parts.dtype)[:, None], fractions.shape)
-    both = Curve.through(*(jnp.stack(x, 1)[::2] for x in ((stops, fractions), (fractions, stops))))
-    forward, inverse = (take(both, np.s_[:, i]) for i in range(2))
+    pairs = (stops, fractions), (fractions, stops)
+    both = _divided_differences(*(jnp.stack([a[2::2], b[2::2]], 1) for a, b in pairs))
+    forward, inverse = Curve(None, both[:, 0]), Curve(fractions[2:-1:2], both[:, 1])
 
     slope = (fractions[2::2] - fractions[:-2:2]) / (stops[2::2] - stops[:-2:2])
-    miss = jnp.maximum(
-        jnp.abs(jax.vmap(forward.at)(stops[1::2]) - fractions[1::2]),
-        jnp.abs(jax.vmap(inverse.at)(fractions[1::2]) - stops[1::2]) * slope,
+    miss = fusion_barrier(
+        lambda: jnp.maximum(
+            jnp.abs(jax.vmap(forward.at)(stops[1::2]) - fractions[1::2]),
+            jnp.abs(jax.vmap(inverse.at)(fractions[1::2]) - stops[1::2]) * slope,
+        )
     )
     usable = (max_of_rows(miss) < 0.05) & ~straight
     miss = jnp.where(usable[None], miss, 1) * rise[None]

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmc.backend.batched_loops import batch_in_groups, most_in_batch
 from jaxmc.backend.blocks import map_first_chunks
-from jaxmc.backend.cpu_fusion import lookup, small_sum
+from jaxmc.backend.cpu_fusion import lookup, max_of_rows, small_sum
 from jaxmc.backend.prefix_sums import first_true, running_max, running_sum
 from jaxmc.core.loops import iterate
 from jaxmc.numerics.density.cell_integrals import CellIntegrals, integrate_cells, peak_bound
@@ -25,7 +25,7 @@ from jaxmc.numerics.floats import USELESS_GRAIN, eps
 from jaxmc.status import Fault, Status
 from jaxmc.tracing.functions import Traced, elementwise
 
-CHUNK = 64
+CHUNK = 32
 
 _ROUNDS = 64
 _MOST_PIECES = 8
@@ -90,7 +90,9 @@ def default_capacity(breakpoints: int) -> int:
 def tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:
     """Tabulates a density between the first and last of `marks`. Not differentiable."""
     size = CHUNK * math.ceil(max(capacity, 100 * len(marks)) / CHUNK)
-    return batch_in_groups(functools.partial(_tabulate, capacity=size), target, marks, tol)
+    return batch_in_groups(
+        functools.partial(_tabulate, capacity=size), target, marks, tol, group=16
+    )
 
 
 def _tabulate(target: Traced, marks: Array, tol: Array, capacity: int) -> TableFit:
@@ -134,14 +136,13 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     top = jnp.max(found.top)
     log_unit = jnp.where(found.top > -jnp.inf, found.top - top + found.log_size, -jnp.inf)
     size = jnp.where(log_unit > -jnp.inf, found.size, 0)
-    largest = jnp.max(log_unit)
-    log_sum = largest + jnp.log(jnp.sum(jnp.exp(log_unit - largest) * size))
-    log_probability, lift = log_unit - log_sum, _lift(top)
-    unit = jnp.exp(log_probability + lift)
-    mass, whole = size * unit, math.exp(lift)
-
-    below, above = jnp.append(0, running_sum(mass)[:-1]), running_sum(mass[::-1])
-    above = jnp.append(above[-2::-1], 0)
+    largest, lift = jnp.max(log_unit), _lift(top)
+    unit, whole = jnp.exp(log_unit - largest + lift), math.exp(lift)
+    below, above = running_sum(jnp.stack([size * unit, (size * unit)[::-1]]))
+    total = below[-1] / whole
+    log_sum, unit = largest + jnp.log(total), unit / total
+    log_probability, mass = log_unit - log_sum, size * unit
+    below, above = jnp.append(0, below[:-1]) / total, jnp.append(above[-2::-1], 0) / total
     upper = ((below > above) & (index > 0)) | (index >= count - 1)
     beyond = jnp.where(upper, above, below) + math.exp(_floor(top) + lift)
     curves = map_first_chunks(
@@ -396,6 +397,6 @@ def _bumps(target: Traced, cells: Cells) -> Array:
             curvature[-2:] - 2 * jnp.abs(curvature[-4:-2]) - rounding[-2:],
         ]
     )
-    best = jnp.argmax(sharp, axis=0)
-    place = jnp.take_along_axis(x[1:-1], best[None], axis=0)[0]
-    return jnp.where((jnp.max(sharp, axis=0) > 0) & ~cells.cap, place, jnp.nan)
+    sharpest = max_of_rows(sharp)
+    place = -max_of_rows(jnp.where(sharp == sharpest[None], -x[1:-1], -jnp.inf))
+    return jnp.where((sharpest > 0) & ~cells.cap, place, jnp.nan)
