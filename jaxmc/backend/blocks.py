@@ -77,12 +77,6 @@ def map_in_cache(compute: Callable[[Any], T], rows: Any) -> T:
     return result
 
 
-def map_sequentially(compute: Callable[[Any], Any], rows: Any) -> Any:
-    """`vmap(compute)(rows)`; on a CPU one row at a time, which then stays in the cache."""
-    one_by_one = functools.partial(jax.lax.map, compute)
-    return jax.lax.platform_dependent(rows, cpu=one_by_one, default=jax.vmap(compute))
-
-
 def fill_in_blocks(compute: Callable[[Array], T], length: int, size: int, count: Any = None) -> T:
     """Arrays whose last axis has that `length`, made `size` entries at a time.
 

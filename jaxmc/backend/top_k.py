@@ -41,7 +41,7 @@ def top_k_indices(x: Array, count: int) -> Array:
 
 
 def top_k_by_shortlist(x: Array, count: int) -> Array:
-    """`top_k_indices` for a loop over many vectors: faster on a CPU, and slower to compile.
+    """`top_k_indices` for many vectors: faster on a CPU, and slower to compile.
 
     XLA's heap mispredicts most of its branches. This halves an interval until a few more than
     `count` entries lie above its middle, and ranks those by comparing all pairs.
@@ -59,17 +59,19 @@ def top_k_by_shortlist(x: Array, count: int) -> Array:
         return _Search(level, step, jnp.sum(x > level, dtype=jnp.int32), last.halvings + 1)
 
     def on_a_cpu() -> Array:
-        top = jnp.max(x)
+        top = jnp.max(x[:capacity])
         start = _Search(top, top - jnp.min(x[:capacity]), jnp.int32(0), jnp.int32(0))
         end = jax.lax.while_loop(lambda s: missed(s) & (s.halvings < _MOST_HALVINGS), halve, start)
         places = jnp.arange(x.size, dtype=jnp.int32)
         listed = pack(jnp.zeros(capacity, jnp.int32), jnp.int32(0), places, x > end.level)[0]
         values = jnp.where(places[:capacity] < end.above, lookup(x, listed), -jnp.inf)
-        order = _count_greater(
-            places[:capacity] - capacity * _count_greater(values)
-        )  # Ties go by place.
+        order = _count_greater(values)
+        # Without ties the listed entries have every rank once. Any ties go by place.
+        ranked = jnp.sum(jnp.where(places[:capacity] < end.above, order, 0), dtype=jnp.int32)
+        tied = 2 * ranked != end.above * (end.above - 1)
+        order = lazy_cond(tied, lambda x: _count_greater(places[:capacity] - capacity * x), order)
         found = jnp.zeros(count, jnp.int32).at[order].set(listed, mode="drop")
-        # Many ties, or an entry that is far out or not finite, defeat the search.
+        # Many ties, or first entries that are far out or all low, defeat the search.
         return lazy_cond(missed(end), lambda wrong: top_k_indices(_tied(x, wrong), count), found)
 
     indices: Array = jax.lax.platform_dependent(

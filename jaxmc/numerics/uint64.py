@@ -68,6 +68,9 @@ class UInt64Pair:
 
     def running_sum(self) -> "UInt64Pair":
         """The inclusive prefix sums of a vector."""
+        if jax.dtypes.canonicalize_dtype(np.uint64) == np.uint64:
+            sums = running_sum((self.high.astype(jnp.uint64) << 32) | self.low)
+            return UInt64Pair((sums >> 32).astype(jnp.uint32), sums.astype(jnp.uint32))
         low = running_sum(self.low)
         # A sum that is less than its last term has just wrapped round.
         return UInt64Pair(running_sum(self.high + (low < self.low).astype(jnp.uint32)), low)

@@ -25,9 +25,12 @@ def density_fault(log_densities: Array, points: Any) -> Fault:
 
 def weights_fault(log_weights: Array) -> Fault:
     """`INVALID_WEIGHTS` at the first NaN or +inf, or `NO_MASS` if every weight is zero."""
-    log_weights = jax.lax.stop_gradient(log_weights)
-    invalid = Fault.first(~(log_weights < jnp.inf), Status.INVALID_WEIGHTS)
-    return invalid | Fault.when(jnp.max(log_weights) == -jnp.inf, Status.NO_MASS)
+    log_weights, size = jax.lax.stop_gradient(log_weights), len(log_weights)
+    # One pass finds the first invalid weight or, placed after all of them, any positive one.
+    later = jnp.where(log_weights > -jnp.inf, size, size + 1)
+    first = jnp.min(jnp.where(log_weights < jnp.inf, later, places(size))).astype(jnp.int32)
+    invalid = Fault.when(first < size, Status.INVALID_WEIGHTS, amount=first)
+    return invalid | Fault.when(first > size, Status.NO_MASS)
 
 
 def is_marked(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """Gamma variates by the method of Marsaglia and Tsang (2000)."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -37,9 +38,9 @@ def variates(stream: Stream, a: Array, shape: tuple[int, ...]) -> Variate:
     params = d, 1 / (3 * jnp.sqrt(d))
 
     def attempt(position: Array, tries: Array) -> Array:
-        first, second = (stream.stored_bits(position, 2 * tries + i) for i in range(2))
-        z = fusion_barrier(lambda: TailProbability.from_bits(*first, a.dtype).normal)
-        log_u = fusion_barrier(lambda: log(fraction(*second, a.dtype)))
+        bits = functools.partial(stream.stored_bits, position)
+        z = fusion_barrier(lambda: TailProbability.from_bits(*bits(2 * tries), a.dtype).normal)
+        log_u = fusion_barrier(lambda: log(fraction(*bits(2 * tries + 1), a.dtype)))
         return _candidate(*entries(params, position), z, log_u)
 
     base = fill(lambda position: until_accepted(attempt, position, a.dtype), shape, a.dtype)

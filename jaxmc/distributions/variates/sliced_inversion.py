@@ -38,17 +38,17 @@ def draw_by_slices(
     count = jnp.sum(easy, dtype=jnp.uint32)
     columns = fusion_barrier(lambda: tuple(row[order] for row in coefficients))
 
+    def from_words(high: Array, low: Array) -> tuple[Array, Array]:
+        return high_product(high, count), low.astype(dtype) * 2.0**-32
+
     def from_easy(slots: Array) -> Array:
         # The product of 64 random bits and `count` is an index and a fraction, both uniform.
-        high, low = stream.stored_bits(slots)
         if dtype == jnp.float64:
-            position = fusion_barrier(lambda: _wide_fraction(high, low) * count)
+            position = fusion_barrier(lambda: _wide_fraction(*stream.stored_bits(slots)) * count)
             index = position.astype(jnp.int32)
             offset = position - index
         else:
-            index, offset = fusion_barrier(
-                lambda: (high_product(high, count), low.astype(dtype) * 2.0**-32)
-            )
+            index, offset = fusion_barrier(lambda: from_words(*stream.stored_bits(slots)))
         value: Array = lookup(columns[-1], index)
         for column in columns[-2::-1]:
             value = lookup(column, index) + (2 * offset - 1) * value

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxmc.backend.blocks import map_sequentially
+from jaxmc.backend.blocks import map_in_cache
 from jaxmc.backend.top_k import top_k_by_shortlist, top_k_indices
 from jaxmc.core.arguments import as_floats, eagerly, require
 from jaxmc.core.pytree import pytree
@@ -155,7 +155,7 @@ def smooth_columns(
     rows = log_ratios.reshape(len(log_ratios), -1).T
     inputs = (rows, *(jnp.broadcast_to(jnp.ravel(x), len(rows)) for x in (r_eff, lengths)))
     select = top_k_by_shortlist if len(rows) >= _MANY_COLUMNS else top_k_indices
-    columns = map_sequentially(lambda x: _smooth_column(x[0], x[1], x[2], capacity, select), inputs)
+    columns = map_in_cache(lambda x: _smooth_column(x[0], x[1], x[2], capacity, select), inputs)
     return SmoothedWeights(
         columns.log_weights.T.reshape(log_ratios.shape),
         columns.pareto_k.reshape(shape),
@@ -169,21 +169,20 @@ def smooth_columns(
 def _smooth_column(
     log_ratios: Array, r_eff: Any, length: Any, capacity: int, select: Callable[[Array, int], Array]
 ) -> SmoothedWeights:
-    dtype, top = log_ratios.dtype, finite_max(log_ratios)
+    indices = select(log_ratios, capacity + 1) if capacity >= MIN_TAIL else np.s_[:]
+    dtype, top = log_ratios.dtype, finite_max(log_ratios[indices])
     usable = (r_eff > 0) & (r_eff < jnp.inf)
     fault = Fault.when(~usable, Status.INVALID_PARAMETER) | weights_fault(log_ratios)
     shifted, k = log_ratios - top, jnp.full((), jnp.nan, dtype)
     if capacity >= MIN_TAIL:
-        indices = select(log_ratios, capacity + 1)
         tail, k = _smooth_tail(shifted[indices], length)
         shifted = shifted.at[indices].set(tail)
         shifted -= finite_max(tail)
     weights = jnp.exp(shifted)
     total = jnp.sum(weights)
-    log_weights, ess = (
-        shifted - jnp.log(total),
-        (r_eff * total**2 / (weights @ weights)).astype(dtype),
-    )
+    # Divided first, or XLA would take the squares from a second exponential.
+    log_weights, weights = shifted - jnp.log(total), weights / total
+    ess = (r_eff / (weights @ weights)).astype(dtype)
     doubts = (
         doubt_if(jnp.isnan(k), Doubt.TOO_FEW_DRAWS)
         | doubt_if(k > k_threshold(log_ratios.size), Doubt.HEAVY_WEIGHTS)
