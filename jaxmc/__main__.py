@@ -3,9 +3,6 @@
 import argparse
 import importlib.util
 import pathlib
-import time
-import warnings
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,21 +12,14 @@ from jax import Array
 
 import jaxmc as mc
 
-# Four groups of five animals (Gelman et al., Bayesian Data Analysis, table 3.1).
-LOG_DOSE, DEATHS = np.array([-0.86, -0.30, -0.05, 0.73]), np.array([0.0, 1.0, 3.0, 5.0])
-DENSITIES = 100_000
-SIZES = [2**power for power in range(11, 17)]
+STEPS, LEARNING_RATE = 100, 0.05
+# The normal distribution nearest to exp(-x^4 / 4) has mean 0 and this standard deviation.
+BEST_SD = 3**-0.25
 
 
 def quartic(x: Any) -> Any:
     """A log density that no library has a sampler for."""
     return -(x**4) / 4
-
-
-def bioassay(theta: Array) -> Array:
-    """The log posterior of a logistic regression's intercept and slope, under a flat prior."""
-    logits = theta[0] + theta[1] * LOG_DOSE
-    return jnp.sum(DEATHS * logits - 5 * jax.nn.softplus(logits))
 
 
 def exact_draws(key: Array) -> mc.Sample:
@@ -41,39 +31,6 @@ def exact_draws(key: Array) -> mc.Sample:
     return draws
 
 
-def posterior(key: Array) -> None:
-    """Importance sampling, with a proposal that fails its diagnostics and one that passes."""
-    print("\n2. The bioassay posterior, by importance sampling")
-    approximation = mc.laplace(bioassay, jnp.zeros(2))
-    mode, cov = approximation.mode, approximation.cov
-    with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-        poor = mc.importance(key, bioassay, mc.MultivariateNormal(mode, cov), 50_000)
-    print(f"   normal approximation: {poor}")
-    draws = mc.importance(key, bioassay, mc.MultivariateStudentT(3, mode, 2 * cov), 50_000)
-    print(f"   Student-t proposal:   {draws}")
-    print(f"   mean of (alpha, beta): {draws.expectation()}")
-    ld50 = draws.quantile([0.025, 0.5, 0.975], lambda theta: -theta[0] / theta[1])
-    print(f"   LD50 = -alpha / beta, at its 2.5%, 50% and 97.5% points: {ld50}")
-
-
-@jax.jit
-@jax.vmap
-def log_rates(key: Array, count: Array, prior_mean: Array) -> Array:
-    """One exact draw from the posterior of a Poisson count's log rate."""
-    draws = mc.ars(key, lambda x: count * x - jnp.exp(x) - (x - prior_mean) ** 2 / 2, 1)
-    value: Array = draws.values[0]
-    return value
-
-
-def many_densities(program: Future[jax.stages.Compiled], inputs: tuple[Any, ...]) -> None:
-    """One draw from each of many densities, under jit and vmap."""
-    print(f"\n3. One draw from each of {DENSITIES:,} different densities, in one call")
-    program.result()(*inputs).block_until_ready()
-    start = time.perf_counter()
-    program.result()(*inputs).block_until_ready()
-    print(f"   {DENSITIES / (time.perf_counter() - start):,.0f} densities a second, once compiled")
-
-
 def four_wells(x: Array) -> Array:
     """A log likelihood with four far-apart modes: Himmelblau's function, turned over."""
     return -((x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2) / 2
@@ -81,12 +38,31 @@ def four_wells(x: Array) -> Array:
 
 def every_mode(key: Array) -> mc.Sample:
     """A posterior with several modes, and its evidence."""
-    print("\n4. Every mode and the evidence, from a prior and a likelihood")
+    print("\n2. Every mode and the evidence, from a prior and a likelihood")
     draws = mc.posterior(key, four_wells, mc.Uniform(np.full(2, -6.0), 6.0), 2**14)
-    shares = np.asarray(draws.info.shares)[: int(draws.info.num_modes)]
-    print(f"   {len(shares)} modes, which hold {', '.join(f'{x:.0%}' for x in shares)} of the mass")
+    masses = np.asarray(draws.info.shares)[: int(draws.info.num_modes)]
+    print(f"   {len(masses)} modes, which hold {', '.join(f'{x:.0%}' for x in masses)} of the mass")
     print(f"   log evidence: {draws.log_normalizer}")
     return draws
+
+
+def variational_loss(parameters: Array, key: Array) -> Array:
+    """Minus the evidence lower bound of a normal with this mean and log sd, up to a constant."""
+    mean, log_sd = parameters[0], parameters[1]
+    expected: Array = mc.expectation(key, quartic, mc.Normal(mean, jnp.exp(log_sd)), 1024).value
+    return -expected - log_sd
+
+
+def training(key: Array) -> np.ndarray:
+    """Gradient descent through an estimate. It returns the mean and the sd after each step."""
+    print("\n3. A gradient inside a model: fitting a normal to exp(-x^4 / 4), under jit and grad")
+    gradient, path = jax.jit(jax.grad(variational_loss)), [np.array([1.5, -1.5])]
+    for step_key in jax.random.split(key, STEPS):
+        path.append(path[-1] - LEARNING_RATE * np.asarray(gradient(path[-1], step_key)))
+    means, log_sds = np.transpose(path)
+    print(f"   after {STEPS} steps: mean {means[-1]:.2f}, sd {np.exp(log_sds[-1]):.2f}")
+    print(f"   the best normal: mean 0.00, sd {BEST_SD:.2f}")
+    return np.stack([means, np.exp(log_sds)], axis=1)
 
 
 def narrow_peak(x: Array) -> Array:
@@ -94,22 +70,14 @@ def narrow_peak(x: Array) -> Array:
     return jnp.exp(-((x - 30) ** 2) / 2) / jnp.sqrt(2 * jnp.pi)
 
 
-def integrals(key: Array) -> dict[str, list[mc.Estimate]]:
-    """An integral at each of the `SIZES`, with and without adapting."""
-    print("\n5. A narrow peak in a wide range, whose integral is 1")
-    found = {}
-    for name, points in (("random points", "random"), ("adaptive, Sobol", "sobol")):
-        with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-            runs = [mc.integrate(key, narrow_peak, -100, 100, n, points=points) for n in SIZES]
-        print(f"   {name + ':':17}{runs[-1]}")
-        found[name] = runs
-    return found
+def integral(key: Array) -> None:
+    """Adaptive integration with Sobol points."""
+    print("\n4. A narrow peak in a wide range, whose integral is 1")
+    print(f"   from 16,384 evaluations: {mc.integrate(key, narrow_peak, -100, 100, 2**14)}")
 
 
-def save_figure(
-    exact: mc.Sample, modes: mc.Sample, runs: dict[str, list[mc.Estimate]], path: pathlib.Path
-) -> None:
-    """The hull as it tightens, the modes that were found, and the errors of the integrals."""
+def save_figure(exact: mc.Sample, modes: mc.Sample, fits: np.ndarray, path: pathlib.Path) -> None:
+    """The hull as it tightens, the modes that were found, and the course of the training."""
     from matplotlib.figure import Figure
 
     from jaxmc import plot
@@ -119,14 +87,14 @@ def save_figure(
     plot.hull(exact, log_density=quartic, ax=left).set_title("ars: the hull tightens")
     x, weights = np.asarray(modes.values), np.exp(np.asarray(modes.log_weights))
     middle.hist2d(*x.T, 80, range=[(-5, 5)] * 2, weights=weights, cmap="Blues")
-    for centre, share in zip(*map(np.asarray, (modes.info.modes, modes.info.shares)), strict=True):
-        if share > 0:
-            middle.annotate(
-                f"{share:.0%}", centre, (0, 22), textcoords="offset points", ha="center"
-            )
-    middle.set(title="posterior: every mode, with its share", xlabel="x[0]", ylabel="x[1]")
-    plot.convergence(runs, truth=1, n=SIZES, rates=(), ax=right)
-    right.set_title("integrate: error bars and true errors")
+    for centre, mass in zip(*map(np.asarray, (modes.info.modes, modes.info.shares)), strict=True):
+        if mass > 0:
+            middle.annotate(f"{mass:.0%}", centre, (0, 22), textcoords="offset points", ha="center")
+    middle.set(title="posterior: every mode, with its mass", xlabel="x[0]", ylabel="x[1]")
+    right.plot(fits, label=["mean", "sd"])
+    right.hlines([0, BEST_SD], 0, STEPS, colors="gray", linestyles="dotted")
+    right.set(title="expectation: a fit by gradient descent", xlabel="step")
+    right.legend()
     figure.savefig(path, dpi=90)
     print(f"\nSaved a figure to {path.resolve()}")
 
@@ -137,18 +105,11 @@ def main() -> None:
     parser.add_argument("--figure", type=pathlib.Path, default="jaxmc-tour.png", help="its path")
     figure = parser.parse_args().figure
     print(f"jaxmc on {jax.devices()[0].device_kind}, with JAX {jax.__version__}")
-    keys = jax.random.split(jax.random.key(0), 5)
-    counts, means = np.arange(DENSITIES) % 12, np.linspace(-2, 2, DENSITIES)
-    inputs = jax.random.split(keys[2], DENSITIES), counts, means
-    with ThreadPoolExecutor(1) as pool:
-        # Under jit the whole sampler is compiled with its density, so that starts first.
-        program = pool.submit(log_rates.lower(*inputs).compile)
-        draws = exact_draws(keys[0])
-        posterior(keys[1])
-        many_densities(program, inputs)
-    modes, runs = every_mode(keys[3]), integrals(keys[4])
+    keys = jax.random.split(jax.random.key(0), 4)
+    draws, modes, fits = exact_draws(keys[0]), every_mode(keys[1]), training(keys[2])
+    integral(keys[3])
     if importlib.util.find_spec("matplotlib"):
-        save_figure(draws, modes, runs, figure)
+        save_figure(draws, modes, fits, figure)
     else:
         print("\nInstall the `plot` extra to get a figure too.")
 

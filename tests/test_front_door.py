@@ -1,5 +1,6 @@
 """What a new user runs first, as they run it: in a fresh process, with XLA's optimiser on."""
 
+import math
 import os
 import pathlib
 import re
@@ -45,11 +46,13 @@ def test_the_readme_example(tmp_path):
 @pytest.mark.long
 def test_the_tour(tmp_path):
     text = python(tmp_path, "-m", "jaxmc")
-    assert re.search(r"normal approximation: .*unreliable", text)
-    assert not re.search(r"Student-t proposal: .*unreliable", text)
-    alpha, alpha_error, beta, beta_error = numbers(re.search(r"\(alpha, beta\): (.*)", text)[1])
-    assert abs(alpha - 1.3147) < 5 * alpha_error and abs(beta - 11.6356) < 5 * beta_error
-    assert "LD50" in text and "densities a second" in text
+    moment, error = numbers(re.search(r"E\[x\^2\] = (.*)", text)[1])
+    assert abs(moment - 2 * math.gamma(3 / 4) / math.gamma(1 / 4)) < 5 * error
+    np.testing.assert_allclose(
+        numbers(re.search(r"steps: (.*)", text)[1]), [0, 3**-0.25], atol=0.04
+    )
+    integral, error = numbers(re.search(r"evaluations: (.*)", text)[1])
+    assert abs(integral - 1) < 5 * error < 1e-3
     evidence, error = numbers(re.search(r"log evidence: (.*)", text)[1])
     x, y = np.meshgrid(*[np.linspace(-6, 6, 1201)[1::2]] * 2)
     assert (
