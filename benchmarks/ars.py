@@ -130,7 +130,7 @@ ROWS = [
         peer_name="SciPy TDR (mode given, squeeze at 99.9%)",
         peer_package="scipy",
         check=_check_gamma,
-        must=2.5,
+        must=3,
         aim=5,
     ),
 ]

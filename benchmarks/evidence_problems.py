@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     support: Any = None
 
     def run(self, key: Array, n: int = 2**15, **options: Any) -> mc.Sample:
-        """By the verb that suits it."""
+        """By the function that suits it."""
         if self.prior is None:
             return mc.adaptive_importance(
                 key, self.log_density, self.init, n, support=self.support, throw=False, **options

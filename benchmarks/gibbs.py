@@ -152,7 +152,7 @@ def row_of(name: str, count: int, chains: int, size: int, must: float, aim: floa
     )
 
 
-ROWS = [row_of("gibbs", 21, 16, 3000, 3, 10), row_of("gibbs-1000", 1000, 4, 1000, 1, 5)]
+ROWS = [row_of("gibbs", 21, 16, 3000, 3, 10), row_of("gibbs-1000", 1000, 4, 1000, 5, 20)]
 
 
 def _diagnostics(count: int) -> tuple[Any, ...]:

@@ -78,8 +78,8 @@ ROWS = [
         peer_name="SciPy PINV",
         peer_package="scipy",
         check=lambda draws: check_uniform(special.gammainc(SHAPE, np.asarray(draws, float))),
-        must=3,
-        aim=5,
+        must=4,
+        aim=8,
     ),
     Row(
         name="tables",

@@ -65,7 +65,7 @@ ROWS = [
         peer_name="vectorised NumPy by hand, in blocks",
         peer_package="numpy",
         check=_check,
-        must=2,
-        aim=4,
+        must=3,
+        aim=5,
     ),
 ]

@@ -79,8 +79,8 @@ ROWS = [
         peer_name="SciPy alias urn",
         peer_package="scipy",
         check=_check_categorical,
-        must=6,
-        aim=12,
+        must=12,
+        aim=20,
     ),
     Row(
         name="systematic",

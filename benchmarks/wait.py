@@ -19,8 +19,8 @@ _LEGEND = (
     "yardstick is NumPyro's first NUTS run on the bioassay, {yardstick:.1f} s here. The floor, "
     "compiling that density and its gradient alone, is {floor:.2f}. A job has a process of its own "
     "and an empty cache, and then takes a density of another form, and more draws. A later process "
-    "takes yet another density, after `use_cache`. The last column leaves the first n's rung of "
-    "the ladder of sizes, and has no target. Verbs that take no function get new data instead."
+    "takes yet another density, after `use_cache`. The last column leaves the first n's size "
+    "bucket, and has no target. Functions that take no density get new data instead."
 )
 
 

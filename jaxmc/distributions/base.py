@@ -154,7 +154,10 @@ class Distribution(Checked, AttributeHints):
         return _sample_and_score(self._for_drawing(), as_key(key), as_shape(shape))
 
     def log_prob(self, x: PyTree) -> Array:
-        """The normalised log density or log mass at `x`; -inf outside the support."""
+        """The normalised log density or log mass at `x`; -inf outside the support.
+
+        Where it is -inf on a closed boundary, such as a rate of 0, its derivative is 0.
+        """
         dist = self._unbatched()
         value: Array = dist._call("_log_probs", dist._conform(x))
         return value
@@ -166,6 +169,13 @@ class Distribution(Checked, AttributeHints):
         Like `variance` and `entropy`, it is differentiable. It is a closed form or, for a
         distribution of one variable, a quadrature. Otherwise it raises `TypeError`: use
         `expectation`.
+
+        Quadrature continues each far tail as a power law. It gives infinity if that diverges, or is
+        within 0.01% (in float32, 0.2%) of the power at which it would. It gives NaN if both tails
+        diverge, or if a tail that matters is no power law as far out as floats reach. For
+        `from_cdf` and `from_quantile` it integrates the quantile, and a gap in the support costs up
+        to 1e-4 of its length. The entropy of a map that saturates on more than 1e-6 of the mass is
+        NaN. A `Joint` has moments if its nodes are independent.
         """
         return self._unbatched()._call("_mean")
 

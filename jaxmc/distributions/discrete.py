@@ -1,4 +1,8 @@
-"""What distributions on the integers share."""
+"""What distributions on the integers share.
+
+So that a quantile undoes `cdf` despite rounding, a p within 8 (1 - log tail) ulp of a jump counts
+as on it. `from_uniform` and draws have no such slack.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

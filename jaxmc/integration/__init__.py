@@ -1,1 +1,1 @@
-"""The verbs that return an Estimate: `expectation`, `integrate` and their special cases."""
+"""The functions that return an Estimate: `expectation`, `integrate` and their special cases."""

@@ -1,1 +1,1 @@
-"""The verbs that return a Sample: `draw` and `grid` here, the other methods in subpackages."""
+"""The functions that return a Sample: `draw` and `grid` here, the other methods in subpackages."""

@@ -1,4 +1,4 @@
-"""Compiles every verb for an H100, on a machine that need not have one. Nothing is run."""
+"""Compiles every function for an H100, on a machine that need not have one. Nothing is run."""
 
 import os
 

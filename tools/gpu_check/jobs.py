@@ -1,4 +1,4 @@
-"""A large problem for every verb. Most have a regression of 20,000 rows for their density."""
+"""A large problem for every function. Most have a regression of 20,000 rows for their density."""
 
 import dataclasses
 from collections.abc import Callable

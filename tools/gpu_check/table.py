@@ -1,4 +1,4 @@
-"""Prints each verb's figures as a Markdown table, and fails if one is beyond its limit."""
+"""Prints each function's figures as a Markdown table, and fails if one is beyond its limit."""
 
 import argparse
 import concurrent.futures
@@ -50,8 +50,12 @@ def _broken_by_the_control() -> list[str]:
 def main() -> int:
     """Returns the exit status."""
     parser = argparse.ArgumentParser(prog="python -m tools.gpu_check", description=__doc__)
-    parser.add_argument("verbs", nargs="*", help="the starts of some rows' names; by default, all")
-    parser.add_argument("--modes", nargs="+", choices=MODES, help="by default, one a verb by turns")
+    parser.add_argument(
+        "functions", nargs="*", help="the starts of some rows' names; by default, all"
+    )
+    parser.add_argument(
+        "--modes", nargs="+", choices=MODES, help="by default, one a function by turns"
+    )
     options = parser.parse_args()
     if not importlib.util.find_spec("jax_cuda12_plugin"):
         print("Skipped: JAX's CUDA plugin is not installed. It exists for Linux alone.")
@@ -59,12 +63,12 @@ def main() -> int:
     cases = []
     for number, (name, job) in enumerate(JOBS.items()):
         modes = [x for x in options.modes or MODES if job.differentiable or "grad" not in x]
-        if name.startswith(tuple(options.verbs) or ""):
+        if name.startswith(tuple(options.functions) or ""):
             by_turns = [modes[0 if job.slow else number % len(modes)]] if modes else []
             cases += [(name, x) for x in (modes if options.modes else by_turns)]
     if not cases:
         parser.error(f"nothing to compile; the rows are {', '.join(JOBS)}")
-    print("| verb | mode | scratch | turns | rounded products | compiling | verdict |")
+    print("| function | mode | scratch | iterations | rounded products | compiling | verdict |")
     print("|---" * 7 + "|")
     passed = True
     context = multiprocessing.get_context("spawn")

@@ -44,7 +44,7 @@ class Mixture(Distribution):
     With weights of shape `(K,)`, one choice is made for the whole of a draw, even if that is an
     array. Weights with leading axes, even of size 1, broadcast with the components' parameters and
     make a batch, as `jax.vmap` would: each batch element has its own choice, term of `log_prob`
-    and status.
+    and status, and its own copy of the components.
 
     Examples:
         >>> import jaxmc as mc

@@ -1,4 +1,8 @@
-"""What NumPyro's and Distrax's distributions say of their supports."""
+"""What NumPyro's and Distrax's distributions say of their supports.
+
+NumPyro's supports are read from the distribution. Of Distrax's, those of `Gamma`, `Beta`,
+`Dirichlet`, `VonMises` and `Bernoulli` are known.
+"""
 
 import numbers
 from collections.abc import Callable

@@ -16,6 +16,8 @@ def to_numpyro(dist: Distribution) -> Any:
     shape. Its support follows `dist.support`, also where other sites move the bounds. Continuous
     draws are reparametrised, and raise where `dist.sample` does, as in a mixture's weights.
     Discrete draws carry no gradient, and can be enumerated if their bounds are finite and concrete.
+    Its `mean`, `variance`, `entropy`, `cdf` and `icdf` are jaxmc's, and raise `NotImplementedError`
+    where jaxmc has none.
 
     Raises:
         TypeError: `dist` is not jaxmc's, or its draws are not single arrays, as a `Joint`'s.

@@ -53,6 +53,13 @@ def marginalize(
     jump that moves with a parameter makes the gradient NaN, and such a kink the Hessian. Declare a
     moving bound in `support` instead.
 
+    A derivative in the location or scale of a prior with standard deviation s is rounded at about
+    eps / s for each group, so fit log s or write the effects as `mean + s * z`. A gradient across a
+    kink that moves is less accurate than the value: for a Laplace prior of scale b, by about 0.001
+    / b with one effect in a group and 0.03 / b with two. The total is rounded at eps times the sum
+    of its terms' sizes. Rounding that shows as noise, as in a float32 `segment_sum` of thousands of
+    rows, is in the MCSE too, and is the doubt `PRECISION_LIMIT` if it is large.
+
     Args:
         key: A PRNG key, which shifts the nodes.
         log_density: Takes effects shaped like `init`. It returns one number, or a term for each of

@@ -3,6 +3,11 @@
 Each maps a sequence of points in the unit cube onto the whole space, with Cauchy tails, so that no
 range has to be chosen. Each group has a random shift of its own. That makes its estimate unbiased,
 and the errors of G groups add up to sqrt(G) times one, where like groups would give G times.
+
+The trapezoid rule starts with 32 to 256 nodes for one effect, and 1,024 or 4,096 for two or three.
+Its error is extrapolated from Fourier coefficients, and is often 1,000 times too high for a smooth
+density. The Sobol rule starts with 1,024 nodes, takes its error from 8 replicates, and corrects the
+bias of each group's log.
 """
 
 import dataclasses

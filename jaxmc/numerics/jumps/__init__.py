@@ -16,6 +16,12 @@ from the order after the first at which S is not zero.
 `tracing.integrand` exposes the switches, `crossings` finds them along lines, `edges` measures the
 function on their two sides, and `terms` makes S of that.
 
+In one dimension the term is exact for up to 16 thresholds, or n / 16 up to 256, and is sampled
+beyond that. The search takes 3,000 to 80,000 evaluations, by n. In several dimensions the term is
+unbiased, from one crossing for every 8 draws. It takes about 20 n evaluations or, from n = 8,192,
+an eighth of that if no jump is found. The function is measured on both sides of each threshold, so
+one with cases but no jump, such as Huber's loss, keeps its pathwise gradient exactly.
+
 References:
     Lee, Yu and Yang (2018). Reparameterization gradient for non-differentiable models.
 """
