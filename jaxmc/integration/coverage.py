@@ -23,6 +23,7 @@ from jaxmc.estimation.weighted_mean import evaluate
 from jaxmc.integration.streaming.batches import Integral
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.tail_probability import TailProbability
+from jaxmc.samplers.direct import REPLICATES
 from jaxmc.status import NO_DOUBTS, Doubt, Fault, Status, doubt_if
 from jaxmc.tracing.black_box import forgiving
 from jaxmc.tracing.driver import compiled
@@ -32,6 +33,7 @@ from jaxmc.tracing.switches import may_jump
 # In MCSE: a point is far if one draw there would outweigh all the others by the first of these,
 # and such points matter if together they would move the estimate by the second.
 _FAR_DRAW, _FAR_MASS = 30.0, 5.0
+_LEAST_PROBED = 4 * STEPS
 
 
 def with_coverage_checks(estimate: Estimate, integral: Integral, n: int) -> Estimate:
@@ -54,11 +56,16 @@ def with_rounding_check(estimate: Estimate, integral: Integral, n: int) -> Estim
     return rounding.with_rounding_check(estimate, terms, mcse, draws, count=count)
 
 
+def jump_probes(points: str, n: int) -> int:
+    """The evaluations that `with_jump_sizes` takes after a pilot in several dimensions."""
+    return 2 * STEPS if points in REPLICATES and n >= _LEAST_PROBED else 0
+
+
 def with_jump_sizes(integral: Integral, n: int) -> Integral:
     """With the size of the jumps in its terms, which low-discrepancy points may hide."""
     source, target = integral.source, integral.target
     is_smooth = source._pathwise and not (source._may_separate or may_jump(integral.f))
-    if n < 4 * STEPS or (is_smooth and (target is None or integral.dist is None)):
+    if n < _LEAST_PROBED or (is_smooth and (target is None or integral.dist is None)):
         return integral
     still = stop_gradient(dataclasses.replace(integral, f=forgiving(integral.f)))
     return dataclasses.replace(integral, log_jumps=_log_jumps(still))

@@ -21,7 +21,7 @@ from jaxmc.distributions.families.continuous import Uniform
 from jaxmc.estimation.complex_values import as_complex, in_real_parts
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate, Info
-from jaxmc.integration.coverage import with_coverage_checks, with_rounding_check
+from jaxmc.integration.coverage import jump_probes, with_coverage_checks, with_rounding_check
 from jaxmc.integration.expectation import as_proposal, estimate_integral
 from jaxmc.integration.ranges import over_any_range
 from jaxmc.integration.streaming.batches import Integral
@@ -80,6 +80,7 @@ def integrate(
         high: Likewise. Each range that runs backwards changes the sign, and an empty one gives 0.
         n: The most evaluations of `f`, the pilot's included. But the pilot for an infinite
             range or `adapt=True` takes at least a few thousand, and leaves a quarter of `n`.
+            Without a pilot, a check for jumps may take 512 more.
         points: As for `draw`.
         proposal: The distribution of the points, in place of a learnt one. It must cover the part
             of the box where `f` is not zero, which a few hundred points beyond `n` check. One from
@@ -133,8 +134,8 @@ def integrate(
             source = as_proposal(proposal, spec_of(low))
             fitted = reuse(source, integrand, box, log) if isinstance(source, AxisMixture) else None
         elif adapt or (adapt is None and (pays or not is_finite(box))):
-            wanted, forced = bool(adapt or pays), bool(adapt)
-            fitted, own = run_pilot(own, integrand, box, pilot_size, log, wanted, forced, batch)
+            options = bool(adapt or pays), bool(adapt), batch, jump_probes(points, count)
+            fitted, own = run_pilot(own, integrand, box, pilot_size, log, *options)
         elif not is_finite(box):
             source = without_pilot(low, high)
 

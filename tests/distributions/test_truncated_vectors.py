@@ -29,6 +29,11 @@ def uncut(df=None, mean=MEAN):
     )
 
 
+def placed(z):
+    # Copies, since JAX 0.10 remembers a NumPy array's type from the other precision's tests.
+    return jnp.array(MEAN) + jnp.array(SCALE) * z
+
+
 def cut(name, df=None):
     return mc.Truncated(uncut(df), *(MEAN + SCALE * np.array(BOXES[name])))
 
@@ -110,11 +115,11 @@ def test_gradients_follow_the_mean_and_the_bounds(key, df):
 
     def dist(moves):
         ends = low + moves[0] * up, high + moves[1] * down
-        return mc.Truncated(uncut(df, MEAN + SCALE * moves[2]), *(MEAN + SCALE * x for x in ends))
+        return mc.Truncated(uncut(df, placed(moves[2])), *map(placed, ends))
 
     def share(moves, key):
         draws = mc.draw(key, dist(moves), 3000)
-        return draws.probability(lambda x: jnp.all(x > MEAN + SCALE * part)).value
+        return draws.probability(lambda x: jnp.all(x > placed(part))).value
 
     def oracle(moves):
         top = high + moves[1] * down - moves[2]
@@ -132,7 +137,7 @@ def test_gradients_follow_the_mean_and_the_bounds(key, df):
 @pytest.mark.long
 def test_the_density_has_the_slope_of_its_constant_and_bare_draws_have_none(key):
     def dist(a):
-        return mc.Truncated(uncut(), MEAN + SCALE * a)
+        return mc.Truncated(uncut(), placed(a))
 
     found = jax.jit(jax.jacfwd(lambda a: dist(a).log_prob(MEAN + 9)))(1.0)
     truth = -gradient(lambda h: log_probability(LOADINGS, 1 + h, inf), 1)[0]

@@ -99,6 +99,7 @@ def run_pilot(
     wanted: bool,
     forced: bool,
     batch_size: int | None,
+    reserved: int = 0,
 ) -> tuple[PilotFit, Array]:
     """What a pilot finds, and the key for the points after it.
 
@@ -109,7 +110,10 @@ def run_pilot(
         power_of_two_in(batch_size or MOST_POINTS),
         is_finite(box),
     )
-    pilot, dim = Pilot(f, *box, np.int32(n), np.bool_(forced), log, batch), box[0].size
+    pilot, dim = (
+        Pilot(f, *box, np.int32(n), np.bool_(forced), log, batch, np.int32(reserved)),
+        box[0].size,
+    )
     size = rounds_for(n, finite) if dim == 1 else trial_size(n)
     return _run_pilot(key, pilot, np.bool_(wanted), size)
 

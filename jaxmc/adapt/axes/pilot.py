@@ -23,7 +23,8 @@ _MOST_OUTPUTS, _BLOCK, _BLOCK_NUMBERS = 32, 2048, 2**20
 class Pilot:
     """An integrand over a box, and the most evaluations of it that the whole call may make.
 
-    If `forced`, a map is kept whether it helps or not.
+    If `forced`, a map is kept whether it helps or not. In several dimensions, the evaluations that
+    are `reserved` for later checks count as the pilot's own.
     """
 
     f: Traced
@@ -33,6 +34,7 @@ class Pilot:
     forced: Any
     log: bool = static()
     batch: int = static()
+    reserved: Any = 0
 
     @property
     def spans(self) -> Range:

@@ -125,7 +125,7 @@ def _look_uniformly(stream: Stream, pilot: Pilot, size: int) -> FirstLook:
     def going(last: FirstLook) -> Any:
         oscillates = (last.trial.cancellation > _CANCELLATION) & (last.trial.efficiency > _EVEN)
         # Up to an eighth of n, the pilot costs the run one Sobol set however much it takes.
-        free = 2 * size + POOL <= pilot.n // 8
+        free = 2 * size + POOL + pilot.reserved <= pilot.n // 8
         return pilot.finite & (last.spent == 0) | either & oscillates & free
 
     zero, on_lattice = (
@@ -160,7 +160,9 @@ def first_look(stream: Stream, pilot: Pilot, size: int) -> FirstLook:
 
     (wide, _), count = iterate(scatter, (_empty_pool(pilot), jnp.int32(0)), going)
     pool = tree_map(lambda a, b: jnp.concatenate([a, b]), high, wide)
-    return uniform._replace(pool=pool, spent=(uniform.spent + POOL * count).astype(jnp.int32))
+    return uniform._replace(
+        pool=pool, spent=(uniform.spent + POOL * count + pilot.reserved).astype(jnp.int32)
+    )
 
 
 def _highest(pool: Pool) -> Pool:
