@@ -92,9 +92,9 @@ def first_true(mask: Array, count: int) -> tuple[Array, Array]:
     Places of false entries make up the number. XLA has a library for `top_k`, so this compiles
     next to nothing.
     """
-    rank, places = jax.lax.top_k(
-        jnp.where(mask, np.arange(len(mask), 0, -1, dtype=np.float32), 0), count
-    )
+    order = jnp.where(mask, np.arange(len(mask), 0, -1, dtype=np.float32), 0)
+    # If a later slice reached its outputs, XLA would fall back on a full sort.
+    rank, places = jax.lax.optimization_barrier(jax.lax.top_k(order, count))
     return places, rank > 0
 
 
