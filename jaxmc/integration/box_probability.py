@@ -20,7 +20,8 @@ from jaxmc.distributions.families.continuous import Normal
 from jaxmc.distributions.families.multivariate import Elliptical, MultivariateNormal
 from jaxmc.estimation.designs.design import UNSEEN
 from jaxmc.estimation.estimate import Estimate
-from jaxmc.integration.streaming.batches import Integral, streamed_estimate
+from jaxmc.integration.streaming.batches import streamed_estimate
+from jaxmc.integration.streaming.integral import Integral
 from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.numerics.floats import DOUBTFUL_GRAIN
 from jaxmc.points.tail_probability import TailProbability

@@ -20,7 +20,7 @@ from jaxmc.estimation.probes.jumps import STEPS, largest_jumps, paths
 from jaxmc.estimation.probes.missed_mass import fixed_stream, missed_by_proposal, round_size
 from jaxmc.estimation.probes.verdict import TOLERABLE_BIAS, with_verdict
 from jaxmc.estimation.weighted_mean import evaluate
-from jaxmc.integration.streaming.batches import Integral
+from jaxmc.integration.streaming.integral import Integral
 from jaxmc.numerics.logspace import finite_max, log_sum
 from jaxmc.points.tail_probability import TailProbability
 from jaxmc.samplers.direct import REPLICATES

@@ -22,7 +22,8 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.estimation.score import ScoreSource
 from jaxmc.estimation.weighted_mean import evaluate, mean_estimate
 from jaxmc.integration.coverage import with_coverage_checks, with_jump_sizes, with_rounding_check
-from jaxmc.integration.streaming.batches import Integral, streamed_estimate
+from jaxmc.integration.streaming.batches import streamed_estimate
+from jaxmc.integration.streaming.integral import Integral
 from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.numerics.logspace import finite_max
 from jaxmc.points.stream import Stream

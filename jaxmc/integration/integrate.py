@@ -24,7 +24,7 @@ from jaxmc.estimation.estimate import Estimate, Info
 from jaxmc.integration.coverage import jump_probes, with_coverage_checks, with_rounding_check
 from jaxmc.integration.expectation import as_proposal, estimate_integral
 from jaxmc.integration.ranges import over_any_range
-from jaxmc.integration.streaming.batches import Integral
+from jaxmc.integration.streaming.integral import Integral
 from jaxmc.integration.streaming.plan import MOST_DRAWS
 from jaxmc.integration.walls import BoxedProposal, Faces
 from jaxmc.status import Doubt, Fault, doubt_if

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.integration.streaming.batches import nested_sum
+from jaxmc.integration.streaming.derivatives import nested_sum
 from jaxmc.integration.streaming.moments import Moments
 from tests.oracles import assert_mean
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.adapt.axes.components import PLACES, PeakFits
+from jaxmc.adapt.axes.first_look import first_look, may_use_lattice
 from jaxmc.adapt.axes.peaks import (
     POOL,
     Pool,
@@ -22,7 +23,7 @@ from jaxmc.adapt.axes.peaks import (
 )
 from jaxmc.adapt.axes.pilot import Pilot, PilotFit
 from jaxmc.adapt.axes.proposal import AxisMixture
-from jaxmc.adapt.axes.trials import Trial, first_look, may_use_lattice, try_dist
+from jaxmc.adapt.axes.trials import Trial, try_dist
 from jaxmc.adapt.weighting import tempered
 from jaxmc.backend.batched_loops import lazy_cond
 from jaxmc.core.loops import iterate

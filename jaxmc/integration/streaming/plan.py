@@ -5,6 +5,7 @@ up to rounding, however the units are batched or shared among devices.
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -210,6 +211,11 @@ class Plan:
         rows = done // self.row_units
         whole: Array = (done % self.row_units == 0) & (rows & (rows - 1) == 0)
         return whole | (self.most_replicates == 1)
+
+
+def handovers(plans: tuple[Plan, ...], last: Any) -> list[Any]:
+    """The number of the batch before which each plan hands over."""
+    return [*(b.per_batch // a.per_batch for a, b in itertools.pairwise(plans)), last]
 
 
 @pytree
