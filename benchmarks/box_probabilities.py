@@ -83,7 +83,7 @@ def _row(dim: int, size: int, peer_size: int, factors: int) -> Row:
         peer_package="scipy",
         check=lambda output: np.testing.assert_array_less(squared_errors(output), 0.02**2),
         squared_errors=squared_errors,
-        must=3,
+        must=4,
         aim=30,
     )
 

@@ -83,6 +83,8 @@ class Target:
     def points(self, y: Any) -> PyTree:
         """The user's point for each row."""
         rows = as_rows(y, self.dim)
+        if is_eager():  # A loop over blocks would be compiled in three pieces for each size.
+            return jax.vmap(self.coordinates.constrain)(rows)[0]
         return in_blocks(lambda block: _constrained(self.coordinates, block)[0], rows)
 
     def _in_blocks(self, compute: Callable[[Array], T], rows: Array) -> T:

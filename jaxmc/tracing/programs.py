@@ -408,6 +408,10 @@ def _rule_key(step: Any, rules: tuple[Hashable, ...]) -> Hashable:
         jaxpr, constants, zero_outputs = rule.call_wrapped(*zeros)
     except Exception:  # A rule may refuse to run; then it equals nothing else.
         return Identity(rule)
+    # The rule remembers this list. While JAX's own cast of a NumPy array lives there, JAX would
+    # hand that cast to every later trace, whatever its owner has written to the array since.
+    if isinstance(constants, list):
+        constants[:] = [np.array(x) if _is_borrowed(x) else x for x in constants]
     return _fingerprint(jaxpr, (*rules, identity)), _value_key([constants, zero_outputs], rules)
 
 

@@ -34,7 +34,7 @@ def test_a_loss_holds_no_fit_of_a_tail(name, key):
 
 
 @pytest.mark.parametrize("name", ["importance", "one batch"])
-def test_what_is_read_is_as_in_an_eager_call(name, key, dtype):
+def test_what_is_read_is_as_in_an_eager_call(name, key):
     def figures(key, a):
         found = ESTIMATES[name](key, a)
         return jnp.stack([found.value, found.mcse, found.ess, found.df, found.doubts * 1.0])
@@ -42,6 +42,7 @@ def test_what_is_read_is_as_in_an_eager_call(name, key, dtype):
     keys, rates = jax.random.split(key), jnp.array([1.0, 2.0, 3.0])
     both = jax.vmap(jax.vmap(figures, (None, 0)), (0, None))
     traced = jax.jit(both).trace(keys, rates)
-    with enable_x64(dtype is np.float32):  # What is expanded late keeps the types of its trace.
+    # What is expanded late keeps the types of its trace. JAX cannot lower float64 without x64.
+    with enable_x64(True):
         lowered = traced.lower()
     np.testing.assert_allclose(lowered.compile()(keys, rates)[1, 2], figures(keys[1], 3.0), 1e-3)

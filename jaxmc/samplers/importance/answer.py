@@ -75,7 +75,7 @@ def weighted_draws(
     assert isinstance(mixture, StudentMixture)
     # A longer run of Sobol points starts with the shorter one.
     size = padded_size(n, target.dim) if n >= _SETS else n
-    z = _sobol_draws(stream.fork(Fork.FINAL_DRAWS), mixture, size)[:n]
+    z = _sobol_draws(stream, mixture, size)[:n]
     draws, log_ratios = weigh(target, fit.proposal, z)
     # Far from the mass, the user's formula may overflow, and so may the transport map.
     broken, overflowed = ~(log_ratios < jnp.inf), ~jnp.all(jnp.isfinite(draws.y), axis=1)
@@ -138,7 +138,7 @@ def _holds_no_mass(
 
 @stage("n")
 def _sobol_draws(stream: Stream, mixture: StudentMixture, n: int) -> Array:
-    draws: Array = draw_at(stream, mixture, n, "sobol")[0]
+    draws: Array = draw_at(stream.fork(Fork.FINAL_DRAWS), mixture, n, "sobol")[0]
     return draws
 
 

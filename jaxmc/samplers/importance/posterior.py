@@ -17,6 +17,7 @@ from jaxmc.adapt.refitting import Refitting
 from jaxmc.adapt.search import (
     MOST_TRANSPORTED,
     PROGRESS_STEPS,
+    Fit,
     capacity,
     explore,
     reference_of,
@@ -166,7 +167,21 @@ def _posterior(
 def _fit_and_draw(
     stream: Stream, model: Model, effort: Effort, sweep: Sweep, n: int, bar: Progress | None
 ) -> Weighted:
-    """The recipe: draw the prior, anneal, sweep for other modes, refit, and weight fresh draws."""
+    fit, annealing, has_mass, fault = _search(stream, model, effort, sweep, bar)
+    found = weighted_draws(stream, fit.in_own_coordinates(annealing.target), fit, n, model.decode)
+    fault = select(has_mass, found.fault, fault | Fault.when(True, Status.NO_MASS))
+    assert isinstance(annealing.reference, Target)
+    return with_tails_check(found._replace(fault=fault), annealing.reference, counted=False)
+
+
+@stage("bar")
+def _search(
+    stream: Stream, model: Model, effort: Effort, sweep: Sweep, bar: Progress | None
+) -> tuple[Fit, Annealing, Array, Fault]:
+    """The recipe: draw the prior, anneal, sweep for other modes, and refit.
+
+    Also whether any mass was found, and the likelihood's failure at the first draws.
+    """
     points = take(sweep.draws(stream.fork(Fork.POPULATION)), slice(effort.particles))
     annealing, first, fault, is_fatal = _first_state(stream.fork(Fork.TAILS), model, points)
     sweep = dataclasses.replace(sweep, blocks=sweep.blocks * ~is_fatal)
@@ -178,10 +193,7 @@ def _fit_and_draw(
         max_evaluations=effort.max_evaluations,
     )
     fit = refine(stream.fork(Fork.REFITTING).key(), refitting, explored, transport=True, bar=bar)
-    found = weighted_draws(stream, fit.in_own_coordinates(annealing.target), fit, n, model.decode)
-    fault = select(explored.has_mass, found.fault, fault | Fault.when(True, Status.NO_MASS))
-    assert isinstance(annealing.reference, Target)
-    return with_tails_check(found._replace(fault=fault), annealing.reference, counted=False)
+    return fit, annealing, explored.has_mass, fault
 
 
 @stage()
