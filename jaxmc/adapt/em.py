@@ -21,6 +21,10 @@ from jaxmc.tracing.driver import stage
 FEW_DIMENSIONS = 4
 # The halves of a split component lie this many of its scales from its mean.
 _APART = 0.7
+# A component is a needle if one axis has this fraction of its variance.
+_NEEDLE = 0.99
+# One that spans empty space leaves its points this much more log weight than others have.
+_EMPTY = 1.5
 _TINY = 1e-30
 
 
@@ -32,12 +36,14 @@ class ComponentFit(NamedTuple):
         purity: The mean of its responsibility for them, which is low if others cover them too.
         misfit: The variance of the log ratio of target to mixture at them.
         skew: Their third moment, in the component's own units and in standard errors.
+        excess: The mean of that log ratio at its points, less that at all points.
     """
 
     ess: Array
     purity: Array
     misfit: Array
     skew: Array
+    excess: Array
 
 
 def em_step(
@@ -61,7 +67,7 @@ def em_step(
         mixture: Where to start. A component that no point needs becomes a free place.
         y: Points, one a row.
         weights: Theirs, up to a constant. A point of weight 0 may hold anything.
-        log_target: The log density that the points stand for, at each. Only `misfit` needs it.
+        log_target: The log density that the points stand for, for `misfit` and `excess`.
         robustness: Points count less beyond this squared distance. The mixture's `df` gives
             maximum likelihood, whose scales are too small for a proposal.
         prior_count: The old component counts as so many points.
@@ -85,6 +91,7 @@ def em_step(
     log_mixture, columns = mixture.log_densities(y), y.T
     log_ratios = 0 * weights if log_target is None else jnp.asarray(log_target) - log_mixture
     log_ratios = jnp.where(weights > 0, log_ratios, 0)
+    overall = matmul(weights, log_ratios)
 
     def update(place: Array, one: Component, state: Any) -> Any:
         z = one.whiten(columns)
@@ -93,15 +100,16 @@ def em_step(
         mass = jnp.sum(weights * claims)
         own = weights * claims / jnp.maximum(mass, _TINY)
         mean, scale, skew = m_step(one, z, own, robustness, prior_count)
-        misfit = jnp.sum(own * (log_ratios - jnp.sum(own * log_ratios)) ** 2)
-        fit = ComponentFit(effective_size(own), jnp.sum(own * claims), misfit, skew)
+        level = jnp.sum(own * log_ratios)
+        misfit, excess = jnp.sum(own * (log_ratios - level) ** 2), level - overall
+        fit = ComponentFit(effective_size(own), jnp.sum(own * claims), misfit, skew, excess)
         return (
             state[0]._put(place, jnp.where(mass * len(y) > 1e-3, mass, 0), mean, scale),
             tree_map(lambda rows, row: rows.at[place].set(row), state[1], fit),
         )
 
     zeros = jnp.zeros_like(mixture.weights)
-    blank = ComponentFit(zeros, zeros, zeros, jnp.zeros_like(mixture.means))
+    blank = ComponentFit(zeros, zeros, zeros, jnp.zeros_like(mixture.means), zeros)
     new, fit = mixture._fold(update, (mixture, blank))
     return normalized(new), fit
 
@@ -172,6 +180,8 @@ def fit_mixture(
         due = (number % 2 == 0) & (number + 2 < max_steps)
         if dim <= FEW_DIMENSIONS:
             wanted = (wanted | (misfit > math.sqrt(dim))) & (fit.ess * misfit > 3 * parameters)
+            # One that EM leaves mostly empty has few draws, and so could never pass that test.
+            wanted |= (number > 0) & (fit.excess > _EMPTY)
             new = _without_idle(new, fit, parameters)
         needs = jnp.where(due & wanted & (fit.ess > 2 * parameters), misfit * new.weights**0.75, 0)
         grown = _split(new, needs, fit.skew, units)
@@ -202,8 +212,12 @@ def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) ->
         scaled = scale / units[:, None]
         gram = matmul(scaled.T, scaled) / jnp.sum(scaled**2)
         longest = jax.lax.fori_loop(0, 4, lambda _, x: matmul(gram, x), skew)  # Power iteration.
-        axis = jnp.where(jnp.sum(skew**2) > 3, skew, longest)
-        axis *= _APART / jnp.maximum(jnp.linalg.norm(axis), _TINY)
+        longest = _unit(longest)
+        # A needle may join two far modes, which a cut across its thin side would never part.
+        is_needle = matmul(longest, matmul(gram, longest)) > _NEEDLE
+        axis = _APART * _unit(
+            jnp.where(jnp.sum(skew**2) > 3, _unit(skew) + is_needle * longest, longest)
+        )
         identity = jnp.eye(len(axis), dtype=axis.dtype)
         half = matmul(scale, jnp.linalg.cholesky(identity - jnp.outer(axis, axis)))
         means = mean[None] + jnp.outer(jnp.array([1, -1], axis.dtype), matmul(scale, axis))
@@ -215,6 +229,10 @@ def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) ->
         return jnp.any(state[1] > 0) & jnp.any(state[0].weights == 0)
 
     return jax.lax.while_loop(going, halve, (mixture, needs))[0]
+
+
+def _unit(vector: Array) -> Array:
+    return vector / jnp.maximum(jnp.linalg.norm(vector), _TINY)
 
 
 def normalized(mixture: StudentMixture) -> StudentMixture:

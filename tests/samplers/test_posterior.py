@@ -48,6 +48,8 @@ def test_the_evidence_and_the_share_of_every_mode(key, name):
     assert log_z.mcse[first] < 0.03
     right = np.pad(problem.shares, (0, shares.shape[1] - len(problem.shares)))
     np.testing.assert_allclose(shares[first], right, atol=Z * 0.5 / ess[first] ** 0.5)
+    if name == "egg box":  # Its modes lie in rows, which one component can span.
+        np.testing.assert_array_equal(np.count_nonzero(shares, axis=1), len(problem.shares))
 
 
 def test_modes_are_placed_and_the_proposal_serves_again(key):
