@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.compiling import JOBS, count_equations, model
 
-# About 5% above the counts in the manual's table. To raise one, measure that table again.
+# About 5% above the counts of `python -m benchmarks.compiling`. To raise one, time it again.
 MOST_EQUATIONS = {
     "Gamma.sample": 1100,
     "Truncated.sample": 1330,
