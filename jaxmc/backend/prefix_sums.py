@@ -94,7 +94,8 @@ def first_true(mask: Array, count: int) -> tuple[Array, Array]:
     """
     order = jnp.where(mask, np.arange(len(mask), 0, -1, dtype=np.float32), 0)
     # If a later slice reached its outputs, XLA would fall back on a full sort.
-    rank, places = jax.lax.optimization_barrier(jax.lax.top_k(order, count))
+    # One barrier round both would crash its compiler for several devices.
+    rank, places = map(jax.lax.optimization_barrier, jax.lax.top_k(order, count))
     return places, rank > 0
 
 

@@ -137,7 +137,9 @@ def _examine(target: Traced, partition: Partition, tol: Array) -> _Round:
     log_unit = jnp.where(found.top > -jnp.inf, found.top - top + found.log_size, -jnp.inf)
     size = jnp.where(log_unit > -jnp.inf, found.size, 0)
     largest, lift = jnp.max(log_unit), _lift(top)
-    unit, whole = jnp.exp(log_unit - largest + lift), math.exp(lift)
+    # Adding the lift to a log would round it, so only the far tails get it that way.
+    far, whole = log_unit - largest < -lift, math.exp(lift)
+    unit = jnp.exp(log_unit - largest + jnp.where(far, lift, 0)) * jnp.where(far, 1, whole)
     below, above = running_sum(jnp.stack([size * unit, (size * unit)[::-1]]))
     total = below[-1] / whole
     log_sum, unit = largest + jnp.log(total), unit / total
