@@ -57,6 +57,20 @@ def test_a_wave_gets_a_far_smaller_error_than_from_sobol_points(key):
     np.testing.assert_allclose(derivative, integral_of_wave(1 + np.pi / 2), atol=1e-6)
 
 
+def test_each_element_of_a_batch_chooses_its_own_points(key):
+    def found(step):  # A large step favours Sobol points, and a wave alone the lattice.
+        def f(x):
+            return (1 - step) * wave(x) + step * (x[0] > 0.3)
+
+        return mc.integrate(key, f, [0, 0], [1, 1], 2**16)
+
+    steps = jnp.array([0.0, 1.0])
+    together = jax.vmap(found)(steps)
+    assert_near(together, [integral_of_wave(), 0.7])
+    alone = [found(step).mcse for step in steps]
+    np.testing.assert_allclose(together.mcse, alone, rtol=0.1)
+
+
 @pytest.mark.long
 def test_intervals_on_the_lattice_cover(key):
     def f(x):  # The step is too small to change the pilot's choice, but it sets its own error.
