@@ -21,7 +21,9 @@ from jaxmc.tracing.driver import stage
 FEW_DIMENSIONS = 4
 # The halves of a split component lie this many of its scales from its mean.
 _APART = 0.7
-# A component that spans empty space leaves its points this much more log weight than others have.
+# A component is a needle if one axis has this fraction of its variance.
+_NEEDLE = 0.99
+# One that spans empty space leaves its points this much more log weight than others have.
 _EMPTY = 1.5
 _TINY = 1e-30
 
@@ -210,8 +212,12 @@ def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) ->
         scaled = scale / units[:, None]
         gram = matmul(scaled.T, scaled) / jnp.sum(scaled**2)
         longest = jax.lax.fori_loop(0, 4, lambda _, x: matmul(gram, x), skew)  # Power iteration.
-        axis = jnp.where(jnp.sum(skew**2) > 3, skew, longest)
-        axis *= _APART / jnp.maximum(jnp.linalg.norm(axis), _TINY)
+        longest = _unit(longest)
+        # A needle may join two far modes, which a cut across its thin side would never part.
+        is_needle = matmul(longest, matmul(gram, longest)) > _NEEDLE
+        axis = _APART * _unit(
+            jnp.where(jnp.sum(skew**2) > 3, _unit(skew) + is_needle * longest, longest)
+        )
         identity = jnp.eye(len(axis), dtype=axis.dtype)
         half = matmul(scale, jnp.linalg.cholesky(identity - jnp.outer(axis, axis)))
         means = mean[None] + jnp.outer(jnp.array([1, -1], axis.dtype), matmul(scale, axis))
@@ -223,6 +229,10 @@ def _split(mixture: StudentMixture, needs: Array, skews: Array, units: Array) ->
         return jnp.any(state[1] > 0) & jnp.any(state[0].weights == 0)
 
     return jax.lax.while_loop(going, halve, (mixture, needs))[0]
+
+
+def _unit(vector: Array) -> Array:
+    return vector / jnp.maximum(jnp.linalg.norm(vector), _TINY)
 
 
 def normalized(mixture: StudentMixture) -> StudentMixture:
