@@ -12,6 +12,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.distributions.foreign.line import Tabulated
 from tests.oracles import assert_counts, assert_near
 
 Y = np.array([0.1, 0.9, -0.1, 1.1])
@@ -115,12 +116,10 @@ def test_missing_data_behind_a_mask_leave_the_evidence_proper(key):
         lambda w: dist.DiscreteUniform(0, 2),
     ],
 )
-def test_common_discrete_priors_need_no_table(key, law):
+def test_common_discrete_priors_need_no_table(key, law, monkeypatch):
     def model():
         numpyro.sample("z", law(numpyro.sample("w", dist.Dirichlet(np.ones(3)))))
 
+    monkeypatch.setattr(Tabulated, "__init__", lambda *_: pytest.fail("A table was made."))
     prior = mc.from_numpyro(model).prior
-    # With a table it has over 3,000 lines.
-    program = jax.jit(prior.from_uniform).lower(np.full(4, 0.5)).as_text()
-    assert len(program.splitlines()) < 2300
     assert_counts(mc.draw(key, prior, 2048, points="latin").values["z"], np.full(3, 1 / 3))
