@@ -58,15 +58,15 @@ def test_a_wave_gets_a_far_smaller_error_than_from_sobol_points(key):
 
 
 def test_each_element_of_a_batch_chooses_its_own_points(key):
-    def found(step):  # A large step favours Sobol points, and a wave alone the lattice.
+    def found(step):  # A step keeps Sobol points, and a wave gets the lattice.
         def f(x):
-            return (1 - step) * wave(x) + step * (x[0] > 0.3)
+            return (1 - step) * wave(x) + step * (x[0] + x[1] > 0.7)
 
         return mc.integrate(key, f, [0, 0], [1, 1], 2**16)
 
     steps = jnp.array([0.0, 1.0])
     together = jax.vmap(found)(steps)
-    assert_near(together, [integral_of_wave(), 0.7])
+    assert_near(together, [integral_of_wave(), 0.755])
     alone = [found(step).mcse for step in steps]
     np.testing.assert_allclose(together.mcse, alone, rtol=0.1)
 
