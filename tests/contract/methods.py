@@ -68,7 +68,7 @@ def resampled_by_hand(key, a, more=1):
 def scored_by_hand(key, a, more=1):
     """The square of a Poisson count, which is kept with probability 1 / a."""
     first, second = jax.random.split(key)
-    log_weights = jnp.log(jnp.array([a - 1, 1]))
+    log_weights = jnp.log(jnp.where(np.array([True, False]), a - 1, 1))
     rates, picks = mc.resample_and_score(first, log_weights, 1000 * more, method="multinomial")
     counts, scores = mc.Poisson(a).sample_and_score(second, 1000 * more)
     return mc.as_sample(rates * counts * counts, picks + scores)
