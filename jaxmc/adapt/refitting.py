@@ -131,8 +131,8 @@ class Refitting:
         efficiency: It is done at this ESS a draw, if no weight is 3 / efficiency times the mean.
         memory: The weight of the particles in each fit, beside the fresh draws.
         widened: As for `defend`.
-        explore: While false, one even round is enough, and only a target that is very far from
-            normal gets a map. It may be traced.
+        explore: While false, one even round is enough. A target then gets a map only if it is very
+            far from normal, or fairly far and a refit leaves its weights uneven. It may be traced.
         patience: It is also done after this many rounds without progress, or three times as many
             while a few draws dominate.
         n: The draws in a round; by default 4,096 to 16,384, by the dimension.
@@ -354,8 +354,10 @@ def _transport_is_due(state: RefittingState, found: _Round, explore: Any) -> Arr
     fits, late, pool = state.transport_fits, state.rounds > _TRANSPORT_FITS, found.pool
     # The ends of a banana may hold no draw of a round, and then no weight shows them.
     negentropy = _negentropy(pool, found.weights, state.log_normalizer)
-    curved = (negentropy > jnp.where(explore, _CURVED, 2 * _CURVED)) & (negentropy < jnp.inf)
-    uneven: Array = explore & ~found.good & (state.rounds > 0)
+    refitted_in_vain = ~found.good & (state.rounds > 0)
+    curved = negentropy > jnp.where(explore | refitted_in_vain, _CURVED, 2 * _CURVED)
+    curved &= negentropy < jnp.inf
+    uneven: Array = explore & refitted_in_vain
     first, least = (fits == 0) & (curved | uneven), jnp.where(uneven, 0.9, 0.999)
     # One map seldom suits several modes, so for those it is a last resort.
     first = lazy_cond(

@@ -47,14 +47,15 @@ def test_a_drug_model_has_its_published_medians(key, verb):
     def log_density(p):
         return log_likelihood(p) + prior.log_prob(p).sum()
 
-    if verb == "posterior":
-        sample = mc.posterior(key, log_likelihood, prior, N)
-    else:
-        sample = mc.adaptive_importance(key, log_density, np.ones(4), N, support=prior.support)
-    errors = (sample.quantile(0.5).value - np.array(published["median"])) / np.array(
-        published["sd"]
-    )
-    assert np.all(np.abs(errors) < 0.05)
+    def run(key):
+        if verb == "posterior":
+            return mc.posterior(key, log_likelihood, prior, N)
+        return mc.adaptive_importance(key, log_density, np.ones(4), N, support=prior.support)
+
+    # A fit about the mode often misses the thin ridge on which p[1] and p[2] grow together.
+    for sample in map(run, (key, *jax.random.split(key, 4))):
+        errors = sample.quantile(0.5).value - np.array(published["median"])
+        assert np.all(np.abs(errors) < 0.05 * np.array(published["sd"]))
 
 
 def latent_process():
