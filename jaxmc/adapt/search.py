@@ -163,7 +163,8 @@ def refine(
     first = first._replace(done=~start.has_mass | spent, num_evaluations=start.num_evaluations)
     last = run(key, refitting, first, _ROUNDS, callback=tick)
     # A map that was fitted to a handful of draws may overflow, as on an improper density.
-    useless = (last.efficiency < LEAST_EFFICIENCY / 10) | (last.highest_log_normalizer == jnp.inf)
+    # If every draw does, the efficiency is NaN.
+    useless = ~(last.efficiency >= LEAST_EFFICIENCY / 10) | (last.highest_log_normalizer == jnp.inf)
     unmapped = last._replace(
         mixture=last.plain_mixture, transport=first.transport, done=jnp.array(False)
     )
