@@ -132,7 +132,7 @@ def find_crossings(
 
 def _narrowed(probe: Probe, traits: np.ndarray, lines: Lines, start: _Search) -> _Search:
     """The first levels count the crossings anew. Below them, rounding would add false ones."""
-    dtype, counted = start.rank.dtype, 4 if lines.are_random else 3
+    dtype, counted = lines.stations.dtype, 4 if lines.are_random else 3
     levels = 2 * counted + (4 if dtype == jnp.float64 else 0)
 
     def narrow(search: _Search) -> _Search:
