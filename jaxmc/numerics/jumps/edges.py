@@ -144,8 +144,9 @@ class _Surface(NamedTuple):
 
 def _edge(f: Integrand, lines: Lines, crossing: Crossing) -> tuple[Edge, Array, Array]:
     """Also how much the function jumps there with no known term, and its size at a pole."""
-    switch, ends = crossing.switch, lines.points(crossing.line, crossing.ends)
-    at = _surface(f, lines, crossing)
+    switch, at = crossing.switch, _surface(f, lines, crossing)
+    # This code may round otherwise than the search did, so the ends move apart to keep their sides.
+    ends = lines.points(crossing.line, crossing.ends + at.grain * jnp.array([-4, 4], at.z.dtype))
     window = at.z + at.step * jnp.asarray(_WINDOW, at.z.dtype)[:, None] * at.normal
     run = jax.vmap(f.run)(jnp.vstack([window, ends]))
     offsets, forced, sides, is_cause = _own_part(f, at, ends[0], switch, run)
