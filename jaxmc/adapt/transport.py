@@ -125,7 +125,7 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
         passes: How often the two regressions alternate.
 
     Returns:
-        The map, or the identity if the points span too few dimensions.
+        The map, or the identity if the points span too few dimensions or the fit diverges.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxmc as mc
@@ -195,7 +195,10 @@ def fit_transport(y: Any, weights: Any, *, passes: int = 6) -> TriangularMap:
     linear, shifts, mean_terms = identity - means[:, :dim], means[:, dim], means[:, dim + 1 : -1]
     inverse = solve_triangular(linear, identity, lower=True)
     parts = order, centre, scales[order], knots, linear, inverse, shifts, mean_terms, scale_terms
-    return TriangularMap(*parts, is_identity=~jnp.all(jnp.isfinite(inverse)))
+    # Residuals no larger than x itself keep the mean log scale below 0.635. Above 1 the two
+    # regressions have driven each other apart, as they can on a ring.
+    converged = jnp.all(matmul(scale_terms, matmul(weights, g)) < 1)
+    return TriangularMap(*parts, is_identity=~(converged & jnp.all(jnp.isfinite(inverse))))
 
 
 def ranks_of(x: Array, weights: Array) -> Array:
